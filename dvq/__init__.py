@@ -1,0 +1,23 @@
+"""Vector quantizers and learned JPEG decoders, designed on a laptop or a Dask cluster."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# The public API. Names load on first use, so that `dvq --help` and decoding import no more than they need.
+_HOMES = {
+    "DvqWarning": "dvq.errors",
+    "InputError": "dvq.errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dvq' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

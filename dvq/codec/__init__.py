@@ -1,0 +1,1 @@
+"""Pictures to .dvq files and back."""

@@ -1,0 +1,1 @@
+"""Pictures, vector files, stores and models, in and out of storage."""

@@ -1,0 +1,1 @@
+"""Codebook design: statistics, and the solves that turn them into codewords."""

@@ -1,0 +1,1 @@
+"""All that knows Dask: clusters, partitions, the reduction, checkpoints and progress."""

@@ -1,0 +1,1 @@
+"""Job files, and the commands that they chain."""
