@@ -1,0 +1,255 @@
+"""Vector registers as numba values, built on LLVM's generic vector types, so they run on any processor.
+
+Three kinds of value exist:
+
+- a *row* of `LANES` float32, three registers wide (`load`, `splat`): four of them make a register tile;
+- eight float32 (`load8`, `splat8`);
+- eight float64 (`load8d`, `splat8d`).
+
+All take `+ - * /` and the functions below. Offsets count elements from the start of a C-contiguous
+array, whatever its shape, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import config, types
+from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic, models, overload, register_model
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# NEON splits each eight lanes over two of its 32 registers, and so holds the same tile as AVX2.
+WIDTH = 16 if "+avx512f" in _FEATURES.split(",") else 8
+LANES = 3 * WIDTH
+
+_I32, _I64 = ir.IntType(32), ir.IntType(64)
+
+
+class Vector(types.Type):
+    """`count` registers of `width` numbers each."""
+
+    def __init__(self, dtype: Any, width: int, count: int) -> None:
+        self.dtype, self.width, self.count = dtype, width, count
+        self.element = ir.FloatType() if dtype == types.float32 else ir.DoubleType()
+        self.register = ir.VectorType(self.element, width)
+        super().__init__(f"Vector({dtype}, {width}, {count})")
+
+    def split(self, builder: Any, value: Any) -> list[Any]:
+        return [builder.extract_value(value, i) for i in range(self.count)]
+
+    def join(self, builder: Any, registers: list[Any]) -> Any:
+        return cgutils.pack_array(builder, registers)
+
+    def call(self, builder: Any, name: str, *registers: Any) -> Any:
+        """Call the LLVM intrinsic `name` on single registers."""
+        signature = ir.FunctionType(self.register, [self.register] * len(registers))
+        full_name = f"llvm.{name}.v{self.width}f{self.dtype.bitwidth}"
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), registers)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Vector) -> None:
+        super().__init__(manager, kind, ir.ArrayType(kind.register, kind.count))
+
+
+_ROW = Vector(types.float32, WIDTH, 3)
+_EIGHT = Vector(types.float32, 8, 1)
+_EIGHT_DOUBLES = Vector(types.float64, 8, 1)
+
+
+def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
+
+
+def _pointers(context: Any, builder: Any, signature: Any, args: Any, kind: Vector) -> list[Any]:
+    """Where each register of a `kind` lies, in the array `args[0]` from the offset `args[1]`."""
+    array = signature.args[0]
+    first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+    pointer = ir.VectorType(context.get_data_type(array.dtype), kind.width).as_pointer()
+    return [builder.bitcast(builder.gep(first, [_I64(i * kind.width)]), pointer) for i in range(kind.count)]
+
+
+def _convert(builder: Any, register: Any, source: Any, target: Any) -> Any:
+    """Convert a register of the numba type `source` to the floating-point register type `target`."""
+    if isinstance(source, types.Integer):
+        return (builder.sitofp if source.signed else builder.uitofp)(register, target)
+    if register.type == target:
+        return register
+    return (builder.fpext if source == types.float32 else builder.fptrunc)(register, target)
+
+
+def _loader(kind: Vector) -> Any:
+    def load(_: Any, array: Any, offset: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            loaded = [builder.load(p, align=1) for p in _pointers(context, builder, signature, args, kind)]
+            return kind.join(builder, [_convert(builder, r, array.dtype, kind.register) for r in loaded])
+
+        return (kind(array, types.intp), emit) if array.layout == "C" else None
+
+    return intrinsic(load)
+
+
+def _splatter(kind: Vector) -> Any:
+    def splat(_: Any, number: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first = builder.insert_element(ir.Constant(kind.register, None), args[0], _I32(0))
+            return kind.join(builder, [_shuffle(builder, first, first, [0] * kind.width)] * kind.count)
+
+        return kind(kind.dtype), emit
+
+    return intrinsic(splat)
+
+
+# load(array, offset) converts from any number type; splat(number) fills every lane.
+load, load8, load8d = map(_loader, (_ROW, _EIGHT, _EIGHT_DOUBLES))
+splat, splat8, splat8d = map(_splatter, (_ROW, _EIGHT, _EIGHT_DOUBLES))
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    """Write `value` into an array of its own number type."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointers = _pointers(context, builder, signature, args, value)
+        for register, pointer in zip(value.split(builder, args[2]), pointers, strict=True):
+            builder.store(register, pointer, align=1)
+
+    fits = array.layout == "C" and array.dtype == value.dtype
+    return (types.void(array, types.intp, value), emit) if fits else None
+
+
+def _lanewise(operation: Callable[..., Any], *kinds: Any) -> Any:
+    """The typing and code of `operation(builder, kind, *registers)`, applied register by register."""
+    kind = kinds[0]
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        columns = zip(*(kind.split(builder, arg) for arg in args), strict=True)
+        return kind.join(builder, [operation(builder, kind, *column) for column in columns])
+
+    return (kind(*kinds), emit) if isinstance(kind, Vector) and len(set(kinds)) == 1 else None
+
+
+def _binary(operation: Callable[..., Any]) -> Any:
+    def binary(_: Any, a: Any, b: Any) -> Any:
+        return _lanewise(operation, a, b)
+
+    return intrinsic(binary)
+
+
+def _define(symbols: tuple[Any, ...], instruction: str) -> None:
+    apply = _binary(lambda builder, kind, a, b: getattr(builder, instruction)(a, b))
+    for symbol in symbols:
+        overload(symbol, jit_options={"forceinline": True})(
+            lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Vector) else None
+        )
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv, operator.itruediv), "fdiv")
+
+
+def _choose(comparison: str) -> Callable[..., Any]:
+    return lambda builder, kind, a, b: builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
+
+
+minimum, maximum = _binary(_choose("<")), _binary(_choose(">"))
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, in one instruction where the processor has it."""
+    return _lanewise(lambda builder, kind, *registers: kind.call(builder, "fmuladd", *registers), a, b, c)
+
+
+@intrinsic
+def sqrt(_: Any, a: Any) -> Any:
+    return _lanewise(lambda builder, kind, register: kind.call(builder, "sqrt", register), a)
+
+
+@intrinsic
+def where_le(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
+    """`yes` in the lanes where a <= b, and `no` in the others."""
+
+    def choose(builder: Any, kind: Vector, a: Any, b: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<=", a, b), yes, no)
+
+    return _lanewise(choose, a, b, yes, no)
+
+
+@intrinsic
+def bits_le(_: Any, a: Any, b: Any) -> Any:
+    """An integer whose bit i is set where lane i has a <= b."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = _I64(0)
+        for i, pair in enumerate(zip(a.split(builder, args[0]), a.split(builder, args[1]), strict=True)):
+            mask = builder.bitcast(builder.fcmp_ordered("<=", *pair), ir.IntType(a.width))
+            bits = builder.or_(bits, builder.shl(builder.zext(mask, _I64), _I64(i * a.width)))
+        return bits
+
+    return types.int64(a, a), emit
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit of a non-zero integer."""
+    return types.int64(types.int64), lambda context, builder, _, args: builder.cttz(args[0], ir.IntType(1)(1))
+
+
+def _folder(operation: Callable[..., Any]) -> Any:
+    def fold(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            result, *others = value.split(builder, args[0])
+            for register in others:
+                result = operation(builder, value, result, register)
+            while (half := result.type.count // 2) > 0:
+                low, high = (_shuffle(builder, result, result, list(range(i, i + half))) for i in (0, half))
+                result = operation(builder, value, low, high)
+            return builder.extract_element(result, _I32(0))
+
+        return value.dtype(value), emit
+
+    return intrinsic(fold)
+
+
+# Across the lanes of one value, in a fixed order.
+total = _folder(lambda builder, kind, a, b: builder.fadd(a, b))
+smallest, largest = _folder(_choose("<")), _folder(_choose(">"))
+
+
+@intrinsic
+def narrow(_: Any, value: Any) -> Any:
+    """Eight float64, or eight float32, as eight float32."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        register = _convert(builder, builder.extract_value(args[0], 0), value.dtype, _EIGHT.register)
+        return _EIGHT.join(builder, [register])
+
+    return _EIGHT(value), emit
+
+
+@intrinsic
+def transpose8(_: Any, rows: Any) -> Any:
+    """Transpose a tuple of eight values of eight float32."""
+    # Each step is one AVX instruction a register: unpack, shuffle, swap halves.
+    steps = (
+        (1, [0, 8, 1, 9, 4, 12, 5, 13], [2, 10, 3, 11, 6, 14, 7, 15]),
+        (2, [0, 1, 8, 9, 4, 5, 12, 13], [2, 3, 10, 11, 6, 7, 14, 15]),
+        (4, [0, 1, 2, 3, 8, 9, 10, 11], [4, 5, 6, 7, 12, 13, 14, 15]),
+    )
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        r = [builder.extract_value(args[0], [i, 0]) for i in range(8)]
+        for gap, low, high in steps:
+            for i in (i for i in range(8) if not i & gap):
+                r[i], r[i + gap] = (_shuffle(builder, r[i], r[i + gap], lanes) for lanes in (low, high))
+        columns = [_EIGHT.join(builder, [r[i]]) for i in (0, 2, 1, 3, 4, 6, 5, 7)]
+        return context.make_tuple(builder, rows, columns)
+
+    return (rows(rows), emit) if rows == types.UniTuple(_EIGHT, 8) else None
