@@ -1,0 +1,82 @@
+"""How close a decoded picture is to its original.
+
+Pictures are (height, width) or (height, width, channels), both uint8 or both uint16; the peak is the
+largest value of the type. Squared errors are pooled over the channels.
+"""
+
+import math
+
+import numpy as np
+
+from dvq.errors import InputError
+
+_SSIM_WINDOW = 11
+
+
+def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
+    """Peak signal-to-noise ratio in dB; infinite for equal pictures."""
+    peak = _peak(original, decoded)
+    return _decibels(peak, _squared_error(original, decoded) / original.size)
+
+
+def ssim(original: np.ndarray, decoded: np.ndarray) -> float:
+    """Structural similarity (Wang et al. 2004: an 11×11 Gaussian window, σ = 1.5), averaged over channels.
+
+    A side shorter than the window is first mirrored out to 11 pixels.
+    """
+    from skimage.metrics import structural_similarity
+
+    peak = _peak(original, decoded)
+    padding = [(0, max(0, _SSIM_WINDOW - side)) for side in original.shape[:2]] + [(0, 0)]
+    first, second = (np.pad(np.atleast_3d(picture), padding, "symmetric") for picture in (original, decoded))
+    settings = {"data_range": peak, "gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
+    channels = range(first.shape[2])
+    return float(
+        np.mean([structural_similarity(first[..., c], second[..., c], **settings) for c in channels])
+    )
+
+
+def psnr_b(original: np.ndarray, decoded: np.ndarray, block: tuple[int, int] = (8, 8)) -> float:
+    """PSNR with a penalty for steps at the borders of (rows, columns) blocks (Yim and Bovik 2011), in dB."""
+    peak = _peak(original, decoded)
+    planes = np.moveaxis(np.atleast_3d(decoded), 2, 0)
+    penalty = sum(_blocking_effect(plane, block) for plane in planes) / len(planes)
+    return _decibels(peak, _squared_error(original, decoded) / original.size + penalty)
+
+
+def _blocking_effect(plane: np.ndarray, block: tuple[int, int]) -> float:
+    """By how much neighbours differ more across block borders than within blocks, weighted by block size."""
+    error = border_error = 0.0
+    pairs = border_pairs = 0
+    for lines, period in zip((plane, plane.T), block, strict=True):
+        before, after = lines[:-1], lines[1:]
+        border = slice(period - 1, None, period)
+        error += _squared_error(before, after)
+        pairs += before.size
+        border_error += _squared_error(before[border], after[border])
+        border_pairs += before[border].size
+    if border_pairs in (0, pairs):
+        return 0.0
+    excess = border_error / border_pairs - (error - border_error) / (pairs - border_pairs)
+    # The paper's weight is log B / log(shorter side), which it never lets pass 1.
+    size = math.sqrt(block[0] * block[1])
+    return max(excess, 0.0) * math.log2(size) / math.log2(max(min(plane.shape), size))
+
+
+def _squared_error(first: np.ndarray, second: np.ndarray) -> float:
+    difference = np.subtract(first, second, dtype=np.int32).ravel(order="K")
+    return float(np.einsum("i,i->", difference, difference, dtype=np.float64))
+
+
+def _decibels(peak: int, mean_squared_error: float) -> float:
+    return 10 * math.log10(peak**2 / mean_squared_error) if mean_squared_error else math.inf
+
+
+def _peak(original: np.ndarray, decoded: np.ndarray) -> int:
+    if original.shape != decoded.shape or original.ndim not in (2, 3) or not original.size:
+        raise InputError(f"cannot compare pictures of shapes {original.shape} and {decoded.shape}")
+    if original.dtype != decoded.dtype or original.dtype not in (np.uint8, np.uint16):
+        raise InputError(
+            f"pictures must be both uint8 or both uint16, not {original.dtype} and {decoded.dtype}"
+        )
+    return int(np.iinfo(original.dtype).max)
