@@ -7,11 +7,6 @@ import numpy as np
 
 ColourSpace = Literal["grey", "ycbcr", "rgb", "cmyk", "ycck"]
 
-# ZIGZAG[k] is the row-major position of the k-th coefficient in coding order.
-ZIGZAG = np.array(
-    sorted(range(64), key=lambda i: (i // 8 + i % 8, i // 8 if (i // 8 + i % 8) % 2 else i % 8)), np.uint8
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Component:

@@ -1,0 +1,88 @@
+"""From planes to pixels, a strip of rows at a time. The loops are written so that LLVM vectorizes them."""
+
+import numpy as np
+
+from dvq.kernels.jit import helper, kernel
+from dvq.kernels.jpeg.dct import to_byte
+
+_F = np.float32
+
+
+@helper
+def _clamp(value: float) -> np.float32:
+    return min(max(_F(value), _F(0)), _F(255))
+
+
+@kernel
+def upsample(plane: np.ndarray, down: np.ndarray, across: np.ndarray, doubled: bool, out: np.ndarray) -> None:
+    """Interpolate `plane` linearly, clamped to 0 to 255, and write float32 `out` (rows, width).
+
+    `down` (rows,) and `across` (width,) are the places to sample, all within `plane`. An empty `across`
+    keeps the columns; `doubled` says that it holds ``x / 2 - 1 / 4``, which has a faster loop.
+    """
+    height, width = plane.shape
+    # One spare sample at each end repeats the edge.
+    padded = np.empty(width + 2, np.float32)
+    for y in range(len(down)):
+        above = int(down[y])
+        upper, lower, weight = plane[above], plane[min(above + 1, height - 1)], _F(down[y] - above)
+        target = out[y]
+        line = padded[1:] if len(across) else target
+        for x in range(width):
+            line[x] = _clamp(upper[x]) + weight * (_clamp(lower[x]) - _clamp(upper[x]))
+        if not len(across):
+            continue
+        padded[0], padded[width + 1] = padded[1], padded[width]
+        if doubled:
+            for x in range(len(target) // 2):
+                target[2 * x] = _F(0.75) * padded[x + 1] + _F(0.25) * padded[x]
+                target[2 * x + 1] = _F(0.75) * padded[x + 1] + _F(0.25) * padded[x + 2]
+        for x in range(len(target) // 2 * 2 if doubled else 0, len(target)):
+            left = int(across[x])
+            target[x] = line[left] + _F(across[x] - left) * (line[left + 1] - line[left])
+
+
+@kernel
+def interleave(strips: np.ndarray, ycbcr: bool, pixels: np.ndarray) -> None:
+    """Round float32 `strips` (channels, at least n) into uint8 `pixels` (n * channels,).
+
+    With `ycbcr`, the first three channels become RGB by the JFIF matrix.
+    """
+    channels = len(strips)
+    count = len(pixels) // channels
+    if channels == 1:
+        for i in range(count):
+            pixels[i] = to_byte(strips[0, i])
+        return
+    first, second, third = strips[0], strips[1], strips[2]
+    if ycbcr:
+        for i in range(count):
+            luma, blue, red = first[i], second[i] - _F(128), third[i] - _F(128)
+            first[i] = luma + _F(1.402) * red
+            second[i] = luma - _F(0.344136) * blue - _F(0.714136) * red
+            third[i] = luma + _F(1.772) * blue
+    if channels == 3:
+        for i in range(count):
+            pixels[3 * i] = to_byte(first[i])
+            pixels[3 * i + 1] = to_byte(second[i])
+            pixels[3 * i + 2] = to_byte(third[i])
+        return
+    for channel in range(channels):
+        for i in range(count):
+            pixels[channels * i + channel] = to_byte(strips[channel, i])
+
+
+@kernel
+def scatter(pixels: np.ndarray, origin: int, down: int, across: int, out: np.ndarray) -> None:
+    """Write each of `pixels` (rows, columns, channels) to flat `out`, at ``origin + y * down + x * across``."""
+    rows, columns, channels = pixels.shape
+    # Column by column, so that a quarter turn writes whole cache lines.
+    for x in range(columns):
+        for y in range(rows):
+            at = origin + y * down + x * across
+            if channels == 3:
+                for channel in range(3):
+                    out[np.uint64(at + channel)] = pixels[y, x, channel]
+            else:
+                for channel in range(channels):
+                    out[np.uint64(at + channel)] = pixels[y, x, channel]
