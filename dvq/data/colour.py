@@ -1,0 +1,68 @@
+"""From the modes and profiles of picture files to grey or sRGB samples."""
+
+import io
+import warnings
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from dvq.errors import DvqWarning
+
+# Profiles that move no probe colour by more than this many levels are sRGB under another name.
+_SRGB_TOLERANCE = 2
+
+
+def to_grey(pixels: np.ndarray) -> np.ndarray:
+    """(h, w) or (h, w, c) pixels as (h, w, 1) luma, exactly as Pillow's `convert("L")` gives it."""
+    if pixels.ndim == 2:
+        return pixels[:, :, None]
+    if pixels.shape[2] == 1:
+        return pixels
+    if pixels.dtype == np.uint8:
+        return np.array(Image.fromarray(pixels).convert("L"))[:, :, None]
+    weights = np.array([19595, 38470, 7471], np.uint32)
+    return ((pixels @ weights + 0x8000) >> 16).astype(pixels.dtype)[:, :, None]
+
+
+def on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """(h, w, c) pixels laid over white, given (h, w) opacity of the same dtype."""
+    top = np.iinfo(pixels.dtype).max
+    if alpha.min() == top:
+        return pixels
+    ink = (top - pixels).astype(f"u{2 * pixels.itemsize}") * alpha[:, :, None]
+    return (top - (ink + top // 2) // top).astype(pixels.dtype)
+
+
+@lru_cache(maxsize=16)
+def _transform(profile: bytes, mode: str) -> Any:
+    """What takes `mode` pixels with this profile to sRGB, or None if they are sRGB already."""
+    from PIL import ImageCms
+
+    source = ImageCms.ImageCmsProfile(io.BytesIO(profile))
+    if mode == "L" and source.profile.xcolor_space.strip() == "RGB":
+        return None  # left behind by a conversion to grey; viewers ignore it
+    flags = ImageCms.Flags.NOOPTIMIZE if mode == "L" else ImageCms.Flags.NONE
+    transform = ImageCms.buildTransform(source, ImageCms.createProfile("sRGB"), mode, "RGB", flags=flags)
+    if mode == "CMYK":
+        return transform
+    levels = np.arange(0, 256, 15, dtype=np.uint8)
+    cube = np.stack(np.meshgrid(levels, levels, levels), axis=-1).reshape(1, -1, 3)
+    probe = Image.fromarray(levels[None] if mode == "L" else cube)
+    moved = np.asarray(transform.apply(probe), dtype=int) - np.asarray(probe.convert("RGB"))
+    return transform if np.abs(moved).max() > _SRGB_TOLERANCE else None
+
+
+def to_srgb(image: Image.Image, profile: bytes | None, name: str) -> Image.Image:
+    """An L, RGB or CMYK image as L or RGB in sRGB."""
+    mode = "L" if image.mode == "L" else "RGB"
+    if profile:
+        from PIL import ImageCms
+
+        try:
+            if transform := _transform(profile, image.mode):
+                image = transform.apply(image)
+        except (OSError, ImageCms.PyCMSError):
+            warnings.warn(f"{name} has an unusable ICC profile, which is ignored", DvqWarning, stacklevel=2)
+    return image if image.mode == mode else image.convert(mode)

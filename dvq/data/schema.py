@@ -1,0 +1,24 @@
+"""The version of each stored format, and the names used inside them."""
+
+FORMAT = "dvq_format"
+FORMAT_VERSION = "dvq_format_version"
+# On object storage, while an output is being replaced: the name of the sibling that holds it whole.
+GENERATION = "dvq_generation"
+
+VERSIONS = {"store": 1, "model": 1, "checkpoint": 1, "labels": 1}
+
+# Attributes of a store.
+CONTENT = "content"  # VECTORS or PICTURES
+COMPLETE = "complete"
+FINGERPRINT = "fingerprint"
+PICTURES = "pictures"
+
+# Arrays of a store, and their dimensions.
+VECTORS = "vectors"
+VECTOR_DIMENSIONS = ("vector", "component")
+PIXELS = "pixels"
+PIXEL_DIMENSIONS = ("sample",)
+OFFSET = "offset"
+SHAPE = ("height", "width", "channels")
+NAME = "name"
+PICTURE_DIMENSIONS = ("picture",)
