@@ -76,13 +76,17 @@ def interleave(strips: np.ndarray, ycbcr: bool, pixels: np.ndarray) -> None:
 def scatter(pixels: np.ndarray, origin: int, down: int, across: int, out: np.ndarray) -> None:
     """Write each of `pixels` (rows, columns, channels) to flat `out`, at ``origin + y * down + x * across``."""
     rows, columns, channels = pixels.shape
-    # Column by column, so that a quarter turn writes whole cache lines.
-    for x in range(columns):
-        for y in range(rows):
-            at = origin + y * down + x * across
+    if abs(across) > abs(down):  # A quarter turn: go in the order of `out`, to write whole cache lines.
+        lines, count, line_in, step_in, line_out, step_out = columns, rows, 1, columns, across, down
+    else:
+        lines, count, line_in, step_in, line_out, step_out = rows, columns, columns, 1, down, across
+    source, one, two = pixels.reshape(pixels.size), np.uint64(1), np.uint64(2)
+    for line in range(lines):
+        for i in range(count):
+            at = np.uint64(channels * (line * line_in + i * step_in))
+            to = np.uint64(origin + line * line_out + i * step_out)
             if channels == 3:
-                for channel in range(3):
-                    out[np.uint64(at + channel)] = pixels[y, x, channel]
+                out[to], out[to + one], out[to + two] = source[at], source[at + one], source[at + two]
             else:
                 for channel in range(channels):
-                    out[np.uint64(at + channel)] = pixels[y, x, channel]
+                    out[to + np.uint64(channel)] = source[at + np.uint64(channel)]
