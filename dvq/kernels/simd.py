@@ -82,8 +82,10 @@ def _convert(builder: Any, register: Any, source: Any, target: Any) -> Any:
     return (builder.fpext if source == types.float32 else builder.fptrunc)(register, target)
 
 
-def _loader(kind: Vector) -> Any:
+def _loader(fixed: Vector | None) -> Any:
     def load(_: Any, array: Any, offset: Any) -> Any:
+        kind = fixed or (_EIGHT_DOUBLES if array.dtype == types.float64 else _EIGHT)
+
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             loaded = [builder.load(p, align=1) for p in _pointers(context, builder, signature, args, kind)]
             return kind.join(builder, [_convert(builder, r, array.dtype, kind.register) for r in loaded])
@@ -105,7 +107,8 @@ def _splatter(kind: Vector) -> Any:
 
 
 # load(array, offset) converts from any number type; splat(number) fills every lane.
-load, load8, load8d = map(_loader, (_ROW, _EIGHT, _EIGHT_DOUBLES))
+# load8_exact gives eight float64 from a float64 array, and eight float32 from any other.
+load, load8, load8d, load8_exact = map(_loader, (_ROW, _EIGHT, _EIGHT_DOUBLES, None))
 splat, splat8, splat8d = map(_splatter, (_ROW, _EIGHT, _EIGHT_DOUBLES))
 
 

@@ -1,0 +1,162 @@
+"""Exact pruning: two cheap lower bounds rule out most codewords for a whole tile.
+
+A vector's *sketch* is its coordinates on a few orthonormal axes, and the length of what they leave. The
+distance between two sketches never exceeds the distance between their vectors. The first bound compares
+codewords with a box round the tile's four-number sketches; the second, for wide vectors, compares longer
+sketches point by point. Both are widened by the worst case of float32 rounding.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.kernels.jit import helper, kernel
+from dvq.kernels.simd import (
+    LANES,
+    bits_le,
+    fma,
+    largest,
+    load,
+    lowest_bit,
+    maximum,
+    smallest,
+    splat,
+    sqrt,
+    store,
+)
+from dvq.kernels.tile import SPARE, products, score
+
+BOX_AXES = 3
+
+
+class Index(NamedTuple):
+    """A codebook, seen from one set of axes. With no axes, nothing is pruned."""
+
+    axes: NDArray  # (a, d + 1) float32, laid out as words; the last is zero, and holds the rest's place
+    sketches: NDArray  # (k, a + 1) float32, as words
+    corners: NDArray  # (4, k + LANES) float32: short sketches, sorted by their first number
+    order: NDArray  # (k,) uint32: the codeword in each column of `corners`
+
+
+@helper
+def rounding(d: int) -> np.float32:
+    """A bound on the relative error of a float32 inner product of length `d` between rounded vectors."""
+    return np.float32((d + 8) * 2.0**-24)
+
+
+@helper
+def reach(norm: Any, distance: Any) -> Any:
+    """The largest squared norm of a codeword within `distance` of a point, both given as squares."""
+    radius = sqrt(norm) + sqrt(maximum(distance, splat(0)))
+    return fma(radius, radius, splat(1e-25))  # The floor covers underflow.
+
+
+@kernel(_nrt=False)
+def sketch(tile: NDArray, axes: NDArray, counting: NDArray, out: NDArray) -> None:
+    """Write the tile's sketches into `out`, (a + SPARE, LANES). `counting` is 0, 1, 2, ... as uint32.
+
+    Rows 0 to a - 2 are coordinates, and row a - 1 an upper bound on the rest's length. Then come a lower
+    and an upper bound on the length that the box's axes leave, and the squared norm.
+    """
+    a, d = axes.shape[0], axes.shape[1] - 1
+    score(tile, axes, counting, np.int64(0), a, out, out[a + 3])
+    norm, zero = products(tile, tile, d), splat(0)
+    error = norm * splat(rounding(d) * np.float32(2 * np.sqrt(a) + 2))
+    rest = norm - products(out, out, BOX_AXES)
+    store(out, (a - 1) * LANES, sqrt(maximum(norm - products(out, out, a - 1) + error, zero)))
+    store(out, a * LANES, sqrt(maximum(rest - error, zero)))
+    store(out, (a + 1) * LANES, sqrt(maximum(rest + error, zero)))
+    store(out, (a + 2) * LANES, norm)
+
+
+@helper
+def _first_above(values: NDArray, count: int, bound: float) -> int:
+    """How many of the sorted `values[:count]` are at most `bound`, found without a branch."""
+    low = 0
+    while count > 1:
+        half = count >> 1
+        low += half * (values[np.uint64(low + half - 1)] <= bound)
+        count -= half
+    return low + (values[np.uint64(low)] <= bound)
+
+
+@helper
+def _gap(corners: NDArray, at: int, low: float, high: float) -> Any:
+    words = load(corners, at)
+    gap = maximum(maximum(splat(low) - words, words - splat(high)), splat(0))
+    return gap * gap
+
+
+@kernel(_nrt=False)
+def shortlist(
+    index: Index, points: NDArray, limits: NDArray, seen: NDArray, mark: int, ids: NDArray, count: int,
+    scores: NDArray,
+) -> int:  # fmt: skip
+    """Append to `ids[:count]` each codeword that may lie within `limits` of some point; return the new count.
+
+    points: the tile's sketches; limits (LANES,): squared distances, overwritten. Codewords with
+    `seen == mark` are on the list already. `scores` is scratch from row `count` on.
+    """
+    a, d = index.axes.shape[0], index.axes.shape[1] - 1
+    corners, k = index.corners, len(index.order)
+    norm, limit = load(points, (a + 2) * LANES), load(limits, 0)
+    limit = fma(reach(norm, limit), splat(rounding(d) * np.float32(2 * np.sqrt(a) + 8)), limit)
+
+    p0, p1, p2 = load(points, 0), load(points, LANES), load(points, 2 * LANES)
+    low0, low1, low2, low3 = smallest(p0), smallest(p1), smallest(p2), smallest(load(points, a * LANES))
+    high0, high1, high2, high3 = largest(p0), largest(p1), largest(p2), largest(load(points, (a + 1) * LANES))
+    widest, radius, stride = splat(largest(limit)), sqrt(limit), corners.shape[1]
+    stop = _first_above(corners[0], k, largest(p0 + radius))
+    end = count
+    for at in range(_first_above(corners[0], k, smallest(p0 - radius)), stop, LANES):
+        bound = _gap(corners, at, low0, high0) + _gap(corners, stride + at, low1, high1)
+        bound += _gap(corners, 2 * stride + at, low2, high2) + _gap(corners, 3 * stride + at, low3, high3)
+        near = bits_le(bound, widest) & ((1 << min(stop - at, LANES)) - 1)
+        while near:
+            word = index.order[np.uint64(at + lowest_bit(near))]
+            near &= near - 1
+            ids[np.uint64(end)] = word
+            end += seen[word] != mark
+    if a == BOX_AXES + 1:
+        return end
+
+    limit = (limit - norm) * splat(0.5)
+    kept = count
+    for first in range(count, end, _BATCH):
+        last = min(first + _BATCH, end)
+        score(points, index.sketches, ids[first - count :], count, count + last - first, scores, limits)
+        for j in range(first, last):
+            ids[np.uint64(kept)] = ids[np.uint64(j)]
+            kept += bits_le(load(scores, (count + j - first) * LANES), limit) != 0
+    return kept
+
+
+# Bounds are scored in batches that stay in the first-level cache.
+_BATCH = 16 * SPARE
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def describe(centred: NDArray, axes: NDArray, sketches: NDArray, corners: NDArray) -> None:
+    """Write the sketches of the codewords `centred` (k, d), on `axes` (a - 1, d), both float64.
+
+    sketches (k, a + 1): negated, then half the squared norm; corners (4, k): short sketches.
+    """
+    k, d = centred.shape
+    a = len(axes) + 1
+    for j in range(k):
+        norm = 0.0
+        for i in range(d):
+            norm += centred[j, i] * centred[j, i]
+        rest = norm
+        for axis in range(a - 1):
+            along = 0.0
+            for i in range(d):
+                along += centred[j, i] * axes[axis, i]
+            rest -= along * along
+            sketches[j, axis] = -along
+            if axis < BOX_AXES:
+                corners[axis, j] = along
+                corners[BOX_AXES, j] = np.sqrt(max(rest, 0.0))
+        sketches[j, a - 1] = -np.sqrt(max(rest, 0.0))
+        sketches[j, a] = norm / 2

@@ -1,0 +1,156 @@
+"""The one search kernel: nearest codewords, fused with each cell's weighted sums.
+
+Scores are float32, with a bound on their rounding error. Where that bound leaves more than one codeword
+in the running, float64 distances decide, and the lowest index wins a tie. So a label depends on the
+vector and the codebook alone: not on pruning, hints or the tile that the vector lies in.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.kernels.jit import helper, kernel
+from dvq.kernels.prune import Index, reach, rounding, shortlist, sketch
+from dvq.kernels.simd import LANES, bits_le, fma, load, lowest_bit, maximum, minimum, splat, store, where_le
+from dvq.kernels.tally import Sums, distance, tally
+from dvq.kernels.tile import SPARE, fill, products, score
+
+
+class Points(NamedTuple):
+    """Vectors to search for. Weights that are not used have no rows."""
+
+    rows: NDArray  # (n, d) uint8, float32 or float64
+    gain: NDArray  # (8,) and
+    shift: NDArray  # (d,): rows * gain + shift is centred, and safe to square in float32
+    weights: NDArray  # (n,) float64
+    pixel_weights: NDArray  # (n, d) float32
+    pixel_gain: NDArray  # (8,) float32: brings the largest pixel weight near 1
+
+
+class _Scratch(NamedTuple):
+    tile: NDArray  # (d, LANES)
+    weighted: NDArray  # (2 d, LANES): w * x, then w; or `tile` again
+    sketches: NDArray  # (a + SPARE, LANES)
+    scores: NDArray  # (k + SPARE, LANES)
+    ids: NDArray  # (k + SPARE,): the codewords on the tile's list
+    counting: NDArray  # 0, 1, 2, ...
+    seen: NDArray  # (k,): the last tile that took each codeword as a hint
+    best: NDArray  # (LANES,)
+    limits: NDArray  # (LANES,)
+    labels: NDArray  # (LANES,)
+
+
+@helper
+def _weigh(s: _Scratch, d: int) -> tuple[Any, Any]:
+    """Complete the weighted tile; return each lane's weighted squared norm and least weight."""
+    least = splat(np.inf)
+    for i in range(d):
+        weight = load(s.weighted, (d + i) * LANES)
+        store(s.weighted, i * LANES, weight * load(s.tile, i * LANES))
+        least = minimum(least, weight)
+    return products(s.weighted, s.tile, d), maximum(least, splat(1e-30))
+
+
+@kernel(_nrt=False)
+def _search_tile(words: NDArray, index: Index, s: _Scratch, mark: int) -> int:
+    """Score the tile against each codeword that may be nearest, and return how many those are.
+
+    `s.labels` comes in as hints. It leaves as the nearest codeword, or as at least k where several
+    score no higher than `s.limits`.
+    """
+    d, a, count = len(s.tile), len(index.axes), len(words)
+    if a:
+        sketch(s.tile, index.axes, s.counting, s.sketches)
+    if len(s.weighted) > d:
+        norm, least = _weigh(s, d)
+    else:
+        norm, least = load(s.sketches, (a + 2) * LANES) if a else products(s.tile, s.tile, d), splat(1)
+    error = splat(4 * rounding(len(s.weighted)))
+    store(s.best, 0, splat(np.inf))
+    first = np.int64(0)
+    if a:
+        hints, left = load(s.labels, 0), (1 << LANES) - 1
+        while left:
+            hint = s.labels[np.uint64(lowest_bit(left))]
+            left &= ~bits_le((hints - splat(hint)) * (hints - splat(hint)), splat(0))
+            s.ids[np.uint64(first)], s.seen[np.uint32(hint)] = np.uint32(hint), mark
+            first += 1
+        score(s.weighted, words, s.ids, np.int64(0), first, s.scores, s.best)
+        near = maximum(fma(load(s.best, 0), splat(2), norm), splat(0))
+        store(s.limits, 0, minimum(fma(reach(norm, near), error, near) / least, splat(1e35)))
+        count = shortlist(index, s.sketches, s.limits, s.seen, mark, s.ids, first, s.scores)
+    score(s.weighted, words, s.ids, first, count, s.scores, s.best)
+
+    best = load(s.best, 0)
+    limit = fma(reach(norm, fma(best, splat(2), norm)), error, best)
+    k, zero, found = np.float32(len(words)), splat(0), splat(-len(words))
+    for j in range(count):
+        found += where_le(load(s.scores, j * LANES), limit, splat(np.float32(s.ids[j]) + k), zero)
+    store(s.limits, 0, limit)
+    store(s.labels, 0, found)
+    return count
+
+
+@helper
+def _settle(points: Points, row: int, codebook: NDArray, s: _Scratch, lane: int, count: int) -> int:
+    """Decide in float64 between the codewords that float32 could not tell apart."""
+    label, least = 0, np.inf
+    for j in range(count):
+        if s.scores[j, np.uint64(lane)] <= s.limits[lane]:
+            word = np.int64(s.ids[j])
+            exact = distance(points.rows, points.pixel_weights, row, codebook, word)
+            if exact < least or (exact == least and word < label):
+                label, least = word, exact
+    return label
+
+
+def scratch(d: int, by_pixel: bool, k: int, axes: int) -> _Scratch:
+    """Working memory for one call of `search`."""
+    sizes = [d, 2 * d * by_pixel, axes + SPARE, k + SPARE, 1, 1, 1]
+    block = np.zeros(sum(sizes) * LANES + 16, np.float32)
+    block = block[-block.ctypes.data % 64 // 4 :][: sum(sizes) * LANES].reshape(-1, LANES)  # On a cache line.
+    ends = np.cumsum(sizes).tolist()
+    tile, weighted, sketches, scores, *lanes = (block[e - n : e] for n, e in zip(sizes, ends, strict=True))
+    ids = np.minimum(np.arange(k + SPARE, dtype=np.uint32), k - 1)
+    return _Scratch(
+        *(tile, weighted if by_pixel else tile, sketches, scores, ids, np.arange(axes, dtype=np.uint32)),
+        *(np.full(k, -1), lanes[0][0], lanes[1][0], lanes[2][0]),
+    )
+
+
+@kernel(_nrt=False)
+def search(
+    points: Points, codebook: NDArray, words: NDArray, index: Index, s: _Scratch, no_shift: NDArray,
+    labels: NDArray, distances: NDArray, sums: Sums,
+) -> int:  # fmt: skip
+    """Write each row's nearest codeword to `labels`, add to `sums`, and return how many scores that took.
+
+    codebook (k, d) float64; words: the same, as `score` takes it; no_shift (d,) float32 zeros.
+    labels: float32, n rounded up to whole tiles; they come in as hints, which only affect speed.
+    distances (n,) float64 are written unless they have no rows, and leave out the weight a vector.
+    """
+    (n, d), last, work = points.rows.shape, splat(len(codebook) - 1), 0
+    for start in range(0, n, LANES):
+        stop = min(start + LANES, n)
+        fill(points.rows, start, points.gain, points.shift, s.tile)
+        if len(points.pixel_weights):
+            fill(points.pixel_weights, start, points.pixel_gain, no_shift, s.weighted[d:])
+        # A row without a hint takes the label of its lane in the tile before, which lies nearby.
+        hints = load(labels, start)
+        store(s.labels, 0, where_le(hints, last, hints, load(s.labels, 0)))
+        count = _search_tile(words, index, s, start)
+        work += count * (stop - start)
+        found = load(s.labels, 0)
+        unsure = ~(bits_le(splat(0), found) & bits_le(found, last)) & ((1 << LANES) - 1)
+        while unsure:
+            lane = lowest_bit(unsure)
+            unsure &= unsure - 1
+            s.labels[lane] = _settle(points, min(start + lane, n - 1), codebook, s, lane, count)
+        store(labels, start, load(s.labels, 0))
+        if len(sums.totals):
+            tally(points.rows, points.weights, points.pixel_weights, start, stop, labels, codebook, sums)
+        if len(distances):
+            for row in range(start, stop):
+                distances[row] = distance(points.rows, points.pixel_weights, row, codebook, int(labels[row]))
+    return work

@@ -1,0 +1,196 @@
+"""A set of vectors, made ready for the search kernel. Every nearest-codeword search goes through here."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.kernels.arrange import group, turn_axes, write_keys
+from dvq.kernels.prune import BOX_AXES, Index, describe
+from dvq.kernels.search import Points, scratch, search
+from dvq.kernels.simd import LANES
+from dvq.kernels.tally import COLUMNS, Sums
+from dvq.kernels.tile import write_words
+
+_SAMPLE = 512
+_FEW_WORDS = 16  # Up to here, scoring every codeword is cheaper than pruning.
+
+
+class Cells(NamedTuple):
+    """The statistics of a codebook's k cells. Those of two sets of vectors add with `+`."""
+
+    count: NDArray  # type: ignore[assignment]  # (k,) vectors of non-zero weight
+    mass: NDArray  # (k, 1), or (k, d) under pixel weights: the sum of weights
+    pull: NDArray  # (k, d) the weighted sum of vector - codeword
+    error: NDArray  # (k,) the weighted sum of squared distances
+    far_error: NDArray  # (k,) the largest term of that sum, and
+    far: NDArray  # (k, d) the vector that gave it
+
+    def __add__(self, other: "Cells") -> "Cells":  # type: ignore[override]
+        farther = other.far_error > self.far_error
+        count, mass, pull, error = (a + b for a, b in zip(self[:4], other[:4], strict=True))
+        far = np.where(farther[:, None], other.far, self.far)
+        return Cells(count, mass, pull, error, np.maximum(self.far_error, other.far_error), far)
+
+    def centroids(self, codebook: NDArray) -> NDArray:
+        """The best codeword for each cell of `codebook`. An empty cell keeps its own."""
+        return codebook + self.pull / np.where(self.mass > 0, self.mass, 1)
+
+
+def _frozen(array: NDArray, dtype: object) -> NDArray:
+    """A read-only, C-ordered view or copy: numba would compile again for any other kind of array."""
+    view = np.ascontiguousarray(array, dtype).view()  # type: ignore[call-overload]
+    view.flags.writeable = False
+    return view
+
+
+def _compact(rows: NDArray) -> NDArray:
+    """The rows in the smallest of the kernel's three number types that holds them exactly."""
+    for dtype in (np.uint8, np.float32):
+        if np.can_cast(rows.dtype, dtype):
+            return _frozen(rows, dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            if (rows[:64].astype(dtype) == rows[:64]).all() and ((small := rows.astype(dtype)) == rows).all():
+                return _frozen(small, dtype)
+    return _frozen(rows, np.float64)
+
+
+def _power_of_two(size: float, target: int, dtype: type) -> NDArray:
+    """Eight copies of the exact factor that brings `size` near 2**target."""
+    limit = np.finfo(dtype).maxexp - 2  # type: ignore[var-annotated]
+    return np.full(8, 2.0 ** min(max(target - int(np.frexp(size)[1]), -limit), limit), dtype)
+
+
+def _principal_axes(sample: NDArray) -> NDArray:
+    """Axes for sketches, (a - 1, d); none if they hold too little of the sample for pruning to pay."""
+    d = sample.shape[1]
+    count = BOX_AXES if d < 32 else 11 if d < 160 else 15
+    axes, fitted, held_out = np.random.default_rng(0).normal(size=(count, d)), sample[::2].copy(), sample[1::2]
+    for _ in range(4):
+        previous, axes = axes, np.zeros_like(axes)
+        turn_axes(fitted, previous, axes)
+    held = np.square(np.einsum("nd,ad->na", held_out, axes)).sum()
+    return axes if held >= min(0.5, 0.15 + count / d) * np.square(held_out).sum() else axes[:0]
+
+
+class Vectors:
+    """Finite vectors (n, d), with optional weights a vector (n,) and a pixel (n, d), none negative.
+
+    The distance is weight * sum(pixel_weights * (vector - codeword) ** 2). Rows are kept in an order that
+    helps pruning; arguments and results are always in the caller's order. The last labels are kept as hints.
+    """
+
+    def __init__(
+        self,
+        rows: NDArray,
+        weights: NDArray | None = None,
+        pixel_weights: NDArray | None = None,
+        *,
+        prune: bool = True,
+    ) -> None:
+        rows = _compact(rows)
+        n, d = rows.shape
+        exact = np.float64 if rows.dtype == np.float64 else np.float32
+        size = 255.0 if rows.dtype == np.uint8 else max(float(rows.max(initial=0)), -float(rows.min(initial=0)))
+        gain = _power_of_two(size, 20, exact)
+        picks = np.random.default_rng(0).integers(n or 1, size=_SAMPLE) if n > _SAMPLE else slice(None)
+        sample = rows[picks] * np.float64(gain[0])
+        # A median keeps the bulk of the rows near zero, where float32 is finest, whatever the outliers.
+        shift = -np.sort(sample, axis=0)[len(sample) // 2].astype(exact) if n else np.zeros(d, exact)
+        self._axes = _principal_axes(sample + shift) if prune and n else np.zeros((0, d))
+        self._axis_words = np.zeros((len(self._axes) + bool(len(self._axes)), d + 1), np.float32)
+        self._axis_words[: len(self._axes), :d] = self._axes
+        self._order = self._arrange(rows, gain, shift) if len(self._axes) else None
+        pixel_weights = np.zeros((0, d)) if pixel_weights is None else self._inward(pixel_weights)
+        self.points = Points(
+            _frozen(self._inward(rows), rows.dtype),
+            gain,
+            shift,
+            _frozen(np.zeros(0) if weights is None else self._inward(weights), np.float64),
+            _frozen(pixel_weights, np.float32),
+            _power_of_two(float(pixel_weights.max(initial=0)), 0, np.float32),
+        )
+        self._hints = np.full(n + -n % LANES, np.inf, np.float32)
+        self.work = 0  # How many vector-codeword pairs the last search scored.
+
+    def __len__(self) -> int:
+        return len(self.points.rows)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self.points) + 2 * self._hints.nbytes
+
+    def labels(self, codebook: NDArray) -> NDArray:
+        """The nearest codeword of each vector, (n,) int32."""
+        self._search(codebook, 0, np.zeros(0))
+        return self.last_labels()
+
+    def last_labels(self) -> NDArray:
+        """The labels that the last search found."""
+        return self._outward(self._hints[: len(self)].astype(np.int32))
+
+    def nearest(self, codebook: NDArray) -> tuple[NDArray, NDArray]:
+        """The labels, and the float64 distances to them without the weight a vector."""
+        distances = np.empty(len(self))
+        self._search(codebook, 0, distances)
+        return self.last_labels(), self._outward(distances)
+
+    def cells(self, codebook: NDArray) -> Cells:
+        """The statistics of one Lloyd iteration."""
+        totals, pull, pixel_mass = self._search(codebook, len(codebook), np.zeros(0))
+        (count, mass, error, far_error, far_row), rows = totals.T.copy(), self.points.rows
+        far = rows[far_row.astype(np.intp)] if len(rows) else np.zeros(codebook.shape, rows.dtype)
+        mass = pixel_mass if len(pixel_mass) else mass[:, None]
+        return Cells(count.astype(np.int64), mass, pull, error, far_error, far)
+
+    def take(self, picks: NDArray | slice = slice(None)) -> tuple[NDArray, NDArray, NDArray | None]:
+        """The rows, weights and pixel weights at `picks`, as the constructor takes them."""
+        places = self._outward(np.arange(len(self), dtype=np.int32))[picks]
+        rows, _, _, weights, pixel_weights, _ = self.points
+        return (
+            rows[places],
+            weights[places] if len(weights) else np.ones(len(places)),
+            pixel_weights[places] if len(pixel_weights) else None,
+        )
+
+    def weights(self) -> NDArray:
+        """The weight of each vector, (n,)."""
+        return self._outward(self.points.weights) if len(self.points.weights) else np.ones(len(self))
+
+    def _inward(self, array: NDArray) -> NDArray:
+        return array if self._order is None else np.take(array, self._order, axis=0)
+
+    def _outward(self, array: NDArray) -> NDArray:
+        result = np.empty_like(array)
+        result[slice(None) if self._order is None else self._order] = array
+        return result
+
+    def _arrange(self, rows: NDArray, gain: NDArray, shift: NDArray) -> NDArray:
+        s = scratch(rows.shape[1], False, 1, len(self._axis_words))
+        keys = np.empty((len(rows), min(len(self._axis_words), 8)), np.float32)
+        write_keys(rows, gain, shift, self._axis_words, s.counting, s.tile, s.sketches, keys)
+        order = np.arange(len(rows), dtype=np.uint32)
+        group(keys, order)
+        return order
+
+    def _index(self, centred: NDArray) -> Index:
+        k = len(centred) if len(centred) > _FEW_WORDS and len(self._axes) else 0
+        axes = self._axis_words if k else self._axis_words[:0]
+        sketches, corners = np.empty((k, len(axes) + 1), np.float32), np.zeros((4, k + LANES), np.float32)
+        describe(centred[:k], self._axes, sketches, corners)
+        order = np.argsort(corners[0, :k]).astype(np.uint32)
+        corners[:, :k] = corners[:, order]
+        return Index(axes, sketches, corners, order)
+
+    def _search(self, codebook: NDArray, cells: int, distances: NDArray) -> Sums:
+        points, codebook = self.points, _frozen(codebook, np.float64)
+        (k, d), by_pixel = codebook.shape, len(points.pixel_weights) > 0
+        if d != points.rows.shape[1] or not k:
+            raise ValueError(f"a codebook of shape {codebook.shape} does not fit rows {points.rows.shape}")
+        centred, words = np.empty((k, d)), np.zeros((k, d * (1 + by_pixel) + 1), np.float32)
+        write_words(codebook, float(points.gain[0]), points.shift.astype(np.float64), centred, words)
+        index = self._index(centred)
+        sums = Sums(np.zeros((cells, COLUMNS)), np.zeros((cells, d)), np.zeros((cells * by_pixel, d)))
+        s, no_shift = scratch(d, by_pixel, k, len(index.axes)), np.zeros(d, np.float32)
+        self.work = search(points, codebook, words, index, s, no_shift, self._hints, distances, sums)
+        return sums
