@@ -1,6 +1,5 @@
 """From decoded planes to the picture that a viewer shows: upsampled, in RGB or grey, and upright."""
 
-import io
 from collections.abc import Sequence
 
 import numpy as np
@@ -53,8 +52,13 @@ def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def output_profile(jpeg: Jpeg) -> bytes | None:
-    """The ICC profile that describes the result of `to_pixels`. Inks have become sRGB, which needs none."""
-    return None if len(jpeg.components) == 4 else jpeg.icc_profile
+    """The ICC profile that describes the result of `to_pixels`.
+
+    Inks have become sRGB, which needs none. Viewers ignore a profile of the wrong colour space, so it is
+    dropped: PNG forbids one.
+    """
+    space = {1: b"GRAY", 3: b"RGB "}.get(len(jpeg.components))
+    return jpeg.icc_profile if jpeg.icc_profile and jpeg.icc_profile[16:20] == space else None
 
 
 class _Grid:
@@ -88,15 +92,9 @@ def _inks_to_rgb(jpeg: Jpeg, stored: np.ndarray) -> np.ndarray:
     """Convert by the file's profile where it has a usable one, and else as browsers do."""
     from PIL import Image
 
+    from dvq.data.colour import to_srgb
+
     # Adobe stores CMYK inverted, and everyone follows. YCCK codes the first three inverted once more.
     stored[..., 3 if jpeg.colour_space == "ycck" else 0 :] ^= 255
     inks = Image.frombytes("CMYK", stored.shape[1::-1], stored)
-    if jpeg.icc_profile:
-        from PIL import ImageCms
-
-        try:
-            source, target = io.BytesIO(jpeg.icc_profile), ImageCms.createProfile("sRGB")
-            return np.array(ImageCms.profileToProfile(inks, source, target, outputMode="RGB"))
-        except ImageCms.PyCMSError:
-            pass
-    return np.array(inks.convert("RGB"))
+    return np.array(to_srgb(inks, jpeg.icc_profile, "the JPEG file"))

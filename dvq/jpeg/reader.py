@@ -9,6 +9,7 @@ import warnings
 
 import numpy as np
 
+from dvq.data.limits import check_pixels
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.coefficients import Component, Jpeg
 from dvq.jpeg.markers import Layout, Scan, cut_short, damaged, parse_markers
@@ -23,7 +24,7 @@ _UNCODED = -1
 
 
 def read_jpeg(data: bytes) -> Jpeg:
-    """Read a sequential or progressive file, Huffman or arithmetic. A cut or damaged one raises `InputError`."""
+    """Read any DCT-coded file. A cut or damaged one raises `InputError`."""
     jpeg, notes = read_with_notes(data)
     for note in notes:
         warnings.warn(note, DvqWarning, stacklevel=2)
@@ -78,6 +79,7 @@ def _check_size(layout: Layout, blocks: int) -> None:
             f"the JPEG file is cut short or damaged: it claims {layout.width:,} × {layout.height:,} pixels, "
             f"too many for its {coded:,} coded bytes"
         )
+    check_pixels(layout.height, layout.width, "the JPEG file")
 
 
 def _check_progression(layout: Layout) -> list[str]:
@@ -195,7 +197,7 @@ def _code_table(definition: bytes, *, is_dc: bool) -> np.ndarray:
 
 @functools.cache
 def _standard_tables() -> dict[int, bytes]:
-    """The Huffman tables of annex K, which Motion JPEG frames use without stating them. Pillow writes them."""
+    """The Huffman tables of annex K, as Pillow writes them. Motion JPEG frames use them unstated."""
     from PIL import Image
 
     file = io.BytesIO()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dvq.data.locations import Location, read_bytes, redact
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.coefficients import Jpeg
 from dvq.jpeg.colour import output_profile, to_pixels
@@ -24,9 +25,7 @@ class Restored:
     notes: list[str]
 
 
-def restore(
-    jpeg: str | os.PathLike[str] | bytes, *, method: str | None = None, model: Any = None
-) -> np.ndarray:
+def restore(jpeg: Location | bytes, *, method: str | None = None, model: Any = None) -> np.ndarray:
     """Decode a JPEG file with fewer artifacts than a plain decoder leaves.
 
     Parameters
@@ -34,23 +33,21 @@ def restore(
     jpeg
         The file's path, its URL, or its bytes.
     method
-        ``"cascade"`` (best), ``"additive"`` (fast), ``"pocs"`` (not learned) or ``"idct"`` (the plain decode).
+        ``"cascade"`` (best), ``"additive"`` (fast), ``"pocs"`` (not learned) or ``"idct"`` (plain).
         By default the model's own method, and ``"cascade"`` without a model.
     model
-        A decoder from `train_decoder`, or its location. By default a shipped one, chosen by the file's tables.
+        A decoder from `train_decoder`, or its location. By default a shipped one that fits the file.
 
     Returns
     -------
     uint8 array, (height, width) for a grey file and (height, width, 3) for any other, turned upright by its
-    EXIF orientation. The values are in the file's own colour space: an RGB or grey ICC profile is not applied.
+    EXIF orientation. The values are in the file's own colour space, which its ICC profile describes.
     """
     check_method(method, model)
     if isinstance(jpeg, bytes | bytearray | memoryview):
         name, data = "", bytes(jpeg)
     elif isinstance(jpeg, str | os.PathLike):
-        from dvq.data.storage import read_bytes
-
-        name, data = f"{os.fspath(jpeg)}: ", read_bytes(jpeg)
+        name, data = f"{redact(jpeg)}: ", read_bytes(jpeg)
     else:
         raise InputError(f"restore takes the path or the bytes of a JPEG file, not {type(jpeg).__name__}")
     restored = restore_bytes(data, method, model, name)

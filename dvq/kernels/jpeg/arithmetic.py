@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.scan import BAD_CODE, OK, ZIGZAG, locate, stray_bytes
+from dvq.kernels.jpeg.scan import BAD_CODE, OK, RAN_OUT, ZIGZAG, locate, stray_bytes
 
 # The standard's probability estimator: by state, Qe and the next state after the less and the more probable
 # symbol. The last state is ours: it never adapts, and codes signs.
@@ -148,6 +148,8 @@ def decode_arithmetic(
     rows, columns, restart = grid
     first, last, refining, shift = band
     stray = 0
+    # A flat picture can code to a zero bit a block. Far more dropped zeros mean a false size or a cut.
+    most_dropped = 4096 + rows * columns * len(slots) // 8
     registers, bins = np.zeros(5, np.int64), np.zeros(_FIXED_BIN + 1, np.int64)
     predictions, differences = np.zeros(4, np.int64), np.zeros(4, np.int64)
     coder = (stream, registers, bins)
@@ -175,5 +177,7 @@ def decode_arithmetic(
                     blocks[at] = predictions[c] << shift
                 if last and not _ac_band(coder, conditioning[c, 3], conditioning[c, 4], band, blocks, at):
                     return BAD_CODE, 0
+            if registers[_POSITION] > registers[_END] + most_dropped:
+                return RAN_OUT, 0
         stray += stray_bytes(stream, registers[_POSITION] + 2, registers[_END])
     return OK, stray

@@ -74,7 +74,7 @@ def interleave(strips: np.ndarray, ycbcr: bool, pixels: np.ndarray) -> None:
 
 @kernel
 def scatter(pixels: np.ndarray, origin: int, down: int, across: int, out: np.ndarray) -> None:
-    """Write each of `pixels` (rows, columns, channels) to flat `out`, at ``origin + y * down + x * across``."""
+    """Copy `pixels` (rows, columns, channels) to flat `out`, each at ``origin + y * down + x * across``."""
     rows, columns, channels = pixels.shape
     if abs(across) > abs(down):  # A quarter turn: go in the order of `out`, to write whole cache lines.
         lines, count, line_in, step_in, line_out, step_out = columns, rows, 1, columns, across, down

@@ -85,7 +85,7 @@ def idct(block: Block) -> Block:
 
 
 @helper
-def to_byte(value: float) -> Any:
+def to_byte(value: Any) -> Any:
     """Round and clamp a float32, in a way that loops can vectorize."""
     return np.uint8(np.int32(min(max(value, np.float32(0)), np.float32(255)) + np.float32(0.5)))
 
