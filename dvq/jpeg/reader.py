@@ -147,7 +147,7 @@ def _decode_scan(
         status, stray = decode_arithmetic(*arguments, _conditioning(scan))
     else:
         status, stray = decode_huffman(*arguments, _code_tables(scan), np.empty(4, np.int64))
-    if status != OK and at_cut:
+    if at_cut and (status != OK or stray):
         raise cut_short()
     if status == RAN_OUT:
         raise InputError("the JPEG file is cut short or damaged: a scan ends before its last block")

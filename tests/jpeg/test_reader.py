@@ -95,6 +95,12 @@ def test_a_cut_is_reported_even_with_an_end_marker_after_it():
         read_jpeg(data[: data.rindex(b"\xff\xda")] + b"\xff\xd9")
 
 
+@pytest.mark.parametrize("ending", [b"", b"\xff\xd9"])
+def test_a_download_whose_end_is_still_zeros_is_reported(ending):
+    with pytest.raises(InputError, match=r"cut short|damaged"):
+        read_jpeg(compress()[:-100] + bytes(5000) + ending)
+
+
 def test_a_cut_arithmetic_file_is_reported(test_data):
     data = (test_data / "formats/jpeg/libjpeg-turbo/testimgari.jpg").read_bytes()
     with pytest.raises(InputError, match="cut short"):

@@ -68,7 +68,10 @@ def locate(slots: np.ndarray, slot: int, mcu_row: int, mcu_column: int, blocks: 
 
 @helper
 def stray_bytes(stream: np.ndarray, start: int, end: int) -> int:
-    """How many bytes of a range are not mere padding."""
+    """How many of the bytes that follow the last block are not mere padding."""
+    # Zeros decode as valid codes. If the last block was read from them, they fill the place of lost data.
+    if 4 <= start < end and not stream[start - 4] | stream[start - 3] | stream[start - 2] | stream[start - 1]:
+        return end - start
     count = 0
     for i in range(start, end):
         count += stream[i] != 0 and stream[i] != 0xFF
