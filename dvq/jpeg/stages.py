@@ -1,0 +1,192 @@
+"""The stages that follow the additive decoder in the cascade.
+
+Each adds a correction that is linear in its table of weights, so the best table solves normal equations
+that workers can sum. A stage's `features` are those equations' rows, with the wanted correction last.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dvq.jpeg.additive import BASIS, Codebooks
+from dvq.jpeg.tables import coarseness
+from dvq.kernels.jpeg import blend, cell, double, shrink
+from dvq.kernels.jpeg.lanes import interleave
+
+# The blocks around a tile that are computed only to give it surroundings.
+HALO = 2
+
+
+def to_stack(tiles: np.ndarray) -> np.ndarray:
+    """(8, ...) as float32 (..., 8)."""
+    stack = np.empty((*tiles.shape[1:], 8), np.float32)
+    interleave(tiles.reshape(8, -1), stack.reshape(-1, 8))
+    return stack
+
+
+@dataclass(eq=False)
+class Tiles:
+    """Eight tiles on their way through the cascade, as stacks, with pixels in -128 ... 127."""
+
+    pixels: np.ndarray  # (8 * rows, 8 * columns, 8)
+    indices: np.ndarray  # (rows, columns, 64, 8)
+    steps: np.ndarray  # (64, 8)
+    guide: np.ndarray | None = None  # for chroma: luma, with the shape of `pixels`
+    spare: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.spare = np.empty_like(self.pixels)
+
+    @classmethod
+    def decode(
+        cls, codebooks: Codebooks, indices: np.ndarray, steps: np.ndarray, guide: np.ndarray | None
+    ) -> "Tiles":
+        """Start from the additive decode of `indices`, int16 (8, rows, columns, 64), with `steps`, (8, 64)."""
+        planes = np.empty((8, 8 * indices.shape[1], 8 * indices.shape[2]), np.float32)
+        for lane in range(8):
+            codebooks.decode(indices[lane], steps[lane], level=0, out=planes[lane])
+        pixels = to_stack(planes)
+        np.clip(pixels, -128, 127, out=pixels)
+        return cls(pixels, to_stack(indices), np.ascontiguousarray(steps.T, np.float32), guide)
+
+    @cached_property
+    def coarseness(self) -> np.ndarray:
+        return np.array([coarseness(steps) for steps in self.steps.T], np.float32)
+
+    @cached_property
+    def guide_contrast(self) -> np.ndarray:
+        assert self.guide is not None
+        return _contrast(self.guide)
+
+    def advance(self) -> tuple[np.ndarray, np.ndarray]:
+        """The pixels as they were, and the copy that now stands for them."""
+        np.copyto(self.spare, self.pixels)
+        self.pixels, self.spare = self.spare, self.pixels
+        return self.spare, self.pixels
+
+
+def _contrast(guide: np.ndarray) -> np.ndarray:
+    contrast = np.full_like(guide, 0.1)
+    blend.measure_contrast(guide, contrast)
+    return contrast
+
+
+def _rows(terms: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Terms, (n, ..., 8), and a stack as one system's rows, (1, weights + 1, n, 8)."""
+    columns = [terms.reshape(len(places), -1, 8).swapaxes(0, 1), wanted[None, places[:, 0], places[:, 1]]]
+    return np.concatenate(columns)[None]
+
+
+class Stage:
+    """`shape` is that of the weights: (independent systems, weights in each)."""
+
+    shape: tuple[int, int]
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """float32 (systems, weights + 1, samples, 8), for the pixels at `places`, (n, 2)."""
+        raise NotImplementedError
+
+
+class Shrink(Stage):
+    # A frequency shares its weights with its transpose.
+    _GROUPS = np.array([max(k) * (max(k) + 1) // 2 + min(k) for k in np.ndindex(8, 8)])
+    shape = (1, 36 * shrink.TERMS)
+
+    def __init__(self, phase: int) -> None:
+        self.phase = phase
+
+    @staticmethod
+    def _sharpness(tiles: Tiles) -> np.ndarray:
+        # Off the grid, a frequency also gathers the noise of others.
+        return tiles.steps**-0.8 * tiles.coarseness**-0.2
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        before, after = tiles.advance()
+        shrink.shrink(
+            before, self._sharpness(tiles), self.phase, weights.reshape(36, -1)[self._GROUPS], after
+        )
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(places), 36, shrink.TERMS, 8), np.float32)
+        sharpness = self._sharpness(tiles)
+        shrink.shrink_features(tiles.pixels, sharpness, self.phase, BASIS, self._GROUPS, places, out)
+        return _rows(out, truth - tiles.pixels, places)
+
+
+class Blend(Stage):
+    def __init__(self, reach: Sequence[tuple[int, int]], guided: bool) -> None:
+        """Pixels pair with those at the offsets of `reach`, mirrored and turned in every way."""
+        self.guided, self.groups = guided, len(reach)
+        self.shape = (1, len(reach) * blend.TERMS)
+        offsets = {
+            (down, sign * across, group)
+            for group, pair in enumerate(reach)
+            for down, across in (pair, pair[::-1])
+            for sign in ((1, -1) if down else (1,))
+        }
+        self.offsets = np.array(sorted(offsets))
+
+    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+        if self.guided and tiles.guide is not None:
+            guide, contrast = tiles.guide, tiles.guide_contrast
+        else:
+            guide, contrast = tiles.pixels, _contrast(tiles.pixels)
+        return tiles.pixels, guide, contrast, 0.75 / tiles.coarseness**2, self.offsets
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        blend.blend(*self._inputs(tiles), weights.reshape(self.groups, -1), tiles.advance()[1])
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(places), self.groups, blend.TERMS, 8), np.float32)
+        blend.blend_features(*self._inputs(tiles), places, out)
+        return _rows(out, truth - tiles.pixels, places)
+
+
+class Cell(Stage):
+    shape = (64, cell.TERMS)
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        cell.settle(tiles.pixels, tiles.indices, tiles.steps, weights)
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Takes every block within the halo, whatever `places` are."""
+        rows, columns = (count - 2 * HALO for count in tiles.indices.shape[:2])
+        out = np.empty((64, cell.TERMS + 1, rows * columns, 8), np.float32)
+        cell.cell_features(tiles.pixels, tiles.indices, tiles.steps, truth, HALO, out)
+        return out
+
+
+def double_stack(stack: np.ndarray, guide: np.ndarray, fine: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Chroma at the size of `fine`, which is luma twice as high or twice as wide as `guide`."""
+    out = np.empty_like(fine)
+    double.double(stack, guide, fine, weights, out)
+    return out
+
+
+def double_features(tiles: Tiles, fine: np.ndarray, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """As `Stage.features`, for doubling the width. `fine` is luma and `truth` chroma, both twice as wide."""
+    out = np.empty((len(places), double.TERMS, 8), np.float32)
+    double.double_features(tiles.pixels, tiles.guide, fine, places, out)
+    rows = _rows(out, (truth[:, 1::2] - truth[:, ::2]) / 2, places)
+    rows[0, -1] -= rows[0, 0]
+    return rows
+
+
+_NEAR = ((0, 1), (1, 1), (0, 2), (1, 2))
+# Models name their stages, so a stage's definition never changes under its name.
+STAGES: dict[str, Stage] = {
+    "shrink-a": Shrink(4),
+    "shrink-b": Shrink(2),
+    "shrink-c": Shrink(6),
+    "blend": Blend(_NEAR, guided=False),
+    "blend-far": Blend((*_NEAR, (0, 4)), guided=False),
+    "guided": Blend((*_NEAR, (0, 4), (3, 3)), guided=True),
+    "cell": Cell(),
+}
+DOUBLE = "double"
+DOUBLE_SHAPE = (1, double.TERMS)
