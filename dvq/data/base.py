@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dvq.data.limits import check_width
+from dvq.data.limits import MAX_VALUE, check_width
 from dvq.errors import InputError
 
 
@@ -66,6 +66,26 @@ class VectorSource(ABC):
     def describe_row(self, row: int) -> str:
         """How a message names a row."""
         return f"row {row}"
+
+
+def check_values(rows: np.ndarray, source: VectorSource, start: int) -> None:
+    """Refuse NaN, infinity and values too large to square, in the rows of `source` from `start` on."""
+    if rows.dtype.kind != "f" or not rows.size:
+        return
+    # The extremes are NaN if any value is, and need no mask as large as the data.
+    limit = np.float64(MAX_VALUE)
+    if rows.min() >= -limit and rows.max() <= limit:
+        return
+    with np.errstate(invalid="ignore"):
+        row = int(np.argmin((rows.min(axis=1) >= -limit) & (rows.max(axis=1) <= limit)))
+        column = int(np.argmin(np.abs(rows[row]) <= limit))
+    place, value = source.describe_row(start + row), rows[row, column]
+    if np.isfinite(value):
+        raise InputError(
+            f"{place} holds {value:.3g}, in column {column}; "
+            f"values must lie from {-MAX_VALUE:g} to {MAX_VALUE:g}: rescale the data"
+        )
+    raise InputError(f"{place} holds {'NaN' if np.isnan(value) else 'infinity'}, in column {column}")
 
 
 class PictureSource(ABC):

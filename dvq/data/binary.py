@@ -106,7 +106,7 @@ def _only_matrix(archive: zipfile.ZipFile, name: str) -> zipfile.ZipInfo:
 
 
 def open_npz(location: Location) -> VectorSource:
-    """The rows of the one 2-D array in a .npz file. A compressed one cannot be read in parts, so is loaded."""
+    """The rows of the one 2-D array in a .npz file. If compressed, it is loaded whole."""
     name = redact(location)
     with open_file(location) as file:
         try:

@@ -1,30 +1,33 @@
 """Damage that Pillow would pass over, and plain words for the files that it cannot read."""
 
 import io
+import re
 from collections.abc import Iterator
+from itertools import pairwise
 
-from PIL import Image, UnidentifiedImageError
+from PIL import Image, ImageFile, UnidentifiedImageError
 
 from dvq.errors import InputError
 
 _SIGNATURES = {b"\x89PNG": "PNG", b"\xff\xd8": "JPEG", b"II*\0": "TIFF", b"MM\0*": "TIFF", b"GIF8": "GIF"}
 _FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
+_SCAN, _END = 0xDA, 0xD9
+_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # stuffed zeros and restarts belong to the scan
+_NOISE = bytes(range(1, 255, 4))
 
 
-def _segments(data: bytes) -> Iterator[tuple[int, bytes]]:
-    """The marker and body of each segment of a JPEG, up to its first scan."""
-    at = 2
-    while (at := data.find(b"\xff", at)) >= 0 and at + 4 <= len(data) and data[at + 1] != 0xDA:
-        if data[at + 1] in (0, 0xFF):
-            at += 1
-            continue
-        end = at + 2 + int.from_bytes(data[at + 2 : at + 4])
-        yield data[at + 1], data[at + 4 : end]
-        at = end
+def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
+    """The marker, body and end of each segment of a JPEG. A scan ends where its coded data does."""
+    found = _MARKER.search(data, 2)
+    while found and (marker := data[found.end() - 1]) != _END:
+        at = found.end()
+        end = at + int.from_bytes(data[at : at + 2])
+        found = _MARKER.search(data, end)
+        yield marker, data[at + 2 : end], found.start() if found else len(data)
 
 
 def _unsupported_jpeg(data: bytes) -> str | None:
-    for marker, body in _segments(data):
+    for marker, body, _ in _segments(data):
         if marker in _FRAMES and len(body) >= 5:
             if marker == 0xF7:
                 return "JPEG-LS"
@@ -55,10 +58,66 @@ def why_unreadable(start: bytes, error: Exception) -> str:
     )
 
 
-def check_intact(image: Image.Image, data: bytes, name: str) -> None:
-    """Raise if the file that `image` was opened from would decode to something that it does not hold."""
+def _check_length(image: ImageFile.ImageFile, data: bytes, name: str, pixels_a_byte: int) -> None:
+    """Refuse, before memory is taken for them, more pixels than the format's best case could hold."""
+    if image.width * image.height > len(data) * pixels_a_byte:
+        raise InputError(
+            f"{name} is cut short: {len(data):,} bytes cannot hold {image.width:,} x {image.height:,} pixels"
+        )
+
+
+def _load_jpeg(data: bytes) -> ImageFile.ImageFile:
+    image = Image.open(io.BytesIO(data))
+    image.decodermaxblock = len(data)  # the arithmetic decoder cannot wait for more input
+    image.load()
+    return image
+
+
+def _scans_are_complete(frame: int, components: bytes, scans: list[bytes]) -> bool:
+    """Whether the scans code every coefficient of every component to its last bit."""
+    missing = {(component, index) for component in components for index in range(64)}
+    for scan in scans:
+        first, last, bits = scan[-3:] if frame & 3 == 2 else (0, 63, 0)
+        if bits & 15 == 0:
+            missing -= {(component, index) for component in scan[1:-3:2] for index in range(first, last + 1)}
+    return not missing
+
+
+def _intact_jpeg(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.ImageFile:
+    """libjpeg fills in with grey whatever a scan lacks when it meets a marker, and Pillow hides its warning."""
+    segments = list(_segments(data))
+    frame, header = next((marker, body) for marker, body, _ in segments if marker in _FRAMES)
+    scans, ends = zip(*((body, end) for marker, body, end in segments if marker == _SCAN), strict=True)
+    if any(0 in image.quantization.get(table, ()) for table in header[8::3]):  # type: ignore[attr-defined]
+        raise InputError(f"{name} is damaged: its quantization table holds a zero")
+    cut = InputError(f"{name} is cut short or damaged: its coded data ends before the picture does")
+    if not _scans_are_complete(frame, header[6::3], list(scans)):
+        raise cut
+    if frame & 8:  # arithmetic coding may leave out its last zeros, so any length is valid
+        if ends[-1] == len(data):
+            raise cut
+        return _load_jpeg(data)
+    _check_length(image, data, name, 8 * 64 * 4)
+    if len(scans) == 1 and frame & 3 < 2:
+        # With no marker to meet, libjpeg asks for more data instead, which Pillow reports. The padding is
+        # what it reads ahead.
+        return _load_jpeg(data[: ends[0]] + bytes(8))
+    # Bytes added after a whole scan are skipped, but after a short one they change the picture.
+    pieces = [data[start:end] for start, end in pairwise([0, *ends, len(data)])]
+    if (whole := _load_jpeg(data)).tobytes() != _load_jpeg(_NOISE.join(pieces)).tobytes():
+        raise cut
+    return whole
+
+
+def intact(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.ImageFile:
+    """The image to take pixels from, for one just opened from `data`. Raises if they would be made up."""
+    if image.format in ("JPEG", "MPO"):
+        return _intact_jpeg(image, data, name)
+    if not image.tile and image.format == "PNG":
+        raise InputError(f"{name} is damaged: it has no pixel data")
     if image.format == "PNG":
+        _check_length(image, data, name, 8 * 1032)  # one bit a pixel, at deflate's best ratio
         Image.open(io.BytesIO(data)).verify()  # decoding does not look at the pixels' checksums
-    elif image.format in ("JPEG", "MPO"):
-        if any(0 in table for table in getattr(image, "quantization", {}).values()):
-            raise InputError(f"{name} is damaged: its quantization table holds a zero")
+    elif image.tile and image.tile[0].codec_name == "raw" and image.format in ("PPM", "BMP", "TIFF"):
+        _check_length(image, data, name, 8)
+    return image

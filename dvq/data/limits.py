@@ -5,6 +5,7 @@ from dvq.errors import InputError
 MAX_PIXELS = 1 << 29
 MAX_WIDTH = 1 << 16
 MAX_CODEWORDS = 1 << 22  # The search holds labels in float32 lanes.
+MAX_VALUE = 1e150  # Squared distances must fit in float64.
 
 
 def check_pixels(height: int, width: int, name: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dvq.data.binary import FileVectors
 from dvq.data.locations import Location, open_file, redact
-from dvq.data.text import is_id_name
+from dvq.data.tables import is_id_name
 from dvq.errors import DvqWarning, InputError
 
 _BATCH_VALUES = 1 << 20

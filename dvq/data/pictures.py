@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, ImageFile
 
 from dvq.data.colour import on_white, to_grey, to_srgb
-from dvq.data.integrity import check_intact, why_unreadable
+from dvq.data.integrity import intact, why_unreadable
 from dvq.data.limits import MAX_PIXELS, check_pixels
 from dvq.data.locations import Location, find_files, open_file, read_bytes, redact, suffix
 from dvq.data.storage import write_bytes
@@ -38,7 +38,8 @@ _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "AVIF": {"quality": 95, "subsampling": "4:4:4"},
 }
 _DEEP_FORMATS = ("PNG", "TIFF", "PPM", "JPEG2000")
-_ORIENTATION, _BITS, _PHOTOMETRIC = 274, 258, 262  # TIFF and EXIF tags
+# TIFF and EXIF tags
+_BITS, _COMPRESSION, _PHOTOMETRIC, _ORIENTATION, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 274, 284, 339
 
 # Pillow's own guard is a global, and would refuse a 200-megapixel photograph.
 if Image.MAX_IMAGE_PIXELS is not None:
@@ -67,7 +68,11 @@ def _png_layout(image: ImageFile.ImageFile) -> Any:
 
 def _kind(image: ImageFile.ImageFile, name: str) -> tuple[int, np.dtype]:
     """The channels and dtype that a picture will be read with."""
-    mode = image.mode
+    mode, tags = image.mode, getattr(image, "tag_v2", {})
+    if 2 in tags.get(_SAMPLE_FORMAT, ()):
+        mode = "I"
+    if tags.get(_PLANAR) == 2 and len(tags[_BITS]) > 1 and tags[_BITS][0] > 8 and tags.get(_COMPRESSION) == 1:
+        raise InputError(f"{name} is an uncompressed TIFF with 16-bit colour planes, which is not supported")
     if mode.startswith("I;16") or (mode, image.format) == ("I", "PPM") or _png_layout(image) == "LA;16B":
         return 1, np.dtype(np.uint16)
     if mode in ("I", "F", "LAB"):
@@ -161,9 +166,9 @@ def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
     with _opened(io.BytesIO(data), name) as image:
         channels, dtype = _kind(image, name)
         orientation = _orientation(image)
-        check_intact(image, data, name)
         if image.format != "MPO" and getattr(image, "is_animated", False):
             warnings.warn(f"{name} has several pages or frames; the first is read", DvqWarning, stacklevel=2)
+        image = intact(image, data, name)
         pixels = _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name)
     return np.ascontiguousarray(orient(to_grey(pixels) if grey else pixels, orientation))
 

@@ -10,7 +10,7 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from dvq.data import schema
-from dvq.data.base import PictureSource, VectorSource, checksum, digest
+from dvq.data.base import PictureSource, VectorSource, check_values, checksum, digest
 from dvq.data.locations import Location, absolute, redact
 from dvq.data.picture_sets import Entry
 from dvq.data.storage import check_format, format_attrs, new_group, zarr_store
@@ -78,11 +78,7 @@ def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Run
 def ingest_vectors(source: VectorSource, draft: str, start: int, stop: int, chunk: int) -> list[int]:
     """Copy rows into a store, and return the checksum of each chunk."""
     rows = source.read(start, stop)
-    # The extremes are NaN or infinite if any value is, and need no mask as large as the data.
-    if rows.dtype.kind == "f" and not (np.isfinite(rows.min()) and np.isfinite(rows.max())):
-        row, column = np.argwhere(~np.isfinite(rows))[0].tolist()
-        what = "NaN" if np.isnan(rows[row, column]) else "infinity"
-        raise InputError(f"{source.describe_row(start + row)} holds {what}, in column {column}")
+    check_values(rows, source, start)
     _put(draft, schema.VECTORS, start, rows)
     return [checksum(rows[at : at + chunk]) for at in range(0, len(rows), chunk)]
 

@@ -62,7 +62,7 @@ def _location(array: zarr.Array) -> str | None:
 
 
 class ZarrVectors(VectorSource):
-    """The rows of a 2-D zarr array. `location` is given if dvq opened it, and `fingerprint` if it is known."""
+    """The rows of a 2-D zarr array. `location` is given if dvq opened it, `fingerprint` if it is known."""
 
     def __init__(
         self, array: zarr.Array, location: str | None = None, fingerprint: str | None = None
