@@ -1,0 +1,1 @@
+"""The measures. Each file holds one `Measure`, and its name is the one that users type."""

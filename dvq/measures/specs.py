@@ -1,0 +1,87 @@
+"""From what users type, and what models store, to measures."""
+
+import contextlib
+import difflib
+import functools
+import pkgutil
+from fractions import Fraction
+from importlib import import_module
+from numbers import Real
+from typing import Any
+
+from dvq.data.blocks import Layout
+from dvq.errors import InputError
+from dvq.measures import kinds
+from dvq.measures.base import Measure
+
+_FROM_PYTHON = ("matrix", "function")
+
+
+@functools.cache
+def _all_names() -> list[str]:
+    return sorted(module.name for module in pkgutil.iter_modules(kinds.__path__))
+
+
+def names() -> list[str]:
+    """The measures that can be given by name."""
+    return [name for name in _all_names() if name not in _FROM_PYTHON]
+
+
+def _kind(name: str) -> Any:
+    return getattr(import_module(f"{kinds.__name__}.{name}"), name.title())
+
+
+def from_user(measure: Any, width: int, layout: Layout | None) -> list[Measure]:
+    """The measures in None, a spec, a matrix, a function, or a list of those."""
+    if measure is None:
+        return []
+    if isinstance(measure, str):
+        return [_from_text(spec, width, layout) for spec in measure.split(" + ")]
+    if callable(measure):
+        return [_kind("function")(width, layout, measure)]
+    if isinstance(measure, list | tuple) and not _is_nested_numbers(measure):
+        return [part for item in measure for part in from_user(item, width, layout)]
+    return [_kind("matrix")(width, layout, measure)]
+
+
+def from_stored(settings: dict[str, Any], width: int, layout: Layout | None) -> Measure:
+    """The measure whose `settings()` these are."""
+    if isinstance(settings, dict) and settings.get("name") in _all_names():
+        with contextlib.suppress(TypeError):
+            values = {key: value for key, value in settings.items() if key != "name"}
+            return _kind(settings["name"])(width, layout, **values)
+    raise InputError(f"the model has a measure that this version of dvq cannot read: {str(settings)[:200]}")
+
+
+def _is_nested_numbers(items: Any) -> bool:
+    """Whether a list is a matrix or a diagonal written out, rather than a list of measures."""
+    first = items[0] if len(items) else None
+    if isinstance(first, list | tuple) and len(first) == len(items) and len(first):
+        first = first[0]
+    return isinstance(first, Real)
+
+
+def _from_text(spec: str, width: int, layout: Layout | None) -> Measure:
+    name, _, text = (part.strip() for part in spec.partition(":"))
+    if name.lower() not in names():
+        close = difflib.get_close_matches(name.lower(), names(), 1)
+        hint = f" Did you mean {close[0]}?" if close else ""
+        raise InputError(f"unknown measure {name!r}: the measures are {', '.join(names())}.{hint}")
+    kind, values = _kind(name.lower()), dict[str, Any]()
+    for pair in filter(str.strip, text.split(",")):
+        key, equals, value = (part.strip() for part in pair.partition("="))
+        if not equals or key not in kind.parameters():
+            takes = ", ".join(f"{parameter}=…" for parameter in kind.parameters()) or "no parameters"
+            raise InputError(f"the {name} measure takes {takes}, not {pair.strip()!r}")
+        if key in values:
+            raise InputError(f"{name}: {key} is given twice")
+        values[key] = _value(value)
+    return kind(width, layout, **values)
+
+
+def _value(text: str) -> int | float | str:
+    """A number, which may be a fraction such as 1/3, or else the text."""
+    with contextlib.suppress(ValueError, ArithmeticError):
+        number = float(Fraction(text) if "/" in text else text)
+        return int(number) if number.is_integer() and abs(number) < 1e15 else number
+    return text
