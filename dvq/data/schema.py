@@ -22,3 +22,12 @@ OFFSET = "offset"
 SHAPE = ("height", "width", "channels")
 NAME = "name"
 PICTURE_DIMENSIONS = ("picture",)
+
+# Attributes of a model, beside FINGERPRINT, and the array of its codewords.
+SETTINGS = "settings"
+HISTORY = "history"
+CODEBOOK = "codebook"
+CODEBOOK_DIMENSIONS = ("codeword", "component")
+
+# The array that `assign` writes.
+LABELS = "labels"

@@ -1,1 +1,8 @@
-"""All that knows Dask: clusters, partitions, the reduction, checkpoints and progress."""
+"""All that knows Dask: clusters, partitions, the reduction tree, checkpoints and progress."""
+
+from dvq.engine.cluster import Cluster, Threads
+from dvq.engine.connect import connect
+from dvq.engine.dataset import Dataset, Recipe
+from dvq.engine.run import Run, open_run
+
+__all__ = ["Cluster", "Dataset", "Recipe", "Run", "Threads", "connect", "open_run"]

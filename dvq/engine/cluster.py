@@ -1,0 +1,113 @@
+"""Where tasks run. `Threads` needs no Dask; `dask_cluster` has the other kind."""
+
+import os
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any
+
+Tasks = Sequence[tuple[Any, ...]]
+
+
+class Cluster(ABC):
+    """Runs `function(*arguments)` for many tuples of arguments. Any task may run twice."""
+
+    dashboard: str | None = None
+    local_threads: int = 1  # How many threads the driver may use for work on a sample.
+    most_per_task: int = 1  # How many partitions one task should take, at most.
+
+    @abstractmethod
+    def threads(self) -> int:
+        """How many tasks can run at once."""
+
+    @abstractmethod
+    def spare_memory(self) -> int:
+        """How many bytes of partitions the workers can keep."""
+
+    @abstractmethod
+    def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+        """Start the tasks, and return their futures. A future among the arguments stands for its result."""
+
+    @abstractmethod
+    def gather(self, futures: list[Any]) -> list[Any]:
+        """The results of futures, in order."""
+
+    @abstractmethod
+    def each(self, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
+        """Each task's index and result, as it ends."""
+
+    def map(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+        """Each task's result, in order."""
+        results = dict(self.each(function, tasks))
+        return [results[index] for index in range(len(tasks))]
+
+    def require(self, locations: Iterable[str]) -> None:  # noqa: B027
+        """Refuse locations that the workers cannot see."""
+
+    def close(self) -> None:  # noqa: B027
+        """End what was started for this cluster."""
+
+
+def local_cores() -> int:
+    """How many cores this process may use."""
+    from joblib import cpu_count  # It knows of affinity and of containers' quotas.
+
+    return int(cpu_count()) if (os.cpu_count() or 1) > 1 else 1
+
+
+class Threads(Cluster):
+    """Threads of this process. Kernels release the GIL, so they run in parallel."""
+
+    def __init__(self, count: int) -> None:
+        self.local_threads = count
+        self._pool = ThreadPoolExecutor(count, "dvq")
+
+    def threads(self) -> int:
+        return self.local_threads
+
+    def spare_memory(self) -> int:
+        import psutil
+        from distributed.system import MEMORY_LIMIT
+
+        return int(
+            min(psutil.virtual_memory().available, MEMORY_LIMIT - psutil.Process().memory_info().rss) / 2
+        )
+
+    def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+        # Results stand for themselves. A lone task is not worth waking a thread for.
+        if len(tasks) == 1 or self.local_threads == 1:
+            return [function(*arguments) for arguments in tasks]
+        results: list[Any] = [None] * len(tasks)
+        queue, stop = enumerate(tasks), threading.Event()
+
+        def work() -> None:
+            try:
+                for index, arguments in queue:
+                    results[index] = function(*arguments)
+                    if stop.is_set():
+                        break
+            finally:
+                stop.set()
+
+        helpers = [self._pool.submit(work) for _ in range(min(self.local_threads, len(tasks)) - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+        return results
+
+    def gather(self, futures: list[Any]) -> list[Any]:
+        return futures
+
+    def each(self, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
+        futures = {self._pool.submit(function, *arguments): index for index, arguments in enumerate(tasks)}
+        try:
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
+        finally:
+            # Running tasks are waited for: they may be writing to a draft that is about to be removed.
+            for future in [future for future in futures if not future.cancel()]:
+                future.exception()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)

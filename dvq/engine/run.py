@@ -1,0 +1,112 @@
+"""One design in progress: its resumable stages, and what it tells those who watch it."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from dvq.data.locations import Location
+from dvq.engine.cluster import Cluster
+
+_State = TypeVar("_State")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a design knows after one step. Whatever it does not know is None."""
+
+    stage: str
+    done: int
+    total: int | None = None  # An estimate.
+    distortion: float | None = None  # The mean for one component.
+    vectors: int | None = None  # How many this step searched.
+    usage: Any = None  # (k,) vectors in each cell
+    codebook: Any = None  # (k, d), in the search space: see `Run.pictured`
+
+
+Observer = Callable[["Run", Progress], None]
+_OBSERVERS: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
+
+
+@contextmanager
+def observing(observer: Observer) -> Iterator[None]:
+    """Tell `observer` of the progress of each run that starts inside. It may raise to end the run."""
+    token = _OBSERVERS.set((*_OBSERVERS.get(), observer))
+    try:
+        yield
+    finally:
+        _OBSERVERS.reset(token)
+
+
+class Run:
+    """The stages of a design. A stage that has ended is not computed again when the run resumes.
+
+    What stages and loops return is made of dicts, lists, arrays, numbers, strings and None, so that it can
+    be stored. Whatever is random takes its generator from the seed and the step, never from an earlier stage.
+    """
+
+    def __init__(self, name: str = "", cluster: Cluster | None = None) -> None:
+        self.name, self.cluster = name, cluster
+        self.state: dict[str, Any] = {}
+        self.history: list[dict[str, Any]] = []
+        # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, if it is of pictures.
+        self.pictured: Callable[[Any], Any] | None = None
+        self._path, self._observers, self._started = "", _OBSERVERS.get(), time.monotonic()
+
+    def stage(self, name: str, compute: Callable[[], _State]) -> _State:
+        """The result of `compute()`. Stages nest, and a name is used once within its parent."""
+        key = f"{self._path}/{name}"
+        if key not in self.state:
+            with self._inside(key):
+                self.state[key] = compute()
+            self._settled()
+        result: _State = self.state[key]
+        return result
+
+    def loop(self, name: str, start: _State, step: Callable[[_State], tuple[_State, bool]]) -> _State:
+        """Repeat `state, done = step(state)` until done. `step` returns a new state, and leaves its own as it is."""
+        key = f"{self._path}/{name}"
+        state, done = self.state.get(key, (start, False))
+        while not done:
+            with self._inside(key):
+                state, done = step(state)
+            self.state[key] = [state, bool(done)]
+            self._settled()
+        result: _State = state
+        return result
+
+    def report(self, progress: Progress) -> None:
+        """Tell the observers of a step. One with a distortion joins the history."""
+        if progress.distortion is not None:
+            record: dict[str, Any] = {"stage": progress.stage, "distortion": float(progress.distortion)}
+            if progress.usage is not None:
+                record["codewords"] = int(progress.usage.size)
+            self.history.append(record | {"seconds": round(time.monotonic() - self._started, 3)})
+        for observer in self._observers:
+            observer(self, progress)
+
+    @contextmanager
+    def _inside(self, key: str) -> Iterator[None]:
+        outer, self._path = self._path, key
+        try:
+            yield
+        finally:
+            self._path = outer
+        for inner in [inner for inner in self.state if inner.startswith(f"{key}/")]:
+            del self.state[inner]
+
+    def _settled(self) -> None:
+        """Called whenever `state` and `history` are fit to resume from."""
+
+
+@contextmanager
+def open_run(
+    name: str, cluster: Cluster, output: Location | None, identity: Callable[[], dict[str, Any]]
+) -> Iterator[Run]:
+    """The run of the design that writes `output`, which is saved inside this context.
+
+    `identity()` gives the settings and the data's fingerprint, which a resumed run must share.
+    """
+    yield Run(name, cluster)
