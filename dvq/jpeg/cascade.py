@@ -1,6 +1,5 @@
 """Run the cascade over whole planes, eight overlapping tiles at a time, so that its memory is bounded."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -8,13 +7,15 @@ import numpy as np
 
 from dvq.jpeg.additive import Codebooks
 from dvq.jpeg.coefficients import Component
-from dvq.jpeg.stages import DOUBLE, HALO, STAGES, Tiles, double_stack, to_stack
+from dvq.jpeg.sampling import Span
+from dvq.jpeg.stages import FOLLOW, HALO, STAGES, Tiles, fit_lines, to_stack
 from dvq.kernels.jpeg.lanes import separate
 
 # The longest side of a tile, in blocks.
 _TILE = 48
 # Mirroring a block negates its odd frequencies.
 _DOWN_SIGNS, _ACROSS_SIGNS = (1 - 2 * (part % 2) for part in np.divmod(np.arange(64, dtype=np.int16), 8))
+Window = tuple[int, int, int, int]  # top, left, height and width, in blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,48 +26,43 @@ class PlaneDecoder:
     stages: tuple[tuple[str, np.ndarray], ...] = ()  # names and weights, in order
 
     def refine(self, indices: np.ndarray, steps: np.ndarray, guide: np.ndarray | None) -> Tiles:
-        """Take eight tiles through every stage that keeps their size. See `Tiles.decode`."""
+        """Take eight tiles through every stage that gives pixels. See `Tiles.decode`."""
         tiles = Tiles.decode(self.codebooks, indices, steps, guide)
         for name, weights in self.stages:
-            if name != DOUBLE:
+            if name != FOLLOW:
                 STAGES[name].apply(tiles, weights)
         return tiles
 
     def restore(
-        self, components: Sequence[Component], luma: np.ndarray | None = None, span: tuple[int, int] = (1, 1)
-    ) -> list[np.ndarray]:
-        """Components of one size as float32 planes of whole blocks.
+        self, component: Component, guide: np.ndarray | None = None, span: Span = (1, 1)
+    ) -> np.ndarray:
+        """A component as a float32 plane of whole blocks.
 
-        Chroma is guided by the restored `luma`, of which each sample spans (across, down) pixels. If
-        `doubles(span)`, the planes come back at luma's resolution.
+        Chroma's `guide` is the restored luma at the same size. If each of its samples has a `span` of several
+        pixels, the result is two planes: the offsets and the slopes that give chroma from luma.
         """
-        rows, columns, _ = components[0].indices.shape
+        rows, columns, _ = component.indices.shape
         height, width, corners = _layout(rows, columns)
-        across, down = (8 * span[0], 8 * span[1]) if self.doubles(span) else (8, 8)
-        planes = [np.empty((down * rows, across * columns), np.float32) for _ in components]
+        follow = dict(self.stages).get(FOLLOW) if span != (1, 1) else None
+        planes = np.empty((1 if follow is None else 2, 8 * rows, 8 * columns), np.float32)
+        indices = np.zeros((8, height + 2 * HALO, width + 2 * HALO, 64), np.int16)
+        lanes = np.zeros((8, 8 * indices.shape[1], 8 * indices.shape[2]), np.float32)
+        steps = np.tile(component.table, (8, 1))
         for first in range(0, len(corners), 8):
             group = corners[first : first + 8]
-            windows = [(top - HALO, left - HALO, height + 2 * HALO, width + 2 * HALO) for top, left in group]
-            guides = [] if luma is None else _guides(luma, windows, span)
-            for component, plane in zip(components, planes, strict=True):
-                indices = np.zeros((8, *windows[0][2:], 64), np.int16)
-                for lane, window in enumerate(windows):
-                    _cut_blocks(component.indices, window, indices[lane])
-                stack = self.refine(
-                    indices, np.tile(component.table, (8, 1)), next(iter(guides), None)
-                ).pixels
-                if self.doubles(span):
-                    for guide, fine in zip(guides, guides[1:], strict=False):
-                        stack = double_stack(stack, guide, fine, dict(self.stages)[DOUBLE])
-                tiles = np.empty((8, *stack.shape[:2]), np.float32)
-                separate(stack.reshape(-1, 8), tiles.reshape(8, -1))
-                for tile, (top, left) in zip(tiles, group, strict=False):
-                    target = plane[down * top :, across * left :][: down * height, : across * width]
-                    np.add(tile[down * HALO :, across * HALO :][*map(slice, target.shape)], 128, out=target)
-        return planes
-
-    def doubles(self, span: tuple[int, int]) -> bool:
-        return max(span) == 2 and DOUBLE in dict(self.stages)
+            for lane, (top, left) in enumerate(group):
+                window = (top - HALO, left - HALO, height + 2 * HALO, width + 2 * HALO)
+                _cut_blocks(component.indices, window, indices[lane])
+                if guide is not None:
+                    _cut_samples(guide, window, lanes[lane])
+            tiles = self.refine(indices, steps, None if guide is None else to_stack(lanes))
+            stacks = [tiles.pixels] if follow is None else fit_lines(tiles, [span] * 8, follow)
+            for plane, stack, level in zip(planes, stacks, (128, 0), strict=False):
+                separate(stack.reshape(-1, 8), lanes.reshape(8, -1))
+                for tile, (top, left) in zip(lanes, group, strict=False):
+                    target = plane[8 * top :, 8 * left :][: 8 * height, : 8 * width]
+                    np.add(tile[8 * HALO :, 8 * HALO :][*map(slice, target.shape)], level, out=target)
+        return planes[0] if follow is None else planes
 
 
 def _layout(rows: int, columns: int) -> tuple[int, int, list[tuple[int, int]]]:
@@ -82,12 +78,12 @@ def _layout(rows: int, columns: int) -> tuple[int, int, list[tuple[int, int]]]:
 
 
 def _mirror(start: int, count: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Where `count` places from `start` lie in an axis that is mirrored at its ends, and which are mirrored."""
+    """Where `count` places from `start` lie in an axis mirrored at its ends, and which are mirrored."""
     places = np.arange(start, start + count) % (2 * size)
     return np.minimum(places, 2 * size - 1 - places), places >= size
 
 
-def _cut_blocks(indices: np.ndarray, window: tuple[int, ...], out: np.ndarray) -> None:
+def _cut_blocks(indices: np.ndarray, window: Window, out: np.ndarray) -> None:
     top, left, height, width = window
     rows, flipped_rows = _mirror(top, height, indices.shape[0])
     columns, flipped_columns = _mirror(left, width, indices.shape[1])
@@ -96,26 +92,9 @@ def _cut_blocks(indices: np.ndarray, window: tuple[int, ...], out: np.ndarray) -
     out[:, flipped_columns] *= _ACROSS_SIGNS
 
 
-def _guides(luma: np.ndarray, windows: Sequence[tuple[int, ...]], span: tuple[int, int]) -> list[np.ndarray]:
-    """Stacks of luma over the windows: at chroma's resolution, then at its full height, then in full."""
-    across, down = span
-    height, width = 8 * down * windows[0][2], 8 * across * windows[0][3]
-    tiles = np.zeros((8, height, width), np.float32)
-    for tile, (top, left, _, _) in zip(tiles, windows, strict=False):
-        rows, _ = _mirror(8 * down * top, height, luma.shape[0])
-        columns, flipped = _mirror(8 * across * left, width, luma.shape[1])
-        near = luma[rows, columns.min() : columns.max() + 1]
-        tile[:] = near.take(columns - columns.min(), axis=1) if flipped.any() else near
-    guides = [to_stack(tiles)]
-    for axis, factor in ((1, across), (0, down)):
-        if factor > 1:
-            guides.insert(0, average(guides[0], factor, axis))
-    return guides
-
-
-def average(array: np.ndarray, factor: int, axis: int) -> np.ndarray:
-    """The means of each `factor` samples along an axis."""
-    parts = [array[(slice(None),) * axis + (slice(first, None, factor),)] for first in range(factor)]
-    total = sum(parts[2:], parts[0] + parts[1]) if factor > 1 else array.copy()
-    total *= np.float32(1 / factor)
-    return total
+def _cut_samples(plane: np.ndarray, window: Window, out: np.ndarray) -> None:
+    top, left, height, width = window
+    rows, _ = _mirror(8 * top, 8 * height, plane.shape[0])
+    columns, flipped = _mirror(8 * left, 8 * width, plane.shape[1])
+    near = plane[rows, columns.min() : columns.max() + 1]
+    out[:] = near.take(columns - columns.min(), axis=1) if flipped.any() else near

@@ -26,7 +26,7 @@ def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
     """Assemble uint8 (height, width) or (height, width, 3).
 
     Each plane is uint8 or float32 in 0 to 255, and has exactly the shape of its component or of the picture.
-    Views will do.
+    Views will do. Chroma may also be two planes, offsets and slopes, and is then offset + slope × luma.
     """
     height, width, channels = jpeg.height, jpeg.width, len(planes)
     grids = [_Grid(jpeg, component, plane) for component, plane in zip(jpeg.components, planes, strict=True)]
@@ -41,7 +41,7 @@ def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
     for top in range(0, height, _STRIP_ROWS):
         rows = slice(top, min(top + _STRIP_ROWS, height))
         for grid, strip in zip(grids, strips, strict=True):
-            grid.sample(rows, strip)
+            grid.sample(rows, strips[0], strip)
         pixels = picture[rows] if jpeg.orientation == 1 else spare[: rows.stop - top]
         interleave(strips.reshape(channels, -1), jpeg.colour_space in ("ycbcr", "ycck"), pixels.reshape(-1))
         if jpeg.orientation != 1:
@@ -65,22 +65,28 @@ class _Grid:
     """Where the picture's pixels fall in one plane."""
 
     def __init__(self, jpeg: Jpeg, component: Component, plane: np.ndarray) -> None:
-        if plane.shape == (component.height, component.width):
+        shape = plane.shape[-2:]
+        if shape == (component.height, component.width):
             across, down = jpeg.subsampling(component)
-        elif plane.shape == (jpeg.height, jpeg.width):
+        elif shape == (jpeg.height, jpeg.width):
             across = down = 1
         else:
             raise ValueError(f"a plane of shape {plane.shape} fits neither its component nor the picture")
-        self.plane = plane
-        self.down = _centres(jpeg.height, down, len(plane))
-        self.across = _centres(jpeg.width if across != 1 else 0, across, plane.shape[1])
+        self.planes = plane if plane.ndim == 3 else plane[None]
+        self.down = _centres(jpeg.height, down, shape[0])
+        self.across = _centres(jpeg.width if across != 1 else 0, across, shape[1])
         self.doubled = across == 2
+        self.slopes = np.empty((_STRIP_ROWS, jpeg.width), np.float32) if plane.ndim == 3 else None
 
-    def sample(self, rows: slice, out: np.ndarray) -> None:
+    def sample(self, rows: slice, luma: np.ndarray, out: np.ndarray) -> None:
         places = self.down[rows]
         first = int(places[0])
-        needed = np.ascontiguousarray(self.plane[first : int(places[-1]) + 2])
-        upsample(needed, places - first, self.across, self.doubled, out)
+        for plane, target in zip(self.planes, (out, self.slopes), strict=False):
+            needed = np.ascontiguousarray(plane[first : int(places[-1]) + 2])
+            upsample(needed, places - first, self.across, self.doubled, self.slopes is None, target)
+        if self.slopes is not None:
+            count = len(places)
+            out[:count] += self.slopes[:count] * luma[:count]
 
 
 def _centres(pixels: int, span: float, samples: int) -> np.ndarray:

@@ -8,14 +8,15 @@ import numpy as np
 import scipy.linalg
 
 from dvq.jpeg.additive import Codebooks
-from dvq.jpeg.cascade import PlaneDecoder, average
-from dvq.jpeg.examples import Example, Recipe, to_planes, whole_blocks
-from dvq.jpeg.stages import DOUBLE, DOUBLE_SHAPE, HALO, STAGES, double_features, to_stack
+from dvq.jpeg.cascade import PlaneDecoder
+from dvq.jpeg.examples import Example, Recipe, to_planes
+from dvq.jpeg.sampling import Span, whole_blocks
+from dvq.jpeg.stages import FOLLOW, FOLLOW_SHAPE, HALO, STAGES, Tiles, fit_lines, to_stack
 
 # The stages of luma and of chroma.
 LADDERS = (
     ("shrink-a", "cell", "blend-far", "cell", "shrink-b", "cell", "blend", "cell"),
-    ("guided", "cell", "shrink-a", "blend", "guided", "cell", DOUBLE),
+    ("guided", "cell", "blend", "guided", "cell", FOLLOW),
 )
 # The side of a piece, halo included, and the pixels sampled in it.
 _SIDES = (128, 96)
@@ -26,12 +27,12 @@ _PRIOR = 30
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """An example of a fixed size. Chroma also has luma, and itself, at twice its width."""
+    """An example of a fixed size. Chroma also has luma and itself, as they were before subsampling."""
 
     example: Example
+    span: Span = (1, 1)
     luma: np.ndarray | None = None
-    wide: np.ndarray | None = None
-    halved: bool = False  # whether the encoder halved its width, so that `wide` says something
+    full: np.ndarray | None = None
 
 
 def luma_piece(picture: np.ndarray, recipe: Recipe, random: np.random.Generator) -> Piece:
@@ -41,22 +42,13 @@ def luma_piece(picture: np.ndarray, recipe: Recipe, random: np.random.Generator)
 def chroma_pieces(
     picture: np.ndarray, recipe: Recipe, random: np.random.Generator, codebooks: Codebooks
 ) -> list[Piece]:
-    """Cb and Cr. Their guide is luma by its additive `codebooks`: the cascade would cost more and teach no more."""
-    across, down = recipe.subsampling(random)
-    planes = to_planes(recipe.variant(picture, random, (_SIDES[1] * down, _SIDES[1] * across)))
+    """Cb and Cr, guided by luma's additive decode: its cascade would cost more and teach no more."""
+    span = recipe.subsampling(random)
+    planes = to_planes(recipe.variant(picture, random, (_SIDES[1] * span[1], _SIDES[1] * span[0])))
     coded = recipe.example(planes[0], 0, random)
-    luma = np.clip(codebooks.decode(coded.indices, coded.steps, level=0), -128, 127)
-
-    def widen(plane: np.ndarray) -> np.ndarray:
-        plane = average(plane, down, 0)
-        return plane if across == 2 else average(plane, across, 1).repeat(2, axis=1)
-
-    guide = widen(luma)
+    luma = np.clip(codebooks.decode(coded.indices, coded.steps, coded.scales), 0, 255)
     return [
-        Piece(
-            recipe.example(whole_blocks(plane, (across, down)), 1, random), guide, widen(plane), across == 2
-        )
-        for plane in planes[1:]
+        Piece(recipe.example(whole_blocks(full, span), 1, random), span, luma, full) for full in planes[1:]
     ]
 
 
@@ -64,13 +56,12 @@ def stage_sums(
     pieces: Iterable[Piece], decoder: PlaneDecoder, name: str, random: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """The sums for the stage `name`, when it follows all that `decoder` has."""
-    systems, size = DOUBLE_SHAPE if name == DOUBLE else STAGES[name].shape
+    systems, size = FOLLOW_SHAPE if name == FOLLOW else STAGES[name].shape
     gram, totals, pieces = np.zeros((systems, size + 1, size + 1)), np.zeros(2), iter(pieces)
     while batch := list(islice(pieces, 8)):
         importance = np.zeros(8, np.float32)
-        importance[: len(batch)] = [
-            each.example.importance * (name != DOUBLE or each.halved) for each in batch
-        ]
+        for lane, piece in enumerate(batch):
+            importance[lane] = piece.example.importance * (name != FOLLOW or piece.span != (1, 1))
         rows = _features(batch + batch[:1] * (8 - len(batch)), decoder, name, random)
         rows *= np.sqrt(importance)
         totals += rows.shape[2] * np.array([np.count_nonzero(importance), systems * importance.sum()])
@@ -83,17 +74,40 @@ def _features(
     batch: Sequence[Piece], decoder: PlaneDecoder, name: str, random: np.random.Generator
 ) -> np.ndarray:
     examples = [piece.example for piece in batch]
-    luma = None if batch[0].luma is None else to_stack(np.array([piece.luma for piece in batch]))
+    guides = [whole_blocks(piece.luma, piece.span) for piece in batch if piece.luma is not None]
     tiles = decoder.refine(
         np.array([example.indices for example in examples]),
         np.array([example.steps for example in examples]),
-        None if luma is None else average(luma, 2, 1),
+        to_stack(np.array(guides)) if guides else None,
     )
     places = random.integers(8 * HALO, len(tiles.pixels) - 8 * HALO, (_SAMPLES, 2))
-    if name == DOUBLE:
-        assert luma is not None
-        return double_features(tiles, luma, to_stack(np.array([piece.wide for piece in batch])), places)
+    if name == FOLLOW:
+        return _follow_features(batch, tiles, places, random)
     return STAGES[name].features(tiles, to_stack(np.array([example.truth for example in examples])), places)
+
+
+def _follow_features(
+    batch: Sequence[Piece], tiles: Tiles, places: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """As `Stage.features`, for one pixel within each of the samples at `places`."""
+    spans, size = [piece.span for piece in batch], FOLLOW_SHAPE[1]
+    # The lines are linear in the weights, so each weight on its own, less none at all, gives its feature.
+    units = np.eye(size + 1, size, dtype=np.float32)
+    lines = np.array([fit_lines(tiles, spans, unit[None]) for unit in units])
+    rows = np.empty((1, size + 1, len(places), 8), np.float32)
+    for lane, piece in enumerate(batch):
+        assert piece.luma is not None and piece.full is not None
+        factors = np.array(piece.span[::-1])
+        pixels = places * factors + random.integers(factors, size=places.shape)
+        (top, left), (down, across) = np.divmod(((pixels + 0.5) / factors - 0.5).T, 1)
+        offsets, slopes = sum(
+            lines[..., top.astype(int) + i, left.astype(int) + j, lane]
+            * abs((1 - i - down) * (1 - j - across))
+            for i, j in np.ndindex(2, 2)
+        ).swapaxes(0, 1)
+        chroma = offsets + slopes * piece.luma[*pixels.T]
+        rows[0, ..., lane] = np.vstack([chroma[:-1], piece.full[*pixels.T]]) - chroma[-1]
+    return rows
 
 
 def solve_stage(sums: dict[str, np.ndarray]) -> tuple[np.ndarray, float]:

@@ -6,7 +6,6 @@ import numpy as np
 from PIL import Image
 
 from dvq.jpeg.additive import BASIS
-from dvq.jpeg.cascade import average
 from dvq.jpeg.drawings import draw
 from dvq.jpeg.tables import Encoder, coarseness, scaled, vary
 
@@ -120,11 +119,3 @@ class Recipe:
             # Gains are judged in decibels, so an easy picture counts nearly as much as a hard one.
             importance = 1 / (float(np.square(error).mean()) + 0.4 * coarseness(steps))
         return Example(plane, indices, steps.astype(np.float32), scales, error, importance)
-
-
-def whole_blocks(plane: np.ndarray, span: tuple[int, int] = (1, 1)) -> np.ndarray:
-    """A plane subsampled by (across, down), its edges repeated to fill whole blocks as encoders do."""
-    missing = [(0, -side % (8 * factor)) for side, factor in zip(plane.shape, span[::-1], strict=True)]
-    if any(after for _, after in missing):
-        plane = np.pad(plane, missing, "edge")
-    return plane if span == (1, 1) else average(average(plane, span[1], 0), span[0], 1)

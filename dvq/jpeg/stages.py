@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from dvq.jpeg.additive import BASIS, Codebooks
+from dvq.jpeg.sampling import Span
 from dvq.jpeg.tables import coarseness
-from dvq.kernels.jpeg import blend, cell, double, shrink
+from dvq.kernels.jpeg import blend, cell, follow, shrink
 from dvq.kernels.jpeg.lanes import interleave
 
 # The blocks around a tile that are computed only to give it surroundings.
@@ -161,20 +162,12 @@ class Cell(Stage):
         return out
 
 
-def double_stack(stack: np.ndarray, guide: np.ndarray, fine: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Chroma at the size of `fine`, which is luma twice as high or twice as wide as `guide`."""
-    out = np.empty_like(fine)
-    double.double(stack, guide, fine, weights, out)
-    return out
-
-
-def double_features(tiles: Tiles, fine: np.ndarray, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """As `Stage.features`, for doubling the width. `fine` is luma and `truth` chroma, both twice as wide."""
-    out = np.empty((len(places), double.TERMS, 8), np.float32)
-    double.double_features(tiles.pixels, tiles.guide, fine, places, out)
-    rows = _rows(out, (truth[:, 1::2] - truth[:, ::2]) / 2, places)
-    rows[0, -1] -= rows[0, 0]
-    return rows
+def fit_lines(tiles: Tiles, spans: Sequence[Span], weights: np.ndarray) -> np.ndarray:
+    """Two stacks: the offsets and the slopes that give subsampled chroma from luma."""
+    lines = np.zeros((2, *tiles.pixels.shape), np.float32)
+    blurred = np.ascontiguousarray(np.transpose(spans) > 1, np.float32)
+    follow.fit_lines(tiles.pixels, tiles.guide, blurred, weights, lines)
+    return lines
 
 
 _NEAR = ((0, 1), (1, 1), (0, 2), (1, 2))
@@ -188,5 +181,5 @@ STAGES: dict[str, Stage] = {
     "guided": Blend((*_NEAR, (0, 4), (3, 3)), guided=True),
     "cell": Cell(),
 }
-DOUBLE = "double"
-DOUBLE_SHAPE = (1, double.TERMS)
+FOLLOW = "follow"
+FOLLOW_SHAPE = (1, follow.TERMS)

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.lanes import weigh
+from dvq.kernels.jpeg.lanes import TERMS, monomials, polynomial, spread
 from dvq.kernels.simd import fma, load8, splat8, store
 
-TERMS = 12
 # Pixels of a row taken through all offsets at a time, so that they stay in the first-level cache.
 _RUN = 32
 
@@ -27,16 +26,12 @@ def _column(guide: np.ndarray, at: int, offset: int, stride: int) -> Any:
 
 
 @helper
-def _terms(difference: Any, distance: Any, contrast: Any, sharpness: Any) -> Any:
+def _evidence(difference: Any, distance: Any, contrast: Any, sharpness: Any) -> Any:
+    """From 0 to 1: how alike two patches are beside the contrast, and the noise; how close their centres."""
     one = splat8(1)
-    alike = one / fma(distance, sharpness, one)
     along = contrast / fma(distance, splat8(16), contrast)
     close = one / fma(difference * difference, sharpness * splat8(16), one)
-    square = along * along
-    return (
-        *(one, alike, alike * alike, along, square, square * along, alike * along, alike * square),
-        *(close, close * along, close * alike, close * close),
-    )
+    return along, one / fma(distance, sharpness, one), close
 
 
 @kernel
@@ -75,7 +70,7 @@ def blend(
     stride, margin = 8 * width, 1
     for i in range(len(offsets)):
         margin = max(margin, offsets[i, 0] + 1, abs(offsets[i, 1]) + 1)
-    scale = load8(sharpness, 0)
+    scale, run = load8(sharpness, 0), np.empty(32 * _RUN, np.float32)
     for y in range(1, height - margin):
         for x in range(margin, width - margin, _RUN):
             first, last = y * stride + 8 * x, y * stride + 8 * min(x + _RUN, width - margin)
@@ -85,15 +80,22 @@ def blend(
                     _column(guide, first - 8, offset, stride),
                     _column(guide, first, offset, stride),
                 )
+                # Two loops, since one chain of divisions and polynomial is too long for iterations to overlap.
                 for at in range(first, last, 8):
-                    right = _column(guide, at + 8, offset, stride)
+                    right, to = _column(guide, at + 8, offset, stride), 4 * (at - first)
                     difference = load8(stack, at + offset) - load8(stack, at)
                     around = load8(contrast, at) + load8(contrast, at + offset)
-                    terms = _terms(difference, fma(middle, splat8(2), left + right), around, scale)
-                    flow = weigh(terms, weights, group) * difference
+                    evidence = _evidence(difference, fma(middle, splat8(2), left + right), around, scale)
+                    for j, value in enumerate((*evidence, difference)):
+                        store(run, to + 8 * j, value)
+                    left, middle = middle, right
+                w = spread(weights, group)
+                for at in range(first, last, 8):
+                    to = 4 * (at - first)
+                    share = polynomial(load8(run, to), load8(run, to + 8), load8(run, to + 16), w)
+                    flow = share * load8(run, to + 24)
                     store(out, at, load8(out, at) + flow)
                     store(out, at + offset, load8(out, at + offset) - flow)
-                    left, middle = middle, right
 
 
 @kernel
@@ -115,7 +117,9 @@ def blend_features(
             sides = _column(guide, at - 8, offset, stride) + _column(guide, at + 8, offset, stride)
             distance = fma(_column(guide, at, offset, stride), splat8(2), sides)
             difference = load8(stack, at + offset) - load8(stack, at)
-            terms = _terms(difference, distance, load8(contrast, at) + load8(contrast, at + offset), scale)
+            around = load8(contrast, at) + load8(contrast, at + offset)
+            along, alike, close = _evidence(difference, distance, around, scale)
+            terms = monomials(along, alike, close)
             for j in range(TERMS):
                 to = 8 * ((n * out.shape[1] + offsets[i >> 1, 2]) * TERMS + j)
                 store(out, to, fma(terms[j], difference, load8(out, to)))

@@ -54,7 +54,7 @@ def settle(stack: np.ndarray, indices: np.ndarray, steps: np.ndarray, weights: n
                 index, step = load8(indices, at + 8 * k), load8(steps, 8 * k)
                 # The DC index says how bright the block is, which is no evidence here.
                 terms = _terms(load8(block, 8 * k) / step - index, index if k else splat8(0), calm)
-                store(block, 8 * k, (index + clamp(terms[0] + weigh(terms, weights, k), -0.5, 0.5)) * step)
+                store(block, 8 * k, (index + clamp(terms[0] + weigh(terms, weights, k, 0), -0.5, 0.5)) * step)
             backward(block)
             for y in range(8):
                 for i in range(0, 64, 8):

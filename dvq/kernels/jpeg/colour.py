@@ -9,18 +9,21 @@ _F = np.float32
 
 
 @helper
-def _clamp(value: float) -> np.float32:
-    return min(max(_F(value), _F(0)), _F(255))
+def _clamp(value: float, reach: float) -> np.float32:
+    return min(max(_F(value), _F(127.5 - reach)), _F(127.5 + reach))
 
 
 @kernel
-def upsample(plane: np.ndarray, down: np.ndarray, across: np.ndarray, doubled: bool, out: np.ndarray) -> None:
-    """Interpolate `plane` linearly, clamped to 0 to 255, and write float32 `out` (rows, width).
+def upsample(
+    plane: np.ndarray, down: np.ndarray, across: np.ndarray, doubled: bool, clamped: bool, out: np.ndarray
+) -> None:
+    """Interpolate `plane` linearly, if asked `clamped` to 0 to 255, and write float32 `out` (rows, width).
 
     `down` (rows,) and `across` (width,) are the places to sample, all within `plane`. An empty `across`
     keeps the columns; `doubled` says that it holds ``x / 2 - 1 / 4``, which has a faster loop.
     """
     height, width = plane.shape
+    reach = 127.5 if clamped else np.inf
     # One spare sample at each end repeats the edge.
     padded = np.empty(width + 2, np.float32)
     for y in range(len(down)):
@@ -29,7 +32,8 @@ def upsample(plane: np.ndarray, down: np.ndarray, across: np.ndarray, doubled: b
         target = out[y]
         line = padded[1:] if len(across) else target
         for x in range(width):
-            line[x] = _clamp(upper[x]) + weight * (_clamp(lower[x]) - _clamp(upper[x]))
+            first = _clamp(upper[x], reach)
+            line[x] = first + weight * (_clamp(lower[x], reach) - first)
         if not len(across):
             continue
         padded[0], padded[width + 1] = padded[1], padded[width]

@@ -11,6 +11,8 @@ from dvq.kernels.jit import helper, kernel
 from dvq.kernels.jpeg.dct import dct_down, idct_down, load_block, store_block
 from dvq.kernels.simd import fma, maximum, minimum, splat8, transpose8
 
+TERMS = 12
+
 
 @kernel
 def interleave(tiles: np.ndarray, stack: np.ndarray) -> None:
@@ -52,10 +54,36 @@ def clamp(value: Any, low: float, high: float) -> Any:
 
 
 @helper
-def weigh(terms: Any, weights: np.ndarray, row: int) -> Any:
-    """The sum of an even number of `terms`, times `weights[row]`. Two chains halve the latency."""
-    even, odd = terms[0] * splat8(weights[row, 0]), terms[1] * splat8(weights[row, 1])
+def weigh(terms: Any, weights: np.ndarray, row: int, first: int) -> Any:
+    """The sum of an even number of `terms`, times `weights[row, first:]`. Two chains halve the latency."""
+    even, odd = terms[0] * splat8(weights[row, first]), terms[1] * splat8(weights[row, first + 1])
     for i in range(2, len(terms), 2):
-        even = fma(terms[i], splat8(weights[row, i]), even)
-        odd = fma(terms[i + 1], splat8(weights[row, i + 1]), odd)
+        even = fma(terms[i], splat8(weights[row, first + i]), even)
+        odd = fma(terms[i + 1], splat8(weights[row, first + i + 1]), odd)
     return even + odd
+
+
+@helper
+def monomials(x: Any, y: Any, z: Any) -> Any:
+    """The `TERMS` of which a learned gain is a weighted sum."""
+    square = x * x
+    return splat8(1), x, square, square * x, y, x * y, square * y, y * y, z, x * z, y * z, z * z
+
+
+@helper
+def spread(weights: np.ndarray, row: int) -> Any:
+    """A row of `TERMS` weights, each in all lanes."""
+    w = weights[row]
+    return (
+        *(splat8(w[0]), splat8(w[1]), splat8(w[2]), splat8(w[3]), splat8(w[4]), splat8(w[5])),
+        *(splat8(w[6]), splat8(w[7]), splat8(w[8]), splat8(w[9]), splat8(w[10]), splat8(w[11])),
+    )
+
+
+@helper
+def polynomial(x: Any, y: Any, z: Any, w: Any) -> Any:
+    """The sum of the `monomials` times `w`, by Horner's rule, which takes half the multiplications."""
+    alone = fma(fma(fma(w[3], x, w[2]), x, w[1]), x, w[0])
+    with_y = fma(w[7], y, fma(fma(w[6], x, w[5]), x, w[4]))
+    with_z = fma(w[11], z, fma(w[10], y, fma(w[9], x, w[8])))
+    return fma(with_z, z, fma(with_y, y, alone))

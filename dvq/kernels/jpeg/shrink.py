@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.lanes import backward, forward, weigh
+from dvq.kernels.jpeg.lanes import TERMS, backward, forward, monomials, polynomial, spread
 from dvq.kernels.simd import fma, load8, minimum, splat8, store
-
-TERMS = 12
 
 
 @helper
@@ -42,7 +40,8 @@ def _analyse(
 
 
 @helper
-def _terms(energy: np.ndarray, row: int, column: int, calm: Any) -> Any:
+def _evidence(energy: np.ndarray, row: int, column: int) -> Any:
+    """From 0 to 1: how small a coefficient is, and how small its neighbours in frequency are."""
     at, one = 80 * row + 8 * column + 88, splat8(1)
     sides = (load8(energy, at - 8) + load8(energy, at + 8)) + (
         load8(energy, at - 80) + load8(energy, at + 80)
@@ -51,12 +50,7 @@ def _terms(energy: np.ndarray, row: int, column: int, calm: Any) -> Any:
     corners = above + (below + load8(energy, at + 88))
     small = one / fma(load8(energy, at), splat8(8), one)
     alone = one / fma(sides, splat8(1.4), fma(corners, splat8(0.7), one))
-    square, both = small * small, small * alone
-    return (
-        *(one, small, square, square * small),
-        *(alone, both, both * small, both * alone),
-        *(calm, small * calm, both * calm, square * calm),
-    )
+    return small, alone
 
 
 @kernel
@@ -77,7 +71,8 @@ def shrink(
             for row in range(8):
                 for column in range(8):
                     k = 8 * row + column
-                    gain = weigh(_terms(energy, row, column, calm), weights, k)
+                    small, alone = _evidence(energy, row, column)
+                    gain = polynomial(small, alone, calm, spread(weights, k))
                     store(block, 8 * k, gain * load8(block, 8 * k))
             backward(block)
             for row in range(8):
@@ -110,7 +105,8 @@ def shrink_features(
             calm = _analyse(stack, y * stride + 8 * (places[n, 1] - across), stride, sharpness, block, energy)
             for k in range(64):
                 value = load8(block, 8 * k) * splat8(basis[k, down, across])
-                terms = _terms(energy, k >> 3, k & 7, calm)
+                small, alone = _evidence(energy, k >> 3, k & 7)
+                terms = monomials(small, alone, calm)
                 for i in range(TERMS):
                     to = 8 * ((n * out.shape[1] + groups[k]) * TERMS + i)
                     store(out, to, fma(terms[i], value, load8(out, to)))
