@@ -1,5 +1,6 @@
 """What a measure can do. Every one is a part of d(x, y) = a(x) · Σᵢ wᵢ(x) · (A(f(x) − f(y)))ᵢ²."""
 
+import functools
 import math
 from dataclasses import dataclass, field, fields
 from enum import IntEnum
@@ -126,3 +127,32 @@ class Measure:
     def put(self, key: str, value: Any) -> None:
         """Set a field. Only `check` may."""
         object.__setattr__(self, key, value)
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonal(Measure):
+    """A measure whose A multiplies each pixel of a block, in all its channels, by a fixed factor."""
+
+    stage = Stage.DIAGONAL
+    for_pictures = True
+
+    def factors(self) -> NDArray:
+        """The factor of each pixel, (height, width)."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _diagonal(self) -> NDArray:
+        return np.repeat(self.factors().ravel(), self.block.channels)
+
+    @property
+    def is_neutral(self) -> bool:
+        return bool((self._diagonal == 1).all())
+
+    def forward(self, rows: NDArray, dtype: DTypeLike) -> NDArray:
+        return np.multiply(rows, self._diagonal, dtype=dtype)
+
+    def inverse(self, rows: NDArray) -> NDArray:
+        return rows / self._diagonal
+
+    def fixed_weights(self, rows: NDArray) -> NDArray:
+        return self._diagonal**2

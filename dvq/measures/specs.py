@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import functools
 import pkgutil
+from collections.abc import Collection, Mapping
 from fractions import Fraction
 from importlib import import_module
 from numbers import Real
@@ -62,21 +63,27 @@ def _is_nested_numbers(items: Any) -> bool:
 
 
 def _from_text(spec: str, width: int, layout: Layout | None) -> Measure:
-    name, _, text = (part.strip() for part in spec.partition(":"))
-    if name.lower() not in names():
-        close = difflib.get_close_matches(name.lower(), names(), 1)
+    name, values = parse_spec(spec, "measure", {name: _kind(name).parameters() for name in names()})
+    return _kind(name)(width, layout, **values)
+
+
+def parse_spec(text: str, what: str, known: Mapping[str, Collection[str]]) -> tuple[str, dict[str, Any]]:
+    """The name and the values in "NAME:key=value,...". `known` gives the parameters of each `what`."""
+    typed, _, pairs = (part.strip() for part in text.partition(":"))
+    name, values = typed.lower(), dict[str, Any]()
+    if name not in known:
+        close = difflib.get_close_matches(name, known, 1)
         hint = f" Did you mean {close[0]}?" if close else ""
-        raise InputError(f"unknown measure {name!r}: the measures are {', '.join(names())}.{hint}")
-    kind, values = _kind(name.lower()), dict[str, Any]()
-    for pair in filter(str.strip, text.split(",")):
+        raise InputError(f"unknown {what} {typed!r}: the {what}s are {', '.join(known)}.{hint}")
+    for pair in filter(str.strip, pairs.split(",")):
         key, equals, value = (part.strip() for part in pair.partition("="))
-        if not equals or key not in kind.parameters():
-            takes = ", ".join(f"{parameter}=…" for parameter in kind.parameters()) or "no parameters"
-            raise InputError(f"the {name} measure takes {takes}, not {pair.strip()!r}")
+        if not equals or key not in known[name]:
+            takes = ", ".join(f"{parameter}=…" for parameter in known[name]) or "no parameters"
+            raise InputError(f"the {name} {what} takes {takes}, not {pair.strip()!r}")
         if key in values:
             raise InputError(f"{name}: {key} is given twice")
         values[key] = _value(value)
-    return kind(width, layout, **values)
+    return name, values
 
 
 def _value(text: str) -> int | float | str:

@@ -1,0 +1,86 @@
+"""Maps of rows and pictures for the distortion measures.
+
+Sums are float64, in a fixed order and without BLAS, so a row's result is the same in any batch.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.kernels.jit import kernel
+
+
+@kernel
+def shift_means(rows: NDArray, channels: int, factor: float) -> None:
+    """Add to each sample of `rows` (n, d) `factor` times the mean of its channel in that row."""
+    pixels = rows.shape[1] // channels
+    for row in rows:
+        for channel in range(channels):
+            total = 0.0
+            for i in range(pixels):
+                total += row[np.uint64(i * channels + channel)]
+            for i in range(pixels):
+                row[np.uint64(i * channels + channel)] += total * factor / pixels
+
+
+@kernel
+def multiply(rows: NDArray, matrix: NDArray) -> None:
+    """Replace `rows` (n, d) by `rows @ matrix` (d, d)."""
+    d = len(matrix)
+    sums = np.empty(d)
+    for row in rows:
+        sums[:] = 0
+        for i in range(0, d - 3, 4):
+            a, b, c, e = row[i], row[i + 1], row[i + 2], row[i + 3]
+            for j in range(d):
+                sums[j] += (a * matrix[i, j] + b * matrix[i + 1, j]) + (
+                    c * matrix[i + 2, j] + e * matrix[i + 3, j]
+                )
+        for i in range(d & ~3, d):
+            for j in range(d):
+                sums[j] += row[i] * matrix[i, j]
+        for j in range(d):
+            row[j] = sums[j]
+
+
+@kernel
+def normalize(rows: NDArray) -> None:
+    """Scale each of `rows` (n, d) to length 1. A row of zeros becomes the direction of (1, ..., 1)."""
+    for row in rows:
+        largest = squares = 0.0
+        for x in row:
+            largest = max(largest, abs(x))
+        if largest == 0:
+            row[:] = len(row) ** -0.5
+            continue
+        # Squares of the rows as given could overflow or vanish.
+        scale = 1 / max(largest, 1e-300)
+        for x in row:
+            squares += (x * scale) ** 2
+        shrink = 1 / np.sqrt(squares)
+        for i in range(len(row)):
+            row[i] = row[i] * scale * shrink
+
+
+@kernel
+def sobel(padded: NDArray, magnitude: NDArray) -> None:
+    """Write the Sobel `magnitude` (h, w) of a picture that has a border of one pixel, (h + 2, w + 2) float32."""
+    for y in range(len(magnitude)):
+        above, here, below = padded[y], padded[y + 1], padded[y + 2]
+        for x in range(magnitude.shape[1]):
+            rising, falling = above[x + 2] - below[x], below[x + 2] - above[x]
+            across = falling + rising + 2.0 * (here[x + 2] - here[x])
+            down = falling - rising + 2.0 * (below[x + 1] - above[x + 1])
+            magnitude[y, x] = np.sqrt(across * across + down * down)
+
+
+@kernel
+def classify(values: NDArray, classes: NDArray, counts: NDArray) -> None:
+    """Cut the range of `values` (n,) into len(counts) equal parts; write `classes` (n,) and add to `counts`."""
+    low = high = values[0]
+    for value in values:
+        low, high = min(low, value), max(high, value)
+    span, last = high - low if high > low else 1.0, len(counts) - 1
+    for i in range(len(values)):
+        classes[i] = min(int((values[i] - low) * len(counts) / span), last)
+    for one in classes:
+        counts[one] += 1
