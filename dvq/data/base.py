@@ -45,7 +45,7 @@ class VectorSource(ABC):
     """Rows of numbers. A source is small to pickle, and safe to read from several threads."""
 
     shape: tuple[int, int]
-    dtype: np.dtype
+    dtype: np.dtype  # in the machine's byte order
     chunk_rows: int = 1  # reads that start and stop at multiples of this waste nothing
     locations: Sequence[str] = ()  # what workers must be able to see
     skipped: int = 0  # files in the folders given that hold no vectors
@@ -120,21 +120,20 @@ class ArraySource(VectorSource):
     def __init__(self, rows: np.ndarray, first: int = 0, total: int | None = None) -> None:
         self._rows, self._first = rows, first
         self.shape = (len(rows) if total is None else total, rows.shape[1])
-        self.dtype = rows.dtype
-        self.locations = []
+        self.dtype = rows.dtype.newbyteorder("=")
 
     def read(self, start: int, stop: int) -> np.ndarray:
         stop = min(stop, self.shape[0])
         if start < self._first or stop > self._first + len(self._rows):
             raise IndexError(f"rows {start} to {stop} are outside this part")
-        return self._rows[start - self._first : stop - self._first]
+        return self._rows[start - self._first : stop - self._first].astype(self.dtype, copy=False)
 
     def part(self, start: int, stop: int) -> VectorSource:
         return ArraySource(self.read(start, stop), start, self.shape[0])
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest([self.shape, self.dtype.str, checksum(self._rows)])
+        return digest([self.shape, self._rows.dtype.str, checksum(self._rows)])
 
 
 class JoinedVectors(VectorSource):

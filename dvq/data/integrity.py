@@ -84,7 +84,7 @@ def _scans_are_complete(frame: int, components: bytes, scans: list[bytes]) -> bo
 
 
 def _intact_jpeg(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.ImageFile:
-    """libjpeg fills in with grey whatever a scan lacks when it meets a marker, and Pillow hides its warning."""
+    """libjpeg makes up whatever a scan lacks when it meets a marker, and Pillow hides its warning."""
     segments = list(_segments(data))
     frame, header = next((marker, body) for marker, body, _ in segments if marker in _FRAMES)
     scans, ends = zip(*((body, end) for marker, body, end in segments if marker == _SCAN), strict=True)
@@ -98,13 +98,13 @@ def _intact_jpeg(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFil
             raise cut
         return _load_jpeg(data)
     _check_length(image, data, name, 8 * 64 * 4)
-    if len(scans) == 1 and frame & 3 < 2:
-        # With no marker to meet, libjpeg asks for more data instead, which Pillow reports. The padding is
-        # what it reads ahead.
-        return _load_jpeg(data[: ends[0]] + bytes(8))
     # Bytes added after a whole scan are skipped, but after a short one they change the picture.
-    pieces = [data[start:end] for start, end in pairwise([0, *ends, len(data)])]
-    if (whole := _load_jpeg(data)).tobytes() != _load_jpeg(_NOISE.join(pieces)).tobytes():
+    if len(scans) == 1 and frame & 3 < 2:
+        # With no marker to meet, libjpeg asks for more data, which Pillow reports. It reads 8 bytes ahead.
+        plain, noisy = data[: ends[0]] + bytes(8), data[: ends[0]] + _NOISE[-8:]
+    else:
+        plain, noisy = data, _NOISE.join(data[start:end] for start, end in pairwise([0, *ends, len(data)]))
+    if (whole := _load_jpeg(plain)).tobytes() != _load_jpeg(noisy).tobytes():
         raise cut
     return whole
 

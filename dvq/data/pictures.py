@@ -96,7 +96,7 @@ def _orientation(image: Image.Image) -> int:
     try:
         exif = Image.Exif()
         exif.load(image.info["exif"])
-        value = exif.get(_ORIENTATION)
+        value = exif.get(_ORIENTATION, 1)
     except Exception:  # viewers show a picture with broken EXIF as it is stored
         return 1
     return int(value) if value in range(1, 9) else 1
@@ -131,7 +131,7 @@ def _deep_samples(image: ImageFile.ImageFile, data: bytes) -> np.ndarray:
     pixels = np.asarray(image).astype(np.uint16)[:, :, None]
     tags = getattr(image, "tag_v2", {})
     if tags.get(_BITS) == (12,):
-        pixels = pixels << 4 | pixels >> 8
+        pixels[:] = pixels << 4 | pixels >> 8
     if tags.get(_PHOTOMETRIC) == 0:  # zero is white
         pixels = ~pixels
     if "transparency" in image.info:

@@ -11,10 +11,11 @@ from zarr.codecs import Crc32cCodec
 
 from dvq.data import schema
 from dvq.data.base import PictureSource, VectorSource, check_values, checksum, digest
+from dvq.data.chunks import ChunkReader
 from dvq.data.locations import Location, absolute, redact
 from dvq.data.picture_sets import Entry
 from dvq.data.storage import check_format, format_attrs, new_group, zarr_store
-from dvq.data.zarr_arrays import ZarrVectors, read_rows, without_gaps
+from dvq.data.zarr_arrays import ZarrVectors
 from dvq.errors import InputError
 
 Run: TypeAlias = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
@@ -64,7 +65,7 @@ def _put(draft: str, name: str, start: int, values: np.ndarray) -> None:
 
 def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Run) -> list[object]:
     rows, width = source.shape
-    dtype = source.dtype.newbyteorder("=") if source.dtype.itemsize <= 8 else np.dtype(np.float64)
+    dtype = source.dtype if source.dtype.itemsize <= 8 else np.dtype(np.float64)
     # A power of two, so that partitions of any larger power of two are aligned.
     chunk = min(rows, 1 << max(0, (VECTOR_CHUNK_BYTES // (width * dtype.itemsize)).bit_length() - 1))
     shape = (rows, width)
@@ -87,7 +88,8 @@ def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: R
     sizes = source.shapes.prod(axis=1).tolist()
     chunk = min(PIXEL_CHUNK_SAMPLES, sum(sizes))
     # Each task's pictures start on a chunk boundary, so that none is decoded twice.
-    offsets, firsts, end = [], [0], 0
+    offsets: list[int] = []
+    firsts, end = [0], 0
     for index, size in enumerate(sizes):
         if index and end - offsets[firsts[-1]] >= (2 * CHUNKS_A_TASK - 0.5) * chunk:
             firsts.append(index)
@@ -114,10 +116,11 @@ def ingest_pictures(source: PictureSource, draft: str, start: int, stop: int, of
 
 class _Pixels:
     def __init__(self, array: zarr.Array, location: str, fingerprint: str) -> None:
-        self._array, self.location, self.fingerprint = array, location, fingerprint
+        self._reader = ChunkReader(array, redact(location), whole=True)
+        self.location, self.fingerprint = location, fingerprint
 
     def read(self, offset: int, shape: tuple[int, ...]) -> np.ndarray:
-        return read_rows(self._array, offset, offset + math.prod(shape), redact(self.location)).reshape(shape)
+        return self._reader.read(offset, offset + math.prod(shape)).reshape(shape)
 
 
 def read_store(group: zarr.Group, location: Location) -> VectorSource | list[Entry]:
@@ -130,10 +133,10 @@ def read_store(group: zarr.Group, location: Location) -> VectorSource | list[Ent
     def array(key: str) -> zarr.Array:
         if not isinstance(found := group.get(key), zarr.Array):
             raise InputError(f"{name} is damaged: it has no array '{key}'")
-        return without_gaps(found)
+        return found
 
     def column(key: str) -> list[Any]:
-        return list(read_rows(found := array(key), 0, found.shape[0], name).tolist())
+        return list(ChunkReader(found := array(key), name, whole=True).read(0, found.shape[0]).tolist())
 
     fingerprint = str(attrs.get(schema.FINGERPRINT))
     if attrs.get(schema.CONTENT) == schema.VECTORS:

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -123,7 +124,8 @@ def _is_heading(table: _Table, cells: list[str]) -> bool:
 
 
 def _skip_headings(table: _Table) -> None:
-    headings, rows = [], table.rows()
+    headings: list[list[str]] = []
+    rows = table.rows()
     for number, cells in rows:
         table.start = number - 1
         no_units = headings and set(cells) <= {"", "-"}
@@ -160,7 +162,7 @@ def _parse_quickly(table: _Table) -> np.ndarray | None:
             lines = [line.replace(",", ".") for line in lines]
         elif not any(re.search(r"\.(\d{0,2}|\d{4,})(?!\d)", line) for line in lines):
             return None  # each point may mark thousands
-    labels = {column: len for column in range(table.width) if column not in table.numeric}
+    labels: Any = {column: len for column in range(table.width) if column not in table.numeric}
     if labels and not all(map(_is_content, filter(None, lines))):
         return None
     try:

@@ -1,0 +1,122 @@
+"""An output appears whole or not at all, and replaces nothing without `overwrite`."""
+
+import errno
+import os
+import resource
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+from dvq.data import publish
+from dvq.data.locations import redact
+from dvq.data.sources import open_source
+from dvq.data.storage import check_output, new_group, write_bytes
+from dvq.data.store import write_store
+from dvq.errors import InputError
+
+# Replaces a store of ones with twos, and kills itself just after a given step.
+KILLED = """
+import os, signal, sys, numpy
+from dvq.data import publish, sources, store
+path, step = sys.argv[1:]
+module = {"_put": store, "_exchange": publish, "rename": os}[step]
+real = getattr(module, step)
+setattr(module, step, lambda *arguments: (real(*arguments), os.kill(os.getpid(), signal.SIGKILL)))
+if step == "rename":  # as on NFS
+    publish._exchange = lambda *_: False
+store.write_store(sources.open_source(numpy.full((3, 2), 2)), path, overwrite=True)
+"""
+
+
+def fill(path, value, rows=3, **options):
+    write_store(open_source(np.full((rows, 2), value)), path, **options)
+
+
+def value(path):
+    return np.unique(open_source(path).read(0, 3)).item()
+
+
+@pytest.mark.parametrize("step, expected", [("_put", 1), ("rename", 1), ("_exchange", 2)])
+def test_a_kill_leaves_the_old_store_or_the_new(tmp_path, step, expected):
+    fill(path := tmp_path / "v.zarr", 1)
+    assert subprocess.run([sys.executable, "-c", KILLED, path, step]).returncode == -signal.SIGKILL
+    assert value(path) == expected
+    fill(path, 3, overwrite=True)
+    assert value(path) == 3 and os.listdir(tmp_path) == ["v.zarr"]
+
+
+def test_a_disk_that_takes_no_more_loses_nothing(tmp_path):
+    fill(tmp_path / "v.zarr", 1)
+    write_bytes(tmp_path / "f", b"old")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, limits[1]))
+    try:
+        with pytest.raises(InputError, match=r"cannot write .*v\.zarr: File too large"):
+            fill(tmp_path / "v.zarr", 2, rows=9999, overwrite=True)
+        with pytest.raises(InputError, match=r"cannot write .*f: File too large"):
+            write_bytes(tmp_path / "f", bytes(99_999), overwrite=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert value(tmp_path / "v.zarr") == 1 and (tmp_path / "f").read_bytes() == b"old"
+    assert sorted(os.listdir(tmp_path)) == ["f", "v.zarr"]
+
+
+def test_a_full_disk_that_shows_only_at_the_sync_leaves_nothing(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="No space left"):
+        fill(tmp_path / "v.zarr", 1)
+    with pytest.raises(InputError, match="No space left"):
+        write_bytes(tmp_path / "f", b"new")
+    assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("can_swap", [True, False])
+def test_overwrite(tmp_path, monkeypatch, can_swap):
+    if not can_swap:
+        monkeypatch.setattr(publish, "_exchange", lambda *_: False)
+    fill(path := tmp_path / "new" / "v.zarr", 1)
+    with pytest.raises(InputError, match="--overwrite"):
+        fill(path, 2)
+    assert value(path) == 1
+    write_store(open_source([path, path]), path, overwrite=True)
+    assert open_source(path).shape == (6, 2) and os.listdir(path.parent) == ["v.zarr"]
+
+
+def test_of_two_writers_the_first_to_finish_wins(tmp_path):
+    def run(function, tasks):
+        results = [function(*task) for task in tasks]
+        fill(tmp_path / "v.zarr", 2)
+        return results
+
+    with pytest.raises(InputError, match="already exists"):
+        fill(tmp_path / "v.zarr", 1, run=run)
+    assert value(tmp_path / "v.zarr") == 2 and os.listdir(tmp_path) == ["v.zarr"]
+
+
+def test_what_is_never_replaced(tmp_path):
+    write_bytes(photo := tmp_path / "photos/a.png", b"mine")
+    os.mkfifo(tmp_path / "pipe")
+    for name, message in [("photos", "never replaced"), ("photos/a.png/x", "not a folder"), ("pipe", "pipe")]:
+        with pytest.raises(InputError, match=message):
+            check_output(tmp_path / name, overwrite=True)
+    with pytest.raises(InputError, match="it is a file"), new_group(photo, overwrite=True):
+        pass
+    assert photo.read_bytes() == b"mine"
+
+
+def test_a_link_is_written_through(tmp_path):
+    write_bytes(tmp_path / "real", b"old")
+    (tmp_path / "link").symlink_to("real")
+    write_bytes(tmp_path / "link", b"new", overwrite=True)
+    assert (tmp_path / "link").is_symlink() and (tmp_path / "real").read_bytes() == b"new"
+
+
+def test_messages_hold_no_credentials():
+    assert redact("at https://me:p@ss/w@host:80/a.npy?token=1 now") == "at https://host:80/a.npy now"
+    assert redact("s3://bucket/me@home/a.npy") == "s3://bucket/me@home/a.npy"
