@@ -1,0 +1,121 @@
+"""The `dvq` command. A subcommand's module is imported only when it runs, so that `--help` is quick."""
+
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+import click
+
+import dvq
+from dvq.errors import DvqWarning, InputError
+
+# Each has a module of its name, with `_` for `-`, that defines `command`.
+COMMANDS = {
+    "ingest": "Gather pictures or vectors into a zarr store.",
+    "train": "Design a quantizer.",
+    "encode": "Code a picture as a .dvq file.",
+    "decode": "Turn a .dvq file back into a picture.",
+    "assign": "Label each vector with its nearest codeword.",
+    "evaluate": "Measure and compare models on pictures.",
+    "export": "Write a model's codebook for other tools.",
+    "train-decoder": "Design a JPEG decoder.",
+    "restore": "Decode JPEG files with fewer artefacts.",
+    "run": "Run a job file.",
+    "submit": "Hand a job file to a Dask cluster, and return.",
+    "status": "List or follow submitted jobs.",
+    "cancel": "Stop a submitted job.",
+    "info": "Describe a store, a model or a .dvq file.",
+}
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, which batch systems send. It ends a run as Ctrl-C does."""
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, _terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@contextmanager
+def _plain_warnings(say: Any) -> Iterator[None]:
+    with warnings.catch_warnings():
+        others = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+            if issubclass(category, DvqWarning):
+                say(f"Warning: {message}")
+            else:
+                others(message, category, *where, **more)
+
+        warnings.simplefilter("default", DvqWarning)
+        warnings.showwarning = show
+        yield
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in COMMANDS:
+            command: click.Command = import_module(f"dvq.cli.{cmd_name.replace('-', '_')}").command
+            return command
+        if not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            close = get_close_matches(cmd_name, COMMANDS, 1)
+            ctx.fail(f"No such command {cmd_name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
+        return None
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def invoke(self, ctx: click.Context) -> Any:
+        from dvq.cli import progress
+        from dvq.data.locations import redact
+
+        notes: list[str] = []
+        try:
+            with _interruptible(), _plain_warnings(progress.say), progress.watched():
+                return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except KeyboardInterrupt as error:
+            code, message = 143 if isinstance(error, _Terminated) else 130, "Interrupted."
+            notes += getattr(error, "__notes__", [])
+        except Exception as error:
+            if os.environ.get("DVQ_TRACEBACK"):
+                raise
+            notes += getattr(error, "__notes__", [])
+            code, message = 2, f"Error: {error}"
+            if not isinstance(error, InputError):
+                code, message = 1, f"Failed: {type(error).__name__}: {error}".removesuffix(": ")
+                notes.append("Set DVQ_TRACEBACK=1 to see where.")
+        click.echo(redact("\n".join([message, *notes])), err=True)
+        ctx.exit(code)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(dvq.__version__, prog_name="dvq", message="%(prog)s %(version)s")
+def main() -> None:
+    """Design vector quantizers and JPEG decoders, on this machine or on a Dask cluster."""

@@ -1,0 +1,50 @@
+"""The options that commands share, and how they print their results."""
+
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from dvq.cli import progress
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+
+def output(metavar: str, help: str, required: bool = True) -> Callable[[_Command], _Command]:
+    return click.option("-o", "--output", metavar=metavar, required=required, help=help)
+
+
+def model(help: str, required: bool = True, multiple: bool = False) -> Callable[[_Command], _Command]:
+    return click.option("-m", "--model", metavar="MODEL", required=required, multiple=multiple, help=help)
+
+
+def scheduler(required: bool = False) -> Callable[[_Command], _Command]:
+    return click.option(
+        "--scheduler", metavar="ADDRESS", required=required, help="A Dask scheduler, such as tcp://host:8786."
+    )
+
+
+def cluster(command: _Command) -> _Command:
+    """`--scheduler` and `--workers`."""
+    workers = click.option("--workers", type=int, metavar="N", help="Local threads.  [default: all cores]")
+    return scheduler()(workers(command))
+
+
+overwrite = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """Without the options that were left out, so that the Python function's defaults hold."""
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in options.items()
+        if value is not None and value != ()
+    }
+
+
+def show(result: Any, as_json: bool = False) -> None:
+    """Print a result on standard output, after taking the progress bar down."""
+    progress.clear()
+    click.echo(json.dumps(result, indent=2) if as_json else str(result))

@@ -1,0 +1,94 @@
+"""Progress on standard error: a bar on a terminal, and a few plain lines elsewhere."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from dvq.engine.connect import DASHBOARD
+from dvq.engine.run import Progress, Run, observing
+
+_BAR_SECONDS = 0.1
+_LINE_SECONDS = 10.0
+
+
+class _Display:
+    """The observer of every run of one command."""
+
+    def __init__(self) -> None:
+        self._bar: Any = None
+        self._shown: tuple[Run, str] | None = None
+        self._dashboard: str | None = None
+        self._due = 0.0
+
+    def __call__(self, run: Run, progress: Progress) -> None:
+        now = time.monotonic()
+        if now < self._due and self._shown and self._shown[0] is run:
+            return
+        if run.cluster and run.cluster.dashboard not in (None, self._dashboard):
+            self._dashboard = run.cluster.dashboard
+            self.say(f"Dashboard: {self._dashboard}")
+        title = f"{run.name}: {progress.stage}".removeprefix(": ")
+        figure = "" if progress.distortion is None else f"distortion {progress.distortion:.6g}"
+        terminal = sys.stderr.isatty()
+        if terminal:
+            self._draw(title, progress, figure, self._shown != (run, progress.stage))
+        else:
+            count = f"step {progress.done}" + (f" of about {progress.total}" if progress.total else "")
+            self.say(", ".join(filter(None, [title, count, figure])))
+        self._shown, self._due = (run, progress.stage), now + (_BAR_SECONDS if terminal else _LINE_SECONDS)
+
+    def _draw(self, title: str, progress: Progress, figure: str, new: bool) -> None:
+        if self._bar is None:
+            from rich import console
+            from rich import progress as bars
+
+            self._bar = bars.Progress(
+                bars.TextColumn("{task.description}", markup=False),
+                bars.BarColumn(),
+                bars.MofNCompleteColumn(),
+                bars.TextColumn("{task.fields[figure]}", markup=False),
+                bars.TimeElapsedColumn(),
+                console=console.Console(stderr=True),
+                transient=True,
+                refresh_per_second=4,
+                redirect_stdout=False,
+            )
+            self._bar.add_task(title, total=None, figure=figure)
+            self._bar.start()
+        (task,) = self._bar.tasks
+        if new:
+            task.total = task.finished_time = None
+        self._bar.update(
+            task.id, description=title, completed=progress.done, total=progress.total, figure=figure
+        )
+
+    def say(self, text: str) -> None:
+        if self._bar is None:
+            click.echo(text, err=True)
+        else:
+            self._bar.console.out(text, highlight=False)
+
+    def clear(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+        self._bar, self._shown = None, None
+
+
+_DISPLAY = _Display()
+say, clear = _DISPLAY.say, _DISPLAY.clear
+
+
+@contextmanager
+def watched() -> Iterator[None]:
+    """Show the progress of what runs inside, and give long local work a dashboard."""
+    token = DASHBOARD.set(True)
+    try:
+        with observing(_DISPLAY):
+            yield
+    finally:
+        clear()
+        DASHBOARD.reset(token)
