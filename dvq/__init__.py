@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "DvqWarning": "dvq.errors",
     "InputError": "dvq.errors",
+    "ingest": "dvq.engine.ingest",
     "restore": "dvq.jpeg.restore",
 }
 __all__ = list(_HOMES)
