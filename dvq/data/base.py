@@ -30,6 +30,11 @@ def checksum(array: np.ndarray) -> int:
     return value
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 picture" or "2,000 vectors"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def check_vectors(shape: Sequence[int], dtype: np.dtype, name: str) -> None:
     """Refuse an array that is not some rows of real numbers."""
     if len(shape) != 2:
@@ -49,6 +54,9 @@ class VectorSource(ABC):
     chunk_rows: int = 1  # reads that start and stop at multiples of this waste nothing
     locations: Sequence[str] = ()  # what workers must be able to see
     skipped: int = 0  # files in the folders given that hold no vectors
+
+    def __str__(self) -> str:
+        return f"{counted(self.shape[0], 'vector')} of {counted(self.shape[1], 'component')}, {self.dtype}"
 
     @abstractmethod
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -99,6 +107,11 @@ class PictureSource(ABC):
 
     def __len__(self) -> int:
         return len(self.shapes)
+
+    def __str__(self) -> str:
+        kinds = " and ".join("grey" if count == 1 else "colour" for count in np.unique(self.shapes[:, 2]))
+        pixels = counted(int(self.shapes[:, :2].prod(axis=1).sum()), "pixel")
+        return f"{counted(len(self), 'picture')}, {kinds}, {8 * self.dtype.itemsize} bits, {pixels}"
 
     @abstractmethod
     def read(self, index: int) -> np.ndarray:

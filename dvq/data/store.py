@@ -14,11 +14,11 @@ from dvq.data.base import PictureSource, VectorSource, check_values, checksum, d
 from dvq.data.chunks import ChunkReader
 from dvq.data.locations import Location, absolute, redact
 from dvq.data.picture_sets import Entry
-from dvq.data.storage import check_format, format_attrs, new_group, zarr_store
+from dvq.data.storage import check_format, format_attrs, zarr_store
 from dvq.data.zarr_arrays import ZarrVectors
 from dvq.errors import InputError
 
-Run: TypeAlias = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
+Map: TypeAlias = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
 
 VECTOR_CHUNK_BYTES = 1 << 22
 # Small, because reading one picture reads the whole of each chunk that it touches.
@@ -28,22 +28,15 @@ CHUNKS_A_TASK = 8
 _MAX_CHUNKS_A_TASK = 64
 
 
-def _serially(function: Callable[..., Any], tasks: list[tuple[Any, ...]]) -> list[Any]:
-    return [function(*arguments) for arguments in tasks]
-
-
-def write_store(
-    source: VectorSource | PictureSource, output: Location, overwrite: bool = False, run: Run = _serially
-) -> None:
-    """Copy a source into a new store. `run(function, argument_tuples)` gives the results, in order."""
-    with new_group(output, overwrite) as draft:
-        group = zarr.create_group(zarr_store(draft, read_only=False), zarr_format=3)
-        if isinstance(source, VectorSource):
-            content, marks = schema.VECTORS, _write_vectors(source, group, draft, run)
-        else:
-            content, marks = schema.PICTURES, _write_pictures(source, group, draft, run)
-        attributes = {schema.CONTENT: content, schema.FINGERPRINT: digest(marks), schema.COMPLETE: True}
-        group.update_attributes(format_attrs("store") | attributes)
+def write_store(source: VectorSource | PictureSource, draft: str, run: Map) -> None:
+    """Copy a source into a draft from `new_group`. `run(function, tasks)` gives the results, in order."""
+    group = zarr.create_group(zarr_store(draft, read_only=False), zarr_format=3)
+    if isinstance(source, VectorSource):
+        content, marks = schema.VECTORS, _write_vectors(source, group, draft, run)
+    else:
+        content, marks = schema.PICTURES, _write_pictures(source, group, draft, run)
+    attributes = {schema.CONTENT: content, schema.FINGERPRINT: digest(marks), schema.COMPLETE: True}
+    group.update_attributes(format_attrs("store") | attributes)
 
 
 def _create(group: zarr.Group, name: str, dimensions: tuple[str, ...], **layout: Any) -> zarr.Array:
@@ -63,7 +56,7 @@ def _put(draft: str, name: str, start: int, values: np.ndarray) -> None:
     array.with_config({"write_empty_chunks": True})[start : start + len(values)] = values
 
 
-def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Run) -> list[object]:
+def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
     rows, width = source.shape
     dtype = source.dtype if source.dtype.itemsize <= 8 else np.dtype(np.float64)
     # A power of two, so that partitions of any larger power of two are aligned.
@@ -84,7 +77,7 @@ def ingest_vectors(source: VectorSource, draft: str, start: int, stop: int, chun
     return [checksum(rows[at : at + chunk]) for at in range(0, len(rows), chunk)]
 
 
-def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: Run) -> list[object]:
+def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
     sizes = source.shapes.prod(axis=1).tolist()
     chunk = min(PIXEL_CHUNK_SAMPLES, sum(sizes))
     # Each task's pictures start on a chunk boundary, so that none is decoded twice.

@@ -1,0 +1,63 @@
+"""Copying pictures or vectors into a store, in parallel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dvq.checked import checked
+from dvq.data.base import counted
+from dvq.data.locations import redact
+from dvq.data.sources import open_source
+from dvq.data.storage import check_output, new_group
+from dvq.data.store import write_store
+from dvq.engine.cluster import Tasks
+from dvq.engine.connect import connect
+from dvq.engine.run import Progress, Run
+
+
+@dataclass(frozen=True)
+class Ingested:
+    """What `ingest` wrote."""
+
+    output: str
+    contents: str  # in words
+    skipped: int  # other files in the folders given
+
+    def __str__(self) -> str:
+        note = f"; skipped {counted(self.skipped, 'other file')}" if self.skipped else ""
+        return f"{self.output}: {self.contents}{note}"
+
+
+@checked
+def ingest(
+    sources: Any,
+    output: str | Path,
+    *,
+    grey: bool = False,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+) -> Ingested:
+    """Gather pictures or vectors into a zarr store, which training then reads without decoding.
+
+    `sources` is a path or URL of a file, a folder or a zarr array, a list of those, or a 2-D array.
+    `grey` keeps only the luma of pictures.
+    """
+    check_output(output, overwrite)
+    source = open_source(sources, grey)
+    # The cluster is inside the draft, so that local tasks have ended before a failed draft is removed.
+    with new_group(output, overwrite) as draft, connect(scheduler, workers, dashboard=False) as cluster:
+        cluster.require([*source.locations, draft])
+        run = Run("ingest", cluster)
+
+        def copy(function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+            results = {}
+            run.report(Progress("copying", 0, len(tasks)))
+            for index, result in cluster.each(function, tasks):
+                results[index] = result
+                run.report(Progress("copying", len(results), len(tasks)))
+            return [results[index] for index in range(len(tasks))]
+
+        write_store(source, draft, copy)
+    return Ingested(redact(output), str(source), source.skipped)
