@@ -11,6 +11,7 @@ _HOMES = {
     "InputError": "dvq.errors",
     "ingest": "dvq.engine.ingest",
     "restore": "dvq.jpeg.restore",
+    "transforms": "dvq.transforms",
 }
 __all__ = list(_HOMES)
 
@@ -18,7 +19,8 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'dvq' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    module = import_module(_HOMES[name])
+    return module if module.__name__ == f"dvq.{name}" else getattr(module, name)
 
 
 def __dir__() -> list[str]:

@@ -1,0 +1,176 @@
+"""Block transforms, and Kitajima's analysis of coding under a pre-emphasis window.
+
+`signal` and `noise` are covariance matrices in the signal domain. A transform's basis vectors are its rows.
+For blocks in two dimensions, take `np.kron` of two covariances, two windows or two transforms.
+"""
+
+import math
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import Field
+
+from dvq.checked import checked
+from dvq.errors import InputError
+from dvq.measures.kinds import window as _windows
+from dvq.measures.kinds.matrix import symmetric
+
+__all__ = [
+    "block_wavelet",
+    "dct",
+    "klt",
+    "markov_covariance",
+    "noise_covariance",
+    "noise_profile",
+    "snr1",
+    "snr2",
+    "snr3",
+    "window",
+    "window_depth",
+    "window_snr",
+]
+
+_Size = Annotated[int, Field(ge=1, le=4096)]
+_Depth = Annotated[float, Field(ge=1)]
+_Rate = Annotated[float, Field(ge=0, le=64)]
+_Correlation = Annotated[float, Field(gt=-1, lt=1)]
+
+
+@checked
+def window(size: _Size, p: _Depth) -> Any:
+    """The pre-emphasis window: (p − ½) / (i − ½) on the p samples at each end, and 1 between."""
+    if p > (deepest := (size + 1) // 2):
+        raise InputError(f"p must be at most {deepest} for a window of {size} samples, not {p:g}")
+    return _windows.window(size, p)
+
+
+@checked
+def window_depth(
+    peak_error: Annotated[float, Field(ge=0)], largest_jump: Annotated[float, Field(gt=0)]
+) -> int:
+    """The least p at which the error's envelope changes by at most `largest_jump` a pixel."""
+    return math.ceil(round(peak_error / largest_jump + 0.5, 9))
+
+
+@checked
+def markov_covariance(size: _Size, rho: _Correlation) -> Any:
+    """The covariance rho^|i − j| of a first-order Markov source."""
+    return rho ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
+
+
+def klt(signal: Any) -> tuple[NDArray, NDArray]:
+    """The variances of a covariance's Karhunen-Loève transform, largest first, and that transform."""
+    variances, vectors = np.linalg.eigh(_covariance(signal, "signal"))
+    basis = vectors.T[::-1]
+    # Either sign would do, and LAPACK's choice varies between builds.
+    leading = (np.abs(basis) > 0.5 * np.abs(basis).max(axis=1, keepdims=True)).argmax(axis=1)
+    return np.maximum(variances[::-1], 0), basis * np.sign(basis[np.arange(len(basis)), leading])[:, None]
+
+
+@checked
+def dct(size: _Size) -> Any:
+    """The orthonormal DCT-II."""
+    import scipy.fft
+
+    return scipy.fft.dct(np.eye(size), axis=0, norm="ortho")
+
+
+@checked
+def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) -> Any:
+    """The full tree of Daubechies filters of 2 · `order` taps, over a block that repeats; low bands first."""
+    import pywt
+
+    if size & (size - 1):
+        raise InputError(f"a block wavelet transform needs a size that is a power of two, not {size}")
+    if size == 1:
+        return np.ones((1, 1))
+    filters, half = pywt.Wavelet(f"db{order}"), block_wavelet(size // 2, order)
+    # Each output is centred on its two samples, or a half-size block would wrap round.
+    delay = int(np.convolve(filters.rec_lo, [1, 1], "valid").argmax())
+    outputs = np.arange(size // 2)[:, None]
+    places = (2 * outputs + np.arange(2 * order) - delay) % size
+    low, high = np.zeros((2, size // 2, size))
+    np.add.at(low, (outputs, places), filters.rec_lo)
+    np.add.at(high, (outputs, places), filters.rec_hi)
+    return np.vstack([half @ low, (half @ high)[::-1]])  # Decimation mirrors the high band.
+
+
+@checked
+def noise_covariance(signal: Any, rate: _Rate, window: Any = None) -> Any:
+    """The noise of an ideal coder with `rate` bits a sample: reverse water-filling in the windowed KLT."""
+    signal = _covariance(signal, "signal")
+    scale = _scale(window, len(signal))
+    variances, basis = klt(signal * scale)
+    # The water level if just the first 1, 2, ... components get bits. The true one is the highest.
+    logs = np.log2(variances[variances > 0])
+    levels = (np.cumsum(logs) - 2 * rate * len(signal)) / np.arange(1, len(logs) + 1)
+    return basis.T * np.minimum(variances, 2 ** levels.max()) @ basis / scale
+
+
+def noise_profile(signal: Any, rate: float, window: Any = None) -> NDArray:
+    """That coder's noise variance at each sample of the block, after de-emphasis."""
+    return noise_covariance(signal, rate, window).diagonal().copy()
+
+
+def snr1(signal: Any, noise: Any, window: Any = None) -> float:
+    """The ratio of powers in the window domain, in dB."""
+    signal, noise = _pair(signal, noise)
+    scale = _scale(window, len(signal))
+    return 10 * math.log10(np.trace(signal * scale) / np.trace(noise * scale))
+
+
+def snr2(signal: Any, noise: Any) -> float:
+    """The ratio of powers in the signal domain, in dB."""
+    return snr1(signal, noise)
+
+
+def snr3(signal: Any, noise: Any) -> float:
+    """The ratio of the geometric means of the eigenvalues, in dB. It is the same in either domain."""
+    signs, logs = np.linalg.slogdet(_pair(signal, noise))
+    if (signs <= 0).any():
+        raise InputError("SNR3 needs signal and noise covariances that are positive definite")
+    return float(10 / math.log(10) * (logs[0] - logs[1]) / len(signal))
+
+
+@checked
+def window_snr(
+    size: _Size = 16, rho: _Correlation = 0.95, p: _Depth = 4, rate: _Rate = 0.5
+) -> dict[str, float]:
+    """SNR1, SNR2 and SNR3 of a Markov source under a window of depth p; p = 1 is no window."""
+    signal, weights = markov_covariance(size, rho), window(size, p)
+    noise = noise_covariance(signal, rate, weights)
+    return {"snr1": snr1(signal, noise, weights), "snr2": snr2(signal, noise), "snr3": snr3(signal, noise)}
+
+
+def _numbers(values: Any, name: str) -> NDArray:
+    try:
+        return np.asarray_chkfinite(values, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of finite numbers") from None
+
+
+def _covariance(values: Any, name: str) -> NDArray:
+    matrix = _numbers(values, name)
+    if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
+        raise InputError(f"{name} must be a square covariance matrix, not of shape {matrix.shape}")
+    matrix = symmetric(matrix, name)
+    least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
+    if most <= 0 or least < -1e-6 * most:
+        raise InputError(f"{name} is no covariance: its eigenvalues run from {least:.3g} to {most:.3g}")
+    return matrix
+
+
+def _pair(signal: Any, noise: Any) -> tuple[NDArray, NDArray]:
+    signal, noise = _covariance(signal, "signal"), _covariance(noise, "noise")
+    if signal.shape != noise.shape:
+        raise InputError(f"signal is {signal.shape} and noise {noise.shape}: they must have one shape")
+    return signal, noise
+
+
+def _scale(window: Any, size: int) -> NDArray:
+    """What a window multiplies a covariance by."""
+    weights = np.ones(size) if window is None else _numbers(window, "window").ravel()
+    if len(weights) != size or weights.min() <= 0:
+        raise InputError(f"window must hold {size} positive numbers, one for each sample")
+    return np.outer(weights, weights)
