@@ -63,7 +63,7 @@ def normalize(rows: NDArray) -> None:
 
 @kernel
 def sobel(padded: NDArray, magnitude: NDArray) -> None:
-    """Write the Sobel `magnitude` (h, w) of a picture that has a border of one pixel, (h + 2, w + 2) float32."""
+    """Write the Sobel `magnitude` (h, w) of a float32 picture with a border of one pixel."""
     for y in range(len(magnitude)):
         above, here, below = padded[y], padded[y + 1], padded[y + 2]
         for x in range(magnitude.shape[1]):
@@ -75,7 +75,7 @@ def sobel(padded: NDArray, magnitude: NDArray) -> None:
 
 @kernel
 def classify(values: NDArray, classes: NDArray, counts: NDArray) -> None:
-    """Cut the range of `values` (n,) into len(counts) equal parts; write `classes` (n,) and add to `counts`."""
+    """Cut the range of `values` (n,) into equal parts; write `classes` (n,), add to their `counts`."""
     low = high = values[0]
     for value in values:
         low, high = min(low, value), max(high, value)

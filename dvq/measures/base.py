@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from enum import IntEnum
 from typing import Any, ClassVar, Self
 
@@ -24,9 +24,8 @@ class Stage(IntEnum):
     LENGTH = 5
 
 
-def fitted_field(default: Any = None) -> Any:
-    """A field that is stored in the model, but that users do not type."""
-    return field(default=default, metadata={"hidden": True}, repr=False)
+# The metadata of a field that is stored in the model, but that users do not type.
+HIDDEN = {"hidden": True}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +71,7 @@ class Measure:
         return codebook
 
     def weights(self, rows: NDArray, picture: NDArray | None) -> NDArray | None:
-        """A weight a row (n,), a sample (n, d), or a matrix a row (n, d, d). The rows are `picture`'s blocks."""
+        """A weight a row (n,), a sample (n, d), or matrices (n, d, d). The rows are `picture`'s blocks."""
         return None
 
     def fixed_weights(self, rows: NDArray) -> NDArray | float:

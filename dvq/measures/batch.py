@@ -1,7 +1,7 @@
 """Vectors in the search space, with their weights."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,4 +38,4 @@ class Batch(NamedTuple):
             return Vectors(self.rows, self.weights, self.pixel_weights, prune=prune)
         from dvq.kernels.quadratic import MatrixVectors
 
-        return MatrixVectors(self.rows, self.weights, self.matrices)
+        return cast(Vectors, MatrixVectors(self.rows, self.weights, self.matrices))

@@ -1,13 +1,13 @@
 """Makur's activity: an error costs more in a busy block."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.errors import InputError
-from dvq.measures.base import Measure, fitted_field
+from dvq.measures.base import HIDDEN, Measure
 
 KINDS = ("arithmetic", "geometric", "continuous")
 # A survey bins the activity by the top bits of its float32, so it needs no range to be known beforehand.
@@ -24,8 +24,8 @@ class Activity(Measure):
     kind: str = "arithmetic"
     classes: int = 4
     pairs: int = 8
-    positions: Any = fitted_field()  # (pairs, 2) pixels
-    limits: Any = fitted_field()  # The activity at which each class but the first begins.
+    positions: Any = field(default=None, metadata=HIDDEN)  # (pairs, 2) pixels
+    limits: Any = field(default=None, metadata=HIDDEN)  # Where each class but the first begins.
 
     def check(self) -> None:
         self.require("delta", 0, 1000)

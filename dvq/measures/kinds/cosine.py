@@ -39,5 +39,5 @@ class Cosine(Measure):
         return self.forward(codebook, np.float64)
 
     def weights(self, rows: NDArray, picture: NDArray | None) -> NDArray | None:
-        has_direction = rows.any(axis=1)
+        has_direction = np.asarray(rows.any(axis=1))
         return None if has_direction.all() else has_direction.astype(np.float64)

@@ -11,8 +11,6 @@ from dvq.measures.base import Diagonal
 
 def window(size: int, p: float) -> NDArray:
     """The pre-emphasis window: (p − ½) / (i − ½) on the p samples at each end, and 1 between."""
-    if size < 1 or not p >= 1:
-        raise InputError(f"a window needs a size and a depth p of at least 1, not {size} and {p}")
     centres = np.arange(size) + 0.5
     return np.maximum((p - 0.5) / np.minimum(centres, centres[::-1]), 1)
 
