@@ -11,6 +11,8 @@ _HOMES = {
     "InputError": "dvq.errors",
     "ingest": "dvq.engine.ingest",
     "restore": "dvq.jpeg.restore",
+    "restore_files": "dvq.jpeg.files",
+    "train_decoder": "dvq.jpeg.train",
     "transforms": "dvq.transforms",
 }
 __all__ = list(_HOMES)
