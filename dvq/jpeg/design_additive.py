@@ -11,11 +11,10 @@ import numpy as np
 import scipy.linalg
 
 from dvq.jpeg.additive import span_of
-from dvq.jpeg.examples import Example
+from dvq.jpeg.examples import Example, Sums
 from dvq.kernels.jpeg.additive import CODEBOOKS, sum_equations
 from dvq.kernels.jpeg.scan import ZIGZAG
 
-Sums = dict[str, np.ndarray]
 # The exact solve treats each entry as if it had also been seen this often with no error.
 _PRIOR_COUNT = 100
 # The paper stops when a cycle gains less than this share.
@@ -36,7 +35,7 @@ def additive_sums(examples: Iterable[Example], support: int, levels: int, neighb
         blocks = example.scales.size
         energy += importance * np.square(example.scales, dtype=np.float64).sum() * np.square(example.steps)
         totals += blocks, importance * 64 * blocks, importance * np.square(error).sum(dtype=np.float64)
-    return {"pairs": pairs, "moments": moments, "energy": energy, "totals": totals}
+    return Sums(pairs=pairs, moments=moments, energy=energy, totals=totals)
 
 
 @dataclass(eq=False)

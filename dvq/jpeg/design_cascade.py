@@ -1,6 +1,6 @@
 """The normal equations of one stage of the cascade, summed over pieces of pictures, and their solve."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -9,9 +9,9 @@ import scipy.linalg
 
 from dvq.jpeg.additive import Codebooks
 from dvq.jpeg.cascade import PlaneDecoder
-from dvq.jpeg.examples import Example, Recipe, to_planes
+from dvq.jpeg.examples import Augmenter, Example, Sums, to_planes
 from dvq.jpeg.sampling import Span, whole_blocks
-from dvq.jpeg.stages import FOLLOW, FOLLOW_SHAPE, HALO, STAGES, Tiles, fit_lines, to_stack
+from dvq.jpeg.stages import FOLLOW, HALO, SHAPES, STAGES, Tiles, fit_lines, to_stack
 
 # The stages of luma and of chroma.
 LADDERS = (
@@ -21,6 +21,8 @@ LADDERS = (
 # The side of a piece, halo included, and the pixels sampled in it.
 _SIDES = (128, 96)
 _SAMPLES = 768
+# A piece is cut for this many pixels of each varied copy.
+_PIXELS_A_PIECE = 1 << 17
 _RIDGE = 1e-5
 _PRIOR = 30
 
@@ -35,28 +37,31 @@ class Piece:
     full: np.ndarray | None = None
 
 
-def luma_piece(picture: np.ndarray, recipe: Recipe, random: np.random.Generator) -> Piece:
-    return Piece(recipe.example(to_planes(recipe.variant(picture, random, (_SIDES[0],) * 2))[0], 0, random))
+def cut_pieces(
+    picture: np.ndarray, augmenter: Augmenter, random: np.random.Generator, luma: Codebooks | None
+) -> Iterator[Piece]:
+    """Random pieces of a picture's luma or, given the codebooks of `luma`, of its Cb and Cr.
 
-
-def chroma_pieces(
-    picture: np.ndarray, recipe: Recipe, random: np.random.Generator, codebooks: Codebooks
-) -> list[Piece]:
-    """Cb and Cr, guided by luma's additive decode: its cascade would cost more and teach no more."""
-    span = recipe.subsampling(random)
-    planes = to_planes(recipe.variant(picture, random, (_SIDES[1] * span[1], _SIDES[1] * span[0])))
-    coded = recipe.example(planes[0], 0, random)
-    luma = np.clip(codebooks.decode(coded.indices, coded.steps, coded.scales), 0, 255)
-    return [
-        Piece(recipe.example(whole_blocks(full, span), 1, random), span, luma, full) for full in planes[1:]
-    ]
+    Chroma is guided by luma's additive decode: its cascade would cost more and teach no more.
+    """
+    pixels = picture.shape[0] * picture.shape[1] * max(augmenter.augment, 1)
+    for _ in range(-(-pixels // (_PIXELS_A_PIECE * (1 if luma is None else 2)))):
+        span, side = ((1, 1), _SIDES[0]) if luma is None else (augmenter.subsampling(random), _SIDES[1])
+        planes = to_planes(augmenter.variant(picture, random, (side * span[1], side * span[0])))
+        coded = augmenter.example(planes[0], 0, random)
+        if luma is None:
+            yield Piece(coded)
+            continue
+        guide = np.clip(luma.decode(coded.indices, coded.steps), 0, 255)
+        for full in planes[1:]:
+            yield Piece(augmenter.example(whole_blocks(full, span), 1, random), span, guide, full)
 
 
 def stage_sums(
     pieces: Iterable[Piece], decoder: PlaneDecoder, name: str, random: np.random.Generator
-) -> dict[str, np.ndarray]:
+) -> Sums:
     """The sums for the stage `name`, when it follows all that `decoder` has."""
-    systems, size = FOLLOW_SHAPE if name == FOLLOW else STAGES[name].shape
+    systems, size = SHAPES[name]
     gram, totals, pieces = np.zeros((systems, size + 1, size + 1)), np.zeros(2), iter(pieces)
     while batch := list(islice(pieces, 8)):
         importance = np.zeros(8, np.float32)
@@ -67,7 +72,7 @@ def stage_sums(
         totals += rows.shape[2] * np.array([np.count_nonzero(importance), systems * importance.sum()])
         rows = rows.reshape(systems, size + 1, -1)
         gram += rows @ rows.swapaxes(1, 2)
-    return {"gram": gram, "totals": totals}
+    return Sums(gram=gram, totals=totals)
 
 
 def _features(
@@ -90,7 +95,7 @@ def _follow_features(
     batch: Sequence[Piece], tiles: Tiles, places: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """As `Stage.features`, for one pixel within each of the samples at `places`."""
-    spans, size = [piece.span for piece in batch], FOLLOW_SHAPE[1]
+    spans, size = [piece.span for piece in batch], SHAPES[FOLLOW][1]
     # The lines are linear in the weights, so each weight on its own, less none at all, gives its feature.
     units = np.eye(size + 1, size, dtype=np.float32)
     lines = np.array([fit_lines(tiles, spans, unit[None]) for unit in units])
@@ -110,7 +115,7 @@ def _follow_features(
     return rows
 
 
-def solve_stage(sums: dict[str, np.ndarray]) -> tuple[np.ndarray, float]:
+def solve_stage(sums: Sums) -> tuple[np.ndarray, float]:
     """The stage's weights, float32 (systems, weights), and the mean squared error that they leave."""
     samples, weight = np.maximum(sums["totals"], 1e-30)
     weights, error = [], 0.0

@@ -21,8 +21,6 @@ class Plan:
 
 def plan(data: Location | Iterable[Location], output: Location | None, format: str | None) -> Plan:
     """Pair each file with its output. No output may replace an input or another output."""
-    if format is not None and format not in FORMATS:
-        raise InputError(f"unknown format {format!r}: choose from {', '.join(FORMATS)}")
     locations = [os.fspath(item) for item in ([data] if isinstance(data, str | os.PathLike) else data)]
     names, skipped = _find(locations)
     ending = FORMATS[format or "png"]

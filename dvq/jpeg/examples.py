@@ -1,5 +1,6 @@
 """Training examples: pictures varied, split into planes and quantized as a JPEG encoder would."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ from PIL import Image
 
 from dvq.jpeg.additive import BASIS
 from dvq.jpeg.drawings import draw
+from dvq.jpeg.sampling import whole_blocks
 from dvq.jpeg.tables import Encoder, coarseness, scaled, vary
 
 _YCBCR = np.array(
@@ -14,6 +16,13 @@ _YCBCR = np.array(
 )
 _DRAWING_SIDE = 256
 _SUBSAMPLINGS = ((2, 2), (2, 2), (2, 2), (2, 1), (1, 1))
+
+
+class Sums(dict[str, np.ndarray]):
+    """The statistics of some examples, by name."""
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums({name: values + other[name] for name, values in self.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,11 @@ class Example:
     scales: np.ndarray  # (rows, columns), on the AC steps
     error: np.ndarray  # the truth less the inverse DCT
     importance: float  # the weight of its squared error
+
+
+def to_bytes(picture: np.ndarray) -> np.ndarray:
+    """A picture with the 8 bits that JPEG takes."""
+    return picture if picture.dtype == np.uint8 else np.rint(picture / np.float32(257)).astype(np.uint8)
 
 
 def to_planes(picture: np.ndarray) -> np.ndarray:
@@ -55,7 +69,7 @@ def quantize(
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Augmenter:
     """How pictures become examples. All randomness comes from the generator given, so a task can run twice."""
 
     encoder: Encoder
@@ -71,6 +85,15 @@ class Recipe:
         if self.spread == 1:
             return self.encoder.subsampling
         return _SUBSAMPLINGS[random.integers(len(_SUBSAMPLINGS))]
+
+    def examples(self, picture: np.ndarray, kind: int, random: np.random.Generator) -> Iterator[Example]:
+        """The luma, or the two chroma planes, of each varied copy of a picture."""
+        # Chroma has fewer indices to learn from, but needs fewer too.
+        for _ in range(-(-self.augment // (1 + kind)) or 1):
+            planes = to_planes(self.variant(picture, random) if self.augment else picture)
+            span = self.subsampling(random) if kind else (1, 1)
+            for plane in planes[1:] if kind else planes[:1]:
+                yield self.example(whole_blocks(plane, span), kind, random)
 
     def variant(
         self, picture: np.ndarray, random: np.random.Generator, shape: tuple[int, int] | None = None

@@ -1,27 +1,31 @@
 """Which decoder restores which component of a file, and what guides it."""
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
 from dvq.jpeg.cascade import PlaneDecoder
 from dvq.jpeg.coefficients import Component, Jpeg
+from dvq.jpeg.decoder import Decoder, shipped
 from dvq.jpeg.plain import idct_plane
 from dvq.jpeg.sampling import Span, whole_blocks
+from dvq.jpeg.tables import coarseness
 
-# From the kind of a plane (0 is luma, 1 chroma) and its table to its decoder, if there is one.
-Chooser = Callable[[int, np.ndarray], PlaneDecoder | None]
+# Steps this fine leave less error than the rounding to 8 bits does.
+_FINEST = 1.3
+_MOST_MISMATCH = 2
 
 
-def decode_planes(jpeg: Jpeg, method: str, choose: Chooser) -> list[np.ndarray]:
-    """Each component, as `to_pixels` takes it. R, G and B each count as luma."""
+def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str]) -> list[np.ndarray]:
+    """Each component, as `to_pixels` takes it. R, G and B each count as luma. Caveats join `notes`."""
     planes: list[np.ndarray] = []
     guide = functools.cache(lambda span: whole_blocks(planes[0], span))
+    if own and (times := own.mismatch(jpeg.components[0].table)) > _MOST_MISMATCH:
+        notes.append(f"the model was trained for other tables: the file's steps differ {times:.1f} times")
     for component in jpeg.components:
         kind = int(jpeg.colour_space == "ycbcr" and bool(planes))
-        if (decoder := choose(kind, component.table)) is None:
-            plane = idct_plane(component)
+        if (decoder := _choose(own, kind, component.table)) is None:
+            plane = idct_plane(component).astype(np.float32)
         elif method == "additive":
             plane = decoder.codebooks.decode(component.indices, component.table)
         elif kind and (span := _span(jpeg, component)):
@@ -30,6 +34,12 @@ def decode_planes(jpeg: Jpeg, method: str, choose: Chooser) -> list[np.ndarray]:
             plane = decoder.restore(component)
         planes.append(plane[..., : component.height, : component.width])
     return planes
+
+
+def _choose(own: Decoder | None, kind: int, steps: np.ndarray) -> PlaneDecoder | None:
+    if own and kind < len(own.planes):
+        return own.planes[kind]
+    return shipped(kind, steps) if coarseness(steps) > _FINEST else None
 
 
 def _span(jpeg: Jpeg, chroma: Component) -> Span | None:

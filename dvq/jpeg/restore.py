@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 
@@ -12,9 +12,13 @@ from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.coefficients import Jpeg
 from dvq.jpeg.colour import output_profile, to_pixels
 from dvq.jpeg.plain import idct_planes
+from dvq.jpeg.pocs import pocs_planes
 from dvq.jpeg.reader import read_with_notes
 
-METHODS = ("cascade", "additive", "pocs", "idct")
+if TYPE_CHECKING:
+    from dvq.jpeg.decoder import Decoder
+
+Method = Literal["cascade", "additive", "pocs", "idct"]
 _UNLEARNED = ("pocs", "idct")
 
 
@@ -25,7 +29,7 @@ class Restored:
     notes: list[str]
 
 
-def restore(jpeg: Location | bytes, *, method: str | None = None, model: Any = None) -> np.ndarray:
+def restore(jpeg: Location | bytes, *, method: Method | None = None, model: Any = None) -> np.ndarray:
     """Decode a JPEG file with fewer artifacts than a plain decoder leaves.
 
     Parameters
@@ -43,52 +47,56 @@ def restore(jpeg: Location | bytes, *, method: str | None = None, model: Any = N
     uint8 array, (height, width) for a grey file and (height, width, 3) for any other, turned upright by its
     EXIF orientation. The values are in the file's own colour space, which its ICC profile describes.
     """
-    check_method(method, model)
+    restorer = Restorer(method, model)
     if isinstance(jpeg, bytes | bytearray | memoryview):
         name, data = "", bytes(jpeg)
     elif isinstance(jpeg, str | os.PathLike):
         name, data = f"{redact(jpeg)}: ", read_bytes(jpeg)
     else:
         raise InputError(f"restore takes the path or the bytes of a JPEG file, not {type(jpeg).__name__}")
-    restored = restore_bytes(data, method, model, name)
+    restored = restorer(data, name)
     for note in restored.notes:
         warnings.warn(note, DvqWarning, stacklevel=2)
     return restored.pixels
 
 
-def check_method(method: str | None, model: Any) -> None:
-    if method is not None and method not in METHODS:
-        raise InputError(f"unknown method {method!r}: choose from {', '.join(METHODS)}")
-    if model is not None and method in _UNLEARNED:
-        raise InputError(f"the method {method} is not learned, so it takes no model")
+class Restorer:
+    """A method with its model, checked and opened once for any number of files."""
 
+    def __init__(self, method: str | None = None, model: Any = None) -> None:
+        if method not in (None, *get_args(Method)):
+            raise InputError(f"unknown method {method!r}: choose from {', '.join(get_args(Method))}")
+        if model is not None and method in _UNLEARNED:
+            raise InputError(f"the method {method} is not learned, so it takes no model")
+        self.decoder: Decoder | None = None
+        if model is not None:
+            from dvq.jpeg import decoder
 
-def restore_bytes(data: bytes, method: str | None, model: Any, prefix: str = "") -> Restored:
-    """Restore a file. Its errors and its notes begin with `prefix`."""
-    try:
-        jpeg, notes = read_with_notes(data)
-        if method != "idct" and (kind := _unusual_kind(jpeg)):
-            notes.append(f"{kind} files are decoded plainly, not restored")
-            method = "idct"
-        if jpeg.precision != 8:
+            self.decoder = decoder.Decoder.open(model)
+        best = self.decoder.settings["method"] if self.decoder else "cascade"
+        if (method, best) == ("cascade", "additive"):
+            raise InputError("the model is an additive decoder: train it with the method cascade to have one")
+        self.method: str = method or best
+
+    def __call__(self, data: bytes, prefix: str = "") -> Restored:
+        """Restore a file. Its errors and its notes begin with `prefix`."""
+        try:
+            jpeg, notes = read_with_notes(data)
+            pixels = to_pixels(jpeg, self._planes(jpeg, notes))
+        except InputError as error:
+            raise InputError(f"{prefix}{error}") from None
+        return Restored(pixels, output_profile(jpeg), [prefix + note for note in notes])
+
+    def _planes(self, jpeg: Jpeg, notes: list[str]) -> list[np.ndarray]:
+        inks, deep = len(jpeg.components) == 4, jpeg.precision != 8
+        if self.method != "idct" and (inks or deep):
+            notes.append(f"{'CMYK' if inks else '12-bit'} files are decoded plainly, not restored")
+        if deep:
             notes.append(f"its {jpeg.precision}-bit samples are scaled to 8 bits")
-        pixels = to_pixels(jpeg, _planes(jpeg, method, model))
-    except InputError as error:
-        raise InputError(f"{prefix}{error}") from None
-    return Restored(pixels, output_profile(jpeg), [prefix + note for note in notes])
+        if self.method == "idct" or inks or deep:
+            return idct_planes(jpeg)
+        if self.method == "pocs":
+            return pocs_planes(jpeg)
+        from dvq.jpeg.planes import learned_planes
 
-
-def _unusual_kind(jpeg: Jpeg) -> str | None:
-    return "CMYK" if len(jpeg.components) == 4 else f"{jpeg.precision}-bit" if jpeg.precision != 8 else None
-
-
-def _planes(jpeg: Jpeg, method: str | None, model: Any) -> list[np.ndarray]:
-    if method == "idct":
-        return idct_planes(jpeg)
-    if method == "pocs":
-        from dvq.jpeg.pocs import pocs_planes
-
-        return pocs_planes(jpeg)
-    from dvq.jpeg.learned import restore_planes
-
-    return restore_planes(jpeg, method or ("cascade" if model is None else None), model)
+        return learned_planes(jpeg, self.method, self.decoder, notes)

@@ -182,4 +182,4 @@ STAGES: dict[str, Stage] = {
     "cell": Cell(),
 }
 FOLLOW = "follow"
-FOLLOW_SHAPE = (1, follow.TERMS)
+SHAPES = {name: stage.shape for name, stage in STAGES.items()} | {FOLLOW: (1, follow.TERMS)}

@@ -114,8 +114,7 @@ def _read_tables(table: Any) -> np.ndarray:
 
 
 def _tables_of(like: Any) -> tuple[np.ndarray, tuple[int, int]]:
-    from dvq.data.locations import redact
-    from dvq.data.storage import read_bytes
+    from dvq.data.locations import read_bytes, redact
     from dvq.jpeg.reader import read_jpeg
 
     data = like if isinstance(like, bytes) else read_bytes(like)

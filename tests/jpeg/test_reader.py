@@ -6,7 +6,7 @@ import pytest
 
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.reader import read_jpeg, read_with_notes
-from dvq.jpeg.restore import restore_bytes
+from dvq.jpeg.restore import Restorer
 from tests.jpeg.samples import compress, mutate, patch, scene
 
 CODINGS = [
@@ -148,7 +148,7 @@ def test_mutated_files_give_a_picture_or_an_input_error():
     causes, pictures = set(), 0
     for trial in range(2000):
         try:
-            pictures += restore_bytes(mutate(seeds[trial % len(seeds)], rng), "idct", None).pixels.size > 0
+            pictures += Restorer("idct")(mutate(seeds[trial % len(seeds)], rng)).pixels.size > 0
         except InputError as error:
             causes.add(re.sub(r"[\dA-F,]", "", str(error)))
     assert pictures > 100
