@@ -1,9 +1,12 @@
 """Reading ranges of a zarr array, with a clear refusal if a chunk is lost or damaged."""
 
 import os
-from typing import Any
+from collections.abc import Callable, Iterator
+from itertools import product
+from typing import Any, TypeAlias
 
 import google_crc32c
+import numcodecs
 import numpy as np
 import zarr
 from zarr.storage import LocalStore, StorePath, WrapperStore
@@ -11,7 +14,12 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 from dvq.data.locations import redact
 from dvq.errors import InputError
 
-_BYTES = ({"name": "bytes"}, {"name": "bytes", "configuration": {"endian": "little"}})
+_Decoder: TypeAlias = Callable[[Any], Any]
+_COMPRESSORS = ("zstd", "blosc", "gzip")
+
+
+def _missing(key: str) -> InputError:
+    return InputError(f"its chunk {key} is missing")
 
 
 class _NoGaps(WrapperStore):
@@ -19,43 +27,59 @@ class _NoGaps(WrapperStore):
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         if (value := await self._store.get(key, prototype, byte_range)) is None:
-            raise InputError(f"its chunk {key} is missing")
+            raise _missing(key)
         return value
 
     def get_sync(self, key: str, **options: Any) -> Any:
         if (value := self._store.get_sync(key, **options)) is None:
-            raise InputError(f"its chunk {key} is missing")
+            raise _missing(key)
         return value
 
 
-def _is_plain(array: zarr.Array) -> bool:
-    """Whether each chunk is whole rows, as little-endian bytes followed by their CRC-32C."""
-    codecs = [codec.to_dict() for codec in getattr(array.metadata, "codecs", ())]
-    return (
-        array.dtype.kind in "biuf"
-        and any(codecs == [first, {"name": "crc32c"}] for first in _BYTES)
-        and array.chunks[1:] == array.shape[1:]
-    )
+def _checked(data: Any) -> memoryview:
+    view = memoryview(data)
+    if google_crc32c.value(view[:-4]).to_bytes(4, "little") != view[-4:]:
+        raise ValueError("its checksum does not match")
+    return view[:-4]
+
+
+def _recipe(array: zarr.Array) -> tuple[list[_Decoder], np.dtype] | None:
+    """What turns a chunk's file into values in row order, and their stored type; None for other layouts."""
+    metadata: Any = array.metadata
+    if array.dtype.kind not in "biuf":
+        return None
+    if metadata.zarr_format == 2:
+        if metadata.filters or metadata.order != "C":
+            return None
+        return [metadata.compressor.decode] if metadata.compressor else [], array.dtype
+    first, *rest = [codec.to_dict() for codec in metadata.codecs]
+    names = [codec["name"] for codec in reversed(rest)]
+    if first["name"] != "bytes" or not set(names) <= {"crc32c", *_COMPRESSORS}:
+        return None
+    order = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
+    decoders = [_checked if name == "crc32c" else numcodecs.get_codec({"id": name}).decode for name in names]
+    return decoders, array.dtype.newbyteorder(order)
 
 
 class ChunkReader:
     """Ranges along an array's first axis. If `whole`, every chunk was written, so a gap is damage."""
 
     def __init__(self, array: zarr.Array, name: str, whole: bool = False) -> None:
-        store, self._name, self._folder = array.store, name, None
+        store, self._name, self._whole, self._folder = array.store, name, whole, None
         if isinstance(store, LocalStore):
-            store = LocalStore(os.path.abspath(store.root), read_only=True)  # workers have other folders
-            if whole and _is_plain(array):
-                self._folder = os.fspath(store.root)
+            self._folder = os.path.abspath(store.root)  # workers have other working folders
+            store = LocalStore(self._folder, read_only=True)
         path = StorePath(_NoGaps(store) if whole else store, array.path)
         metadata: Any = array.metadata
-        self._array = zarr.Array(zarr.AsyncArray(metadata, path))
+        self._array, self._recipe = zarr.Array(zarr.AsyncArray(metadata, path)), _recipe(array)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """`array[start:stop]`, for 0 <= start."""
         try:
-            if self._folder:
-                return self._read_files(self._folder, start, stop)
+            if self._folder and not os.path.isdir(os.path.join(self._folder, self._array.path)):
+                raise InputError("its folder is gone")  # which zarr would read as nothing but fill values
+            if self._folder and self._recipe:
+                return self._read_files(self._folder, start, stop, *self._recipe)
             return np.asarray(self._array[start:stop])
         except MemoryError:
             raise
@@ -66,20 +90,35 @@ class ChunkReader:
             reason = redact(str(error))
             raise InputError(f"{self._name} is damaged or unreadable at {place}: {reason}") from None
 
-    def _read_files(self, folder: str, start: int, stop: int) -> np.ndarray:
-        """Read chunks straight into the result. zarr copies them, on one event loop for all threads."""
+    def _read_files(
+        self, folder: str, start: int, stop: int, decoders: list[_Decoder], stored: np.dtype
+    ) -> np.ndarray:
+        """Read on this thread, and outside the GIL. zarr has one event loop for all threads."""
         array = self._array
-        step, stop = array.chunks[0], min(stop, array.shape[0])
-        first, count = start // step, -(-stop // step) - start // step if start < stop else 0
-        rows = np.empty((count * step, *array.shape[1:]), array.dtype.newbyteorder("<"))
-        for index in range(count):
-            key = f"{array.path}/{array.metadata.encode_chunk_key((first + index, 0)[: array.ndim])}"
-            chunk = rows[index * step : (index + 1) * step].reshape(-1).view(np.uint8)
+        chunks, stop = array.chunks, max(start, min(stop, array.shape[0]))
+        rows = np.empty((stop - start, *array.shape[1:]), array.dtype)
+        bounds = [(start, stop), *((0, size) for size in array.shape[1:])]
+        axes = [list(_pieces(low, high, step)) for (low, high), step in zip(bounds, chunks, strict=True)]
+        for pieces in product(*axes):
+            index, inside, outside = zip(*pieces, strict=True)
+            key = f"{array.path}/{array.metadata.encode_chunk_key(index)}".lstrip("/")
             try:
-                with open(os.path.join(folder, key), "rb") as file:
-                    size, end = file.readinto(chunk.data), file.read(5)
+                with open(os.path.join(folder, key), "rb", buffering=0) as file:
+                    data: Any = file.read()
+                for decode in decoders:
+                    data = decode(data)
+                rows[outside] = np.frombuffer(data, stored).reshape(chunks)[inside]
             except FileNotFoundError:
-                raise InputError(f"its chunk {key} is missing") from None
-            if size != len(chunk) or end != google_crc32c.value(chunk).to_bytes(4, "little"):
-                raise InputError(f"its chunk {key} does not match its checksum")
-        return rows[start - first * step : stop - first * step]
+                if self._whole:
+                    raise _missing(key) from None
+                rows[outside] = 0 if array.fill_value is None else array.fill_value
+            except (ValueError, RuntimeError) as error:
+                raise InputError(f"its chunk {key} cannot be decoded: {error}") from None
+        return rows
+
+
+def _pieces(start: int, stop: int, step: int) -> Iterator[tuple[int, slice, slice]]:
+    """For each chunk that a range touches: its index, and the overlap within the chunk and the range."""
+    for index in range(start // step, -(-stop // step)):
+        low, high = max(start, index * step), min(stop, (index + 1) * step)
+        yield index, slice(low - index * step, high - index * step), slice(low - start, high - start)

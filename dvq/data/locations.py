@@ -41,7 +41,9 @@ def join(location: Location, *parts: str) -> str:
 
 def redact(text: Location) -> str:
     """A location or message without the user names, passwords and query strings of its URLs."""
-    text = re.sub(r"(?<=://)(?:[^\s/@:]*:(?!\d+/)(?:[^\s?]*|[^\s@]*)|[^\s/@]*)(?:@[^\s/@]*)*@", "", os.fspath(text))
+    text = re.sub(
+        r"(?<=://)(?:[^\s/@:]*:(?!\d+/)(?:[^\s?]*|[^\s@]*)|[^\s/@]*)(?:@[^\s/@]*)*@", "", os.fspath(text)
+    )
     return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
 
 

@@ -7,12 +7,13 @@ import shutil
 import subprocess
 
 import numpy as np
+import png
 import pytest
 from PIL import Image, ImageCms
 
+from dvq import ingest
 from dvq.data.pictures import read_header, read_picture
 from dvq.data.sources import open_source
-from dvq.data.store import write_store
 from dvq.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::dvq.errors.DvqWarning")
@@ -70,7 +71,6 @@ def parse_pnm(data):
 
 
 def test_png_suite(test_data):
-    png = pytest.importorskip("png")
     paths = sorted((test_data / "formats/png").glob("*.png"))
     assert len(paths) > 150
     for path in paths:
@@ -113,6 +113,9 @@ def test_tiff(test_data):
         pixels = read(path)
         if photometric == 1 and bits == 16:
             assert np.array_equal(pixels[..., 0], tifffile.imread(path)), path
+            continue
+        if path.name == "tiff_16bit_RGB.tiff":  # ffmpeg reads it as black
+            assert np.array_equal(pixels, tifffile.imread(path) >> 8)
             continue
         if path.name == "hopper_bigtiff.tif":  # ffmpeg cannot read BigTIFF
             assert np.array_equal(pixels, tifffile.imread(path))
@@ -157,7 +160,7 @@ def test_every_readable_file_survives_a_store(test_data, tmp_path):
         with contextlib.suppress(InputError):
             pictures[path] = read_picture(path)
     assert len(pictures) > 400
-    write_store(open_source(list(pictures)), tmp_path / "all.zarr")
+    ingest(list(pictures), tmp_path / "all.zarr")
     stored = open_source(tmp_path / "all.zarr")
     for index, pixels in enumerate(pictures.values()):
         assert np.array_equal(

@@ -8,11 +8,11 @@ import pytest
 import xarray as xr
 import zarr
 
+from dvq import ingest
 from dvq.data.locations import list_files
 from dvq.data.pictures import read_picture, write_picture
 from dvq.data.sources import open_source
 from dvq.data.storage import check_output, read_bytes, write_bytes
-from dvq.data.store import write_store
 from dvq.errors import InputError
 from tests.s3 import s3  # noqa: F401
 
@@ -49,12 +49,12 @@ def test_a_folder_of_pictures_becomes_a_store(folder):
     write_bytes(f"{folder}/in/notes.txt", b"")
     source = open_source(f"{folder}/in")
     assert source.skipped == 1
-    write_store(source, f"{folder}/p.zarr")
+    ingest(source, f"{folder}/p.zarr")
     assert np.array_equal(open_source(f"{folder}/p.zarr").read(1), read_picture(f"{folder}/in/é 2.png"))
 
 
 def test_a_store_opens_anywhere_and_names_a_lost_chunk(folder):
-    write_store(open_source(ROWS), path := f"{folder}/v.zarr")
+    ingest(ROWS, path := f"{folder}/v.zarr")
     assert np.array_equal(rows(path), ROWS)
     assert np.array_equal(xr.open_zarr(path, chunks=None).vectors, ROWS)
     assert all(name.startswith("v.zarr/") for name in list_files(folder))
@@ -72,15 +72,15 @@ def test_a_replacement_that_is_cut_short_leaves_a_whole_store(folder, monkeypatc
     def fail(*_, **__):
         raise OSError("connection lost")
 
-    write_store(open_source(ROWS), path := f"{folder}/v.zarr")
+    ingest(ROWS, path := f"{folder}/v.zarr")
     with pytest.raises(InputError, match="NaN"):
-        write_store(open_source(ROWS * np.nan), path, overwrite=True)
+        ingest(ROWS * np.nan, path, overwrite=True)
     assert np.array_equal(rows(path), ROWS)
     with monkeypatch.context() as patch, pytest.raises(InputError, match="connection lost"):
         patch.setattr(fsspec.filesystem("s3", use_listings_cache=False), "copy", fail)
-        write_store(open_source(ROWS + 1), path, overwrite=True)
+        ingest(ROWS + 1, path, overwrite=True)
     assert np.array_equal(rows(path), ROWS + 1)
-    write_store(open_source(ROWS + 2), path, overwrite=True)
+    ingest(ROWS + 2, path, overwrite=True)
     assert np.array_equal(zarr.open_group(path, mode="r")["vectors"][:], ROWS + 2)
     assert all(name.startswith("v.zarr/") for name in list_files(folder))
 

@@ -9,30 +9,31 @@ import sys
 
 import numpy as np
 import pytest
+import zarr
 
+from dvq import ingest
 from dvq.data import publish
 from dvq.data.locations import redact
 from dvq.data.sources import open_source
 from dvq.data.storage import check_output, new_group, write_bytes
-from dvq.data.store import write_store
 from dvq.errors import InputError
 
 # Replaces a store of ones with twos, and kills itself just after a given step.
 KILLED = """
-import os, signal, sys, numpy
-from dvq.data import publish, sources, store
+import os, signal, sys, dvq, numpy
+from dvq.data import publish, store
 path, step = sys.argv[1:]
 module = {"_put": store, "_exchange": publish, "rename": os}[step]
 real = getattr(module, step)
 setattr(module, step, lambda *arguments: (real(*arguments), os.kill(os.getpid(), signal.SIGKILL)))
 if step == "rename":  # as on NFS
     publish._exchange = lambda *_: False
-store.write_store(sources.open_source(numpy.full((3, 2), 2)), path, overwrite=True)
+dvq.ingest(numpy.full((3, 2), 2), path, workers=1, overwrite=True)
 """
 
 
 def fill(path, value, rows=3, **options):
-    write_store(open_source(np.full((rows, 2), value)), path, **options)
+    ingest(np.full((rows, 2), value), path, **options)
 
 
 def value(path):
@@ -84,18 +85,14 @@ def test_overwrite(tmp_path, monkeypatch, can_swap):
     with pytest.raises(InputError, match="--overwrite"):
         fill(path, 2)
     assert value(path) == 1
-    write_store(open_source([path, path]), path, overwrite=True)
+    ingest([path, path], path, overwrite=True)
     assert open_source(path).shape == (6, 2) and os.listdir(path.parent) == ["v.zarr"]
 
 
 def test_of_two_writers_the_first_to_finish_wins(tmp_path):
-    def run(function, tasks):
-        results = [function(*task) for task in tasks]
+    with pytest.raises(InputError, match="already exists"), new_group(tmp_path / "v.zarr") as draft:
+        zarr.create_group(draft)
         fill(tmp_path / "v.zarr", 2)
-        return results
-
-    with pytest.raises(InputError, match="already exists"):
-        fill(tmp_path / "v.zarr", 1, run=run)
     assert value(tmp_path / "v.zarr") == 2 and os.listdir(tmp_path) == ["v.zarr"]
 
 

@@ -1,5 +1,4 @@
 import pickle
-import shutil
 import tracemalloc
 from pathlib import Path
 
@@ -8,11 +7,12 @@ import pytest
 import xarray as xr
 import zarr
 
+from dvq import ingest
 from dvq.data import store
 from dvq.data.base import VectorSource
 from dvq.data.pictures import to_grey, write_picture
 from dvq.data.sources import open_source
-from dvq.data.store import write_store
+from dvq.data.storage import new_group
 from dvq.errors import InputError
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -30,7 +30,7 @@ def small_chunks(monkeypatch):
 
 @pytest.fixture
 def vectors(tmp_path):
-    write_store(open_source(ROWS), tmp_path / "v.zarr")
+    ingest(ROWS, tmp_path / "v.zarr")
     return tmp_path / "v.zarr"
 
 
@@ -38,14 +38,14 @@ def vectors(tmp_path):
 def pictures(tmp_path):
     for index, pixels in enumerate(PICTURES):
         write_picture(tmp_path / f"in/é {index}.png", pixels)
-    write_store(open_source(tmp_path / "in"), tmp_path / "p.zarr")
+    ingest(tmp_path / "in", tmp_path / "p.zarr")
     return tmp_path / "p.zarr"
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("dtype", ["u1", "?", "f2", ">f4", "i8", "g"])
 def test_vectors_come_back_through_dvq_and_xarray(tmp_path, dtype):
-    write_store(open_source(rows := ROWS.astype(dtype, order="F")), path := tmp_path / "v.zarr")
+    ingest(rows := ROWS.astype(dtype, order="F"), path := tmp_path / "v.zarr")
     source = pickle.loads(pickle.dumps(open_source(path)))
     for start, stop in [(0, 150), (16, 32), (15, 33), (149, 999), (7, 7), (150, 160)]:
         assert np.array_equal(source.read(start, stop), rows[start:stop])
@@ -69,7 +69,7 @@ def test_pictures_come_back_through_dvq_and_xarray(pictures):
 
 def test_sixteen_bits_are_kept_and_eight_are_raised_to_them(pictures, tmp_path):
     write_picture(tmp_path / "deep.png", deep := RNG.integers(0, 65536, (9, 20, 1), np.uint16))
-    write_store(open_source([tmp_path / "deep.png", pictures]), tmp_path / "both.zarr")
+    ingest([tmp_path / "deep.png", pictures], tmp_path / "both.zarr")
     source = open_source(tmp_path / "both.zarr")
     assert np.array_equal(source.read(0), deep)
     assert np.array_equal(source.read(2), PICTURES[1].astype(int) * 257)
@@ -80,16 +80,17 @@ def test_tasks_may_run_twice_and_in_any_order(vectors, tmp_path):
         assert len(tasks) > 1
         return [function(*task) and function(*task) for task in pickle.loads(pickle.dumps(tasks))[::-1]][::-1]
 
-    write_store(open_source(ROWS), tmp_path / "again.zarr", run=run)
+    with new_group(tmp_path / "again.zarr") as draft:
+        store.write_store(open_source(ROWS), draft, run)
     again = open_source(tmp_path / "again.zarr")
     assert np.array_equal(again.read(0, 150), ROWS) and again.fingerprint == open_source(vectors).fingerprint
-    write_store(open_source(ROWS[::-1]), vectors, overwrite=True)
+    ingest(ROWS[::-1], vectors, overwrite=True)
     assert again.fingerprint != open_source(vectors).fingerprint
 
 
 def test_a_nan_in_the_last_chunk_is_named_and_leaves_nothing(tmp_path):
     with pytest.raises(InputError, match="row 150 holds NaN, in column 2"):
-        write_store(open_source(np.vstack([ROWS, [0, 0, np.nan, 0]])), tmp_path / "v.zarr")
+        ingest(np.vstack([ROWS, [0, 0, np.nan, 0]]), tmp_path / "v.zarr")
     assert not list(tmp_path.iterdir())
 
 
@@ -134,13 +135,12 @@ def test_memory_does_not_grow_with_the_data(tmp_path, monkeypatch):
     monkeypatch.setattr(store, "VECTOR_CHUNK_BYTES", 1 << 18)
     tracemalloc.start()
     try:
-        write_store(Ones(), tmp_path / "v.zarr")
+        ingest(Ones(), tmp_path / "v.zarr", workers=1)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < (1 << 25) / 3
     assert open_source(tmp_path / "v.zarr").read(2_000_000, 2_000_001).all()
-    shutil.rmtree(tmp_path / "v.zarr")
 
 
 def test_version_1_fixtures():

@@ -1,8 +1,10 @@
 """Vector files and arrays give the rows that were saved, or a refusal that names the cause."""
 
 import pickle
+import shutil
 import sys
 
+import numcodecs
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -10,6 +12,7 @@ import pytest
 import scipy.sparse
 import zarr
 from PIL import Image
+from zarr import codecs
 
 from dvq.data.base import check_values
 from dvq.data.limits import MAX_WIDTH
@@ -131,6 +134,49 @@ def test_zeros_in_a_zarr_array_are_zeros(tmp_path, zarr_format):
     array = group.create_array("x", data=rows, chunks=(4, 2), fill_value=0)
     for data in (tmp_path / "g", tmp_path / "g/x", group, array, zarr.array(rows)):
         assert assert_holds(data, rows).dtype == np.uint8
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {},
+        {"compressors": None},
+        {"compressors": [codecs.BloscCodec(), codecs.Crc32cCodec()]},
+        {"compressors": codecs.GzipCodec(), "serializer": codecs.BytesCodec(endian="big")},
+        {"filters": codecs.TransposeCodec(order=(1, 0))},
+        {"shards": (8, 4)},
+        {"chunk_key_encoding": {"name": "v2", "separator": "."}},
+        {"zarr_format": 2, "compressors": numcodecs.Blosc()},
+        {"zarr_format": 2, "compressors": None, "dtype": ">f4"},
+        {"zarr_format": 2, "order": "F"},
+        {"zarr_format": 2, "filters": numcodecs.Delta("f4")},
+    ],
+)
+def test_every_zarr_layout_reads_alike(tmp_path, layout):
+    rows = np.where(np.arange(23)[:, None] // 4 == 2, 7, ROWS)  # a chunk that is not written
+    options = {"shape": rows.shape, "dtype": "f4", "chunks": (4, 2), "fill_value": 7} | layout
+    zarr.create_array(path := tmp_path / "z", **options)[:] = rows
+    source = assert_holds(path, rows)
+    next(p for p in path.rglob("*0") if p.is_file()).write_bytes(b"rubbish")
+    with pytest.raises(InputError, match="z is damaged"):
+        source.read(0, 23)
+    shutil.rmtree(path)
+    with pytest.raises(InputError, match="gone"):
+        source.read(0, 23)
+
+
+def test_more_rows_than_32_bits_count(tmp_path):
+    array = zarr.create_array(tmp_path / "z", shape=((1 << 32) + 5, 2), dtype="u1", chunks=(1 << 10, 2))
+    array[-1] = 9
+    with open(tmp_path / "v.npy", "wb") as file:  # sparse, so it takes no room
+        header = {"descr": "u1", "fortran_order": False, "shape": array.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        file.seek(array.size - 2, 1)
+        file.write(b"\7\7")
+    source = open_source([tmp_path / "z", tmp_path / "v.npy"])
+    assert source.shape == (2 * array.shape[0], 2)
+    assert source.read(array.shape[0] - 1, array.shape[0] + 1).tolist() == [[9, 9], [0, 0]]
+    assert source.read(source.shape[0] - 2, source.shape[0]).tolist() == [[0, 0], [7, 7]]
 
 
 def test_fingerprints_follow_the_data(tmp_path):
