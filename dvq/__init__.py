@@ -9,6 +9,11 @@ __version__ = "0.1.0"
 _HOMES = {
     "DvqWarning": "dvq.errors",
     "InputError": "dvq.errors",
+    "LBG": "dvq.design.estimator",
+    "Model": "dvq.data.model",
+    "assign": "dvq.schemes.assign",
+    "load": "dvq.data.model",
+    "train": "dvq.schemes.train",
     "ingest": "dvq.engine.ingest",
     "restore": "dvq.jpeg.restore",
     "restore_files": "dvq.jpeg.files",

@@ -1,10 +1,11 @@
 """Partitions that the workers read and keep, and the map and reduce over them that every design uses."""
 
+import itertools
 import threading
 import time
 from collections.abc import Callable, Sequence
-from itertools import pairwise
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
+from weakref import WeakValueDictionary
 
 from dvq.engine.cluster import Cluster
 from dvq.engine.tree import Node, combine, merge, total
@@ -21,28 +22,55 @@ class Recipe(Protocol):
     def nbytes(self) -> int:
         """About how much memory the loaded partition takes."""
 
-    def load(self) -> Any: ...
+    def load(self, *given: Any) -> Any:
+        """The partition. `given` is its input, if the dataset has inputs."""
+
+
+class _Lent:
+    """Recipes for workers in this very process, which pickle as a name, so that no array is copied."""
+
+    _all: ClassVar["WeakValueDictionary[int, _Lent]"] = WeakValueDictionary()
+    _numbers = itertools.count()
+
+    def __init__(self, recipes: Sequence[Recipe]) -> None:
+        self._recipes, self._number = recipes, next(self._numbers)
+        self._all[self._number] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _borrowed, (self._number,)
+
+    def __getitem__(self, at: int) -> Recipe:
+        return self._recipes[at]
+
+
+def _borrowed(number: int) -> _Lent | None:
+    return _Lent._all.get(number)  # None only for a task whose dataset has been closed.
+
+
+def lent(cluster: Cluster, recipes: Sequence[Recipe]) -> Any:
+    """Recipes to index in a task. The caller keeps the result for as long as tasks may use it."""
+    return _Lent(recipes) if cluster.in_process else recipes
 
 
 class _Bundle:
     """The consecutive partitions of one task. Those that are not kept are read again for each pass."""
 
-    def __init__(self, first: int, recipes: Sequence[Recipe], keep: Sequence[bool]) -> None:
-        self._first, self._recipes, self._keep = first, recipes, keep
+    def __init__(self, first: int, recipes: Any, keep: Sequence[bool], *inputs: Any) -> None:
+        self._first, self._recipes, self._keep, self._inputs = first, recipes, keep, inputs
         self._loaded: dict[int, Any] = {}
         self._lock = threading.Lock()  # A cancelled task may still be running when the next one starts.
 
     def __reduce__(self) -> tuple[Any, ...]:
         # When Dask moves or spills a bundle, no data travels: it is read again where it is needed.
-        return _Bundle, (self._first, self._recipes, self._keep)
+        return _Bundle, (self._first, self._recipes, self._keep, *self._inputs)
 
     def __sizeof__(self) -> int:
-        return sum(recipe.nbytes for recipe, keep in zip(self._recipes, self._keep, strict=True) if keep)
+        return sum(self._recipes[at].nbytes for at, keep in enumerate(self._keep) if keep or self._inputs)
 
     def _partition(self, at: int) -> Any:
         if at in self._loaded:
             return self._loaded[at]
-        partition = self._recipes[at].load()
+        partition = self._recipes[at].load(*self._inputs[at : at + 1])
         if self._keep[at]:
             self._loaded[at] = partition
         return partition
@@ -50,7 +78,7 @@ class _Bundle:
     def apply(self, call: tuple[Callable[..., Any], tuple[Any, ...]]) -> list[Node]:
         function, arguments = call
         with self._lock:
-            places = range(len(self._recipes))
+            places = range(len(self._keep))
             return merge(
                 Node(self._first + at, 1, function(self._partition(at), *arguments)) for at in places
             )
@@ -65,10 +93,14 @@ def _listed(partition: Any, function: Callable[..., Any], *arguments: Any) -> li
 
 
 class Dataset:
-    """Partitions on a cluster. They depend on the data alone; only their grouping into tasks follows the workers."""
+    """Partitions on a cluster. They depend on the data alone; only their grouping follows the workers.
 
-    def __init__(self, cluster: Cluster, recipes: Sequence[Recipe]) -> None:
-        self.cluster, self.recipes = cluster, recipes
+    `inputs` are futures, one for each recipe, for data that the cluster holds already.
+    """
+
+    def __init__(self, cluster: Cluster, recipes: Sequence[Recipe], inputs: Sequence[Any] = ()) -> None:
+        self.cluster, self.recipes, self._inputs = cluster, recipes, inputs
+        self._groups: list[Any] = []
         self._bundles: list[Any] = []
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
 
@@ -76,7 +108,7 @@ class Dataset:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._bundles, self._threads = [], 0
+        self._bundles, self._groups, self._threads = [], [], 0
 
     def reduce(self, function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Any:
         """The sum, by `+`, of `function(partition, *arguments)`. It is the same, bit for bit, on any workers.
@@ -120,8 +152,10 @@ class Dataset:
         )
         keep = [int((at + 1) * share) > int(at * share) for at in range(count)]
         tasks = min(count, threads * -(-count // (threads * self.cluster.most_per_task)))
-        spans = pairwise(count * task // tasks for task in range(tasks + 1))
+        spans = list(itertools.pairwise(count * task // tasks for task in range(tasks + 1)))
+        self._groups = [lent(self.cluster, self.recipes[a:b]) for a, b in spans]
+        groups = zip(spans, self._groups, strict=True)
         self._bundles = self.cluster.submit(
-            _Bundle, [(a, self.recipes[a:b], keep[a:b]) for a, b in spans], "partitions"
+            _Bundle, [(a, group, keep[a:b], *self._inputs[a:b]) for (a, b), group in groups], "partitions"
         )
         self._threads, self._kept_bytes = threads, share * size

@@ -37,22 +37,22 @@ class Cells(NamedTuple):
         return codebook + self.pull / np.where(self.mass > 0, self.mass, 1)
 
 
-def _frozen(array: NDArray, dtype: object) -> NDArray:
+def frozen(array: NDArray, dtype: object) -> NDArray:
     """A read-only, C-ordered view or copy: numba would compile again for any other kind of array."""
     view = np.ascontiguousarray(array, dtype).view()  # type: ignore[call-overload]
     view.flags.writeable = False
     return view
 
 
-def _compact(rows: NDArray) -> NDArray:
+def compact(rows: NDArray) -> NDArray:
     """The rows in the smallest of the kernel's three number types that holds them exactly."""
     for dtype in (np.uint8, np.float32):
         if np.can_cast(rows.dtype, dtype):
-            return _frozen(rows, dtype)
+            return frozen(rows, dtype)
         with np.errstate(invalid="ignore", over="ignore"):
             if (rows[:64].astype(dtype) == rows[:64]).all() and ((small := rows.astype(dtype)) == rows).all():
-                return _frozen(small, dtype)
-    return _frozen(rows, np.float64)
+                return frozen(small, dtype)
+    return frozen(rows, np.float64)
 
 
 def _power_of_two(size: float, target: int, dtype: type) -> NDArray:
@@ -65,7 +65,11 @@ def _principal_axes(sample: NDArray) -> NDArray:
     """Axes for sketches, (a - 1, d); none if they hold too little of the sample for pruning to pay."""
     d = sample.shape[1]
     count = BOX_AXES if d < 32 else 11 if d < 160 else 15
-    axes, fitted, held_out = np.random.default_rng(0).normal(size=(count, d)), sample[::2].copy(), sample[1::2]
+    axes, fitted, held_out = (
+        np.random.default_rng(0).normal(size=(count, d)),
+        sample[::2].copy(),
+        sample[1::2],
+    )
     for _ in range(4):
         previous, axes = axes, np.zeros_like(axes)
         turn_axes(fitted, previous, axes)
@@ -88,10 +92,12 @@ class Vectors:
         *,
         prune: bool = True,
     ) -> None:
-        rows = _compact(rows)
+        rows = compact(rows)
         n, d = rows.shape
         exact = np.float64 if rows.dtype == np.float64 else np.float32
-        size = 255.0 if rows.dtype == np.uint8 else max(float(rows.max(initial=0)), -float(rows.min(initial=0)))
+        size = (
+            255.0 if rows.dtype == np.uint8 else max(float(rows.max(initial=0)), -float(rows.min(initial=0)))
+        )
         gain = _power_of_two(size, 20, exact)
         picks = np.random.default_rng(0).integers(n or 1, size=_SAMPLE) if n > _SAMPLE else slice(None)
         sample = rows[picks] * np.float64(gain[0])
@@ -103,11 +109,11 @@ class Vectors:
         self._order = self._arrange(rows, gain, shift) if len(self._axes) else None
         pixel_weights = np.zeros((0, d)) if pixel_weights is None else self._inward(pixel_weights)
         self.points = Points(
-            _frozen(self._inward(rows), rows.dtype),
+            frozen(self._inward(rows), rows.dtype),
             gain,
             shift,
-            _frozen(np.zeros(0) if weights is None else self._inward(weights), np.float64),
-            _frozen(pixel_weights, np.float32),
+            frozen(np.zeros(0) if weights is None else self._inward(weights), np.float64),
+            frozen(pixel_weights, np.float32),
             _power_of_two(float(pixel_weights.max(initial=0)), 0, np.float32),
         )
         self._hints = np.full(n + -n % LANES, np.inf, np.float32)
@@ -183,7 +189,7 @@ class Vectors:
         return Index(axes, sketches, corners, order)
 
     def _search(self, codebook: NDArray, cells: int, distances: NDArray) -> Sums:
-        points, codebook = self.points, _frozen(codebook, np.float64)
+        points, codebook = self.points, frozen(codebook, np.float64)
         (k, d), by_pixel = codebook.shape, len(points.pixel_weights) > 0
         if d != points.rows.shape[1] or not k:
             raise ValueError(f"a codebook of shape {codebook.shape} does not fit rows {points.rows.shape}")

@@ -1,0 +1,20 @@
+from typing import Any
+
+import click
+
+import dvq
+from dvq.cli import options
+from dvq.data.locations import redact
+
+
+@click.command()
+@click.argument("data", nargs=-1, required=True)
+@options.model("The quantizer.")
+@options.output("LABELS", "A .npy file or, for any other name, a zarr group with the array `labels`.")
+@click.option("--measure", multiple=True, metavar="NAME[:key=value,...]", help="Instead of the model's own.")
+@options.overwrite
+@options.cluster
+def command(**arguments: Any) -> None:
+    """Label each vector of DATA, or each block of its pictures, with its nearest codeword."""
+    dvq.assign(**options.given(arguments))
+    options.show(f"labels: {redact(arguments['output'])}")

@@ -1,0 +1,43 @@
+from typing import Any
+
+import click
+
+import dvq
+from dvq.cli import options
+
+
+@click.command()
+@click.argument("data", nargs=-1, required=True)
+@options.output("MODEL", "Where to write the model, a zarr group.")
+@click.option("-k", type=int, metavar="N", help="Codewords; with states, in each state.  [default: 256]")
+@click.option("--block", metavar="WxH", help="The pixels in one vector.  [default: 4x4]")
+@click.option("--grey", is_flag=True, help="Make colour pictures grey.")
+@click.option("--crop", metavar="WxH", help="Keep the top left of each picture.")
+@click.option(
+    "--measure",
+    multiple=True,
+    metavar="NAME[:key=value,...]",
+    help="mse, activity, boundary, vddm, edge, brightness, window or cosine. Repeat to compose.",
+)
+@click.option(
+    "--scheme",
+    metavar="NAME[:key=value,...]",
+    help="memoryless, predictive, trellis, ofsvq, iofsvq, classified, tree, gain-shape or transform.",
+)
+@click.option("--states", type=int, metavar="B", help="States, for a scheme that has them.")
+@click.option("--init", metavar="START", help="split (default), k-means||, random, a model or a vector file.")
+@click.option("--effort", metavar="fast|default|best", help="How hard to look for a good codebook.")
+@click.option("--max-iter", type=int, metavar="N", help="Iterations on all the data.  [default: 100]")
+@click.option(
+    "--tol", type=float, help="Stop when distortion falls by less than this share.  [default: 0.001]"
+)
+@click.option("--seed", type=int, metavar="N", help="The same seed gives the same model.  [default: 0]")
+@click.option("--weights", metavar="FILE", help="A weight for each vector: .npy, zarr or text.")
+@options.overwrite
+@options.cluster
+def command(**arguments: Any) -> None:
+    """Design a quantizer.
+
+    DATA is a store, any 2-D zarr array, pictures, folders of them, or vector files.
+    """
+    options.show(dvq.train(**options.given(arguments)))

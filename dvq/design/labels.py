@@ -1,0 +1,100 @@
+"""One pass over a data set that labels each vector, and keeps no partition."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.data import schema
+from dvq.data.locations import Location
+from dvq.data.storage import format_attrs, new_group, zarr_store
+from dvq.design.partition import Share
+from dvq.design.training_set import Source, shares_of, vector_starts
+from dvq.engine import Cluster, Run
+from dvq.engine.dataset import lent
+from dvq.engine.run import Progress
+from dvq.kernels.vectors import Vectors
+from dvq.measures import Batch, Distortion
+
+Label = Callable[[Batch], NDArray]
+
+_CHUNK = 1 << 17
+# With fewer codewords, arranging vectors for a single search costs more than pruning saves.
+_WORTH_PRUNING = 384
+
+
+def for_one_search(batch: Batch, k: int) -> Vectors:
+    """A batch, made ready to be searched once among k codewords."""
+    return batch.vectors(prune=k >= _WORTH_PRUNING and len(batch.rows) >= 2048)
+
+
+def nearest_labels(batch: Batch, codebook: NDArray) -> NDArray:
+    """The nearest codeword of each vector, (n,) int32."""
+    return for_one_search(batch, len(codebook)).labels(codebook)
+
+
+def _label(shares: Any, label: Label, draft: str | None, *given: Any) -> list[tuple[int, NDArray]]:
+    """Write the whole chunks of a share's labels to `draft`, and return the rest by their first row."""
+    share: Share = shares[0]
+    labels, start = label(share.read(*given)), share.start
+    low, high = -start % _CHUNK, len(labels) - (start + len(labels)) % _CHUNK
+    if draft is None or low >= high:
+        return [(start, labels)]
+    _stored(draft)[start + low : start + high] = labels[low:high]
+    return [(start, labels[:low]), (start + high, labels[high:])]
+
+
+def _stored(draft: str) -> Any:
+    import zarr
+
+    array = zarr.open_array(zarr_store(draft, read_only=False), path=schema.LABELS, mode="r+", zarr_format=3)
+    return array.with_config({"write_empty_chunks": True})
+
+
+def _fill(
+    out: Any, draft: str | None, cluster: Cluster, source: Source, of: Distortion, label: Label
+) -> None:
+    shares, inputs = shares_of(cluster, source, of)
+    tasks = [(lent(cluster, [share]), label, draft, *inputs[at : at + 1]) for at, share in enumerate(shares)]
+    run = Run("assign", cluster)
+    for done, (_, pieces) in enumerate(cluster.each(_label, tasks), 1):
+        for start, labels in pieces:
+            out[start : start + len(labels)] = labels
+        run.report(Progress("assign", done, len(tasks)))
+
+
+def gather_labels(
+    cluster: Cluster, source: Source, distortion: Distortion, label: Label, tail: tuple[int, ...] = ()
+) -> NDArray:
+    """`label(batch)`, of shape (n, *tail), for all of a source."""
+    labels = np.empty((vector_starts(source, distortion.layout)[-1], *tail), np.int32)
+    _fill(labels, None, cluster, source, distortion, label)
+    return labels
+
+
+def write_labels(
+    cluster: Cluster,
+    source: Source,
+    distortion: Distortion,
+    label: Label,
+    tail: tuple[int, ...],
+    output: Location,
+    overwrite: bool,
+) -> None:
+    """The same, written by the workers to a zarr group."""
+    import zarr
+
+    count = int(vector_starts(source, distortion.layout)[-1])
+    with new_group(output, overwrite) as draft:
+        store = zarr_store(draft, read_only=False)
+        zarr.create_group(store, zarr_format=3, attributes=format_attrs("labels")).create_array(
+            schema.LABELS,
+            shape=(count, *tail),
+            chunks=(min(count, _CHUNK), *tail),
+            dtype=np.int32,
+            fill_value=-1,
+            dimension_names=("vector", "symbol")[: 1 + len(tail)],
+        )
+        cluster.require([draft])
+        _fill(_stored(draft), draft, cluster, source, distortion, label)

@@ -1,0 +1,117 @@
+"""The design of one codebook: a start and trial moves on a sample, then Lloyd's iteration on everything."""
+
+import warnings
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design import starts
+from dvq.design.lloyd import Fit, lloyd
+from dvq.design.options import Options
+from dvq.design.refine import EFFORTS, refined
+from dvq.design.sampling import Odds, Sample, draw
+from dvq.design.training_set import TrainingSet
+from dvq.engine import Run, Threads
+from dvq.engine.run import Progress
+from dvq.errors import DvqWarning
+
+_SAMPLE_VALUES = 1 << 25
+_PILOT_SIZE, _PILOT_WORDS = 4096, 16
+
+
+def design_codebook(training: TrainingSet, k: int, options: Options, run: Run) -> Fit:
+    """A codebook of k words. A design that needs several calls this once in each of its stages."""
+    if not isinstance(options.init, str) and options.tol == 0:
+        return lloyd(training, training.constrain(options.init), options.max_iter, 0, run)
+    with closing(Threads(training.dataset.cluster.local_threads)) as threads:
+        return _Design(training, k, options, run, threads).fit()
+
+
+def design_locally(sample: Sample, k: int, options: Options, run: Run) -> NDArray:
+    """A codebook for vectors that the driver holds."""
+    effort = EFFORTS[options.effort]
+    start = starts.by_splitting(sample, k, run, effort.growth)
+    return refined(sample, start, effort, options.seed, run)
+
+
+def warn_of_unused(fit: Fit) -> None:
+    """Tell the user if the data has fewer distinct vectors than there are codewords."""
+    used, k = np.count_nonzero(fit["counts"]), len(fit["counts"])
+    if used < k and fit["error"] == 0:
+        message = f"the data has only {used} distinct vectors, so {k - used} of the {k} codewords are unused"
+        warnings.warn(message, DvqWarning, stacklevel=3)
+
+
+@dataclass
+class _Design:
+    training: TrainingSet
+    k: int
+    options: Options
+    run: Run
+    threads: Threads
+
+    def fit(self) -> Fit:
+        options, run = self.options, self.run
+        if options.effort != "fast" or self.is_small:
+            start = run.stage("start", lambda: self.start(self.by_error()))
+            return lloyd(self.training, start, options.max_iter, options.tol, run)
+        # An even sample needs no search of the whole set, but can miss a small, far cluster.
+        start, expected = run.stage("start", self.hasty_start)
+        fit = lloyd(self.training, start, 1, options.tol, run)
+        if fit["error"] > 1.5 * expected or not fit["counts"].all():
+            start = run.stage("again", lambda: self.start(self.by_error()))
+            fit = run.stage("polish", lambda: lloyd(self.training, start, options.max_iter, 1, run))
+        return fit
+
+    @cached_property
+    def size(self) -> int:
+        """About how many vectors the sample should hold."""
+        wanted = EFFORTS[self.options.effort].sample * max(self.k, 256)
+        return max(min(wanted, _SAMPLE_VALUES // self.training.distortion.width), 16 * self.k)
+
+    @property
+    def is_small(self) -> bool:
+        return self.training.census[0] <= 2 * self.size
+
+    def sample(self, odds: Odds, turn: int) -> Sample:
+        self.run.report(Progress("sample", 0))
+        batch = draw(self.training, odds, self.options.seed, turn)
+        return Sample(batch, self.threads, self.training.constrain, whole=odds.a >= 1)
+
+    def evenly(self, size: int) -> Sample:
+        count, weight = self.training.census
+        return self.sample(Odds(size / 2 / count, size / 2 / weight), 0)
+
+    def by_error(self) -> Sample:
+        """Half of the sample goes where a pilot codebook errs, so that rare, costly vectors are seen."""
+        if self.is_small:
+            return self.sample(Odds(1), 0)
+        pilot, (count, weight) = self.evenly(_PILOT_SIZE), self.training.census
+        codebook = starts.by_splitting(pilot, min(self.k, _PILOT_WORDS), Run(), 2)
+        # If the pilot is coded exactly, all that it missed is rare, and is taken.
+        error = pilot.error(codebook) or self.training.cells(codebook).error.sum() or np.inf
+        return self.sample(
+            Odds(self.size / 4 / count, self.size / 4 / weight, self.size / 2 / error, codebook), 1
+        )
+
+    def hasty_start(self) -> list[Any]:
+        sample = self.evenly(self.size)
+        return [codebook := self.start(sample), sample.error(codebook)]
+
+    def start(self, sample: Sample) -> NDArray:
+        (init, seed), effort = (self.options.init, self.options.seed), EFFORTS[self.options.effort]
+        if not isinstance(init, str):
+            given = self.training.constrain(init)
+            moved = refined(sample, given, effort, seed, self.run)
+            # Fitting the sample can undo a start that was good already.
+            return min(moved, given, key=lambda codebook: self.training.cells(codebook).error.sum())
+        if init == "split":
+            return design_locally(sample, self.k, self.options, self.run)
+        codebook = starts.at_random(sample, self.k, seed)
+        if init == "k-means||":
+            codebook = starts.in_parallel(self.training, codebook[:1], self.k, seed, self.threads)
+        return refined(sample, codebook, effort, seed, self.run)

@@ -1,0 +1,67 @@
+"""The settings of a codebook's design, which `train` and `LBG` share."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from annotated_types import Ge
+
+from dvq.data import schema
+from dvq.data.base import ArraySource, VectorSource, check_values, checksum
+from dvq.data.locations import absolute, exists
+from dvq.data.model import Model
+from dvq.data.sources import open_source
+from dvq.errors import InputError
+from dvq.measures import Distortion
+
+STARTS = ("split", "k-means||", "random")
+
+EffortName = Literal["fast", "default", "best"]
+Positive = Annotated[int, Ge(1)]
+Seed = Annotated[int, Ge(0)]
+Tolerance = Annotated[float, Ge(0)]
+
+
+@dataclass(frozen=True)
+class Options:
+    """How hard to look for a codebook. `init` is one of STARTS, or codewords in the search space."""
+
+    init: Any = "split"
+    effort: str = "default"
+    max_iter: int = 100
+    tol: float = 1e-3
+    seed: int = 0
+
+    def settings(self) -> dict[str, Any]:
+        """These options as JSON. Of given codewords, that is only a checksum."""
+        init = self.init if isinstance(self.init, str) else f"given {checksum(self.init):08x}"
+        return vars(self) | {"init": init}
+
+    def ready(self, k: int, distortion: Distortion) -> "Options":
+        """With the user's `init` (an array, a model or a file) checked and in the search space."""
+        if isinstance(self.init, str) and self.init in STARTS:
+            return self
+        codewords = _codewords(self.init)
+        if codewords.shape != (k, distortion.width):
+            raise InputError(f"init has shape {codewords.shape}; the codebook needs {(k, distortion.width)}")
+        try:
+            check_values(codewords, ArraySource(codewords), 0)
+        except InputError as error:
+            raise InputError(f"init: {error}") from None
+        return replace(self, init=distortion.forward(codewords))
+
+
+def _codewords(init: Any) -> np.ndarray:
+    if isinstance(init, Model):
+        return init.codebook
+    if isinstance(init, str | os.PathLike):
+        if not exists(absolute(init)):
+            raise InputError(f"init must be {', '.join(STARTS)}, or a file of codewords, not {str(init)!r}")
+        in_model = os.path.join(init, schema.CODEBOOK)
+        if isinstance(source := open_source(in_model if exists(absolute(in_model)) else init), VectorSource):
+            init = source.read(0, source.shape[0])
+    try:
+        return np.asarray(init, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"init must be {', '.join(STARTS)}, or an array of codewords") from None

@@ -1,0 +1,158 @@
+"""A worker's share of a training set, and how a set is cut into shares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.data.base import ArraySource, PictureSource, VectorSource, check_values
+from dvq.errors import InputError
+from dvq.kernels.vectors import Cells, Vectors
+from dvq.measures import Batch, Distortion
+
+_MOST_VALUES = 1 << 23
+_LEAST_VALUES = 1 << 19
+_MAX_WEIGHT = 1e100
+
+
+class View(NamedTuple):
+    """Other vectors, made from each partition by `derive(partition, *arguments)`."""
+
+    token: str
+    derive: Callable[..., Batch]
+    arguments: tuple[Any, ...]
+
+
+class Partition:
+    """Vectors in the search space: as a `batch` in their own order, or arranged for the search.
+
+    `start` is the number of the first in the whole set. Schemes may keep working state in `cache`.
+    """
+
+    def __init__(self, read: Callable[[], Batch], start: int) -> None:
+        self._read, self.start = read, start
+        self._batch: Batch | None = None
+        self._vectors: Vectors | None = None
+        self._searched: NDArray | None = None
+        self._view: tuple[str, Partition] | None = None
+        self.grids: tuple[tuple[int, int], ...] = ()  # Known once the partition has been read.
+        self.cache: dict[Any, Any] = {}
+
+    @property
+    def batch(self) -> Batch:
+        if self._batch is None:
+            self._batch = self._read()
+            self.grids = self._batch.grids
+        return self._batch
+
+    @property
+    def _ready(self) -> Vectors:
+        if self._vectors is None:
+            # The batch is dropped to halve the memory. Whoever needs it again has it read again.
+            self._vectors, self._batch = self.batch.vectors(), None
+        return self._vectors
+
+    def cells(self, codebook: NDArray) -> Cells:
+        """The statistics of one Lloyd iteration."""
+        self._searched = None
+        cells, self._searched = self._ready.cells(codebook), codebook
+        return cells
+
+    def nearest(self, codebook: NDArray) -> tuple[NDArray, NDArray]:
+        """Each vector's nearest codeword, and its distance."""
+        self._searched = None
+        return self._ready.nearest(codebook)
+
+    def labels(self, codebook: NDArray) -> NDArray:
+        """Each vector's nearest codeword, with no new search if `cells` has just found it."""
+        if self._searched is not None and np.array_equal(self._searched, codebook):
+            return self._ready.last_labels()
+        self._searched = None
+        return self._ready.labels(codebook)
+
+    def weights(self) -> tuple[int, NDArray | None]:
+        """How many vectors there are, and the weight of each unless all are 1."""
+        if self._vectors is not None:
+            return len(self._vectors), self._vectors.weights()
+        return len(self.batch.rows), self.batch.weights
+
+    def take(self, picks: NDArray) -> Batch:
+        """Some of the vectors."""
+        if self._vectors is not None:
+            return Batch(*self._vectors.take(picks))  # type: ignore[arg-type]
+        return Batch(*(None if array is None else array[picks] for array in self.batch[:4]))  # type: ignore
+
+    def seen_as(self, view: View) -> "Partition":
+        """The partition of a view. Only the last is kept."""
+        if self._view is None or self._view[0] != view.token:
+            self._view = view.token, Partition(partial(view.derive, self, *view.arguments), self.start)
+        return self._view[1]
+
+
+@dataclass(frozen=True)
+class Share:
+    """The recipe of one partition: rows, or whole pictures, from `first` up to `last`."""
+
+    source: VectorSource | PictureSource | None  # None when the rows come as an input.
+    weights: VectorSource | None
+    distortion: Distortion
+    first: int
+    last: int
+    start: int
+    nbytes: int
+
+    def load(self, *given: Any) -> Partition:
+        return Partition(partial(self.read, *given), self.start)
+
+    def read(self, rows: NDArray | None = None) -> Batch:
+        source = self.source
+        if isinstance(source, PictureSource):
+            return Batch.join(self._picture(source.read(index)) for index in range(self.first, self.last))
+        if source is None:
+            source = ArraySource(np.asarray(rows), self.first, self.last)
+        rows = source.read(self.first, self.last)
+        check_values(rows, source, self.first)
+        return self.distortion.vectors(rows, self._weights())
+
+    def _picture(self, pixels: NDArray) -> Batch:
+        assert self.distortion.layout is not None
+        shape = (*pixels.shape[:2], self.distortion.layout.channels)
+        return self.distortion.picture(np.broadcast_to(pixels, shape))  # Grey pictures join a colour set.
+
+    def _weights(self) -> NDArray | None:
+        if self.weights is None:
+            return None
+        weights = self.weights.read(self.first, self.last)[:, 0].astype(np.float64)
+        if not (valid := (weights >= 0) & (weights <= _MAX_WEIGHT)).all():
+            row = int(valid.argmin())
+            raise InputError(
+                f"the weight of row {self.first + row} is {weights[row]:g}; "
+                f"weights must be from 0 to {_MAX_WEIGHT:g}"
+            )
+        return weights
+
+
+def _share_count(values: int) -> int:
+    """A power of two, which spreads evenly over most machines: eight where the data allows, or more."""
+    count = max(-(-values // _MOST_VALUES), min(8, values // _LEAST_VALUES), 1)
+    return 1 << (count - 1).bit_length() if count <= 16 else count
+
+
+def row_spans(count: int, width: int) -> list[tuple[int, int]]:
+    """The rows of each partition. They depend on the shape alone, so that sums do too."""
+    shares = min(_share_count(count * width), count)
+    if shares <= 16:
+        return list(pairwise(count * share // shares for share in range(shares + 1)))
+    step = 1 << (_MOST_VALUES // width).bit_length() - 1  # A power of two, as the chunks of a store are.
+    return list(pairwise([*range(0, count, step), count]))
+
+
+def picture_spans(starts: NDArray, width: int) -> list[tuple[int, int]]:
+    """The pictures of each partition, given the first vector of each picture and then the count of all."""
+    shares = _share_count(int(starts[-1]) * width)
+    cuts = np.searchsorted(starts, np.linspace(0, starts[-1], shares + 1)[:-1])
+    return list(pairwise(np.unique([*cuts, len(starts) - 1]).tolist()))

@@ -1,0 +1,75 @@
+"""What each effort does to improve a codebook on a sample."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.lloyd import settled
+from dvq.design.moves import anneal, breathe
+from dvq.design.sampling import Sample
+from dvq.design.starts import report
+from dvq.engine import Run
+
+
+class Effort(NamedTuple):
+    sample: int  # vectors for each codeword
+    growth: float  # of the codebook, in one round of splitting
+    patience: int  # how many breaths of one depth may gain too little before the depth is halved
+    gain: float  # the share of the error that counts as enough
+    sweeps: int  # of transfers
+
+
+EFFORTS = {
+    "fast": Effort(64, 1.7, 0, 0, 0),
+    "default": Effort(128, 1.5, 1, 3e-3, 8),
+    "best": Effort(512, 1.3, 2, 1e-3, 120),
+}
+_SWEEPS_A_STEP = 4
+
+
+def refined(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
+    """A codebook that codes the sample at least as well."""
+    codebook = settled(sample, codebook, 3)
+    if len(codebook) > 1 and effort.patience:
+        codebook = _breathed(sample, codebook, effort, seed, run)
+    if len(codebook) > 1 and effort.sweeps and sample.is_euclidean:
+        codebook = min(codebook, _annealed(sample, codebook, effort.sweeps, seed, run), key=sample.error)
+    return codebook
+
+
+def _breathed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
+    """Breathing k-means: add codewords and take as many away, fewer each time that it stops paying."""
+    k = len(codebook)
+
+    def step(state: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+        before, depth, misses, turn = state["codebook"], state["depth"], state["misses"], state["turn"] + 1
+        error = sample.error(before)
+        after = breathe(sample, before, depth, np.random.default_rng([seed, turn]) if misses else None)
+        gain = error - sample.error(after)
+        misses = 0 if gain > effort.gain * error else misses + 1
+        if misses == effort.patience:
+            depth, misses = depth // 2, 0
+        if gain > 0:
+            report(run, "move", turn, turn + effort.patience * depth.bit_length(), sample, after)
+        state = {"codebook": after if gain > 0 else before, "depth": depth, "misses": misses, "turn": turn}
+        return state, depth <= k // 512 or error == 0
+
+    start = {"codebook": codebook, "depth": max(k // 8, 2), "misses": 0, "turn": 0}
+    return np.asarray(run.loop("move", start, step)["codebook"])
+
+
+HEAT = 0.3
+
+
+def _annealed(sample: Sample, codebook: NDArray, sweeps: int, seed: int, run: Run) -> NDArray:
+    """Transfers that may cost a little at first, and nothing at the end."""
+    heats = HEAT * (sweeps > 16) * np.maximum(np.linspace(1, -0.1, sweeps), 0).reshape(-1, _SWEEPS_A_STEP)
+
+    def step(state: list[Any]) -> tuple[list[Any], bool]:
+        before, turn = state
+        after = anneal(sample, before, heats[turn], np.random.default_rng([seed, turn]))
+        report(run, "anneal", turn + 1, len(heats), sample, after)
+        return [after, turn + 1], turn + 1 == len(heats)
+
+    return np.asarray(run.loop("anneal", [codebook, 0], step)[0])

@@ -1,0 +1,59 @@
+"""First codebooks: by splitting, at random, or by k-means||."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.lloyd import mean_error, settled
+from dvq.design.moves import split
+from dvq.design.sampling import Odds, Sample, draw
+from dvq.design.training_set import TrainingSet
+from dvq.engine import Run, Threads
+from dvq.engine.run import Progress
+from dvq.measures import Batch
+
+_PARALLEL_ROUNDS = 5
+
+
+def _padded(codebook: NDArray, k: int) -> NDArray:
+    """Copies fill a codebook for which the sample had too few distinct vectors."""
+    return np.resize(codebook, (k, codebook.shape[1]))
+
+
+def report(run: Run, stage: str, done: int, total: int, sample: Sample, codebook: NDArray) -> None:
+    """Tell of a step on a sample."""
+    cells = sample.cells(codebook)
+    run.report(Progress(stage, done, total, mean_error(cells), len(sample.rows), cells.count, codebook))
+
+
+def by_splitting(sample: Sample, k: int, run: Run, growth: float = 1.5, iterations: int = 1) -> NDArray:
+    """Grow from the centroid. Only the cells that gain most are split, so codewords go where the error is."""
+
+    def step(codebook: NDArray) -> tuple[NDArray, bool]:
+        size = len(codebook)
+        grown = split(sample, codebook, min(k, math.ceil(size * growth)) - size) if size < k else codebook
+        grown = settled(sample, grown if len(grown) > size else _padded(grown, k), iterations)
+        report(run, "split", len(grown), k, sample, grown)
+        return grown, len(grown) == k
+
+    return run.loop("split", settled(sample, sample.rows[:1].astype(np.float64), 1), step)
+
+
+def at_random(sample: Sample, k: int, seed: int) -> NDArray:
+    """Distinct vectors, drawn by weight."""
+    waits = np.random.default_rng(seed).standard_exponential(len(sample.rows)) / sample.weights
+    return _padded(sample.rows[np.argsort(waits)[:k]].astype(np.float64), k)
+
+
+def in_parallel(training: TrainingSet, first: NDArray, k: int, seed: int, threads: Threads) -> NDArray:
+    """k-means||: workers draw candidates by their error, and the candidates are clustered by their cells."""
+    candidates, cells = first, training.cells(first)
+    for turn in range(_PARALLEL_ROUNDS):
+        if (error := cells.error.sum()) > 0:
+            drawn = draw(training, Odds(0, 0, 2 * k / error, candidates), seed, 2, turn)
+            candidates = np.concatenate([candidates, drawn.rows])
+            cells = training.cells(candidates)
+    used = cells.count > 0
+    batch = Batch(candidates[used], cells.mass.mean(axis=1)[used])
+    return by_splitting(Sample(batch, threads, training.constrain), k, Run())

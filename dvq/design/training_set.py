@@ -1,0 +1,127 @@
+"""A training set on a cluster: what every quantizer's design sees of its data."""
+
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.data.base import PictureSource, VectorSource
+from dvq.data.blocks import Layout
+from dvq.design.partition import Partition, Share, View, picture_spans, row_spans
+from dvq.engine import Cluster, Dataset
+from dvq.engine.arrays import placed
+from dvq.kernels.vectors import Cells
+from dvq.measures import Batch, Distortion
+
+Source = VectorSource | PictureSource
+
+
+def _through(partition: Partition, views: tuple[View, ...], function: Callable[..., Any], *rest: Any) -> Any:
+    for view in views:
+        partition = partition.seen_as(view)
+    return function(partition, *rest)
+
+
+def _search(partition: Partition, codebook: NDArray) -> Cells:
+    return partition.cells(codebook)
+
+
+def _census(partition: Partition) -> NDArray:
+    count, weights = partition.weights()
+    return np.array([count, count] if weights is None else [np.count_nonzero(weights), weights.sum()], float)
+
+
+def _survey(partition: Partition, distortion: Distortion) -> NDArray:
+    return distortion.survey(partition.batch.rows, partition.batch.weights)
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """Partitions of vectors in the search space of `distortion`. `count` is how many were read."""
+
+    dataset: Dataset
+    distortion: Distortion
+    count: int
+    weighted: bool = True
+    views: tuple[View, ...] = ()
+
+    def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The sum of `function(partition, *arguments)`, the same bit for bit on any workers."""
+        name = getattr(function, "__name__", None)
+        return self.dataset.reduce(_through, self.views, function, *arguments, name=name)
+
+    def cells(self, codebook: NDArray) -> Cells:
+        """The statistics of one Lloyd iteration."""
+        cells: Cells = self.reduce(_search, codebook)
+        return cells
+
+    def constrain(self, codebook: NDArray) -> NDArray:
+        """The allowed codewords nearest to these centroids. A view's vectors allow any."""
+        return codebook if self.views else self.distortion.constrain(codebook)
+
+    def view(self, derive: Callable[..., Batch], *arguments: Any) -> "TrainingSet":
+        """The set of the vectors `derive(partition, *arguments)`, such as residuals or one class.
+
+        They may have any width, and a partition may give none. Workers keep the view that was used last.
+        """
+        return replace(self, weighted=True, views=(*self.views, View(uuid.uuid4().hex, derive, arguments)))
+
+    @cached_property
+    def census(self) -> tuple[int, float]:
+        """How many vectors have any weight, and the sum of the weights."""
+        count, weight = self.reduce(_census) if self.weighted else (self.count, self.count)
+        return int(count), float(weight)
+
+
+def vector_starts(source: Source, layout: Layout | None) -> NDArray:
+    """The number of each picture's first vector, and last the count of all vectors."""
+    if isinstance(source, VectorSource):
+        return np.array([0, source.shape[0]])
+    assert layout is not None
+    grids = -(-source.shapes[:, :2] // (layout.height, layout.width))
+    return np.concatenate([[0], np.cumsum(grids.prod(axis=1))])
+
+
+def _bytes_a_vector(source: Source, distortion: Distortion) -> int:
+    """About what a worker keeps: the vector, its place and its last label, and any weights."""
+    width, itemsize = distortion.width, source.dtype.itemsize
+    if distortion.is_plain:
+        return width * (1 if source.dtype == np.uint8 else max(itemsize, 4)) + 8
+    return width * (max(itemsize, 4) + 4 * bool(distortion.names & {"edge", "function"})) + 16
+
+
+def shares_of(
+    cluster: Cluster, source: Source, distortion: Distortion, weights: VectorSource | None = None
+) -> tuple[list[Share], list[Any]]:
+    """The recipes of a source's partitions, and their inputs if the cluster holds the data already."""
+    cluster.require(source.locations)
+    starts, width = vector_starts(source, distortion.layout), distortion.width
+    pictures = isinstance(source, PictureSource)
+    spans = picture_spans(starts, width) if pictures else row_spans(int(starts[-1]), width)
+    source, inputs = placed(source, cluster, spans)
+    size = _bytes_a_vector(source, distortion) + 8 * (weights is not None)
+    shares = []
+    for first, last in spans:
+        start, stop = (int(starts[first]), int(starts[last])) if pictures else (first, last)
+        parts = None if inputs else source.part(first, last), weights and weights.part(first, last)
+        shares.append(Share(*parts, distortion, first, last, start, (stop - start) * size))
+    return shares, inputs
+
+
+@contextmanager
+def training_set(
+    cluster: Cluster, source: Source, distortion: Distortion, weights: VectorSource | None = None
+) -> Iterator[TrainingSet]:
+    """Have the workers read and keep a source. The set's `distortion` is fitted to the data."""
+    if distortion.needs_survey:
+        plain = Distortion.parse(None, distortion.width, distortion.layout)
+        with training_set(cluster, source, plain, weights) as signal:
+            distortion = distortion.fitted(signal.reduce(_survey, distortion))
+    count = int(vector_starts(source, distortion.layout)[-1])
+    with Dataset(cluster, *shares_of(cluster, source, distortion, weights)) as dataset:
+        yield TrainingSet(dataset, distortion, count, weights is not None or not distortion.is_plain)

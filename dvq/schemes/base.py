@@ -1,0 +1,73 @@
+"""What a coding scheme is: a design, an encoder and a decoder."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple
+
+from numpy.typing import NDArray
+
+from dvq.data.model import Arrays, Model
+from dvq.design.options import Options
+from dvq.design.training_set import TrainingSet
+from dvq.engine import Run
+from dvq.errors import InputError
+from dvq.measures import Batch, Distortion
+
+
+class Designed(NamedTuple):
+    """A design's result."""
+
+    arrays: Arrays  # One is `codebook`, with its components on the last axis.
+    distortion: float  # The weighted mean for one component, on the training set.
+
+
+@dataclass(frozen=True)
+class Scheme(ABC):
+    """A subclass's own fields are its options, typed as `--scheme NAME:key=value` and stored in the model.
+
+    Each vector becomes a few symbols. A batch holds whole pictures, each as its blocks row by row.
+    """
+
+    k: int
+    states: int | None
+
+    for_pictures: ClassVar[bool] = True
+    default_states: ClassVar[int | None] = None  # None: the scheme has no states.
+    takes_codebook: ClassVar[bool] = False  # Whether a design can start from given codewords.
+
+    @property
+    def name(self) -> str:
+        return type(self).__module__.rpartition(".")[2].replace("_", "-")
+
+    @classmethod
+    def parameters(cls) -> list[str]:
+        return [field.name for field in fields(cls)[2:]]
+
+    def settings(self) -> dict[str, Any]:
+        """What a model stores of its scheme."""
+        options = {name: getattr(self, name) for name in self.parameters()}
+        return {"scheme": self.name, "k": self.k, "states": self.states, "options": options}
+
+    def check(self, distortion: Distortion) -> None:  # noqa: B027
+        """Refuse an option that is out of range, or a measure or block that has no meaning here."""
+
+    def check_count(self, vectors: int) -> None:
+        """Refuse a training set that is too small."""
+        if (codewords := self.k * (self.states or 1)) > vectors:
+            raise InputError(f"there are more codewords ({codewords:,}) than training vectors ({vectors:,})")
+
+    @abstractmethod
+    def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
+        """Design the model's arrays."""
+
+    @abstractmethod
+    def alphabets(self, model: Model) -> tuple[int, ...]:
+        """How many values each of a vector's s symbols can take."""
+
+    @abstractmethod
+    def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
+        """The symbols (n, s) of a batch that `distortion` made, which need not be the design's."""
+
+    @abstractmethod
+    def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+        """The pixels (n, d), of the layout's dtype, of one picture's `grid` of blocks."""
