@@ -16,6 +16,7 @@ _HOMES = {
     "train": "dvq.schemes.train",
     "ingest": "dvq.engine.ingest",
     "restore": "dvq.jpeg.restore",
+    "run": "dvq.jobs.runner",
     "restore_files": "dvq.jpeg.files",
     "train_decoder": "dvq.jpeg.train",
     "transforms": "dvq.transforms",
