@@ -52,6 +52,7 @@ class VectorSource(ABC):
     shape: tuple[int, int]
     dtype: np.dtype  # in the machine's byte order
     chunk_rows: int = 1  # reads that start and stop at multiples of this waste nothing
+    columns: Sequence[str] = ()  # the names of the components, if a table gave them
     locations: Sequence[str] = ()  # what workers must be able to see
     skipped: int = 0  # files in the folders given that hold no vectors
 
@@ -159,6 +160,11 @@ class JoinedVectors(VectorSource):
                     f"the vectors of {name} have {source.shape[1]} components, "
                     f"but those of {names[0]} have {sources[0].shape[1]}"
                 )
+        orders: dict[frozenset[str], tuple[list[str], str]] = {}
+        for source, name in zip(sources, names, strict=True):
+            order, other = orders.setdefault(frozenset(source.columns), (list(source.columns), name))
+            if order != list(source.columns):
+                raise InputError(f"{name} has the columns of {other} in another order")
         self._sources, self._names = list(sources), list(names)
         self._starts = np.cumsum([0, *(source.shape[0] for source in sources)])
         self.shape = (int(self._starts[-1]), sources[0].shape[1])

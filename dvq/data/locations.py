@@ -1,8 +1,9 @@
 """Local paths and fsspec URLs: naming them, listing them and reading from them."""
 
+import glob
 import os
 import re
-from collections.abc import Callable, Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, BinaryIO, TypeAlias, TypeVar
 
@@ -176,6 +177,24 @@ def read_bytes(location: Location) -> bytes:
             return bytes(fs.cat_file(path))
     with open_file(location) as file:
         return file.read()
+
+
+def expand(locations: Iterable[Location]) -> Iterator[Location]:
+    """Locations, with each pattern replaced by its matches. No shell does that for a URL or a job file."""
+    for location in locations:
+        if "*" not in redact(location) or exists(location):
+            yield location
+            continue
+        if is_remote(location):
+            fs, pattern = filesystem(location)
+            with explained("read", location):
+                matches = [fs.unstrip_protocol(path) for path in fs.glob(pattern)]
+        else:
+            pattern = glob.escape(os.path.expanduser(location).removeprefix("file://")).replace("[*]", "*")
+            matches = glob.glob(pattern, recursive=True)
+        if not matches:
+            raise InputError(f"nothing matches {redact(location)}")
+        yield from sorted(matches)
 
 
 def find_files(location: Location, suffixes: Container[str]) -> tuple[list[str], int]:

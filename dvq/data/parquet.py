@@ -1,9 +1,13 @@
 """Vectors from Parquet: one column of lists, or columns of numbers."""
 
+import os
+import threading
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,41 +77,77 @@ def _choose(schema: Any, name: str) -> tuple[dict[str, np.dtype], bool]:
     return numbers, False
 
 
+class _Cursor(NamedTuple):
+    """Where a read stopped within a row group: the batch from `row` on, and those after it."""
+
+    fingerprint: str
+    row: int
+    batch: Any
+    rest: Iterator[Any]
+
+
+# A row group decodes only from its start and may hold gigabytes, so a read goes on from an earlier one.
+_CURSORS: deque[_Cursor] = deque(maxlen=os.cpu_count() or 1)
+_LOCK = threading.Lock()
+
+
 class ParquetFile(FileVectors):
     """The rows of a Parquet file, decoded a batch at a time."""
 
     def __init__(self, location: Location) -> None:
         with _opened(location) as file:
             columns, self._lists = _choose(file.schema_arrow, redact(location))
-            self._columns, width = list(columns), len(columns)
+            self._keys, width = list(columns), len(columns)
             sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
             if self._lists and sum(sizes):
-                first = next(file.iter_batches(1, columns=self._columns)).column(0)
+                first = next(file.iter_batches(1, columns=self._keys)).column(0)
                 if (values := getattr(first, "storage", first)[0].as_py()) is None:
                     raise InputError(f"row 0 of {redact(location)} has a missing value")
                 width = len(values)
         super().__init__(location, (sum(sizes), width), np.result_type(*set(columns.values())))
         self._starts, self.chunk_rows = np.cumsum([0, *sizes]), max(sizes)
+        self.columns = () if self._lists else self._keys
 
     def read(self, start: int, stop: int) -> np.ndarray:
         stop = min(stop, self.shape[0])
         rows = np.empty((max(0, stop - start), self.shape[1]), self.dtype)
         if not len(rows):
             return rows
-        groups = range(np.searchsorted(self._starts, start, "right") - 1, np.searchsorted(self._starts, stop))
-        at, size = int(self._starts[groups[0]]), max(1, _BATCH_VALUES // self.shape[1])
-        with _opened(self.locations[0]) as file:
-            for batch in file.iter_batches(size, list(groups), self._columns, use_threads=False):
-                low, high = max(at, start), min(at + len(batch), stop)
-                if low < high:
-                    self._convert(batch.slice(low - at, high - low), rows[low - start : high - start], low)
-                if (at := at + len(batch)) >= stop:
-                    return rows
+        _, at, first, rest = self._cursor(start)
+        for batch in chain([first], rest):
+            low, high = max(at, start), min(at + len(batch), stop)
+            if low < high:
+                self._convert(batch.slice(low - at, high - low), rows[low - start : high - start], low)
+            if high == stop:
+                if stop not in self._starts:
+                    with _LOCK:
+                        _CURSORS.append(_Cursor(self.fingerprint, at, batch, rest))
+                return rows
+            at += len(batch)
         raise InputError(f"{self.name} is cut short")
+
+    def _cursor(self, start: int) -> _Cursor:
+        """The cursor nearest before a row, which is then no other reader's."""
+        group, fingerprint = int(np.searchsorted(self._starts, start, "right")) - 1, self.fingerprint
+        first = int(self._starts[group])
+        with _LOCK:
+            rows = [each.row if each.fingerprint == fingerprint else -1 for each in _CURSORS]
+            if (row := max((row for row in rows if row <= start), default=-1)) >= first:
+                cursor = _CURSORS[rows.index(row)]
+                del _CURSORS[rows.index(row)]
+                return cursor
+        rest = self._batches(group)
+        return _Cursor(fingerprint, first, next(rest, ()), rest)
+
+    def _batches(self, first: int) -> Iterator[Any]:
+        size = max(1, _BATCH_VALUES // self.shape[1])
+        with _opened(self.locations[0]) as file:
+            for group in range(first, file.num_row_groups):
+                yield from file.iter_batches(size, [group], self._keys, use_threads=False)
 
     def _convert(self, batch: Any, out: np.ndarray, first: int) -> None:
         if not self._lists:
-            for index, key in enumerate(self._columns):
+            for index, key in enumerate(self._keys):
                 self._refuse_nulls(column := batch.column(key), first, 1)
                 out[:, index] = column.to_numpy(zero_copy_only=False)
             return

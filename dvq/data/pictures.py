@@ -13,7 +13,7 @@ from PIL import Image, ImageFile
 from dvq.data.colour import on_white, to_grey, to_srgb
 from dvq.data.integrity import intact, why_unreadable
 from dvq.data.limits import MAX_PIXELS, check_pixels
-from dvq.data.locations import Location, find_files, open_file, read_bytes, redact, suffix
+from dvq.data.locations import Location, expand, find_files, open_file, read_bytes, redact, suffix
 from dvq.data.storage import write_bytes
 from dvq.errors import DvqWarning, InputError
 
@@ -52,6 +52,8 @@ def _opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
     try:
         image = Image.open(file, formats=list(_SUFFIXES))
         check_pixels(image.height, image.width, name)
+        if image.format != "MPO" and getattr(image, "is_animated", False):
+            warnings.warn(f"{name} has several pages or frames; the first is read", DvqWarning, stacklevel=1)
         yield image
     except (InputError, MemoryError, Warning):
         raise
@@ -166,8 +168,6 @@ def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
     with _opened(io.BytesIO(data), name) as image:
         channels, dtype = _kind(image, name)
         orientation = _orientation(image)
-        if image.format != "MPO" and getattr(image, "is_animated", False):
-            warnings.warn(f"{name} has several pages or frames; the first is read", DvqWarning, stacklevel=2)
         image = intact(image, data, name)
         pixels = _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name)
     return np.ascontiguousarray(orient(to_grey(pixels) if grey else pixels, orientation))
@@ -216,7 +216,7 @@ def write_picture(
 def find_pictures(locations: Location | Iterable[Location]) -> tuple[list[str], int]:
     """The files named and the pictures under the folders named, and how many other files those hold."""
     files, skipped = [], 0
-    for location in [locations] if isinstance(locations, str | os.PathLike) else locations:
+    for location in expand([locations] if isinstance(locations, str | os.PathLike) else locations):
         found, others = find_files(location, PICTURE_FORMATS)
         files += found
         skipped += others

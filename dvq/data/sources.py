@@ -11,6 +11,7 @@ from dvq.data.base import ArraySource, JoinedVectors, PictureSource, VectorSourc
 from dvq.data.locations import (
     Location,
     absolute,
+    expand,
     find_files,
     is_folder,
     is_zarr,
@@ -23,16 +24,18 @@ from dvq.data.parquet import ParquetFile
 from dvq.data.picture_sets import Entry, PictureSet, file_entry
 from dvq.data.pictures import PICTURE_FORMATS
 from dvq.data.storage import open_zarr
-from dvq.data.text import read_numbers
+from dvq.data.text import read_table
 from dvq.errors import InputError
 
 __all__ = ["ArraySource", "PictureSource", "VectorSource", "open_source"]
 
 
 def _open_text(location: Location) -> VectorSource:
-    rows = read_numbers(location)
+    rows, columns = read_table(location)
     check_vectors(rows.shape, rows.dtype, redact(location))
-    return ArraySource(rows)
+    source = ArraySource(rows)
+    source.columns = columns
+    return source
 
 
 _Opener = Callable[[Location], VectorSource]
@@ -141,7 +144,7 @@ def _open_locations(
         raise InputError("no data was given")
     opened: list[tuple[str, VectorSource | list[Entry]]] = []
     skipped = 0
-    for location in locations:
+    for location in expand(locations):
         if is_zarr(publish.current(absolute(location))):
             opened.append((redact(location), _open_zarr(location)))
             continue

@@ -6,6 +6,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from dvq.data.numerals import decimal_mark, is_missing, is_number, to_float
 from dvq.errors import DvqWarning, InputError
 
 _SAMPLED_LINES = 60
+_SAMPLED_CELLS = 2000
 # Fewer rows than this could count upward by chance.
 _COUNTED_ROWS = 10
 _ID = re.compile(r"(?i:|#|id|idx|index|row|row_?name|no\.?|nr\.?|key|uid|unnamed: 0|.*[ _.-]id)|.*[a-z]I[dD]")
@@ -154,17 +156,27 @@ def _skip_headings(table: _Table) -> None:
         _warn(f"{table.name}, line {number}: the comma is read as parting two columns, not as a decimal mark")
 
 
+def _sampled_mark(table: _Table) -> str | None:
+    """The decimal mark that the first rows show, unless they leave it in doubt."""
+    rows = islice(_checked_rows(table), max(2, _SAMPLED_CELLS // table.width))
+    cells = [(number, cell) for number, row in rows for cell in row if "," in cell or "." in cell]
+    try:
+        return decimal_mark(cells, table.name, table.delimiter == ";") if cells else None
+    except InputError:
+        return None
+
+
 def _parse_quickly(table: _Table) -> np.ndarray | None:
     """The numbers of a regular table, by NumPy's parser; None if any line needs a closer look."""
-    lines = table.lines[table.start :]
-    if table.delimiter == ";":
-        if not any("." in line for line in lines):
+    ends = f" {table.delimiter or ''}"
+    lines = [line.rstrip(ends) for line in table.lines[table.start :] if _is_content(line)]
+    if table.delimiter != ",":
+        mark, points = _sampled_mark(table), any("." in line for line in lines)
+        if mark == "," and not points:
             lines = [line.replace(",", ".") for line in lines]
-        elif not any(re.search(r"\.(\d{0,2}|\d{4,})(?!\d)", line) for line in lines):
+        elif points and mark != "." and (mark or table.delimiter == ";"):
             return None  # each point may mark thousands
     labels: Any = {column: len for column in range(table.width) if column not in table.numeric}
-    if labels and not all(map(_is_content, filter(None, lines))):
-        return None
     try:
         values = np.loadtxt(
             lines, delimiter=table.delimiter, comments=None, quotechar='"', converters=labels, ndmin=2
@@ -210,12 +222,14 @@ def _refuse_totals(table: _Table) -> None:
 
 
 def _counts_rows(values: np.ndarray) -> bool:
-    first = values[:, 0]
-    return len(first) >= _COUNTED_ROWS and first[0] in (0, 1) and bool((np.diff(first) == 1).all())
+    return len(values) >= _COUNTED_ROWS and values.shape[1] > 1 and bool((np.diff(values[:, 0]) == 1).all())
 
 
-def parse_table(lines: list[str], name: str) -> np.ndarray:
-    """The (rows, columns) float64 numbers of a table. Columns that are left out are named in a warning."""
+def parse_table(lines: list[str], name: str) -> tuple[np.ndarray, list[str]]:
+    """The (rows, columns) float64 numbers of a table, and any names of those columns.
+
+    Columns that are left out are named in a warning.
+    """
     table = _survey(lines, name)
     _skip_headings(table)
     if table.header:
@@ -228,15 +242,13 @@ def parse_table(lines: list[str], name: str) -> np.ndarray:
     values = _parse_quickly(table)
     if values is None:
         values = _parse_carefully(table)
-    first = next(table.rows())[1]
-    if left := [
-        table.title(column) for column, cell in enumerate(first) if cell and column not in table.numeric
-    ]:
-        _warn(f"{name}: left out as ids or text: {', '.join(left)}")
-    if table.numeric[0] == 0 and values.shape[1] > 1 and _counts_rows(values):
-        if table.header:
+    columns = range(max(table.width, len(table.header)))
+    if left := [table.title(column) for column in columns if column not in table.numeric]:
+        _warn(f"{name}: left out as ids, text or empty: {', '.join(left)}")
+    if table.numeric[0] == 0 and _counts_rows(values):
+        if table.header or values[0, 0] not in (0, 1):
             _warn(f"{name}: {table.title(0)} counts the rows, and is kept; name it 'id' to leave it out")
         else:
             _warn(f"{name}: column 1 counts the rows, and is left out; to keep it, name it in a header row")
             values = values[:, 1:]
-    return np.ascontiguousarray(values)
+    return np.ascontiguousarray(values), [table.header[column] for column in table.numeric if table.header]

@@ -67,6 +67,11 @@ def read_text(location: Location) -> str:
     return text
 
 
-def read_numbers(location: Location) -> np.ndarray:
-    """The finite numbers of a CSV or text table, as (rows, columns) float64, without headings or ids."""
+def read_table(location: Location) -> tuple[np.ndarray, list[str]]:
+    """The finite numbers of a CSV or text table, as (rows, columns) float64, and any names of its columns."""
     return parse_table(_decode(location)[0].split("\n"), redact(location))
+
+
+def read_numbers(location: Location) -> np.ndarray:
+    """The numbers of `read_table` alone."""
+    return read_table(location)[0]

@@ -1,6 +1,7 @@
 """Every public sample file agrees with an independent decoder, or is refused by name."""
 
 import contextlib
+import functools
 import io
 import re
 import shutil
@@ -19,6 +20,7 @@ from dvq.errors import InputError
 pytestmark = pytest.mark.filterwarnings("ignore::dvq.errors.DvqWarning")
 
 
+@functools.cache
 def read(path):
     pixels = read_picture(path)
     assert read_header(path) == (pixels.shape, pixels.dtype), path
@@ -117,6 +119,9 @@ def test_tiff(test_data):
         if path.name == "tiff_16bit_RGB.tiff":  # ffmpeg reads it as black
             assert np.array_equal(pixels, tifffile.imread(path) >> 8)
             continue
+        if path.name == "tiff_tiled_planar_lzw.tiff":  # neither reads it, but another file has its picture
+            assert np.array_equal(pixels, tifffile.imread(path.with_name("tiff_adobe_deflate.tif")))
+            continue
         if path.name == "hopper_bigtiff.tif":  # ffmpeg cannot read BigTIFF
             assert np.array_equal(pixels, tifffile.imread(path))
             continue
@@ -158,14 +163,12 @@ def test_every_readable_file_survives_a_store(test_data, tmp_path):
     pictures = {}
     for path in sorted((test_data / "formats").rglob("*.*")):
         with contextlib.suppress(InputError):
-            pictures[path] = read_picture(path)
+            pictures[path] = read(path)
     assert len(pictures) > 400
     ingest(list(pictures), tmp_path / "all.zarr")
     stored = open_source(tmp_path / "all.zarr")
     for index, pixels in enumerate(pictures.values()):
-        assert np.array_equal(
-            stored.read(index), pixels.astype(int) * (257 if pixels.dtype == np.uint8 else 1)
-        )
+        assert np.array_equal(stored.read(index), pixels * np.uint16(257 if pixels.dtype == np.uint8 else 1))
 
 
 def test_vector_files(test_data):

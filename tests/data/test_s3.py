@@ -32,7 +32,7 @@ def rows(location):
 def test_files(folder):
     np.save(buffer := io.BytesIO(), ROWS)
     write_bytes(path := f"{folder}/a.npy", buffer.getvalue())
-    assert np.array_equal(open_source(path).read(5, 9), ROWS[5:9])
+    assert np.array_equal(open_source(f"{folder}/*.npy").read(5, 9), ROWS[5:9])
     with pytest.raises(InputError, match="already exists"):
         write_bytes(path, b"other")
     write_bytes(path, b"other", overwrite=True)

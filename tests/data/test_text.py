@@ -19,7 +19,7 @@ def labelled(header, label):
 
 
 def parse(text):
-    return parse_table(text.split("\n"), "t.csv").tolist()
+    return parse_table(text.split("\n"), "t.csv")[0].tolist()
 
 
 @pytest.mark.parametrize(
@@ -74,6 +74,7 @@ def test_ways_to_save_one_table(text):
         labelled("name,a,b,c", "plot {}").replace(",", "\t"),
         labelled("", "row{}"),
         "0,1,2\n" + CLEAN,
+        "none,a,b,c\n," + CLEAN.replace("\n", "\n,"),
     ],
 )
 def test_what_is_left_out_is_said(text):
@@ -87,6 +88,14 @@ def test_a_column_that_counts_the_rows():
         assert parse(rows)[2] == [9]
     with pytest.warns(DvqWarning, match="is kept"):
         assert parse("t,y\n" + rows)[2] == [3, 9]
+    with pytest.warns(DvqWarning, match="is kept"):
+        assert parse(rows.split("\n", 1)[1])[1] == [3, 9]
+
+
+@pytest.mark.parametrize("delimiter", "\t;")
+def test_a_decimal_mark_that_shows_late(delimiter):
+    assert parse(("1|2\n" * 1100 + "1,5|2,250").replace("|", delimiter))[-1] == [1.5, 2.25]
+    assert parse(("1.250|2\n" * 1100 + "1,5|2").replace("|", delimiter))[0] == [1250, 2]
 
 
 @pytest.mark.parametrize(
@@ -134,7 +143,7 @@ def test_written_numbers_come_back_exactly(rows, width, delimiter, header, seed)
 @given(st.text('012.,; \t\n\n"#-xe', max_size=30))
 def test_any_text_gives_a_table_or_a_refusal(text):
     try:
-        values = parse_table(text.split("\n"), "t.csv")
+        values, _ = parse_table(text.split("\n"), "t.csv")
     except InputError as error:
         assert "t.csv" in str(error)
     else:

@@ -3,6 +3,7 @@
 import pickle
 import shutil
 import sys
+from unittest import mock
 
 import numcodecs
 import numpy as np
@@ -14,6 +15,7 @@ import zarr
 from PIL import Image
 from zarr import codecs
 
+from dvq.data import parquet
 from dvq.data.base import check_values
 from dvq.data.limits import MAX_WIDTH
 from dvq.data.sources import open_source
@@ -82,6 +84,28 @@ def test_parquet_lists(tmp_path, kind):
     table = pa.table({"id": range(23), "text": ["a"] * 23, "emb": pa.array(ROWS.astype(int).tolist(), kind)})
     pq.write_table(table, path := tmp_path / "v.parquet", row_group_size=7)
     assert_holds(path, ROWS)
+
+
+def test_a_row_group_is_decoded_once_for_reads_in_order(tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_BATCH_VALUES", 15)
+    for rows in (ROWS, ROWS + 1):  # the second file must not go on from the reads of the first
+        pq.write_table(pa.table({"x": list(rows)}), path := tmp_path / "v.parquet")
+        source = open_source(path)
+        with mock.patch.object(parquet, "_opened", wraps=parquet._opened) as opened:
+            for start in (7, 9, 10, 18, 3):
+                assert np.array_equal(source.read(start, start + 2), rows[start : start + 2])
+        assert opened.call_count == 2
+
+
+def test_columns_in_another_order_are_refused(tmp_path):
+    pq.write_table(pa.table({"x": [1], "y": [2]}), tmp_path / "a.parquet")
+    (tmp_path / "b.csv").write_text("x,y\n3,4")
+    (tmp_path / "c.csv").write_text("y,x\n6,5")
+    assert open_source([tmp_path / "a.parquet", tmp_path / "b*"]).read(0, 2).tolist() == [[1, 2], [3, 4]]
+    with pytest.raises(InputError, match=r"c\.csv has the columns of .*a\.parquet in another order"):
+        open_source(tmp_path / "*.*")
+    with pytest.raises(InputError, match="nothing matches"):
+        open_source(tmp_path / "*.npy")
 
 
 def test_parquet_columns(tmp_path):
