@@ -1,7 +1,11 @@
 """Reading ranges of a zarr array, with a clear refusal if a chunk is lost or damaged."""
 
+import math
 import os
+import threading
+import uuid
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from itertools import product
 from typing import Any, TypeAlias
 
@@ -16,6 +20,7 @@ from dvq.errors import InputError
 
 _Decoder: TypeAlias = Callable[[Any], Any]
 _COMPRESSORS = ("zstd", "blosc", "gzip")
+_LARGE_BAND_BYTES = 1 << 24
 
 
 def _missing(key: str) -> InputError:
@@ -61,6 +66,18 @@ def _recipe(array: zarr.Array) -> tuple[list[_Decoder], np.dtype] | None:
     return decoders, array.dtype.newbyteorder(order)
 
 
+class _Band:
+    """The decoded rows of one row of chunks, kept until as many have been read."""
+
+    def __init__(self) -> None:
+        self.lock, self.rows, self.unread = threading.Lock(), np.empty(0), 0
+
+
+@lru_cache(maxsize=os.cpu_count() or 1)
+def _band(reader: uuid.UUID, index: int) -> _Band:
+    return _Band()
+
+
 class ChunkReader:
     """Ranges along an array's first axis. If `whole`, every chunk was written, so a gap is damage."""
 
@@ -72,9 +89,28 @@ class ChunkReader:
         path = StorePath(_NoGaps(store) if whole else store, array.path)
         metadata: Any = array.metadata
         self._array, self._recipe = zarr.Array(zarr.AsyncArray(metadata, path)), _recipe(array)
+        self._token = uuid.uuid4()  # the same in each task's copy
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """`array[start:stop]`, for 0 <= start."""
+        array, step = self._array, self._array.chunks[0]
+        stop = max(start, min(stop, array.shape[0]))
+        if start == stop or step * math.prod(array.shape[1:]) * array.dtype.itemsize <= _LARGE_BAND_BYTES:
+            return self._read(start, stop)
+        # Dask writes chunks of 128 MB, which many partitions would each decode again.
+        pieces = []
+        for index, inside, _ in _pieces(start, stop, step):
+            with (band := _band(self._token, index)).lock:
+                if band.unread <= 0:
+                    band.rows = self._read(index * step, min((index + 1) * step, array.shape[0]))
+                    band.unread = len(band.rows)
+                pieces.append(band.rows[inside])
+                band.unread -= len(pieces[-1])
+                if band.unread <= 0:
+                    band.rows = np.empty(0)
+        return np.concatenate(pieces)
+
+    def _read(self, start: int, stop: int) -> np.ndarray:
         try:
             if self._folder and not os.path.isdir(os.path.join(self._folder, self._array.path)):
                 raise InputError("its folder is gone")  # which zarr would read as nothing but fill values
@@ -94,8 +130,7 @@ class ChunkReader:
         self, folder: str, start: int, stop: int, decoders: list[_Decoder], stored: np.dtype
     ) -> np.ndarray:
         """Read on this thread, and outside the GIL. zarr has one event loop for all threads."""
-        array = self._array
-        chunks, stop = array.chunks, max(start, min(stop, array.shape[0]))
+        array, chunks = self._array, self._array.chunks
         rows = np.empty((stop - start, *array.shape[1:]), array.dtype)
         bounds = [(start, stop), *((0, size) for size in array.shape[1:])]
         axes = [list(_pieces(low, high, step)) for (low, high), step in zip(bounds, chunks, strict=True)]

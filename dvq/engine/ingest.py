@@ -8,9 +8,9 @@ from typing import Any
 from dvq.checked import checked
 from dvq.data.base import counted
 from dvq.data.locations import redact
-from dvq.data.sources import open_source
 from dvq.data.storage import check_output, new_group
 from dvq.data.store import write_store
+from dvq.engine.arrays import open_data
 from dvq.engine.cluster import Tasks
 from dvq.engine.connect import connect
 from dvq.engine.run import Progress, Run
@@ -41,11 +41,11 @@ def ingest(
 ) -> Ingested:
     """Gather pictures or vectors into a zarr store, which training then reads without decoding.
 
-    `sources` is a path or URL of a file, a folder or a zarr array, a list of those, or a 2-D array.
-    `grey` keeps only the luma of pictures.
+    `sources` is a path or URL of a file, a folder or a zarr array, a list of those, or a 2-D NumPy, zarr,
+    Dask or xarray array. `grey` keeps only the luma of pictures.
     """
     check_output(output, overwrite)
-    source = open_source(sources, grey)
+    source = open_data(sources, grey)
     # The cluster is inside the draft, so that local tasks have ended before a failed draft is removed.
     with new_group(output, overwrite) as draft, connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require([*source.locations, draft])

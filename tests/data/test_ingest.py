@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray as xr
 from click.testing import CliRunner
 
 import dvq
@@ -61,6 +62,6 @@ def test_progress_counts_up_and_workers_change_nothing(monkeypatch):
     with observing(lambda _, progress: steps.append((progress.done, progress.total))):
         assert str(dvq.ingest(rows, "a", workers=3)) == "a: 63 vectors of 3 components, uint8"
     assert steps == [(0, 2), (1, 2), (2, 2)]
-    dvq.ingest(rows, "b", workers=1)
+    dvq.ingest(xr.DataArray(rows).chunk(10), "b", workers=1)
     assert open_source("a").fingerprint == open_source("b").fingerprint
     assert np.array_equal(open_source("a").read(0, 63), rows)

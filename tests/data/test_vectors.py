@@ -15,7 +15,7 @@ import zarr
 from PIL import Image
 from zarr import codecs
 
-from dvq.data import parquet
+from dvq.data import chunks, parquet
 from dvq.data.base import check_values
 from dvq.data.limits import MAX_WIDTH
 from dvq.data.sources import open_source
@@ -187,6 +187,18 @@ def test_every_zarr_layout_reads_alike(tmp_path, layout):
     shutil.rmtree(path)
     with pytest.raises(InputError, match="gone"):
         source.read(0, 23)
+
+
+def test_a_large_chunk_is_decoded_once_a_pass(tmp_path, monkeypatch):
+    monkeypatch.setattr(chunks, "_LARGE_BAND_BYTES", 100)
+    zarr.create_array(tmp_path / "z", data=ROWS, chunks=(10, 3))
+    assert_holds(tmp_path / "z", ROWS)
+    source, read = open_source(tmp_path / "z"), chunks.ChunkReader._read
+    with mock.patch.object(chunks.ChunkReader, "_read", autospec=True, side_effect=read) as decoded:
+        for start in 2 * list(range(0, 23, 3)):
+            copy = pickle.loads(pickle.dumps(source))
+            assert np.array_equal(copy.read(start, start + 3), ROWS[start : start + 3])
+    assert decoded.call_count == 2 * 3
 
 
 def test_more_rows_than_32_bits_count(tmp_path):
