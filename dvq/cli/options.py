@@ -31,6 +31,16 @@ def cluster(command: _Command) -> _Command:
     return scheduler()(workers(command))
 
 
+def _pairs(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    for pair in pairs:
+        if "=" not in pair:
+            raise click.BadParameter(f"{pair!r} is not NAME=VALUE")
+    return {name.strip(): value for name, _, value in (pair.partition("=") for pair in pairs)}
+
+
+variables = click.option(
+    "--set", metavar="NAME=VALUE", multiple=True, callback=_pairs, help="Replace a variable or a sweep."
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 

@@ -31,13 +31,14 @@ class _Display:
         if run.cluster and run.cluster.dashboard not in (None, self._dashboard):
             self._dashboard = run.cluster.dashboard
             self.say(f"Dashboard: {self._dashboard}")
-        title = f"{run.name}: {progress.stage}".removeprefix(": ")
+        title = run.name if run.name == progress.stage else f"{run.name}: {progress.stage}"
         figure = "" if progress.distortion is None else f"distortion {progress.distortion:.6g}"
         terminal = sys.stderr.isatty()
         if terminal:
             self._draw(title, progress, figure, self._shown != (run, progress.stage))
         else:
-            count = f"step {progress.done}" + (f" of about {progress.total}" if progress.total else "")
+            total = f" of {'about ' if figure else ''}{progress.total}" if progress.total else ""
+            count = f"step {progress.done}{total}" if progress.done else ""
             self.say(", ".join(filter(None, [title, count, figure])))
         self._shown, self._due = (run, progress.stage), now + (_BAR_SECONDS if terminal else _LINE_SECONDS)
 

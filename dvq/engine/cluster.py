@@ -10,11 +10,24 @@ from typing import Any
 Tasks = Sequence[tuple[Any, ...]]
 
 
+class Cancelled(Exception):
+    """The job was cancelled."""
+
+    def __str__(self) -> str:
+        return "the job was cancelled"
+
+
+class ClusterLost(ConnectionError):
+    """The scheduler has gone, or the workers keep dying."""
+
+
 class Cluster(ABC):
     """Runs `function(*arguments)` for many tuples of arguments. Any task may run twice."""
 
     dashboard: str | None = None
+    has_board: bool = False  # Whether there is a scheduler to `ask`.
     local_threads: int = 1  # How many threads the driver may use for work on a sample.
+    in_process: bool = True  # Whether the workers share the driver's memory.
     most_per_task: int = 1  # How many partitions one task should take, at most.
 
     @abstractmethod
@@ -44,6 +57,13 @@ class Cluster(ABC):
 
     def require(self, locations: Iterable[str]) -> None:  # noqa: B027
         """Refuse locations that the workers cannot see."""
+
+    def ask(self, verb: str, **arguments: Any) -> Any:
+        """The answer of the scheduler's board of jobs, or None where there is no scheduler."""
+        return None
+
+    def abort(self) -> None:  # noqa: B027
+        """From another thread: make those who wait for tasks raise `Cancelled`."""
 
     def close(self) -> None:  # noqa: B027
         """End what was started for this cluster."""

@@ -16,7 +16,7 @@ DASHBOARD: ContextVar[bool] = ContextVar("dashboard", default=False)
 _OUTER: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
 
 
-def _current_client() -> Any:
+def current_client() -> Any:
     if "distributed" not in sys.modules:
         return None
     try:
@@ -26,14 +26,25 @@ def _current_client() -> Any:
 
 
 def _open(scheduler: str | None, workers: int | None, dashboard: bool) -> Cluster:
-    client = _current_client() if scheduler is None and workers is None else None
+    client = current_client() if scheduler is None and workers is None else None
     if scheduler is None and client is None and not dashboard:
         return Threads(workers or local_cores())
-    from dvq.engine.dask_cluster import DaskCluster, reach, start_local
+    from dvq.engine import dask_cluster, remote
 
-    if scheduler is not None:
-        return reach(scheduler)
-    return start_local(workers or local_cores()) if client is None else DaskCluster(client)
+    if scheduler is None and client is None:
+        return dask_cluster.start_local(workers or local_cores())
+    return remote.ready(scheduler)
+
+
+@contextmanager
+def using(cluster: Cluster) -> Iterator[Cluster]:
+    """Give a cluster to each `connect` inside, and close it at the end."""
+    token = _OUTER.set(cluster)
+    try:
+        with closing(cluster):
+            yield cluster
+    finally:
+        _OUTER.reset(token)
 
 
 @contextmanager
@@ -52,9 +63,5 @@ def connect(
     if scheduler is None and workers is None and (outer := _OUTER.get()):
         yield outer
         return
-    with closing(_open(scheduler, workers, dashboard and DASHBOARD.get())) as cluster:
-        token = _OUTER.set(cluster)
-        try:
-            yield cluster
-        finally:
-            _OUTER.reset(token)
+    with using(_open(scheduler, workers, dashboard and DASHBOARD.get())) as cluster:
+        yield cluster

@@ -1,13 +1,14 @@
 """One design in progress: its resumable stages, and what it tells those who watch it."""
 
+import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from dvq.data.locations import Location
+from dvq.data.locations import Location, absolute, redact
 from dvq.engine.cluster import Cluster
 
 _State = TypeVar("_State")
@@ -51,9 +52,10 @@ class Run:
         self.name, self.cluster = name, cluster
         self.state: dict[str, Any] = {}
         self.history: list[dict[str, Any]] = []
-        # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, if it is of pictures.
+        # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, for pictures.
         self.pictured: Callable[[Any], Any] | None = None
-        self._path, self._observers, self._started = "", _OBSERVERS.get(), time.monotonic()
+        self._observers = _OBSERVERS.get() if name else ()  # A run with no name is a trial inside another.
+        self._path, self._started = "", time.monotonic()
 
     def stage(self, name: str, compute: Callable[[], _State]) -> _State:
         """The result of `compute()`. Stages nest, and a name is used once within its parent."""
@@ -66,7 +68,7 @@ class Run:
         return result
 
     def loop(self, name: str, start: _State, step: Callable[[_State], tuple[_State, bool]]) -> _State:
-        """Repeat `state, done = step(state)` until done. `step` returns a new state, and leaves its own as it is."""
+        """Repeat `state, done = step(state)` until done. `step` must not change its argument."""
         key = f"{self._path}/{name}"
         state, done = self.state.get(key, (start, False))
         while not done:
@@ -103,10 +105,28 @@ class Run:
 
 @contextmanager
 def open_run(
-    name: str, cluster: Cluster, output: Location | None, identity: Callable[[], dict[str, Any]]
+    name: str,
+    cluster: Cluster,
+    output: Location | None,
+    identity: Callable[[], dict[str, Any]],
+    overwrite: bool = False,
 ) -> Iterator[Run]:
     """The run of the design that writes `output`, which is saved inside this context.
 
-    `identity()` gives the settings and the data's fingerprint, which a resumed run must share.
+    `identity()` gives the settings and the data's fingerprint, which a resumed run must share. With
+    `overwrite`, a checkpoint that does not is discarded.
     """
-    yield Run(name, cluster)
+    from dvq.engine.resume import resumable
+    from dvq.engine.watch import WATCH, new_record, watching
+
+    with ExitStack() as stack:
+        if cluster.has_board and WATCH.get() is None:
+            outputs = [] if output is None else [absolute(output)]
+            title = " ".join([name, *(os.path.basename(redact(each)) for each in outputs)])
+            stack.enter_context(
+                watching(cluster, new_record(f"{name}-{os.urandom(4).hex()}", title, outputs))
+            )
+        if output is None:
+            yield Run(name, cluster)
+        else:
+            yield stack.enter_context(resumable(name, cluster, os.fspath(output), identity, overwrite))

@@ -1,1 +1,1 @@
-"""Job files, and the commands that they chain."""
+"""Job files: reading, checking and running them, here or on a cluster."""

@@ -1,0 +1,167 @@
+"""The scheduler's list of jobs, with its page at /dvq and its Prometheus figures.
+
+This module travels to the scheduler by value and imports nothing of dvq, so the scheduler needs no set-up.
+"""
+
+import json
+import time
+from contextlib import suppress
+from typing import Any
+
+from distributed import SchedulerPlugin
+from tornado import web
+
+_ACTIVE = ("queued", "running")
+_STATES = (*_ACTIVE, "done", "failed", "cancelled", "interrupted")
+_KEPT = 50  # jobs that have ended
+_POLICY = (
+    "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'; script-src 'self'"
+)
+_GAUGES = {
+    "distortion": "The latest mean distortion of one component.",
+    "vectors_per_second": "Vectors searched in a second.",
+    "seconds_left": "An estimate of the time that the current step still needs.",
+    "done": "Units of work done in the current step.",
+    "total": "An estimate of the units of work in the current step.",
+    "codewords": "Codewords in the current codebook.",
+    "unused": "Codewords whose cell is empty.",
+}
+
+
+class _Entry:
+    """`holder` alone may post. The job is alive while its client is connected or its task is known."""
+
+    def __init__(self, record: dict[str, Any], holder: str, client: str, task: str | None) -> None:
+        self.record, self.holder, self.client, self.task = record, holder, client, task
+        self.cancelled = False
+
+
+class _Content(web.RequestHandler):
+    def initialize(self, kind: str, content: Any) -> None:
+        self._kind, self._content = kind, content
+
+    def get(self) -> None:
+        self.set_header("Content-Type", f"{self._kind}; charset=utf-8")
+        self.set_header("Content-Security-Policy", _POLICY)
+        self.set_header("X-Content-Type-Options", "nosniff")
+        self.set_header("Cache-Control", "no-cache")
+        self.write(self._content())
+
+
+class Board(SchedulerPlugin):
+    """Answers the scheduler's `dvq` operation. It hooks no task transition, so it slows no work."""
+
+    idempotent = True
+
+    def __init__(self, page: str, script: str) -> None:
+        self._page, self._script = page, script
+        self._entries: dict[str, _Entry] = {}
+
+    async def start(self, scheduler: Any) -> None:
+        self._scheduler = scheduler
+        scheduler.handlers["dvq"] = self._answer
+        routes = {
+            "dvq": ("text/html", lambda: self._page),
+            r"dvq\.js": ("text/javascript", lambda: self._script),
+            r"dvq\.json": ("application/json", lambda: json.dumps(self._jobs())),
+        }
+        handlers = [
+            # Under any --dashboard-prefix.
+            (f"(?:/.*)?/{path}", _Content, {"kind": kind, "content": content})
+            for path, (kind, content) in routes.items()
+        ]
+        scheduler.http_application.add_handlers(".*$", handlers)
+        with suppress(
+            AttributeError, KeyError, IndexError
+        ):  # A link in the dashboard's menu, where it has one.
+            status = scheduler.services["dashboard"] and scheduler.http_application.applications[0]
+            status.applications["/status"].application.handlers[0]._func.args[1]["pages"].append("dvq")
+        with suppress(ImportError):
+            from prometheus_client import REGISTRY
+
+            REGISTRY.register(self)
+
+    async def close(self) -> None:
+        with suppress(ImportError, KeyError):
+            from prometheus_client import REGISTRY
+
+            REGISTRY.unregister(self)
+
+    def _answer(self, request: str) -> str:
+        arguments = json.loads(request)
+        verbs: Any = {"claim": self._claim, "post": self._post, "cancel": self._cancel, "jobs": self._jobs}
+        return json.dumps(verbs[arguments.pop("verb")](**arguments))
+
+    def _jobs(self, client: str = "", id: str | None = None) -> list[dict[str, Any]]:
+        """The records, the latest first."""
+        for entry in self._entries.values():
+            if entry.record["state"] in _ACTIVE and entry.client not in self._scheduler.clients:
+                self._orphaned(entry)
+        records = [entry.record for entry in reversed(self._entries.values())]
+        return [record for record in records if id in (None, record["id"])]
+
+    def _orphaned(self, entry: _Entry) -> None:
+        task = self._scheduler.tasks.get(entry.task)
+        if entry.cancelled:
+            entry.record |= {"state": "cancelled"}
+        elif task is not None and task.state not in ("erred", "memory"):
+            entry.record |= {"state": "queued", "stage": "waiting for a worker to drive it"}
+            return
+        else:
+            cause = "each worker that drove it died" if entry.task else "the process that drove it has gone"
+            entry.record |= {"state": "interrupted", "error": cause}
+        entry.record |= {
+            "stage": None,
+            "seconds_left": None,
+            "vectors_per_second": None,
+            "updated": time.time(),
+        }
+
+    def _claim(self, client: str, record: dict[str, Any], holder: str, task: str | None) -> Any:
+        """None if the job may go on, "stop" if it may not, or else the job that is in its way."""
+        records, old = self._jobs(), self._entries.get(record["id"])
+        if old and old.record["attempt"] == record["attempt"]:  # Its driver has started, or started again.
+            old.holder, old.client = holder, client
+            return "stop" if old.cancelled else None
+        for other in (other for other in records if other["state"] in _ACTIVE):
+            shared = set(other["outputs"]) & set(record["outputs"])
+            if shared or other["id"] == record["id"]:
+                return {"id": other["id"], "output": min(shared, default=None)}
+        for ended in [other for other in records if other["state"] not in _ACTIVE][_KEPT:]:
+            del self._entries[ended["id"]]
+        self._entries.pop(record["id"], None)  # It moves to the front.
+        self._entries[record["id"]] = _Entry(record, holder, client, task)
+        return None
+
+    def _post(self, client: str, record: dict[str, Any], holder: str) -> str:
+        entry = self._entries.setdefault(record["id"], _Entry(record, holder, client, None))
+        if entry.holder != holder:
+            return "replaced"
+        entry.record = record
+        return "cancelled" if entry.cancelled else "go"
+
+    def _cancel(self, client: str, id: str) -> None:
+        entry = self._entries[id]
+        entry.cancelled = True
+        task = self._scheduler.tasks.get(entry.task)
+        if entry.record["state"] == "queued" and task is not None:
+            for wanting in [wanting.client_key for wanting in task.who_wants or ()]:
+                self._scheduler.client_releases_keys([entry.task], wanting)
+
+    def describe(self) -> list[Any]:
+        return []  # Prometheus then allows the boards of several schedulers in one process.
+
+    def collect(self) -> Any:
+        from prometheus_client.core import GaugeMetricFamily
+
+        records, labels = self._jobs(), ["id", "name"]
+        states = GaugeMetricFamily("dvq_jobs", "Jobs in each state.", labels=["state"])
+        for state in _STATES:
+            states.add_metric([state], sum(record["state"] == state for record in records))
+        yield states
+        for key, meaning in _GAUGES.items():
+            gauge = GaugeMetricFamily(f"dvq_job_{key}", meaning, labels=labels)
+            for record in records:
+                if record[key] is not None:
+                    gauge.add_metric([record[label] for label in labels], record[key])
+            yield gauge

@@ -1,0 +1,54 @@
+"""What the dashboard draws of a run: its curve, the use of its cells, and its codebook."""
+
+import base64
+import io
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+_POINTS, _BARS, _TILES = 400, 128, 256
+
+
+def _spread(count: int, most: int) -> Any:
+    """At most `most` evenly spaced indices, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def curve(history: list[dict[str, Any]]) -> list[list[float]]:
+    """(seconds, distortion) of some steps."""
+    records = (history[at] for at in _spread(len(history), _POINTS))
+    return [[each["seconds"], each["distortion"]] for each in records if math.isfinite(each["distortion"])]
+
+
+def usage(counts: Any) -> dict[str, Any]:
+    """The cells' counts from the fullest down, and how many are empty."""
+    ordered = np.sort(np.ravel(counts))[::-1]
+    bars = ordered[_spread(len(ordered), _BARS)].tolist()
+    return {"usage": bars, "codewords": len(ordered), "unused": int((ordered <= 0).sum())}
+
+
+def mosaic(codebook: Any, pictured: Callable[[Any], Any] | None) -> str:
+    """A PNG, as a data URL, of some codewords. Those that are not of pictures are folded into squares."""
+    rows = np.reshape(codebook, (-1, np.shape(codebook)[-1]))
+    rows = rows[_spread(len(rows), _TILES)]
+    tiles = pictured(rows) if pictured else None
+    if tiles is None:
+        rows = rows[:, :256].astype(np.float64)
+        side = math.ceil(math.sqrt(rows.shape[1]))
+        rows = np.pad((rows - rows.min()) / (np.ptp(rows) or 1), ((0, 0), (0, -rows.shape[1] % side)))
+        tiles = rows.reshape(len(rows), -1, side, 1)
+    tiles = tiles[np.argsort(tiles.mean(axis=(1, 2, 3)), kind="stable")]
+    count, height, width, _ = tiles.shape
+    columns, zoom = math.ceil(math.sqrt(count)), max(1, 16 // max(height, width))
+    height, width = zoom * height, zoom * width
+    sheet = np.zeros((math.ceil(count / columns), height + 1, columns, width + 1, 4), np.uint8)
+    pixels = np.rint(255 * np.nan_to_num(tiles).clip(0, 1)).repeat(zoom, 1).repeat(zoom, 2)
+    row, column = np.divmod(np.arange(count), columns)
+    sheet[row, :height, column, :width, :3], sheet[row, :height, column, :width, 3] = pixels, 255
+    Image.fromarray(sheet.reshape(-1, columns * (width + 1), 4)).save(
+        png := io.BytesIO(), "PNG", compress_level=1
+    )
+    return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"

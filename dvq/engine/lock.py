@@ -1,0 +1,151 @@
+"""One writer for each output. A lock ends with its process, so a killed job blocks no other."""
+
+import fcntl
+import os
+import threading
+import time
+import uuid
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
+
+from dvq.data import publish
+from dvq.data.locations import Location, absolute, explained, filesystem, is_remote, redact
+from dvq.errors import InputError
+
+# Object storage has no locks. There the holder renews a lease, and one that stops changing has lapsed.
+RENEW_SECONDS = 2.0
+LAPSE_SECONDS = 12.0
+
+Check = Callable[[], None]
+_HELD: ContextVar[tuple[tuple[str, Check], ...]] = ContextVar("locks", default=())
+
+
+class _Busy(Exception):
+    pass
+
+
+@contextmanager
+def locked(output: Location, patience: float = 1.0, busy: str | None = None) -> Iterator[Check]:
+    """Be the only writer of `output`, or refuse after `patience` seconds. Nested locks of one output are one.
+
+    Yields a function that raises if the lock has been lost.
+    """
+    remote = is_remote(output)
+    folder, _, base = (absolute(output) if remote else os.path.realpath(absolute(output))).rpartition("/")
+    name = f"{folder}/.{base if len(os.fsencode(base)) < 200 else zlib.crc32(os.fsencode(base))}.lock"
+    if held := dict(_HELD.get()).get(name):
+        yield held
+        return
+    deadline = time.monotonic() + patience
+    with ExitStack() as stack:
+        while held is None:
+            with explained("write", output), suppress(_Busy):
+                held = stack.enter_context(_lease(name) if remote else _file_lock(name))
+            if held is None:
+                if time.monotonic() > deadline:
+                    busy = busy or f"another job is writing {redact(output)}"
+                    raise InputError(f"{busy}: wait for it, or cancel it")
+                time.sleep(0.1)
+        stack.callback(_HELD.reset, _HELD.set((*_HELD.get(), (name, held))))
+        yield held
+
+
+@contextmanager
+def _folder(path: str) -> Iterator[None]:
+    """A folder, which is removed again if it was made here and is left empty."""
+    if os.path.isdir(path):
+        yield
+        return
+    with _folder(os.path.dirname(path)):
+        os.makedirs(path, exist_ok=True)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                os.rmdir(path)
+
+
+@contextmanager
+def _file_lock(name: str) -> Iterator[Check]:
+    with _folder(os.path.dirname(name)), open(name, "ab") as file, ExitStack() as stack:
+        check: Check = lambda: None  # noqa: E731
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder may have deleted the file between our opening and our locking it.
+            if not os.path.samestat(os.fstat(file.fileno()), os.stat(name)):
+                raise _Busy
+        except (BlockingIOError, FileNotFoundError):
+            raise _Busy from None
+        except OSError:  # Some cluster file systems are mounted without locks.
+            check = stack.enter_context(_lease(f"{name}-lease"))
+        stack.callback(publish.remove, name)
+        yield check
+
+
+class _Lease:
+    """A small object whose holder keeps rewriting it. It needs no agreement between clocks."""
+
+    def __init__(self, name: str) -> None:
+        self._fs, self._path = filesystem(name)
+        self._token, self._lost = uuid.uuid4().hex.encode(), False
+        self.ended = threading.Event()
+
+    def _read(self) -> bytes | None:
+        try:
+            return bytes(self._fs.cat_file(self._path))
+        except FileNotFoundError:
+            return None
+
+    def _write(self, mode: str = "overwrite") -> None:
+        self._fs.pipe_file(self._path, b"%s %d" % (self._token, time.monotonic_ns()), mode=mode)
+
+    def _is_ours(self) -> bool:
+        return (self._read() or b"").startswith(self._token)
+
+    def take(self) -> None:
+        first, lapse = self._read(), time.monotonic() + LAPSE_SECONDS
+        now = first
+        while now is not None and time.monotonic() < lapse:
+            time.sleep(RENEW_SECONDS / 4)
+            if (now := self._read()) not in (first, None):
+                raise _Busy
+        try:
+            self._write("create" if now is None else "overwrite")
+        except FileExistsError:
+            raise _Busy from None
+        if now is not None:  # Of two who take over a lapsed lease at once, the later keeps it.
+            time.sleep(RENEW_SECONDS / 2)
+        if not self._is_ours():
+            raise _Busy
+
+    def renew(self) -> None:
+        while not self._lost and not self.ended.wait(RENEW_SECONDS):
+            with suppress(Exception):  # Storage may be out of reach for a moment.
+                self._lost = not self._is_ours()
+                if not self._lost:
+                    self._write()
+
+    def check(self) -> None:
+        if self._lost:
+            raise InputError("another job has taken over this job's output")
+
+    def release(self) -> None:
+        with suppress(Exception):  # It then lapses.
+            if self._is_ours():
+                self._fs.rm_file(self._path)
+
+
+@contextmanager
+def _lease(name: str) -> Iterator[Check]:
+    lease = _Lease(name)
+    lease.take()
+    renewer = threading.Thread(target=lease.renew, name="dvq-lease", daemon=True)
+    renewer.start()
+    try:
+        yield lease.check
+    finally:
+        lease.ended.set()
+        renewer.join()
+        lease.release()

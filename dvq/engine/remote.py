@@ -1,0 +1,94 @@
+"""Reaching a running Dask cluster, and refusing one that could not do the work."""
+
+import json
+import ssl
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from distributed import Client
+
+import dvq
+from dvq.data.locations import redact
+from dvq.data.text import read_text
+from dvq.engine.connect import current_client
+from dvq.engine.dask_cluster import DaskCluster
+from dvq.errors import InputError
+
+CONNECT_SECONDS = 8
+WORKER_SECONDS = 12
+_TLS = "DASK_DISTRIBUTED__COMM__TLS__"
+
+
+def _address(scheduler: str) -> str:
+    """An address, or the one in a file that `dask scheduler --scheduler-file` wrote."""
+    if not scheduler.endswith(".json"):
+        return scheduler
+    text = read_text(scheduler)
+    try:
+        return str(json.loads(text)["address"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{redact(scheduler)} is not the file of a Dask scheduler") from None
+
+
+def _client(address: str) -> Client:
+    if not address.strip() or address != redact(address):
+        raise InputError(f"{redact(address)!r} is not a scheduler's address, such as tcp://host:8786")
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        reason = getattr(cause, "strerror", None) or str(cause) or f"no answer in {CONNECT_SECONDS} seconds"
+        if "Connection refused" in reason:
+            reason = "connection refused. Is it running?"
+        elif address.startswith("tls://") or isinstance(cause, ssl.SSLError):
+            reason = "no certificate is set" if isinstance(cause, TypeError) else reason
+            reason += f". TLS needs {_TLS}CA_FILE, {_TLS}CLIENT__CERT and {_TLS}CLIENT__KEY"
+        elif isinstance(error, OSError):
+            reason += ". Give the scheduler's port, not the dashboard's, and tls:// if it uses TLS"
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {reason}") from None
+
+
+def reach(scheduler: str | None) -> DaskCluster:
+    """The cluster of a running scheduler, or else of the current Dask client. It may have no workers."""
+    with ExitStack() as owned:
+        client = current_client() if scheduler is None else owned.enter_context(_client(_address(scheduler)))
+        if client is None:
+            raise InputError("give a scheduler's address, such as --scheduler tcp://host:8786")
+        return DaskCluster(client, owned.pop_all())
+
+
+def ready(scheduler: str | None) -> DaskCluster:
+    """`reach`, for work: there are workers, and each has this dvq."""
+    cluster = reach(scheduler)
+    try:
+        if not cluster.in_process:
+            # A client of the user's own may well have a cluster that grows on demand.
+            _check(cluster, 0 if scheduler is None else WORKER_SECONDS)
+    except BaseException:
+        cluster.close()
+        raise
+    return cluster
+
+
+def _check(cluster: DaskCluster, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while patience and not cluster.client.nthreads():
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"the Dask scheduler at {cluster.address} has no workers: start some with "
+                f"`dask worker {cluster.address}`, or wait for those that are queued"
+            )
+        time.sleep(0.2)
+    versions: dict[str, Any] = cluster.client.get_versions(packages=["dvq"])
+    ours = versions["client"]["packages"]["python"].split(".")[:2]
+    members = {f"the worker {address}": each for address, each in sorted(versions["workers"].items())}
+    for name, each in ({"the scheduler": versions["scheduler"]} | members).items():
+        python, version = each["packages"]["python"].split(".")[:2], each["packages"].get("dvq")
+        if python != ours:
+            raise InputError(f"{name} runs Python {'.'.join(python)}, and this is {'.'.join(ours)}: use one")
+        if name in members and version != dvq.__version__:
+            has = f"has dvq {version}" if version else "does not have dvq"
+            raise InputError(f"{name} {has}: install dvq {dvq.__version__} on every worker, and restart them")

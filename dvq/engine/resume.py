@@ -1,0 +1,105 @@
+"""A run that keeps a checkpoint beside its output, and resumes from it."""
+
+import json
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import dvq
+from dvq.data import publish
+from dvq.data.locations import absolute, exists, redact
+from dvq.engine import checkpoint
+from dvq.engine.cluster import Cluster
+from dvq.engine.lock import Check, locked
+from dvq.engine.run import Progress, Run
+from dvq.errors import DvqWarning, InputError
+
+_SECONDS = 10.0
+_MOST_TIME = 0.02  # The share of a run that writing checkpoints may take.
+
+
+def _interval() -> float | None:
+    if not (text := os.environ.get("DVQ_CHECKPOINT_SECONDS")):
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"DVQ_CHECKPOINT_SECONDS must be a number, not {text!r}") from None
+
+
+class _Checkpointed(Run):
+    def __init__(
+        self, name: str, cluster: Cluster, location: str, identity: Callable[[], Any], check_lock: Check
+    ) -> None:
+        super().__init__(name, cluster)
+        self.location, self._identify, self._check_lock = location, identity, check_lock
+        self._interval, self._warned = _interval(), False
+        self._due = time.monotonic() + (_SECONDS if self._interval is None else self._interval)
+        self._unsaved: tuple[dict[str, Any], int] | None = None
+        self.stored = exists(location)
+
+    @cached_property
+    def _identity(self) -> dict[str, Any]:
+        # Only a run that is long enough for a checkpoint pays for the data's fingerprint.
+        identity = {"command": self.name, "dvq": dvq.__version__} | self._identify()
+        return dict(json.loads(json.dumps(identity, default=lambda value: value.tolist())))
+
+    def resume(self) -> None:
+        _, self.state, self.history = checkpoint.load(self.location, self._identity)
+        self._started -= self.history[-1]["seconds"] if self.history else 0
+        self.report(Progress("resuming from its checkpoint", 0))
+
+    def _settled(self) -> None:
+        self._unsaved = dict(self.state), len(self.history)
+        if (start := time.monotonic()) >= self._due:
+            self._check_lock()
+            self.save()
+            end = time.monotonic()
+            automatic = max(_SECONDS, (end - start) / _MOST_TIME)
+            self._due = end + (automatic if self._interval is None else self._interval)
+
+    def save(self) -> None:
+        """Store what has settled. A full disk ends no run, since there may be room again for the model."""
+        if self._unsaved is None:
+            return
+        state, records = self._unsaved
+        try:
+            checkpoint.save(
+                self.location, checkpoint.Checkpoint(self._identity, state, self.history[:records])
+            )
+            self._unsaved, self.stored = None, True
+        except InputError as error:
+            if not self._warned:
+                warnings.warn(f"no new checkpoint: {error}", DvqWarning, stacklevel=1)
+            self._warned = True
+
+
+@contextmanager
+def resumable(
+    name: str, cluster: Cluster, output: str, identity: Callable[[], dict[str, Any]], overwrite: bool
+) -> Iterator[Run]:
+    """The run that alone writes `output`. Its checkpoint is removed when the context ends well."""
+    with locked(output) as check_lock:
+        run = _Checkpointed(name, cluster, f"{absolute(output)}.checkpoint", identity, check_lock)
+        try:
+            if run.stored:
+                run.resume()
+        except InputError:
+            if not overwrite:
+                raise
+            publish.remove(run.location)
+            run.stored = False
+        try:
+            yield run
+        except BaseException as error:
+            if not isinstance(error, InputError):  # Bad input leaves nothing new behind.
+                run.save()
+            if run.stored:
+                error.add_note(f"The work so far is in {redact(run.location)}. Run the same again to resume.")
+            raise
+        if run.stored:
+            publish.remove(run.location)

@@ -1,0 +1,116 @@
+"""All that can be known of a job's steps before any of them runs."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import dvq
+from dvq.checked import validated
+from dvq.data import storage
+from dvq.data.locations import absolute, is_folder, is_zarr, redact
+from dvq.engine.watch import Record
+from dvq.errors import InputError
+from dvq.jobs import records
+from dvq.jobs.commands import COMMANDS
+from dvq.jobs.file import Plan, Step, within
+
+
+@dataclass(frozen=True)
+class Ready:
+    """A step with its call; or with the text of its result, if it need not run again."""
+
+    step: Step
+    function: Callable[..., Any]
+    arguments: dict[str, Any]
+    finished: str | None
+
+
+def place(plan: Plan, number: int) -> str:
+    """How a message names a step."""
+    return f"step {number + 1} of {len(plan.steps)}, {plan.steps[number].name}"
+
+
+def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
+    """Each step, ready to run, or else a refusal."""
+    calls, writers = [], dict[str, int]()
+    for number, step in enumerate(plan.steps):
+        with within(place(plan, number)):
+            calls.append(_call(step))
+            if step.output is None:
+                continue
+            if absolute(step.output) in map(absolute, step.inputs):
+                raise InputError(
+                    f"the output {redact(step.output)} is also an input, which is never replaced"
+                )
+            other = writers.setdefault(absolute(step.output), number)
+            if other != number and not COMMANDS[step.command].fills_folder:
+                raise InputError(
+                    f"step {other + 1} writes {redact(step.output)} too. Give each its own output"
+                )
+    earlier, ready, coming = _unfinished(plan), [], list[str]()
+    for number, (step, (function, arguments)) in enumerate(zip(plan.steps, calls, strict=True)):
+        with within(place(plan, number)):
+            waits = [_awaited(location, coming) for location in step.inputs]
+            before = earlier["steps"][number]["state"] if earlier else None
+            replace = overwrite or arguments.get("overwrite", False)
+            # An overwriting job does all again, but when it resumes it keeps what it has done.
+            keep = not any(waits) and (not replace or before == "done")
+            finished = records.finished(step) if keep else None
+            # A driver that died may have written its step's output, and not yet the receipt.
+            replace |= before == "running" and earlier is not None and earlier["attempt"] == attempt
+            if finished is None and step.output is not None:
+                _check_output(step, step.output, replace)
+                coming.append(absolute(step.output))
+            if "overwrite" in inspect.signature(function).parameters:
+                arguments["overwrite"] = replace
+            ready.append(Ready(step, function, arguments, finished))
+    return ready
+
+
+def _call(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
+    command = COMMANDS[step.command]
+    function = getattr(dvq, command.function)
+    signature, arguments = inspect.signature(function), validated(function, step.arguments)
+    for name, parameter in signature.parameters.items():
+        needed = parameter.default is parameter.empty or (name == command.output and command.needs_output)
+        if needed and name not in arguments:
+            raise InputError(f"{name} is missing")
+    # A command's own refusals that need no data.
+    if own := getattr(import_module(function.__module__), f"check_{function.__name__}", None):
+        bound = signature.bind(**arguments)
+        bound.apply_defaults()
+        own(**bound.arguments)
+    return function, arguments
+
+
+def _unfinished(plan: Plan) -> Record | None:
+    """The status that this job left, if it did not reach its end."""
+    if location := records.status_location(plan):
+        with suppress(InputError):
+            record = records.read_status(location)
+            return None if record["state"] == "done" else record
+    return None
+
+
+def _awaited(location: str, coming: list[str]) -> bool:
+    """Whether an earlier step has yet to write an input, or part of it. If not, it must exist."""
+    folder = f"{absolute(location)}/"
+    if any(f"{output}/".startswith(folder) or folder.startswith(f"{output}/") for output in coming):
+        return True
+    if not storage.exists(location):
+        raise InputError(f"{redact(location)} does not exist, and no earlier step writes it")
+    return False
+
+
+def _check_output(step: Step, output: str, overwrite: bool) -> None:
+    if COMMANDS[step.command].fills_folder and is_folder(output) and not is_zarr(output):
+        return  # The command knows which files it writes there.
+    storage.check_output(output, overwrite=True)
+    if not overwrite and storage.exists(output) and (is_zarr(output) or not is_folder(output)):
+        raise InputError(
+            f"{redact(output)} already exists, and was not made from these settings and inputs; "
+            "use --overwrite to replace it"
+        )

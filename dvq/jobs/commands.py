@@ -1,0 +1,41 @@
+"""The commands that a job file's steps can name. Nothing else can be called from one."""
+
+import difflib
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from dvq.errors import InputError
+
+
+@dataclass(frozen=True)
+class Command:
+    function: str  # its name in the public API
+    output: str | None = "output"  # the argument that says where it writes
+    needs_output: bool = True
+    fills_folder: bool = False  # whether its output may be a folder that holds other things
+    design: bool = False  # long enough to deserve a dashboard
+
+
+COMMANDS = {
+    "ingest": Command("ingest"),
+    "train": Command("train", design=True),
+    "encode": Command("encode"),
+    "decode": Command("decode"),
+    "assign": Command("assign"),
+    "evaluate": Command("evaluate", "report", needs_output=False, fills_folder=True),
+    "export": Command("export"),
+    "train-decoder": Command("train_decoder", design=True),
+    "restore": Command("restore_files", needs_output=False, fills_folder=True),
+    "info": Command("info", None, needs_output=False),
+}
+
+# The arguments whose strings are files to read, and those whose strings may also be words.
+INPUTS = ("sources", "data", "picture", "pictures", "file", "model", "path", "weights", "like", "table")
+INPUTS_OR_WORDS = ("init",)
+
+
+def unknown(what: str, name: object, known: Collection[str]) -> InputError:
+    """The refusal of a name, with the nearest known one."""
+    close = difflib.get_close_matches(str(name), known, 1)
+    advice = f"Did you mean {close[0]}?" if close else f"The {what}s are {', '.join(known)}."
+    return InputError(f"unknown {what} {name!r}. {advice}")

@@ -1,0 +1,95 @@
+"""What jobs keep in a `.dvq` folder beside their outputs: their status, and a receipt for each step."""
+
+import json
+import zlib
+from contextlib import suppress
+from typing import Any
+
+import dvq
+from dvq.data.base import digest
+from dvq.data.locations import absolute, exists, is_folder, read_bytes, redact, stamp, stamps
+from dvq.data.storage import check_format, format_attrs, write_bytes
+from dvq.engine.watch import Record, new_record
+from dvq.errors import InputError
+from dvq.jobs.file import Plan, Step
+
+
+def _beside(output: str, name: str) -> str:
+    return f"{absolute(output).rpartition('/')[0]}/.dvq/{name}.json"
+
+
+def status_location(plan: Plan) -> str | None:
+    """Beside the job's first output, where it is sure to be allowed to write."""
+    return next((_beside(step.output, plan.id) for step in plan.steps if step.output), None)
+
+
+def first_record(plan: Plan) -> Record:
+    """The status of a job that has not started."""
+    location = status_location(plan)
+    return new_record(
+        plan.id,
+        plan.name,
+        [absolute(step.output) for step in plan.steps if step.output],
+        steps=[{"name": step.name, "state": "waiting", "result": None} for step in plan.steps],
+        location=location and redact(location),
+    )
+
+
+def _write(location: str, kind: str, content: dict[str, Any]) -> None:
+    write_bytes(location, json.dumps(format_attrs(kind) | content).encode(), overwrite=True)
+
+
+def _read(location: str, kind: str) -> dict[str, Any]:
+    data = read_bytes(location)
+    try:
+        content = dict(json.loads(data))
+    except (ValueError, TypeError):
+        raise InputError(f"{redact(location)} is not a dvq {kind}") from None
+    check_format(content, kind, redact(location))
+    return {key: value for key, value in content.items() if key not in format_attrs(kind)}
+
+
+def write_status(location: str, record: Record) -> None:
+    """Store a job's status. If storage cannot take it now, the job goes on, and the next one will do."""
+    with suppress(InputError):
+        _write(location, "status", record | {"mosaic": None})
+
+
+def read_status(location: str) -> Record:
+    return _read(location, "status")
+
+
+def _stamp(location: str) -> Any:
+    if not is_folder(location):
+        return exists(location) and stamp(location)
+    return digest(sorted(item for item in stamps(location).items() if "/." not in f"/{item[0]}"))
+
+
+def _receipt_location(output: str) -> str:
+    name = absolute(output).rpartition("/")[2]
+    return _beside(output, f"{name[:48]}-{zlib.crc32(ascii(name).encode()):08x}.receipt")
+
+
+def origin(step: Step) -> str:
+    """Text that changes with the step's settings and its inputs."""
+    return digest([dvq.__version__, step.digest, *map(_stamp, step.inputs)])
+
+
+def write_receipt(output: str, origin: str, result: str) -> None:
+    """Note what made an output, so that the step need not run again."""
+    with suppress(InputError):
+        _write(
+            _receipt_location(output),
+            "receipt",
+            {"origin": origin, "stamp": _stamp(output), "result": result},
+        )
+
+
+def finished(step: Step) -> str | None:
+    """The text of a step's result, if its output is still as it left it, from the same inputs."""
+    if step.output is not None and exists(step.output):
+        with suppress(InputError, KeyError):
+            receipt = _read(_receipt_location(step.output), "receipt")
+            if receipt["stamp"] == _stamp(step.output) and receipt["origin"] == origin(step):
+                return str(receipt["result"])
+    return None

@@ -1,0 +1,115 @@
+"""Running a job's steps in this process."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from dvq.checked import checked
+from dvq.data.locations import Location, redact
+from dvq.engine.cluster import Cluster
+from dvq.engine.connect import connect
+from dvq.engine.lock import locked
+from dvq.engine.watch import Record, Watch, watching
+from dvq.jobs import records
+from dvq.jobs.checks import Ready, check, place
+from dvq.jobs.commands import COMMANDS
+from dvq.jobs.file import Plan, read_job, within
+
+
+@dataclass(frozen=True)
+class StepResult:
+    """What one step of a job did. `value` is what its function returned, or None if it was `reused`."""
+
+    name: str
+    text: str
+    output: str | None
+    reused: bool
+    value: Any = None
+
+    def __str__(self) -> str:
+        lines = [f"{self.name}: done before" if self.reused else f"{self.name}:", self.text]
+        if self.output and self.output not in self.text:
+            lines.append(f"Output: {self.output}")
+        return "\n".join(filter(None, lines))
+
+
+@checked
+def run(
+    job: Location,
+    *,
+    set: Mapping[str, Any] | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+    on_step: Callable[[StepResult], Any] | None = None,
+) -> list[StepResult]:
+    """Run a job file's steps in order, after checking them all. docs/jobs.md describes the file.
+
+    `set` replaces variables and sweeps. A step whose output is up to date is not run again, unless
+    `overwrite` is given. `on_step` is called with each result as it comes.
+    """
+    plan = read_job(job, set)
+    if scheduler is None and workers is None:
+        scheduler, workers = plan.scheduler, plan.workers
+    record = records.first_record(plan)
+    with within(redact(job)):
+        steps = check(plan, overwrite or plan.overwrite, record["attempt"])
+    designs = any(COMMANDS[ready.step.command].design and ready.finished is None for ready in steps)
+    with connect(scheduler, workers, dashboard=designs) as cluster:
+        return execute(plan, steps, cluster, record, on_step)
+
+
+def execute(
+    plan: Plan,
+    steps: list[Ready],
+    cluster: Cluster,
+    record: Record,
+    on_step: Callable[[StepResult], Any] | None = None,
+    patience: float = 1.0,
+) -> list[StepResult]:
+    """Run checked steps, and keep the job's status. `patience` is how long to wait for another's lock."""
+    location, results = records.status_location(plan), []
+    for entry, ready in zip(record["steps"], steps, strict=True):
+        if ready.finished is not None:
+            entry |= {"state": "done", "result": ready.finished}
+    with ExitStack() as stack:
+        if location:
+            stack.enter_context(locked(location, patience, f"the job {plan.id} is already running"))
+        watch = stack.enter_context(
+            watching(cluster, record, location and partial(records.write_status, location))
+        )
+        for number, ready in enumerate(steps):
+            output = ready.step.output and redact(ready.step.output)
+            if ready.finished is not None:
+                result = StepResult(ready.step.name, ready.finished, output, True)
+            else:
+                with within(place(plan, number)):
+                    value, text = _run_step(watch, number, ready, patience)
+                result = StepResult(ready.step.name, text, output, False, value)
+            results.append(result)
+            if on_step:
+                on_step(result)
+    return results
+
+
+def _run_step(watch: Watch, number: int, ready: Ready, patience: float) -> tuple[Any, str]:
+    def mark(**changes: Any) -> None:
+        steps = list(watch.record["steps"])
+        steps[number] = steps[number] | changes
+        watch.update(steps=steps)
+
+    output = ready.step.output
+    with ExitStack() as stack:
+        if output:
+            stack.enter_context(locked(output, patience))
+        mark(state="running")
+        watch.check()
+        origin = records.origin(ready.step) if output else ""  # First, as inputs may change meanwhile.
+        value = ready.function(**ready.arguments)
+        text = "" if value is None else redact(str(value))
+        if output:
+            records.write_receipt(output, origin, text)
+    mark(state="done", result=text)
+    return value, text
