@@ -12,6 +12,8 @@ _HOMES = {
     "LBG": "dvq.design.estimator",
     "Model": "dvq.data.model",
     "assign": "dvq.schemes.assign",
+    "decode": "dvq.codec.files",
+    "encode": "dvq.codec.files",
     "load": "dvq.data.model",
     "train": "dvq.schemes.train",
     "ingest": "dvq.engine.ingest",
