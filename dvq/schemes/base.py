@@ -51,6 +51,10 @@ class Scheme(ABC):
     def check(self, distortion: Distortion) -> None:  # noqa: B027
         """Refuse an option that is out of range, or a measure or block that has no meaning here."""
 
+    def check_encoding(self, model: Model, distortion: Distortion) -> None:
+        """Refuse a measure that this model cannot encode under."""
+        self.check(distortion)
+
     def check_count(self, vectors: int) -> None:
         """Refuse a training set that is too small."""
         if (codewords := self.k * (self.states or 1)) > vectors:
@@ -71,3 +75,7 @@ class Scheme(ABC):
     @abstractmethod
     def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         """The pixels (n, d), of the layout's dtype, of one picture's `grid` of blocks."""
+
+    def decode_half(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+        """The pixels (n, d / 4) of the same blocks at half their height and width."""
+        raise InputError(f"half applies to the transform scheme, and this is a {self.name} model")

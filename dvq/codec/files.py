@@ -1,0 +1,87 @@
+"""Pictures to .dvq files, and back."""
+
+from typing import Any, Literal
+
+from numpy.typing import NDArray
+
+from dvq.checked import checked
+from dvq.codec import fixed
+from dvq.codec.container import Coded, Header, name_of, read_coded, seal
+from dvq.codec.pictures import as_pixels, picture_model, plane_count, quantize, reconstruct
+from dvq.data.locations import Location
+from dvq.data.model import Model
+from dvq.data.pictures import check_picture_format, write_picture
+from dvq.data.storage import check_output, write_bytes
+from dvq.errors import InputError
+from dvq.schemes import scheme_of
+
+Coding = Literal["entropy", "fixed"]
+
+
+@checked
+def encode(
+    picture: Any,
+    model: Model | Location,
+    output: Location | None = None,
+    *,
+    measure: Any = None,
+    coding: Coding = "entropy",
+    overwrite: bool = False,
+) -> Coded:
+    """The bytes of a picture's .dvq file, which are also written to `output` if it is given.
+
+    `picture` is a path, a picture file's bytes or an array. docs/coding.md describes the rest.
+    """
+    model, _ = picture_model(model)
+    if output is not None:
+        check_output(output, overwrite)
+    coded, _ = encoded(as_pixels(picture), model, measure, coding)
+    if output is not None:
+        write_bytes(output, coded, overwrite)
+    return coded
+
+
+@checked
+def decode(
+    file: Any,
+    model: Model | Location,
+    output: Location | None = None,
+    *,
+    half: bool = False,
+    overwrite: bool = False,
+) -> NDArray:
+    """The pixels of a .dvq file, given by its path or its bytes: (h, w) if grey, or else (h, w, 3).
+
+    They are also written to `output` if it is given. `half` halves each side, for a transform model.
+    """
+    model, _ = picture_model(model)
+    if output is not None:
+        check_picture_format(output)
+        check_output(output, overwrite)
+    coded = read_coded(file)
+    pixels = reconstruct(symbols_of(coded, model, name_of(file)), model, coded.header, half)
+    if output is not None:
+        write_picture(output, pixels, overwrite)
+    return pixels
+
+
+def encoded(
+    pixels: NDArray, model: Model, measure: Any = None, coding: Coding = "entropy"
+) -> tuple[Coded, NDArray]:
+    """The file of a picture (h, w, channels), and its symbols (planes, rows, columns, s)."""
+    symbols, (height, width, channels) = quantize(pixels, model, measure), pixels.shape
+    payload = fixed.pack(symbols.reshape(-1, symbols.shape[3]), scheme_of(model).alphabets(model))
+    header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, "fixed")
+    return seal(header, payload), symbols
+
+
+def symbols_of(coded: Coded, model: Model, name: str) -> NDArray:
+    """The symbols (planes, rows, columns, s) in a file."""
+    (model, layout), header = picture_model(model), coded.header
+    if header.model != model.fingerprint:
+        raise InputError(f"{name} needs the model {header.model}, and this model is {model.fingerprint}")
+    shape = plane_count(header.channels, layout), *layout.grid((header.height, header.width))
+    count, alphabets = shape[0] * shape[1] * shape[2], scheme_of(model).alphabets(model)
+    if len(coded.payload) != fixed.size(count, alphabets):
+        raise InputError(f"{name} is damaged: it does not hold {header.width} x {header.height} pixels")
+    return fixed.unpack(coded.payload, count, alphabets).reshape(*shape, -1)
