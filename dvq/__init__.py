@@ -16,6 +16,7 @@ _HOMES = {
     "encode": "dvq.codec.files",
     "load": "dvq.data.model",
     "train": "dvq.schemes.train",
+    "evaluate": "dvq.report.evaluate",
     "ingest": "dvq.engine.ingest",
     "restore": "dvq.jpeg.restore",
     "run": "dvq.jobs.runner",
