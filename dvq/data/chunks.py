@@ -61,7 +61,7 @@ def _recipe(array: zarr.Array) -> tuple[list[_Decoder], np.dtype] | None:
     names = [codec["name"] for codec in reversed(rest)]
     if first["name"] != "bytes" or not set(names) <= {"crc32c", *_COMPRESSORS}:
         return None
-    order = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
+    order = first.get("configuration", {}).get("endian", "little")
     decoders = [_checked if name == "crc32c" else numcodecs.get_codec({"id": name}).decode for name in names]
     return decoders, array.dtype.newbyteorder(order)
 

@@ -13,6 +13,7 @@ _SIGNATURES = {b"\x89PNG": "PNG", b"\xff\xd8": "JPEG", b"II*\0": "TIFF", b"MM\0*
 _FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 _SCAN, _END = 0xDA, 0xD9
 _MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # stuffed zeros and restarts belong to the scan
+_TIFF_PACKINGS = ("tiff_lzw", "tiff_adobe_deflate", "tiff_deflate", "packbits")
 _NOISE = bytes(range(1, 255, 4))
 
 
@@ -120,4 +121,6 @@ def intact(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.Imag
         Image.open(io.BytesIO(data)).verify()  # decoding does not look at the pixels' checksums
     elif image.tile and image.tile[0].codec_name == "raw" and image.format in ("PPM", "BMP", "TIFF"):
         _check_length(image, data, name, 8)
+    elif image.format == "GIF" or image.info.get("compression") in _TIFF_PACKINGS:
+        _check_length(image, data, name, 8 * 2731)  # at LZW's best ratio, which is the best of these
     return image

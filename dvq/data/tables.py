@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dvq.data.limits import check_width
 from dvq.data.numerals import decimal_mark, is_missing, is_number, to_float
 from dvq.errors import DvqWarning, InputError
 
@@ -99,6 +100,7 @@ def _survey(lines: list[str], name: str) -> _Table:
     sample = sample[:: -max(1, len(sample) // _SAMPLED_LINES)]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
     delimiter = declared[1] if declared else _delimiter(sample)
+    check_width(len(_split(sample[0], delimiter)) or 1, name)
     rows = [cells for line in sample if any(map(is_number, cells := _split(line, delimiter)))]
     if not rows:
         at = lines.index(sample[-1])

@@ -116,6 +116,7 @@ def test_icc_profiles(tmp_path):
         assert np.array_equal(read_picture(encoded(COLOUR, "PNG", icc_profile=b"rubbish")), COLOUR)
 
 
+@pytest.mark.filterwarnings("ignore:Corrupt EXIF")
 @pytest.mark.parametrize("kind", ["PNG", "JPEG", "TIFF", "PPM", "BMP", "GIF", "WEBP", "JPEG2000", "AVIF"])
 def test_a_file_cut_short_is_refused(kind):
     data = encoded(COLOUR, kind)
@@ -149,8 +150,13 @@ def test_a_huge_header_in_a_small_file_is_refused_before_decoding(side, reason, 
     struct.pack_into(">HH", jpeg, jpeg.index(b"\xff\xc0") + 5, side, side)
     struct.pack_into(">II", png, 16, side, side)
     struct.pack_into(">I", png, 29, zlib.crc32(png[12:29]))
+    gif = bytearray(encoded(COLOUR, "GIF"))
+    struct.pack_into("<HH", gif, 6, side, side)
+    tiff = bytearray(encoded(COLOUR, "TIFF", compression="tiff_lzw"))
+    for tag in (256, 257):
+        struct.pack_into("<H", tiff, tiff.index(struct.pack("<HHI", tag, 3, 1)) + 8, side)
     monkeypatch.setattr(Image.core, "new", lambda *_: pytest.fail("pixels were allocated"))
-    for data in (jpeg, png, b"P5 %d %d 255 " % (side, side) + bytes(99)):
+    for data in (jpeg, png, gif, tiff, b"P5 %d %d 255 " % (side, side) + bytes(99)):
         with pytest.raises(InputError, match=reason):
             read_picture(bytes(data))
 

@@ -102,6 +102,7 @@ def test_a_decimal_mark_that_shows_late(delimiter):
     "text, message",
     [
         ("", "empty"),
+        pytest.param("1 " * 65537, "the limit is 65,536", id="wide"),
         ("a,b\nc,d\n", "no table of numbers"),
         (CLEAN + "1,2\n", "line 4: expected 3 values"),
         (CLEAN + "1,2,3,4\n", "line 4: expected 3 values"),
