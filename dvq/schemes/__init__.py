@@ -11,6 +11,7 @@ from dvq.schemes.base import Scheme
 
 NAMES = [
     "memoryless",
+    "transform",
 ]
 
 
