@@ -19,16 +19,15 @@ def model(help: str, required: bool = True, multiple: bool = False) -> Callable[
     return click.option("-m", "--model", metavar="MODEL", required=required, multiple=multiple, help=help)
 
 
-def scheduler(required: bool = False) -> Callable[[_Command], _Command]:
-    return click.option(
-        "--scheduler", metavar="ADDRESS", required=required, help="A Dask scheduler, such as tcp://host:8786."
-    )
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler, such as tcp://host:8786, or its scheduler file."
+)
 
 
 def cluster(command: _Command) -> _Command:
     """`--scheduler` and `--workers`."""
     workers = click.option("--workers", type=int, metavar="N", help="Local threads.  [default: all cores]")
-    return scheduler()(workers(command))
+    return scheduler(workers(command))
 
 
 def _pairs(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:

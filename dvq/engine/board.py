@@ -121,6 +121,8 @@ class Board(SchedulerPlugin):
         """None if the job may go on, "stop" if it may not, or else the job that is in its way."""
         records, old = self._jobs(), self._entries.get(record["id"])
         if old and old.record["attempt"] == record["attempt"]:  # Its driver has started, or started again.
+            if old.record["state"] not in _ACTIVE:
+                return "stop"
             old.holder, old.client = holder, client
             return "stop" if old.cancelled else None
         for other in (other for other in records if other["state"] in _ACTIVE):
@@ -141,7 +143,8 @@ class Board(SchedulerPlugin):
         return "cancelled" if entry.cancelled else "go"
 
     def _cancel(self, client: str, id: str) -> None:
-        entry = self._entries[id]
+        if (entry := self._entries.get(id)) is None or entry.record["state"] not in _ACTIVE:
+            return
         entry.cancelled = True
         task = self._scheduler.tasks.get(entry.task)
         if entry.record["state"] == "queued" and task is not None:

@@ -175,7 +175,7 @@ class DaskCluster(Cluster):
             raise
 
     def _drain(self, futures: list[Future]) -> None:
-        """Cancel tasks, and wait for those that run: they may write to a draft that is about to be removed."""
+        """Cancel tasks, and wait for those that run: they may write to a draft that is about to go."""
         if self.client.status != "running":
             return
         self.client.cancel(futures)

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -11,7 +10,6 @@ import dvq
 from dvq.checked import validated
 from dvq.data import storage
 from dvq.data.locations import absolute, is_folder, is_zarr, redact
-from dvq.engine.watch import Record
 from dvq.errors import InputError
 from dvq.jobs import records
 from dvq.jobs.commands import COMMANDS
@@ -50,7 +48,7 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
                 raise InputError(
                     f"step {other + 1} writes {redact(step.output)} too. Give each its own output"
                 )
-    earlier, ready, coming = _unfinished(plan), [], list[str]()
+    earlier, ready, coming = records.unfinished(plan), [], list[str]()
     for number, (step, (function, arguments)) in enumerate(zip(plan.steps, calls, strict=True)):
         with within(place(plan, number)):
             waits = [_awaited(location, coming) for location in step.inputs]
@@ -84,15 +82,6 @@ def _call(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
         bound.apply_defaults()
         own(**bound.arguments)
     return function, arguments
-
-
-def _unfinished(plan: Plan) -> Record | None:
-    """The status that this job left, if it did not reach its end."""
-    if location := records.status_location(plan):
-        with suppress(InputError):
-            record = records.read_status(location)
-            return None if record["state"] == "done" else record
-    return None
 
 
 def _awaited(location: str, coming: list[str]) -> bool:

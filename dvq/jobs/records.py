@@ -59,6 +59,15 @@ def read_status(location: str) -> Record:
     return _read(location, "status")
 
 
+def unfinished(plan: Plan) -> Record | None:
+    """The status that this job left, if it did not reach its end."""
+    if location := status_location(plan):
+        with suppress(InputError):
+            record = read_status(location)
+            return None if record["state"] == "done" else record
+    return None
+
+
 def _stamp(location: str) -> Any:
     if not is_folder(location):
         return exists(location) and stamp(location)

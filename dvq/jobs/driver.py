@@ -1,0 +1,91 @@
+"""The task that drives a submitted job on one of the workers. If that worker dies, Dask starts it again."""
+
+import logging
+import os
+import traceback
+import warnings
+from contextlib import ExitStack, suppress
+from functools import cache
+from typing import Any
+
+from distributed import Client, Reschedule, Status, get_worker, secede
+
+from dvq.data.locations import redact
+from dvq.engine.cluster import Cancelled, ClusterLost
+from dvq.engine.connect import using
+from dvq.engine.dask_cluster import DaskCluster
+from dvq.engine.lock import locked
+from dvq.engine.watch import WATCH, Record, claim, ending
+from dvq.errors import DvqWarning, InputError
+from dvq.jobs import records
+from dvq.jobs.checks import check
+from dvq.jobs.file import Plan
+from dvq.jobs.runner import execute
+
+_MOST_WARNINGS = 20
+_RESTART_PATIENCE = 60.0  # The driver before this one may still be letting go of its locks.
+
+
+class _WorkersCluster(DaskCluster):
+    """The cluster as a worker sees it. It has a client of its own, whose end frees all that the job held."""
+
+    def __init__(self, worker: Any) -> None:
+        owned = ExitStack()
+        # The name makes Dask use the worker's own TLS certificate.
+        client = Client(
+            worker.scheduler.address, security=worker.security, name="worker", set_as_default=False
+        )
+        super().__init__(owned.enter_context(client), owned, worker.state.nthreads)
+        self._worker = worker
+
+    @property
+    def is_leaving(self) -> bool:
+        return self._worker.status in (Status.closing, Status.closed, Status.failed)
+
+    def ask(self, verb: str, **arguments: Any) -> Any:
+        # What goes wrong as a worker shuts down is not the job's end: the next driver carries it on.
+        return "replaced" if verb == "post" and self.is_leaving else super().ask(verb, **arguments)
+
+
+@cache
+def _keep_warnings() -> None:
+    """Put each `DvqWarning` in the status of its job. Jobs share this process, so this is done once."""
+    others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, DvqWarning) and (watch := WATCH.get()):
+            kept = dict.fromkeys([*watch.record["warnings"], redact(str(message))])
+            watch.record["warnings"] = list(kept)[:_MOST_WARNINGS]
+        else:
+            others(message, category, *where, **more)
+
+    warnings.simplefilter("always", DvqWarning)
+    warnings.showwarning = show
+
+
+def drive(plan: Plan, overwrite: bool, record: Record) -> None:
+    """Check and run a job. How it ends goes to its status, since nobody waits for this task."""
+    secede()  # It mostly waits, so it gives its thread back: one worker of one thread is enough.
+    _keep_warnings()
+    cluster, holder = _WorkersCluster(get_worker()), os.urandom(8).hex()
+    with using(cluster):
+        try:
+            claim(cluster, record, holder)
+            _check_and_run(plan, overwrite, record, cluster)
+        except Exception as error:
+            if not isinstance(error, InputError | Cancelled | ClusterLost):
+                logging.getLogger("distributed.worker").error("%s", redact(traceback.format_exc()))
+            with suppress(ClusterLost):  # The board ignores this if the job got as far as running.
+                cluster.ask("post", record=record | ending(error), holder=holder)
+    if cluster.is_leaving:
+        raise Reschedule
+
+
+def _check_and_run(plan: Plan, overwrite: bool, record: Record, cluster: DaskCluster) -> None:
+    earlier = records.unfinished(plan)
+    patience = _RESTART_PATIENCE if earlier and earlier["attempt"] == record["attempt"] else 2.0
+    with ExitStack() as stack:
+        if location := records.status_location(plan):
+            stack.enter_context(locked(location, patience, f"the job {plan.id} is already running"))
+            cluster.require([os.path.dirname(location)])  # Else outputs would land on one worker's own disk.
+        execute(plan, check(plan, overwrite, record["attempt"]), cluster, record, patience=patience)

@@ -1,0 +1,154 @@
+"""The status of jobs: from their scheduler while it knows them, and from storage after that."""
+
+import json
+import os
+import time
+import warnings
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dvq.checked import checked
+from dvq.data.locations import redact
+from dvq.engine.cluster import ClusterLost
+from dvq.engine.connect import current_client
+from dvq.engine.watch import ACTIVE, POST_SECONDS, STORE_SECONDS, Record
+from dvq.errors import DvqWarning, InputError
+from dvq.jobs.records import read_status
+
+if TYPE_CHECKING:
+    from dvq.engine.dask_cluster import DaskCluster
+
+_SILENT_SECONDS = 8 * STORE_SECONDS
+_CANCEL_SECONDS = 30
+_LISTED = 50
+_INTERNAL = ("mosaic", "attempt", "refused")
+
+
+def _index() -> Path:
+    """Where this user notes, for each submitted job, where its status is stored."""
+    return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), "dvq", "jobs")
+
+
+def remember(record: Record, scheduler: str) -> None:
+    if record["location"]:
+        with suppress(OSError):  # With no home to write in, the status file can still be named.
+            _index().mkdir(parents=True, exist_ok=True)
+            note = {"location": record["location"], "scheduler": scheduler}
+            (_index() / record["id"]).write_text(json.dumps(note))
+
+
+def _notes() -> dict[str, dict[str, str]]:
+    """By job id, the latest first."""
+    notes = {}
+    with suppress(OSError):
+        for path in sorted(_index().iterdir(), key=os.path.getmtime, reverse=True):
+            with suppress(ValueError):
+                notes[path.name] = json.loads(path.read_text())
+    return notes
+
+
+def _stored(location: str, forgotten: bool = False) -> Record:
+    """A status from storage. A job that its scheduler has `forgotten` is not running, whatever it says."""
+    record = read_status(location)
+    if record["state"] in ACTIVE and (forgotten or time.time() > record["updated"] + _SILENT_SECONDS):
+        cause = "its scheduler was restarted" if forgotten else "it has stopped reporting"
+        record |= {"state": "interrupted", "error": cause, "seconds_left": None, "vectors_per_second": None}
+    return record
+
+
+@contextmanager
+def _reached(scheduler: str | None, id: str | None) -> Iterator["DaskCluster | None"]:
+    """The cluster, if there is one. One that is gone is no error for a job whose status is stored."""
+    cluster = None
+    if scheduler is not None or current_client() is not None:
+        from dvq.engine.remote import reach
+
+        try:
+            cluster = reach(scheduler)
+        except InputError as error:
+            if id not in _notes():
+                raise
+            warnings.warn(f"{error} This status is from storage.", DvqWarning, stacklevel=1)
+    try:
+        yield cluster
+    finally:
+        if cluster:
+            cluster.close()
+
+
+def _all(cluster: "DaskCluster | None") -> list[Record]:
+    found = {record["id"]: record for record in cluster.ask("jobs")} if cluster else {}
+    notes = [(id, n) for id, n in _notes().items() if cluster is None or n["scheduler"] == cluster.address]
+    for id, note in notes[:_LISTED]:
+        if id not in found:
+            with suppress(InputError):  # Its outputs have been deleted.
+                found[id] = _stored(note["location"], cluster is not None)
+    return sorted(found.values(), key=lambda record: -record["submitted"])
+
+
+def _one(cluster: "DaskCluster | None", id: str) -> Record:
+    if id.endswith(".json"):
+        return _stored(id)
+    if cluster and (records := cluster.ask("jobs", id=id)):
+        return dict(records[0])
+    if note := _notes().get(id):
+        return _stored(note["location"], cluster is not None and note["scheduler"] == cluster.address)
+    matches = [record for record in _all(cluster) if id and record["id"].startswith(id)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(f"{id} could be {' or '.join(record['id'] for record in matches)}")
+    where = f"on the scheduler at {cluster.address}" if cluster else "among yours: give its --scheduler"
+    raise InputError(f"there is no job {redact(id)!r} {where}")
+
+
+def _public(record: Record) -> Record:
+    return {key: value for key, value in record.items() if key not in _INTERNAL}
+
+
+@checked
+def status(id: str | None = None, *, scheduler: str | None = None) -> Any:
+    """The status of a job as a dict, or with no `id` a list of them all, the latest first.
+
+    `id` may be the start of one, or the path of a status file. With no scheduler and no current Dask client,
+    the jobs are those that this user has submitted, as storage has them.
+    """
+    with _reached(scheduler, id) as cluster:
+        return [_public(record) for record in _all(cluster)] if id is None else _public(_one(cluster, id))
+
+
+def follow(id: str, scheduler: str | None) -> Generator[Record, None, None]:
+    """A job's status, again and again, until it has ended."""
+    with _reached(scheduler, id) as cluster:
+        while True:
+            try:
+                record = _one(cluster, id)
+            except ClusterLost:
+                if id not in _notes():
+                    raise
+                cluster = None
+                continue
+            id = id if id.endswith(".json") else record["id"]
+            yield _public(record)
+            if record["state"] not in ACTIVE:
+                return
+            time.sleep(POST_SECONDS)
+
+
+@checked
+def cancel(id: str, *, scheduler: str | None = None) -> Record:
+    """Stop a job, free its memory on the workers, and return its status. Its checkpoint is kept."""
+    from dvq.engine.remote import reach
+
+    with closing(reach(scheduler or _notes().get(id, {}).get("scheduler"))) as cluster:
+        id = _one(cluster, id)["id"]
+        deadline = time.monotonic() + _CANCEL_SECONDS
+        cluster.ask("cancel", id=id)
+        while (record := _one(cluster, id))["state"] in ACTIVE:
+            if time.monotonic() > deadline:
+                warnings.warn(f"{id} will stop when its current work ends", DvqWarning, stacklevel=1)
+                break
+            time.sleep(0.1)
+    return _public(record)
