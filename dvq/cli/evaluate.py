@@ -1,0 +1,35 @@
+from typing import Any
+
+import click
+
+import dvq
+from dvq.cli import options
+
+_METHODS = click.Choice(["cascade", "additive", "pocs", "idct"])
+
+
+@click.command()
+@click.argument("pictures", nargs=-1, required=True)
+@options.model("A quantizer or a JPEG decoder; repeat to compare several.", required=False, multiple=True)
+@click.option("--report", metavar="DIR", help="Also write DIR/index.html, a page with curves and pictures.")
+@options.as_json
+@click.option("--grey", is_flag=True, help="Make the pictures grey first.")
+@click.option("--crop", metavar="WxH", help="Keep only the top left of each picture.")
+@click.option("--measure", multiple=True, metavar="NAME[:key=value,...]", help="Encode under this measure.")
+@click.option("--coding", metavar="NAME", help="How indices are stored, as for `dvq encode`.")
+@click.option("--method", type=_METHODS, multiple=True, help="JPEG: how to restore; repeat to compare.")
+@click.option("--quality", type=int, multiple=True, metavar="Q", help="JPEG: libjpeg's quality; repeatable.")
+@click.option("--like", metavar="FILE.jpg", help="JPEG: compress with the tables and sampling of this file.")
+@click.option("--table", metavar="FILE", help="JPEG: compress with these 64 or 128 steps.")
+@click.option("--scale", type=float, multiple=True, metavar="Q", help="JPEG: on the AC steps; repeatable.")
+@click.option("--scale-per", type=click.Choice(["picture", "block"]), help="JPEG: what draws a scale.")
+@options.overwrite
+@options.cluster
+def command(as_json: bool, **arguments: Any) -> None:
+    """Measure the rate and the errors of models on PICTURES.
+
+    PICTURES are files, folders or a store. A quantizer codes them. For a decoder they are compressed as JPEG
+    and restored; with --method or --quality and no -m, by the decoders that come with dvq.
+    """
+    result = dvq.evaluate(**options.given(arguments))
+    options.show(result.as_dict() if as_json else result, as_json)

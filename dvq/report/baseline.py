@@ -1,0 +1,55 @@
+"""Baseline JPEG, as the yardstick beside which models are drawn."""
+
+import io
+from bisect import bisect_left
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from dvq.data.base import PictureSource
+from dvq.report.metrics import psnr, ssim
+from dvq.report.results import Row
+
+QUALITIES = (1, 5, 8, 12, 20, 30, 50, 75, 90, 97)
+LONGEST_SIDE = 65500
+
+
+def _compress(picture: NDArray, quality: int, optimize: bool) -> bytes:
+    if picture.dtype != np.uint8:
+        picture = np.rint(picture / np.float32(257)).astype(np.uint8)
+    image = Image.fromarray(picture[..., 0] if picture.shape[2] == 1 else picture)
+    image.save(file := io.BytesIO(), "JPEG", quality=quality, optimize=optimize)
+    return file.getvalue()
+
+
+def through_jpeg(picture: NDArray, quality: int, optimize: bool = True) -> tuple[NDArray, float]:
+    """libjpeg's decode of a picture (h, w, channels), at the picture's depth, and the file's rate."""
+    data = _compress(picture, quality, optimize)
+    decoded = np.atleast_3d(np.asarray(Image.open(io.BytesIO(data)))).astype(picture.dtype)
+    return decoded * (np.iinfo(picture.dtype).max // 255), 8 * len(data) / picture[..., 0].size
+
+
+def quality_at(picture: NDArray, bpp: float) -> int:
+    """The lowest quality whose file has at least this rate, or else 100."""
+    size = bpp * picture[..., 0].size / 8
+    return 1 + bisect_left(range(1, 100), size, key=lambda quality: len(_compress(picture, quality, True)))
+
+
+def ladder(source: PictureSource, number: int, optimize: bool) -> list[Row]:
+    """A picture's figures at each of `QUALITIES`."""
+    picture, rows = source.read(number), []
+    for quality in QUALITIES:
+        decoded, bpp = through_jpeg(picture, quality, optimize)
+        row = {"height": picture.shape[0], "width": picture.shape[1], "bpp": bpp}
+        rows.append(row | {"psnr": psnr(picture, decoded), "ssim": ssim(picture, decoded)})
+    return rows
+
+
+def psnr_at(curve: Sequence[Row], bpp: float | None) -> float | None:
+    """JPEG's PSNR at a rate, interpolated in the rate's logarithm; None where its curve does not reach."""
+    rates, values = np.array(sorted((row["bpp"], row["psnr"]) for row in curve)).reshape(-1, 2).T
+    if bpp is None or not len(rates) or not rates[0] <= bpp <= rates[-1] or not np.isfinite(values).all():
+        return None
+    return float(np.interp(np.log(bpp), np.log(rates), values))

@@ -1,0 +1,127 @@
+"""The charts of a report, as SVG. They name models by their numbers, so no text of the user's is in them."""
+
+import base64
+import io
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+from dvq.report.results import Row
+
+# Dark enough for white numerals, and distinct under the common kinds of colour blindness.
+COLOURS = ("#1565c0", "#c75000", "#00796b", "#a1379b", "#7a5c00", "#455a64", "#b71c3c", "#4a3fb5")
+_GREY = "#7d8590"
+_STYLE: Any = {
+    "font.size": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": _GREY,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e8eaed",
+    "xtick.color": "#4b535d",
+    "ytick.color": "#4b535d",
+    "legend.frameon": False,
+    "text.usetex": False,
+    "svg.fonttype": "path",
+    "svg.hashsalt": "dvq",
+}
+
+
+class Point(NamedTuple):
+    """A model on a chart. Points of one colour and family are joined."""
+
+    number: int
+    family: int
+    figures: Row
+
+
+def colour(family: int) -> str:
+    return COLOURS[family % len(COLOURS)]
+
+
+@contextmanager
+def _axes(width: float, height: float) -> Iterator[Any]:
+    with matplotlib.rc_context(_STYLE):
+        yield Figure((width, height), layout="constrained").subplots()
+
+
+def _url(axes: Any) -> str:
+    axes.figure.savefig(svg := io.BytesIO(), format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
+
+
+def _log_ticks(axis: Any, low: float, high: float) -> None:
+    """Plain numbers on a logarithmic axis, about as many whatever its range."""
+    span = high / low
+    axis.set_major_locator(MaxNLocator(6) if span < 6 else LogLocator(subs=(1, 2, 5) if span < 1e3 else (1,)))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def rate_distortion(key: str, title: str, points: Sequence[Point], jpeg: Sequence[Row]) -> str:
+    """The figure `key` against the rate, of the models and of JPEG."""
+
+    def places(rows: Sequence[Row]) -> list[tuple[float, float]]:
+        return sorted((row["bpp"], row[key]) for row in rows if row["bpp"] and math.isfinite(row[key]))
+
+    ours, theirs = places([point.figures for point in points]), places(jpeg)
+    # JPEG's highest rates would squeeze the models into a corner.
+    reach = 2.5 * max((rate for rate, _ in ours), default=math.inf)
+    theirs = theirs[: max(5, sum(rate <= reach for rate, _ in theirs))]
+    with _axes(5.4, 3.7) as axes:
+        if theirs:
+            axes.plot(*zip(*theirs, strict=True), ".-", color=_GREY, label="JPEG")
+            axes.legend(loc="lower right")
+        for family in {point.family for point in points}:
+            if line := places([point.figures for point in points if point.family == family]):
+                axes.plot(*zip(*line, strict=True), "o-", color=colour(family), markersize=13)
+        for point in points:
+            for place in places([point.figures]):
+                axes.text(*place, point.number, color="white", size=8, ha="center", va="center_baseline")
+        axes.set(xlabel="bits a pixel", ylabel=title, xscale="log")
+        axes.margins(0.07)
+        _log_ticks(axes.xaxis, *axes.get_xlim())
+        return _url(axes)
+
+
+def convergence(history: Sequence[Row], family: int) -> str:
+    """The distortion after each step of a design, with the steps at which the codebook grew."""
+    values = [record["distortion"] for record in history]
+    with _axes(4.6, 3.1) as axes:
+        step, labelled = 1, -math.inf
+        for size, group in groupby(history, lambda record: record.get("codewords")):
+            part = [record["distortion"] for record in group]
+            axes.plot(range(step, step + len(part)), part, ".-", color=colour(family), markersize=3)
+            if size is not None and step - labelled >= len(values) / 16:
+                place, labelled = (step, part[0]), step
+                axes.annotate(f"{size:,}", place, (2, 4), textcoords="offset points", size=8, color="#4b535d")
+            step += len(part)
+        axes.set(xlabel="step", ylabel="distortion")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.margins(0.05, 0.1)
+        if min(values) > 0:
+            axes.set_yscale("log")
+            _log_ticks(axes.yaxis, *axes.get_ylim())
+        return _url(axes)
+
+
+def stages(history: Sequence[Row], family: int) -> str:
+    """What each stage of a decoder gained on its training set, over the plain decode of the same plane."""
+    with _axes(4.6, 3.1) as axes:
+        planes = groupby(history, lambda record: record["stage"].split()[0])
+        for (plane, records), style in zip(planes, ("o-", "s--"), strict=False):
+            errors = [max(record["distortion"], 1e-12) for record in records]
+            gains = [10 * math.log10(errors[0] / error) for error in errors]
+            axes.plot(gains, style, color=colour(family), markersize=4, label=plane)
+        axes.set(xlabel="stage or cycle", ylabel="gain in training (dB)")
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        axes.legend(loc="lower right")
+        return _url(axes)

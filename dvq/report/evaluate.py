@@ -1,0 +1,118 @@
+"""Measure models on pictures."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+from dvq.checked import checked
+from dvq.data.base import PictureSource
+from dvq.data.blocks import parse_size
+from dvq.data.locations import Location, join, redact, suffix
+from dvq.data.model import Model, load
+from dvq.data.sources import open_source
+from dvq.data.storage import check_output, write_bytes
+from dvq.engine import connect
+from dvq.errors import InputError
+from dvq.report.results import Evaluation
+
+
+@checked
+def evaluate(
+    pictures: Any,
+    model: Any = None,
+    *,
+    report: Location | None = None,
+    grey: bool = False,
+    crop: Any = None,
+    measure: Any = None,
+    coding: Literal["entropy", "fixed"] | None = None,
+    method: str | list[str] | None = None,
+    quality: int | list[int] | None = None,
+    like: Any = None,
+    table: Any = None,
+    scale: float | list[float] | None = None,
+    scale_per: str | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    overwrite: bool = False,
+) -> Evaluation:
+    """The rate and the errors of a model, or of a list of them side by side, on files, folders or a store.
+
+    A quantizer codes each picture under `measure` and `coding`. For a decoder, each is compressed as JPEG
+    by `quality`, `like` or `table` and by `scale`, and restored by `method`; without a model, the shipped
+    decoders are measured. `report` is a folder for an HTML page. docs/evaluate.md describes the figures.
+    """
+    for_quantizers = _given(measure=measure, coding=coding)
+    for_decoders = _given(
+        method=method, quality=quality, like=like, table=table, scale=scale, scale_per=scale_per
+    )
+    check_evaluate(model=model, crop=crop, **for_quantizers, **for_decoders)
+    page = None if report is None else _page_in(report, overwrite)
+    models = _open(model)
+    kind = _kind(models)
+    if stray := for_decoders if kind == "quantizer" else for_quantizers:
+        raise InputError(f"{next(iter(stray))} does not apply to a {kind}")
+    source = open_source(pictures, grey, None if crop is None else parse_size(crop, "crop"))
+    if not isinstance(source, PictureSource):
+        raise InputError("evaluate takes pictures, and the data is vectors: `assign` labels those")
+    prepare, run = _runners(kind)
+    candidates = prepare(models, **for_quantizers, **for_decoders)
+    with connect(scheduler, workers, dashboard=False) as cluster:
+        cluster.require(source.locations)
+        result = Evaluation(kind, run(source, candidates, cluster), page and redact(page))
+        if page is not None:
+            from dvq.report.page import render
+
+            write_bytes(page, render(result, source, candidates, cluster).encode(), overwrite)
+    return result
+
+
+def check_evaluate(model: Any, crop: Any, **settings: Any) -> None:
+    """The refusals that need no data."""
+    if crop is not None:
+        parse_size(crop, "crop")
+    if not model and all(
+        settings.get(key) is None for key in ("method", "quality", "like", "table", "scale")
+    ):
+        raise InputError("give a model, or else a method or a quality to measure the shipped JPEG decoders")
+
+
+def _runners(kind: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """What prepares the candidates of a kind and what measures them. The other kind's kernels never load."""
+    if kind == "quantizer":
+        from dvq.report.quantizers import coders, evaluate_quantizers
+
+        return coders, evaluate_quantizers
+    from dvq.report.restorations import evaluate_restorations, restorations
+
+    return restorations, evaluate_restorations
+
+
+def _given(**settings: Any) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if value is not None}
+
+
+def _page_in(report: Location, overwrite: bool) -> Location:
+    page = report if suffix(report) in (".html", ".htm") else join(report, "index.html")
+    check_output(page, overwrite)
+    return page
+
+
+def _open(model: Any) -> list[tuple[str, Model]]:
+    """Each model with its name."""
+    given = [] if model is None else model if isinstance(model, list | tuple) else [model]
+    for each in given:
+        if not isinstance(each, Model | Location):
+            raise InputError(f"model must be a dvq.Model or the location of one, not {each!r:.80}")
+    return [
+        (f"model {each.fingerprint[:8]}", each) if isinstance(each, Model) else (redact(each), load(each))
+        for each in given
+    ]
+
+
+def _kind(models: list[tuple[str, Model]]) -> str:
+    names = {model.settings["kind"]: name for name, model in models}
+    if len(names) > 1:
+        raise InputError(
+            f"{names['quantizer']} is a quantizer and {names['decoder']} is a decoder: evaluate them apart"
+        )
+    return str(next(iter(names), "decoder"))

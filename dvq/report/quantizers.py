@@ -1,0 +1,163 @@
+"""The rate and the errors of quantizers, from the real files that they make of pictures."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.codec.files import Coding, decode, encoded
+from dvq.codec.pictures import picture_model
+from dvq.data.base import PictureSource
+from dvq.data.colour import to_grey
+from dvq.data.model import Model
+from dvq.engine import Cluster, Run
+from dvq.engine.run import Progress
+from dvq.errors import InputError
+from dvq.measures import Distortion
+from dvq.report.metrics import psnr, psnr_b, ssim
+from dvq.report.regions import borders, edges, error_within
+from dvq.report.results import Row, means
+from dvq.schemes import distortion_of, scheme_of
+
+
+@dataclass(frozen=True, eq=False)
+class Coder:
+    """A model, and how it is to encode."""
+
+    name: str
+    model: Model
+    distortion: Distortion
+    coding: Coding
+
+    def __call__(self, picture: NDArray) -> tuple[NDArray, int, NDArray]:
+        """What a picture's file decodes to, that file's size in bytes, and the symbols in it."""
+        file, symbols = encoded(picture, self.model, self.distortion, self.coding)
+        return decode(file, self.model).reshape(picture.shape), len(file), symbols
+
+
+def coders(
+    models: Sequence[tuple[str, Model]], measure: Any = None, coding: Coding = "entropy"
+) -> list[Coder]:
+    found = []
+    for name, model in models:
+        if model.layout is None:
+            raise InputError(f"{name} was trained on plain vectors, so it codes no pictures")
+        distortion = distortion_of(model, measure)
+        scheme_of(model).check_encoding(model, distortion)
+        found.append(Coder(name, model, distortion, coding))
+    return found
+
+
+class _Use(NamedTuple):
+    """How often each value of each symbol occurred, and which codewords were used, if the scheme has any."""
+
+    counts: list[Counter[int]]
+    used: NDArray | None
+
+    def joined(self, other: "_Use") -> "_Use":
+        counts = [ours + theirs for ours, theirs in zip(self.counts, other.counts, strict=True)]
+        return _Use(counts, None if self.used is None or other.used is None else self.used | other.used)
+
+    def figures(self) -> Row:
+        # Sorted, so that the sum does not depend on the order in which pictures ended.
+        shares = [np.sort(list(each.values())) / each.total() for each in self.counts]
+        entropy = float(sum(each @ np.log2(1 / each) for each in shares))
+        return {
+            "index_entropy": entropy,
+            "unused_codewords": None if self.used is None else int((~self.used).sum()),
+        }
+
+
+def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster: Cluster) -> list[Row]:
+    """A row for each coder, which holds a row for each picture."""
+    pairs = [(which, number) for which in range(len(coders)) for number in range(len(source))]
+    # Shared, so that a model travels to each worker once and not with each picture.
+    shared = cluster.submit(_same, [(coder,) for coder in coders], "model")
+    tasks = [(source.part(number, number + 1), number, shared[which]) for which, number in pairs]
+    run, rows = Run("evaluate", cluster), {}
+    uses: dict[int, _Use] = {}
+    for index, (row, use) in cluster.each(_measure, tasks):
+        rows[pairs[index]], (which, _) = row, pairs[index]
+        uses[which] = uses[which].joined(use) if which in uses else use
+        run.report(Progress("pictures", len(rows), len(tasks)))
+    return [
+        _summary(coder, [rows[which, number] for number in range(len(source))], uses[which])
+        for which, coder in enumerate(coders)
+    ]
+
+
+def _same(coder: Coder) -> Coder:
+    return coder
+
+
+def _measure(source: PictureSource, number: int, coder: Coder) -> tuple[Row, _Use]:
+    original, (model, layout) = source.read(number), picture_model(coder.model)
+    (decoded, size, symbols), (height, width, _) = coder(original), original.shape
+    use = _use(model, symbols)
+    row: dict[str, Any] = {"picture": source.names[0], "width": width, "height": height, "bytes": size}
+    row |= {"bpp": 8 * size / (height * width), "psnr": psnr(original, decoded)}
+    row |= {"ssim": ssim(original, decoded), "psnr_b": psnr_b(original, decoded, layout[:2])}
+    row["mse"], _ = error_within(original, decoded, np.ones((height, width), bool))
+    for name, region in ("edge", edges(original)), ("border", borders(layout, original.shape)):
+        row[f"{name}_mse"], row[f"{name}_psnr"] = error_within(original, decoded, region)
+    return row | use.figures(), use
+
+
+def _use(model: Model, symbols: NDArray) -> _Use:
+    """Of symbols (planes, rows, columns, s)."""
+    scheme, (_, rows, columns, count) = scheme_of(model), symbols.shape
+    tallies = (np.unique_counts(symbols[..., at]) for at in range(count))
+    counts = [Counter(dict(zip(values.tolist(), times.tolist(), strict=True))) for values, times in tallies]
+    used = np.zeros(model.codebook.shape[:-1], bool).ravel()
+    for plane in symbols:
+        if (
+            chosen := getattr(scheme, "codewords", lambda m, s, g: s[:, 0] if count == 1 else None)(
+                model, plane.reshape(-1, count), (rows, columns)
+            )
+        ) is None:
+            return _Use(counts, None)
+        used[chosen] = True
+    return _Use(counts, used)
+
+
+def _designed_for(model: Model) -> Distortion | None:
+    """The measure of a model's design; None if it holds a user's function, which is not stored."""
+    try:
+        return distortion_of(model)
+    except InputError:
+        return None
+
+
+def weight_map(coder: Coder, picture: NDArray) -> tuple[str, NDArray] | None:
+    """The measure of the design, or else of the encoding, and its weights (h, w); None if both are plain."""
+    _, layout = picture_model(coder.model)
+    for distortion in _designed_for(coder.model), coder.distortion:
+        if distortion is not None and not distortion.is_plain:
+            seen = to_grey(picture) if layout.channels == 1 else picture
+            seen = layout.pixels(seen * np.float32(layout.peak / np.iinfo(picture.dtype).max))
+            return str(distortion), distortion.weight_map(seen.repeat(layout.channels // seen.shape[2], 2))
+    return None
+
+
+def _summary(coder: Coder, rows: list[Row], use: _Use) -> Row:
+    model, layout = picture_model(coder.model)
+    return {
+        "model": coder.name,
+        "fingerprint": model.fingerprint,
+        "scheme": model.settings["scheme"],
+        "block": f"{layout.width}x{layout.height}",
+        "channels": layout.channels,
+        "design_measure": str(_designed_for(model) or "function"),
+        "measure": str(coder.distortion),
+        "coding": coder.coding,
+        "bytes": sum(row["bytes"] for row in rows),
+        **means(
+            rows, ["psnr", "ssim", "psnr_b", "mse", "edge_mse", "edge_psnr", "border_mse", "border_psnr"]
+        ),
+        **use.figures(),
+        "codewords": None if use.used is None else len(use.used),
+        "pictures": rows,
+    }

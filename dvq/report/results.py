@@ -1,0 +1,120 @@
+"""The result of an evaluation, as text and as JSON."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+from dvq.data.base import counted
+
+Row: TypeAlias = dict[str, Any]
+
+_MOST_PICTURES_PRINTED = 24
+
+
+class Column(NamedTuple):
+    key: str
+    title: str
+    unit: str
+    format: str
+    meaning: str
+
+
+QUANTIZER_COLUMNS = (
+    Column("bpp", "rate", "bpp", ".4f", "The size of the .dvq files, headers included, in bits a pixel."),
+    Column("psnr", "PSNR", "dB", ".2f", "From the squared error of all channels."),
+    Column("ssim", "SSIM", "", ".4f", "With an 11×11 Gaussian window, averaged over the channels."),
+    Column("psnr_b", "PSNR-B", "dB", ".2f", "PSNR with a penalty for steps between the model's blocks."),
+    Column("edge_psnr", "edges", "dB", ".2f", "PSNR of the tenth of the pixels with the steepest gradient."),
+    Column("border_psnr", "borders", "dB", ".2f", "PSNR of the outermost pixels of each block."),
+    Column("index_entropy", "entropy", "bits", ".2f", "Zeroth-order entropy of a block's indices."),
+    Column(
+        "unused_codewords", "unused", "codewords", ",", "Codewords that no block of these pictures chose."
+    ),
+)
+DECODER_COLUMNS = (
+    Column("bpp", "rate", "bpp", ".4f", "The size of the JPEG files, headers included, in bits a pixel."),
+    Column("plain_psnr", "plain", "PSNR", ".2f", "libjpeg's decode of the same files."),
+    Column("psnr", "restored", "PSNR", ".2f", "The decode by dvq."),
+    Column("gain", "gain", "dB", "+.2f", "Restored less plain PSNR, which pools the error of all channels."),
+    Column("plain_ssim", "plain", "SSIM", ".4f", ""),
+    Column("ssim", "restored", "SSIM", ".4f", ""),
+    Column("plain_psnr_b", "plain", "PSNR-B", ".2f", ""),
+    Column("psnr_b", "restored", "PSNR-B", ".2f", ""),
+)
+
+
+def means(rows: Sequence[Row], keys: Iterable[str]) -> Row:
+    """The rate of all the pictures together, and the mean of each other figure.
+
+    An infinite figure would hide all others, so it counts only where there is no finite one.
+    """
+    pixels = [row["width"] * row["height"] for row in rows]
+    result: Row = {"bpp": None}
+    if rows[0]["bpp"] is not None:
+        result["bpp"] = math.fsum(row["bpp"] * n for row, n in zip(rows, pixels, strict=True)) / sum(pixels)
+    for key in keys:
+        values = [row[key] for row in rows if row[key] is not None]
+        values = [value for value in values if math.isfinite(value)] or values
+        result[key] = sum(values) / len(values) if values else None
+    return result | {"exact_pictures": sum(row["psnr"] == math.inf for row in rows)}
+
+
+def cell(row: Row, column: Column) -> str:
+    return "-" if row[column.key] is None else format(row[column.key], column.format)
+
+
+def printable(name: str) -> str:
+    """A file's name, with escapes for what would break a line or cannot be encoded."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+
+
+def finite(value: Any) -> Any:
+    """With None for each infinite number, which JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """`models` has a dict of figures for each model, whose "pictures" has one for each picture.
+
+    docs/evaluate.md names the keys.
+    """
+
+    kind: str  # "quantizer" or "decoder"
+    models: list[Row]
+    report: str | None = None  # where the page is
+
+    def as_dict(self) -> Row:
+        """What `--json` prints. An infinite PSNR is None."""
+        return {"kind": self.kind, "models": finite(self.models), "report": self.report}
+
+    def __repr__(self) -> str:
+        first, count = self.models[0], len(self.models[0]["pictures"])
+        if len(self.models) == 1 and count <= _MOST_PICTURES_PRINTED:
+            rows = [(row["picture"], row) for row in first["pictures"]] + [("all", first)] * (count > 1)
+            lines = [printable(first["model"]), *_table("picture", rows, columns(self.kind))]
+        else:
+            subject = counted(count, "picture") if count > 1 else printable(first["pictures"][0]["picture"])
+            lines = [
+                subject,
+                *_table("model", [(row["model"], row) for row in self.models], columns(self.kind)),
+            ]
+        if any(0 < row["exact_pictures"] < count for row in self.models):
+            lines.append("Mean PSNRs leave out the pictures that came back exactly.")
+        return "\n".join(lines + [f"report: {self.report}"] * (self.report is not None))
+
+
+def columns(kind: str) -> Sequence[Column]:
+    return QUANTIZER_COLUMNS if kind == "quantizer" else DECODER_COLUMNS
+
+
+def _table(subject: str, rows: list[tuple[str, Row]], columns: Sequence[Column]) -> list[str]:
+    lines = [["", *(column.title for column in columns)], [subject, *(column.unit for column in columns)]]
+    lines += [[printable(name), *(cell(row, column) for column in columns)] for name, row in rows]
+    first, *widths = (max(map(len, texts)) for texts in zip(*lines, strict=True))
+    return ["  ".join([name.ljust(first), *map(str.rjust, texts, widths)]).rstrip() for name, *texts in lines]

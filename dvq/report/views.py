@@ -1,0 +1,87 @@
+"""The pictures of a report, as data URLs."""
+
+import base64
+import io
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from numpy.typing import NDArray
+from PIL import Image
+
+from dvq.data.model import Model
+from dvq.engine.figures import mosaic
+
+CROP_SIDE = 64
+MOST_CODEWORDS = 1024
+_OVERVIEW_SIDE = 512
+
+
+class Window(NamedTuple):
+    """A rectangle of a picture, in pixels."""
+
+    top: int
+    left: int
+    height: int
+    width: int
+
+    def of(self, picture: NDArray) -> NDArray:
+        return picture[self.top : self.top + self.height, self.left : self.left + self.width]
+
+
+def _image(pixels: NDArray) -> Image.Image:
+    pixels = pixels if pixels.dtype == np.uint8 else np.rint(pixels / np.float32(257)).astype(np.uint8)
+    return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+
+
+def _url(image: Image.Image, kind: str, **options: int) -> str:
+    image.save(file := io.BytesIO(), kind, **options)
+    return f"data:image/{kind};base64,{base64.b64encode(file.getvalue()).decode()}"
+
+
+def exact(pixels: NDArray) -> str:
+    """Pixels (h, w, channels) without loss, apart from the low byte of 16."""
+    return _url(_image(pixels), "png")
+
+
+def overview(pixels: NDArray) -> str:
+    """A whole picture, made small, to find one's way by."""
+    (image := _image(pixels)).thumbnail((_OVERVIEW_SIDE, _OVERVIEW_SIDE))
+    return exact(pixels) if pixels.size < 1 << 15 else _url(image, "jpeg", quality=88, subsampling=0)
+
+
+def heat(shares: NDArray) -> NDArray:
+    """Values (h, w) from 0 to 1 as colours, from dark to bright."""
+    return np.asarray(colormaps["magma"](shares.astype(np.float32), bytes=True)[..., :3])
+
+
+def squared_error(original: NDArray, decoded: NDArray) -> NDArray:
+    """Of each pixel (h, w), the mean over its channels."""
+    return np.square(np.subtract(original, decoded, dtype=np.float32)).mean(axis=2)
+
+
+def windows(error: NDArray) -> Sequence[tuple[str, Window]]:
+    """Of the tiles of a picture, the one with the largest error and the one with the median."""
+    height, width = (min(CROP_SIDE, side) for side in error.shape)
+    rows, columns = error.shape[0] // height, error.shape[1] // width
+    totals = error[: rows * height, : columns * width].reshape(rows, height, columns, width).sum(axis=(1, 3))
+    order = np.argsort(-totals.ravel(), kind="stable").tolist()
+    chosen = {order[len(order) // 2]: "median error"} | {order[0]: "largest error"}
+    places = ((title, divmod(tile, columns)) for tile, title in reversed(chosen.items()))
+    return [(title, Window(row * height, column * width, height, width)) for title, (row, column) in places]
+
+
+def codebook(model: Model) -> tuple[str, bool] | None:
+    """A mosaic of the codewords, and whether zero is grey in it; None if they are not blocks."""
+    words, layout = model.codebook, model.layout
+    if layout is None or words.shape[-1] != layout.size:
+        return None
+    # Codewords that are pixels may overshoot black a little. Differences and shapes lie around zero.
+    signed = bool(-words.min() > words.max() / 4)
+    reach = float(np.quantile(np.abs(words), 0.995)) or 1.0
+
+    def pictured(rows: NDArray) -> NDArray:
+        return (0.5 + rows / (2 * reach) if signed else rows / layout.peak).reshape(-1, *layout[:3])
+
+    return mosaic(words, pictured), signed
