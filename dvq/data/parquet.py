@@ -33,7 +33,7 @@ def _opened(location: Location) -> Iterator[Any]:
             yield pyarrow.parquet.ParquetFile(
                 file, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
             )
-        except (pyarrow.ArrowException, OSError) as error:
+        except (pyarrow.ArrowException, OSError, UnicodeError, StopIteration) as error:
             raise InputError(f"{name} is not a Parquet file, or is damaged: {redact(str(error))}") from None
 
 

@@ -12,8 +12,8 @@ import png
 import pytest
 from PIL import Image, ImageCms
 
-from dvq import ingest
-from dvq.data.pictures import read_header, read_picture
+import dvq
+from dvq.data.pictures import read_header, read_picture, write_picture
 from dvq.data.sources import open_source
 from dvq.errors import InputError
 
@@ -159,16 +159,45 @@ def test_every_orientation_shows_the_same_scene(test_data):
         assert np.abs(pixels.astype(int) - first).mean() < 8
 
 
-def test_every_readable_file_survives_a_store(test_data, tmp_path):
-    pictures = {}
-    for path in sorted((test_data / "formats").rglob("*.*")):
+@pytest.fixture(scope="module")
+def samples(test_data):
+    """The pixels of each file that the tests above accept, and the files that they refuse."""
+    paths, pictures = sorted((test_data / "formats").rglob("*.*")), {}
+    # The eight orientations hold three quarters of all the pixels, so one stands for them here.
+    paths = [path for path in paths if path.parent.name != "orientation" or path.stem.endswith("6")]
+    for path in paths:
         with contextlib.suppress(InputError):
             pictures[path] = read(path)
     assert len(pictures) > 400
-    ingest(list(pictures), tmp_path / "all.zarr")
+    return pictures, [path for path in paths if path not in pictures]
+
+
+def test_every_file_through_ingest(samples, tmp_path):
+    pictures, refused = samples
+    for path in refused:
+        with pytest.raises(InputError, match=path.name):
+            dvq.ingest(path, tmp_path / "all.zarr")
+    dvq.ingest(list(pictures), tmp_path / "all.zarr")
     stored = open_source(tmp_path / "all.zarr")
     for index, pixels in enumerate(pictures.values()):
         assert np.array_equal(stored.read(index), pixels * np.uint16(257 if pixels.dtype == np.uint8 else 1))
+
+
+def test_every_file_through_encode(samples, tmp_path):
+    """With a codeword for each level, coding loses nothing."""
+    pictures, refused = samples
+    models = {}
+    for dtype in map(np.dtype, ("u1", "u2")):
+        levels = np.arange(np.iinfo(dtype).max + 1, dtype=dtype).reshape(-1, 1)
+        write_picture(ramp := tmp_path / f"{dtype}.png", levels.reshape(16, -1))
+        models[dtype] = dvq.train(ramp, k=len(levels), block=1, init=levels, max_iter=1, tol=0, workers=1)
+    for path in refused:
+        with pytest.raises(InputError, match=path.name):
+            dvq.encode(path, models[np.dtype("u1")])
+    for path, pixels in pictures.items():
+        model = models[pixels.dtype]
+        decoded = dvq.decode(dvq.encode(path, model, coding="fixed"), model)
+        assert decoded.dtype == pixels.dtype and np.array_equal(np.atleast_3d(decoded), pixels), path
 
 
 def test_vector_files(test_data):
