@@ -17,6 +17,8 @@ _HOMES = {
     "load": "dvq.data.model",
     "train": "dvq.schemes.train",
     "evaluate": "dvq.report.evaluate",
+    "export": "dvq.report.export",
+    "info": "dvq.report.info",
     "ingest": "dvq.engine.ingest",
     "restore": "dvq.jpeg.restore",
     "run": "dvq.jobs.runner",
