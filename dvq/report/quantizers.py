@@ -131,6 +131,10 @@ def _designed_for(model: Model) -> Distortion | None:
         return None
 
 
+def design_measure(model: Model) -> str:
+    return str(_designed_for(model) or " + ".join(each["name"] for each in model.settings["measure"]))
+
+
 def weight_map(coder: Coder, picture: NDArray) -> tuple[str, NDArray] | None:
     """The measure of the design, or else of the encoding, and its weights (h, w); None if both are plain."""
     _, layout = picture_model(coder.model)
@@ -150,7 +154,7 @@ def _summary(coder: Coder, rows: list[Row], use: _Use) -> Row:
         "scheme": model.settings["scheme"],
         "block": f"{layout.width}x{layout.height}",
         "channels": layout.channels,
-        "design_measure": str(_designed_for(model) or "function"),
+        "design_measure": design_measure(model),
         "measure": str(coder.distortion),
         "coding": coder.coding,
         "bytes": sum(row["bytes"] for row in rows),
