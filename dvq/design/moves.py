@@ -9,6 +9,9 @@ from dvq.kernels.moves import find_neighbours, sum_halves, transfer
 from dvq.kernels.vectors import frozen
 
 _BISECT_ROUNDS = 3
+_NEAR = 8
+_WORTHWHILE = 0.1  # times the mean gain: a lesser split waits until the greater ones have been split again
+_FAR = 16  # times a cell's mean error
 
 
 def neighbours(codebook: NDArray, count: int) -> NDArray:
@@ -28,6 +31,23 @@ def _ward(mass: NDArray, other_mass: NDArray, gap: NDArray) -> NDArray:
     return np.asarray((mass * (other_mass / np.where(both > 0, both, 1)) * gap * gap).sum(axis=-1))
 
 
+def _bisect(
+    sample: Sample, places: NDArray, origins: NDArray, normals: NDArray, rounds: int
+) -> tuple[NDArray, NDArray]:
+    """Two-means in m cells, from a plane through each: the gains (m,), and the halves' centroids (m, 2, d).
+
+    `places` gives each row's cell, or -1.
+    """
+    members, (m, d) = np.flatnonzero(places >= 0), origins.shape
+    places = places[members]
+    for _ in range(rounds):
+        mass, pull = np.zeros(2 * m), np.zeros((2 * m, d))
+        sum_halves(sample.rows, sample.weights, members, places, origins, normals, mass, pull)
+        halves = origins[:, None] + (pull / np.where(mass > 0, mass, 1)[:, None]).reshape(m, 2, d)
+        origins, normals = (halves[:, 0] + halves[:, 1]) / 2, halves[:, 1] - halves[:, 0]
+    return _ward(mass[::2, None], mass[1::2, None], normals), halves
+
+
 def split(sample: Sample, codebook: NDArray, count: int, rng: np.random.Generator | None = None) -> NDArray:
     """Up to `count` more codewords, from two-means in the cells that gain most. `rng` varies the choice."""
     cells, labels = sample.cells(codebook), sample.labels(codebook)
@@ -36,18 +56,20 @@ def split(sample: Sample, codebook: NDArray, count: int, rng: np.random.Generato
     tried = np.argsort(-cells.error * luck, kind="stable")[: 2 * count + 8]
     places = np.full(len(codebook), -1, np.int32)
     places[tried] = np.arange(len(tried))
-    members = np.flatnonzero((places := places[labels]) >= 0)
-    places, origins = places[members], centroids[tried]
+    origins = centroids[tried]
     normals = cells.far[tried] - origins
-    for _ in range(_BISECT_ROUNDS):
-        mass, pull = np.zeros(2 * len(tried)), np.zeros((2 * len(tried), codebook.shape[1]))
-        sum_halves(sample.rows, sample.weights, members, places, origins, normals, mass, pull)
-        halves = origins.repeat(2, axis=0) + pull / np.where(mass > 0, mass, 1)[:, None]
-        origins, normals = (halves[::2] + halves[1::2]) / 2, halves[1::2] - halves[::2]
-    gains = _ward(mass[::2, None], mass[1::2, None], normals) * luck[tried]
-    chosen = np.argsort(-gains, kind="stable")[: min(count, np.count_nonzero(gains))]
-    centroids[tried[chosen]] = halves[2 * chosen]
-    return sample.constrain(np.concatenate([centroids, halves[2 * chosen + 1]]))
+    gains, halves = _bisect(sample, places[labels], origins, normals, _BISECT_ROUNDS)
+    # A cut through the centroid halves the bulk, and never frees a small cluster that lies far from it.
+    usual = (cells.mass[tried] * normals * normals).sum(axis=1) <= _FAR * cells.error[tried]
+    if not usual.all():
+        places[tried[usual]] = -1
+        other_gains, others = _bisect(sample, places[labels], origins + normals / 2, normals, 1)
+        halves[other_gains > gains] = others[other_gains > gains]
+        gains = np.maximum(gains, other_gains)
+    chosen = np.argsort(-gains * luck[tried], kind="stable")[:count]
+    chosen = chosen[gains[chosen] > _WORTHWHILE * gains[chosen].mean()]
+    centroids[tried[chosen]] = halves[chosen, 0]
+    return sample.constrain(np.concatenate([centroids, halves[chosen, 1]]))
 
 
 def merge(sample: Sample, codebook: NDArray, count: int) -> NDArray:
@@ -88,11 +110,8 @@ def anneal(sample: Sample, codebook: NDArray, heats: NDArray, rng: np.random.Gen
     """
     cells, labels = sample.cells(codebook), sample.labels(codebook)
     centroids, mass = cells.centroids(codebook), cells.mass[:, 0].copy()
-    near, no_weights = neighbours(centroids, NEAR), np.zeros((0, codebook.shape[1]), np.float32)
+    near, no_weights = neighbours(centroids, _NEAR), np.zeros((0, codebook.shape[1]), np.float32)
     for heat in heats:
         slack = rng.standard_exponential(len(labels)) * (heat * cells.error.sum() / len(labels))
         transfer(sample.rows, sample.weights, slack, near, labels, centroids, mass, no_weights)
     return sample.constrain(centroids)
-
-
-NEAR = 8

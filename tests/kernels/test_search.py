@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dvq.kernels.vectors import Vectors
+from tests.oracles import assert_nearest, blocks_like_a_photograph, distances
+
+KINDS = {
+    "bytes": lambda rows, rng: rows,
+    "few values": lambda rows, rng: rows // 64,
+    "float32": lambda rows, rng: (rows + rng.random(rows.shape)).astype(np.float32),
+    "noise": lambda rows, rng: rng.normal(size=rows.shape).astype(np.float32),
+    "far from zero": lambda rows, rng: 1e9 + rows * 1e-3,
+    "tiny": lambda rows, rng: rows * 1e-100,
+    "huge": lambda rows, rng: rows * 1e140,
+    "outliers": lambda rows, rng: rows * np.where(rng.random((len(rows), 1)) < 0.02, 1e12, 1.1),
+    "two distant clumps": lambda rows, rng: rows * 1e-3 + 1e6 * rng.integers(2, size=(len(rows), 1)),
+}
+
+
+@st.composite
+def problems(draw):
+    rng = np.random.default_rng(seed := draw(st.integers(0, 1 << 30)))
+    n, k = draw(st.sampled_from([1, 23, 49, 700])), draw(st.sampled_from([1, 3, 17, 130]))
+    d = draw(st.sampled_from([1, 2, 3, 7, 16, 21, 64, 170]))
+    rows = KINDS[draw(st.sampled_from(list(KINDS)))](blocks_like_a_photograph(n, d, seed), rng)
+    # Codewords that nearly coincide are what float32 cannot tell apart.
+    jitter = draw(st.sampled_from([0, 1e-9, 1e-3])) * np.ptp(rows.astype(float))
+    codebook = rows[rng.integers(n, size=k)] + jitter * rng.normal(size=(k, d))
+    weights = rng.integers(0, 3, n) * rng.random(n) if draw(st.booleans()) else None
+    by_pixel = draw(st.sampled_from([None, None, 0, 0.2]))
+    pixel_weights = None if by_pixel is None else (rng.integers(0, 9, (n, d)) + by_pixel).astype(np.float32)
+    return rows, codebook, weights, pixel_weights
+
+
+@settings(max_examples=300)
+@given(problems())
+def test_labels_equal_a_float64_brute_force_search_pruned_or_not(problem):
+    rows, codebook, weights, pixel_weights = problem
+    pruned = Vectors(rows, weights, pixel_weights)
+    labels, found = pruned.nearest(codebook)
+    assert_nearest(labels, rows, codebook, pixel_weights)
+    assert_allclose(found, distances(rows, codebook, pixel_weights).min(axis=1), rtol=1e-12)
+    assert_array_equal(Vectors(rows, weights, pixel_weights, prune=False).labels(codebook), labels)
+    pruned.labels(np.concatenate([codebook[::-1], codebook]))  # Leaves misleading hints.
+    assert_array_equal(pruned.labels(codebook), labels)
+
+
+@settings(max_examples=100)
+@given(problems())
+def test_cells_equal_their_sums(problem):
+    rows, codebook, weights, pixel_weights = problem
+    vectors = Vectors(rows, weights, pixel_weights)
+    cells, labels = vectors.cells(codebook), vectors.last_labels()
+    weights = np.ones(len(rows)) if weights is None else weights
+    full = weights[:, None] * (1 if pixel_weights is None else pixel_weights)
+    members, gaps = np.eye(len(codebook))[labels].T, rows - codebook[labels]
+    errors = (full * gaps**2).sum(axis=1)
+    assert_array_equal(cells.count, members @ (weights > 0))
+    assert_allclose(cells.mass, members @ full, rtol=1e-12)
+    assert (abs(cells.pull - members @ (full * gaps)) <= 1e-12 * (members @ abs(full * gaps))).all()
+    assert_allclose(cells.error, members @ errors, rtol=1e-12)
+    assert_allclose(cells.far_error, (members * errors).max(axis=1), rtol=1e-12)
+    for cell in np.flatnonzero(cells.far_error):
+        worst = (labels == cell) & (errors >= cells.far_error[cell] * (1 - 1e-12))
+        assert (rows[worst] == cells.far[cell]).all(axis=1).any()
+
+
+def test_the_lowest_index_wins_an_exact_tie():
+    rows = blocks_like_a_photograph(2000, 16) // 32
+    codebook = np.tile(rows[:40], (2, 1))
+    assert_array_equal(Vectors(rows).labels(codebook), distances(rows, codebook).argmin(axis=1))
+
+
+@pytest.mark.parametrize("width", [16, 64])
+def test_pruning_skips_most_codewords_of_correlated_data(width):
+    rows = blocks_like_a_photograph(20_000, width)
+    vectors = Vectors(rows)
+    for _ in range(2):
+        vectors.labels(rows[:512])
+    assert vectors.work < 0.3 * len(rows) * 512
+
+
+def test_take_returns_rows_in_the_callers_order():
+    rows, weights = blocks_like_a_photograph(500, 16), np.arange(500.0)
+    taken = Vectors(rows, weights).take(np.array([499, 3, 77]))
+    assert_array_equal(taken[0], rows[[499, 3, 77]])
+    assert_array_equal(taken[1], [499, 3, 77])
+
+
+def test_no_rows_give_empty_cells():
+    cells = Vectors(np.zeros((0, 4), np.uint8)).cells(np.ones((20, 4)))
+    assert cells.count.sum() == cells.error.sum() == 0
