@@ -49,7 +49,7 @@ class Decoder:
         return cls(model.settings, model["tables"], planes)
 
     def mismatch(self, steps: np.ndarray) -> float:
-        """How many times coarser or finer a luma table is than the nearest that this decoder was trained for."""
+        """How many times coarser or finer a luma table is than any that this decoder was trained for."""
         ratio = coarseness(steps) / coarseness(self.tables[0])
         scales, spread = self.settings["scale"], self.settings["spread"]
         return float(max(ratio / (max(scales) * spread), min(scales) / (ratio * spread), 1))

@@ -15,8 +15,22 @@ from dvq.jpeg.stages import FOLLOW, HALO, SHAPES, STAGES, Tiles, fit_lines, to_s
 
 # The stages of luma and of chroma.
 LADDERS = (
-    ("shrink-a", "cell", "blend-far", "cell", "shrink-b", "cell", "blend", "cell"),
-    ("guided", "cell", "blend", "guided", "cell", FOLLOW),
+    (
+        *("cell", "shrink", "cell", "steer", "cell", "blend", "cell"),
+        *("steer-fine", "shrink-half", "cell", "blend-between", "shrink-small", "cell"),
+    ),
+    (
+        "blend-guided",
+        "cell",
+        "steer-guided",
+        "cell",
+        "blend-guided",
+        "cell",
+        "blend",
+        "steer",
+        "cell",
+        FOLLOW,
+    ),
 )
 # The side of a piece, halo included, and the pixels sampled in it.
 _SIDES = (128, 96)

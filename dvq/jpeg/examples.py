@@ -70,7 +70,7 @@ def quantize(
 
 @dataclass(frozen=True, eq=False)
 class Augmenter:
-    """How pictures become examples. All randomness comes from the generator given, so a task can run twice."""
+    """How pictures become examples. All randomness is in the generator given, so a task can run twice."""
 
     encoder: Encoder
     augment: int

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dvq.jpeg.additive import BASIS, Codebooks
+from dvq.jpeg.additive import Codebooks, dct_basis
 from dvq.jpeg.sampling import Span
 from dvq.jpeg.tables import coarseness
-from dvq.kernels.jpeg import blend, cell, follow, shrink
+from dvq.kernels.jpeg import blend, cell, follow, shrink, steer
 from dvq.kernels.jpeg.lanes import interleave
 
 # The blocks around a tile that are computed only to give it surroundings.
@@ -44,7 +44,7 @@ class Tiles:
     def decode(
         cls, codebooks: Codebooks, indices: np.ndarray, steps: np.ndarray, guide: np.ndarray | None
     ) -> "Tiles":
-        """Start from the additive decode of `indices`, int16 (8, rows, columns, 64), with `steps`, (8, 64)."""
+        """The additive decode of `indices`, int16 (8, rows, columns, 64), with `steps`, (8, 64)."""
         planes = np.empty((8, 8 * indices.shape[1], 8 * indices.shape[2]), np.float32)
         for lane in range(8):
             codebooks.decode(indices[lane], steps[lane], level=0, out=planes[lane])
@@ -57,15 +57,22 @@ class Tiles:
         return np.array([coarseness(steps) for steps in self.steps.T], np.float32)
 
     @cached_property
+    def memory(self) -> np.ndarray:
+        """What the cell stages pass on to each other."""
+        memory = np.empty((*self.indices.shape[:3], 3, 8), np.float32)
+        cell.survey(self.indices, memory)
+        return memory
+
+    @cached_property
     def guide_contrast(self) -> np.ndarray:
         assert self.guide is not None
         return _contrast(self.guide)
 
-    def advance(self) -> tuple[np.ndarray, np.ndarray]:
-        """The pixels as they were, and the copy that now stands for them."""
+    def advance(self) -> np.ndarray:
+        """A copy that now stands for the pixels, so that a stage can add to it while it reads them."""
         np.copyto(self.spare, self.pixels)
         self.pixels, self.spare = self.spare, self.pixels
-        return self.spare, self.pixels
+        return self.pixels
 
 
 def _contrast(guide: np.ndarray) -> np.ndarray:
@@ -94,33 +101,54 @@ class Stage:
 
 
 class Shrink(Stage):
-    # A frequency shares its weights with its transpose.
-    _GROUPS = np.array([max(k) * (max(k) + 1) // 2 + min(k) for k in np.ndindex(8, 8)])
-    shape = (1, 36 * shrink.TERMS)
+    def __init__(self, *starts: int) -> None:
+        """For each row of a block, the column at which a grid starts there, or -1."""
+        self.starts, self.size = np.array(starts), len(starts)
+        # A frequency shares its weights with its transpose.
+        self.groups = np.array(
+            [max(k) * (max(k) + 1) // 2 + min(k) for k in np.ndindex(self.size, self.size)]
+        )
+        self.shape = (1, (int(self.groups.max()) + 1) * shrink.TERMS)
 
-    def __init__(self, phase: int) -> None:
-        self.phase = phase
-
-    @staticmethod
-    def _sharpness(tiles: Tiles) -> np.ndarray:
+    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+        steps = tiles.steps.reshape(8, 8, 8)[:: 8 // self.size, :: 8 // self.size].reshape(-1, 8)
         # Off the grid, a frequency also gathers the noise of others.
-        return tiles.steps**-0.8 * tiles.coarseness**-0.2
+        return tiles.pixels, steps**-0.8 * tiles.coarseness**-0.2, self.starts
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
-        before, after = tiles.advance()
-        shrink.shrink(
-            before, self._sharpness(tiles), self.phase, weights.reshape(36, -1)[self._GROUPS], after
-        )
+        shrink.shrink(*self._inputs(tiles), weights.reshape(-1, shrink.TERMS)[self.groups], tiles.advance())
 
     def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(places), 36, shrink.TERMS, 8), np.float32)
-        sharpness = self._sharpness(tiles)
-        shrink.shrink_features(tiles.pixels, sharpness, self.phase, BASIS, self._GROUPS, places, out)
+        out = np.zeros((len(places), self.groups.max() + 1, shrink.TERMS, 8), np.float32)
+        shrink.shrink_features(*self._inputs(tiles), dct_basis(self.size), self.groups, places, out)
+        return _rows(out, truth - tiles.pixels, places)
+
+
+class Steer(Stage):
+    shape = (1, steer.SHAPES * steer.TERMS)
+
+    def __init__(self, sigma: float, guided: bool = False) -> None:
+        """The orientation is that within a Gaussian window of `sigma` pixels, in luma if `guided`."""
+        window = np.exp(-0.5 * (np.arange(-3, 4) / sigma) ** 2)
+        self.window, self.guided = (window / window.sum()).astype(np.float32), guided
+
+    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+        guide = tiles.guide if self.guided and tiles.guide is not None else tiles.pixels
+        field = np.empty((*guide.shape[:2], 3, 8), np.float32)
+        steer.orient(guide, self.window, 3 / tiles.coarseness**2, field)
+        return tiles.pixels, field
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        steer.steer(*self._inputs(tiles), weights.reshape(steer.SHAPES, -1), tiles.advance())
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        out = np.empty((len(places), steer.SHAPES, steer.TERMS, 8), np.float32)
+        steer.steer_features(*self._inputs(tiles), places, out)
         return _rows(out, truth - tiles.pixels, places)
 
 
 class Blend(Stage):
-    def __init__(self, reach: Sequence[tuple[int, int]], guided: bool) -> None:
+    def __init__(self, reach: Sequence[tuple[int, int]], guided: bool = False) -> None:
         """Pixels pair with those at the offsets of `reach`, mirrored and turned in every way."""
         self.guided, self.groups = guided, len(reach)
         self.shape = (1, len(reach) * blend.TERMS)
@@ -140,7 +168,7 @@ class Blend(Stage):
         return tiles.pixels, guide, contrast, 0.75 / tiles.coarseness**2, self.offsets
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
-        blend.blend(*self._inputs(tiles), weights.reshape(self.groups, -1), tiles.advance()[1])
+        blend.blend(*self._inputs(tiles), weights.reshape(self.groups, -1), tiles.advance())
 
     def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
         out = np.zeros((len(places), self.groups, blend.TERMS, 8), np.float32)
@@ -152,13 +180,13 @@ class Cell(Stage):
     shape = (64, cell.TERMS)
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
-        cell.settle(tiles.pixels, tiles.indices, tiles.steps, weights)
+        cell.settle(tiles.pixels, tiles.indices, tiles.steps, tiles.memory, weights)
 
     def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
         """Takes every block within the halo, whatever `places` are."""
         rows, columns = (count - 2 * HALO for count in tiles.indices.shape[:2])
         out = np.empty((64, cell.TERMS + 1, rows * columns, 8), np.float32)
-        cell.cell_features(tiles.pixels, tiles.indices, tiles.steps, truth, HALO, out)
+        cell.cell_features(tiles.pixels, tiles.indices, tiles.steps, tiles.memory, truth, HALO, out)
         return out
 
 
@@ -170,16 +198,19 @@ def fit_lines(tiles: Tiles, spans: Sequence[Span], weights: np.ndarray) -> np.nd
     return lines
 
 
-_NEAR = ((0, 1), (1, 1), (0, 2), (1, 2))
+_WIDE = ((0, 1), (1, 1), (0, 3), (2, 2), (0, 6))
 # Models name their stages, so a stage's definition never changes under its name.
 STAGES: dict[str, Stage] = {
-    "shrink-a": Shrink(4),
-    "shrink-b": Shrink(2),
-    "shrink-c": Shrink(6),
-    "blend": Blend(_NEAR, guided=False),
-    "blend-far": Blend((*_NEAR, (0, 4)), guided=False),
-    "guided": Blend((*_NEAR, (0, 4), (3, 3)), guided=True),
     "cell": Cell(),
+    "shrink": Shrink(4, 7, 2, 5, 0, 3, 6, 1),
+    "shrink-half": Shrink(-1, 3, -1, 7, -1, 1, -1, 5),
+    "shrink-small": Shrink(2, 1, 0, 3),
+    "steer": Steer(3),
+    "steer-fine": Steer(1),
+    "steer-guided": Steer(1.2, guided=True),
+    "blend": Blend(_WIDE),
+    "blend-between": Blend(((0, 2), (1, 2), (0, 5), (4, 4))),
+    "blend-guided": Blend(_WIDE, guided=True),
 }
 FOLLOW = "follow"
 SHAPES = {name: stage.shape for name, stage in STAGES.items()} | {FOLLOW: (1, follow.TERMS)}

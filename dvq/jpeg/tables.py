@@ -69,10 +69,8 @@ class Encoder:
     scale_per: str = "picture"
 
 
-def choose_encoder(
-    quality: int | None, like: Any, table: Any, scale: float | Sequence[float], scale_per: str
-) -> Encoder:
-    """Check the arguments that `train_decoder` and `evaluate` share. With none, the quality is 75."""
+def check_encoder(quality: Any, like: Any, table: Any, scale: Any, scale_per: str) -> None:
+    """Check the arguments that `train_decoder` and `evaluate` share, but open no file."""
     named = {"quality": quality, "like": like, "table": table}
     if len(given := [name for name, value in named.items() if value is not None]) > 1:
         raise InputError(f"give only one of quality, like and table, not {' and '.join(given)}")
@@ -81,12 +79,19 @@ def choose_encoder(
         raise InputError(f"scale must be one or more numbers from 0.01 to 100, not {scale!r}")
     if scale_per not in ("picture", "block"):
         raise InputError(f"scale_per must be picture or block, not {scale_per!r}")
+
+
+def choose_encoder(
+    quality: int | None, like: Any, table: Any, scale: float | Sequence[float], scale_per: str
+) -> Encoder:
+    """The encoder that these arguments name. With none of the first three, the quality is 75."""
+    check_encoder(quality, like, table, scale, scale_per)
     subsampling = (2, 2)
     if like is not None:
         tables, subsampling = _tables_of(like)
     else:
         tables = quality_tables(75 if quality is None else quality) if table is None else _read_tables(table)
-    return Encoder(tables, subsampling, tuple(scales.tolist()), scale_per)
+    return Encoder(tables, subsampling, tuple(_numbers(scale, "scale").tolist()), scale_per)
 
 
 def _numbers(value: Any, name: str) -> np.ndarray:

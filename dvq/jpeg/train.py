@@ -23,7 +23,7 @@ from dvq.jpeg.decoder import KINDS, Decoder
 from dvq.jpeg.design_additive import additive_sums, solve_additive
 from dvq.jpeg.design_cascade import LADDERS, cut_pieces, solve_stage, stage_sums
 from dvq.jpeg.examples import Augmenter, Sums, to_bytes
-from dvq.jpeg.tables import choose_encoder
+from dvq.jpeg.tables import check_encoder, choose_encoder
 
 _PARTITION_PIXELS = 1 << 22
 # Of span² × levels. At this limit the largest system has 10,720 unknowns, and takes 0.9 GB.
@@ -86,14 +86,8 @@ def train_decoder(
     grey
         Make the pictures grey, and learn luma only.
     """
+    check_train_decoder(**locals())
     encoder = choose_encoder(quality, like, table, scale, scale_per)
-    if span_of(support) ** 2 * levels > _MOST_SQUARES:
-        most = _MOST_SQUARES // span_of(support) ** 2
-        raise InputError(f"with a support of {support}, levels can be at most {most}, not {levels}")
-    if method == "cascade" and scale_per == "block":
-        raise InputError("a scale for each block needs the method additive: no JPEG file has one")
-    if drawings and not augment:
-        raise InputError("drawings replace varied copies, so augment must be at least 1")
     if output is not None:
         check_output(output, overwrite)
     source = open_source(data, grey)
@@ -118,7 +112,10 @@ def train_decoder(
     def identity() -> dict[str, Any]:
         return settings | {"tables": encoder.tables.tolist(), "data": source.fingerprint}
 
-    with connect(scheduler, workers) as cluster, open_run("train-decoder", cluster, output, identity) as run:
+    with (
+        connect(scheduler, workers) as cluster,
+        open_run("train-decoder", cluster, output, identity, overwrite) as run,
+    ):
         cluster.require(source.locations)
         with Dataset(cluster, _partitions(source)) as dataset:
             planes = _Design(run, dataset, augmenter, settings, 1 + (source.shapes[:, 2] > 1).any()).planes()
@@ -126,6 +123,19 @@ def train_decoder(
         if output is not None:
             model.save(output, overwrite)
     return model
+
+
+def check_train_decoder(
+    *, method: str, support: int, levels: int, scale_per: str, augment: int, drawings: float, **others: Any
+) -> None:
+    """The refusals that need no file."""
+    check_encoder(others["quality"], others["like"], others["table"], others["scale"], scale_per)
+    if levels > (most := _MOST_SQUARES // span_of(support) ** 2):
+        raise InputError(f"with a support of {support}, levels can be at most {most}, not {levels}")
+    if method == "cascade" and scale_per == "block":
+        raise InputError("a scale for each block needs the method additive: no JPEG file has one")
+    if drawings and not augment:
+        raise InputError("drawings replace varied copies, so augment must be at least 1")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,8 @@
 """Additive vector decoding, and the sums from which its code vectors are solved.
 
 A block addresses one *entry* in each of `CODEBOOKS` codebooks: 63 by its AC indices, and four by how far the
-DC index of each neighbour lies from its own. Entry ``codebook * levels + min(|index|, levels) - 1`` is weighted
-by the index's sign times its quantizer step. Index 0 addresses nothing.
+DC index of each neighbour lies from its own. Entry ``codebook * levels + min(|index|, levels) - 1`` is
+weighted by the index's sign times its quantizer step. Index 0 addresses nothing.
 
 A code vector is stored as span × span squares of 8×8, centred on its block.
 """
@@ -121,8 +121,8 @@ def sum_equations(
     """Add one plane, times `importance`, to the normal equations of the code vectors.
 
     `error` is what the inverse DCT leaves, float32, with 4 * (span - 1) zeros around it. `moments`, float64
-    (entries, 8 * span, 8 * span), sums the error under each entry. `pairs`, float64 (offsets, entries, entries),
-    sums the weights of an entry times those in the block (down, across) from it, at offset
+    (entries, 8 * span, 8 * span), sums the error under each entry. `pairs`, float64 (offsets, entries,
+    entries), sums the weights of an entry times those in the block (down, across) from it, at offset
     ``down * (2 * span - 1) + across``; the negative offsets are their transposes.
     """
     rows, columns, _ = indices.shape

@@ -80,7 +80,7 @@ def blend(
                     _column(guide, first - 8, offset, stride),
                     _column(guide, first, offset, stride),
                 )
-                # Two loops, since one chain of divisions and polynomial is too long for iterations to overlap.
+                # Two loops: one chain of divisions and polynomial is too long for iterations to overlap.
                 for at in range(first, last, 8):
                     right, to = _column(guide, at + 8, offset, stride), 4 * (at - first)
                     difference = load8(stack, at + offset) - load8(stack, at)

@@ -17,10 +17,10 @@ TERMS = 10
 def fit_lines(
     stack: np.ndarray, guide: np.ndarray, blurred: np.ndarray, weights: np.ndarray, lines: np.ndarray
 ) -> None:
-    """Write the offsets and the slopes into `lines`, float32 (2, height, width, 8), but for its outer samples.
+    """Write the offsets and the slopes into `lines`, float32 (2, height, width, 8), but for its rim.
 
-    `guide` is luma, subsampled like `stack`. `blurred`, float32 (2, 8), is 1 where a tile was subsampled across,
-    and then down, and else 0. `weights` is float32 (1, TERMS); with zeros, each line is level at its sample.
+    `guide` is luma, subsampled like `stack`. `blurred`, float32 (2, 8), is 1 where a tile was subsampled
+    across, and then down. `weights` is float32 (1, TERMS); with zeros, each line is level at its sample.
     """
     height, width, _ = stack.shape
     stride, across, down = 8 * width, load8(blurred, 0), load8(blurred, 8)
