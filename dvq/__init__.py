@@ -29,6 +29,7 @@ _HOMES = {
     "restore_files": "dvq.jpeg.files",
     "train_decoder": "dvq.jpeg.train",
     "transforms": "dvq.transforms",
+    "window_snr": "dvq.transforms",
 }
 __all__ = list(_HOMES)
 

@@ -5,7 +5,7 @@ For blocks in two dimensions, take `np.kron` of two covariances, two windows or 
 """
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,7 +38,7 @@ _Correlation = Annotated[float, Field(gt=-1, lt=1)]
 
 
 @checked
-def window(size: _Size, p: _Depth) -> Any:
+def window(size: _Size, p: _Depth) -> NDArray:
     """The pre-emphasis window: (p − ½) / (i − ½) on the p samples at each end, and 1 between."""
     if p > (deepest := (size + 1) // 2):
         raise InputError(f"p must be at most {deepest} for a window of {size} samples, not {p:g}")
@@ -54,7 +54,7 @@ def window_depth(
 
 
 @checked
-def markov_covariance(size: _Size, rho: _Correlation) -> Any:
+def markov_covariance(size: _Size, rho: _Correlation) -> NDArray:
     """The covariance rho^|i − j| of a first-order Markov source."""
     return rho ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
 
@@ -69,7 +69,7 @@ def klt(signal: Any) -> tuple[NDArray, NDArray]:
 
 
 @checked
-def dct(size: _Size) -> Any:
+def dct(size: _Size) -> NDArray:
     """The orthonormal DCT-II."""
     import scipy.fft
 
@@ -77,7 +77,7 @@ def dct(size: _Size) -> Any:
 
 
 @checked
-def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) -> Any:
+def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) -> NDArray:
     """The full tree of Daubechies filters of 2 · `order` taps, over a block that repeats; low bands first."""
     import pywt
 
@@ -97,7 +97,7 @@ def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) ->
 
 
 @checked
-def noise_covariance(signal: Any, rate: _Rate, window: Any = None) -> Any:
+def noise_covariance(signal: Any, rate: _Rate, window: Any = None) -> NDArray:
     """The noise of an ideal coder with `rate` bits a sample: reverse water-filling in the windowed KLT."""
     signal = _covariance(signal, "signal")
     scale = _scale(window, len(signal))
@@ -133,14 +133,21 @@ def snr3(signal: Any, noise: Any) -> float:
     return float(10 / math.log(10) * (logs[0] - logs[1]) / len(signal))
 
 
+class _Ratios(NamedTuple):
+    snr1: float
+    snr2: float
+    snr3: float
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name.upper()} {value:.1f} dB" for name, value in self._asdict().items())
+
+
 @checked
-def window_snr(
-    size: _Size = 16, rho: _Correlation = 0.95, p: _Depth = 4, rate: _Rate = 0.5
-) -> dict[str, float]:
+def window_snr(size: _Size = 16, rho: _Correlation = 0.95, p: _Depth = 4, rate: _Rate = 0.5) -> _Ratios:
     """SNR1, SNR2 and SNR3 of a Markov source under a window of depth p; p = 1 is no window."""
     signal, weights = markov_covariance(size, rho), window(size, p)
     noise = noise_covariance(signal, rate, weights)
-    return {"snr1": snr1(signal, noise, weights), "snr2": snr2(signal, noise), "snr3": snr3(signal, noise)}
+    return _Ratios(snr1(signal, noise, weights), snr2(signal, noise), snr3(signal, noise))
 
 
 def _numbers(values: Any, name: str) -> NDArray:

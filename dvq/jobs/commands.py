@@ -27,6 +27,7 @@ COMMANDS = {
     "train-decoder": Command("train_decoder", design=True),
     "restore": Command("restore_files", needs_output=False, fills_folder=True),
     "info": Command("info", None, needs_output=False),
+    "window-snr": Command("window_snr", None, needs_output=False),
 }
 
 # The arguments whose strings are files to read, and those whose strings may also be words.

@@ -12,7 +12,7 @@ transforms = dvq.transforms
 
 @pytest.mark.parametrize(("p", "table"), [(1, [11.8, 11.8, 3.0]), (4, [15.4, 9.6, 3.0])])
 def test_kitajimas_table(p, table):
-    assert [round(value, 1) for value in transforms.window_snr(16, 0.95, p, 0.5).values()] == table
+    assert [round(value, 1) for value in transforms.window_snr(16, 0.95, p, 0.5)] == table
 
 
 def test_the_window_moves_noise_from_the_ends_to_the_middle():
