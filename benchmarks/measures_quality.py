@@ -1,0 +1,147 @@
+"""What each measure gains and loses, and the papers' experiments: the untimed tables of docs/measures.md.
+
+Usage: python benchmarks/measures_quality.py [DATA] [TABLE...]
+"""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from tables import publish, table
+
+import dvq
+from dvq.data.blocks import Layout
+from dvq.data.pictures import read_picture
+from dvq.report.metrics import psnr, psnr_b
+from dvq.report.regions import borders, edges
+
+PAGE = "measures.md"
+# Each measure, and the column of the error that it aims at.
+AIMS = {
+    "activity": "busy blocks",
+    "activity:kind=geometric": "busy blocks",
+    "activity:kind=continuous": "busy blocks",
+    "boundary": "borders",
+    "window": "borders",
+    "vddm:alpha=0.8": "pattern",
+    "vddm:alpha=0.6": "pattern",
+    "edge": "edges",
+    "brightness": "brightness",
+}
+LEE = {4: (22.27, 22.27), 16: (25.25, 25.29), 64: (27.10, 27.13), 128: (27.98, 28.01)}
+LEE |= {256: (28.72, 28.74), 512: (29.25, 29.28)}
+QUESNEL = {2: 18.69, 4: 22.38, 8: 24.73, 16: 26.21, 32: 27.47, 64: 28.56, 128: 29.68, 256: 30.66}
+
+
+def coded(picture: NDArray, model: dvq.Model, measure: str | None = None) -> NDArray:
+    file = dvq.encode(picture, model, measure=measure, coding="fixed")
+    return dvq.decode(file, model).reshape(picture.shape)
+
+
+def errors(original: NDArray, decoded: NDArray, layout: Layout) -> dict[str, float]:
+    """Mean squared errors of a grey picture."""
+    error = decoded.astype(float) - original
+    blocks, spread = layout.cut(error), layout.cut(original).std(axis=1)
+    steps = [np.diff(error, axis=axis).swapaxes(0, axis)[n - 1 :: n] for axis, n in enumerate(layout[:2])]
+    seen = [np.cbrt(np.maximum(np.square(x, dtype=float) - 100, 0)) for x in (original, decoded)]
+    return {
+        "all pixels": np.mean(error**2),
+        "busy blocks": np.mean(blocks[spread >= np.quantile(spread, 0.75)] ** 2),
+        "borders": np.mean(error[borders(layout, error.shape)] ** 2),
+        "steps": np.mean([np.mean(step**2) for step in steps]),
+        "pattern": blocks.var(axis=1).mean(),
+        "edges": np.mean(error[edges(original)] ** 2),
+        "brightness": np.mean((seen[0] - seen[1]) ** 2),
+    }
+
+
+def aims(data: Path) -> None:
+    pictures = [read_picture(path) for path in sorted((data / "classic").iterdir())]
+    for side, k in (4, 256), (8, 1024):
+        found = {}
+        for measure in ["mse", *AIMS]:
+            model = dvq.train(data / "train/cid22", k=k, block=side, grey=True, measure=measure)
+            each = [errors(picture, coded(picture, model), Layout(side, side)) for picture in pictures]
+            found[measure] = np.array([list(row.values()) for row in each])
+        rows, columns = [], list(each[0])
+        for measure, aim in AIMS.items():
+            ratios = found[measure] / found["mse"]
+            cells = [f"{100 * (ratio - 1):+.1f}" for ratio in np.exp(np.log(ratios).mean(axis=0))]
+            at = columns.index(aim)
+            cells[at] = f"**{cells[at]}**"
+            rows.append([f"`{measure}`", *cells, f"{(ratios[:, at] < 1).sum()} of {len(pictures)}"])
+        publish(PAGE, f"aims-{side}", table(["measure", *columns, "pictures that gain"], rows))
+
+
+def cosine(data: Path) -> None:
+    rows = []
+    for name, k in ("Spam", 64), ("Cloud", 16):
+        vectors = np.loadtxt(data / f"vectors/{name}.csv", delimiter=",")
+        held_out, found = vectors[1::2], []
+        for measure in "mse", "cosine":
+            centres = dvq.LBG(k, measure=measure, random_state=0).fit(vectors[::2]).cluster_centers_
+            units = [x / np.linalg.norm(x, axis=1, keepdims=True) for x in (held_out, centres)]
+            found.append(f"{1 - (units[0] @ units[1].T).max(axis=1).mean():.5f}")
+        rows.append([f"UCI {name}", k, *found])
+    publish(PAGE, "cosine", table(["vectors", "k", "`mse` design", "`cosine` design"], rows))
+
+
+def five_pictures(data: Path) -> list[Path]:
+    return [
+        data / f"classic/{name}.png" for name in ("baboon", "barbara", "goldhill", "peppers", "woman_blonde")
+    ]
+
+
+def mean_psnr(picture: NDArray, models: list[dvq.Model], measure: str | None = None) -> str:
+    return f"{np.mean([psnr(picture, coded(picture, model, measure)) for model in models]):.2f}"
+
+
+def makur(data: Path) -> None:
+    lena, rows = read_picture(data / "classic/lena.png"), []
+    papers = {"mse": 26.88, "activity:delta=2": 26.81, "boundary:delta=2.5": 26.81}
+    for measure, paper in papers.items():
+        figures = []
+        for seed in range(5):
+            model = dvq.train(five_pictures(data), k=1024, block=8, measure=measure, seed=seed)
+            decoded, shares = (
+                coded(lena, model),
+                np.unique_counts(dvq.assign(data / "classic/lena.png", model))[1] / 4096,
+            )
+            on_edges = psnr(*(x[edges(lena)] for x in (lena, decoded)))
+            figures.append([psnr(lena, decoded), on_edges, psnr_b(lena, decoded), -shares @ np.log2(shares)])
+        rows.append([f"`{measure}`", paper, *(f"{x:.2f}" for x in np.mean(figures, axis=0))])
+    publish(PAGE, "makur", table(["measure", "paper", "PSNR", "on edges", "PSNR-B", "index entropy"], rows))
+
+
+def lee(data: Path) -> None:
+    lena, rows = read_picture(data / "classic/lena.png"), []
+    for k, paper in LEE.items():
+        plain, weighted = (
+            [dvq.train(five_pictures(data), k=k, measure=measure, seed=seed) for seed in range(5)]
+            for measure in ("mse", "vddm:alpha=0.8")
+        )
+        ours = [
+            mean_psnr(lena, plain),
+            *(mean_psnr(lena, weighted, f"vddm:alpha={a}") for a in (1, 0.8, 0.6)),
+        ]
+        rows.append([k, *(f"{x:.2f}" for x in paper), *ours])
+    header = ["k", "paper: 1, 1", "paper: 0.8, 1", "1, 1", "0.8, 1", "0.8, 0.8", "0.8, 0.6"]
+    publish(PAGE, "lee", table(header, rows))
+
+
+def quesnel(data: Path) -> None:
+    path, rows = data / "classic/lena.png", [["thesis, edge + brightness", *QUESNEL.values()]]
+    lena = read_picture(path)[:480]
+    for measure in "edge + brightness", "mse":
+        models = [dvq.train(path, k=k, crop="512x480", measure=measure) for k in QUESNEL]
+        rows.append([f"`{measure}`", *(mean_psnr(lena, [model]) for model in models)])
+    publish(PAGE, "quesnel", table(["k", *QUESNEL], rows))
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else os.environ["DVQ_TEST_DATA"])
+    for experiment in quesnel, lee, makur, cosine, aims:
+        if experiment.__name__ in (sys.argv[2:] or [experiment.__name__]):
+            experiment(folder)
