@@ -1,5 +1,6 @@
 """The .dvq file: a header, a payload and a checksum. docs/coding.md describes each byte."""
 
+import os
 import struct
 import zlib
 from typing import NamedTuple
@@ -57,13 +58,15 @@ def seal(header: Header, payload: bytes) -> Coded:
 
 def name_of(file: Location | bytes) -> str:
     """What messages call a file."""
-    return "the data" if isinstance(file, bytes) else redact(file)
+    if not isinstance(file, str | os.PathLike | bytes | bytearray | memoryview):
+        raise InputError(f"a .dvq file is given by its path or its bytes, not as {type(file).__name__}")
+    return redact(file) if isinstance(file, str | os.PathLike) else "the data"
 
 
 def read_coded(file: Location | bytes) -> Coded:
     """A .dvq file whose format and checksum are right."""
     name = name_of(file)
-    if isinstance(file, bytes):
+    if not isinstance(file, str | os.PathLike):
         data = Coded(file)
     else:
         with open_file(file) as stream:

@@ -1,11 +1,12 @@
 """Pictures to .dvq files, and back."""
 
+import math
 from typing import Any, Literal
 
 from numpy.typing import NDArray
 
 from dvq.checked import checked
-from dvq.codec import fixed
+from dvq.codec import entropy, fixed
 from dvq.codec.container import Coded, Header, name_of, read_coded, seal
 from dvq.codec.pictures import as_pixels, picture_model, plane_count, quantize, reconstruct
 from dvq.data.locations import Location
@@ -69,10 +70,19 @@ def encoded(
     pixels: NDArray, model: Model, measure: Any = None, coding: Coding = "entropy"
 ) -> tuple[Coded, NDArray]:
     """The file of a picture (h, w, channels), and its symbols (planes, rows, columns, s)."""
-    symbols, (height, width, channels) = quantize(pixels, model, measure), pixels.shape
-    payload = fixed.pack(symbols.reshape(-1, symbols.shape[3]), scheme_of(model).alphabets(model))
-    header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, "fixed")
-    return seal(header, payload), symbols
+    scheme, (height, width, channels) = scheme_of(model), pixels.shape
+    if coding == "fixed" and scheme.codes_itself:
+        raise InputError(f"a {scheme.name} model has no fixed-rate coding: use entropy")
+    symbols, alphabets = quantize(pixels, model, measure), scheme.alphabets(model)
+    blocks = symbols.reshape(-1, len(alphabets))
+    if scheme.codes_itself:
+        payload = scheme.pack(model, symbols)
+    elif coding == "fixed" or len(payload := entropy.pack(model, symbols)) >= fixed.size(
+        len(blocks), alphabets
+    ):
+        coding, payload = "fixed", fixed.pack(blocks, alphabets)
+    header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, coding)
+    return seal(header, payload.ljust(_least_size(len(blocks)), b"\0")), symbols
 
 
 def symbols_of(coded: Coded, model: Model, name: str) -> NDArray:
@@ -81,7 +91,27 @@ def symbols_of(coded: Coded, model: Model, name: str) -> NDArray:
     if header.model != model.fingerprint:
         raise InputError(f"{name} needs the model {header.model}, and this model is {model.fingerprint}")
     shape = plane_count(header.channels, layout), *layout.grid((header.height, header.width))
-    count, alphabets = shape[0] * shape[1] * shape[2], scheme_of(model).alphabets(model)
-    if len(coded.payload) != fixed.size(count, alphabets):
-        raise InputError(f"{name} is damaged: it does not hold {header.width} x {header.height} pixels")
-    return fixed.unpack(coded.payload, count, alphabets).reshape(*shape, -1)
+    try:
+        return _unpack(coded.payload, model, shape, header.coding)
+    except ValueError:
+        raise InputError(
+            f"{name} is damaged: it does not hold the {header.width} x {header.height} pixels that it claims"
+        ) from None
+
+
+def _least_size(blocks: int) -> int:
+    """Zeros pad a payload to this many bytes, so that a small file cannot ask for much memory."""
+    return 4 * (blocks // 1024)
+
+
+def _unpack(payload: bytes, model: Model, shape: tuple[int, int, int], coding: str) -> NDArray:
+    scheme, count = scheme_of(model), math.prod(shape)
+    if len(payload) < _least_size(count):
+        raise ValueError("the payload is too short")
+    if scheme.codes_itself:
+        return scheme.unpack(model, payload, shape)
+    if coding == "entropy":
+        return entropy.unpack(model, payload, shape)
+    if len(payload) != max(fixed.size(count, alphabets := scheme.alphabets(model)), _least_size(count)):
+        raise ValueError("the payload has another size")
+    return fixed.unpack(payload, count, alphabets).reshape(*shape, -1)

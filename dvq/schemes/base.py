@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from dvq.data.model import Arrays, Model
 from dvq.design.options import Options
+from dvq.design.partition import Partition
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run
 from dvq.errors import InputError
@@ -34,6 +35,7 @@ class Scheme(ABC):
     for_pictures: ClassVar[bool] = True
     default_states: ClassVar[int | None] = None  # None: the scheme has no states.
     takes_codebook: ClassVar[bool] = False  # Whether a design can start from given codewords.
+    codes_itself: ClassVar[bool] = False  # Whether `pack` and `unpack` replace the codec's own codings.
 
     @property
     def name(self) -> str:
@@ -79,3 +81,27 @@ class Scheme(ABC):
     def decode_half(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         """The pixels (n, d / 4) of the same blocks at half their height and width."""
         raise InputError(f"half applies to the transform scheme, and this is a {self.name} model")
+
+    def codewords(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray | None:
+        """Each block's row of `codebook.reshape(-1, d)`, or None if blocks are not made of codewords."""
+        return symbols[:, 0]
+
+    def training_symbols(self, model: Model, distortion: Distortion, partition: Partition) -> NDArray:
+        """What `encode` gives for a partition of the training set."""
+        return self.encode(model, distortion, partition.batch)
+
+    def meanings(self, model: Model) -> list[NDArray]:
+        """For each symbol, the block (or the one number) that each of its codewords stands for."""
+        return [model.codebook.reshape(-1, model.codebook.shape[-1])]
+
+    def transitions(self, model: Model) -> NDArray | None:
+        """The state that follows each codeword, (states * k,), if the scheme has states."""
+        return None
+
+    def pack(self, model: Model, symbols: NDArray) -> bytes:
+        """The payload of symbols (planes, rows, columns, s), if the scheme `codes_itself`."""
+        raise NotImplementedError
+
+    def unpack(self, model: Model, payload: bytes, shape: tuple[int, ...]) -> NDArray:
+        """The symbols of `shape` (planes, rows, columns) in a payload. Raises ValueError for damage."""
+        raise NotImplementedError

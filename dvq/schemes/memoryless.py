@@ -9,6 +9,7 @@ from dvq.data.model import Model
 from dvq.design.labels import nearest_labels
 from dvq.design.lbg import design_codebook, warn_of_unused
 from dvq.design.options import Options
+from dvq.design.partition import Partition
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run
 from dvq.measures import Batch, Distortion
@@ -31,6 +32,9 @@ class Memoryless(Scheme):
 
     def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
         return nearest_labels(batch, distortion.forward(model.codebook))[:, None]
+
+    def training_symbols(self, model: Model, distortion: Distortion, partition: Partition) -> NDArray:
+        return partition.labels(distortion.forward(model.codebook))[:, None]
 
     def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         assert model.layout is not None

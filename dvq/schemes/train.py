@@ -21,6 +21,7 @@ from dvq.errors import InputError
 from dvq.measures import Distortion
 from dvq.schemes import parse_scheme
 from dvq.schemes.base import Scheme
+from dvq.schemes.contexts import learn_contexts
 
 Size = str | int | Sequence[int]
 _DEFAULT_BLOCK = "4x4"
@@ -81,9 +82,10 @@ def train(
     ):
         run.pictured = lambda codebook: _pictured(distortion, codebook)
         arrays, fit = coder.design(training, options, run)
-        model = Model(
-            settings | {"measure": training.distortion.settings(), "distortion": fit}, arrays, run.history
-        )
+        fitted = settings | {"measure": training.distortion.settings(), "distortion": fit}
+        if layout is not None and not coder.codes_itself:
+            arrays = {**arrays, **learn_contexts(training, coder, Model(fitted, arrays), run)}
+        model = Model(fitted, arrays, run.history)
         if output is not None:
             model.save(output, overwrite)
     return model
