@@ -96,14 +96,14 @@ def convergence(history: Sequence[Row], family: int) -> str:
     """The distortion after each step of a design, with the steps at which the codebook grew."""
     values = [record["distortion"] for record in history]
     with _axes(4.6, 3.1) as axes:
-        step, labelled = 1, -math.inf
-        for size, group in groupby(history, lambda record: record.get("codewords")):
-            part = [record["distortion"] for record in group]
-            axes.plot(range(step, step + len(part)), part, ".-", color=colour(family), markersize=3)
-            if size is not None and step - labelled >= len(values) / 16:
-                place, labelled = (step, part[0]), step
-                axes.annotate(f"{size:,}", place, (2, 4), textcoords="offset points", size=8, color="#4b535d")
-            step += len(part)
+        axes.plot(range(1, len(values) + 1), values, ".-", color=colour(family), markersize=4)
+        step, labelled = len(values) + 1, math.inf
+        # From the end, so that the final size always has its label.
+        for size, group in groupby(reversed(history), lambda record: record.get("codewords")):
+            step -= len(list(group))
+            if size is not None and labelled - step >= len(values) / 16:
+                place, labelled = (step, values[step - 1]), step
+                axes.annotate(f"{size:,}", place, (3, 4), textcoords="offset points", size=8, color="#4b535d")
         axes.set(xlabel="step", ylabel="distortion")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.margins(0.05, 0.1)

@@ -25,7 +25,7 @@ def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[i
     """What the page shows of one picture. `candidates` are coders or restorations, by their numbers."""
     original, versions = (_coded if kind == "quantizer" else _restored)(source.read(number), candidates)
     errors = [views.squared_error(original, version.pixels) for version in versions]
-    windows = views.windows(errors[0])
+    windows = views.windows(np.mean(errors, axis=0))
     # One scale for all versions, set by the large errors but not by the few largest.
     reach = float(np.quantile([windows[0][1].of(error) for error in errors], 0.99)) ** 0.5 or 1.0
     shown = [
@@ -40,7 +40,6 @@ def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[i
         for version, error in zip(versions, errors, strict=True)
     ]
     return {
-        "name": source.names[0],
         "shape": original.shape,
         "overview": views.overview(original),
         "windows": windows,

@@ -70,7 +70,7 @@ def check_evaluate(model: Any, crop: Any, **settings: Any) -> None:
     """The refusals that need no data."""
     if crop is not None:
         parse_size(crop, "crop")
-    if not model and all(
+    if not _listed(model) and all(
         settings.get(key) is None for key in ("method", "quality", "like", "table", "scale")
     ):
         raise InputError("give a model, or else a method or a quality to measure the shipped JPEG decoders")
@@ -97,10 +97,13 @@ def _page_in(report: Location, overwrite: bool) -> Location:
     return page
 
 
+def _listed(model: Any) -> list[Any]:
+    return [] if model is None else list(model) if isinstance(model, list | tuple) else [model]
+
+
 def _open(model: Any) -> list[tuple[str, Model]]:
     """Each model with its name."""
-    given = [] if model is None else model if isinstance(model, list | tuple) else [model]
-    for each in given:
+    for each in (given := _listed(model)):
         if not isinstance(each, Model | Location):
             raise InputError(f"model must be a dvq.Model or the location of one, not {each!r:.80}")
     return [

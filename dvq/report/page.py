@@ -12,7 +12,7 @@ from dvq.engine import Cluster, Run
 from dvq.engine.run import Progress
 from dvq.report import baseline, charts, views
 from dvq.report.closeups import closeup
-from dvq.report.results import Evaluation, Row, cell, columns, means, printable
+from dvq.report.results import Evaluation, Row, cell, columns, means, printable, shortened
 
 # What keeps the page small, and quick to make, whatever the number of pictures and models.
 _CURVE_PICTURES, _CURVE_PIXELS = 24, 1 << 23
@@ -49,8 +49,9 @@ def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any],
         columns=columns(result.kind),
         colours=[charts.colour(family) for family in families],
         source=source,
+        names=shortened(source.names)[1],
         curves=_curves(result, source, families, cluster),
-        closeups=closeups,
+        closeups=dict(zip(chosen, closeups, strict=True)),
         designs=designs,
         listed=range(len(source)) if len(source) <= _LISTED_PICTURES else ranked[:_LISTED_PICTURES],
         most_codewords=views.MOST_CODEWORDS,

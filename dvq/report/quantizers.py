@@ -113,11 +113,7 @@ def _use(model: Model, symbols: NDArray) -> _Use:
     counts = [Counter(dict(zip(values.tolist(), times.tolist(), strict=True))) for values, times in tallies]
     used = np.zeros(model.codebook.shape[:-1], bool).ravel()
     for plane in symbols:
-        if (
-            chosen := getattr(scheme, "codewords", lambda m, s, g: s[:, 0] if count == 1 else None)(
-                model, plane.reshape(-1, count), (rows, columns)
-            )
-        ) is None:
+        if (chosen := scheme.codewords(model, plane.reshape(-1, count), (rows, columns))) is None:
             return _Use(counts, None)
         used[chosen] = True
     return _Use(counts, used)

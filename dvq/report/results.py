@@ -1,6 +1,7 @@
 """The result of an evaluation, as text and as JSON."""
 
 import math
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -69,6 +70,12 @@ def printable(name: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
 
 
+def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
+    """The folder that all the names start with, and the names without it."""
+    folder, slash, _ = os.path.commonprefix(list(names)).rpartition("/")
+    return folder + slash, [name.removeprefix(folder + slash) for name in names]
+
+
 def finite(value: Any) -> Any:
     """With None for each infinite number, which JSON cannot hold."""
     if isinstance(value, dict):
@@ -96,8 +103,10 @@ class Evaluation:
     def __repr__(self) -> str:
         first, count = self.models[0], len(self.models[0]["pictures"])
         if len(self.models) == 1 and count <= _MOST_PICTURES_PRINTED:
-            rows = [(row["picture"], row) for row in first["pictures"]] + [("all", first)] * (count > 1)
-            lines = [printable(first["model"]), *_table("picture", rows, columns(self.kind))]
+            folder, names = shortened([row["picture"] for row in first["pictures"]])
+            rows = [*zip(names, first["pictures"], strict=True), *[("all", first)] * (count > 1)]
+            place = f" on {counted(count, 'picture')} in {folder}" if folder else ""
+            lines = [printable(first["model"] + place), *_table("picture", rows, columns(self.kind))]
         else:
             subject = counted(count, "picture") if count > 1 else printable(first["pictures"][0]["picture"])
             lines = [

@@ -84,4 +84,4 @@ def codebook(model: Model) -> tuple[str, bool] | None:
     def pictured(rows: NDArray) -> NDArray:
         return (0.5 + rows / (2 * reach) if signed else rows / layout.peak).reshape(-1, *layout[:3])
 
-    return mosaic(words, pictured), signed
+    return mosaic(words, pictured, MOST_CODEWORDS), signed
