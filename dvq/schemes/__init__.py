@@ -11,6 +11,13 @@ from dvq.schemes.base import Scheme
 
 NAMES = [
     "memoryless",
+    "predictive",
+    "trellis",
+    "ofsvq",
+    "iofsvq",
+    "classified",
+    "tree",
+    "gain-shape",
     "transform",
 ]
 

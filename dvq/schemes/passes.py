@@ -1,0 +1,183 @@
+"""The loop that designs with memory or structure share: search, sum the cells, improve, and keep the best.
+
+A design grows on an excerpt that the driver holds, and is then refined on the whole set.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.lbg import design_locally
+from dvq.design.lloyd import mean_error
+from dvq.design.options import Options
+from dvq.design.partition import Partition
+from dvq.design.refine import EFFORTS
+from dvq.design.sampling import Odds, Sample, draw
+from dvq.design.training_set import TrainingSet
+from dvq.engine import Run, Threads
+from dvq.engine.run import Progress
+from dvq.errors import InputError
+from dvq.kernels.tally import COLUMNS, Sums, tally
+from dvq.kernels.vectors import Cells, compact, frozen
+from dvq.measures import Batch
+from dvq.schemes.contexts import snake
+
+Design = dict[str, Any]  # Arrays, one of them `codebook`; and `distortion`, once that is known.
+Search = Callable[[Batch], Cells]
+
+_EXCERPT_VALUES = 1 << 24
+_PARTS = 8
+_RUN = 64  # Successive blocks that an excerpt of sequences takes together.
+
+
+def check_diagonal(batch: Batch) -> None:
+    if batch.matrices is not None:
+        raise InputError("a weight function that gives full matrices needs the memoryless scheme")
+
+
+def taken(batch: Batch, picks: NDArray | slice) -> Batch:
+    """Some rows of a batch."""
+    pick = (lambda a: a[picks]) if isinstance(picks, slice) else (lambda a: a.take(picks, axis=0))
+    return Batch(*(None if array is None else pick(array) for array in batch[:4]))  # type: ignore[arg-type]
+
+
+def cells_of(batch: Batch, labels: NDArray, codebook: NDArray) -> Cells:
+    """The statistics of rows that have these labels, whether or not their codewords are the nearest."""
+    (k, d), by_pixel, rows = codebook.shape, batch.pixel_weights is not None, compact(batch.rows)
+    weights = frozen(np.zeros(0) if batch.weights is None else batch.weights, np.float64)
+    pixel_weights = frozen(np.zeros((0, d)) if batch.pixel_weights is None else batch.pixel_weights, "f4")
+    sums = Sums(np.zeros((k, COLUMNS)), np.zeros((k, d)), np.zeros((k * by_pixel, d)))
+    tally(rows, weights, pixel_weights, 0, len(rows), labels.astype("f4"), frozen(codebook, "f8"), sums)
+    count, mass, error, far_error, far_row = sums.totals.T.copy()
+    far, mass = rows[far_row.astype(np.intp)], sums.pixel_mass if by_pixel else mass[:, None]
+    return Cells(count.astype(np.int64), mass, sums.pull, error, far_error, far)
+
+
+def _search(partition: Partition, search: Search) -> Cells:
+    return search(partition.batch)
+
+
+def _runs(partition: Partition, chance: float, seed: int) -> list[Batch]:
+    """Stretches of a partition's scans, joined into one."""
+    batch = partition.batch
+    if chance >= 1:
+        return [batch]
+    order = np.concatenate(list(scans(batch.grids)))
+    luck = np.random.default_rng([seed, partition.start]).random(-(-len(order) // _RUN))
+    picks = order[(luck < chance).repeat(_RUN)[: len(order)]]
+    return [taken(batch, picks)._replace(grids=((1, len(picks)),))] if len(picks) else []
+
+
+def scans(grids: tuple[tuple[int, int], ...]) -> Iterator[NDArray]:
+    """For each picture of a batch, its rows in the order of the serpentine scan."""
+    start = 0
+    for rows, columns in grids:
+        yield snake(np.arange(start, start := start + rows * columns).reshape(rows, columns)).ravel()
+
+
+@dataclass(frozen=True)
+class Passes:
+    """Passes over a training set, or over the `parts` of an excerpt of it."""
+
+    training: TrainingSet
+    options: Options
+    run: Run
+    parts: list[Batch] | None = None
+    threads: Threads | None = None
+
+    @contextmanager
+    def excerpt(self, words: int, sequences: bool) -> Iterator["Passes"]:
+        """Enough of the set for so many codewords: stretches of the scan, or else single vectors."""
+        training, options = self.training, self.options
+        if options.init != "split":
+            raise InputError(f"init={options.init} applies to the memoryless scheme")
+        # Neighbours are alike, so sequences need more vectors to show as much.
+        size = EFFORTS[options.effort].sample * max(words, 256) * (4 if sequences else 1)
+        size = max(min(size, _EXCERPT_VALUES // training.distortion.width), 16 * words, 32 * _RUN)
+        self.run.report(Progress("sample", 0))
+        if sequences:
+            found = training.reduce(_runs, size / training.count, options.seed)
+            groups = np.array_split(np.arange(len(found)), min(len(found), _PARTS))
+            parts = [Batch.join(found[at] for at in group) for group in groups]
+        else:
+            count, weight = training.census
+            odds = Odds(1) if count <= size else Odds(size / 2 / count, size / 2 / weight)
+            if not len((batch := draw(training, odds, options.seed, 0)).rows):
+                raise InputError("every vector has zero weight")
+            step = max(-(-len(batch.rows) // _PARTS), 1 << 14)
+            parts = [taken(batch, slice(at, at + step)) for at in range(0, len(batch.rows), step)]
+        check_diagonal(parts[0])
+        with closing(Threads(training.dataset.cluster.local_threads)) as threads:
+            yield Passes(training, options, self.run, parts, threads)
+
+    @property
+    def batch(self) -> Batch:
+        """All of an excerpt."""
+        assert self.parts is not None
+        return Batch.join(self.parts)
+
+    def lbg(self, batch: Batch, k: int) -> NDArray:
+        """A memoryless codebook for vectors that were derived from an excerpt."""
+        assert self.threads is not None
+        stride = max(len(batch.rows) // (EFFORTS[self.options.effort].sample * max(k, 256)), 1)
+        sample = Sample(taken(batch, slice(None, None, stride)), self.threads, np.asarray)
+        self.run.report(Progress("start", 0))
+        return design_locally(sample, k, self.options, Run())
+
+    def cells(self, search: Search) -> Cells:
+        if self.parts is None or self.threads is None:
+            cells: Cells = self.training.reduce(_search, search)
+            return cells
+        return reduce(add, self.threads.submit(search, [(part,) for part in self.parts]))
+
+    def best(
+        self,
+        name: str,
+        start: Design,
+        search: Callable[[Design], Search],
+        improve: Callable[[Design, Cells, int], Design],
+        patience: int = 2,
+        least: int = 0,
+        most: int | None = None,
+    ) -> Design:
+        """The best design of a series, in which a pass can be worse than the one before.
+
+        `improve` also gets the pass's number. After `least` passes, the series ends when `patience` in a row
+        have not gained the share `tol`.
+        """
+        tol, most = self.options.tol, least + self.options.max_iter if most is None else most
+
+        def step(state: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+            design, best, turn = state["next"], state["best"], state["turn"] + 1
+            cells = self.cells(search(design))
+            design = design | {"distortion": (distortion := mean_error(cells))}
+            gained = best is None or distortion < (1 - tol) * best["distortion"] or turn < least
+            misses = 0 if gained else state["misses"] + 1
+            done = turn >= most or distortion == 0 or misses >= patience
+            total = turn if done else min(most, max(turn, least) + patience + turn // 4)
+            vectors, codebook = int(cells.count.sum()), design["codebook"]
+            usage = cells.count if len(cells.count) == len(codebook) else None
+            self.run.report(Progress(name, turn, total, distortion, vectors, usage, codebook))
+            best = design if best is None or distortion < best["distortion"] else best
+            following = None if done else improve(design, cells, turn)
+            return {"next": following, "best": best, "turn": turn, "misses": misses}, done
+
+        first: dict[str, Any] = {"next": start, "best": None, "turn": -1, "misses": 0}
+        return dict(self.run.loop(name, first, step)["best"])
+
+
+def recentred(codebook: NDArray, cells: Cells, sizes: NDArray) -> NDArray:
+    """Centroids. An empty cell takes a copy of one of the worst in its group, moved towards its far side."""
+    centroids, starts = cells.centroids(codebook), np.cumsum([0, *sizes])
+    for group in np.unique(starts.searchsorted(np.flatnonzero(cells.count == 0), "right") - 1):
+        members = np.arange(starts[group], starts[group + 1])
+        empty, donors = members[cells.count[members] == 0], members[cells.count[members] > 1]
+        donors = donors[np.argsort(-cells.error[donors], kind="stable")[: len(empty)]]
+        centroids[empty[: len(donors)]] = (centroids[donors] + cells.far[donors]) / 2
+    return centroids
