@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any, BinaryIO, TypeAlias
 
 import google_crc32c
 import numcodecs
@@ -21,6 +21,7 @@ from dvq.errors import InputError
 _Decoder: TypeAlias = Callable[[Any], Any]
 _COMPRESSORS = ("zstd", "blosc", "gzip")
 _LARGE_BAND_BYTES = 1 << 24
+_PIECE_BYTES = 1 << 20  # The least for which the checksum releases the GIL, which it does only for `bytes`.
 
 
 def _missing(key: str) -> InputError:
@@ -46,6 +47,19 @@ def _checked(data: Any) -> memoryview:
     if google_crc32c.value(view[:-4]).to_bytes(4, "little") != view[-4:]:
         raise ValueError("its checksum does not match")
     return view[:-4]
+
+
+def _stream(file: BinaryIO, out: np.ndarray, checked: bool) -> None:
+    """Fill `out` from an uncompressed chunk. A buffer of the chunk's size would cost page faults."""
+    value = 0
+    for at in range(0, len(out), _PIECE_BYTES):
+        part = out[at : at + _PIECE_BYTES]
+        if len(data := file.read(len(part))) != len(part):
+            raise ValueError("it is cut short")
+        part[:] = np.frombuffer(data, np.uint8)
+        value = google_crc32c.extend(value, data) if checked else 0
+    if file.read(5) != (value.to_bytes(4, "little") if checked else b""):
+        raise ValueError("its checksum or its length does not match")
 
 
 def _recipe(array: zarr.Array) -> tuple[list[_Decoder], np.dtype] | None:
@@ -134,11 +148,15 @@ class ChunkReader:
         rows = np.empty((stop - start, *array.shape[1:]), array.dtype)
         bounds = [(start, stop), *((0, size) for size in array.shape[1:])]
         axes = [list(_pieces(low, high, step)) for (low, high), step in zip(bounds, chunks, strict=True)]
+        plain = decoders in ([], [_checked]) and stored == array.dtype and chunks[1:] == array.shape[1:]
         for pieces in product(*axes):
             index, inside, outside = zip(*pieces, strict=True)
             key = f"{array.path}/{array.metadata.encode_chunk_key(index)}".lstrip("/")
             try:
-                with open(os.path.join(folder, key), "rb", buffering=0) as file:
+                with open(os.path.join(folder, key), "rb") as file:
+                    if plain and rows[outside].shape == chunks:
+                        _stream(file, rows[outside].reshape(-1).view(np.uint8), checked=bool(decoders))
+                        continue
                     data: Any = file.read()
                 for decode in decoders:
                     data = decode(data)

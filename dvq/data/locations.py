@@ -197,15 +197,11 @@ def expand(locations: Iterable[Location]) -> Iterator[Location]:
         yield from sorted(matches)
 
 
-def find_files(location: Location, suffixes: Container[str]) -> tuple[list[str], int]:
-    """A file itself, or a folder's visible files that have one of `suffixes`; and the count of the rest."""
-    if not is_folder(location):
-        if not exists(location):
-            raise InputError(f"{redact(location)} does not exist")
-        return [os.fspath(location)], 0
-    names = list_files(location)
+def find_files(folder: Location, suffixes: Container[str]) -> tuple[list[str], int]:
+    """A folder's visible files that have one of `suffixes`, and the count of the rest."""
+    names = list_files(folder)
     wanted = [name for name in names if suffix(name) in suffixes and "/." not in f"/{name}"]
-    return [join(location, name) for name in wanted], len(names) - len(wanted)
+    return [join(folder, name) for name in wanted], len(names) - len(wanted)
 
 
 def map_files(function: Callable[[str], _T], files: Sequence[str]) -> list[_T]:

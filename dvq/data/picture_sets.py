@@ -8,8 +8,9 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dvq.data.base import PictureSource, digest
+from dvq.data.colour import to_grey
 from dvq.data.locations import absolute, map_files, redact, stamp
-from dvq.data.pictures import read_header, read_picture, to_grey
+from dvq.data.pictures import read_header, read_picture
 from dvq.errors import InputError
 
 

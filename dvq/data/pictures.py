@@ -1,9 +1,8 @@
-"""Finding, reading and writing picture files. docs/inputs.md states the rules."""
+"""Reading and writing picture files. docs/inputs.md states the rules."""
 
 import io
-import os
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
@@ -13,11 +12,9 @@ from PIL import Image, ImageFile
 from dvq.data.colour import on_white, to_grey, to_srgb
 from dvq.data.integrity import intact, why_unreadable
 from dvq.data.limits import MAX_PIXELS, check_pixels
-from dvq.data.locations import Location, expand, find_files, open_file, read_bytes, redact, suffix
+from dvq.data.locations import Location, open_file, read_bytes, redact, suffix
 from dvq.data.storage import write_bytes
 from dvq.errors import DvqWarning, InputError
-
-__all__ = ["check_picture_format", "find_pictures", "read_header", "read_picture", "to_grey", "write_picture"]
 
 _SUFFIXES = {
     "PNG": ".png",
@@ -104,7 +101,7 @@ def _orientation(image: Image.Image) -> int:
     return int(value) if value in range(1, 9) else 1
 
 
-def orient(pixels: np.ndarray, orientation: int) -> np.ndarray:
+def _oriented(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """A view of stored pixels as a viewer shows them, given their EXIF orientation, 1 to 8."""
     if orientation > 4:
         pixels = pixels.swapaxes(0, 1)
@@ -170,7 +167,7 @@ def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
         orientation = _orientation(image)
         image = intact(image, data, name)
         pixels = _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name)
-    return np.ascontiguousarray(orient(to_grey(pixels) if grey else pixels, orientation))
+    return np.ascontiguousarray(_oriented(to_grey(pixels) if grey else pixels, orientation))
 
 
 def check_picture_format(location: Location) -> str:
@@ -211,13 +208,3 @@ def write_picture(
     except (OSError, ValueError, KeyError) as error:
         raise InputError(f"cannot write {name} as {kind}: {error}") from None
     write_bytes(location, buffer.getvalue(), overwrite)
-
-
-def find_pictures(locations: Location | Iterable[Location]) -> tuple[list[str], int]:
-    """The files named and the pictures under the folders named, and how many other files those hold."""
-    files, skipped = [], 0
-    for location in expand([locations] if isinstance(locations, str | os.PathLike) else locations):
-        found, others = find_files(location, PICTURE_FORMATS)
-        files += found
-        skipped += others
-    return files, skipped

@@ -27,8 +27,6 @@ from dvq.data.storage import open_zarr
 from dvq.data.text import read_table
 from dvq.errors import InputError
 
-__all__ = ["ArraySource", "PictureSource", "VectorSource", "open_source"]
-
 
 def _open_text(location: Location) -> VectorSource:
     rows, columns = read_table(location)
@@ -148,7 +146,7 @@ def _open_locations(
         if is_zarr(publish.current(absolute(location))):
             opened.append((redact(location), _open_zarr(location)))
             continue
-        files, others = _folder_files(location) if is_folder(location) else find_files(location, ())
+        files, others = _folder_files(location) if is_folder(location) else ([os.fspath(location)], 0)
         skipped += others
         opened += zip(map(redact, files), map_files(_open_file, files), strict=True)
     vectors = [(name, item) for name, item in opened if isinstance(item, VectorSource)]

@@ -15,31 +15,13 @@ from dvq.data.locations import (
     is_folder,
     is_remote,
     is_zarr,
-    join,
     list_files,
-    read_bytes,
     redact,
 )
 from dvq.errors import InputError
 
 if TYPE_CHECKING:
     import zarr
-
-__all__ = [
-    "Location",
-    "absolute",
-    "check_format",
-    "check_output",
-    "exists",
-    "format_attrs",
-    "join",
-    "new_group",
-    "open_group",
-    "open_zarr",
-    "read_bytes",
-    "redact",
-    "write_bytes",
-]
 
 
 def exists(location: Location) -> bool:

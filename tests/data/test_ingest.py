@@ -6,7 +6,8 @@ from click.testing import CliRunner
 import dvq
 from dvq.cli import main
 from dvq.data import store
-from dvq.data.pictures import to_grey, write_picture
+from dvq.data.colour import to_grey
+from dvq.data.pictures import write_picture
 from dvq.data.sources import open_source
 from dvq.engine.run import observing
 

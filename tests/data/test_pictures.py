@@ -9,7 +9,9 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
 
-from dvq.data.pictures import find_pictures, read_header, read_picture, to_grey, write_picture
+from dvq.data.colour import to_grey
+from dvq.data.locations import find_files
+from dvq.data.pictures import PICTURE_FORMATS, read_header, read_picture, write_picture
 from dvq.errors import DvqWarning, InputError
 
 RNG = np.random.default_rng(0)
@@ -167,9 +169,7 @@ def test_folders(tmp_path):
         (tmp_path / name).parent.mkdir(exist_ok=True)
         (tmp_path / name).touch()
     (tmp_path / "b c/loop").symlink_to(tmp_path)
-    assert find_pictures([tmp_path]) == ([str(tmp_path / name) for name in pictures], 5)
-    with pytest.raises(InputError, match="gone does not exist"):
-        find_pictures([tmp_path / "gone"])
+    assert find_files(tmp_path, PICTURE_FORMATS) == ([str(tmp_path / name) for name in pictures], 5)
 
 
 def test_local_files_need_no_heavy_import(tmp_path):

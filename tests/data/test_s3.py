@@ -9,10 +9,10 @@ import xarray as xr
 import zarr
 
 from dvq import ingest
-from dvq.data.locations import list_files
+from dvq.data.locations import list_files, read_bytes
 from dvq.data.pictures import read_picture, write_picture
 from dvq.data.sources import open_source
-from dvq.data.storage import check_output, read_bytes, write_bytes
+from dvq.data.storage import check_output, write_bytes
 from dvq.errors import InputError
 from tests.s3 import s3  # noqa: F401
 

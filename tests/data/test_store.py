@@ -8,9 +8,10 @@ import xarray as xr
 import zarr
 
 from dvq import ingest
-from dvq.data import store
+from dvq.data import chunks, store
 from dvq.data.base import VectorSource
-from dvq.data.pictures import to_grey, write_picture
+from dvq.data.colour import to_grey
+from dvq.data.pictures import write_picture
 from dvq.data.sources import open_source
 from dvq.data.storage import new_group
 from dvq.errors import InputError
@@ -25,6 +26,7 @@ PICTURES = [RNG.integers(0, 256, shape, np.uint8) for shape in [(1, 1, 1), (30, 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
     monkeypatch.setattr(store, "VECTOR_CHUNK_BYTES", 256)
+    monkeypatch.setattr(chunks, "_PIECE_BYTES", 100)
     monkeypatch.setattr(store, "PIXEL_CHUNK_SAMPLES", 256)
 
 
@@ -100,8 +102,9 @@ def test_a_lost_or_damaged_chunk_is_named(vectors, change):
     chunk.write_bytes(change(chunk.read_bytes())) if change else chunk.unlink()
     source = open_source(vectors)
     assert np.array_equal(source.read(0, 16), ROWS[:16])
-    with pytest.raises(InputError, match=r"v\.zarr is damaged: its chunk vectors/c/1/0"):
-        source.read(0, 150)
+    for stop in (17, 150):
+        with pytest.raises(InputError, match=r"v\.zarr is damaged: its chunk vectors/c/1/0"):
+            source.read(0, stop)
 
 
 @pytest.mark.parametrize("key", ["pixels/c/3", "offset/c/0", "name/c/0"])
