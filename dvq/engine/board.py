@@ -74,8 +74,8 @@ class Board(SchedulerPlugin):
         with suppress(
             AttributeError, KeyError, IndexError
         ):  # A link in the dashboard's menu, where it has one.
-            status = scheduler.services["dashboard"] and scheduler.http_application.applications[0]
-            status.applications["/status"].application.handlers[0]._func.args[1]["pages"].append("dvq")
+            status = scheduler.http_application.applications[0].applications["/status"]
+            status.application.handlers[0]._func.args[1]["pages"].append("dvq")
         with suppress(ImportError):
             from prometheus_client import REGISTRY
 

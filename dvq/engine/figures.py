@@ -30,10 +30,10 @@ def usage(counts: Any) -> dict[str, Any]:
     return {"usage": bars, "codewords": len(ordered), "unused": int((ordered <= 0).sum())}
 
 
-def mosaic(codebook: Any, pictured: Callable[[Any], Any] | None) -> str:
+def mosaic(codebook: Any, pictured: Callable[[Any], Any] | None, most: int = _TILES) -> str:
     """A PNG, as a data URL, of some codewords. Those that are not of pictures are folded into squares."""
     rows = np.reshape(codebook, (-1, np.shape(codebook)[-1]))
-    rows = rows[_spread(len(rows), _TILES)]
+    rows = rows[_spread(len(rows), most)]
     tiles = pictured(rows) if pictured else None
     if tiles is None:
         rows = rows[:, :256].astype(np.float64)

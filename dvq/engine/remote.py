@@ -82,13 +82,21 @@ def _check(cluster: DaskCluster, patience: float) -> None:
                 f"`dask worker {cluster.address}`, or wait for those that are queued"
             )
         time.sleep(0.2)
-    versions: dict[str, Any] = cluster.client.get_versions(packages=["dvq"])
-    ours = versions["client"]["packages"]["python"].split(".")[:2]
+    versions: dict[str, Any] = cluster.client.get_versions()
     members = {f"the worker {address}": each for address, each in sorted(versions["workers"].items())}
     for name, each in ({"the scheduler": versions["scheduler"]} | members).items():
-        python, version = each["packages"]["python"].split(".")[:2], each["packages"].get("dvq")
-        if python != ours:
-            raise InputError(f"{name} runs Python {'.'.join(python)}, and this is {'.'.join(ours)}: use one")
-        if name in members and version != dvq.__version__:
-            has = f"has dvq {version}" if version else "does not have dvq"
-            raise InputError(f"{name} {has}: install dvq {dvq.__version__} on every worker, and restart them")
+        theirs, ours = (
+            ".".join(of["packages"]["python"].split(".")[:2]) for of in (each, versions["client"])
+        )
+        if theirs != ours:
+            raise InputError(f"{name} runs Python {theirs}, and this is Python {ours}: they must be the same")
+
+    def version() -> str:  # Nested, so that it travels by value to a worker that has no dvq.
+        return str(__import__("dvq").__version__)
+
+    for address, found in sorted(cluster.client.run(version, on_error="return").items()):
+        if found != dvq.__version__ and not isinstance(found, OSError):  # A worker may have just left.
+            has = f"has dvq {found}" if isinstance(found, str) else "does not have dvq"
+            raise InputError(
+                f"the worker {address} {has}: install dvq {dvq.__version__} on every worker, and restart them"
+            )

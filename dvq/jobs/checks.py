@@ -36,7 +36,7 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
     calls, writers = [], dict[str, int]()
     for number, step in enumerate(plan.steps):
         with within(place(plan, number)):
-            calls.append(_call(step))
+            calls.append(prepared(step))
             if step.output is None:
                 continue
             if absolute(step.output) in map(absolute, step.inputs):
@@ -68,7 +68,8 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
     return ready
 
 
-def _call(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
+def prepared(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """A step's function and arguments, after the checks that need no files."""
     command = COMMANDS[step.command]
     function = getattr(dvq, command.function)
     signature, arguments = inspect.signature(function), validated(function, step.arguments)

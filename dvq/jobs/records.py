@@ -39,7 +39,7 @@ def _write(location: str, kind: str, content: dict[str, Any]) -> None:
     write_bytes(location, json.dumps(format_attrs(kind) | content).encode(), overwrite=True)
 
 
-def _read(location: str, kind: str) -> dict[str, Any]:
+def read(location: str, kind: str) -> dict[str, Any]:
     data = read_bytes(location)
     try:
         content = dict(json.loads(data))
@@ -56,7 +56,7 @@ def write_status(location: str, record: Record) -> None:
 
 
 def read_status(location: str) -> Record:
-    return _read(location, "status")
+    return read(location, "status")
 
 
 def unfinished(plan: Plan) -> Record | None:
@@ -98,7 +98,7 @@ def finished(step: Step) -> str | None:
     """The text of a step's result, if its output is still as it left it, from the same inputs."""
     if step.output is not None and exists(step.output):
         with suppress(InputError, KeyError):
-            receipt = _read(_receipt_location(step.output), "receipt")
+            receipt = read(_receipt_location(step.output), "receipt")
             if receipt["stamp"] == _stamp(step.output) and receipt["origin"] == origin(step):
                 return str(receipt["result"])
     return None

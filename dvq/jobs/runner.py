@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dvq.checked import checked
 from dvq.data.locations import Location, redact
 from dvq.engine.cluster import Cluster
@@ -108,7 +110,7 @@ def _run_step(watch: Watch, number: int, ready: Ready, patience: float) -> tuple
         watch.check()
         origin = records.origin(ready.step) if output else ""  # First, as inputs may change meanwhile.
         value = ready.function(**ready.arguments)
-        text = "" if value is None else redact(str(value))
+        text = "" if value is None or isinstance(value, np.ndarray) else redact(str(value))
         if output:
             records.write_receipt(output, origin, text)
     mark(state="done", result=text)

@@ -9,7 +9,7 @@ from typing import Any
 
 from dvq.checked import checked
 from dvq.data.locations import Location, is_remote, redact
-from dvq.engine.watch import ACTIVE, Record, claim
+from dvq.engine.watch import ACTIVE, Record, claim, ending
 from dvq.errors import InputError
 from dvq.jobs import records, tracking
 from dvq.jobs.file import Plan, read_job
@@ -75,11 +75,15 @@ def submit(
         key = f"dvq-job-{record['attempt']}"
         claim(cluster, record, key, key)
         arguments = (plan, overwrite or plan.overwrite, record)
-        fire_and_forget(cluster.start(drive, [arguments], [key], _FIRST_IN_LINE))
+        (driver,) = cluster.start(drive, [arguments], [key], _FIRST_IN_LINE)
+        fire_and_forget(driver)
         deadline = time.monotonic() + _START_SECONDS
         try:
             while record["state"] == "queued" and time.monotonic() < deadline:
                 time.sleep(0.1)
+                if driver.status == "error":  # It could not even start, so it has told the board nothing.
+                    cluster.ask("post", record=record | ending(driver.exception()), holder=key)
+                    cluster.gather([driver])
                 (record,) = cluster.ask("jobs", id=plan.id)
         except KeyboardInterrupt as error:
             error.add_note(f"The job {plan.id} has been submitted. `dvq cancel` stops it.")

@@ -61,6 +61,8 @@ class Template:
 
     def _choices(self, name: str, bound: _Bound, trail: tuple[str, ...]) -> list[_Bound]:
         """What `{*name}` runs over: a sweep, a list, or the sweeps that a variable mentions."""
+        if name in trail:
+            raise InputError(f"the variable {name} is defined by itself")
         if name in self._sweeps:
             return [bound | {name: value} for value in self._sweeps[name]]
         if isinstance(items := self._variables.get(name), list):

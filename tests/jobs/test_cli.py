@@ -1,0 +1,60 @@
+"""What all commands share."""
+
+import subprocess
+import sys
+import warnings
+
+import pytest
+
+import dvq
+from dvq.cli import COMMANDS
+from dvq.engine import Run
+from dvq.engine.run import Progress
+from tests.cluster.processes import cli
+
+
+def test_help_imports_nothing_heavy():
+    command = [sys.executable, "-X", "importtime", "-m", "dvq", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split()[-1] for line in result.stderr.splitlines()}
+    assert "click" in imported
+    assert not imported & {"numpy", "dask", "rich", "pydantic"}
+    assert all(name in result.stdout for name in COMMANDS)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_each_command_has_help(name):
+    result = cli(name, "--help")
+    assert (result.exit_code, f" {name} [OPTIONS]" in result.stdout) == (0, True)
+
+
+def test_version_and_usage():
+    assert cli("--version").stdout == f"dvq {dvq.__version__}\n"
+    for arguments, message in [
+        (["trian"], "Did you mean 'train'?"),
+        (["run", "a", "--set", "k"], "NAME=VALUE"),
+    ]:
+        result = cli(*arguments)
+        assert (result.exit_code, message in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("error", "code", "message"),
+    [
+        (dvq.InputError("bad s3://me:secret@bucket/a"), 2, "Error: bad s3://bucket/a\n"),
+        (MemoryError(), 1, "Failed: MemoryError\nSet DVQ_TRACEBACK=1 to see where.\n"),
+        (KeyboardInterrupt(), 130, "Interrupted.\n"),
+    ],
+)
+def test_what_goes_to_standard_error(error, code, message, monkeypatch):
+    def run(**_):
+        warnings.warn("take care", dvq.DvqWarning, stacklevel=1)
+        design = Run("train")
+        for step in range(1, 100):
+            design.report(Progress("lloyd", step, 99, 0.5))
+        raise error
+
+    monkeypatch.setattr("dvq.jobs.runner.run", run)
+    result = cli("run", "job.toml")
+    assert (result.exit_code, result.stdout) == (code, "")
+    assert result.stderr == f"Warning: take care\ntrain: lloyd, step 1 of about 99, distortion 0.5\n{message}"
