@@ -17,6 +17,7 @@ from dvq.report.results import Row
 # Dark enough for white numerals, and distinct under the common kinds of colour blindness.
 COLOURS = ("#1565c0", "#c75000", "#00796b", "#a1379b", "#7a5c00", "#455a64", "#b71c3c", "#4a3fb5")
 _GREY = "#7d8590"
+_BADGE = 14  # points across
 _STYLE: Any = {
     "font.size": 9.5,
     "axes.spines.top": False,
@@ -82,14 +83,37 @@ def rate_distortion(key: str, title: str, points: Sequence[Point], jpeg: Sequenc
             axes.legend(loc="lower right")
         for family in {point.family for point in points}:
             if line := places([point.figures for point in points if point.family == family]):
-                axes.plot(*zip(*line, strict=True), "o-", color=colour(family), markersize=13)
-        for point in points:
-            for place in places([point.figures]):
-                axes.text(*place, point.number, color="white", size=8, ha="center", va="center_baseline")
+                axes.plot(*zip(*line, strict=True), "o-", color=colour(family), markersize=4)
         axes.set(xlabel="bits a pixel", ylabel=title, xscale="log")
         axes.margins(0.07)
         _log_ticks(axes.xaxis, *axes.get_xlim())
+        _number(axes, [(point, place) for point in points for place in places([point.figures])])
         return _url(axes)
+
+
+def _number(axes: Any, points: Sequence[tuple[Point, tuple[float, float]]]) -> None:
+    """Put each model's number on its point or, where another is there already, to the right of that."""
+    axes.get_ylim()  # Settles the limits.
+    size, taken = 0.85 * 72 * axes.figure.get_size_inches(), list[Any]()
+    for point, place in points:
+        (x, y), shift = (axes.transScale + axes.transLimits).transform(place) * size, 0
+        while any(math.dist((x + shift, y), other) < _BADGE for other in taken):
+            shift += _BADGE // 2
+        taken.append((x + shift, y))
+        ink = colour(point.family)
+        axes.annotate(
+            point.number,
+            place,
+            (shift, 0),
+            textcoords="offset points",
+            color="white",
+            size=8,
+            ha="center",
+            va="center",
+            bbox={"boxstyle": "circle,pad=0.25", "color": ink},
+            arrowprops={"arrowstyle": "-", "color": ink, "linewidth": 0.6} if shift else None,
+            zorder=4 - shift / 1000,
+        )
 
 
 def convergence(history: Sequence[Row], family: int) -> str:

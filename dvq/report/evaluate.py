@@ -4,14 +4,13 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 from dvq.checked import checked
-from dvq.data.base import PictureSource
 from dvq.data.blocks import parse_size
 from dvq.data.locations import Location, join, redact, suffix
 from dvq.data.model import Model, load
-from dvq.data.sources import open_source
 from dvq.data.storage import check_output, write_bytes
 from dvq.engine import connect
 from dvq.errors import InputError
+from dvq.report.originals import open_pictures
 from dvq.report.results import Evaluation
 
 
@@ -35,11 +34,12 @@ def evaluate(
     workers: int | None = None,
     overwrite: bool = False,
 ) -> Evaluation:
-    """The rate and the errors of a model, or of a list of them side by side, on files, folders or a store.
+    """The rate and the errors of a model, or of a list of them side by side, on some pictures.
 
-    A quantizer codes each picture under `measure` and `coding`. For a decoder, each is compressed as JPEG
-    by `quality`, `like` or `table` and by `scale`, and restored by `method`; without a model, the shipped
-    decoders are measured. `report` is a folder for an HTML page. docs/evaluate.md describes the figures.
+    Those are files, folders, a store or arrays. A quantizer codes each under `measure` and `coding`. For a
+    decoder, each is compressed as JPEG by `quality`, `like` or `table` and by `scale`, and restored by
+    `method`; without a model, the shipped decoders are measured. `report` is a folder for an HTML page.
+    docs/evaluate.md describes the figures.
     """
     for_quantizers = _given(measure=measure, coding=coding)
     for_decoders = _given(
@@ -51,9 +51,7 @@ def evaluate(
     kind = _kind(models)
     if stray := for_decoders if kind == "quantizer" else for_quantizers:
         raise InputError(f"{next(iter(stray))} does not apply to a {kind}")
-    source = open_source(pictures, grey, None if crop is None else parse_size(crop, "crop"))
-    if not isinstance(source, PictureSource):
-        raise InputError("evaluate takes pictures, and the data is vectors: `assign` labels those")
+    source = open_pictures(pictures, grey, None if crop is None else parse_size(crop, "crop"))
     prepare, run = _runners(kind)
     candidates = prepare(models, **for_quantizers, **for_decoders)
     with connect(scheduler, workers, dashboard=False) as cluster:

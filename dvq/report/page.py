@@ -12,17 +12,18 @@ from dvq.engine import Cluster, Run
 from dvq.engine.run import Progress
 from dvq.report import baseline, charts, views
 from dvq.report.closeups import closeup
+from dvq.report.quantizers import weight_map
 from dvq.report.results import Evaluation, Row, cell, columns, means, printable, shortened
 
 # What keeps the page small, and quick to make, whatever the number of pictures and models.
-_CURVE_PICTURES, _CURVE_PIXELS = 24, 1 << 23
-_CLOSEUP_PICTURES, _CLOSEUP_MODELS = 3, 4
+_CURVE_PICTURES, _CURVE_PIXELS = 24, 1 << 22
+_CLOSEUP_PICTURES, _CLOSEUP_MODELS = 3, 9
 _DESCRIBED_MODELS, _LISTED_PICTURES = 12, 200
 
 
 def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any], cluster: Cluster) -> str:
     """The page. `candidates` are the coders or the restorations that gave `result.models`."""
-    families = _families(result, candidates)
+    families = _families(result)
     # From the picture that the first model serves worst to the one that it serves best.
     key = "psnr" if result.kind == "quantizer" else "gain"
     ranked = np.argsort([row[key] for row in result.models[0]["pictures"]], kind="stable").tolist()
@@ -54,7 +55,7 @@ def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any],
         closeups=dict(zip(chosen, closeups, strict=True)),
         designs=designs,
         listed=range(len(source)) if len(source) <= _LISTED_PICTURES else ranked[:_LISTED_PICTURES],
-        most_codewords=views.MOST_CODEWORDS,
+        compared=len(compared),
     )
 
 
@@ -72,17 +73,13 @@ def _distinct(numbered: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
     return list(first.values())
 
 
-def _families(result: Evaluation, candidates: Sequence[Any]) -> list[int]:
+def _families(result: Evaluation) -> list[int]:
     """A number for each model, shared by those that differ only in rate and so lie on one curve."""
-    keys: list[Any] = []
-    for row, candidate in zip(result.models, candidates, strict=True):
-        if result.kind == "decoder":
-            keys.append((row["fingerprint"], row["method"]))
-        else:
-            options = {
-                key: value for key, value in candidate.model.settings["options"].items() if key != "rate"
-            }
-            keys.append([options, *(row[key] for key in ("scheme", "block", "channels", "design_measure"))])
+    if result.kind == "decoder":
+        keys = [[row["fingerprint"], row["method"]] for row in result.models]
+    else:
+        shared = "scheme", "states", "block", "channels", "design_measure"
+        keys = [[row["options"] | {"rate": None}, *map(row.get, shared)] for row in result.models]
     firsts = [keys.index(key) for key in keys]
     return [sorted(set(firsts)).index(first) for first in firsts]
 
@@ -118,7 +115,7 @@ def _design(candidate: Any, family: int, source: PictureSource, number: int) -> 
     model = candidate.model
     quantizer = model.settings["kind"] == "quantizer"
     chart = charts.convergence if quantizer else charts.stages
-    design = {"model": model, "history": model.history and chart(model.history, family)}
+    design = {"model": model, "history": len(model.history) > 1 and chart(model.history, family)}
     if not quantizer:
         return design
     return design | {"codebook": views.codebook(model), "weights": _weights(candidate, source, number)}
@@ -126,8 +123,6 @@ def _design(candidate: Any, family: int, source: PictureSource, number: int) -> 
 
 def _weights(coder: Any, source: PictureSource, number: int) -> Row | None:
     """The weight of each pixel under the measure of the design or, if that is plain, of the encoding."""
-    from dvq.report.quantizers import weight_map
-
     if (found := weight_map(coder, source.read(number))) is None:
         return None
     measure, weights = found

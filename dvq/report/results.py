@@ -72,7 +72,7 @@ def printable(name: str) -> str:
 
 def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
     """The folder that all the names start with, and the names without it."""
-    folder, slash, _ = os.path.commonprefix(list(names)).rpartition("/")
+    folder, slash, _ = os.path.commonprefix(list(names)).rpartition("/")  # noqa: RUF071 (URLs too)
     return folder + slash, [name.removeprefix(folder + slash) for name in names]
 
 

@@ -3,18 +3,19 @@
 import base64
 import io
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from numpy.typing import NDArray
 from PIL import Image
 
+from dvq.codec.pictures import picture_model
 from dvq.data.model import Model
 from dvq.engine.figures import mosaic
 
-CROP_SIDE = 64
-MOST_CODEWORDS = 1024
+_CROP_SIDE = 64
+_MOST_CODEWORDS, _MOSAIC_SAMPLES = 1024, 1 << 19
 _OVERVIEW_SIDE = 512
 
 
@@ -63,7 +64,7 @@ def squared_error(original: NDArray, decoded: NDArray) -> NDArray:
 
 def windows(error: NDArray) -> Sequence[tuple[str, Window]]:
     """Of the tiles of a picture, the one with the largest error and the one with the median."""
-    height, width = (min(CROP_SIDE, side) for side in error.shape)
+    height, width = (min(_CROP_SIDE, side) for side in error.shape)
     rows, columns = error.shape[0] // height, error.shape[1] // width
     totals = error[: rows * height, : columns * width].reshape(rows, height, columns, width).sum(axis=(1, 3))
     order = np.argsort(-totals.ravel(), kind="stable").tolist()
@@ -72,16 +73,23 @@ def windows(error: NDArray) -> Sequence[tuple[str, Window]]:
     return [(title, Window(row * height, column * width, height, width)) for title, (row, column) in places]
 
 
-def codebook(model: Model) -> tuple[str, bool] | None:
-    """A mosaic of the codewords, and whether zero is grey in it; None if they are not blocks."""
-    words, layout = model.codebook, model.layout
-    if layout is None or words.shape[-1] != layout.size:
-        return None
+def codebook(model: Model) -> dict[str, Any]:
+    """A mosaic of a picture model's codewords or basis vectors, and what its caption needs."""
+    (_, layout), basis = picture_model(model), "basis" in model.arrays
+    words = model["basis"] / np.abs(model["basis"]).max(axis=1, keepdims=True) if basis else model.codebook
     # Codewords that are pixels may overshoot black a little. Differences and shapes lie around zero.
-    signed = bool(-words.min() > words.max() / 4)
+    signed = bool(basis or -words.min() > words.max() / 4)
     reach = float(np.quantile(np.abs(words), 0.995)) or 1.0
 
     def pictured(rows: NDArray) -> NDArray:
         return (0.5 + rows / (2 * reach) if signed else rows / layout.peak).reshape(-1, *layout[:3])
 
-    return mosaic(words, pictured, MOST_CODEWORDS), signed
+    count = words.size // layout.size
+    shown = min(count, _MOST_CODEWORDS, max(_MOSAIC_SAMPLES // layout.size, 1))
+    return {
+        "url": mosaic(words, pictured, shown),
+        "shown": shown,
+        "count": count,
+        "signed": signed,
+        "basis": basis,
+    }

@@ -1,0 +1,40 @@
+"""The pictures that models are measured on."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.codec.pictures import as_pixels
+from dvq.data.base import PictureSource, checksum
+from dvq.data.picture_sets import Entry, PictureSet
+from dvq.data.sources import open_source
+from dvq.errors import InputError
+
+
+@dataclass(eq=False)
+class _InMemory:
+    location: str
+    pixels: NDArray
+
+    @property
+    def fingerprint(self) -> str:
+        return str(checksum(self.pixels))
+
+    def read(self, offset: int, shape: tuple[int, ...]) -> NDArray:
+        return self.pixels
+
+
+def open_pictures(pictures: Any, grey: bool, crop: tuple[int, int] | None) -> PictureSource:
+    """From locations, or from arrays of pixels such as `encode` takes."""
+    given = pictures if isinstance(pictures, list | tuple) else [pictures]
+    if given and all(isinstance(each, np.ndarray) for each in given):
+        held = [_InMemory(f"array {number}", as_pixels(each)) for number, each in enumerate(given)]
+        entries = [Entry(each.location, each.pixels.shape, each.pixels.itemsize > 1, each) for each in held]
+        in_memory = PictureSet(entries, grey, crop)
+        in_memory.locations = []  # They travel with their tasks.
+        return in_memory
+    if not isinstance(source := open_source(pictures, grey, crop), PictureSource):
+        raise InputError("evaluate takes pictures, and the data is vectors: `assign` labels those")
+    return source

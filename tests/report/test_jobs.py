@@ -1,0 +1,42 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from skimage import data as samples
+from skimage.metrics import peak_signal_noise_ratio
+
+import dvq
+from dvq.jobs.file import read_job
+
+JOBS = Path(__file__).parents[2] / "jobs"
+THESIS = [19.12, 23.42, 25.64, 26.93, 28.14, 29.38, 30.57, 31.65, 32.84]
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+
+
+def test_the_quick_start_codes_a_picture_that_it_did_not_train_on():
+    train, encode, *_ = read_job(JOBS / "quickstart.toml").steps
+    assert encode.arguments["picture"] not in train.arguments["data"]
+    printed = "\n".join(map(str, dvq.run(JOBS / "quickstart.toml", workers=1)))
+    original = samples.chelsea()
+    psnr = peak_signal_noise_ratio(original, np.asarray(Image.open("out/decoded.png")))
+    bpp = 8 * Path("out/picture.dvq").stat().st_size / original[..., 0].size
+    assert psnr > 28 and bpp < 0.4
+    for text in f"{psnr:.2f}", f"{bpp:.4f}", "out/decoded.png", "out/report/index.html":
+        assert text in printed
+    assert len(printed.splitlines()) < 30 and Path("out/report/index.html").exists()
+
+
+def test_each_entry_of_the_thesis_s_memoryless_row_is_met(test_data):
+    *_, last = dvq.run(
+        JOBS / "thesis-memoryless.toml", set={"picture": test_data / "classic/lena.png"}, workers=1
+    )
+    for bits, (row, target) in enumerate(zip(last.value.models, THESIS, strict=True), 1):
+        assert (row["k"], row["pictures"][0]["width"], row["pictures"][0]["height"]) == (2**bits, 512, 480)
+        assert row["bpp"] == pytest.approx(bits / 16, abs=0.001)
+        assert row["psnr"] >= target
