@@ -1,6 +1,8 @@
 """The `s3` fixture: a bucket on a moto server on loopback. Use it with `from tests.s3 import s3`."""
 
+import gc
 import os
+import warnings
 
 import pytest
 
@@ -34,5 +36,8 @@ def s3():
             s3fs.S3FileSystem().mkdir(bucket)
             yield bucket
         finally:
-            s3fs.S3FileSystem.clear_instance_cache()
+            # zarr never closes its clients, which would warn of that in whichever test came later.
+            with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+                s3fs.S3FileSystem.clear_instance_cache()
+                gc.collect()
             server.stop()

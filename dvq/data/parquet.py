@@ -1,5 +1,6 @@
 """Vectors from Parquet: one column of lists, or columns of numbers."""
 
+import atexit
 import os
 import threading
 import warnings
@@ -89,6 +90,7 @@ class _Cursor(NamedTuple):
 # A row group decodes only from its start and may hold gigabytes, so a read goes on from an earlier one.
 _CURSORS: deque[_Cursor] = deque(maxlen=os.cpu_count() or 1)
 _LOCK = threading.Lock()
+atexit.register(_CURSORS.clear)  # while pyarrow is still there to close their files
 
 
 class ParquetFile(FileVectors):

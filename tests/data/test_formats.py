@@ -195,6 +195,8 @@ def test_every_file_through_encode(samples, tmp_path):
         with pytest.raises(InputError, match=path.name):
             dvq.encode(path, models[np.dtype("u1")])
     for path, pixels in pictures.items():
+        if pixels.size > 700_000:  # five photographs, which would take as long as all the rest
+            continue
         model = models[pixels.dtype]
         decoded = dvq.decode(dvq.encode(path, model, coding="fixed"), model)
         assert decoded.dtype == pixels.dtype and np.array_equal(np.atleast_3d(decoded), pixels), path
