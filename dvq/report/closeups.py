@@ -1,6 +1,7 @@
 """Zoomed crops of a picture before and after each model."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,10 +25,12 @@ class Version(NamedTuple):
 def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[int, Any]) -> Row:
     """What the page shows of one picture. `candidates` are coders or restorations, by their numbers."""
     original, versions = (_coded if kind == "quantizer" else _restored)(source.read(number), candidates)
-    errors = [views.squared_error(original, version.pixels) for version in versions]
-    windows = views.windows(np.mean(errors, axis=0))
+    ours = (views.squared_error(original, version.pixels) for version in versions if version.number)
+    windows = views.windows(reduce(np.add, ours))
+    first = windows[0][1]
+    errors = [views.squared_error(first.of(original), first.of(version.pixels)) for version in versions]
     # One scale for all versions, set by the large errors but not by the few largest.
-    reach = float(np.quantile([windows[0][1].of(error) for error in errors], 0.99)) ** 0.5 or 1.0
+    reach = float(np.quantile(errors, 0.99)) ** 0.5 or 1.0
     shown = [
         {
             "number": version.number,
@@ -35,7 +38,7 @@ def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[i
             "bpp": version.bpp,
             "psnr": psnr(original, version.pixels),
             "crops": [views.exact(window.of(version.pixels)) for _, window in windows],
-            "error": views.exact(views.heat(np.sqrt(windows[0][1].of(error)) / reach)),
+            "error": views.exact(views.heat(np.sqrt(error) / reach)),
         }
         for version, error in zip(versions, errors, strict=True)
     ]

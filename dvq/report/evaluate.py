@@ -1,5 +1,6 @@
 """Measure models on pictures."""
 
+import os
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -102,7 +103,7 @@ def _listed(model: Any) -> list[Any]:
 def _open(model: Any) -> list[tuple[str, Model]]:
     """Each model with its name."""
     for each in (given := _listed(model)):
-        if not isinstance(each, Model | Location):
+        if not isinstance(each, Model | str | os.PathLike):
             raise InputError(f"model must be a dvq.Model or the location of one, not {each!r:.80}")
     return [
         (f"model {each.fingerprint[:8]}", each) if isinstance(each, Model) else (redact(each), load(each))
