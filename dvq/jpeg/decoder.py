@@ -19,7 +19,7 @@ from dvq.jpeg.tables import coarseness, quality_tables
 KINDS = ("luma", "chroma")
 SHIPPED = Path(__file__).parent / "shipped"
 # The qualities at the middle of the shipped decoders' ranges, as in jobs/shipped-decoders.toml.
-SHIPPED_QUALITIES = (5, 12, 30, 65, 86, 95)
+SHIPPED_QUALITIES = (7, 20, 55, 84, 94)
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,7 @@ def _systems(sums: Sums, support: int, seen: np.ndarray) -> Iterator[_System]:
     moments = moments.reshape(span * span, len(seen), 64)
     pairs = sums["pairs"][:, seen[:, None], seen]
 
-    def products(first: int, second: int) -> np.ndarray:
+    def products(first: np.intp, second: np.intp) -> np.ndarray:
         # The block that laps a place with a later square lies before the one that laps it with an earlier.
         offset = (first // span - second // span) * (2 * span - 1) + first % span - second % span
         return pairs[offset] if offset >= 0 else pairs[-offset].T

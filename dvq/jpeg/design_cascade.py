@@ -119,11 +119,12 @@ def _follow_features(
         factors = np.array(piece.span[::-1])
         pixels = places * factors + random.integers(factors, size=places.shape)
         (top, left), (down, across) = np.divmod(((pixels + 0.5) / factors - 0.5).T, 1)
-        offsets, slopes = sum(
+        corners = [
             lines[..., top.astype(int) + i, left.astype(int) + j, lane]
             * abs((1 - i - down) * (1 - j - across))
             for i, j in np.ndindex(2, 2)
-        ).swapaxes(0, 1)
+        ]
+        offsets, slopes = np.sum(corners, axis=0).swapaxes(0, 1)
         chroma = offsets + slopes * piece.luma[*pixels.T]
         rows[0, ..., lane] = np.vstack([chroma[:-1], piece.full[*pixels.T]]) - chroma[-1]
     return rows

@@ -27,8 +27,11 @@ def _glyphs(size: int) -> list[Image.Image]:
 def _colour(random: np.random.Generator) -> tuple[int, ...]:
     kind = random.random()
     if kind < 0.35:
-        return (int(random.choice([0, 0, 255, random.integers(256)])),) * 3
-    return tuple((random.choice([0, 128, 255], 3) if kind < 0.5 else random.integers(0, 256, 3)).tolist())
+        return ((0, 0, 255, int(random.integers(256)))[random.integers(4)],) * 3
+    darkest = 150 if kind > 0.8 else 0  # Charts are often filled with pale tints.
+    return tuple(
+        (random.choice([0, 128, 255], 3) if kind < 0.5 else random.integers(darkest, 256, 3)).tolist()
+    )
 
 
 def _shape(pen: Any, side: int, zoom: int, random: np.random.Generator) -> None:
@@ -36,7 +39,7 @@ def _shape(pen: Any, side: int, zoom: int, random: np.random.Generator) -> None:
     path = [tuple(point) for point in (np.rint(points) * zoom).tolist()]
     box = [*map(min, path[0], path[1]), *map(max, path[0], path[1])]
     colour, width = _colour(random), zoom * int(random.choice([1, 1, 2, 3, 5]))
-    outline = _colour(random) if random.random() < 0.4 else None
+    outline = None if random.random() < 0.4 else _colour(random) if random.random() < 0.4 else (0, 0, 0)
     kind = random.integers(6)
     if kind == 0:
         pen.rectangle(box, colour, outline, width)

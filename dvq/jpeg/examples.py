@@ -118,7 +118,7 @@ class Augmenter:
             )
         if zoom != 1:
             image = Image.fromarray(piece if piece.shape[2] == 3 else piece[..., 0])
-            piece = np.atleast_3d(image.resize(shape[::-1], Image.Resampling.BICUBIC))
+            piece = np.atleast_3d(np.asarray(image.resize(shape[::-1], Image.Resampling.BICUBIC)))
         if random.random() < 0.25:
             noise = random.standard_normal((*shape, 1), np.float32) * np.float32(random.uniform(0.5, 4))
             piece = np.clip(np.rint(piece + noise), 0, 255).astype(np.uint8)

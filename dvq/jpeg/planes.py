@@ -10,10 +10,13 @@ from dvq.jpeg.decoder import Decoder, shipped
 from dvq.jpeg.plain import idct_plane
 from dvq.jpeg.sampling import Span, whole_blocks
 from dvq.jpeg.tables import coarseness
+from dvq.kernels.jpeg.smooth import smooth
 
 # Steps this fine leave less error than the rounding to 8 bits does.
 _FINEST = 1.3
 _MOST_MISMATCH = 2
+# Of the second difference: it undoes the blur of subsampling and of linear interpolation.
+_SHARPENING = 0.16
 
 
 def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str]) -> list[np.ndarray]:
@@ -28,6 +31,8 @@ def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str
             plane = idct_plane(component).astype(np.float32)
         elif method == "additive":
             plane = decoder.codebooks.decode(component.indices, component.table)
+            if (spans := jpeg.subsampling(component)) != (1, 1):
+                smooth(plane, *(-_SHARPENING * (each > 1) for each in spans))
         elif kind and (span := _span(jpeg, component)):
             plane = decoder.restore(component, guide(span), span)
         else:

@@ -34,6 +34,6 @@ def _deblock(component: Component, reaches: tuple[float, ...]) -> np.ndarray:
     weight, reach = (float(np.interp(coarseness, _STEPS, values)) for values in (_WEIGHTS, reaches))
     plane = idct_plane(component).astype(np.float32)
     for _ in range(ROUNDS):
-        smooth(plane, weight)
+        smooth(plane, weight, weight)
         project(plane, component.indices, steps, reach)
     return plane[: component.height, : component.width]

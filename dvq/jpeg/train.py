@@ -118,7 +118,8 @@ def train_decoder(
     ):
         cluster.require(source.locations)
         with Dataset(cluster, _partitions(source)) as dataset:
-            planes = _Design(run, dataset, augmenter, settings, 1 + (source.shapes[:, 2] > 1).any()).planes()
+            kinds = 2 if source.shapes[:, 2].max() > 1 else 1
+            planes = _Design(run, dataset, augmenter, settings, kinds).planes()
         model = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes).to_model(run.history)
         if output is not None:
             model.save(output, overwrite)

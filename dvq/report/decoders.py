@@ -51,7 +51,8 @@ def try_decoder(picture: np.ndarray, restorer: Restorer, encoder: Encoder) -> Tr
     """Compress a picture, and decode it plainly and by `restorer`."""
     picture = to_bytes(picture)
     if encoder.scale_per == "block":
-        return Trial(picture, *_scaled_by_block(picture, restorer.decoder, encoder), None)
+        plain, restored = _scaled_by_block(picture, restorer.decoder, encoder)
+        return Trial(picture, plain, restored, None)
     data = compress(picture, scaled(encoder.tables, encoder.scales[0]), encoder.subsampling)
     plain, restored = np.atleast_3d(np.asarray(Image.open(io.BytesIO(data))), restorer(data).pixels)
     return Trial(picture, plain, restored, 8 * len(data) / picture[..., 0].size)
@@ -144,7 +145,12 @@ def evaluate_decoder(
 def _measure(source: PictureSource, number: int, restorer: Restorer, encoder: Encoder) -> dict[str, Any]:
     trial = try_decoder(source.read(number), restorer, encoder)
     scale = list(encoder.scales) if encoder.scale_per == "block" else encoder.scales[0]
-    row = {"picture": source.names[0], "method": restorer.method, "scale": scale, "bpp": trial.bpp}
+    row: dict[str, Any] = {
+        "picture": source.names[0],
+        "method": restorer.method,
+        "scale": scale,
+        "bpp": trial.bpp,
+    }
     for name, metric in _METRICS.items():
         row[name], row[f"plain_{name}"] = (
             metric(trial.original, each) for each in (trial.restored, trial.plain)

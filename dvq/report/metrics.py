@@ -10,7 +10,10 @@ import numpy as np
 
 from dvq.errors import InputError
 
-_SSIM_WINDOW = 11
+_SSIM_WINDOW, _RUN = 11, 32
+_TAPS = np.exp(-((np.arange(_SSIM_WINDOW) - 5) ** 2) / (2 * 1.5**2))
+# The window at each of `_RUN` places, so that a matrix product filters a run of lines.
+_FILTER = np.stack([np.pad(_TAPS / _TAPS.sum(), (at, _RUN - 1 - at)) for at in range(_RUN)])
 
 
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
@@ -24,16 +27,27 @@ def ssim(original: np.ndarray, decoded: np.ndarray) -> float:
 
     A side shorter than the window is first mirrored out to 11 pixels.
     """
-    from skimage.metrics import structural_similarity
-
-    peak = _peak(original, decoded)
+    peak, overlap = _peak(original, decoded), _SSIM_WINDOW - 1
     padding = [(0, max(0, _SSIM_WINDOW - side)) for side in original.shape[:2]] + [(0, 0)]
     first, second = (np.pad(np.atleast_3d(picture), padding, "symmetric") for picture in (original, decoded))
-    settings = {"data_range": peak, "gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
-    channels = range(first.shape[2])
-    return float(
-        np.mean([structural_similarity(first[..., c], second[..., c], **settings) for c in channels])
-    )
+    (height, width, channels), total = first.shape, 0.0
+    small, large = (0.01 * peak) ** 2, (0.03 * peak) ** 2
+    # In bands, which is quicker than scikit-image and needs little memory.
+    for top in range(0, height - overlap, _RUN):
+        for channel in range(channels):
+            x, y = (each[top : top + _RUN + overlap, :, channel].astype(np.float64) for each in (first, second))
+            mx, my, squares, products = _blur(_blur(np.stack([x, y, x * x + y * y, x * y])).swapaxes(1, 2))
+            cross, power = 2 * mx * my, mx * mx + my * my
+            structure = (2 * products - cross + large) / (squares - power + large)
+            total += (structure * (cross + small) / (power + small)).sum()
+    return float(total / ((height - overlap) * (width - overlap) * channels))
+
+
+def _blur(planes: np.ndarray) -> np.ndarray:
+    """Planes (n, lines, length) filtered across their lines, wherever the window fits."""
+    overlap = _SSIM_WINDOW - 1
+    runs = (planes[:, at : at + _RUN + overlap] for at in range(0, planes.shape[1] - overlap, _RUN))
+    return np.concatenate([_FILTER[: run.shape[1] - overlap, : run.shape[1]] @ run for run in runs], axis=1)
 
 
 def psnr_b(original: np.ndarray, decoded: np.ndarray, block: tuple[int, int] = (8, 8)) -> float:

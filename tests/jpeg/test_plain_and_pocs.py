@@ -47,8 +47,8 @@ def test_idct_and_projection_match_scipy():
 
 def test_smooth_matches_scipy():
     plane = scene()[..., 0].astype(np.float32)
-    expected = ndimage.convolve(plane, np.outer([0.2, 0.6, 0.2], [0.2, 0.6, 0.2]), mode="nearest")
-    smooth(plane, 0.2)
+    expected = ndimage.convolve(plane, np.outer([0.2, 0.6, 0.2], [-0.1, 1.2, -0.1]), mode="nearest")
+    smooth(plane, -0.1, 0.2)
     np.testing.assert_allclose(plane, expected, atol=1e-3)
 
 

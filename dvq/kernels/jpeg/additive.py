@@ -49,7 +49,7 @@ def _list_entries(
         weight = np.float32((index >> 63) | 1) * steps[k] * scale
         entries[count], weights[count] = (k - 1) * levels + min(size, levels) - 1, weight
         entries[count + 1], weights[count + 1] = CODEBOOKS * levels + k, weight * np.float32(size - levels)
-        count += 1 + (basis & (size > levels))
+        count += 1 + int(basis & (size > levels))
     dc = np.int64(indices[row, column, 0])
     for side in range(4 * neighbours):
         down, across = _NEIGHBOURS[side]

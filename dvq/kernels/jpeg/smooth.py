@@ -1,4 +1,4 @@
-"""The low-pass filter of iterative deblocking."""
+"""A 3×3 filter: the low pass of iterative deblocking, and with negative weights a sharpener."""
 
 import numpy as np
 
@@ -6,10 +6,11 @@ from dvq.kernels.jit import kernel
 
 
 @kernel
-def smooth(plane: np.ndarray, weight: float) -> None:
-    """Filter float32 `plane` in place by (weight, 1 - 2 * weight, weight) each way, repeating its edges."""
+def smooth(plane: np.ndarray, across: float, down: float) -> None:
+    """Filter float32 `plane` in place by (w, 1 - 2w, w), with each way's own w, repeating its edges."""
     height, width = plane.shape
-    side, middle = np.float32(weight), np.float32(1 - 2 * weight)
+    side, middle = np.float32(down), np.float32(1 - 2 * down)
+    beside, centre = np.float32(across), np.float32(1 - 2 * across)
     above, line = np.empty(width, np.float32), np.empty(width + 2, np.float32)
     for x in range(width):
         above[x] = plane[0, x]
@@ -20,4 +21,4 @@ def smooth(plane: np.ndarray, weight: float) -> None:
             above[x] = here[x]
         line[0], line[width + 1] = line[1], line[width]
         for x in range(width):
-            here[x] = side * (line[x] + line[x + 2]) + middle * line[x + 1]
+            here[x] = beside * (line[x] + line[x + 2]) + centre * line[x + 1]
