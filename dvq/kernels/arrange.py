@@ -5,11 +5,13 @@ from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.prune import sketch
-from dvq.kernels.simd import LANES
+from dvq.kernels.simd import LANES, fma, load8, maximum, minimum, splat8, store
 from dvq.kernels.tile import fill
 
 _FAST = {"reassoc", "contract"}
 _BUCKETS = 256
+_REST_WEIGHT = 2.0  # The rest's length hides many axes.
+_LEAST_FAN, _MOST_FAN = 3, 16
 
 
 @kernel(fastmath=_FAST, _nrt=False)
@@ -52,8 +54,8 @@ def write_keys(
     rows: NDArray, gain: NDArray, shift: NDArray, axes: NDArray, counting: NDArray, tile: NDArray,
     sketches: NDArray, keys: NDArray,
 ) -> None:  # fmt: skip
-    """Write keys (n, m): each row's first m - 1 coordinates, and the length that the box's axes leave."""
-    n, m = keys.shape
+    """Write keys (>= n, m): each row's first m - 1 coordinates, and the length that the box's axes leave."""
+    n, m = len(rows), keys.shape[1]
     for start in range(0, n, LANES):
         fill(rows, start, gain, shift, tile)
         sketch(tile, axes, counting, sketches)
@@ -61,34 +63,42 @@ def write_keys(
             row = np.uint64(start + lane)
             for i in range(m - 1):
                 keys[row, i] = sketches[i, lane]
-            keys[row, m - 1] = sketches[len(axes) + 1, lane] * REST_WEIGHT
-
-
-REST_WEIGHT = 2.0
+            keys[row, m - 1] = sketches[len(axes) + 1, lane] * _REST_WEIGHT
 
 
 @helper
-def _widest(keys: NDArray, order: NDArray, low: int, high: int) -> tuple[int, float, float]:
-    """The key that varies most among some of `order[low:high]`, with its least and greatest value."""
-    step = max(3, (high - low) >> 6)
-    choice, most, least_key, greatest_key = 0, -1.0, 0.0, 0.0
-    for i in range(keys.shape[1]):
-        origin = bottom = top = keys[order[np.uint64(low)], i]
-        count, first, second = 0, 0.0, 0.0
-        for at in range(low, high, step):
-            key = keys[order[np.uint64(at)], i]
-            bottom, top = min(bottom, key), max(top, key)
-            count, first, second = count + 1, first + (key - origin), second + float(key - origin) ** 2
-        if second - first * first / count > most:
-            choice, most, least_key, greatest_key = i, second - first * first / count, bottom, top
-    return choice, least_key, greatest_key
+def _widest(keys: NDArray, order: NDArray, low: int, high: int, room: NDArray) -> tuple[int, float]:
+    """The key that varies most among some of `order[low:high]`, and its deviation over the next key's.
+
+    room (3, 8) float32 is left with each key's spread, least and greatest value.
+    """
+    m, step = keys.shape[1], max(3, (high - low) >> 6)
+    origin = bottom = top = load8(keys, np.int64(order[np.uint64(low)]) * m)
+    count, first, second = 0, splat8(0), splat8(0)
+    for at in range(low, high, step):
+        key = load8(keys, np.int64(order[np.uint64(at)]) * m)
+        bottom, top, gap = minimum(bottom, key), maximum(top, key), key - origin
+        count, first, second = count + 1, first + gap, fma(gap, gap, second)
+    store(room, 0, second - first * first / splat8(count))
+    store(room, 8, bottom)
+    store(room, 16, top)
+    choice, most, next_most = 0, np.float32(0), np.float32(1)
+    for i in range(m):
+        next_most = max(next_most, min(most, room[0, i]))
+        choice = i if room[0, i] > most else choice
+        most = max(most, room[0, i])
+    return choice, np.sqrt(most / next_most)
 
 
 @kernel
 def group(keys: NDArray, order: NDArray) -> None:
-    """Permute `order` (n,) uint32 as the leaves of a k-d tree over `keys`, with one tile in each leaf."""
+    """Permute `order` (n,) uint32 as the leaves of a k-d tree over `keys`, with one tile in each leaf.
+
+    keys (n + 1, m), m from 4 to 8: the last row is room to read past the end.
+    """
+    room = np.empty((3, 8), np.float32)
     spare, buckets = np.empty_like(order), np.empty(len(order), np.uint8)
-    starts, stack = np.empty(_BUCKETS + 1, np.uint32), np.empty((128, 2), np.int64)
+    starts, stack = np.empty(_BUCKETS + 1, np.uint32), np.empty((24 * _MOST_FAN, 2), np.int64)
     stack[0, 0], stack[0, 1], depth = 0, len(order), 1
     while depth:
         depth -= 1
@@ -96,14 +106,15 @@ def group(keys: NDArray, order: NDArray) -> None:
         tiles = (high - low + LANES - 1) // LANES
         if tiles < 2:
             continue
-        # A counting sort on the quantized key is near enough, and allows two levels of cuts at once.
-        axis, bottom, top = _widest(keys, order, low, high)
+        # A counting sort on the quantized key is near enough, and allows many cuts at once.
+        axis, lead = _widest(keys, order, low, high, room)
+        axis, bottom, top = np.uint64(axis), room[1, axis], room[2, axis]
         size = min(_BUCKETS, (high - low) // 2)
-        factor = size / (top - bottom + 1e-30)
+        factor, zero, last = np.float32(size / (top - bottom + 1e-6)), np.float32(0), np.float32(size - 1)
         for bucket in range(size + 1):
             starts[bucket] = 0
         for at in range(np.uint64(low), np.uint64(high)):
-            buckets[at] = np.uint8(min(max((keys[order[at], axis] - bottom) * factor, 0.0), size - 1.0))
+            buckets[at] = np.uint8(min(max((keys[order[at], axis] - bottom) * factor, zero), last))
             starts[np.uint64(buckets[at] + 1)] += 1
             spare[at] = order[at]
         starts[0] = low
@@ -112,11 +123,8 @@ def group(keys: NDArray, order: NDArray) -> None:
         for at in range(np.uint64(low), np.uint64(high)):
             order[starts[buckets[at]]] = spare[at]
             starts[buckets[at]] += 1
-        parts = min(tiles, FAN)
+        parts = min(tiles, max(_LEAST_FAN, int(min(2.5 * lead, _MOST_FAN))))
         for part in range(parts):
             stack[depth, 0] = low + tiles * part // parts * LANES
             stack[depth, 1] = min(high, low + tiles * (part + 1) // parts * LANES)
             depth += 1
-
-
-FAN = 3

@@ -89,30 +89,35 @@ def _gap(corners: NDArray, at: int, low: float, high: float) -> Any:
 
 
 @kernel(_nrt=False)
-def shortlist(
-    index: Index, points: NDArray, limits: NDArray, seen: NDArray, mark: int, ids: NDArray, count: int,
-    scores: NDArray,
-) -> int:  # fmt: skip
-    """Append to `ids[:count]` each codeword that may lie within `limits` of some point; return the new count.
+def write_box(points: NDArray, a: int, box: NDArray) -> None:
+    """Write to box (8,) the least, and then the greatest, of the short sketches in a tile."""
+    for i in range(BOX_AXES):
+        box[i], box[4 + i] = smallest(load(points, i * LANES)), largest(load(points, i * LANES))
+    box[3], box[7] = smallest(load(points, a * LANES)), largest(load(points, (a + 1) * LANES))
 
-    points: the tile's sketches; limits (LANES,): squared distances, overwritten. Codewords with
-    `seen == mark` are on the list already. `scores` is scratch from row `count` on.
+
+@helper
+def shortlist(
+    index: Index, points: NDArray, box: NDArray, norm: Any, limit: Any, seen: NDArray, mark: int,
+    ids: NDArray, count: int, scores: NDArray, unused: NDArray,
+) -> int:  # fmt: skip
+    """Append to `ids[:count]` each codeword that may lie within `limit` of some point; return the new count.
+
+    points: the tile's sketches, needed only if they are long; norm and limit: squares. Codewords with
+    `seen == mark` are on the list already. `scores` from row `count` on, and unused (LANES,), are scratch.
     """
     a, d = index.axes.shape[0], index.axes.shape[1] - 1
     corners, k = index.corners, len(index.order)
-    norm, limit = load(points, (a + 2) * LANES), load(limits, 0)
     limit = fma(reach(norm, limit), splat(rounding(d) * np.float32(2 * np.sqrt(a) + 8)), limit)
-
-    p0, p1, p2 = load(points, 0), load(points, LANES), load(points, 2 * LANES)
-    low0, low1, low2, low3 = smallest(p0), smallest(p1), smallest(p2), smallest(load(points, a * LANES))
-    high0, high1, high2, high3 = largest(p0), largest(p1), largest(p2), largest(load(points, (a + 1) * LANES))
-    widest, radius, stride = splat(largest(limit)), sqrt(limit), corners.shape[1]
-    stop = _first_above(corners[0], k, largest(p0 + radius))
-    end = count
-    for at in range(_first_above(corners[0], k, smallest(p0 - radius)), stop, LANES):
-        bound = _gap(corners, at, low0, high0) + _gap(corners, stride + at, low1, high1)
-        bound += _gap(corners, 2 * stride + at, low2, high2) + _gap(corners, 3 * stride + at, low3, high3)
-        near = bits_le(bound, widest) & ((1 << min(stop - at, LANES)) - 1)
+    widest = largest(limit)
+    radius, stride, end = np.sqrt(widest), corners.shape[1], count
+    stop = _first_above(corners[0], k, box[4] + radius)
+    for at in range(_first_above(corners[0], k, box[0] - radius), stop, LANES):
+        bound = _gap(corners, at, box[0], box[4]) + _gap(corners, stride + at, box[1], box[5])
+        bound += _gap(corners, 2 * stride + at, box[2], box[6]) + _gap(
+            corners, 3 * stride + at, box[3], box[7]
+        )
+        near = bits_le(bound, splat(widest)) & ((1 << min(stop - at, LANES)) - 1)
         while near:
             word = index.order[np.uint64(at + lowest_bit(near))]
             near &= near - 1
@@ -125,7 +130,7 @@ def shortlist(
     kept = count
     for first in range(count, end, _BATCH):
         last = min(first + _BATCH, end)
-        score(points, index.sketches, ids[first - count :], count, count + last - first, scores, limits)
+        score(points, index.sketches, ids[first - count :], count, count + last - first, scores, unused)
         for j in range(first, last):
             ids[np.uint64(kept)] = ids[np.uint64(j)]
             kept += bits_le(load(scores, (count + j - first) * LANES), limit) != 0

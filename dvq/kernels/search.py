@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.kernels.drift import Bounds, renew, unproven
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.prune import Index, reach, rounding, shortlist, sketch
+from dvq.kernels.prune import Index, reach, rounding, shortlist, sketch, write_box
 from dvq.kernels.simd import LANES, bits_le, fma, load, lowest_bit, maximum, minimum, splat, store, where_le
 from dvq.kernels.tally import Sums, distance, tally
-from dvq.kernels.tile import SPARE, fill, products, score
+from dvq.kernels.tile import SPARE, aligned, fill, products, score
 
 
 class Points(NamedTuple):
@@ -28,10 +29,17 @@ class Points(NamedTuple):
     pixel_gain: NDArray  # (8,) float32: brings the largest pixel weight near 1
 
 
+class Kept(NamedTuple):
+    """What searches keep of each tile, to go faster the next time. Results never depend on it."""
+
+    boxes: NDArray  # (tiles, 8) float32: round the short sketches; inside out until the first search
+    sketches: NDArray  # (tiles, a + SPARE, LANES) float32; if they are short, only room for one
+    bounds: Bounds
+
+
 class _Scratch(NamedTuple):
     tile: NDArray  # (d, LANES)
     weighted: NDArray  # (2 d, LANES): w * x, then w; or `tile` again
-    sketches: NDArray  # (a + SPARE, LANES)
     scores: NDArray  # (k + SPARE, LANES)
     ids: NDArray  # (k + SPARE,): the codewords on the tile's list
     counting: NDArray  # 0, 1, 2, ...
@@ -52,35 +60,43 @@ def _weigh(s: _Scratch, d: int) -> tuple[Any, Any]:
     return products(s.weighted, s.tile, d), maximum(least, splat(1e-30))
 
 
-@kernel(_nrt=False)
-def _search_tile(words: NDArray, index: Index, s: _Scratch, mark: int) -> int:
+@helper
+def _search_tile(words: NDArray, index: Index, kept: Kept, s: _Scratch, tile: int) -> int:
     """Score the tile against each codeword that may be nearest, and return how many those are.
 
     `s.labels` comes in as hints. It leaves as the nearest codeword, or as at least k where several
     score no higher than `s.limits`.
     """
-    d, a, count = len(s.tile), len(index.axes), len(words)
-    if a:
-        sketch(s.tile, index.axes, s.counting, s.sketches)
+    d, a, count, bounded = len(s.tile), len(index.axes), len(words), len(kept.bounds.slack) > 0
     if len(s.weighted) > d:
         norm, least = _weigh(s, d)
     else:
-        norm, least = load(s.sketches, (a + 2) * LANES) if a else products(s.tile, s.tile, d), splat(1)
+        norm, least = products(s.tile, s.tile, d), splat(1)
     error = splat(4 * rounding(len(s.weighted)))
     store(s.best, 0, splat(np.inf))
     first = np.int64(0)
-    if a:
+    if a or bounded:
         hints, left = load(s.labels, 0), (1 << LANES) - 1
         while left:
             hint = s.labels[np.uint64(lowest_bit(left))]
             left &= ~bits_le((hints - splat(hint)) * (hints - splat(hint)), splat(0))
-            s.ids[np.uint64(first)], s.seen[np.uint32(hint)] = np.uint32(hint), mark
+            s.ids[np.uint64(first)], s.seen[np.uint32(hint)] = np.uint32(hint), tile
             first += 1
         score(s.weighted, words, s.ids, np.int64(0), first, s.scores, s.best)
         near = maximum(fma(load(s.best, 0), splat(2), norm), splat(0))
-        store(s.limits, 0, minimum(fma(reach(norm, near), error, near) / least, splat(1e35)))
-        count = shortlist(index, s.sketches, s.limits, s.seen, mark, s.ids, first, s.scores)
+        near = minimum(fma(reach(norm, near), error, near) / least, splat(1e35))
+        if bounded:
+            count = unproven(kept.bounds, tile, near, s.seen, s.ids, first)
+        else:
+            box, points = kept.boxes[tile], kept.sketches[min(tile, len(kept.sketches) - 1)]
+            if box[0] > box[4]:
+                sketch(s.tile, index.axes, s.counting, points)
+                write_box(points, a, box)
+            plain = products(s.tile, s.tile, d) if len(s.weighted) > d else norm
+            count = shortlist(index, points, box, plain, near, s.seen, tile, s.ids, first, s.scores, s.limits)
     score(s.weighted, words, s.ids, first, count, s.scores, s.best)
+    if bounded:
+        renew(kept.bounds, tile, norm, error, s.scores, s.ids, count)
 
     best = load(s.best, 0)
     limit = fma(reach(norm, fma(best, splat(2), norm)), error, best)
@@ -107,22 +123,19 @@ def _settle(points: Points, row: int, codebook: NDArray, s: _Scratch, lane: int,
 
 def scratch(d: int, by_pixel: bool, k: int, axes: int) -> _Scratch:
     """Working memory for one call of `search`."""
-    sizes = [d, 2 * d * by_pixel, axes + SPARE, k + SPARE, 1, 1, 1]
-    block = np.zeros(sum(sizes) * LANES + 16, np.float32)
-    block = block[-block.ctypes.data % 64 // 4 :][: sum(sizes) * LANES].reshape(-1, LANES)  # On a cache line.
-    ends = np.cumsum(sizes).tolist()
-    tile, weighted, sketches, scores, *lanes = (block[e - n : e] for n, e in zip(sizes, ends, strict=True))
+    wide = d * (1 + 2 * by_pixel)
+    block = aligned((wide + k + SPARE + 3, LANES), np.float32)
     ids = np.minimum(np.arange(k + SPARE, dtype=np.uint32), k - 1)
     return _Scratch(
-        *(tile, weighted if by_pixel else tile, sketches, scores, ids, np.arange(axes, dtype=np.uint32)),
-        *(np.full(k, -1), lanes[0][0], lanes[1][0], lanes[2][0]),
+        *(block[:d], block[d * by_pixel : wide], block[wide:-3], ids, np.arange(axes, dtype=np.uint32)),
+        *(np.full(k, -1), block[-3], block[-2], block[-1]),
     )
 
 
 @kernel(_nrt=False)
 def search(
-    points: Points, codebook: NDArray, words: NDArray, index: Index, s: _Scratch, no_shift: NDArray,
-    labels: NDArray, distances: NDArray, sums: Sums,
+    points: Points, codebook: NDArray, words: NDArray, index: Index, kept: Kept, s: _Scratch,
+    no_shift: NDArray, labels: NDArray, distances: NDArray, sums: Sums,
 ) -> int:  # fmt: skip
     """Write each row's nearest codeword to `labels`, add to `sums`, and return how many scores that took.
 
@@ -139,7 +152,7 @@ def search(
         # A row without a hint takes the label of its lane in the tile before, which lies nearby.
         hints = load(labels, start)
         store(s.labels, 0, where_le(hints, last, hints, load(s.labels, 0)))
-        count = _search_tile(words, index, s, start)
+        count = _search_tile(words, index, kept, s, start // LANES)
         work += count * (stop - start)
         found = load(s.labels, 0)
         unsure = ~(bits_le(splat(0), found) & bits_le(found, last)) & ((1 << LANES) - 1)

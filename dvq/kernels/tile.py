@@ -4,6 +4,7 @@ A tile is a float32 array (width, LANES) with one point in each lane, so a codew
 sum across lanes.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ from dvq.kernels.simd import LANES, fma, load, load8_exact, minimum, narrow, spl
 
 # Lists of codewords, and their scores, have this much room past their end.
 SPARE = 4
+
+
+def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray:
+    """Zeros that start on a cache line, so that no vector load or store spans two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    block = np.zeros(size + 64, np.uint8)
+    start = -block.ctypes.data % 64
+    return block[start : start + size].view(dtype).reshape(shape)
 
 
 @kernel(_nrt=False)
@@ -69,7 +78,7 @@ def score(
     scores (>= last + SPARE, LANES); best (LANES,), lowered to the least score. Up to three ids past
     `last` are scored as well, and count towards `best`.
     """
-    width = np.uint64(words.shape[1] - 1)
+    width, least = np.uint64(words.shape[1] - 1), load(best, 0)
     for j in range(first, last, 4):
         at = np.uint64(j)
         w0, w1 = words[ids[at]], words[ids[at + np.uint64(1)]]
@@ -85,7 +94,8 @@ def score(
         store(scores, (j + 1) * LANES, a1)
         store(scores, (j + 2) * LANES, a2)
         store(scores, (j + 3) * LANES, a3)
-        store(best, 0, minimum(minimum(minimum(a0, a1), minimum(a2, a3)), load(best, 0)))
+        least = minimum(minimum(minimum(a0, a1), minimum(a2, a3)), least)
+    store(best, 0, least)
 
 
 @helper

@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.arrange import group, turn_axes, write_keys
+from dvq.kernels.drift import Bounds
 from dvq.kernels.prune import BOX_AXES, Index, describe
-from dvq.kernels.search import Points, scratch, search
+from dvq.kernels.search import Kept, Points, scratch, search
 from dvq.kernels.simd import LANES
 from dvq.kernels.tally import COLUMNS, Sums
-from dvq.kernels.tile import write_words
+from dvq.kernels.tile import SPARE, aligned, write_words
 
 _SAMPLE = 512
+_EXPLAINED = 0.4  # The share of the variance that axes must hold.
+_WIDE = 96  # From here, bounds across iterations cost little beside a score.
 _FEW_WORDS = 16  # Up to here, scoring every codeword is cheaper than pruning.
 
 
@@ -74,7 +77,13 @@ def _principal_axes(sample: NDArray) -> NDArray:
         previous, axes = axes, np.zeros_like(axes)
         turn_axes(fitted, previous, axes)
     held = np.square(np.einsum("nd,ad->na", held_out, axes)).sum()
-    return axes if held >= min(0.5, 0.15 + count / d) * np.square(held_out).sum() else axes[:0]
+    return axes if held >= _EXPLAINED * np.square(held_out).sum() else axes[:0]
+
+
+def _no_bounds(tiles: int, k: int) -> Bounds:
+    """Bounds that rule out nothing."""
+    k += -k % LANES
+    return Bounds(np.full((tiles, k), -np.inf, np.float32), np.zeros(tiles * LANES, "f4"), np.zeros(k, "f4"))
 
 
 class Vectors:
@@ -117,6 +126,11 @@ class Vectors:
             _power_of_two(float(pixel_weights.max(initial=0)), 0, np.float32),
         )
         self._hints = np.full(n + -n % LANES, np.inf, np.float32)
+        tiles, a = len(self._hints) // LANES, len(self._axis_words)
+        self._boxes = np.tile(np.repeat(np.float32([1, 0]), 4), (tiles * bool(a), 1))
+        self._sketches = aligned((tiles if a > BOX_AXES + 1 else 1, a + SPARE, LANES), np.float32)
+        self._may_bound = prune and not a and d >= _WIDE and not len(pixel_weights)
+        self._bounds, self._before = _no_bounds(0, 0), np.zeros((0, d))
         self.work = 0  # How many vector-codeword pairs the last search scored.
 
     def __len__(self) -> int:
@@ -124,7 +138,7 @@ class Vectors:
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.points) + 2 * self._hints.nbytes
+        return sum(a.nbytes for a in (*self.points, *self._bounds, self._sketches)) + 2 * self._hints.nbytes
 
     def labels(self, codebook: NDArray) -> NDArray:
         """The nearest codeword of each vector, (n,) int32."""
@@ -173,8 +187,9 @@ class Vectors:
 
     def _arrange(self, rows: NDArray, gain: NDArray, shift: NDArray) -> NDArray:
         s = scratch(rows.shape[1], False, 1, len(self._axis_words))
-        keys = np.empty((len(rows), min(len(self._axis_words), 8)), np.float32)
-        write_keys(rows, gain, shift, self._axis_words, s.counting, s.tile, s.sketches, keys)
+        sketches = aligned((len(self._axis_words) + SPARE, LANES), np.float32)
+        keys = np.zeros((len(rows) + 1, min(len(self._axis_words), 8)), np.float32)
+        write_keys(rows, gain, shift, self._axis_words, s.counting, s.tile, sketches, keys)
         order = np.arange(len(rows), dtype=np.uint32)
         group(keys, order)
         return order
@@ -188,15 +203,30 @@ class Vectors:
         corners[:, :k] = corners[:, order]
         return Index(axes, sketches, corners, order)
 
+    def _drifted(self, centred: NDArray) -> Bounds:
+        """The bounds, told how far codewords have moved. They begin with a second search of one size."""
+        (k, d), before = centred.shape, self._before
+        if self._may_bound and _FEW_WORDS < k <= 4 * d * self.points.rows.itemsize:
+            self._before = centred
+        if before.shape != centred.shape or self._before is before:
+            self._bounds = _no_bounds(0, 0)
+        elif not len(self._bounds.slack):
+            self._bounds = _no_bounds(len(self._hints) // LANES, k)
+        else:
+            before -= centred
+            self._bounds.drift[:k] = np.sqrt(np.einsum("kd,kd->k", before, before)) * (1 + 1e-6)
+        return self._bounds
+
     def _search(self, codebook: NDArray, cells: int, distances: NDArray) -> Sums:
-        points, codebook = self.points, frozen(codebook, np.float64)
-        (k, d), by_pixel = codebook.shape, len(points.pixel_weights) > 0
+        points, (k, d), by_pixel = self.points, codebook.shape, len(self.points.pixel_weights) > 0
         if d != points.rows.shape[1] or not k:
             raise ValueError(f"a codebook of shape {codebook.shape} does not fit rows {points.rows.shape}")
+        exact = aligned((k, d))
+        exact[:], exact.flags.writeable = codebook, False
         centred, words = np.empty((k, d)), np.zeros((k, d * (1 + by_pixel) + 1), np.float32)
-        write_words(codebook, float(points.gain[0]), points.shift.astype(np.float64), centred, words)
-        index = self._index(centred)
-        sums = Sums(np.zeros((cells, COLUMNS)), np.zeros((cells, d)), np.zeros((cells * by_pixel, d)))
+        write_words(exact, float(points.gain[0]), points.shift.astype(np.float64), centred, words)
+        index, kept = self._index(centred), Kept(self._boxes, self._sketches, self._drifted(centred))
+        sums = Sums(np.zeros((cells, COLUMNS)), aligned((cells, d)), aligned((cells * by_pixel, d)))
         s, no_shift = scratch(d, by_pixel, k, len(index.axes)), np.zeros(d, np.float32)
-        self.work = search(points, codebook, words, index, s, no_shift, self._hints, distances, sums)
+        self.work = search(points, exact, words, index, kept, s, no_shift, self._hints, distances, sums)
         return sums

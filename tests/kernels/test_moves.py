@@ -47,7 +47,7 @@ def test_a_sweep_of_transfers_equals_trying_each(d):
     for row in range(60):
         if np.count_nonzero(expected == expected[row]) > 1:
             tries = [np.where(np.arange(60) == row, cell, expected) for cell in range(5)]
-            expected = min(tries, key=lambda to: solve(to)[2] - slack[row] * (to[row] != expected[row]))  # noqa: B023
+            expected = min(tries, key=lambda to: solve(to)[2] - slack[row] * (to[row] != expected[row]))
     transfer(rows, weights, slack, neighbours(centroids, 4), labels, centroids, mass, np.zeros((0, d), "f4"))
     assert_array_equal(labels, expected)
     assert_allclose(centroids, solve(expected)[0])

@@ -93,3 +93,25 @@ def test_take_returns_rows_in_the_callers_order():
 def test_no_rows_give_empty_cells():
     cells = Vectors(np.zeros((0, 4), np.uint8)).cells(np.ones((20, 4)))
     assert cells.count.sum() == cells.error.sum() == 0
+
+
+@given(st.integers(0, 1 << 30), st.sampled_from([0, 1e7]), st.sampled_from([np.float32, np.float64]))
+def test_bounds_kept_across_searches_change_no_label(seed, offset, dtype):
+    rng = np.random.default_rng(seed)
+    rows = (rng.normal(size=(300, 100)) + offset * (rng.random((300, 1)) < 0.02)).astype(dtype)
+    vectors, codebook = Vectors(rows), rows[:40] / 2.0
+    for _ in range(12):
+        assert_nearest(vectors.labels(codebook), rows, codebook)
+        # Straight towards a vector is the move that uses up the whole of a bound.
+        moved = rng.random((40, 1)) < rng.choice([0.1, 1])
+        codebook = codebook + moved * rng.choice([1e-7, 0.01, 0.1, 1]) * (
+            rng.permutation(rows)[:40] - codebook
+        )
+
+
+def test_bounds_skip_most_codewords_that_barely_move():
+    rows = np.random.default_rng(0).normal(size=(2000, 128)).astype(np.float32)
+    vectors, codebook = Vectors(rows), rows[:400].astype(float)
+    for _ in range(8):
+        codebook = vectors.cells(codebook).centroids(codebook)
+    assert 0 < vectors.work < 0.3 * len(rows) * 400
