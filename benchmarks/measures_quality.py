@@ -13,6 +13,7 @@ from tables import publish, table
 
 import dvq
 from dvq.data.blocks import Layout
+from dvq.data.colour import to_grey
 from dvq.data.pictures import read_picture
 from dvq.report.metrics import psnr, psnr_b
 from dvq.report.regions import borders, edges
@@ -24,7 +25,8 @@ AIMS = {
     "activity:kind=geometric": "busy blocks",
     "activity:kind=continuous": "busy blocks",
     "boundary": "borders",
-    "window": "borders",
+    "window": "steps",
+    "window:p=2": "steps",
     "vddm:alpha=0.8": "pattern",
     "vddm:alpha=0.6": "pattern",
     "edge": "edges",
@@ -58,21 +60,27 @@ def errors(original: NDArray, decoded: NDArray, layout: Layout) -> dict[str, flo
 
 
 def aims(data: Path) -> None:
-    pictures = [read_picture(path) for path in sorted((data / "classic").iterdir())]
-    for side, k in (4, 256), (8, 1024):
-        found = {}
+    training = sorted((data / "train/cid22").iterdir())[::4]
+    sets = [
+        [to_grey(read_picture(p)) for p in sorted((data / s).iterdir())] for s in ("validation", "classic")
+    ]
+    for side in 4, 8:
+        found, rows, layout = {}, [], Layout(side, side)
         for measure in ["mse", *AIMS]:
-            model = dvq.train(data / "train/cid22", k=k, block=side, grey=True, measure=measure)
-            each = [errors(picture, coded(picture, model), Layout(side, side)) for picture in pictures]
-            found[measure] = np.array([list(row.values()) for row in each])
-        rows, columns = [], list(each[0])
+            model = dvq.train(training, k=256, block=side, grey=True, measure=measure, workers=1)
+            found[measure] = [[errors(x, coded(x, model), layout) for x in pictures] for pictures in sets]
+        columns = list(found["mse"][0][0])
         for measure, aim in AIMS.items():
-            ratios = found[measure] / found["mse"]
-            cells = [f"{100 * (ratio - 1):+.1f}" for ratio in np.exp(np.log(ratios).mean(axis=0))]
-            at = columns.index(aim)
-            cells[at] = f"**{cells[at]}**"
-            rows.append([f"`{measure}`", *cells, f"{(ratios[:, at] < 1).sum()} of {len(pictures)}"])
-        publish(PAGE, f"aims-{side}", table(["measure", *columns, "pictures that gain"], rows))
+            validation, classic = zip(found[measure], found["mse"], strict=True)
+            cells = [f"**{change(*validation, c)}**" if c == aim else change(*validation, c) for c in columns]
+            rows.append([f"`{measure}`", *cells, f"**{change(*classic, aim)}**"])
+        publish(PAGE, f"aims-{side}", table([f"{side}x{side}", *columns, "its aim, classic"], rows))
+
+
+def change(ours: list[dict[str, float]], plain: list[dict[str, float]], key: str) -> str:
+    """In percent: the geometric mean over the pictures."""
+    logs = [np.log(a[key] / b[key]) for a, b in zip(ours, plain, strict=True)]
+    return f"{100 * np.expm1(np.mean(logs)):+.1f}"
 
 
 def cosine(data: Path) -> None:

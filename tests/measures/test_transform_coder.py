@@ -64,7 +64,7 @@ def test_each_file_meets_the_rate(train, basis, own, other):
 
 
 def test_under_a_window_the_dct_no_longer_fits(train):
-    models = (train(f"rate=0.5,basis={basis}", measure="window") for basis in ("klt", "dct"))
+    models = (train(f"rate=0.5,basis={basis}", measure="window:p=2") for basis in ("klt", "dct"))
     klt, dct = (psnr(OTHER, through(OTHER, model)) for model in models)
     assert klt > dct + 1
 

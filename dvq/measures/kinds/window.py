@@ -19,7 +19,7 @@ def window(size: int, p: float) -> NDArray:
 class Window(Diagonal):
     """A multiplies the block by the outer product of two windows of depth p."""
 
-    p: float = 2.0
+    p: float = 1.25  # From 1.5 on, the corners of a 4x4 block outweigh the rest of its border.
 
     def check(self) -> None:
         self.require("p", 1, 1e6)
