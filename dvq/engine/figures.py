@@ -30,7 +30,9 @@ def usage(counts: Any) -> dict[str, Any]:
     return {"usage": bars, "codewords": len(ordered), "unused": int((ordered <= 0).sum())}
 
 
-def mosaic(codebook: Any, pictured: Callable[[Any], Any] | None, most: int = _TILES) -> str:
+def mosaic(
+    codebook: Any, pictured: Callable[[Any], Any] | None, most: int = _TILES, sort: bool = True
+) -> str:
     """A PNG, as a data URL, of some codewords. Those that are not of pictures are folded into squares."""
     rows = np.reshape(codebook, (-1, np.shape(codebook)[-1]))
     rows = rows[_spread(len(rows), most)]
@@ -40,7 +42,8 @@ def mosaic(codebook: Any, pictured: Callable[[Any], Any] | None, most: int = _TI
         side = math.ceil(math.sqrt(rows.shape[1]))
         rows = np.pad((rows - rows.min()) / (np.ptp(rows) or 1), ((0, 0), (0, -rows.shape[1] % side)))
         tiles = rows.reshape(len(rows), -1, side, 1)
-    tiles = tiles[np.argsort(tiles.mean(axis=(1, 2, 3)), kind="stable")]
+    if sort:
+        tiles = tiles[np.argsort(tiles.mean(axis=(1, 2, 3)), kind="stable")]
     count, height, width, _ = tiles.shape
     columns, zoom = math.ceil(math.sqrt(count)), max(1, 16 // max(height, width))
     height, width = zoom * height, zoom * width

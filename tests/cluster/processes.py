@@ -1,4 +1,4 @@
-"""Real `dask scheduler` and `dask worker` processes on loopback, and the helpers of the tests that use them."""
+"""Real `dask scheduler` and `dask worker` processes on loopback, and helpers for their tests."""
 
 import json
 import os

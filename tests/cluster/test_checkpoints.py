@@ -151,11 +151,18 @@ import os, signal, sys
 import dvq
 from dvq.engine import Threads, open_run
 
+def killed_half_way(descriptor):
+    if os.path.isfile(descriptor):
+        os.truncate(f"/dev/fd/{descriptor}", 9)
+    os.kill(os.getpid(), signal.SIGKILL)
+
 output, what = sys.argv[1:]
-with open_run("count", Threads(1), output, dict, True) as run:
+with open_run("count", Threads(1), output, dict) as run:
     run.stage("first", lambda: 1)
-    os.fsync = lambda file: (os.path.isfile(file) and os.truncate(f"/dev/fd/{file}", 9), os.kill(os.getpid(), 9))
-    run.stage("second", lambda: 2) if what == "checkpoint" else dvq.Model({"kind": "new"}, {}).save(output, True)
+    os.fsync = killed_half_way
+    if what == "checkpoint":
+        run.stage("second", lambda: 2)
+    dvq.Model({"kind": "new"}, {}).save(output, overwrite=True)
 """
 
 

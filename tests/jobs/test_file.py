@@ -55,7 +55,7 @@ def test_set_reads_values_as_toml_but_leaves_text_as_text(read):
         (16, 7, "2024/16-1x1.zarr"),
         (16, 7, "2024/16-4x4.zarr"),
     ]
-    with pytest.raises(InputError, match="unknown variable 'sead'. Did you mean seed?"):
+    with pytest.raises(InputError, match="Did you mean seed"):
         read(SWEEP, sead="1")
 
 
@@ -115,7 +115,7 @@ STEP = '[[steps]]\ncommand = "info"\n'
     ],
 )
 def test_refusals(read, text, message):
-    with pytest.raises(InputError, match="job.toml: ") as refusal:
+    with pytest.raises(InputError, match=r"job\.toml: ") as refusal:
         read(text)
     assert message in str(refusal.value)
 

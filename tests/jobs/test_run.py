@@ -109,7 +109,7 @@ def test_an_overwriting_job_resumes_too():
     ("step", "message"),
     [
         ("sead = 1", "unknown setting 'sead'. Did you mean seed?"),
-        ("k = 0", "k"),
+        ("k = 0", "codewords must be from 1"),
         ('effort = "most"', "effort should be"),
         ('measure = "edgy"', "unknown measure 'edgy'"),
         ('measure = "vddm:alpha=-1"', "alpha"),
