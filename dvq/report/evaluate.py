@@ -57,7 +57,7 @@ def evaluate(
     candidates = prepare(models, **for_quantizers, **for_decoders)
     with connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require(source.locations)
-        result = Evaluation(kind, run(source, candidates, cluster), page and redact(page))
+        result = Evaluation(kind, run(source, candidates, cluster), None if page is None else redact(page))
         if page is not None:
             from dvq.report.page import render
 

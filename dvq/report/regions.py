@@ -31,7 +31,7 @@ def borders(layout: Layout, shape: Sequence[int]) -> NDArray:
 
 def error_within(original: NDArray, decoded: NDArray, region: NDArray) -> tuple[float | None, float | None]:
     """The mean squared error of a region's pixels, and that as a PSNR. Both are None if it is empty."""
-    if not (count := np.count_nonzero(region) * original.shape[2]):
+    if not (count := int(np.count_nonzero(region)) * original.shape[2]):
         return None, None
     difference = np.subtract(original, decoded, dtype=np.int32)
     error = float(np.einsum("ijk,ijk,ij->", difference, difference, region, dtype=np.float64)) / count

@@ -87,7 +87,7 @@ def codebook(model: Model) -> dict[str, Any]:
     count = words.size // layout.size
     shown = min(count, _MOST_CODEWORDS, max(_MOSAIC_SAMPLES // layout.size, 1))
     return {
-        "url": mosaic(words, pictured, shown),
+        "url": mosaic(words, pictured, shown, sort=not basis),
         "shown": shown,
         "count": count,
         "signed": signed,

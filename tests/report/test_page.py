@@ -5,7 +5,6 @@ import shutil
 from html.parser import HTMLParser
 
 import numpy as np
-import png
 import pytest
 from PIL import Image
 
@@ -98,10 +97,8 @@ def test_every_scheme_has_its_place(photos, tmp_path):
 
 
 def test_sixteen_bits_are_shown_at_their_brightness(photos, tmp_path):
-    shallow = np.asarray(Image.open(photos / "b.png"))[:64, :64]
-    with open(path := tmp_path / "deep.png", "wb") as file:
-        rows = (shallow * np.uint16(257)).reshape(64, -1).tolist()
-        png.Writer(64, 64, greyscale=False, bitdepth=16).write(file, rows)
+    shallow = np.asarray(Image.open(photos / "b.png"))[:64, :64, 1]
+    write_picture(path := tmp_path / "deep.png", shallow * np.uint16(257))
     model = dvq.train(path, k=8, measure="brightness", effort="fast", workers=1)
     result = dvq.evaluate(path, model, report=tmp_path)
     assert model.layout.peak == 65535 and 20 < result.models[0]["psnr"] < 35
