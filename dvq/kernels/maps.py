@@ -84,38 +84,3 @@ def classify(values: NDArray, classes: NDArray, counts: NDArray) -> None:
         classes[i] = min(int((values[i] - low) * len(counts) / span), last)
     for one in classes:
         counts[one] += 1
-
-
-@kernel
-def add_moments(rows: NDArray, weights: NDArray, moments: NDArray) -> None:
-    """Add the weighted outer product of each (row, 1) to `moments` (d + 1, d + 1), in its lower triangle."""
-    n, d = rows.shape
-    x, w = np.ones((4, d + 1)), np.zeros(4)
-    for start in range(0, n, 4):
-        for i in range(4):
-            row = min(start + i, n - 1)
-            w[i] = weights[row] if start + i < n else 0.0
-            for j in range(d):
-                x[i, j] = rows[row, j]
-        for i in range(d + 1):
-            a, b, c, e = w[0] * x[0, i], w[1] * x[1, i], w[2] * x[2, i], w[3] * x[3, i]
-            for j in range(i + 1):
-                moments[i, j] += (a * x[0, j] + b * x[1, j]) + (c * x[2, j] + e * x[3, j])
-
-
-@kernel
-def predict(plane: NDArray, sign: int) -> None:
-    """Replace the values of `plane` (h, w) by what their neighbours fail to predict (-1), or undo that (1).
-
-    The prediction is the median of left, above, and left + above - corner.
-    """
-    h, w = plane.shape
-    for down in range(h):
-        for across in range(w):
-            y, x = (down, across) if sign > 0 else (h - 1 - down, w - 1 - across)
-            if x and y:
-                left, above = plane[y, x - 1], plane[y - 1, x]
-                guess = min(max(left + above - plane[y - 1, x - 1], min(left, above)), max(left, above))
-                plane[y, x] += sign * guess
-            elif x or y:
-                plane[y, x] += sign * plane[max(y - 1, 0), max(x - 1, 0)]

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from dvq import transforms
 from dvq.data.model import Model
 from dvq.design.partition import Partition
-from dvq.kernels.maps import add_moments, multiply, predict
+from dvq.kernels.coefficients import add_moments, predict
+from dvq.kernels.maps import multiply
 from dvq.measures import Batch, Distortion
 
 

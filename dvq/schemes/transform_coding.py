@@ -5,16 +5,17 @@ size's probabilities depend on the plane's band, and on how large earlier planes
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from constriction import stream
 from numpy.typing import NDArray
 
+from dvq.kernels.coefficients import CONTEXTS, QUIET, SIZES, advance
+
 LARGEST = (1 << 19) - 1  # A difference of two such values still has one of the SIZES.
-SIZES, CONTEXTS = 21, 32
 RUNGS = 4096  # The steps that a picture can have.
-_QUIET = 1 / 64  # The magnitude that the lowest context stands for.
 _Uniform, _Categorical = stream.model.Uniform, stream.model.Categorical
 
 
@@ -25,15 +26,16 @@ def _bands(count: int) -> NDArray:
 
 def count(planes: NDArray) -> NDArray:
     """How often each plane has each size in each context, (d, CONTEXTS, SIZES)."""
-    cells = (contexts * SIZES + _sizes(plane) for plane, contexts in _in_context(planes))
-    counts = [np.bincount(cell.ravel(), minlength=CONTEXTS * SIZES) for cell in cells]
-    return np.reshape(counts, (-1, CONTEXTS, SIZES))
+    counts = np.zeros((len(planes), CONTEXTS, SIZES), np.int64)
+    for _ in _in_context(planes, counts):
+        pass
+    return counts
 
 
 def learn(counts: NDArray) -> NDArray:
     """The probabilities (bands, CONTEXTS, SIZES) for `counts`. What was never seen stays possible."""
     pooled = np.add.reduceat(counts, np.unique(_bands(len(counts)), return_index=True)[1])
-    likely = np.log2(1 + _QUIET * 2 ** (np.arange(CONTEXTS) / 2))
+    likely = np.log2(1 + QUIET * 2 ** (np.arange(CONTEXTS) / 2))
     pooled = pooled + 0.4 ** np.abs(np.arange(SIZES) - likely[:, None])
     shares = pooled / pooled.sum(axis=2, keepdims=True) + 2.0**-20
     return (shares / shares.sum(axis=2, keepdims=True)).astype(np.float32)
@@ -69,7 +71,7 @@ def unpack(payload: bytes, shape: Sequence[int], probabilities: NDArray) -> list
 def _write(encoder: Any, planes: NDArray, probabilities: NDArray) -> None:
     models = _models(probabilities, len(planes))
     for (plane, contexts), by_context in zip(_in_context(planes), models, strict=True):
-        sizes = _sizes(plane).ravel()
+        sizes = np.frexp(plane.astype(np.float32).ravel())[1]
         for context, places in _groups(contexts):
             encoder.encode(sizes[places], by_context[context])
         values, ranges = plane.ravel()[sizes > 0], 1 << sizes[sizes > 0]
@@ -90,28 +92,21 @@ def _read(decoder: Any, shape: Sequence[int], probabilities: NDArray) -> NDArray
     return planes
 
 
-def _sizes(plane: NDArray) -> NDArray:
-    return np.maximum((np.abs(plane).astype(np.float32).view(np.int32) >> 23) - 126, 0)
-
-
-def _in_context(planes: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-    """Each plane and its contexts. A plane is looked at only when the next is asked for."""
-    padded = np.full(np.add(planes.shape[1:], 2), _QUIET, np.float32)
-    recent, lowest = padded[1:-1, 1:-1], np.float32(_QUIET).view(np.int32) >> 22
-    for plane in planes:
-        # Single float32 operations give the same bits on every machine. The top bits count half octaves.
-        around = (padded[:-2, 1:-1] + padded[2:, 1:-1]) + (padded[1:-1, :-2] + padded[1:-1, 2:])
-        expected = recent * 0.75 + around * 0.0625
-        yield plane, np.minimum((expected.view(np.int32) >> 22) - lowest, CONTEXTS - 1)
-        recent *= 0.75
-        recent += (np.abs(plane).astype(np.float32) + _QUIET) * 0.25
+def _in_context(planes: NDArray, counts: NDArray | None = None) -> Iterator[tuple[NDArray, NDArray]]:
+    """Each plane and its contexts. A plane is looked at, and counted, only when the next is asked for."""
+    counts = np.zeros((len(planes), CONTEXTS, SIZES), np.int64) if counts is None else counts
+    recent = np.full(np.add(planes.shape[1:], 2), QUIET)
+    contexts = np.zeros(planes.shape[1:], np.uint8)
+    for plane, own_counts in zip(planes, counts, strict=True):
+        yield plane, contexts
+        advance(plane, recent, contexts, own_counts)
 
 
 def _groups(contexts: NDArray) -> list[tuple[int, NDArray]]:
     """Each context that occurs, and its places."""
-    flat = contexts.astype(np.uint8).ravel()
-    parts = np.split(np.argsort(flat, kind="stable"), np.cumsum(np.bincount(flat))[:-1])
-    return [(context, places) for context, places in enumerate(parts) if len(places)]
+    places = np.argsort(contexts, axis=None, kind="stable")
+    spans = pairwise([0, *np.cumsum(np.bincount(contexts.ravel())).tolist()])
+    return [(context, places[start:stop]) for context, (start, stop) in enumerate(spans) if stop > start]
 
 
 def _models(probabilities: NDArray, planes: int) -> list[list[Any]]:

@@ -85,7 +85,7 @@ def allocate(training: TrainingSet, basis: Basis, bits: float, run: Run) -> Allo
             return training.reduce(_trial, basis, ladder.step(rung))
 
         trials[rung] = run.stage(f"rung {rung}", compute)
-        return trials[rung][:-1].reshape(d, coding.CONTEXTS, coding.SIZES)
+        return trials[rung][:-1].reshape(d, coding.CONTEXTS, -1)
 
     def bits_at(rung: int) -> float:
         return coding.cost(counts := counts_at(rung), coding.learn(counts)).sum()

@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from scipy import ndimage
 from skimage import data
 
 import dvq
 from dvq.data.blocks import Layout
-from dvq.kernels.maps import predict
+from dvq.kernels.coefficients import predict
 from dvq.report.metrics import psnr
 from dvq.report.regions import borders
 from dvq.schemes import transform_coding as coding
@@ -131,6 +132,20 @@ def test_planes_come_back_at_their_cost(d, rows, columns, size):
     payload = coding.pack([(planes, 7)], probabilities)
     np.testing.assert_equal(coding.unpack(payload, (1, *planes.shape), probabilities), [(planes, 7)])
     assert 0 <= 8 * len(payload) - coding.cost(counts, probabilities).sum() < 12 + 66
+
+
+def test_contexts_follow_the_running_magnitude_round_a_block():
+    planes = (
+        np.random.default_rng(0).laplace(0, 30, (9, 5, 7)).astype(np.int32) >> np.arange(9)[:, None, None]
+    )
+    recent, expected = np.full((5, 7), 1 / 64), np.zeros((9, 32, 21), int)
+    for plane, counts in zip(np.abs(planes), expected, strict=True):
+        blend = ndimage.convolve(recent, [[0, 1, 0], [1, 12, 1], [0, 1, 0]], mode="constant", cval=1 / 64) * 4
+        octaves = np.floor(np.log2(blend))
+        contexts = 2 * octaves + (blend >= 1.5 * 2**octaves)
+        np.add.at(counts, (contexts.astype(int), np.ceil(np.log2(plane + 1)).astype(int)), 1)
+        recent = 0.75 * recent + 0.25 * (plane + 1 / 64)
+    assert_array_equal(coding.count(planes.astype(np.int32)), expected)
 
 
 def test_prediction_is_the_median_rule():
