@@ -80,7 +80,7 @@ class _Design:
     def sample(self, odds: Odds, turn: int) -> Sample:
         self.run.report(Progress("sample", 0))
         batch = draw(self.training, odds, self.options.seed, turn)
-        return Sample(batch, self.threads, self.training.constrain, whole=odds.a >= 1)
+        return Sample(batch, self.threads, self.training.constrain)
 
     def evenly(self, size: int) -> Sample:
         count, weight = self.training.census

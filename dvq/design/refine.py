@@ -18,12 +18,13 @@ class Effort(NamedTuple):
     patience: int  # how many breaths of one depth may gain too little before the depth is halved
     gain: float  # the share of the error that counts as enough
     sweeps: int  # of transfers
+    heat: float = 0.0  # what a transfer may cost at first, as a share of the mean error
 
 
 EFFORTS = {
     "fast": Effort(64, 1.7, 0, 0, 0),
     "default": Effort(128, 1.5, 1, 3e-3, 8),
-    "best": Effort(512, 1.3, 2, 1e-3, 120),
+    "best": Effort(512, 1.3, 2, 1e-3, 60, 0.25),
 }
 _SWEEPS_A_STEP = 4
 
@@ -34,7 +35,7 @@ def refined(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: R
     if len(codebook) > 1 and effort.patience:
         codebook = _breathed(sample, codebook, effort, seed, run)
     if len(codebook) > 1 and effort.sweeps and sample.is_euclidean:
-        codebook = min(codebook, _annealed(sample, codebook, effort.sweeps, seed, run), key=sample.error)
+        codebook = min(codebook, _annealed(sample, codebook, effort, seed, run), key=sample.error)
     return codebook
 
 
@@ -59,12 +60,9 @@ def _breathed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run:
     return np.asarray(run.loop("move", start, step)["codebook"])
 
 
-HEAT = 0.3
-
-
-def _annealed(sample: Sample, codebook: NDArray, sweeps: int, seed: int, run: Run) -> NDArray:
+def _annealed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
     """Transfers that may cost a little at first, and nothing at the end."""
-    heats = HEAT * (sweeps > 16) * np.maximum(np.linspace(1, -0.1, sweeps), 0).reshape(-1, _SWEEPS_A_STEP)
+    heats = effort.heat * np.maximum(np.linspace(1, -0.1, effort.sweeps), 0).reshape(-1, _SWEEPS_A_STEP)
 
     def step(state: list[Any]) -> tuple[list[Any], bool]:
         before, turn = state

@@ -56,15 +56,13 @@ def _distinct(batch: Batch) -> Batch:
 
 
 class Sample:
-    """Weighted vectors in the driver, searched by its threads. `whole`: they are the entire set."""
+    """Weighted vectors in the driver, searched by its threads."""
 
-    def __init__(
-        self, batch: Batch, threads: Threads, constrain: Callable[[NDArray], NDArray], whole: bool = True
-    ) -> None:
+    def __init__(self, batch: Batch, threads: Threads, constrain: Callable[[NDArray], NDArray]) -> None:
         if not len(batch.rows):
             raise InputError("every vector has zero weight")
         batch = _distinct(batch)
-        self.rows, self.whole, self.constrain, self._threads = compact(batch.rows), whole, constrain, threads
+        self.rows, self.constrain, self._threads = compact(batch.rows), constrain, threads
         if self.rows.dtype == np.float64 and 0 < np.ptp(self.rows, axis=0).max() < _MIN_SPREAD:
             raise InputError(f"the vectors differ by less than {_MIN_SPREAD:g}: rescale the data")
         # Whether the distance is a weight a vector times the Euclidean one. If not, `weights` approximate it.

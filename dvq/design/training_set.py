@@ -88,11 +88,13 @@ def vector_starts(source: Source, layout: Layout | None) -> NDArray:
 
 
 def _bytes_a_vector(source: Source, distortion: Distortion) -> int:
-    """About what a worker keeps: the vector, its place and its last label, and any weights."""
-    width, itemsize = distortion.width, source.dtype.itemsize
+    """About what a worker keeps: the vector and its weights, its place, its label and its sketch."""
     if distortion.is_plain:
-        return width * (1 if source.dtype == np.uint8 else max(itemsize, 4)) + 8
-    return width * (max(itemsize, 4) + 4 * bool(distortion.names & {"edge", "function"})) + 16
+        size = distortion.width * (1 if source.dtype == np.uint8 else max(source.dtype.itemsize, 4))
+    else:
+        few: Batch = Share(source, None, distortion, 0, 1, 0, 0).read()  # A bad W(x) is refused here, early.
+        size = sum(array[0].nbytes for array in few[:4] if array is not None)  # type: ignore[union-attr]
+    return size + 8 + 72 * (distortion.width >= 32)
 
 
 def shares_of(
@@ -102,14 +104,17 @@ def shares_of(
     cluster.require(source.locations)
     starts, width = vector_starts(source, distortion.layout), distortion.width
     pictures = isinstance(source, PictureSource)
-    spans = picture_spans(starts, width) if pictures else row_spans(int(starts[-1]), width)
+    size = _bytes_a_vector(source, distortion)
+    values = max(width, size // 32)  # A matrix for each vector makes smaller partitions.
+    spans = picture_spans(starts, values) if pictures else row_spans(int(starts[-1]), values)
     source, inputs = placed(source, cluster, spans)
-    size = _bytes_a_vector(source, distortion) + 8 * (weights is not None)
     shares = []
     for first, last in spans:
         start, stop = (int(starts[first]), int(starts[last])) if pictures else (first, last)
         parts = None if inputs else source.part(first, last), weights and weights.part(first, last)
-        shares.append(Share(*parts, distortion, first, last, start, (stop - start) * size))
+        shares.append(
+            Share(*parts, distortion, first, last, start, (stop - start) * (size + 8 * bool(weights)))
+        )
     return shares, inputs
 
 

@@ -22,15 +22,18 @@ class DaskRows(VectorSource):
     """A 2-D Dask array. Whoever reads some rows computes just the chunks that hold them."""
 
     def __init__(self, array: Any) -> None:
+        from distributed import futures_of
+
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
         check_vectors(array.shape, array.dtype, "the Dask array")
         self.array, self._first, self._name = array, 0, array.name
+        self.is_persisted = bool(futures_of(array))  # Whether it rests on results that a cluster holds.
         self.shape, self.dtype = (int(array.shape[0]), int(array.shape[1])), array.dtype.newbyteorder("=")
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        rows = self.array[start - self._first : stop - self._first].compute(scheduler="synchronous")
-        return np.asarray(rows, self.dtype)
+        rows = self.array[start - self._first : stop - self._first]
+        return np.asarray(rows.compute(scheduler=None if self.is_persisted else "synchronous"), self.dtype)
 
     def part(self, start: int, stop: int) -> VectorSource:
         from dask import optimize
@@ -42,13 +45,6 @@ class DaskRows(VectorSource):
     @property
     def fingerprint(self) -> str:
         return str(self._name)
-
-    @property
-    def is_persisted(self) -> bool:
-        """Whether it rests on results that a Dask cluster holds."""
-        from distributed import futures_of
-
-        return bool(futures_of(self.array))
 
 
 def unwrapped(data: Any) -> Any:

@@ -1,6 +1,7 @@
 """Partitions that the workers read and keep, and the map and reduce over them that every design uses."""
 
 import itertools
+import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -13,6 +14,8 @@ from dvq.engine.tree import Node, combine, merge, total
 FAN_IN = 8
 _SURELY_FITS = 1 << 28
 _REPLAN_SECONDS = 2.0
+TASK_SECONDS = 0.002  # What a task costs the scheduler and the driver, which serve one at a time.
+_PARTITION_SECONDS = 0.05
 
 
 class Recipe(Protocol):
@@ -84,6 +87,11 @@ class _Bundle:
             )
 
 
+def useful_threads(work: float) -> int:
+    """The number of threads that ends a pass of `work` seconds soonest. More only keep the scheduler busy."""
+    return math.ceil(math.sqrt(work / TASK_SECONDS))
+
+
 def _same(value: Any) -> Any:
     return value
 
@@ -103,6 +111,7 @@ class Dataset:
         self._groups: list[Any] = []
         self._bundles: list[Any] = []
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
+        self._work = len(recipes) * _PARTITION_SECONDS  # Of one pass on one thread: a guess, until measured.
 
     def __enter__(self) -> Self:
         return self
@@ -115,47 +124,55 @@ class Dataset:
 
         `function` may keep working state in its partition, but its result must not depend on that state.
         """
-        self._plan()
+        planned, began = self._plan(), time.monotonic()
         cluster, call = self.cluster, (function, arguments)
-        if len(self._bundles) > FAN_IN:  # Workers then pass the model to each other.
+        if len(self._bundles) > FAN_IN and not cluster.in_process:  # Workers pass the model to each other.
             (call,) = cluster.submit(_same, [(call,)], "model")
         name = name or getattr(function, "__name__", None)
-        # Local results take the driver's own memory, so only a few are made before they are added.
-        wave = len(self._bundles) if cluster.most_per_task > 1 else FAN_IN * self._threads
+        # Results in the driver's own memory are added after every few.
+        wave = FAN_IN * self._threads if cluster.in_process else len(self._bundles)
         nodes: list[Node] = []
         for at in range(0, len(self._bundles), wave):
-            level = cluster.submit(
-                _Bundle.apply, [(bundle, call) for bundle in self._bundles[at : at + wave]], name
-            )
+            tasks = [(bundle, call) for bundle in self._bundles[at : at + wave]]
+            level = cluster.submit(_Bundle.apply, tasks, name)
             while len(level) > FAN_IN:
-                level = cluster.submit(
-                    combine, [tuple(level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
-                )
+                groups = [tuple(level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
+                level = cluster.submit(combine, groups)
             nodes = combine(nodes, *cluster.gather(level))
+        if not planned:  # The first pass also reads the data.
+            scheduling = len(self._bundles) * TASK_SECONDS
+            self._work = max(self._work, (time.monotonic() - began - scheduling) * self._threads)
         return total(nodes)
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(partition, *arguments)` for each partition, in order."""
         return list(self.reduce(_listed, function, *arguments, name=getattr(function, "__name__", None)))
 
-    def _plan(self) -> None:
-        """Group the partitions into about one task a thread, and again when the cluster has grown."""
+    def _plan(self) -> bool:
+        """Group the partitions into tasks, and again once more threads are there and worth using."""
         if self._threads and time.monotonic() < self._planned + _REPLAN_SECONDS:
-            return
-        self._planned, count = time.monotonic(), len(self.recipes)
-        threads = min(self.cluster.threads(), count)
+            return False
+        cluster, count, size = self.cluster, len(self.recipes), sum(recipe.nbytes for recipe in self.recipes)
+        self._planned, present = time.monotonic(), cluster.threads()
+        if min(present, count) < 1.25 * self._threads:
+            return False
+        room = math.inf if size < _SURELY_FITS else cluster.spare_memory() + self._kept_bytes + 1
+        needed = math.ceil(present * size / room)
+        threads = min(present, count, max(needed, useful_threads(self._work)))
         if threads < 1.25 * self._threads:
-            return
-        size = sum(recipe.nbytes for recipe in self.recipes)
-        share = (
-            1.0 if size < _SURELY_FITS else min(1.0, (self.cluster.spare_memory() + self._kept_bytes) / size)
-        )
+            return False
+        share = min(1.0, room / size) if size else 1.0
         keep = [int((at + 1) * share) > int(at * share) for at in range(count)]
-        tasks = min(count, threads * -(-count // (threads * self.cluster.most_per_task)))
+        # Streaming makes long tasks, and there small ones cost little and share the load better.
+        streams = share < 1 or cluster.most_per_task == 1
+        tasks = (
+            min(count, threads * math.ceil(count / threads / cluster.most_per_task)) if streams else threads
+        )
         spans = list(itertools.pairwise(count * task // tasks for task in range(tasks + 1)))
-        self._groups = [lent(self.cluster, self.recipes[a:b]) for a, b in spans]
+        self._groups = [lent(cluster, self.recipes[a:b]) for a, b in spans]
         groups = zip(spans, self._groups, strict=True)
-        self._bundles = self.cluster.submit(
+        self._bundles = cluster.submit(
             _Bundle, [(a, group, keep[a:b], *self._inputs[a:b]) for (a, b), group in groups], "partitions"
         )
         self._threads, self._kept_bytes = threads, share * size
+        return True

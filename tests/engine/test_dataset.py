@@ -46,3 +46,21 @@ def test_partitions_that_do_not_fit_are_read_again(spare, kept):
         assert dataset.reduce(pow, 2) == sum(value**2 for value in range(40))
         assert dataset.map(abs) == list(range(40))
     assert sorted(recipe.loads for recipe in recipes) == [1] * kept + [2] * (40 - kept)
+
+
+def test_a_light_pass_is_not_spread_over_a_huge_cluster():
+    submitted = []
+
+    class Huge(Threads):
+        most_per_task = 8
+
+        def threads(self):
+            return 2000
+
+        def submit(self, function, tasks, name=None):
+            submitted.append(len(tasks))
+            return super().submit(function, tasks, name)
+
+    with closing(Huge(1)) as cluster, Dataset(cluster, [Counted(1, 1) for _ in range(1600)]) as dataset:
+        assert dataset.reduce(abs) == 1600
+    assert max(submitted) == 200

@@ -1,0 +1,60 @@
+"""Labelling beside faiss's flat search, and the unpruned kernel beside the processor's multiply-add peak."""
+
+import faiss
+import numba
+import numpy as np
+import workloads
+from numpy.typing import NDArray
+from tables import machine, publish, table
+from timing import best_of
+
+import dvq
+from dvq.kernels.simd import LANES, fma, load, splat, total
+from dvq.kernels.vectors import Vectors
+
+
+@numba.njit
+def _spin(count: int, x: float, y: float) -> float:
+    """Twelve independent chains of multiply-adds, all in registers."""
+    from_memory = np.arange(4 * LANES).astype(np.float32) * x
+    a, b = load(from_memory, 0), load(from_memory, LANES)
+    c, d = load(from_memory, 2 * LANES), load(from_memory, 3 * LANES)
+    for _ in range(count):
+        a, b = fma(splat(x), splat(y), a), fma(splat(x), splat(y), b)
+        c, d = fma(splat(x), splat(y), c), fma(splat(x), splat(y), d)
+    return total(a + b + c + d)
+
+
+def share_of_peak() -> str:
+    rows = workloads.vectors("D")[:20_000]
+    vectors, codebook, count = Vectors(rows, prune=False), rows[:1024] / 2, 20_000_000
+    peak = 8 * LANES * count / best_of(lambda: _spin(count, 0.5, 0.25), 5)[0] / 1e9
+    ours = 2 * rows.size * len(codebook) / best_of(lambda: vectors.labels(codebook), 5)[0] / 1e9
+    return (
+        f"Unpruned, on one core and workload D, the whole search runs at {ours:.0f} GFLOP/s: "
+        f"{ours / peak:.0%} of the {peak:.0f} that multiply-adds alone reach in registers."
+    )
+
+
+def labelling(name: str) -> list[str]:
+    rows, k = workloads.vectors(name), workloads.WORKLOADS[name].k
+    few: NDArray = rows[:: max(1, len(rows) // 50_000)]
+    estimator = dvq.LBG(k, init=workloads.start(rows, k), max_iter=5, tol=0).fit(few)
+    model = dvq.train(few, k=k, init=workloads.start(rows, k), max_iter=5, tol=0)
+    index, floats = faiss.IndexFlatL2(rows.shape[1]), rows.astype(np.float32)
+    index.add(model.codebook.astype(np.float32))
+    predict, labels = best_of(lambda: estimator.predict(rows))
+    assign, _ = best_of(lambda: dvq.assign(rows, model))
+    flat, (_, theirs) = best_of(lambda: index.search(floats, 1))
+    times = [f"{seconds:.3f}" for seconds in (predict, assign, flat)]
+    return [name, *times, f"{flat / max(predict, assign):.1f}×", f"{(labels != theirs[:, 0]).sum():,}"]
+
+
+def main() -> None:
+    header = ["workload", "`predict`", "`assign`", "faiss `IndexFlatL2`", "lead", "labels that differ"]
+    rows = [labelling(name) for name in workloads.WORKLOADS]
+    publish("performance.md", "search", f"{table(header, rows)}\n\nSeconds on {machine()}. {share_of_peak()}")
+
+
+if __name__ == "__main__":
+    main()

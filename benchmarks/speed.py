@@ -1,0 +1,81 @@
+"""Twenty Lloyd iterations beside faiss, scikit-learn, superkmeans and dask-ml. About twelve minutes.
+
+usage: python benchmarks/speed.py [WORKLOADS [PICTURE_FOLDER]]; with arguments, the docs are left as they are.
+"""
+
+import sys
+from pathlib import Path
+
+import trainers
+import workloads
+from tables import DOCS, machine, publish, table
+from trainers import Trial, trial
+
+ITERATIONS = 20
+OURS = {"dvq on Dask": trainers.dvq_dask, "dvq on threads": trainers.dvq_threads}
+PEERS = {"faiss": trainers.faiss, "scikit-learn": trainers.scikit_learn, "superkmeans": trainers.superkmeans}
+
+
+def race(name: str, *folder: Path) -> dict[str, Trial]:
+    rows = workloads.vectors(name, *folder)
+    start = workloads.start(rows, workloads.WORKLOADS[name].k)
+    results = {ours: trial(make, rows, start, ITERATIONS, 3) for ours, make in OURS.items()}
+    peers = {peer: trial(make, rows, start, ITERATIONS, 1) for peer, make in PEERS.items()}
+    fastest = min(result.seconds for result in peers.values())
+    for peer, first in peers.items():
+        if first.seconds < 1.15 * fastest:  # Only a peer that may be the fastest needs its best of three.
+            again = trial(PEERS[peer], rows, start, ITERATIONS, 2)
+            peers[peer] = first._replace(seconds=min(first.seconds, again.seconds))
+    # dask-ml's time is mostly its iterations and a last labelling, which costs as much as one more.
+    slow = trial(trainers.dask_ml, rows, start, 1, 1)
+    return results | peers | {"dask-ml": slow._replace(seconds=slow.seconds * (ITERATIONS + 1) / 2)}
+
+
+def summary(name: str, results: dict[str, Trial], *folder: Path) -> list[str]:
+    rows, workload = workloads.vectors(name, *folder), workloads.WORKLOADS[name]
+    peer = min(PEERS, key=lambda peer: results[peer].seconds)
+    ours, faiss = results["dvq on Dask"], results["faiss"]
+    errors = [workloads.distortion(rows, result.codebook) for result in (ours, results[peer])]
+    return [
+        f"{name}: {workload.title}",
+        f"{len(rows):,} × {rows.shape[1]}",
+        f"{workload.k:,}",
+        *(f"{results[trainer].seconds:.2f}" for trainer in (*OURS, *PEERS)),
+        f"about {results['dask-ml'].seconds:.0f}",
+        f"**{results[peer].seconds / ours.seconds:.1f}×**",
+        "{:.5g} / {:.5g}".format(*errors),
+        f"{ours.added / 1e6:.0f} / {faiss.added / 1e6:.0f}",
+        f"{ours.peak / 1e6:.0f} / {faiss.peak / 1e6:.0f}",
+    ]
+
+
+def plot(races: dict[str, dict[str, Trial]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure, names = Figure(figsize=(11, 2.3), layout="constrained"), ["dvq on Dask", *PEERS]
+    for axes, (name, results) in zip(figure.subplots(1, len(races), sharey=True), races.items(), strict=True):
+        bars = axes.barh(
+            names, [results[n].seconds for n in names], color=["#d1495b"] + ["#8d99ae"] * len(PEERS)
+        )
+        axes.bar_label(bars, fmt="%.1f", padding=2)
+        axes.set(title=f"{name}: {workloads.WORKLOADS[name].title}", xticks=[], xlabel="seconds")
+        axes.set(xlim=(0, 1.25 * axes.get_xlim()[1]), ylim=(len(names) - 0.4, -0.6))
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(DOCS / "images" / "speed.png", dpi=110)
+
+
+def main(names: str = "ABCDE", *pictures: str) -> None:
+    header = ["workload", "vectors", "codewords", *OURS, *PEERS, "dask-ml", "lead over the fastest peer"]
+    header += ["distortion, dvq / that peer", "MB added, dvq / faiss", "MB in all, dvq / faiss"]
+    races, rows, folder = {}, [], [Path(path) for path in pictures]
+    for name in names:
+        races[name] = race(name, *folder)
+        rows.append(summary(name, races[name], *folder))
+        print(*rows[-1], sep=" | ", flush=True)
+    if len(sys.argv) == 1:
+        plot(races)
+        publish("performance.md", "speed", f"{table(header, rows)}\n\nSeconds on {machine()}.")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,117 @@
+"""Each trainer behind one signature, and a fresh process in which to time it and weigh its memory."""
+
+import multiprocessing
+import os
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Trainer = Callable[[NDArray, NDArray, int], NDArray]
+CORES = len(os.sched_getaffinity(0))
+
+
+def _client() -> Any:
+    """The cluster that `dvq train` starts."""
+    from distributed import Client
+
+    return Client(processes=False, n_workers=1, threads_per_worker=CORES, dashboard_address="127.0.0.1:0")
+
+
+def dvq_threads() -> Trainer:
+    from dvq import LBG
+
+    return lambda rows, start, n: LBG(len(start), init=start, max_iter=n, tol=0).fit(rows).cluster_centers_
+
+
+def dvq_dask() -> Trainer:
+    import dvq
+
+    client = _client()
+
+    def train(rows: NDArray, start: NDArray, iterations: int) -> NDArray:
+        with client.as_current():
+            return dvq.train(rows, k=len(start), init=start, max_iter=iterations, tol=0).codebook
+
+    return train
+
+
+def faiss() -> Trainer:
+    from faiss import Kmeans
+
+    def train(rows: NDArray, start: NDArray, iterations: int) -> NDArray:
+        limits = {"min_points_per_centroid": 1, "max_points_per_centroid": 1 << 20}
+        means = Kmeans(rows.shape[1], len(start), niter=iterations, **limits)
+        means.train(rows, init_centroids=start)
+        return means.centroids
+
+    return train
+
+
+def scikit_learn() -> Trainer:
+    from sklearn.cluster import KMeans
+
+    return lambda rows, start, n: KMeans(len(start), init=start, max_iter=n, tol=0).fit(rows).cluster_centers_
+
+
+def superkmeans() -> Trainer:
+    from superkmeans import SuperKMeans
+
+    every = {"sampling_fraction": 1.0, "max_points_per_cluster": 1 << 20, "early_termination": False}
+    # It cannot be given a start, and draws its own at random.
+    return lambda rows, start, n: SuperKMeans(*start.shape, hierarchical=False, iters=n, **every).train(rows)
+
+
+def dask_ml() -> Trainer:
+    from dask.array import from_array
+    from dask_ml.cluster import KMeans
+
+    client = _client()
+
+    def train(rows: NDArray, start: NDArray, iterations: int) -> NDArray:
+        with client.as_current():
+            chunked = from_array(rows, (20_000, -1)).persist()
+            return KMeans(len(start), init=start, max_iter=iterations, tol=0).fit(chunked).cluster_centers_
+
+    return train
+
+
+class Trial(NamedTuple):
+    seconds: float
+    codebook: NDArray
+    peak: int  # bytes resident in the whole process
+    added: int  # of those, beyond the libraries and the caller's array
+
+
+def resident(key: str, process: int | str = "self") -> int:
+    """A figure in bytes from Linux's /proc/PID/status: VmRSS now, or VmHWM at the peak."""
+    return int(Path(f"/proc/{process}/status").read_text().split(f"{key}:")[1].split()[0]) << 10
+
+
+def _trial(make: Callable[[], Trainer], file: Path, start: NDArray, iterations: int, repeats: int) -> Trial:
+    train, rows = make(), np.load(file)
+    # Peers take only floats. Converting for them counts in their memory, but not in their time.
+    dtype = rows.dtype if make in (dvq_dask, dvq_threads) else np.float32
+    train(rows[:: len(rows) // 4096].astype(dtype), start, 3)
+    Path("/proc/self/clear_refs").write_text("5")
+    before, rows, times = resident("VmRSS"), rows.astype(dtype, copy=False), []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        codebook = train(rows, start, iterations)
+        times.append(time.perf_counter() - began)
+        if len(times) == 1:
+            peak = resident("VmHWM")
+    return Trial(min(times), np.asarray(codebook), peak, peak - before)
+
+
+def trial(make: Callable[[], Trainer], rows: NDArray, start: NDArray, iterations: int, repeats: int) -> Trial:
+    """The best of `repeats` runs, from an array in memory to the codebook, with warm kernels."""
+    spawn = multiprocessing.get_context("spawn")
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as pool:
+        np.save(file := Path(folder, "rows.npy"), rows)
+        return pool.submit(_trial, make, file, start, iterations, repeats).result()
