@@ -7,15 +7,10 @@ import numpy as np
 
 from dvq.kernels.jpeg.additive import CODEBOOKS, add_vectors
 
-
-def dct_basis(size: int) -> np.ndarray:
-    """float32 (size², size, size): the picture of each row-major frequency of the orthonormal DCT."""
-    cosines = np.cos(np.outer(np.arange(size), np.arange(0.5, size)) * np.pi / size) * np.sqrt(2 / size)
-    cosines[0] /= np.sqrt(2)
-    return np.kron(cosines, cosines).reshape(-1, size, size).astype(np.float32)
-
-
-BASIS = dct_basis(8)
+_COSINES = np.cos(np.outer(np.arange(8), np.arange(0.5, 8)) * np.pi / 8) / 2
+_COSINES[0] /= np.sqrt(2)
+# BASIS[k] is the 8×8 picture of the row-major frequency k.
+BASIS = np.kron(_COSINES, _COSINES).reshape(64, 8, 8).astype(np.float32)
 
 
 def span_of(support: int) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 from dvq.jpeg.additive import Codebooks
 from dvq.jpeg.coefficients import Component
 from dvq.jpeg.sampling import Span
-from dvq.jpeg.stages import FOLLOW, HALO, STAGES, Tiles, fit_lines, to_stack
+from dvq.jpeg.stages import FOLLOW, HALO, STAGES, fit_lines
+from dvq.jpeg.tiles import Tiles, Workspace
 from dvq.kernels.jpeg.lanes import separate
 
 # The longest side of a tile, in blocks.
@@ -25,9 +26,11 @@ class PlaneDecoder:
     codebooks: Codebooks
     stages: tuple[tuple[str, np.ndarray], ...] = ()  # names and weights, in order
 
-    def refine(self, indices: np.ndarray, steps: np.ndarray, guide: np.ndarray | None) -> Tiles:
+    def refine(
+        self, indices: np.ndarray, steps: np.ndarray, guide: np.ndarray | None, workspace: Workspace
+    ) -> Tiles:
         """Take eight tiles through every stage that gives pixels. See `Tiles.decode`."""
-        tiles = Tiles.decode(self.codebooks, indices, steps, guide)
+        tiles = Tiles.decode(self.codebooks, indices, steps, guide, workspace)
         for name, weights in self.stages:
             if name != FOLLOW:
                 STAGES[name].apply(tiles, weights)
@@ -46,7 +49,8 @@ class PlaneDecoder:
         follow = dict(self.stages).get(FOLLOW) if span != (1, 1) else None
         planes = np.empty((1 if follow is None else 2, 8 * rows, 8 * columns), np.float32)
         indices = np.zeros((8, height + 2 * HALO, width + 2 * HALO, 64), np.int16)
-        lanes = np.zeros((8, 8 * indices.shape[1], 8 * indices.shape[2]), np.float32)
+        workspace = Workspace()
+        lanes = workspace.array("lanes", (8, 8 * indices.shape[1], 8 * indices.shape[2]))
         steps = np.tile(component.table, (8, 1))
         for first in range(0, len(corners), 8):
             group = corners[first : first + 8]
@@ -55,7 +59,7 @@ class PlaneDecoder:
                 _cut_blocks(component.indices, window, indices[lane])
                 if guide is not None:
                     _cut_samples(guide, window, lanes[lane])
-            tiles = self.refine(indices, steps, None if guide is None else to_stack(lanes))
+            tiles = self.refine(indices, steps, None if guide is None else lanes, workspace)
             stacks = [tiles.pixels] if follow is None else fit_lines(tiles, [span] * 8, follow)
             for plane, stack, level in zip(planes, stacks, (128, 0), strict=False):
                 separate(stack.reshape(-1, 8), lanes.reshape(8, -1))

@@ -11,26 +11,13 @@ from dvq.jpeg.additive import Codebooks
 from dvq.jpeg.cascade import PlaneDecoder
 from dvq.jpeg.examples import Augmenter, Example, Sums, to_planes
 from dvq.jpeg.sampling import Span, whole_blocks
-from dvq.jpeg.stages import FOLLOW, HALO, SHAPES, STAGES, Tiles, fit_lines, to_stack
+from dvq.jpeg.stages import FOLLOW, HALO, SHAPES, STAGES, fit_lines
+from dvq.jpeg.tiles import Tiles, Workspace
 
 # The stages of luma and of chroma.
 LADDERS = (
-    (
-        *("cell", "shrink", "cell", "steer", "cell", "blend", "cell"),
-        *("steer-fine", "shrink-half", "cell", "blend-between", "shrink-small", "cell"),
-    ),
-    (
-        "blend-guided",
-        "cell",
-        "steer-guided",
-        "cell",
-        "blend-guided",
-        "cell",
-        "blend",
-        "steer",
-        "cell",
-        FOLLOW,
-    ),
+    ("cell", "shrink", "cell", "steer", "cell", "blend", "cell", "shrink-half", "steer-fine", "cell"),
+    ("blend-guided", "cell", "blend-guided", "cell", FOLLOW),
 )
 # The side of a piece, halo included, and the pixels sampled in it.
 _SIDES = (128, 96)
@@ -77,32 +64,39 @@ def stage_sums(
     """The sums for the stage `name`, when it follows all that `decoder` has."""
     systems, size = SHAPES[name]
     gram, totals, pieces = np.zeros((systems, size + 1, size + 1)), np.zeros(2), iter(pieces)
+    workspace = Workspace()
     while batch := list(islice(pieces, 8)):
         importance = np.zeros(8, np.float32)
         for lane, piece in enumerate(batch):
             importance[lane] = piece.example.importance * (name != FOLLOW or piece.span != (1, 1))
-        rows = _features(batch + batch[:1] * (8 - len(batch)), decoder, name, random)
-        rows *= np.sqrt(importance)
+        rows = _features(batch + batch[:1] * (8 - len(batch)), decoder, name, random, workspace)
         totals += rows.shape[2] * np.array([np.count_nonzero(importance), systems * importance.sum()])
         rows = rows.reshape(systems, size + 1, -1)
+        rows *= np.tile(np.sqrt(importance), rows.shape[2] // 8)
         gram += rows @ rows.swapaxes(1, 2)
     return Sums(gram=gram, totals=totals)
 
 
 def _features(
-    batch: Sequence[Piece], decoder: PlaneDecoder, name: str, random: np.random.Generator
+    batch: Sequence[Piece],
+    decoder: PlaneDecoder,
+    name: str,
+    random: np.random.Generator,
+    workspace: Workspace,
 ) -> np.ndarray:
     examples = [piece.example for piece in batch]
     guides = [whole_blocks(piece.luma, piece.span) for piece in batch if piece.luma is not None]
     tiles = decoder.refine(
         np.array([example.indices for example in examples]),
         np.array([example.steps for example in examples]),
-        to_stack(np.array(guides)) if guides else None,
+        np.array(guides) if guides else None,
+        workspace,
     )
     places = random.integers(8 * HALO, len(tiles.pixels) - 8 * HALO, (_SAMPLES, 2))
     if name == FOLLOW:
-        return _follow_features(batch, tiles, places, random)
-    return STAGES[name].features(tiles, to_stack(np.array([example.truth for example in examples])), places)
+        return _follow_features(batch, tiles, places[: _SAMPLES // 3], random)
+    truth = workspace.stack("truth", np.array([example.truth for example in examples]))
+    return STAGES[name].features(tiles, truth, places)
 
 
 def _follow_features(
@@ -112,7 +106,7 @@ def _follow_features(
     spans, size = [piece.span for piece in batch], SHAPES[FOLLOW][1]
     # The lines are linear in the weights, so each weight on its own, less none at all, gives its feature.
     units = np.eye(size + 1, size, dtype=np.float32)
-    lines = np.array([fit_lines(tiles, spans, unit[None]) for unit in units])
+    lines = np.array([fit_lines(tiles, spans, unit[None]).copy() for unit in units])
     rows = np.empty((1, size + 1, len(places), 8), np.float32)
     for lane, piece in enumerate(batch):
         assert piece.luma is not None and piece.full is not None

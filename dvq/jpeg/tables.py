@@ -34,7 +34,7 @@ def quality_tables(quality: int) -> np.ndarray:
 
 def coarseness(steps: np.ndarray) -> float:
     """One number for a table: the geometric mean of its 3×3 lowest frequencies, which decide most error."""
-    return math.exp(np.log(steps.reshape(8, 8)[:3, :3], dtype=np.float64).mean())
+    return math.exp(sum(map(math.log, steps.reshape(8, 8)[:3, :3].ravel().tolist())) / 9)
 
 
 def scaled(steps: np.ndarray, scale: float) -> np.ndarray:

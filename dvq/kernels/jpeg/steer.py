@@ -18,21 +18,21 @@ _RUN = 16
 
 
 @kernel
-def orient(guide: np.ndarray, window: np.ndarray, sharpness: np.ndarray, field: np.ndarray) -> None:
+def orient(stack: np.ndarray, window: np.ndarray, sharpness: np.ndarray, field: np.ndarray) -> None:
     """Write u, v and flatness, from 0 to 1, into `field`, float32 (height, width, 3, 8).
 
-    The tensor of the stack `guide` is smoothed each way by `window`, float32 (7,). Only pixels at least 4
+    The tensor of `stack` is smoothed each way by `window`, float32 (7,). Only pixels at least 4
     from the edge are written. `sharpness`, float32 (8,), is the reciprocal of a middling edge's energy.
     """
-    height, width, _ = guide.shape
+    height, width, _ = stack.shape
     stride, one, scale = 8 * width, splat8(1), load8(sharpness, 0)
     line, ring = np.zeros(3 * stride, np.float32), np.zeros((8, 3 * stride), np.float32)
     w = splat8(window[0]), splat8(window[1]), splat8(window[2]), splat8(window[3])
     for y in range(1, height - 1):
         for x in range(8, stride - 8, 8):
             at = y * stride + x
-            across = load8(guide, at + 8) - load8(guide, at - 8)
-            down = load8(guide, at + stride) - load8(guide, at - stride)
+            across = load8(stack, at + 8) - load8(stack, at - 8)
+            down = load8(stack, at + stride) - load8(stack, at - stride)
             store(line, 3 * x, across * across - down * down)
             store(line, 3 * x + 8, (across + across) * down)
             store(line, 3 * x + 16, fma(across, across, down * down))
