@@ -1,6 +1,7 @@
 """What the schemes with states share: a codebook for each state, and a next state for each codeword."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,8 +21,10 @@ from dvq.schemes.passes import Design, Passes, Search, recentred
 from dvq.schemes.scan import Scan, scanned
 
 # On the excerpt, noise shakes the codewords for this many passes, less each time.
-SHAKES = {"fast": 0, "default": 40, "best": 300}
-HEAT = 0.5
+_SHAKES = {"fast": 0, "default": 40, "best": 300}
+_HEAT = 0.5
+
+Step = Callable[[Design, Cells], Design]
 
 
 @dataclass(frozen=True)
@@ -58,23 +61,17 @@ class FiniteState(Scheme):
         }
         return Designed(arrays, best["distortion"])
 
-    def refined(self, passes: Passes, name: str, design: Design, shake: float = 0) -> Design:
-        """After centroid steps under the design's own table. `shake` is the share of the effort's shakes."""
-        shakes = int(shake * SHAKES[passes.options.effort])
+    def refined(
+        self, passes: Passes, name: str, design: Design, shake: float = 0, step: Step | None = None
+    ) -> Design:
+        """After a series of steps, by default `improved`. `shake` is the share of the effort's shakes."""
+        shakes, seed = int(shake * _SHAKES[passes.options.effort]), passes.options.seed
 
         def improve(design: Design, cells: Cells, turn: int) -> Design:
-            return self.shaken(self.improved(design, cells), cells, turn, shakes, passes.options.seed)
+            design = (step or self.improved)(design, cells)
+            return _shaken(design, cells, 1 - turn / shakes, [seed, turn]) if turn < shakes else design
 
         return passes.best(name, design, self.searcher, improve, least=shakes)
-
-    def shaken(self, design: Design, cells: Cells, turn: int, shakes: int, seed: int) -> Design:
-        """Stochastic relaxation: noise on the codewords, in step with their cells' spread, that dies away."""
-        if turn >= shakes:
-            return design
-        codebook = design["codebook"]
-        spread = np.sqrt(cells.error / np.maximum(cells.mass.mean(axis=1), 1e-300) / codebook.shape[1])
-        noise = np.random.default_rng([seed, turn]).standard_normal(codebook.shape)
-        return design | {"codebook": codebook + HEAT * (1 - turn / shakes) * spread[:, None] * noise}
 
     def improved(self, design: Design, cells: Cells) -> Design:
         """Centroids. A state that no block visited takes the k fullest codewords of all."""
@@ -85,9 +82,9 @@ class FiniteState(Scheme):
         return design | {"codebook": codebook}
 
     def searcher(self, design: Design) -> Search:
-        return self._scan(design["codebook"], design["following"]).cells
+        return self.scan(design["codebook"], design["following"]).cells
 
-    def _scan(self, codebook: NDArray, following: NDArray) -> Scan:
+    def scan(self, codebook: NDArray, following: NDArray) -> Scan:
         return Scan(codebook, np.full(len(codebook) // self.k, self.k), following, self.search == "viterbi")
 
     def alphabets(self, model: Model) -> tuple[int, ...]:
@@ -97,7 +94,7 @@ class FiniteState(Scheme):
         return model["next_state"].flatten()
 
     def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
-        scan = self._scan(distortion.forward(self.meanings(model)[0]), self.transitions(model))
+        scan = self.scan(distortion.forward(self.meanings(model)[0]), self.transitions(model))
         return scan.labels(batch)[:, None] % self.k
 
     def codewords(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
@@ -107,3 +104,11 @@ class FiniteState(Scheme):
     def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         assert model.layout is not None
         return model.layout.pixels(self.meanings(model)[0]).take(self.codewords(model, symbols, grid), axis=0)
+
+
+def _shaken(design: Design, cells: Cells, heat: float, seed: list[int]) -> Design:
+    """Stochastic relaxation: noise on the codewords, in step with the spread of their cells."""
+    codebook, mass = design["codebook"], cells.mass.mean(axis=1)
+    spread = np.sqrt(cells.error / np.where(mass > 0, mass, 1) / codebook.shape[1])
+    noise = np.random.default_rng(seed).standard_normal(codebook.shape)
+    return design | {"codebook": codebook + _HEAT * heat * spread[:, None] * noise}

@@ -1,33 +1,37 @@
-"""Iterative omniscient finite-state quantization: the states' labels and the table are redesigned too."""
+"""Iterative omniscient finite-state quantization: the table of next states is redesigned too."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from dvq.kernels.vectors import Cells
-from dvq.schemes.finite_state import SHAKES
 from dvq.schemes.ofsvq import Ofsvq, next_states
 from dvq.schemes.passes import Design, Passes
 
 _PATIENCE = 8
+_MOST_PROSPECTS = 1 << 22
 
 
 @dataclass(frozen=True)
 class Iofsvq(Ofsvq):
     def start(self, excerpt: Passes) -> Design:
-        shakes = SHAKES[excerpt.options.effort]
+        design = excerpt.best("labels", self.omniscient(excerpt), self.searcher, self._relabelled, _PATIENCE)
+        rewires = self.search == "viterbi" and self.k * self.states**2 <= _MOST_PROSPECTS
+        return self.refined(excerpt, "table", design, 1, partial(self._rewired, excerpt) if rewires else None)
 
-        def improve(design: Design, cells: Cells, turn: int) -> Design:
-            moved = self._relabelled(self.improved(design, cells), cells)
-            return self.shaken(moved, cells, turn, shakes, excerpt.options.seed)
-
-        return excerpt.best("labels", super().start(excerpt), self.searcher, improve, _PATIENCE, shakes)
-
-    def _relabelled(self, design: Design, cells: Cells) -> Design:
-        """Each label moves to the centroid of the blocks that led to its state."""
+    def _relabelled(self, design: Design, cells: Cells, _: int) -> Design:
+        """Quesnel's step: each label moves to the centroid of the blocks that led to its state."""
+        design = self.improved(design, cells)
         labels, codebook = design["labels"], design["codebook"]
         mass, pull = np.zeros(labels.shape), np.zeros(labels.shape)
         np.add.at(mass, design["following"], cells.mass)
         np.add.at(pull, design["following"], cells.mass * codebook)
         labels = np.divide(pull, mass, out=labels.copy(), where=mass > 0)
         return design | {"labels": labels, "following": next_states(codebook, labels)}
+
+    def _rewired(self, excerpt: Passes, design: Design, cells: Cells) -> Design:
+        """Each codeword leads to the state from which the blocks after its uses cost least."""
+        prospects = excerpt.total(self.scan(design["codebook"], design["following"]).prospects)
+        following = np.where(cells.count > 0, prospects.argmin(axis=1), design["following"])
+        return self.improved(design, cells) | {"following": following}

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,6 +30,7 @@ from dvq.schemes.contexts import snake
 
 Design = dict[str, Any]  # Arrays, one of them `codebook`; and `distortion`, once that is known.
 Search = Callable[[Batch], Cells]
+_Sum = TypeVar("_Sum")
 
 _EXCERPT_VALUES = 1 << 24
 _PARTS = 8
@@ -130,11 +131,11 @@ class Passes:
         self.run.report(Progress("start", 0))
         return design_locally(sample, k, self.options, Run())
 
-    def cells(self, search: Search) -> Cells:
+    def total(self, search: Callable[[Batch], _Sum]) -> _Sum:
+        """One pass: the sum of `search` over all batches."""
         if self.parts is None or self.threads is None:
-            cells: Cells = self.training.reduce(_search, search)
-            return cells
-        return reduce(add, self.threads.submit(search, [(part,) for part in self.parts]))
+            return cast(_Sum, self.training.reduce(_search, search))
+        return cast(_Sum, reduce(add, self.threads.submit(search, [(part,) for part in self.parts])))
 
     def best(
         self,
@@ -155,7 +156,7 @@ class Passes:
 
         def step(state: dict[str, Any]) -> tuple[dict[str, Any], bool]:
             design, best, turn = state["next"], state["best"], state["turn"] + 1
-            cells = self.cells(search(design))
+            cells = self.total(search(design))
             design = design | {"distortion": (distortion := mean_error(cells))}
             gained = best is None or distortion < (1 - tol) * best["distortion"] or turn < least
             misses = 0 if gained else state["misses"] + 1

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +37,15 @@ def _scaled(weights: NDArray | None, *tail: int) -> NDArray:
     return np.ldexp(weights, -np.frexp(weights.max())[1]).astype(np.float32, copy=False)
 
 
+class _Window(NamedTuple):
+    """A stretch of the scan."""
+
+    picks: NDArray  # The numbers of its rows.
+    left: Batch  # The rows, less their predictions.
+    labels: NDArray
+    ahead: NDArray
+
+
 @dataclass(frozen=True)
 class Scan:
     """A codebook (w, d) in the search space, in groups of `sizes`, and what chooses a block's group."""
@@ -51,16 +61,21 @@ class Scan:
     def labels(self, batch: Batch) -> NDArray:
         """Each block's row of the codebook."""
         labels = np.empty(len(batch.rows), np.int32)
-        for picks, _, found in self.windows(batch):
-            labels[picks] = found
+        for window in self._windows(batch):
+            labels[window.picks] = window.labels
         return labels
 
     def cells(self, batch: Batch) -> Cells:
         """The statistics of the blocks, less their predictions, that each codeword is chosen for."""
-        return reduce(add, (cells_of(left, found, self.codebook) for _, left, found in self.windows(batch)))
+        return reduce(add, (cells_of(w.left, w.labels, self.codebook) for w in self._windows(batch)))
 
-    def windows(self, batch: Batch) -> Iterator[tuple[NDArray, Batch, NDArray]]:
-        """For each stretch of the scan: its rows' numbers, the rows less their predictions, and labels."""
+    def prospects(self, batch: Batch) -> NDArray:
+        """What the rest of the scan would cost if each codeword led to each state, summed over its uses."""
+        zeros = np.zeros((len(self.codebook), len(self.sizes)))
+        after = ((Batch(w.ahead[1 : len(w.labels) + 1]), w.labels) for w in self._windows(batch))
+        return np.asarray(sum(cells_of(costs, labels, zeros).pull for costs, labels in after))
+
+    def _windows(self, batch: Batch) -> Iterator[_Window]:
         check_diagonal(batch)
         book, d = self._book, batch.rows.shape[1]
         length = max(WINDOW_VALUES // max(d, len(self.sizes) * self.viterbi), OVERLAP)
@@ -73,10 +88,10 @@ class Scan:
                 classes = np.zeros(0, np.int32) if self.classify is None else self.classify(part.rows)
                 rows = part.rows.astype(np.float32, copy=False)
                 blocks = Blocks(rows, _scaled(part.weights), _scaled(part.pixel_weights, d), classes)
-                labels = np.empty(len(picks), np.int32)
-                walk(blocks, book, self._ahead(blocks), state, means, costs, labels)
+                labels, ahead = np.empty(len(picks), np.int32), self._ahead(blocks)
+                walk(blocks, book, ahead, state, means, costs, labels)
                 state = 0 if self.following is None else int(self.following[labels[-1]])
-                yield picks, taken(part._replace(rows=rows), slice(len(picks))), labels
+                yield _Window(picks, taken(part._replace(rows=rows), slice(len(picks))), labels, ahead)
 
     @cached_property
     def _book(self) -> Book:

@@ -40,7 +40,7 @@ class Tree(Memoryless):
             with whole.excerpt(self.k, sequences=False) as excerpt:
 
                 def grow(design: Design) -> tuple[Design, bool]:
-                    size, cells = len(design["codebook"]), excerpt.cells(_searcher(design))
+                    size, cells = len(design["codebook"]), excerpt.total(_searcher(design))
                     count = min(math.ceil(size * growth), self.k) - size
                     design = _split(improve(design, cells, 0), cells, count)
                     design = excerpt.best("split", design, _searcher, improve, passes, most=passes)
