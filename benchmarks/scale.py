@@ -127,10 +127,11 @@ def workers() -> None:
         lines.append([f"{count:,}", iteration(every), f"{iteration(used)} ({used} threads)"])
     text = (
         f"Twenty iterations over 30 million vectors take {seconds[1]:.1f} s on one worker process and "
-        f"{seconds[2]:.1f} s on two: {seconds[1] / seconds[2]:.2f} times as fast ({machine()}). In that run a vector "
-        f"cost {vector * 1e9:.0f} ns a pass, a round trip {trip * 1e3:.0f} ms, a further task {task * 1e3:.1f} ms, "
-        f"and a byte on loopback {byte * 1e9:.1f} ns. Those costs give this **projection**, not a measurement, "
-        "of the seconds for one iteration over a billion vectors in memory, with 256 codewords:\n\n"
+        f"{seconds[2]:.1f} s on two: {seconds[1] / seconds[2]:.2f} times as fast ({machine()}).\n\n"
+        f"In that run a vector cost {vector * 1e9:.0f} ns a pass, a round trip {trip * 1e3:.0f} ms, a "
+        f"further task {task * 1e3:.1f} ms, and a byte on loopback {byte * 1e9:.1f} ns. Those costs give "
+        "this **projection**, not a measurement, of the seconds for one iteration over a billion vectors "
+        "in memory, with 256 codewords:\n\n"
     )
     header = ["workers of four threads", "if every thread had a task", "as dvq plans it"]
     publish("performance.md", "workers", text + table(header, lines))
@@ -145,8 +146,9 @@ def billion() -> None:
     publish(
         "performance.md",
         "billion",
-        f"A billion 16-byte vectors, 256 codewords, `--effort fast`, two workers limited to 2 GB each, {machine()}: "
-        f"**{seconds:.0f} s**, to a distortion of {model.settings['distortion']:.2f}. The workers peaked at "
+        f"A billion 16-byte vectors, 256 codewords, `--effort fast`, two workers limited to 2 GB each, "
+        f"{machine()}: **{seconds:.0f} s**, to a distortion of {model.settings['distortion']:.2f}. "
+        "The workers peaked at "
         f"{peaks[0]:.2f} and {peaks[1]:.2f} GB, and the client at {resident('VmHWM') / 1e9:.2f} GB.",
     )
 

@@ -94,7 +94,7 @@ def test_assign_labels_the_blocks_of_pictures(here):
     [
         ("train missing.png", "missing.png does not exist"),
         ("train fake.png", "fake.png is not a picture"),
-        ("train nan.npy", "row 4321 holds NaN"),
+        ("train nan.npy", "row 4321 of nan.npy holds NaN"),
         ("train empty.npy", "holds no vectors"),
         ("train rows.npy -k 5001", "more codewords (5,001) than training vectors (5,000)"),
         ("train rows.npy -k 99999999999", "codewords must be from 1 to 4,194,304"),
@@ -105,7 +105,7 @@ def test_assign_labels_the_blocks_of_pictures(here):
         ("train grey.png --states 4", "memoryless scheme has no states"),
         ("train grey.png --effort most", "effort should be"),
         ("assign grey.png -m model.zarr", "trained on plain vectors"),
-        ("assign nan.npy -m model.zarr", "row 4321 holds NaN"),
+        ("assign nan.npy -m model.zarr", "row 4321 of nan.npy holds NaN"),
         ("assign rows.npy -m rows.npy", "not a dvq model"),
     ],
 )
