@@ -1,7 +1,7 @@
 """Entropy coding of symbols: constriction's ANS coder, under the contexts that a model learned."""
 
+import struct
 from collections import deque
-from itertools import repeat
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -31,6 +31,7 @@ class _Table:
         ]
         self._by_context = np.array(models, object).ravel()
         self._after = [models[before] for before in contexts.before.tolist()]
+        self._above = contexts.above.tolist()
         self._first_word = [] if following is None else [*(following * self.alphabet).tolist(), 0]
 
     def push(self, coder: Any, words: NDArray) -> None:
@@ -42,20 +43,24 @@ class _Table:
 
     def pop(self, coder: Any, rows: int, columns: int) -> NDArray:
         """Decode a picture's symbols. Memory grows only as rows are found, whatever size was claimed."""
-        decode, after, first_word, classes = coder.decode, self._after, self._first_word, self.contexts.above
-        word, found = len(classes) - 1, []
-        above: Any = repeat(int(classes[word]), columns)
+        decode, after, first_word, above = coder.decode, self._after, self._first_word, self._above
+        word, found, pack = len(above) - 1, bytearray(), struct.Struct(f"{columns}i").pack
+        row = [word] * columns
+        # Each context needs the symbol before it, so this loop is the decoder's cost: keep it bare.
         for _ in range(rows):
             if self.serpentine:
-                row = [word := first_word[word] + decode(after[word][up]) for up in above]
+                row.reverse()
+                for at, up in enumerate(row):
+                    row[at] = word = first_word[word] + decode(after[word][above[up]])
             else:
-                row = [word := decode(after[word][up]) for up in above]
                 word = row[0]
+                for at, up in enumerate(row):
+                    row[at] = word = decode(after[word][above[up]])
             if coder.num_valid_bits() < _START_BITS:
                 raise ValueError("the payload ends too soon")
-            found.append(np.fromiter(row, np.int32, columns))
-            above = classes.take(found[-1][:: -1 if self.serpentine else 1]).tolist()
-        return snake(np.array(found)) % self.alphabet if self.serpentine else np.array(found)
+            found += pack(*row)
+        words = np.frombuffer(found, np.int32).reshape(rows, columns)
+        return snake(words) % self.alphabet if self.serpentine else words
 
 
 _TABLES: WeakKeyDictionary[Model, list[_Table]] = WeakKeyDictionary()

@@ -77,10 +77,10 @@ def encoded(
     blocks = symbols.reshape(-1, len(alphabets))
     if scheme.codes_itself:
         payload = scheme.pack(model, symbols)
-    elif coding == "fixed" or len(payload := entropy.pack(model, symbols)) >= fixed.size(
-        len(blocks), alphabets
-    ):
-        coding, payload = "fixed", fixed.pack(blocks, alphabets)
+    else:
+        size = fixed.size(len(blocks), alphabets)
+        if coding == "fixed" or not size or len(payload := entropy.pack(model, symbols)) >= size:
+            coding, payload = "fixed", fixed.pack(blocks, alphabets)
     header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, coding)
     return seal(header, payload.ljust(_least_size(len(blocks)), b"\0")), symbols
 
