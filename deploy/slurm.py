@@ -8,7 +8,6 @@ The scheduler runs in this process, under TLS with keys made for this run. Its d
 import argparse
 import logging
 import sys
-import tempfile
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client
@@ -36,7 +35,6 @@ if __name__ == "__main__":
     except InputError as error:
         parser.error(str(error))
     with (
-        tempfile.TemporaryDirectory(prefix=".dvq-keys-", dir=".") as keys,
         SLURMCluster(
             n_workers=options.jobs,
             cores=options.cores,
@@ -51,7 +49,7 @@ if __name__ == "__main__":
             worker_extra_args=["--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
             log_directory="slurm-logs",
             security=True,
-            shared_temp_directory=keys,
+            shared_temp_directory=".",  # For the keys, which only this user can read, until the run ends.
             scheduler_options={"dashboard_address": "127.0.0.1:8787"},
             silence_logs=logging.ERROR,
         ) as cluster,

@@ -86,6 +86,8 @@ function fill(card, job) {
   };
   for (const [name, text] of Object.entries(facts)) if (shown(name, text)) part(name).textContent = text;
   if (shown("curve", job.curve.length > 1)) drawCurve(part("curve"), job.curve);
+  const recent = job.curve.slice(1 + job.curve.findLastIndex(([, , stage]) => stage !== job.curve.at(-1)[2]));
+  if (shown("recent", recent.length > 1 && recent.length < job.curve.length)) drawCurve(part("recent"), recent);
   if (shown("usage", job.usage.length)) drawUsage(part("usage"), job);
   if (shown("mosaic", job.mosaic)) part("mosaic").src = job.mosaic;
 }

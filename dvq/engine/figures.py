@@ -17,10 +17,11 @@ def _spread(count: int, most: int) -> Any:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def curve(history: list[dict[str, Any]]) -> list[list[float]]:
-    """(seconds, distortion) of some steps."""
+def curve(history: list[dict[str, Any]]) -> list[list[Any]]:
+    """(seconds, distortion, stage) of some steps."""
     records = (history[at] for at in _spread(len(history), _POINTS))
-    return [[each["seconds"], each["distortion"]] for each in records if math.isfinite(each["distortion"])]
+    points = [[each["seconds"], each["distortion"], each["stage"]] for each in records]
+    return [point for point in points if math.isfinite(point[1])]
 
 
 def usage(counts: Any) -> dict[str, Any]:

@@ -52,7 +52,7 @@ class Watch:
         self._latest: tuple[Run, Progress, float] | None = None
         self._first = self._drawn = self._latest
         self._shown: tuple[Run, Progress] | None = None
-        self._vectors, self._rates = 0, deque([(time.monotonic(), 0)], 10)
+        self._vectors, self._rates = 0, deque([(time.monotonic(), 0)], 5)
         self._order, self._stored, self._sending = "go", 0.0, threading.Lock()
         self.ended = threading.Event()
 

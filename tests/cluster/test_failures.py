@@ -67,6 +67,6 @@ def test_the_scheduler_is_killed_and_the_job_submitted_again(dask, design, tmp_p
     finish(dask, design, tmp_path, again, repeated=1)
     stored = dvq.status(job.id)
     assert stored["state"] == "done"
-    assert [distortion for _, distortion in stored["curve"]] == [
+    assert [distortion for _, distortion, _ in stored["curve"]] == [
         each["distortion"] for each in design.model.history
     ]
