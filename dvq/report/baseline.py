@@ -11,16 +11,18 @@ from PIL import Image
 from dvq.data.base import PictureSource
 from dvq.report.metrics import psnr, ssim
 from dvq.report.results import Row
+from dvq.report.views import as_image
 
 QUALITIES = (1, 5, 8, 12, 20, 30, 50, 75, 90, 97)
 LONGEST_SIDE = 65500
 
 
 def _compress(picture: NDArray, quality: int, optimize: bool) -> bytes:
-    if picture.dtype != np.uint8:
-        picture = np.rint(picture / np.float32(257)).astype(np.uint8)
-    image = Image.fromarray(picture[..., 0] if picture.shape[2] == 1 else picture)
-    image.save(file := io.BytesIO(), "JPEG", quality=quality, optimize=optimize)
+    image = as_image(picture)
+    image.save(file := io.BytesIO(), "JPEG", quality=quality)
+    # Pillow optimizes within a buffer of one byte a pixel, and fails on a file that outgrows it.
+    if optimize and file.tell() < max(image.width * image.height, 1 << 16):
+        image.save(file := io.BytesIO(), "JPEG", quality=quality, optimize=True)
     return file.getvalue()
 
 

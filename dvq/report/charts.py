@@ -9,6 +9,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
@@ -80,6 +81,12 @@ def rate_distortion(key: str, title: str, points: Sequence[Point], jpeg: Sequenc
     with _axes(5.4, 3.7) as axes:
         if theirs:
             axes.plot(*zip(*theirs, strict=True), ".-", color=_GREY, label="JPEG")
+        if f"plain_{key}" in points[0].figures:
+            plain = places([point.figures | {key: point.figures[f"plain_{key}"]} for point in points])
+            axes.plot(
+                *np.reshape(plain, (-1, 2)).T, "x", color="black", label="the same files, decoded plainly"
+            )
+        if axes.lines:
             axes.legend(loc="lower right")
         for family in {point.family for point in points}:
             if line := places([point.figures for point in points if point.family == family]):

@@ -99,8 +99,9 @@ def _curves(result: Evaluation, source: PictureSource, families: list[int], clus
         run.report(Progress("JPEG", len(ladders), len(tasks)))
     titles = {"psnr": "PSNR (dB)", "ssim": "SSIM"}
     jpeg = [means(rows, titles) for rows in zip(*map(ladders.get, range(len(tasks))), strict=True)]
+    keys = [key for key in (*titles, "plain_psnr", "plain_ssim") if key in result.models[0]]
     points = [
-        charts.Point(number, family, means([model["pictures"][n] for n in sample], titles))
+        charts.Point(number, family, means([model["pictures"][n] for n in sample], keys))
         for number, (model, family) in enumerate(zip(result.models, families, strict=True), 1)
     ]
     return {
@@ -117,7 +118,7 @@ def _design(candidate: Any, family: int, source: PictureSource, number: int) -> 
     chart = charts.convergence if quantizer else charts.stages
     design = {"model": model, "history": len(model.history) > 1 and chart(model.history, family)}
     if not quantizer:
-        return design
+        return design | {"corrections": views.corrections(model)}
     return design | {"codebook": views.codebook(model), "weights": _weights(candidate, source, number)}
 
 

@@ -45,7 +45,9 @@ def restorations(
             scales = list(encoder.scales)
             parts = [name, restorer.method * (model is None or method is not None)]
             parts.append(f"quality {quality}" * (quality is not None))
-            parts.append(f"scale {'/'.join(f'{s:g}' for s in scales)}" * (len(encoders) > 1 or scales != [1]))
+            parts.append(
+                f"scale {' or '.join(f'{s:g}' for s in scales)}" * (len(encoders) > 1 or scales != [1])
+            )
             title = ", ".join(filter(None, parts))
             found.append(Restoration(title, model, settings | {"scale": scales}, restorer, encoder))
     return found

@@ -31,7 +31,8 @@ class Window(NamedTuple):
         return picture[self.top : self.top + self.height, self.left : self.left + self.width]
 
 
-def _image(pixels: NDArray) -> Image.Image:
+def as_image(pixels: NDArray) -> Image.Image:
+    """Pixels (h, w, channels) at 8 bits."""
     pixels = pixels if pixels.dtype == np.uint8 else np.rint(pixels / np.float32(257)).astype(np.uint8)
     return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
 
@@ -43,12 +44,12 @@ def _url(image: Image.Image, kind: str, **options: int) -> str:
 
 def exact(pixels: NDArray) -> str:
     """Pixels (h, w, channels) without loss, apart from the low byte of 16."""
-    return _url(_image(pixels), "png")
+    return _url(as_image(pixels), "png")
 
 
 def overview(pixels: NDArray) -> str:
     """A whole picture, made small, to find one's way by."""
-    (image := _image(pixels)).thumbnail((_OVERVIEW_SIDE, _OVERVIEW_SIDE))
+    (image := as_image(pixels)).thumbnail((_OVERVIEW_SIDE, _OVERVIEW_SIDE))
     return exact(pixels) if pixels.size < 1 << 15 else _url(image, "jpeg", quality=88, subsampling=0)
 
 
@@ -93,3 +94,11 @@ def codebook(model: Model) -> dict[str, Any]:
         "signed": signed,
         "basis": basis,
     }
+
+
+def corrections(decoder: Model) -> str:
+    """A mosaic of what a decoder adds to the DCT's luma basis for the smallest index, each at full contrast."""
+    vectors = decoder["luma_codebook"][:, 0]
+    shares = vectors / np.abs(vectors).max(axis=(1, 2), keepdims=True).clip(1e-12)
+    shape = (-1, *vectors.shape[1:], 1)
+    return mosaic(shares.reshape(len(vectors), -1), lambda rows: (0.5 + rows / 2).reshape(shape), sort=False)

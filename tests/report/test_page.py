@@ -130,7 +130,7 @@ def test_a_decoder_is_shown_beside_the_plain_decode(photos, decoder, tmp_path, s
     found = Page(dvq.evaluate(photos / "b.png", decoder, scale_per=scale_per, report=tmp_path))
     plain, restored = found.pictures("decoded")
     assert "plain decode" in found.text and not np.array_equal(plain, restored)
-    assert len(found.sources("the convergence")) == 1
+    assert len(found.sources("the convergence")) == len(found.sources("the codebook")) == 1
     # A scale for each block makes no file, and so has no rate.
     assert len(found.sources("PSNR")) == (scale_per == "picture")
 
@@ -141,6 +141,11 @@ def test_jpeg_is_matched_in_rate(photos):
     assert baseline.through_jpeg(picture, quality - 1)[1] < 1.0 <= baseline.through_jpeg(picture, quality)[1]
     curve = [{"bpp": 0.25, "psnr": 20.0}, {"bpp": 1.0, "psnr": 30.0}]
     assert [baseline.psnr_at(curve, bpp) for bpp in (0.1, 0.5, 2.0)] == [None, pytest.approx(25), None]
+
+
+def test_jpeg_takes_noise_that_outgrows_the_encoder_s_buffer():
+    noise = 255 * np.random.default_rng(0).integers(2, size=(320, 320, 3), dtype=np.uint8)
+    assert baseline.through_jpeg(noise, 94)[1] > 8
 
 
 def test_tiles_have_the_largest_and_the_median_error():
