@@ -34,7 +34,7 @@ class Scheme(ABC):
 
     for_pictures: ClassVar[bool] = True
     default_states: ClassVar[int | None] = None  # None: the scheme has no states.
-    takes_codebook: ClassVar[bool] = False  # Whether a design can start from given codewords.
+    takes_codebook: ClassVar[bool] = False  # Whether a design takes `init`, such as given codewords.
     codes_itself: ClassVar[bool] = False  # Whether `pack` and `unpack` replace the codec's own codings.
 
     @property

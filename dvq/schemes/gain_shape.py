@@ -46,6 +46,7 @@ class GainShape(Scheme):
 
     def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
         whole, shading = Passes(training, options, run), Shading.of(training.distortion)
+        shading.show_on_grey(run, np.ptp(shading.limits) * np.linalg.norm(shading.shades) / 6)
 
         def refined(passes: Passes, name: str, design: Design) -> Design:
             return passes.best(name, design, lambda design: partial(_cells, design, shading), _improved, 1)

@@ -96,8 +96,6 @@ class Passes:
     def excerpt(self, words: int, sequences: bool) -> Iterator["Passes"]:
         """Enough of the set for so many codewords: stretches of the scan, or else single vectors."""
         training, options = self.training, self.options
-        if options.init != "split":
-            raise InputError(f"init={options.init} applies to the memoryless scheme")
         # Neighbours are alike, so sequences need more vectors to show as much.
         size = EFFORTS[options.effort].sample * max(words, 256) * (4 if sequences else 1)
         size = max(min(size, _EXCERPT_VALUES // training.distortion.width), 16 * words, 32 * _RUN)

@@ -45,6 +45,8 @@ class Predictive(Scheme):
     def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
         whole, distortion = Passes(training, options, run), training.distortion
         shading = Shading.of(distortion)
+        if self.predicts:
+            shading.show_on_grey(run)
 
         def scan(design: Design) -> Scan:
             plain = self.grouped(design["codebook"], design["sizes"], distortion)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dvq.data.blocks import Layout
 from dvq.data.model import Arrays, Model
+from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.measures import Distortion
 from dvq.measures.base import Stage
@@ -65,7 +66,14 @@ class Shading:
 
     def without(self, rows: NDArray, means: NDArray) -> NDArray:
         """Rows in the search space, less flat blocks of these means."""
-        return np.subtract(rows, np.einsum("nc,cd->nd", means, self.shades), dtype=np.float32)
+        flat = np.einsum("nc,cd->nd", means.astype(np.float32), self.shades.astype(np.float32))
+        return np.asarray(np.subtract(rows, flat, out=flat))
+
+    def show_on_grey(self, run: Run, gain: float = 1) -> None:
+        """Have those who watch a run see its codewords, times a gain, on middle grey."""
+        if show := run.pictured:
+            grey = self.limits.mean() * self.shades.sum(axis=0)
+            run.pictured = lambda codebook: show(gain * codebook + grey)
 
     def pixels(self, codebook: NDArray, labels: NDArray, means: NDArray) -> NDArray:
         """The pixels (n, d) of companded codewords, each on its means (n, channels)."""

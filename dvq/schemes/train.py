@@ -63,8 +63,8 @@ def train(
     count = int(vector_starts(source, layout)[-1])
     coder.check_count(count)
     options = Options(init, effort, max_iter, tol, seed).ready(k, distortion)
-    if not isinstance(options.init, str) and not coder.takes_codebook:
-        raise InputError(f"the {coder.name} scheme cannot start from given codewords")
+    if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
+        raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
     if weights is not None and layout is not None:
         raise InputError("weights apply to vectors; to weigh the blocks of pictures, use a measure")
     weights = open_weights(weights, count)
