@@ -105,9 +105,9 @@ def _read_tables(table: Any) -> np.ndarray:
     name = "table"
     if isinstance(table, str | os.PathLike):
         from dvq.data.locations import redact
-        from dvq.data.text import read_numbers
+        from dvq.jpeg.table_files import read_steps
 
-        name, table = redact(table), read_numbers(table)
+        name, table = redact(table), read_steps(table)
     steps = _numbers(table, name)
     if steps.size not in (64, 128):
         raise InputError(f"{name} has {steps.size} numbers; it needs 64 steps, or 128 for luma and chroma")
