@@ -97,7 +97,7 @@ def codebook(model: Model) -> dict[str, Any]:
 
 
 def corrections(decoder: Model) -> str:
-    """A mosaic of what a decoder adds to the DCT's luma basis for the smallest index, each at full contrast."""
+    """A mosaic of what a decoder adds to the DCT's luma basis for an index of 1, each at full contrast."""
     vectors = decoder["luma_codebook"][:, 0]
     shares = vectors / np.abs(vectors).max(axis=(1, 2), keepdims=True).clip(1e-12)
     shape = (-1, *vectors.shape[1:], 1)
