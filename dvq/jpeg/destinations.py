@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from dvq.data.locations import Location, absolute, find_files, is_folder, join, redact, suffix
+from dvq.data.locations import Location, absolute, expand, find_files, is_folder, join, redact, suffix
 from dvq.data.pictures import PICTURE_FORMATS, check_picture_format
 from dvq.data.storage import exists
 from dvq.errors import InputError
@@ -22,7 +22,7 @@ class Plan:
 def plan(data: Location | Iterable[Location], output: Location | None, format: str | None) -> Plan:
     """Pair each file with its output. No output may replace an input or another output."""
     locations = [os.fspath(item) for item in ([data] if isinstance(data, str | os.PathLike) else data)]
-    names, skipped = _find(locations)
+    names, skipped = _find([os.fspath(match) for match in expand(locations)])
     ending = FORMATS[format or "png"]
     one_input = list(names) == locations[:1]
     if output is None:

@@ -1,5 +1,6 @@
 """`restore_files`: many JPEG files in, picture files out, one task a file."""
 
+import copy
 import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -62,12 +63,14 @@ def restore_files(
     Raises `InputError` if no file at all could be restored.
     """
     restorer, planned = Restorer(method, model), plan(data, output, format)
-    tasks = [
-        (restorer, absolute(source), absolute(target), redact(source), overwrite)
-        for source, target in planned.pairs
-    ]
     results = {}
     with connect(scheduler, workers, dashboard=False) as cluster:
+        cluster.require([absolute(location) for pair in planned.pairs for location in pair])
+        (shared,) = cluster.submit(copy.copy, [(restorer,)], "model")  # It then travels once to each worker.
+        tasks = [
+            (shared, absolute(source), absolute(target), redact(source), overwrite)
+            for source, target in planned.pairs
+        ]
         run = Run("restore", cluster)
         for index, result in cluster.each(_restore_file, tasks):
             results[index] = result
