@@ -127,7 +127,7 @@ class Vectors:
         )
         self._hints = np.full(n + -n % LANES, np.inf, np.float32)
         tiles, a = len(self._hints) // LANES, len(self._axis_words)
-        self._boxes = np.tile(np.repeat(np.float32([1, 0]), 4), (tiles * bool(a), 1))
+        self._boxes = np.tile(np.repeat([1, 0], 4).astype(np.float32), (tiles * bool(a), 1))
         self._sketches = aligned((tiles if a > BOX_AXES + 1 else 1, a + SPARE, LANES), np.float32)
         self._may_bound = prune and not a and d >= _WIDE and not len(pixel_weights)
         self._bounds, self._before = _no_bounds(0, 0), np.zeros((0, d))
