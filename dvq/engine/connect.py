@@ -29,10 +29,10 @@ def _open(scheduler: str | None, workers: int | None, dashboard: bool) -> Cluste
     client = current_client() if scheduler is None and workers is None else None
     if scheduler is None and client is None and not dashboard:
         return Threads(workers or local_cores())
-    from dvq.engine import dask_cluster, remote
+    from dvq.engine import local, remote
 
     if scheduler is None and client is None:
-        return dask_cluster.start_local(workers or local_cores())
+        return local.start_local(workers or local_cores())
     return remote.ready(scheduler)
 
 

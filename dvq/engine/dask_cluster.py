@@ -1,8 +1,7 @@
-"""A Dask cluster: the user's, or one started in this process so that there is a dashboard."""
+"""Tasks on the workers of a Dask client."""
 
 import asyncio
 import json
-import logging
 import operator
 import os
 import pickle
@@ -18,7 +17,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 from dask.task_spec import Task
-from distributed import Client, Future, KilledWorker, LocalCluster, as_completed
+from distributed import Client, Future, KilledWorker, as_completed
 from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 
@@ -90,7 +89,7 @@ class DaskCluster(Cluster):
     def __init__(
         self, client: Client, owned: ExitStack | None = None, local_threads: int | None = None
     ) -> None:
-        self.client, self._owned = client, owned or ExitStack()
+        self.client, self.owned = client, owned or ExitStack()
         self.local_threads = local_threads or local_cores()
         self.address: str = client.scheduler.address
         self.in_process = self.address.startswith("inproc://")
@@ -225,26 +224,9 @@ class DaskCluster(Cluster):
             self._board_is_up = False
             raise ClusterLost(f"lost the Dask scheduler at {redact(self.address)}") from None
 
+    def put_up_board(self) -> None:
+        """Add the page at /dvq to the scheduler's dashboard, if it is not there yet."""
+        self.ask("jobs", id="")
+
     def close(self) -> None:
-        self._owned.close()
-
-
-def start_local(threads: int) -> DaskCluster:
-    """One worker with `threads` threads in this process, and a dashboard that listens on loopback only."""
-    with ExitStack() as owned, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-        cluster = LocalCluster(
-            n_workers=1,
-            threads_per_worker=threads,
-            processes=False,
-            dashboard_address="127.0.0.1:8787",
-            worker_dashboard_address="127.0.0.1:0",
-            silence_logs=logging.CRITICAL,
-        )
-        client = owned.enter_context(Client(owned.enter_context(cluster), set_as_default=False))
-        local = DaskCluster(client, owned.pop_all(), threads)
-        port = cluster.scheduler.http_server.port
-        local.dashboard = (
-            f"http://127.0.0.1:{port}/dvq"  # Dask's own link names this machine's outer address.
-        )
-        return local
+        self.owned.close()

@@ -67,7 +67,7 @@ def ready(scheduler: str | None) -> DaskCluster:
         if not cluster.in_process:
             # A client of the user's own may well have a cluster that grows on demand.
             _check(cluster, 0 if scheduler is None else WORKER_SECONDS)
-            cluster.ask("jobs", id="")  # This puts up the page, whose address any work may print.
+            cluster.put_up_board()
     except BaseException:
         cluster.close()
         raise

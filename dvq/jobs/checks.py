@@ -9,11 +9,13 @@ from typing import Any
 import dvq
 from dvq.checked import validated
 from dvq.data import storage
-from dvq.data.locations import absolute, is_folder, is_zarr, redact
+from dvq.data.blocks import Layout
+from dvq.data.locations import absolute, expand, is_folder, is_zarr, join, redact
 from dvq.errors import InputError
 from dvq.jobs import records
 from dvq.jobs.commands import COMMANDS
-from dvq.jobs.file import Plan, Step, within
+from dvq.jobs.file import Plan, Step, strings, within
+from dvq.measures import Distortion
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ def prepared(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
         needed = parameter.default is parameter.empty or (name == command.output and command.needs_output)
         if needed and name not in arguments:
             raise InputError(f"{name} is missing")
+    if "model" in arguments:  # Its blocks are not known yet, so these stand in for them.
+        Distortion.parse(strings(arguments.get("measure")), 64, Layout(8, 8))
     # A command's own refusals that need no data.
     if own := getattr(import_module(function.__module__), f"check_{function.__name__}", None):
         bound = signature.bind(**arguments)
@@ -88,16 +92,21 @@ def prepared(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
 def _awaited(location: str, coming: list[str]) -> bool:
     """Whether an earlier step has yet to write an input, or part of it. If not, it must exist."""
     folder = f"{absolute(location)}/"
+    if "*" in folder:  # A pattern, which whatever is written under its fixed part may match.
+        folder = f"{folder.partition('*')[0].rpartition('/')[0]}/"
     if any(f"{output}/".startswith(folder) or folder.startswith(f"{output}/") for output in coming):
         return True
-    if not storage.exists(location):
+    if not all(map(storage.exists, expand([location]))):
         raise InputError(f"{redact(location)} does not exist, and no earlier step writes it")
     return False
 
 
 def _check_output(step: Step, output: str, overwrite: bool) -> None:
-    if COMMANDS[step.command].fills_folder and is_folder(output) and not is_zarr(output):
-        return  # The command knows which files it writes there.
+    command = COMMANDS[step.command]
+    if command.fills_folder and is_folder(output) and not is_zarr(output):
+        if command.inside is None:
+            return  # Only the command knows which files it writes there.
+        output = join(output, command.inside)
     storage.check_output(output, overwrite=True)
     if not overwrite and storage.exists(output) and (is_zarr(output) or not is_folder(output)):
         raise InputError(

@@ -13,6 +13,7 @@ class Command:
     output: str | None = "output"  # the argument that says where it writes
     needs_output: bool = True
     fills_folder: bool = False  # whether its output may be a folder that holds other things
+    inside: str | None = None  # the one file that it writes in such a folder
     design: bool = False  # long enough to deserve a dashboard
 
 
@@ -22,7 +23,7 @@ COMMANDS = {
     "encode": Command("encode"),
     "decode": Command("decode"),
     "assign": Command("assign"),
-    "evaluate": Command("evaluate", "report", needs_output=False, fills_folder=True),
+    "evaluate": Command("evaluate", "report", needs_output=False, fills_folder=True, inside="index.html"),
     "export": Command("export"),
     "train-decoder": Command("train_decoder", design=True),
     "restore": Command("restore_files", needs_output=False, fills_folder=True),

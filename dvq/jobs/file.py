@@ -46,7 +46,7 @@ class Step:
 
     @property
     def inputs(self) -> list[str]:
-        return [text for key in self.reads for text in _strings(self.arguments[key])]
+        return [text for key in self.reads for text in strings(self.arguments[key])]
 
     def anchored(self) -> "Step":
         """The same step for a process with another working folder."""
@@ -79,7 +79,8 @@ class Plan:
         return f"{slug}-{hashlib.sha256(''.join(s.digest for s in self.steps).encode()).hexdigest()[:8]}"
 
 
-def _strings(value: Any) -> list[str]:
+def strings(value: Any) -> list[str]:
+    """The strings of an argument that may be a list."""
     return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import dvq
 from dvq.data.base import digest
-from dvq.data.locations import absolute, exists, is_folder, read_bytes, redact, stamp, stamps
+from dvq.data.locations import absolute, exists, expand, is_folder, read_bytes, redact, stamp, stamps
 from dvq.data.storage import check_format, format_attrs, write_bytes
 from dvq.engine.watch import Record, new_record
 from dvq.errors import InputError
@@ -81,7 +81,7 @@ def _receipt_location(output: str) -> str:
 
 def origin(step: Step) -> str:
     """Text that changes with the step's settings and its inputs."""
-    return digest([dvq.__version__, step.digest, *map(_stamp, step.inputs)])
+    return digest([dvq.__version__, step.digest, *map(_stamp, map(absolute, expand(step.inputs)))])
 
 
 def write_receipt(output: str, origin: str, result: str) -> None:

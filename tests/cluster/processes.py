@@ -32,6 +32,11 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def get(url):
+    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url) as response:
+        return response.read().decode()
+
+
 def cli(*arguments):
     return CliRunner().invoke(main, [str(argument) for argument in arguments])
 
@@ -126,9 +131,7 @@ class Dask:
         self.workers.remove(worker)
 
     def get(self, path):
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://127.0.0.1:{self.http_port}/{path}") as response:
-            return response.read().decode()
+        return get(f"http://127.0.0.1:{self.http_port}/{path}")
 
     def counts(self):
         try:

@@ -11,7 +11,7 @@ import yaml
 import dvq
 from dvq.engine import remote
 from dvq.engine.connect import DASHBOARD, connect
-from tests.cluster.processes import Dask, cli
+from tests.cluster.processes import Dask, cli, get
 from tests.conftest import ROOT
 
 
@@ -64,7 +64,9 @@ def test_a_local_cluster_listens_on_loopback_only():
     try:
         with connect(workers=1) as cluster:
             opened = listening() - before
+            pages = [get(cluster.dashboard), get(cluster.dashboard.replace("/dvq", "/status"))]
     finally:
         DASHBOARD.reset(token)
+    assert ("dvq jobs" in pages[0], "Bokeh" in pages[1]) == (True, True)
     assert {address.ip for address in opened} == {"127.0.0.1"}
     assert cluster.dashboard in {f"http://127.0.0.1:{address.port}/dvq" for address in opened}

@@ -137,6 +137,24 @@ def test_a_bad_last_step_is_refused_before_any_work(step, message):
     assert sorted(os.listdir()) == ["job.toml", "photo.png"]
 
 
+def test_patterns_reports_and_the_measures_of_later_steps():
+    last = '[[steps]]\ncommand = "evaluate"\npictures = "*.png"\nmodel = "out/4.zarr"\nreport = "pages"\n'
+    Path("job.toml").write_text(f'{JOB}{last}measure = "edgy"')
+    with pytest.raises(dvq.InputError, match="step 7 of 7, evaluate: unknown measure"):
+        reused()
+    Path("job.toml").write_text(JOB + last)
+    Path("pages").mkdir()
+    Path("pages/index.html").touch()
+    with pytest.raises(dvq.InputError, match=r"pages/index\.html already exists"):
+        reused()
+    assert not Path("out").exists()
+    Path("pages/index.html").unlink()
+    assert (reused(), reused()) == ("-------", "rrrrr-r")
+    shutil.copy("photo.png", "another.png")
+    with pytest.raises(dvq.InputError, match="step 7 of 7"):
+        reused()
+
+
 def test_the_stored_formats(tmp_path):
     status = dvq.status(str(ROOT / "tests/fixtures/status-v1.json"))
     assert (status["state"], status["steps"][0]["state"]) == ("done", "done")
