@@ -27,7 +27,7 @@ def command(id: str | None, scheduler: str | None, follow: bool, as_json: bool) 
     """
     if follow and id is None:
         raise click.UsageError("--follow needs a job's ID")
-    found = _followed(id, scheduler) if id and follow else dvq.status(id, scheduler=scheduler)
+    found: Any = _followed(id, scheduler) if id and follow else dvq.status(id, scheduler=scheduler)
     options.show(found if as_json else _table(found) if id is None else _details(found), as_json)
     if follow and found["state"] != "done":
         raise click.exceptions.Exit(1)

@@ -63,7 +63,7 @@ def _sealed(bound: _Bound, arrays: dict[int, Any]) -> Task:
 
 
 def _unseen(locations: list[str]) -> dict[str, str]:
-    found = {}
+    found: dict[str, str] = {}
     for location in locations:
         try:
             found |= {} if exists(location) else {location: ""}

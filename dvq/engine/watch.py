@@ -15,11 +15,12 @@ from dvq.engine.run import Progress, Run, observing
 from dvq.errors import InputError
 
 Record = dict[str, Any]
+_Report = tuple[Run, Progress, float]  # with its time
 ACTIVE = ("queued", "running")
 POST_SECONDS = 0.5
 STORE_SECONDS = 5.0
 _LIVE = dict.fromkeys(("stage", "done", "total", "seconds_left", "vectors_per_second"))
-_FIGURES = dict.fromkeys(("distortion", "codewords", "unused", "mosaic")) | {"curve": [], "usage": []}
+_FIGURES: Record = dict.fromkeys(("distortion", "codewords", "unused", "mosaic")) | {"curve": [], "usage": []}
 
 WATCH: ContextVar["Watch | None"] = ContextVar("watch", default=None)
 
@@ -49,8 +50,9 @@ class Watch:
     def __init__(self, cluster: Cluster, record: Record, store: Callable[[Record], None] | None) -> None:
         self.record, self.holder = record, uuid.uuid4().hex
         self._cluster, self._store = cluster, store
-        self._latest: tuple[Run, Progress, float] | None = None
-        self._first = self._drawn = self._latest
+        self._latest: _Report | None = None
+        self._first: _Report | None = None  # since the count of steps last started again
+        self._drawn: _Report | None = None
         self._shown: tuple[Run, Progress] | None = None
         self._vectors, self._rates = 0, deque([(time.monotonic(), 0)], 5)
         self._order, self._stored, self._sending = "go", 0.0, threading.Lock()

@@ -80,7 +80,7 @@ def execute(
         if location:
             stack.enter_context(locked(location, patience, f"the job {plan.id} is already running"))
         watch = stack.enter_context(
-            watching(cluster, record, location and partial(records.write_status, location))
+            watching(cluster, record, partial(records.write_status, location) if location else None)
         )
         for number, ready in enumerate(steps):
             output = ready.step.output and redact(ready.step.output)
