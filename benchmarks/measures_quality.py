@@ -5,6 +5,7 @@ Usage: python benchmarks/measures_quality.py [DATA] [TABLE...]
 
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,10 @@ import dvq
 from dvq.data.blocks import Layout
 from dvq.data.colour import to_grey
 from dvq.data.pictures import read_picture
+from dvq.measures import Distortion
 from dvq.report.metrics import psnr, psnr_b
 from dvq.report.regions import borders, edges
+from dvq.schemes import distortion_of
 
 PAGE = "measures.md"
 # Each measure, and the column of the error that it aims at.
@@ -42,17 +45,22 @@ def coded(picture: NDArray, model: dvq.Model, measure: str | None = None) -> NDA
     return dvq.decode(file, model).reshape(picture.shape)
 
 
-def errors(original: NDArray, decoded: NDArray, layout: Layout) -> dict[str, float]:
-    """Mean squared errors of a grey picture."""
+def steps(error: NDArray, layout: Layout) -> float:
+    """The mean square of the error's jumps from one block to the next."""
+    jumps = [np.diff(error, axis=axis).swapaxes(0, axis)[n - 1 :: n] for axis, n in enumerate(layout[:2])]
+    return np.mean([np.mean(jump**2) for jump in jumps])
+
+
+def errors(original: NDArray, decoded: NDArray, layout: Layout, activity: Distortion) -> dict[str, float]:
+    """Squared errors of a grey picture. Busy blocks are those in the top class of `activity`."""
     error = decoded.astype(float) - original
-    blocks, spread = layout.cut(error), layout.cut(original).std(axis=1)
-    steps = [np.diff(error, axis=axis).swapaxes(0, axis)[n - 1 :: n] for axis, n in enumerate(layout[:2])]
+    blocks, busy = layout.cut(error), activity.picture(original).weights == 7
     seen = [np.cbrt(np.maximum(np.square(x, dtype=float) - 100, 0)) for x in (original, decoded)]
     return {
         "all pixels": np.mean(error**2),
-        "busy blocks": np.mean(blocks[spread >= np.quantile(spread, 0.75)] ** 2),
+        "busy blocks": np.sum(blocks[busy] ** 2),
         "borders": np.mean(error[borders(layout, error.shape)] ** 2),
-        "steps": np.mean([np.mean(step**2) for step in steps]),
+        "steps": steps(error, layout),
         "pattern": blocks.var(axis=1).mean(),
         "edges": np.mean(error[edges(original)] ** 2),
         "brightness": np.mean((seen[0] - seen[1]) ** 2),
@@ -65,10 +73,13 @@ def aims(data: Path) -> None:
         [to_grey(read_picture(p)) for p in sorted((data / s).iterdir())] for s in ("validation", "classic")
     ]
     for side in 4, 8:
-        found, rows, layout = {}, [], Layout(side, side)
-        for measure in ["mse", *AIMS]:
-            model = dvq.train(training, k=256, block=side, grey=True, measure=measure, workers=1)
-            found[measure] = [[errors(x, coded(x, model), layout) for x in pictures] for pictures in sets]
+        train = partial(dvq.train, training, k=256, block=side, grey=True, workers=1)
+        models, rows = {measure: train(measure=measure) for measure in ["mse", *AIMS]}, []
+        figures = partial(errors, layout=Layout(side, side), activity=distortion_of(models["activity"]))
+        found = {
+            measure: [[figures(x, coded(x, model)) for x in pictures] for pictures in sets]
+            for measure, model in models.items()
+        }
         columns = list(found["mse"][0][0])
         for measure, aim in AIMS.items():
             validation, classic = zip(found[measure], found["mse"], strict=True)
@@ -78,9 +89,8 @@ def aims(data: Path) -> None:
 
 
 def change(ours: list[dict[str, float]], plain: list[dict[str, float]], key: str) -> str:
-    """In percent: the geometric mean over the pictures."""
-    logs = [np.log(a[key] / b[key]) for a, b in zip(ours, plain, strict=True)]
-    return f"{100 * np.expm1(np.mean(logs)):+.1f}"
+    """In percent, for all the pictures together."""
+    return f"{100 * sum(row[key] for row in ours) / sum(row[key] for row in plain) - 100:+.1f}"
 
 
 def cosine(data: Path) -> None:

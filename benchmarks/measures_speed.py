@@ -6,20 +6,20 @@ Usage: python benchmarks/measures_speed.py [DATA]
 import os
 import sys
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import faiss
 import numpy as np
 from numpy.typing import NDArray
 from tables import machine, publish, table
+from timing import best_of
 
 from dvq.data.blocks import Layout
 from dvq.data.colour import to_grey
 from dvq.data.pictures import read_picture
 from dvq.measures import Batch, Distortion
 
-BLOCK, K, REPEATS = Layout(8, 8), 1024, 3
+BLOCK, K = Layout(8, 8), 1024
 MEASURES = {
     "mse": "none",
     "activity": "scalar",
@@ -33,12 +33,6 @@ MEASURES = {
 }
 
 
-def seconds(work: Callable[[], object]) -> float:
-    start = time.process_time()
-    work()
-    return time.process_time() - start
-
-
 def ours(measure: object, pictures: list[NDArray], rows: NDArray, start: NDArray) -> float:
     distortion = Distortion.parse(measure, BLOCK.size, BLOCK)
     if distortion.needs_survey:
@@ -49,14 +43,14 @@ def ours(measure: object, pictures: list[NDArray], rows: NDArray, start: NDArray
         codebook[:] = vectors.cells(codebook).centroids(codebook)
 
     iterate()
-    return min(seconds(iterate) for _ in range(REPEATS))
+    return best_of(iterate, clock=time.process_time)[0]
 
 
 def theirs(rows: NDArray, start: NDArray) -> float:
     faiss.omp_set_num_threads(1)
     kmeans = faiss.Kmeans(BLOCK.size, K, niter=2, max_points_per_centroid=len(rows))
     rows, start = rows.astype(np.float32), start.astype(np.float32)
-    return min(seconds(lambda: kmeans.train(rows, init_centroids=start)) for _ in range(REPEATS)) / 2
+    return best_of(lambda: kmeans.train(rows, init_centroids=start), clock=time.process_time)[0] / 2
 
 
 def main(data: Path) -> None:

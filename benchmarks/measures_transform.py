@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from measures_quality import errors
+from measures_quality import steps
 from numpy.typing import NDArray
 from PIL import Image
 from tables import publish, table
@@ -18,6 +18,7 @@ import dvq
 from dvq.data.blocks import Layout
 from dvq.data.pictures import read_picture
 from dvq.report.metrics import psnr, psnr_b
+from dvq.report.regions import borders
 
 PAGE, RATES = "transform.md", (0.25, 0.5, 1, 2)
 
@@ -36,7 +37,7 @@ def main(data: Path) -> None:
 
     def files(options: str, block: int, p: int = 1) -> tuple[dvq.Model, list[bytes]]:
         settings = {"scheme": f"transform:{options}", "block": block, "measure": f"window:p={p}"}
-        model = dvq.train(data / "train/gb82", grey=True, **settings)
+        model = dvq.train(data / "train/gb82", grey=True, workers=1, **settings)
         return model, [dvq.encode(picture, model) for picture in pictures]
 
     def pairs(options: str, block: int, p: int = 1) -> list[tuple[NDArray, NDArray]]:
@@ -51,11 +52,12 @@ def main(data: Path) -> None:
     publish(PAGE, "bases", table(["bits a pixel", *RATES], rows))
 
     rows = []
-    for basis, p in ("klt", 1), ("klt", 1.5), ("klt", 2), ("klt", 4), ("dct", 2):
+    for basis, p in ("klt", 1), ("klt", 1.25), ("klt", 1.5), ("klt", 2), ("klt", 4), ("dct", 2):
         found = []
         for pair in pairs(f"rate=0.5,basis={basis}", 16, p):
-            parts = errors(*pair, Layout(16, 16))
-            rims = (10 * np.log10(255**2 / parts[key]) for key in ("borders", "steps"))
+            error, layout = np.subtract(*pair, dtype=float), Layout(16, 16)
+            squares = np.mean(error[borders(layout, error.shape)] ** 2), steps(error, layout)
+            rims = 10 * np.log10(255**2 / np.array(squares))
             found.append([psnr(*pair), *rims, psnr_b(*pair, (16, 16))])
         rows.append([f"`{basis}`", p, *(f"{x:.2f}" for x in np.mean(found, axis=0))])
     publish(PAGE, "windows", table(["basis", "p", "PSNR", "on borders", "of steps", "PSNR-B"], rows))

@@ -34,7 +34,8 @@ class Ladder(NamedTuple):
     middle: float
 
     def step(self, rung: int) -> float:
-        return self.middle * 2 ** ((rung - MIDDLE) / _OCTAVE)
+        octaves, rest = divmod(rung - MIDDLE, _OCTAVE)
+        return math.ldexp(self.middle * (1 + rest / _OCTAVE), octaves)  # Unlike pow, the same on any machine.
 
     def finest(self, bits_at: Callable[[int], float], budget: float, distortion: Distortion) -> int:
         """The lowest rung that keeps within the budget. None is finer than exact pixels need."""
