@@ -21,7 +21,7 @@ Label = Callable[[Batch], NDArray]
 
 _CHUNK = 1 << 17
 # With fewer codewords, arranging vectors for a single search costs more than pruning saves.
-_WORTH_PRUNING = 384
+_WORTH_PRUNING = 192
 
 
 def for_one_search(batch: Batch, k: int) -> Vectors:

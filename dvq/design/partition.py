@@ -37,6 +37,7 @@ class Partition:
         self._read, self.start = read, start
         self._batch: Batch | None = None
         self._vectors: Vectors | None = None
+        self._weighted = False
         self._searched: NDArray | None = None
         self._view: tuple[str, Partition] | None = None
         self.grids: tuple[tuple[int, int], ...] = ()  # Known once the partition has been read.
@@ -46,7 +47,7 @@ class Partition:
     def batch(self) -> Batch:
         if self._batch is None:
             self._batch = self._read()
-            self.grids = self._batch.grids
+            self.grids, self._weighted = self._batch.grids, self._batch.weights is not None
         return self._batch
 
     @property
@@ -77,7 +78,7 @@ class Partition:
     def weights(self) -> tuple[int, NDArray | None]:
         """How many vectors there are, and the weight of each unless all are 1."""
         if self._vectors is not None:
-            return len(self._vectors), self._vectors.weights()
+            return len(self._vectors), self._vectors.weights() if self._weighted else None
         return len(self.batch.rows), self.batch.weights
 
     def take(self, picks: NDArray) -> Batch:

@@ -11,7 +11,7 @@ from dvq.kernels.tile import fill
 _FAST = {"reassoc", "contract"}
 _BUCKETS = 256
 _REST_WEIGHT = 2.0  # The rest's length hides many axes.
-_LEAST_FAN, _MOST_FAN = 3, 16
+_MOST_LEAD = 5
 
 
 @kernel(fastmath=_FAST, _nrt=False)
@@ -91,14 +91,15 @@ def _widest(keys: NDArray, order: NDArray, low: int, high: int, room: NDArray) -
 
 
 @kernel
-def group(keys: NDArray, order: NDArray) -> None:
+def group(keys: NDArray, order: NDArray, fan: int) -> None:
     """Permute `order` (n,) uint32 as the leaves of a k-d tree over `keys`, with one tile in each leaf.
 
-    keys (n + 1, m), m from 4 to 8: the last row is room to read past the end.
+    keys (n + 1, m), m from 4 to 8: the last row is room to read past the end. A node has `fan` children, or
+    more where one key far outweighs the others.
     """
     room = np.empty((3, 8), np.float32)
     spare, buckets = np.empty_like(order), np.empty(len(order), np.uint8)
-    starts, stack = np.empty(_BUCKETS + 1, np.uint32), np.empty((24 * _MOST_FAN, 2), np.int64)
+    starts, stack = np.empty(_BUCKETS + 1, np.uint32), np.empty((24 * fan * _MOST_LEAD, 2), np.int64)
     stack[0, 0], stack[0, 1], depth = 0, len(order), 1
     while depth:
         depth -= 1
@@ -123,7 +124,7 @@ def group(keys: NDArray, order: NDArray) -> None:
         for at in range(np.uint64(low), np.uint64(high)):
             order[starts[buckets[at]]] = spare[at]
             starts[buckets[at]] += 1
-        parts = min(tiles, max(_LEAST_FAN, int(min(2.5 * lead, _MOST_FAN))))
+        parts = min(tiles, int(fan * min(max(1.0, 0.8 * lead), _MOST_LEAD)))
         for part in range(parts):
             stack[depth, 0] = low + tiles * part // parts * LANES
             stack[depth, 1] = min(high, low + tiles * (part + 1) // parts * LANES)

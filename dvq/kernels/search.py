@@ -74,7 +74,7 @@ def _search_tile(words: NDArray, index: Index, kept: Kept, s: _Scratch, tile: in
         norm, least = products(s.tile, s.tile, d), splat(1)
     error = splat(4 * rounding(len(s.weighted)))
     store(s.best, 0, splat(np.inf))
-    first = np.int64(0)
+    first: Any = np.int64(0)  # A plain 0 would be a type of its own, and compile `score` twice.
     if a or bounded:
         hints, left = load(s.labels, 0), (1 << LANES) - 1
         while left:

@@ -191,7 +191,7 @@ class Vectors:
         keys = np.zeros((len(rows) + 1, min(len(self._axis_words), 8)), np.float32)
         write_keys(rows, gain, shift, self._axis_words, s.counting, s.tile, sketches, keys)
         order = np.arange(len(rows), dtype=np.uint32)
-        group(keys, order)
+        group(keys, order, 6 if keys.shape[1] == BOX_AXES + 1 else 3)  # Short vectors repay less care.
         return order
 
     def _index(self, centred: NDArray) -> Index:
