@@ -154,6 +154,7 @@ class Dataset:
             return False
         cluster, count, size = self.cluster, len(self.recipes), sum(recipe.nbytes for recipe in self.recipes)
         self._planned, present = time.monotonic(), cluster.threads()
+        self._threads = min(self._threads, present)  # So that a lost worker's successor counts as growth.
         if min(present, count) < 1.25 * self._threads:
             return False
         room = math.inf if size < _SURELY_FITS else cluster.spare_memory() + self._kept_bytes + 1
