@@ -70,6 +70,16 @@ def test_under_a_window_the_dct_no_longer_fits(train):
     assert klt > dct + 1
 
 
+def test_partitions_add_up_to_the_whole_set(tmp_path):
+    pictures = [np.tile(picture, (4, 5)) for picture in (GREY, OTHER)]
+    for number, picture in enumerate(pictures):
+        Image.fromarray(picture).save(tmp_path / f"{number}.png")
+    one, two = (dvq.train(tmp_path, scheme="transform", workers=count) for count in (1, 2))
+    covariance = np.cov(np.vstack([Layout(4, 4).cut(x[:, :, None]) for x in pictures]).T, bias=True)
+    assert one.fingerprint == two.fingerprint
+    assert_allclose(one["variance"], np.linalg.eigvalsh(covariance)[::-1], rtol=1e-4)
+
+
 def test_fit_set_keeps_the_models_quantizers(train):
     model = train("rate=1,fit=set")
     assert dvq.encode(GREY, model).bits_per_pixel == pytest.approx(1, rel=0.04)
