@@ -1,5 +1,6 @@
 """The `dvq` command. A subcommand's module is imported only when it runs, so that `--help` is quick."""
 
+import logging
 import os
 import signal
 import threading
@@ -69,6 +70,17 @@ def _plain_warnings(say: Any) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """A client logs tracebacks when it loses its scheduler, which dvq says in one line."""
+    logger = logging.getLogger("distributed.client")
+    before, logger.disabled = logger.disabled, not os.environ.get("DVQ_TRACEBACK")
+    try:
+        yield
+    finally:
+        logger.disabled = before
+
+
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -91,10 +103,11 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         from dvq.cli import progress
         from dvq.data.locations import redact
+        from dvq.engine.cluster import Cancelled, ClusterLost
 
         notes: list[str] = []
         try:
-            with _interruptible(), _plain_warnings(progress.say), progress.watched():
+            with _interruptible(), _quiet_dask(), _plain_warnings(progress.say), progress.watched():
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
@@ -105,9 +118,9 @@ class _Commands(click.Group):
             if os.environ.get("DVQ_TRACEBACK"):
                 raise
             notes += getattr(error, "__notes__", [])
-            code, message = 2, f"Error: {error}"
-            if not isinstance(error, InputError):
-                code, message = 1, f"Failed: {type(error).__name__}: {error}".removesuffix(": ")
+            code, message = 2 if isinstance(error, InputError) else 1, f"Error: {error}"
+            if not isinstance(error, InputError | Cancelled | ClusterLost):
+                message = f"Failed: {type(error).__name__}: {error}".removesuffix(": ")
                 notes.append("Set DVQ_TRACEBACK=1 to see where.")
         click.echo(redact("\n".join([message, *notes])), err=True)
         ctx.exit(code)

@@ -2,11 +2,15 @@
 
 import json
 import ssl
+import threading
 import time
+from concurrent.futures import Future
 from contextlib import ExitStack
 from typing import Any
 
 from distributed import Client
+from distributed.comm import parse_address, parse_host_port
+from distributed.comm.registry import get_backend
 
 import dvq
 from dvq.data.locations import redact
@@ -16,6 +20,7 @@ from dvq.engine.dask_cluster import DaskCluster
 from dvq.errors import InputError
 
 CONNECT_SECONDS = 8
+HANDSHAKE_SECONDS = 4
 WORKER_SECONDS = 12
 _TLS = "DASK_DISTRIBUTED__COMM__TLS__"
 
@@ -31,16 +36,41 @@ def _address(scheduler: str) -> str:
         raise InputError(f"{redact(scheduler)} is not the file of a Dask scheduler") from None
 
 
+def _is_address(text: str) -> bool:
+    try:
+        scheme, place = parse_address(text)
+        get_backend(scheme)
+        return text == redact(text) and (
+            scheme not in ("tcp", "tls") or 0 < parse_host_port(place)[1] < 1 << 16
+        )
+    except (ValueError, ImportError):
+        return False
+
+
+def _connected(address: str) -> Client:
+    """Dask's timeout does not cover its handshake, and a port that is no scheduler's may never answer."""
+    outcome: Future[Client] = Future()
+
+    def connect() -> None:
+        try:
+            outcome.set_result(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=connect, name="dvq-connect", daemon=True).start()
+    return outcome.result(CONNECT_SECONDS + HANDSHAKE_SECONDS)
+
+
 def _client(address: str) -> Client:
-    if not address.strip() or address != redact(address):
+    if not _is_address(address):
         raise InputError(f"{redact(address)!r} is not a scheduler's address, such as tcp://host:8786")
     try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+        return _connected(address)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
-        reason = getattr(cause, "strerror", None) or str(cause) or f"no answer in {CONNECT_SECONDS} seconds"
+        reason = getattr(cause, "strerror", None) or str(cause) or "it does not answer"
         if "Connection refused" in reason:
             reason = "connection refused. Is it running?"
         elif address.startswith("tls://") or isinstance(cause, ssl.SSLError):

@@ -3,7 +3,8 @@
 import pytest
 
 import dvq
-from tests.cluster.processes import until
+from dvq.engine.run import observing
+from tests.cluster.processes import Dask, cli, until
 
 
 @pytest.fixture(params=["quantizer", "decoder"])
@@ -70,3 +71,19 @@ def test_the_scheduler_is_killed_and_the_job_submitted_again(dask, design, tmp_p
     assert [distortion for _, distortion, _ in stored["curve"]] == [
         each["distortion"] for each in design.model.history
     ]
+
+
+def test_a_design_driven_from_here_loses_its_scheduler(quantizer, tmp_path):
+    def strike(run, _):
+        if len(run.history) == quantizer.middle:
+            dask.scheduler.kill()
+            dask.scheduler.wait()
+
+    arguments = ["train", quantizer.step["data"], "-o", tmp_path / "model.zarr", "-k", 8, "--max-iter", 8]
+    with Dask(tmp_path) as dask, observing(strike):
+        result = cli(*arguments, "--tol", 1e-9, "--scheduler", dask.start(1).address)
+    assert result.exit_code == 1
+    assert f"Error: lost the Dask scheduler at {dask.address}\nThe work so far is in" in result.stderr
+    resumed = cli(*arguments, "--tol", 1e-9, "--workers", 1)
+    assert "resuming" in resumed.stderr
+    quantizer.check(tmp_path / "model.zarr")

@@ -87,7 +87,7 @@ def refusal(quantizer, tmp_path, address, **changes):
 
 
 def test_the_waits_for_a_cluster_end_within_30_seconds():
-    assert 2 * remote.CONNECT_SECONDS + remote.WORKER_SECONDS < 30
+    assert remote.CONNECT_SECONDS + remote.HANDSHAKE_SECONDS + remote.WORKER_SECONDS < 30
 
 
 def test_an_unreachable_scheduler(quantizer, tmp_path, monkeypatch):
@@ -95,6 +95,19 @@ def test_an_unreachable_scheduler(quantizer, tmp_path, monkeypatch):
     address = f"tcp://127.0.0.1:{free_port()}"
     assert f"cannot reach a Dask scheduler at {address}" in refusal(quantizer, tmp_path, address)
     assert "secret" not in refusal(quantizer, tmp_path, address.replace("//", "//me:secret@"))
+
+
+@pytest.mark.parametrize("text", ["", "127.0.0.1", "http://127.0.0.1:8787", "127.0.0.1:99999", "127.0.0.1:x"])
+def test_what_is_no_address(text):
+    with pytest.raises(dvq.InputError, match="is not a scheduler's address"):
+        dvq.status(scheduler=text)
+
+
+def test_the_dashboards_port_is_no_scheduler(dask, monkeypatch):
+    monkeypatch.setattr(remote, "CONNECT_SECONDS", 1)
+    monkeypatch.setattr(remote, "HANDSHAKE_SECONDS", 0)
+    with pytest.raises(dvq.InputError, match="not the dashboard's"):
+        dvq.status(scheduler=f"127.0.0.1:{dask.http_port}")
 
 
 def test_workers_that_are_missing_or_unfit(quantizer, tmp_path, tmp_path_factory, monkeypatch):
