@@ -70,6 +70,9 @@ def stage_sums(
         for lane, piece in enumerate(batch):
             importance[lane] = piece.example.importance * (name != FOLLOW or piece.span != (1, 1))
         rows = _features(batch + batch[:1] * (8 - len(batch)), decoder, name, random, workspace)
+        if name == FOLLOW:
+            # Subsampling is most of this error, and a few bold drawings would outweigh all other pictures.
+            importance /= 1 + importance * np.square(rows[0, -1]).mean(axis=0)
         totals += rows.shape[2] * np.array([np.count_nonzero(importance), systems * importance.sum()])
         rows = rows.reshape(systems, size + 1, -1)
         rows *= np.tile(np.sqrt(importance), rows.shape[2] // 8)
