@@ -1,11 +1,11 @@
-"""Descent of a binary tree of codewords."""
+"""Descent of a binary tree of codewords. A child is a leaf's number, or the complement of a branch's."""
 
 import numpy as np
 from numpy import uint64
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.simd import fma, load8d, splat8d, total
+from dvq.kernels.simd import fma, load8_exact, total
 from dvq.kernels.tally import distance
 
 # Rows descend together, one level at a time, so that no row waits for its own last step.
@@ -13,43 +13,62 @@ TOGETHER = 128
 
 
 @helper
-def _beyond(rows: NDArray, row: int, planes: NDArray, branch: int) -> bool:
-    d, products = rows.shape[1], splat8d(0)
-    for i in range(0, d - 7, 8):
-        products = fma(load8d(rows, row * d + i), load8d(planes, branch * (d + 1) + i), products)
-    product = total(products)
-    for i in range(d & ~7, d):
-        product += rows[uint64(row), uint64(i)] * planes[uint64(branch), uint64(i)]
-    return product > planes[uint64(branch), uint64(d)]
+def _step(
+    points: NDArray,
+    normals: NDArray,
+    offsets: NDArray,
+    children: NDArray,
+    waiting: NDArray,
+    count: int,
+    width: int,
+) -> None:
+    """Move each waiting point from its branch to a child."""
+    for at in range(uint64(count)):
+        x, branch = waiting[at, 0] * width, ~waiting[at, 1]
+        products = load8_exact(points, x) * load8_exact(normals, branch * width)
+        for i in range(8, width, 8):
+            products = fma(load8_exact(points, x + i), load8_exact(normals, branch * width + i), products)
+        waiting[at, 1] = children[uint64(2 * branch + (total(products) > offsets[uint64(branch)]))]
 
 
 @kernel(_nrt=False)
 def descend(
-    rows: NDArray, pixel_weights: NDArray, planes: NDArray, pairs: NDArray, children: NDArray,
-    waiting: NDArray, labels: NDArray,
+    rows: NDArray, normals: NDArray, offsets: NDArray, children: NDArray, points: NDArray, waiting: NDArray,
+    labels: NDArray,
 ) -> None:  # fmt: skip
-    """Write the leaf that each row reaches from branch 0, by the nearer child each time, or else the first.
+    """Write the leaf that each row reaches from branch 0. Beyond a branch's plane is its second child.
 
-    children (2 b,): each a leaf's number, or the complement of a branch's; waiting (TOGETHER,): scratch.
-    planes (b, d + 1): the normal and the offset of the plane between two children. Under pixel weights
-    (n, d) there is no such plane, and `pairs` (2 b, d), the children's vectors, decide.
+    normals (b, w) and offsets (b,), with w the rows' width padded by zeros to a multiple of 8; children (2 b,).
+    Scratch: points (TOGETHER, w) of zeros, of the normals' type; waiting (TOGETHER, 2).
     """
-    by_pixel = len(pixel_weights) > 0
     for start in range(0, len(rows), TOGETHER):
         count = min(TOGETHER, len(rows) - start)
-        for at in range(count):
-            waiting[at], labels[start + at] = start + at, ~0
+        for at in range(uint64(count)):
+            waiting[at, 0], waiting[at, 1] = at, ~0
+            for i in range(uint64(rows.shape[1])):
+                points[at, i] = rows[uint64(start) + at, i]
         while count:
+            if normals.shape[1] == 16:  # 4x4 blocks. With the width known, the inner loop is gone.
+                _step(points, normals, offsets, children, waiting, count, np.int64(16))
+            else:
+                _step(points, normals, offsets, children, waiting, count, normals.shape[1])
             left = 0
-            for at in range(count):
-                row = waiting[uint64(at)]
-                branch = np.int64(~labels[uint64(row)])
-                if by_pixel:
-                    first = distance(rows, pixel_weights, row, pairs, 2 * branch)
-                    second = distance(rows, pixel_weights, row, pairs, 2 * branch + 1) < first
-                else:
-                    second = _beyond(rows, row, planes, branch)
-                labels[uint64(row)] = child = children[uint64(2 * branch + second)]
-                waiting[uint64(left)] = row
+            for at in range(uint64(count)):
+                point, child = waiting[at, 0], waiting[at, 1]
+                labels[uint64(start + point)] = child
+                waiting[uint64(left), 0], waiting[uint64(left), 1] = point, child
                 left += child < 0
             count = left
+
+
+@kernel(_nrt=False)
+def descend_weighted(
+    rows: NDArray, pixel_weights: NDArray, pairs: NDArray, children: NDArray, labels: NDArray
+) -> None:
+    """The same under pixel weights, where no plane parts two children. Their vectors are `pairs` (2 b, d)."""
+    for row in range(len(rows)):
+        node = ~0
+        while node < 0:
+            first = distance(rows, pixel_weights, row, pairs, 2 * ~node)
+            node = children[2 * ~node + (distance(rows, pixel_weights, row, pairs, 2 * ~node + 1) < first)]
+        labels[row] = node

@@ -31,8 +31,8 @@ class Book(NamedTuple):
     first_tile: NDArray  # (g + 1,)
     first_word: NDArray  # (g + 1,)
     following: NDArray  # (w,) uint32: the state, and so the group, that follows each codeword
-    steps: NDArray  # (w, c) float64: how each codeword moves the predicted mean of each channel
-    shades: NDArray  # (c, d) float64: a flat block of 1 in each channel
+    steps: NDArray  # (w,) float64: how each codeword moves the predicted mean
+    flat: NDArray  # (d,) float32: a flat block of 1
     limits: NDArray  # (2,) float64: the least and the greatest mean
 
 
@@ -119,18 +119,17 @@ def _moved(mean: float, step: float, limits: NDArray) -> float:
 
 @kernel(_nrt=False)
 def walk(
-    blocks: Blocks, book: Book, ahead: NDArray, state: int, means: NDArray, costs: NDArray, labels: NDArray
-) -> None:
-    """Write the codewords of the first `len(labels)` blocks, starting from a state and predicted means.
+    blocks: Blocks, book: Book, ahead: NDArray, state: int, mean: float, costs: NDArray, labels: NDArray
+) -> tuple[int, float]:
+    """Write the codewords of the first `len(labels)` blocks, and return the state and the mean after them.
 
-    ahead: from `look_ahead`, or with no rows; means (c,), which move on; costs: room for a group's tiles.
-    Each of the rows has its prediction subtracted.
+    ahead: from `look_ahead`, or with no rows; costs: room for a group's tiles.
+    Each of the rows has its predicted mean subtracted.
     """
     rows = blocks.rows
     for row in range(len(labels)):
-        for channel in range(len(means)):
-            for i in range(rows.shape[1]):
-                rows[row, i] -= means[channel] * book.shades[channel, i]
+        for i in range(uint64(len(book.flat))):
+            rows[uint64(row), i] -= np.float32(mean) * book.flat[i]
         group = blocks.classes[row] if len(blocks.classes) else state
         least = _distances(blocks, row, book.tiles, book.first_tile[group], book.first_tile[group + 1], costs)
         word, count = book.first_word[group], book.first_word[group + 1] - book.first_word[group]
@@ -141,9 +140,10 @@ def walk(
             word += _place(costs, count, least)
         labels[row] = word
         if len(book.following):
-            state = np.int64(book.following[word])
-        for channel in range(len(means)):
-            means[channel] = _moved(means[channel], book.steps[word, channel], book.limits)
+            state = np.int64(book.following[word])  # type: ignore[assignment]
+        if len(book.steps):
+            mean = _moved(mean, book.steps[word], book.limits)
+    return state, mean
 
 
 @kernel(_nrt=False)
@@ -157,7 +157,6 @@ def follow(symbols: NDArray, following: NDArray, size: int) -> None:
 
 @kernel(_nrt=False)
 def predict(labels: NDArray, steps: NDArray, limits: NDArray, means: NDArray) -> None:
-    """Write the means (n, c) that `walk` predicted for a scan's codewords, given the first row."""
+    """Write the means (n,) that `walk` predicted for a scan's codewords, given the first."""
     for row in range(len(labels) - 1):
-        for channel in range(steps.shape[1]):
-            means[row + 1, channel] = _moved(means[row, channel], steps[labels[row], channel], limits)
+        means[row + 1] = _moved(means[row], steps[labels[row]], limits)

@@ -23,7 +23,10 @@ _PATIENCE = 4
 
 @dataclass(frozen=True)
 class Predictive(Scheme):
-    """The codebook holds differences in the companded space. `step` is the mean of each, by channel."""
+    """The codebook holds differences in the companded space. `step` is the mean of each.
+
+    One mean serves all channels: with one for each, few codewords correct the hue, and it drifts in streaks.
+    """
 
     @property
     def predicts(self) -> bool:
@@ -50,7 +53,7 @@ class Predictive(Scheme):
 
         def scan(design: Design) -> Scan:
             plain = self.grouped(design["codebook"], design["sizes"], distortion)
-            steps = shading.means(design["codebook"])
+            steps = shading.mean(design["codebook"])
             return replace(plain, shading=shading, steps=steps) if self.predicts else plain
 
         def improve(design: Design, cells: Cells, _: int) -> Design:
@@ -75,7 +78,7 @@ class Predictive(Scheme):
             return {schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, distortion.inverse(codebook))}
         return {
             schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, shading.linear.inverse(codebook)),
-            "step": (("codeword", "channel"), shading.means(codebook)),
+            "step": (("codeword",), shading.mean(codebook)),
             **shading.arrays(),
         }
 
@@ -94,14 +97,14 @@ class Predictive(Scheme):
         shading, labels = Shading.stored(model), symbols[:, 0].astype(np.int32)
         if not self.predicts:
             return shading.layout.pixels(model.codebook).take(labels, axis=0)
-        means = np.full((len(labels), shading.layout.channels), shading.limits.mean())
+        means = np.full(len(labels), shading.limits.mean())
         predict(scanned(labels, grid), model["step"].copy(), shading.limits, means)
-        return shading.pixels(model.codebook, labels, scanned(means, grid))
+        return shading.pixels(model.codebook, labels, scanned(means, grid)[:, None])
 
 
 def _open_loop(batch: Batch, shading: Shading) -> Batch:
     """Each block less the mean of the original block before it."""
-    means = shading.means(batch.rows)
+    means = shading.mean(batch.rows)
     for order in scans(batch.grids):
-        means[order] = np.insert(means[order[:-1]], 0, shading.limits.mean(), axis=0)
-    return batch._replace(rows=shading.without(batch.rows, means))
+        means[order] = np.insert(means[order[:-1]], 0, shading.limits.mean())
+    return batch._replace(rows=shading.without(batch.rows, means[:, None]))

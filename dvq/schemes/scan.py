@@ -56,7 +56,7 @@ class Scan:
     viterbi: bool = False
     classify: Callable[[NDArray], NDArray] | None = None  # The groups of some rows.
     shading: Shading | None = None  # With it, the mean of the last reproduced block is subtracted,
-    steps: NDArray | None = None  # and these (w, channels) are the codewords' own means.
+    steps: NDArray | None = None  # and these (w,) are the codewords' own means.
 
     def labels(self, batch: Batch) -> NDArray:
         """Each block's row of the codebook."""
@@ -81,7 +81,7 @@ class Scan:
         length = max(WINDOW_VALUES // max(d, len(self.sizes) * self.viterbi), OVERLAP)
         costs = np.empty(np.diff(book.first_tile).max() * LANES, np.float32)
         for order in scans(batch.grids):
-            state, means = 0, np.full(len(book.shades), book.limits.mean())
+            state, mean = 0, float(book.limits.mean())
             for start in range(0, len(order), length):
                 picks = order[start : start + length]
                 part = taken(batch, order[start : start + length + OVERLAP * self.viterbi])
@@ -89,8 +89,7 @@ class Scan:
                 rows = part.rows.astype(np.float32, copy=False)
                 blocks = Blocks(rows, _scaled(part.weights), _scaled(part.pixel_weights, d), classes)
                 labels, ahead = np.empty(len(picks), np.int32), self._ahead(blocks)
-                walk(blocks, book, ahead, state, means, costs, labels)
-                state = 0 if self.following is None else int(self.following[labels[-1]])
+                state, mean = walk(blocks, book, ahead, state, mean, costs, labels)
                 yield _Window(picks, taken(part._replace(rows=rows), slice(len(picks))), labels, ahead)
 
     @cached_property
@@ -104,8 +103,8 @@ class Scan:
             np.cumsum([0, *map(len, lanes)]) // LANES,
             first_word,
             np.array([] if self.following is None else self.following, np.uint32),
-            np.zeros((0, 0)) if self.steps is None else np.array(self.steps, order="C"),
-            np.zeros((0, d)) if shading is None else shading.shades.copy(),
+            np.array([] if self.steps is None else self.steps, np.float64),
+            np.array([] if shading is None else shading.flat, np.float32),
             np.zeros(2) if shading is None else shading.limits,
         )
 

@@ -59,30 +59,34 @@ class Shading:
         channels = self.layout.channels
         return self.linear.forward(np.tile(np.eye(channels), self.layout.size // channels))
 
-    def means(self, rows: NDArray) -> NDArray:
-        """The mean of each channel of rows in the search space, (n, channels)."""
-        blocks = self.linear.inverse(rows).reshape(len(rows), -1, self.layout.channels)
-        return np.asarray(blocks.mean(axis=1))
+    @property
+    def flat(self) -> NDArray:
+        """A flat block of 1 in all channels, (d,)."""
+        return np.asarray(self.shades.sum(axis=0))
+
+    def mean(self, rows: NDArray) -> NDArray:
+        """The mean of each row in the search space, (n,)."""
+        return np.asarray(self.linear.inverse(rows).mean(axis=1))
 
     def without(self, rows: NDArray, means: NDArray) -> NDArray:
-        """Rows in the search space, less flat blocks of these means."""
+        """Rows in the search space, less flat blocks of these means (n, channels or 1)."""
         flat = np.einsum("nc,cd->nd", means.astype(np.float32), self.shades.astype(np.float32))
         return np.asarray(np.subtract(rows, flat, out=flat))
 
     def show_on_grey(self, run: Run, gain: float = 1) -> None:
         """Have those who watch a run see its codewords, times a gain, on middle grey."""
         if show := run.pictured:
-            grey = self.limits.mean() * self.shades.sum(axis=0)
+            grey = self.limits.mean() * self.flat
             run.pictured = lambda codebook: show(gain * codebook + grey)
 
     def pixels(self, codebook: NDArray, labels: NDArray, means: NDArray) -> NDArray:
-        """The pixels (n, d) of companded codewords, each on its means (n, channels)."""
+        """The pixels (n, d) of companded codewords, each on its means (n, channels or 1)."""
         layout = self.layout
         pixels, step = np.empty((len(labels), layout.size), layout.dtype), max((1 << 15) // layout.size, 1)
         edges = None if self.levels is None else (self.levels[:-1] + self.levels[1:]) / 2
         for at in range(0, len(labels), step):
             values = codebook.take(labels[at : at + step], axis=0)
-            values += np.tile(means[at : at + step], layout.size // layout.channels)
+            values += np.tile(means[at : at + step], layout.size // means.shape[1])
             pixels[at : at + step] = layout.pixels(values) if edges is None else edges.searchsorted(values)
         return pixels
 

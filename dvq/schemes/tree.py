@@ -13,7 +13,8 @@ from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run
-from dvq.kernels.descend import TOGETHER, descend
+from dvq.kernels.descend import TOGETHER, descend, descend_weighted
+from dvq.kernels.tile import aligned
 from dvq.kernels.vectors import Cells, compact, frozen
 from dvq.measures import Batch, Distortion
 from dvq.schemes.base import Designed
@@ -41,7 +42,9 @@ class Tree(Memoryless):
 
                 def grow(design: Design) -> tuple[Design, bool]:
                     size, cells = len(design["codebook"]), excerpt.total(_searcher(design))
-                    count = min(math.ceil(size * growth), self.k) - size
+                    # A leaf that is coded exactly is split only when all are.
+                    worthy = np.count_nonzero(cells.error >= 1e-12 * cells.error.max())
+                    count = min(math.ceil(size * growth) - size, self.k - size, int(worthy))
                     design = _split(improve(design, cells, 0), cells, count)
                     design = excerpt.best("split", design, _searcher, improve, passes, most=passes)
                     return design, size + count == self.k
@@ -76,14 +79,23 @@ def _nodes(design: Design) -> NDArray:
 
 def _leaves(design: Design, batch: Batch) -> NDArray:
     check_diagonal(batch)
-    children, (n, d) = design["children"].flatten(), batch.rows.shape
-    labels, pairs = np.zeros(n, np.int32), _nodes(design).take(children, axis=0)
-    if len(children):
-        normals = pairs[1::2] - pairs[::2]
-        planes = np.column_stack([normals, np.einsum("bd,bd->b", normals, pairs[::2] + normals / 2)])
-        weights = frozen(np.zeros((0, d)) if batch.pixel_weights is None else batch.pixel_weights, np.float32)
-        descend(compact(batch.rows), weights, planes, pairs, children, np.empty(TOGETHER, np.int64), labels)
+    children, rows = design["children"].flatten(), compact(batch.rows)
+    labels, pairs = np.zeros(len(rows), np.int32), _nodes(design).take(children, axis=0)
+    if len(children) and batch.pixel_weights is not None:
+        descend_weighted(rows, frozen(batch.pixel_weights, np.float32), pairs, children, labels)
+    elif len(children):
+        normals, offsets = _planes(pairs, np.promote_types(rows.dtype, np.float32))
+        points, waiting = aligned((TOGETHER, normals.shape[1]), normals.dtype), np.empty((TOGETHER, 2), int)
+        descend(rows, normals, offsets, children, points, waiting, labels)
     return labels
+
+
+def _planes(pairs: NDArray, dtype: np.dtype) -> tuple[NDArray, NDArray]:
+    """The plane between each pair of children, with a normal so short that no product overflows."""
+    gaps, d = pairs[1::2] - pairs[::2], pairs.shape[1]
+    normals = aligned((len(gaps), d + -d % 8), dtype)
+    normals[:, :d] = gaps * np.ldexp(1.0, -np.frexp(np.einsum("bd->b", np.abs(gaps)) + 1e-300)[1])[:, None]
+    return normals, np.einsum("bd,bd->b", normals[:, :d], pairs[::2] + gaps / 2).astype(dtype)
 
 
 def _cells(design: Design, batch: Batch) -> Cells:

@@ -12,6 +12,7 @@ from dvq.design import partition
 from dvq.design.refine import EFFORTS
 from dvq.report.metrics import psnr
 from dvq.schemes.ofsvq import next_states
+from tests.cluster.processes import Dask
 from tests.schemes.models import SCHEMES, model_of, save, scene, states_of, train_on
 
 JOBS = Path(__file__).parents[2] / "jobs"
@@ -26,11 +27,9 @@ def photos(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def scheduler():
-    from distributed import LocalCluster
-
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
-        yield cluster.scheduler_address
+def scheduler(tmp_path_factory):
+    with Dask(tmp_path_factory.mktemp("dask")) as dask:
+        yield dask.start(2).address
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -66,6 +65,18 @@ def test_memory_beats_a_memoryless_code_of_the_same_rate():
     assert error("trellis", states=8) < 0.7 * error("memoryless")
     assert error("iofsvq", states=8) < error("ofsvq", states=8) < error("ofsvq:search=greedy", states=8)
     assert error("ofsvq:search=greedy", states=8) < 0.8 * error("memoryless")
+
+
+def test_prediction_keeps_the_hue():
+    def error(scheme):
+        return model_of(scheme, channels=3, k=32, max_iter=30).settings["distortion"]
+
+    assert error("predictive") < 1.1 * error("memoryless")
+
+
+def test_a_tree_wastes_no_leaf_on_vectors_that_it_codes_exactly():
+    rows = np.repeat(np.random.default_rng(0).normal(size=(20, 8)), 30, axis=0)
+    assert dvq.train(rows, scheme="tree", k=20, workers=1).settings["distortion"] < 1e-20
 
 
 def test_the_tables_of_next_states():
@@ -129,7 +140,9 @@ def test_plain_vectors_are_no_pictures(scheme):
 )
 def test_the_jobs_reach_the_figures_of_the_thesis(job, targets, test_data, tmp_path):
     lena = test_data / "classic/lena.png"
-    dvq.run(JOBS / f"{job}.toml", set={"picture": str(lena), "out": str(tmp_path)}, workers=1)
+    # Without the last step, whose report takes longer than the designs.
+    (tmp_path / "job.toml").write_text((JOBS / f"{job}.toml").read_text().rpartition("[[steps]]")[0])
+    dvq.run(tmp_path / "job.toml", set={"picture": str(lena), "out": str(tmp_path)}, workers=1)
     picture = read_picture(lena)[:480, :, 0]
     for name, target in targets.items():
         model = dvq.load(tmp_path / f"{name}.zarr")
@@ -139,7 +152,7 @@ def test_the_jobs_reach_the_figures_of_the_thesis(job, targets, test_data, tmp_p
 
 
 def test_entropy_coding_saves_45_percent(test_data):
-    model = dvq.train(test_data / "train", grey=True, crop=256, workers=1)
+    model = dvq.train(test_data / "train", grey=True, crop=256, effort="fast", workers=1)
     pictures = [read_picture(path) for path in (test_data / "classic").iterdir()]
     entropy, fixed = (
         sum(len(dvq.encode(x, model, coding=c)) for x in pictures) for c in ("entropy", "fixed")

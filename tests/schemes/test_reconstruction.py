@@ -27,8 +27,8 @@ def by_definition(model, symbols):
             if "next_state" in arrays:
                 block, state = model.codebook[state, symbol], model["next_state"][state, symbol]
             elif "step" in arrays:
-                block = model.codebook[symbol].reshape(-1, layout.channels) + mean
-                np.testing.assert_allclose(block.mean(axis=0), mean + model["step"][symbol], atol=1e-6)
+                block = model.codebook[symbol] + mean
+                np.testing.assert_allclose(block.mean(), mean + model["step"][symbol], atol=1e-6)
                 mean = np.clip(mean + model["step"][symbol], levels[0], levels[-1])
             elif "gain" in arrays:
                 gain, shape = divmod(symbol, len(model.codebook))
