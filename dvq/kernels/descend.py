@@ -38,7 +38,7 @@ def descend(
 ) -> None:  # fmt: skip
     """Write the leaf that each row reaches from branch 0. Beyond a branch's plane is its second child.
 
-    normals (b, w) and offsets (b,), with w the rows' width padded by zeros to a multiple of 8; children (2 b,).
+    normals (b, w) and offsets (b,), w being the width padded with zeros to a multiple of 8; children (2 b,).
     Scratch: points (TOGETHER, w) of zeros, of the normals' type; waiting (TOGETHER, 2).
     """
     for start in range(0, len(rows), TOGETHER):
