@@ -53,7 +53,9 @@ class Function(Measure):
         if not np.isfinite(weights).all():
             raise InputError(f"{name} holds NaN or infinity")
         if weights.ndim == 3:
-            return _positive_definite(symmetric(weights, name), name)
+            # In pieces, for the checks make several copies.
+            pieces = np.array_split(weights, 1 + weights.size // max(1 << 20, 2 * d * d))
+            return np.concatenate([_positive_definite(symmetric(piece, name), name) for piece in pieces])
         largest = weights.reshape(n, -1).max(axis=1)
         if weights.min() < 0 or largest.min() == 0:
             raise InputError(
