@@ -37,7 +37,8 @@ class Model:
         if settings["kind"] != "quantizer":
             return f"{settings.get('method', 'JPEG')} decoder {self.fingerprint}"
         *counts, width = self.codebook.shape
-        size, unit = f"{' x '.join(map(str, counts))} codewords", f"{width} components"
+        rows = "basis vectors" if self.arrays[schema.CODEBOOK][0][0] == "coefficient" else "codewords"
+        size, unit = f"{' x '.join(map(str, counts))} {rows}", f"{width} components"
         if layout := self.layout:
             unit = f"{layout.width}x{layout.height} {'grey' if layout.channels == 1 else 'colour'} pixels"
         fit = f"; distortion {settings['distortion']:.6g} on {settings['vectors']:,} vectors"

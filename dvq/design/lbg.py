@@ -71,7 +71,8 @@ class _Design:
     def size(self) -> int:
         """About how many vectors the sample should hold."""
         wanted = EFFORTS[self.options.effort].sample * max(self.k, 256)
-        return max(min(wanted, _SAMPLE_VALUES // self.training.distortion.width), 16 * self.k)
+        values = max(self.training.distortion.width, self.training.vector_bytes // 32)  # More with matrices.
+        return max(min(wanted, _SAMPLE_VALUES // values), 16 * self.k)
 
     @property
     def is_small(self) -> bool:

@@ -71,6 +71,11 @@ class TrainingSet:
         """
         return replace(self, weighted=True, views=(*self.views, View(uuid.uuid4().hex, derive, arguments)))
 
+    @property
+    def vector_bytes(self) -> int:
+        """About what one vector takes, with its weights."""
+        return sum(recipe.nbytes for recipe in self.dataset.recipes) // self.count
+
     @cached_property
     def census(self) -> tuple[int, float]:
         """How many vectors have any weight, and the sum of the weights."""
