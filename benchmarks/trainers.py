@@ -16,11 +16,11 @@ Trainer = Callable[[NDArray, NDArray, int], NDArray]
 CORES = len(os.sched_getaffinity(0))
 
 
-def _client() -> Any:
+def _cluster() -> Any:
     """The cluster that `dvq train` starts."""
-    from distributed import Client
+    from dvq.engine.local import start_local
 
-    return Client(processes=False, n_workers=1, threads_per_worker=CORES, dashboard_address="127.0.0.1:0")
+    return start_local(CORES)
 
 
 def dvq_threads() -> Trainer:
@@ -32,10 +32,10 @@ def dvq_threads() -> Trainer:
 def dvq_dask() -> Trainer:
     import dvq
 
-    client = _client()
+    cluster = _cluster()
 
     def train(rows: NDArray, start: NDArray, iterations: int) -> NDArray:
-        with client.as_current():
+        with cluster.client.as_current():
             return dvq.train(rows, k=len(start), init=start, max_iter=iterations, tol=0).codebook
 
     return train
@@ -71,10 +71,10 @@ def dask_ml() -> Trainer:
     from dask.array import from_array
     from dask_ml.cluster import KMeans
 
-    client = _client()
+    cluster = _cluster()
 
     def train(rows: NDArray, start: NDArray, iterations: int) -> NDArray:
-        with client.as_current():
+        with cluster.client.as_current():
             chunked = from_array(rows, (20_000, -1)).persist()
             return KMeans(len(start), init=start, max_iter=iterations, tol=0).fit(chunked).cluster_centers_
 
