@@ -1,6 +1,7 @@
 """Reaching a running Dask cluster, and refusing one that could not do the work."""
 
 import json
+import socket
 import ssl
 import threading
 import time
@@ -70,14 +71,17 @@ def _client(address: str) -> Client:
         cause: BaseException = error
         while cause.__cause__:
             cause = cause.__cause__
-        reason = getattr(cause, "strerror", None) or str(cause) or "it does not answer"
-        if "Connection refused" in reason:
-            reason = "connection refused. Is it running?"
-        elif address.startswith("tls://") or isinstance(cause, ssl.SSLError):
-            reason = "no certificate is set" if isinstance(cause, TypeError) else reason
-            reason += f". TLS needs {_TLS}CA_FILE, {_TLS}CLIENT__CERT and {_TLS}CLIENT__KEY"
-        elif isinstance(error, OSError):
-            reason += ". Give the scheduler's port, not the dashboard's, and tls:// if it uses TLS"
+        tls = f"TLS needs {_TLS}CA_FILE and {_TLS}CLIENT__CERT"
+        if isinstance(cause, TypeError):
+            reason = f"no certificate is set. {tls}"
+        elif isinstance(cause, ssl.SSLError):
+            reason = f"{cause}. {tls}"
+        elif isinstance(cause, socket.gaierror) or not isinstance(error, OSError):
+            reason = str(cause)
+        elif address.startswith("tls://"):
+            reason = "no answer. Is it running, with TLS, and does it trust this certificate?"
+        else:
+            reason = "no answer. Is it running? Give its port, not the dashboard's, and tls:// if it uses TLS"
         raise InputError(f"cannot reach a Dask scheduler at {address}: {reason}") from None
 
 

@@ -126,7 +126,9 @@ def open_run(
             stack.enter_context(
                 watching(cluster, new_record(f"{name}-{os.urandom(4).hex()}", title, outputs))
             )
-        if output is None:
-            yield Run(name, cluster)
-        else:
-            yield stack.enter_context(resumable(name, cluster, os.fspath(output), identity, overwrite))
+        run = Run(name, cluster)
+        if output is not None:
+            run = stack.enter_context(resumable(name, cluster, os.fspath(output), identity, overwrite))
+        if cluster.has_board and not run.state:
+            run.report(Progress("reading", 0))  # The first pass may be long, and is worth watching.
+        yield run

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from typing import Any
 
-from dvq.data.locations import Location, absolute, redact
+from dvq.data.locations import Location, absolute, redact, suffix
 from dvq.data.text import read_text
 from dvq.errors import InputError
 from dvq.jobs.commands import COMMANDS, INPUTS, INPUTS_OR_WORDS, unknown
@@ -43,6 +43,18 @@ class Step:
     def output(self) -> str | None:
         value = self.arguments.get(COMMANDS[self.command].output or "")
         return value if isinstance(value, str) else None
+
+    @property
+    def mark(self) -> str | None:
+        """What its lock and records go beside: the output, or a name inside a folder that it fills."""
+        if self.output is None:
+            return None
+        output = absolute(self.output)
+        return (
+            f"{output}/{self.command}"
+            if COMMANDS[self.command].fills_folder and not suffix(output)
+            else output
+        )
 
     @property
     def inputs(self) -> list[str]:

@@ -14,13 +14,13 @@ from dvq.errors import InputError
 from dvq.jobs.file import Plan, Step
 
 
-def _beside(output: str, name: str) -> str:
-    return f"{absolute(output).rpartition('/')[0]}/.dvq/{name}.json"
+def _beside(mark: str, name: str) -> str:
+    return f"{mark.rpartition('/')[0]}/.dvq/{name}.json"
 
 
 def status_location(plan: Plan) -> str | None:
     """Beside the job's first output, where it is sure to be allowed to write."""
-    return next((_beside(step.output, plan.id) for step in plan.steps if step.output), None)
+    return next((_beside(step.mark, plan.id) for step in plan.steps if step.mark), None)
 
 
 def first_record(plan: Plan) -> Record:
@@ -74,9 +74,9 @@ def _stamp(location: str) -> Any:
     return digest(sorted(item for item in stamps(location).items() if "/." not in f"/{item[0]}"))
 
 
-def _receipt_location(output: str) -> str:
-    name = absolute(output).rpartition("/")[2]
-    return _beside(output, f"{name[:48]}-{zlib.crc32(ascii(name).encode()):08x}.receipt")
+def _receipt_location(step: Step) -> str:
+    name = str(step.mark).rpartition("/")[2]
+    return _beside(str(step.mark), f"{name[:48]}-{zlib.crc32(ascii(name).encode()):08x}.receipt")
 
 
 def origin(step: Step) -> str:
@@ -84,13 +84,13 @@ def origin(step: Step) -> str:
     return digest([dvq.__version__, step.digest, *map(_stamp, map(absolute, expand(step.inputs)))])
 
 
-def write_receipt(output: str, origin: str, result: str) -> None:
+def write_receipt(step: Step, origin: str, result: str) -> None:
     """Note what made an output, so that the step need not run again."""
     with suppress(InputError):
         _write(
-            _receipt_location(output),
+            _receipt_location(step),
             "receipt",
-            {"origin": origin, "stamp": _stamp(output), "result": result},
+            {"origin": origin, "stamp": _stamp(str(step.output)), "result": result},
         )
 
 
@@ -98,7 +98,7 @@ def finished(step: Step) -> str | None:
     """The text of a step's result, if its output is still as it left it, from the same inputs."""
     if step.output is not None and exists(step.output):
         with suppress(InputError, KeyError):
-            receipt = read(_receipt_location(step.output), "receipt")
+            receipt = read(_receipt_location(step), "receipt")
             if receipt["stamp"] == _stamp(step.output) and receipt["origin"] == origin(step):
                 return str(receipt["result"])
     return None

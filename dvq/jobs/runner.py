@@ -97,21 +97,21 @@ def execute(
 
 
 def _run_step(watch: Watch, number: int, ready: Ready, patience: float) -> tuple[Any, str]:
-    def mark(**changes: Any) -> None:
+    def note(**changes: Any) -> None:
         steps = list(watch.record["steps"])
         steps[number] = steps[number] | changes
         watch.update(steps=steps)
 
-    output = ready.step.output
+    step = ready.step
     with ExitStack() as stack:
-        if output:
-            stack.enter_context(locked(output, patience))
-        mark(state="running")
+        if step.mark:
+            stack.enter_context(locked(step.mark, patience))
+        note(state="running")
         watch.check()
-        origin = records.origin(ready.step) if output else ""  # First, as inputs may change meanwhile.
+        origin = records.origin(step) if step.output else ""  # First, as inputs may change meanwhile.
         value = ready.function(**ready.arguments)
         text = "" if value is None or isinstance(value, np.ndarray) else redact(str(value))
-        if output:
-            records.write_receipt(output, origin, text)
-    mark(state="done", result=text)
+        if step.output:
+            records.write_receipt(step, origin, text)
+    note(state="done", result=text)
     return value, text

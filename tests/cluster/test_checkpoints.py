@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import signal
@@ -11,6 +12,7 @@ import pytest
 import dvq
 from dvq.engine import Threads, checkpoint, open_run
 from dvq.engine.run import observing
+from dvq.engine.watch import new_record, watching
 from dvq.schemes import NAMES
 from tests.cluster.processes import GATE, Gate
 from tests.conftest import ROOT
@@ -80,7 +82,10 @@ def test_a_signal_leaves_a_run_that_resumes(number, quantizer, tmp_path):
 @pytest.mark.parametrize("scheme", NAMES)
 def test_each_scheme_resumes_to_the_same_model(scheme, photos, tmp_path):
     settings = {"k": 8, "grey": True, "crop": 96, "scheme": scheme, "max_iter": 4}
-    whole = dvq.train(photos, **settings, workers=1)
+    # The dashboard's figures are drawn of every step too.
+    with watching(Threads(1), new_record("", "", [])) as watch, observing(lambda *_: watch.update()):
+        whole = dvq.train(photos, **settings, workers=1)
+    assert len(json.loads(json.dumps(watch.record, allow_nan=False))["curve"]) == len(whole.history)
     steps = len(whole.history)
     for step in sorted({-(-steps // 3), -(-2 * steps // 3), steps}):
         interrupted(step, dvq.train, photos, tmp_path / "model.zarr", **settings)

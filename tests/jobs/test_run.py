@@ -155,6 +155,18 @@ def test_patterns_reports_and_the_measures_of_later_steps():
         reused()
 
 
+def test_a_step_that_fills_the_working_folder_writes_nothing_above_it(tmp_path, monkeypatch):
+    Path("inner").mkdir()
+    Image.open("photo.png").save("photo.jpg")
+    monkeypatch.chdir("inner")
+    Path("job.toml").write_text(
+        'steps = [{command = "restore", data = "../photo.jpg", method = "idct", output = "."}]'
+    )
+    assert (reused(), reused()) == ("-", "r")
+    assert sorted(os.listdir()) == [".dvq", "job.toml", "photo.png"]
+    assert not (tmp_path / ".dvq").exists()
+
+
 def test_the_stored_formats(tmp_path):
     status = dvq.status(str(ROOT / "tests/fixtures/status-v1.json"))
     assert (status["state"], status["steps"][0]["state"]) == ("done", "done")
