@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
-import dvq
 from dvq.data import publish
 from dvq.data.locations import absolute, exists, redact
 from dvq.engine import checkpoint
@@ -45,7 +44,7 @@ class _Checkpointed(Run):
     @cached_property
     def _identity(self) -> dict[str, Any]:
         # Only a run that is long enough for a checkpoint pays for the data's fingerprint.
-        identity = {"command": self.name, "dvq": dvq.__version__} | self._identify()
+        identity = {"command": self.name} | self._identify()
         return dict(json.loads(json.dumps(identity, default=lambda value: value.tolist())))
 
     def resume(self) -> None:

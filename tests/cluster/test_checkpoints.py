@@ -21,6 +21,8 @@ STATE = {
     "/start": np.asfortranarray(np.arange(6, dtype=np.float32).reshape(2, 3)),
     "/lloyd": [{"distortion": 0.1, "fall": float("inf"), 3: (np.float32(0.5), None, "text", True)}, False],
 }
+ROWS = np.arange(140_000)[:, None] * [7919, 104_729] % [1009, 997]
+ROWS_SETTINGS = {"k": 5, "tol": 1e-9, "max_iter": 6}
 HISTORY = [{"stage": "lloyd", "distortion": 0.1, "seconds": 1.5}]
 
 
@@ -44,6 +46,17 @@ def test_the_format(tmp_path):
         identity, state, history = checkpoint.load(str(path), {"k": 2})
         assert (identity, repr(state), history) == ({"k": 2}, repr(STATE), HISTORY)
         assert state["/start"].flags.f_contiguous
+
+
+def test_a_design_resumes_from_a_checkpoint_of_the_first_release(tmp_path):
+    path = shutil.copy(ROOT / "tests/fixtures/train-v1.checkpoint", tmp_path / "model.zarr.checkpoint")
+    before = checkpoint.load(str(path)).history
+    model = dvq.train(ROWS, tmp_path / "model.zarr", **ROWS_SETTINGS, workers=1)
+    assert model.history[: len(before)] == before
+    assert {each["stage"] for each in model.history[len(before) - 1 :]} == {"lloyd"}
+    assert model.settings["distortion"] < before[-1]["distortion"]
+    errors = ((ROWS[:, None] - model.codebook) ** 2).mean(axis=2).min(axis=1)
+    assert model.settings["distortion"] == pytest.approx(errors.mean(), rel=1e-5)
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["Ctrl-C", "SIGTERM"])
