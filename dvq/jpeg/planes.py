@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from dvq.jpeg.additive import Codebooks
 from dvq.jpeg.cascade import PlaneDecoder
 from dvq.jpeg.coefficients import Component, Jpeg
 from dvq.jpeg.decoder import Decoder, shipped
@@ -23,6 +24,7 @@ def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str
     """Each component, as `to_pixels` takes it. R, G and B each count as luma. Caveats join `notes`."""
     planes: list[np.ndarray] = []
     guide = functools.cache(lambda span: whole_blocks(planes[0], span))
+    trust = _trust(jpeg.components[0]) if method == "additive" and not own else 1
     if own and (times := own.mismatch(jpeg.components[0].table)) > _MOST_MISMATCH:
         notes.append(f"the model was trained for other tables: the file's steps differ {times:.1f} times")
     for component in jpeg.components:
@@ -30,7 +32,8 @@ def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str
         if (decoder := _choose(own, kind, component.table)) is None:
             plane = idct_plane(component).astype(np.float32)
         elif method == "additive":
-            plane = decoder.codebooks.decode(component.indices, component.table)
+            codebooks = decoder.codebooks if trust == 1 else Codebooks(trust * decoder.codebooks.corrections)
+            plane = codebooks.decode(component.indices, component.table)
             if (spans := jpeg.subsampling(component)) != (1, 1):
                 smooth(plane, *(-_SHARPENING * (each > 1) for each in spans))
         elif kind and (span := _span(jpeg, component)):
@@ -45,6 +48,17 @@ def _choose(own: Decoder | None, kind: int, steps: np.ndarray) -> PlaneDecoder |
     if own and kind < len(own.planes):
         return own.planes[kind]
     return shipped(kind, steps) if coarseness(steps) > _FINEST else None
+
+
+def _trust(luma: Component) -> float:
+    """The share of the shipped code vectors' corrections to apply, when no later stage can mend them.
+
+    They expect the soft edges of photographs. A drawing shows by its busy blocks beside wholly flat ones.
+    """
+    counts = np.count_nonzero(luma.indices[:: 1 + len(luma.indices) // 96, :, 1:], axis=2)
+    busy, flat = counts >= 6, counts == 0
+    abrupt = (busy[:, 1:] & flat[:, :-1] | flat[:, 1:] & busy[:, :-1]).sum() / (busy.sum() + 8)
+    return float(np.clip(1.15 - 1.2 * abrupt, 0.3, 1))
 
 
 def _span(jpeg: Jpeg, chroma: Component) -> Span | None:

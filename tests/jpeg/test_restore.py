@@ -1,0 +1,185 @@
+"""The shipped decoders on whole files, and `restore_files` with its command."""
+
+import io
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from PIL import Image, ImageCms, ImageOps
+from skimage.data import astronaut
+
+import dvq
+import dvq.cli
+from dvq.jpeg.decoder import SHIPPED, SHIPPED_QUALITIES
+from dvq.jpeg.drawings import draw
+from dvq.report.metrics import psnr
+from tests.jpeg.samples import compress, mutate, patch, scene
+
+LEARNED = ("cascade", "additive")
+
+
+def gain(original, data, method=None):
+    return psnr(original, dvq.restore(data, method=method)) - psnr(
+        original, np.array(Image.open(io.BytesIO(data)))
+    )
+
+
+def restore_command(*words):
+    return CliRunner().invoke(dvq.cli.main, ["restore", *map(str, words), "--workers", "2"])
+
+
+@pytest.fixture
+def album(tmp_path):
+    folder = tmp_path / "album"
+    (folder / "été 2024").mkdir(parents=True)
+    for quality, name in enumerate(("IMG.JPG", "b.jpeg", "été 2024/à la mer.jpg")):
+        (folder / name).write_bytes(compress(quality=20 + quality))
+    for name in (".DS_Store", "Thumbs.db", "notes.txt"):
+        (folder / name).write_text("not a picture")
+    return folder
+
+
+def test_the_shipped_decoders_are_all_there_and_small():
+    assert {path.name for path in SHIPPED.glob("*.zarr")} == {
+        f"q{quality}.zarr" for quality in SHIPPED_QUALITIES
+    }
+    assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 20e6
+
+
+@pytest.mark.parametrize(("quality", "target"), [(10, 28.95), (20, 31.00), (30, 32.30), (40, 33.15)])
+def test_classic5(test_data, quality, target):
+    pictures = [np.array(Image.open(path).convert("L")) for path in (test_data / "classic5").iterdir()]
+    assert np.mean([psnr(each, dvq.restore(compress(each, quality=quality))) for each in pictures]) >= target
+
+
+@pytest.mark.parametrize("quality", [5, 30, 60, 85, 95])
+@pytest.mark.parametrize("options", [{"subsampling": 2}, {"subsampling": 0}, {"keep_rgb": True}])
+def test_photographs_and_drawings_gain_and_none_loses(quality, options):
+    originals = astronaut()[60:188, 150:278], draw(128, np.random.default_rng(quality))
+    gains = [gain(each, compress(each, quality=quality, **options)) for each in originals]
+    assert np.mean(gains) > 0
+    assert min(gains) > -0.1
+
+
+def test_the_additive_method_spares_a_drawing(test_data):
+    original = np.array(Image.open(test_data / "graphics/cid22_1454613116.png").convert("RGB"))
+    assert gain(original, compress(original, quality=5), "additive") > 0
+
+
+@pytest.mark.parametrize("quality", [10, 50, 90])
+def test_a_grey_drawing_saved_in_colour_gets_no_coloured_specks(quality):
+    original = draw(128, np.random.default_rng(3))[..., [1, 1, 1]]
+    assert not np.ptp(dvq.restore(compress(original, quality=quality)), axis=2).any()
+
+
+@pytest.mark.parametrize("quality", [98, 100])
+def test_the_finest_tables_lose_nothing(quality):
+    original = scene(96, 120)[..., 0]
+    assert gain(original, compress(original, quality=quality)) > -0.1
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 20), (20, 1), (3, 4), (16, 16), (17, 33), (9, 500)])
+@pytest.mark.parametrize("options", [{"mode": "L"}, {"subsampling": 1}, {"subsampling": 2}])
+def test_any_size_comes_back(size, options):
+    data = compress(scene(*size), **options)
+    for method in LEARNED:
+        assert psnr(dvq.restore(data, method="idct"), dvq.restore(data, method=method)) > 33
+
+
+def test_sixty_comments_change_nothing():
+    data = compress()
+    assert np.array_equal(dvq.restore(data[:2] + b"\xff\xfe\0\5dvq" * 60 + data[2:]), dvq.restore(data))
+
+
+def test_damaged_files_that_still_parse_give_a_picture():
+    rng, pictures = np.random.default_rng(1), 0
+    data = patch(compress(scene(24, 40)), 0xDB, 1, [255] * 64)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", dvq.DvqWarning)
+        for _ in range(300):
+            try:
+                pictures += dvq.restore(mutate(data, rng)).size > 0
+            except dvq.InputError:
+                continue
+    assert pictures > 20
+
+
+def test_every_public_file_is_restored_or_refused_by_name(test_data):
+    restored = 0
+    for path in sorted((test_data / "formats").rglob("*.jp*g")):
+        if path.parent.name.startswith(("lossless", "ls")):
+            with pytest.raises(dvq.InputError, match=r"lossless|JPEG-LS"):
+                dvq.restore(path)
+            continue
+        with warnings.catch_warnings(record=True) as notes:
+            warnings.simplefilter("always")
+            pixels = dvq.restore(path)
+            plain = dvq.restore(path, method="idct")
+        if notes:
+            assert "decoded plainly" in str(notes[0].message), path
+            assert np.array_equal(pixels, plain)
+        else:
+            # The 32×32 files are bars of pure colour, whose chroma edges the cascade moves far.
+            assert psnr(plain, pixels) > (25 if len(plain) > 32 else 17), path
+            restored += 1
+    assert restored > 200
+
+
+def test_every_sampling_gains_over_the_plain_decode(test_data):
+    folder = test_data / "formats/jpeg/generated"
+    original = np.array(Image.open(folder / "cjpeg_q100_509x381.jpg"))
+    for path in folder.glob("*.jpg"):
+        if not any(word in path.name for word in ("q100", "gray", "cmyk")):
+            assert gain(original, path.read_bytes()) > 0.2, path
+
+
+@pytest.mark.parametrize("name", ["out.png", "out.tif"])
+def test_the_output_looks_as_the_input_does(tmp_path, name):
+    exif, profile = Image.Exif(), ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    exif[0x0112] = 6
+    (source := tmp_path / "in.jpg").write_bytes(compress(exif=exif, icc_profile=profile))
+    result = restore_command(source, "-o", tmp_path / name)
+    assert (result.exit_code, result.stdout) == (0, f"{tmp_path / name}\n")
+    given, written = (ImageOps.exif_transpose(Image.open(path)) for path in (source, tmp_path / name))
+    assert psnr(np.array(given), np.array(written)) > 33
+    assert written.info["icc_profile"] == profile
+
+
+def test_a_bad_file_is_reported_and_stops_no_other(album, tmp_path):
+    (album / "cut.jpg").write_bytes(compress()[:800])
+    result = restore_command(album, tmp_path / "absent.jpg", "-o", out := tmp_path / "out")
+    assert result.exit_code == 2
+    for words in ("cut.jpg: the JPEG file is cut short", "absent.jpg", "not JPEG files: 3", "2 of 5 files"):
+        assert words in result.stderr
+    written = [out / "album" / name for name in ("IMG.png", "b.png", "été 2024/à la mer.png")]
+    assert result.stdout.splitlines() == list(map(str, written))
+    assert sorted(path for path in out.rglob("*") if path.is_file()) == written
+    assert np.array_equal(Image.open(written[1]), dvq.restore(album / "b.jpeg"))
+
+
+def test_nothing_is_replaced_unasked(album):
+    (kept := album / "b.restored.png").write_text("mine")
+    with pytest.warns(dvq.DvqWarning, match="already exists"):
+        outcomes = dvq.restore_files(album, method="idct")
+    assert [outcome.error is None for outcome in outcomes] == [True, False, True]
+    assert kept.read_text() == "mine"
+    dvq.restore_files(album / "b.jpeg", overwrite=True)
+    assert Image.open(kept).size == (59, 45)
+    with pytest.raises(dvq.InputError, match="also an input"):
+        dvq.restore_files(album / "b.jpeg", album / "b.jpeg", overwrite=True)
+    (album / "b.jpg").write_bytes(compress())
+    with pytest.raises(dvq.InputError, match="would both be written"):
+        dvq.restore_files(album, album / "out")
+    with pytest.raises(dvq.InputError, match="need a folder"):
+        dvq.restore_files(album, album / "out.png")
+
+
+def test_restoring_imports_no_dask(album):
+    code = "import sys, dvq.cli; dvq.cli.main(sys.argv[1:], standalone_mode=False); print(*sys.modules)"
+    output = subprocess.check_output([sys.executable, "-c", code, "restore", album / "b.jpeg"], text=True)
+    assert "numba" in output.split()
+    assert not {"dask", "distributed", "sklearn"} & set(output.split())
