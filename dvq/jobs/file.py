@@ -141,6 +141,7 @@ def _parse(text: str) -> dict[str, Any]:
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         advice = ". Write a path with backslashes in 'single quotes'" if "\\" in line else ""
         advice = '. Use straight quotes: "' if re.search("[“”‘’]", line) else advice
+        advice = ". It has a no-break space: type a plain one" if "\xa0" in line else advice
         raise InputError(f"not valid TOML: {error}" + (f": {line:.200}{advice}" if line else "")) from None
     for key, value in table.items():
         if key not in _KEYS:

@@ -102,6 +102,7 @@ STEP = '[[steps]]\ncommand = "info"\n'
         ('[[steps]]\ncommand = "os.system"', "unknown command"),
         (STEP + "path = “a”", "line 3, column 8): path = “a”. Use straight quotes"),
         (STEP + r'path = "C:\Users"', "'single quotes'"),
+        (STEP + 'path =\xa0"a"', "no-break space"),
         (STEP + 'path = "{sample}"', "unknown variable 'sample'. Did you mean samples?"),
         (STEP + 'path = "{here.__class__}"', "unknown variable"),
         (STEP + "workers = 2", "top of the file"),
