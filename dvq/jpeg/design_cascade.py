@@ -26,6 +26,8 @@ _SAMPLES = 768
 _PIXELS_A_PIECE = 1 << 17
 _RIDGE = 1e-5
 _PRIOR = 30
+# Lines overshoot where three colours meet. Holding them back costs photographs 0.05 dB, and spares clip art.
+_FOLLOW_SHARE = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +129,7 @@ def _follow_features(
     return rows
 
 
-def solve_stage(sums: Sums) -> tuple[np.ndarray, float]:
+def solve_stage(sums: Sums, name: str) -> tuple[np.ndarray, float]:
     """The stage's weights, float32 (systems, weights), and the mean squared error that they leave."""
     samples, weight = np.maximum(sums["totals"], 1e-30)
     weights, error = [], 0.0
@@ -136,6 +138,7 @@ def solve_stage(sums: Sums) -> tuple[np.ndarray, float]:
         # The first term outweighs float32 rounding. The second keeps at zero a weight that few samples touch.
         ridge = _RIDGE * np.diagonal(matrix) + _PRIOR * energy / samples + 1e-12
         solution = scipy.linalg.solve(matrix + np.diag(ridge), moments, assume_a="sym")
+        solution *= _FOLLOW_SHARE if name == FOLLOW else 1
         weights.append(solution)
         error += energy - solution @ (2 * moments - matrix @ solution)
     return np.array(weights, np.float32), max(error, 0.0) / weight

@@ -64,6 +64,8 @@ def restore_files(
     """
     restorer, planned = Restorer(method, model), plan(data, output, format)
     results = {}
+    if len(planned.pairs) == 1 and scheduler is None and workers is None:
+        workers = 1  # which spares the import that counts the cores
     with connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require([absolute(location) for pair in planned.pairs for location in pair])
         (shared,) = cluster.submit(copy.copy, [(restorer,)], "model")  # It then travels once to each worker.

@@ -10,11 +10,10 @@ from dvq.jpeg.coefficients import Component, Jpeg
 from dvq.jpeg.decoder import Decoder, shipped
 from dvq.jpeg.plain import idct_plane
 from dvq.jpeg.sampling import Span, whole_blocks
-from dvq.jpeg.tables import coarseness
 from dvq.kernels.jpeg.smooth import smooth
 
-# Steps this fine leave less error than the rounding to 8 bits does.
-_FINEST = 1.3
+# A mean step this fine leaves hardly more error than the rounding to 8 bits does.
+_FINEST = 1.5
 _MOST_MISMATCH = 2
 # Of the second difference: it undoes the blur of subsampling and of linear interpolation.
 _SHARPENING = 0.16
@@ -47,7 +46,7 @@ def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str
 def _choose(own: Decoder | None, kind: int, steps: np.ndarray) -> PlaneDecoder | None:
     if own and kind < len(own.planes):
         return own.planes[kind]
-    return shipped(kind, steps) if coarseness(steps) > _FINEST else None
+    return shipped(kind, steps) if steps.mean() > _FINEST else None
 
 
 def _trust(luma: Component) -> float:

@@ -206,7 +206,7 @@ class _Design:
         return corrections
 
     def _stage(self, name: str) -> np.ndarray:
-        weights, error = solve_stage(self.dataset.reduce(_sum_stage, self.augmenter, self.done, name))
+        weights, error = solve_stage(self.dataset.reduce(_sum_stage, self.augmenter, self.done, name), name)
         self._report(len(self.done) - 1, name, error)
         return weights
 

@@ -64,6 +64,12 @@ def test_photographs_and_drawings_gain_and_none_loses(quality, options):
     assert min(gains) > -0.1
 
 
+@pytest.mark.parametrize(("name", "quality"), [("adriankierman-report-page", 30), ("1536017106", 90)])
+def test_dark_text_on_a_tint_and_outlined_clip_art_gain(test_data, name, quality):
+    original = np.array(Image.open(test_data / f"graphics/cid22_{name}.png").convert("RGB"))
+    assert gain(original, compress(original, quality=quality)) > 0
+
+
 def test_the_additive_method_spares_a_drawing(test_data):
     original = np.array(Image.open(test_data / "graphics/cid22_1454613116.png").convert("RGB"))
     assert gain(original, compress(original, quality=5), "additive") > 0
@@ -75,7 +81,7 @@ def test_a_grey_drawing_saved_in_colour_gets_no_coloured_specks(quality):
     assert not np.ptp(dvq.restore(compress(original, quality=quality)), axis=2).any()
 
 
-@pytest.mark.parametrize("quality", [98, 100])
+@pytest.mark.parametrize("quality", [97, 98, 99, 100])
 def test_the_finest_tables_lose_nothing(quality):
     original = scene(96, 120)[..., 0]
     assert gain(original, compress(original, quality=quality)) > -0.1

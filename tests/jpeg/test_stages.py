@@ -163,20 +163,10 @@ def test_follow_matches_its_oracle(tiles):
     shared, of_luma = sum(a * b for a, b in near), sum(b * b for _, b in near)
     bold, shy = shared / (of_luma + 50), shared / (of_luma + 2000)
     fit = bold * shared / (4 + sum(a * a for a, _ in near))
-    unfit = c * (1 - fit) * of_luma / (of_luma + 2000)
-    slopes = [
-        bold,
-        shy,
-        bold * fit,
-        shy * fit,
-        bold * fit**2,
-        shy * fit**2,
-        unfit / (g + 16),
-        unfit / (g - 271),
-    ]
-    slope, share = np.tensordot(weights[0, :16].reshape(2, 8), slopes, 1)
+    slopes = [bold, shy, bold * fit, shy * fit, bold * fit**2, shy * fit**2]
+    slope, share = np.tensordot(weights[0, :12].reshape(2, 6), slopes, 1)
     bend, luma_bend = np.add(near[3], near[5])  # across only
-    offset = c + share * luma_bend + bend * (weights[0, 16] + weights[0, 17] * fit) - slope * g
+    offset = c + share * luma_bend + bend * (weights[0, 12] + weights[0, 13] * fit) - slope * g
     lines = fit_lines(tiles, [(2, 1)] * 8, weights)
     np.testing.assert_allclose(lines[:, 1:-1, 1:-1], np.array([offset, slope])[:, 1:-1, 1:-1], atol=2e-3)
 

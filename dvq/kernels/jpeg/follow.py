@@ -10,7 +10,7 @@ from dvq.kernels.jit import kernel
 from dvq.kernels.jpeg.lanes import weigh
 from dvq.kernels.simd import fma, load8, splat8, store
 
-TERMS = 18
+TERMS = 14
 
 
 @kernel
@@ -19,7 +19,7 @@ def fit_lines(
 ) -> None:
     """Write the offsets and the slopes into `lines`, float32 (2, height, width, 8), but for its rim.
 
-    `guide` is luma, in 0 to 255, at that size. `blurred`, float32 (2, 8), is 1 where a tile was subsampled
+    `guide` is luma at the same size. `blurred`, float32 (2, 8), is 1 where a tile was subsampled
     across, and then down. `weights` is float32 (1, TERMS); with zeros, each line is level at its sample.
     """
     height, width, _ = stack.shape
@@ -41,12 +41,9 @@ def fit_lines(
                     bend, luma_bend = fma(weight, c, bend), fma(weight, g, luma_bend)
             bold, shy = shared / (of_luma + splat8(50)), shared / (of_luma + splat8(2000))
             fit = bold * shared / of_chroma
-            # Where no line fits the neighbours, as at an outline, chroma still vanishes at black and white.
-            unfit = chroma * (splat8(1) - fit) * of_luma / (of_luma + splat8(2000))
-            ends = unfit / (luma + splat8(16)), unfit / (luma - splat8(271))
-            slopes = (bold, shy, bold * fit, shy * fit, bold * fit * fit, shy * fit * fit, *ends)
+            slopes = (bold, shy, bold * fit, shy * fit, bold * fit * fit, shy * fit * fit)
             slope = weigh(slopes, weights, 0, 0)
             # Averaging and interpolation both blur, which a share of the second difference undoes.
-            level = weigh(slopes, weights, 0, 8) * luma_bend + weigh((bend, bend * fit), weights, 0, 16)
+            level = weigh(slopes, weights, 0, 6) * luma_bend + weigh((bend, bend * fit), weights, 0, 12)
             store(lines, at, chroma + level - slope * luma)
             store(lines, stack.size + at, slope)
