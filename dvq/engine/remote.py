@@ -6,7 +6,7 @@ import ssl
 import threading
 import time
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from distributed import Client
@@ -50,16 +50,25 @@ def _is_address(text: str) -> bool:
 
 def _connected(address: str) -> Client:
     """Dask's timeout does not cover its handshake, and a port that is no scheduler's may never answer."""
-    outcome: Future[Client] = Future()
+    outcome: Future[None] = Future()
+    # Made in two steps, so that one that fails can be closed. Left to the collector, it can deadlock Dask.
+    client = Client.__new__(Client)
 
     def connect() -> None:
         try:
-            outcome.set_result(Client(address, timeout=CONNECT_SECONDS, set_as_default=False))
-        except Exception as error:
+            outcome.set_result(client.__init__(address, timeout=CONNECT_SECONDS, set_as_default=False))
+        except BaseException as error:
             outcome.set_exception(error)
 
     threading.Thread(target=connect, name="dvq-connect", daemon=True).start()
-    return outcome.result(CONNECT_SECONDS + HANDSHAKE_SECONDS)
+    try:
+        outcome.result(CONNECT_SECONDS + HANDSHAKE_SECONDS)
+    except BaseException:
+        with suppress(Exception):
+            client.close()
+            client._loop_runner.stop()  # Dask leaves the thread of a client that never connected.
+        raise
+    return client
 
 
 def _client(address: str) -> Client:

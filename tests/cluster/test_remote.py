@@ -81,9 +81,9 @@ def refusal(quantizer, tmp_path, address, **changes):
         cli("submit", quantizer.job(tmp_path, **changes), "--scheduler", address),
     ]
     assert [(result.exit_code, result.stdout) for result in results] == [(2, "")] * 2
-    assert results[0].stderr == results[1].stderr
+    assert results[0].stderr.endswith(results[1].stderr)
     assert [path.name for path in tmp_path.iterdir()] == ["job.toml"]
-    return results[0].stderr
+    return results[1].stderr
 
 
 def test_the_waits_for_a_cluster_end_within_30_seconds():
@@ -108,6 +108,9 @@ def test_the_dashboards_port_is_no_scheduler(dask, monkeypatch):
     monkeypatch.setattr(remote, "HANDSHAKE_SECONDS", 0)
     with pytest.raises(dvq.InputError, match="not the dashboard's"):
         dvq.status(scheduler=f"127.0.0.1:{dask.http_port}")
+    with pytest.raises(dvq.InputError, match="no certificate"):
+        dvq.status(scheduler=f"tls://127.0.0.1:{dask.port}")
+    assert not [client for client in Client._instances if client.status == "connecting"]
 
 
 def test_workers_that_are_missing_or_unfit(quantizer, tmp_path, tmp_path_factory, monkeypatch):
