@@ -26,7 +26,7 @@ def _spin(count: int, x: float, y: float) -> float:
 
 
 def share_of_peak() -> str:
-    rows = workloads.vectors("D")[:20_000]
+    rows = workloads.vectors("D")[:50_000]
     vectors, codebook, count = Vectors(rows, prune=False), rows[:1024] / 2, 20_000_000
     peak = 8 * LANES * count / best_of(lambda: _spin(count, 0.5, 0.25), 5)[0] / 1e9
     ours = 2 * rows.size * len(codebook) / best_of(lambda: vectors.labels(codebook), 5)[0] / 1e9

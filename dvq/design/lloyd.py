@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dvq.engine import Run
 from dvq.engine.run import Progress
 from dvq.errors import InputError
-from dvq.kernels.vectors import Cells
+from dvq.kernels.cells import Cells
 
 
 class Searchable(Protocol):

@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from dvq.design.lloyd import settled
 from dvq.design.sampling import Sample
+from dvq.kernels.forms import frozen
 from dvq.kernels.moves import find_neighbours, sum_halves, transfer
-from dvq.kernels.vectors import frozen
 
 _BISECT_ROUNDS = 3
 _NEAR = 8

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from dvq.data.base import ArraySource, PictureSource, VectorSource, check_values
 from dvq.errors import InputError
-from dvq.kernels.vectors import Cells, Vectors
+from dvq.kernels.cells import Cells
+from dvq.kernels.vectors import Vectors
 from dvq.measures import Batch, Distortion
 
 _MOST_VALUES = 1 << 23

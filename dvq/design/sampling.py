@@ -13,7 +13,8 @@ from dvq.design.partition import Partition
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Threads
 from dvq.errors import InputError
-from dvq.kernels.vectors import Cells, compact, frozen
+from dvq.kernels.cells import Cells
+from dvq.kernels.forms import compact, frozen
 from dvq.measures import Batch
 
 _MIN_SPREAD = 1e-140  # Below this, squared distances vanish in float64.

@@ -15,7 +15,7 @@ from dvq.data.blocks import Layout
 from dvq.design.partition import Partition, Share, View, picture_spans, row_spans
 from dvq.engine import Cluster, Dataset
 from dvq.engine.arrays import placed
-from dvq.kernels.vectors import Cells
+from dvq.kernels.cells import Cells
 from dvq.measures import Batch, Distortion
 
 Source = VectorSource | PictureSource

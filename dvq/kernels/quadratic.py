@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.arrange import add_scaled, dot
+from dvq.kernels.cells import Cells
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.prune import rounding
 from dvq.kernels.simd import LANES, bits_le, load, lowest_bit, minimum, splat
 from dvq.kernels.tile import SPARE, fill, score
-from dvq.kernels.vectors import Cells
 
 
 class MatrixCells(NamedTuple):

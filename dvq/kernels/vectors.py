@@ -1,61 +1,22 @@
 """A set of vectors, made ready for the search kernel. Every nearest-codeword search goes through here."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.arrange import group, turn_axes, write_keys
+from dvq.kernels.cells import Cells, empty_sums, summed
 from dvq.kernels.drift import Bounds
+from dvq.kernels.forms import compact, frozen
 from dvq.kernels.prune import BOX_AXES, Index, describe
 from dvq.kernels.search import Kept, Points, scratch, search
 from dvq.kernels.simd import LANES
-from dvq.kernels.tally import COLUMNS, Sums
+from dvq.kernels.tally import Sums
 from dvq.kernels.tile import SPARE, aligned, write_words
 
 _SAMPLE = 512
 _EXPLAINED = 0.4  # The share of the variance that axes must hold.
 _WIDE = 96  # From here, bounds across iterations cost little beside a score.
 _FEW_WORDS = 16  # Up to here, scoring every codeword is cheaper than pruning.
-
-
-class Cells(NamedTuple):
-    """The statistics of a codebook's k cells. Those of two sets of vectors add with `+`."""
-
-    count: NDArray  # type: ignore[assignment]  # (k,) vectors of non-zero weight
-    mass: NDArray  # (k, 1), or (k, d) under pixel weights: the sum of weights
-    pull: NDArray  # (k, d) the weighted sum of vector - codeword
-    error: NDArray  # (k,) the weighted sum of squared distances
-    far_error: NDArray  # (k,) the largest term of that sum, and
-    far: NDArray  # (k, d) the vector that gave it
-
-    def __add__(self, other: "Cells") -> "Cells":  # type: ignore[override]
-        farther = other.far_error > self.far_error
-        count, mass, pull, error = (a + b for a, b in zip(self[:4], other[:4], strict=True))
-        far = np.where(farther[:, None], other.far, self.far)
-        return Cells(count, mass, pull, error, np.maximum(self.far_error, other.far_error), far)
-
-    def centroids(self, codebook: NDArray) -> NDArray:
-        """The best codeword for each cell of `codebook`. An empty cell keeps its own."""
-        return codebook + self.pull / np.where(self.mass > 0, self.mass, 1)
-
-
-def frozen(array: NDArray, dtype: object) -> NDArray:
-    """A read-only, C-ordered view or copy: numba would compile again for any other kind of array."""
-    view = np.ascontiguousarray(array, dtype).view()  # type: ignore[call-overload]
-    view.flags.writeable = False
-    return view
-
-
-def compact(rows: NDArray) -> NDArray:
-    """The rows in the smallest of the kernel's three number types that holds them exactly."""
-    for dtype in (np.uint8, np.float32):
-        if np.can_cast(rows.dtype, dtype):
-            return frozen(rows, dtype)
-        with np.errstate(invalid="ignore", over="ignore"):
-            if (rows[:64].astype(dtype) == rows[:64]).all() and ((small := rows.astype(dtype)) == rows).all():
-                return frozen(small, dtype)
-    return frozen(rows, np.float64)
 
 
 def _power_of_two(size: float, target: int, dtype: type) -> NDArray:
@@ -157,11 +118,7 @@ class Vectors:
 
     def cells(self, codebook: NDArray) -> Cells:
         """The statistics of one Lloyd iteration."""
-        totals, pull, pixel_mass = self._search(codebook, len(codebook), np.zeros(0))
-        (count, mass, error, far_error, far_row), rows = totals.T.copy(), self.points.rows
-        far = rows[far_row.astype(np.intp)] if len(rows) else np.zeros(codebook.shape, rows.dtype)
-        mass = pixel_mass if len(pixel_mass) else mass[:, None]
-        return Cells(count.astype(np.int64), mass, pull, error, far_error, far)
+        return summed(self._search(codebook, len(codebook), np.zeros(0)), self.points.rows)
 
     def take(self, picks: NDArray | slice = slice(None)) -> tuple[NDArray, NDArray, NDArray | None]:
         """The rows, weights and pixel weights at `picks`, as the constructor takes them."""
@@ -226,7 +183,7 @@ class Vectors:
         centred, words = np.empty((k, d)), np.zeros((k, d * (1 + by_pixel) + 1), np.float32)
         write_words(exact, float(points.gain[0]), points.shift.astype(np.float64), centred, words)
         index, kept = self._index(centred), Kept(self._boxes, self._sketches, self._drifted(centred))
-        sums = Sums(np.zeros((cells, COLUMNS)), aligned((cells, d)), aligned((cells * by_pixel, d)))
+        sums = empty_sums(cells, d, by_pixel)
         s, no_shift = scratch(d, by_pixel, k, len(index.axes)), np.zeros(d, np.float32)
         self.work = search(points, exact, words, index, kept, s, no_shift, self._hints, distances, sums)
         return sums

@@ -13,8 +13,8 @@ from dvq.design.options import Options
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run
 from dvq.errors import InputError
+from dvq.kernels.cells import Cells
 from dvq.kernels.sequence import follow
-from dvq.kernels.vectors import Cells
 from dvq.measures import Batch, Distortion
 from dvq.schemes.base import Designed, Scheme
 from dvq.schemes.passes import Design, Passes, Search, recentred

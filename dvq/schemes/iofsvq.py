@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dvq.kernels.vectors import Cells
+from dvq.kernels.cells import Cells
 from dvq.schemes.ofsvq import Ofsvq, next_states
 from dvq.schemes.passes import Design, Passes
 

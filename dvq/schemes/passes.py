@@ -23,8 +23,9 @@ from dvq.design.training_set import TrainingSet
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.errors import InputError
-from dvq.kernels.tally import COLUMNS, Sums, tally
-from dvq.kernels.vectors import Cells, compact, frozen
+from dvq.kernels.cells import Cells, empty_sums, summed
+from dvq.kernels.forms import compact, frozen
+from dvq.kernels.tally import tally
 from dvq.measures import Batch
 from dvq.schemes.contexts import snake
 
@@ -53,11 +54,9 @@ def cells_of(batch: Batch, labels: NDArray, codebook: NDArray) -> Cells:
     (k, d), by_pixel, rows = codebook.shape, batch.pixel_weights is not None, compact(batch.rows)
     weights = frozen(np.zeros(0) if batch.weights is None else batch.weights, np.float64)
     pixel_weights = frozen(np.zeros((0, d)) if batch.pixel_weights is None else batch.pixel_weights, "f4")
-    sums = Sums(np.zeros((k, COLUMNS)), np.zeros((k, d)), np.zeros((k * by_pixel, d)))
+    sums = empty_sums(k, d, by_pixel)
     tally(rows, weights, pixel_weights, 0, len(rows), labels.astype("f4"), frozen(codebook, "f8"), sums)
-    count, mass, error, far_error, far_row = sums.totals.T.copy()
-    far, mass = rows[far_row.astype(np.intp)], sums.pixel_mass if by_pixel else mass[:, None]
-    return Cells(count.astype(np.int64), mass, sums.pull, error, far_error, far)
+    return summed(sums, rows)
 
 
 def _search(partition: Partition, search: Search) -> Cells:

@@ -10,8 +10,8 @@ from dvq.data.model import Arrays, Model
 from dvq.design.options import Options
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run
+from dvq.kernels.cells import Cells
 from dvq.kernels.sequence import predict
-from dvq.kernels.vectors import Cells
 from dvq.measures import Batch, Distortion
 from dvq.schemes.base import Designed, Scheme
 from dvq.schemes.passes import Design, Passes, recentred, scans

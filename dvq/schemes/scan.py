@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.kernels.cells import Cells
+from dvq.kernels.forms import frozen
 from dvq.kernels.sequence import Blocks, Book, look_ahead, walk
 from dvq.kernels.simd import LANES
 from dvq.kernels.tile import write_words
-from dvq.kernels.vectors import Cells, frozen
 from dvq.measures import Batch
 from dvq.schemes.contexts import snake
 from dvq.schemes.passes import cells_of, check_diagonal, scans, taken

@@ -13,9 +13,10 @@ from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run
+from dvq.kernels.cells import Cells
 from dvq.kernels.descend import TOGETHER, descend, descend_weighted
+from dvq.kernels.forms import compact, frozen
 from dvq.kernels.tile import aligned
-from dvq.kernels.vectors import Cells, compact, frozen
 from dvq.measures import Batch, Distortion
 from dvq.schemes.base import Designed
 from dvq.schemes.memoryless import Memoryless

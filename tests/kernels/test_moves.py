@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dvq.design.moves import neighbours
+from dvq.kernels.forms import frozen
 from dvq.kernels.moves import sum_halves, transfer
-from dvq.kernels.vectors import frozen
 from tests.oracles import blocks_like_a_photograph, distances
 
 

@@ -1,0 +1,22 @@
+"""Arrays in the few forms that the kernels are compiled for."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def frozen(array: NDArray, dtype: object) -> NDArray:
+    """A read-only, C-ordered view or copy: numba would compile again for any other kind of array."""
+    view = np.ascontiguousarray(array, dtype).view()  # type: ignore[call-overload]
+    view.flags.writeable = False
+    return view
+
+
+def compact(rows: NDArray) -> NDArray:
+    """The rows in the smallest of the kernel's three number types that holds them exactly."""
+    for dtype in (np.uint8, np.float32):
+        if np.can_cast(rows.dtype, dtype):
+            return frozen(rows, dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            if (rows[:64].astype(dtype) == rows[:64]).all() and ((small := rows.astype(dtype)) == rows).all():
+                return frozen(small, dtype)
+    return frozen(rows, np.float64)
