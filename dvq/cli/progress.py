@@ -21,16 +21,16 @@ class _Display:
     def __init__(self) -> None:
         self._bar: Any = None
         self._shown: tuple[Run, str] | None = None
-        self._dashboard: str | None = None
+        self.dashboard: str | None = None
         self._due = 0.0
 
     def __call__(self, run: Run, progress: Progress) -> None:
         now = time.monotonic()
         if now < self._due and self._shown and self._shown[0] is run:
             return
-        if run.cluster and run.cluster.dashboard not in (None, self._dashboard):
-            self._dashboard = run.cluster.dashboard
-            self.say(f"Dashboard: {self._dashboard}")
+        if run.cluster and run.cluster.dashboard not in (None, self.dashboard):
+            self.dashboard = run.cluster.dashboard
+            self.say(f"Dashboard: {self.dashboard}")
         title = run.name if run.name == progress.stage else f"{run.name}: {progress.stage}"
         figure = "" if progress.distortion is None else f"distortion {progress.distortion:.6g}"
         terminal = sys.stderr.isatty()
@@ -86,7 +86,7 @@ say, clear = _DISPLAY.say, _DISPLAY.clear
 @contextmanager
 def watched() -> Iterator[None]:
     """Show the progress of what runs inside, and give long local work a dashboard."""
-    token = DASHBOARD.set(True)
+    token, _DISPLAY.dashboard = DASHBOARD.set(True), None
     try:
         with observing(_DISPLAY):
             yield

@@ -69,6 +69,7 @@ def test_a_job_does_what_its_commands_do():
     assert cli("evaluate", "photo.png", "-m", "out/2.zarr", "-m", "out/4.zarr").stdout in result.stdout
     assert "Dashboard: http://127.0.0.1:" in result.stderr
     assert cli("run", "job.toml", "--set", "seed=5").stdout.replace(": done before", ":") == result.stdout
+    assert "Dashboard: " in cli("run", "job.toml", "--overwrite").stderr
 
 
 def test_only_steps_that_are_up_to_date_are_kept():
