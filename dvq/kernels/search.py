@@ -114,7 +114,7 @@ def _settle(points: Points, row: int, codebook: NDArray, s: _Scratch, lane: int,
     label, least = 0, np.inf
     for j in range(count):
         if s.scores[j, np.uint64(lane)] <= s.limits[lane]:
-            word = np.int64(s.ids[j])
+            word: Any = np.int64(s.ids[j])
             exact = distance(points.rows, points.pixel_weights, row, codebook, word)
             if exact < least or (exact == least and word < label):
                 label, least = word, exact

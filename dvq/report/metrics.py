@@ -35,7 +35,9 @@ def ssim(original: np.ndarray, decoded: np.ndarray) -> float:
     # In bands, which is quicker than scikit-image and needs little memory.
     for top in range(0, height - overlap, _RUN):
         for channel in range(channels):
-            x, y = (each[top : top + _RUN + overlap, :, channel].astype(np.float64) for each in (first, second))
+            x, y = (
+                each[top : top + _RUN + overlap, :, channel].astype(np.float64) for each in (first, second)
+            )
             mx, my, squares, products = _blur(_blur(np.stack([x, y, x * x + y * y, x * y])).swapaxes(1, 2))
             cross, power = 2 * mx * my, mx * mx + my * my
             structure = (2 * products - cross + large) / (squares - power + large)
