@@ -11,6 +11,7 @@ from typing import Any
 import numba
 from filelock import FileLock
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core.runtime import rtsys
 
 _KERNELS = Path(__file__).parent
 _IMPORT = re.compile(r"^from dvq\.kernels\.([\w.]+) import", re.MULTILINE)
@@ -38,7 +39,9 @@ class _SharedCache(FunctionCache):
             return action(*args)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        return self._locked(super().load_overload, sig, target_context)
+        # numba would first load all that compiling needs, in half a second. Running needs only its runtime.
+        rtsys.initialize(target_context)
+        return self._locked(self._load_overload, sig, target_context)
 
     def save_overload(self, sig: Any, data: Any) -> None:
         self._locked(super().save_overload, sig, data)
