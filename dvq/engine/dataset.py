@@ -110,6 +110,7 @@ class Dataset:
         self.cluster, self.recipes, self._inputs = cluster, recipes, inputs
         self._groups: list[Any] = []
         self._bundles: list[Any] = []
+        self._results: list[Any] = []
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
         self._work = len(recipes) * _PARTITION_SECONDS  # Of one pass on one thread: a guess, until measured.
 
@@ -117,7 +118,7 @@ class Dataset:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._bundles, self._groups, self._threads = [], [], 0
+        self._bundles, self._groups, self._results, self._threads = [], [], [], 0
 
     def reduce(self, function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Any:
         """The sum, by `+`, of `function(partition, *arguments)`. It is the same, bit for bit, on any workers.
@@ -138,6 +139,8 @@ class Dataset:
             while len(level) > FAN_IN:
                 groups = [tuple(level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
                 level = cluster.submit(combine, groups)
+            # Dask holds back a message that closely follows another, so the last pass is released only now.
+            self._results = level
             nodes = combine(nodes, *cluster.gather(level))
         if not planned:  # The first pass also reads the data.
             scheduling = len(self._bundles) * TASK_SECONDS

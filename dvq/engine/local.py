@@ -11,8 +11,11 @@ from tornado import web
 
 from dvq.engine.dask_cluster import DaskCluster
 
-# The worker's memory is the driver's too, so a worker that paused for want of it might wait for ever.
-_NEVER_PAUSE = {"distributed.worker.memory.pause": False}
+_SETTINGS = {
+    # The worker's memory is the driver's too, so a worker that paused for want of it might wait for ever.
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.profile.enabled": False,  # It cannot see into kernels, and slows a design by 5%.
+}
 
 
 class _DasksPages(web.Application):
@@ -36,7 +39,7 @@ def start_local(threads: int) -> DaskCluster:
     both = {"protocol": "inproc://", "dashboard": False}
     scheduler = {"cls": Scheduler, "options": both | {"dashboard_address": "127.0.0.1:8787"}}
     worker = {"dashboard_address": "127.0.0.1:0", "nthreads": threads, "memory_limit": 1.0}
-    with ExitStack() as owned, warnings.catch_warnings(), dask.config.set(_NEVER_PAUSE):
+    with ExitStack() as owned, warnings.catch_warnings(), dask.config.set(_SETTINGS):
         warnings.filterwarnings("ignore", r"Port \d+ is already in use")
         workers = {0: {"cls": Worker, "options": both | worker}}
         cluster = owned.enter_context(SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL))
