@@ -45,26 +45,42 @@ def tally(
 
     Sums are of vector - codeword, which stay small and exact however far from zero the data lies.
     """
-    d, totals, pull = codebook.shape[1], sums.totals, sums.pull
-    plain = len(pixel_weights) == 0 and d % 8 == 0
-    for row in range(uint64(start), uint64(stop)):
-        weight = weights[row] if len(weights) else 1.0
-        word = np.uint32(labels[row])
-        x, c = np.int64(row) * d, np.int64(word) * d
-        squares, w = splat8d(0), splat8d(weight)
-        if plain:
-            for i in range(d >> 3):
-                gap = load8d(rows, x + 8 * i) - load8d(codebook, c + 8 * i)
-                squares = fma(gap, gap, squares)
-                store(pull, c + 8 * i, fma(gap, w, load8d(pull, c + 8 * i)))
-            error = weight * total(squares)
+    d, first, last = codebook.shape[1], uint64(start), uint64(stop)
+    if d == 16 and len(pixel_weights) == 0 and len(weights) == 0:
+        # The default block: with constants for its width and its weight, the loop is a quarter faster.
+        for row in range(first, last):
+            word = np.uint32(labels[row])
+            _note(sums.totals, word, row, 1.0, _tally_eights(rows, row, 1.0, codebook, word, sums.pull, 16))
+        return
+    for row in range(first, last):
+        weight, word = weights[row] if len(weights) else 1.0, np.uint32(labels[row])
+        if len(pixel_weights) == 0 and d % 8 == 0:
+            error = _tally_eights(rows, row, weight, codebook, word, sums.pull, d)
         else:
             error = _tally_any(rows[row], pixel_weights, row, weight, codebook[word], word, sums)
-        totals[word, COUNT] += weight > 0
-        totals[word, MASS] += weight
-        totals[word, ERROR] += error
-        if error > totals[word, FAR_ERROR]:
-            totals[word, FAR_ERROR], totals[word, FAR_ROW] = error, row
+        _note(sums.totals, word, row, weight, error)
+
+
+@helper
+def _note(totals: NDArray, word: int, row: int, weight: float, error: float) -> None:
+    totals[word, COUNT] += weight > 0
+    totals[word, MASS] += weight
+    totals[word, ERROR] += error
+    if error > totals[word, FAR_ERROR]:
+        totals[word, FAR_ERROR], totals[word, FAR_ROW] = error, row
+
+
+@helper
+def _tally_eights(
+    rows: NDArray, row: int, weight: float, codebook: NDArray, word: int, pull: NDArray, d: int
+) -> float:  # fmt: skip
+    """Add one vector whose width `d` is a multiple of eight; return its weighted error."""
+    x, c, squares = np.int64(row) * d, np.int64(word) * d, splat8d(0)
+    for i in range(d >> 3):
+        gap = load8d(rows, x + 8 * i) - load8d(codebook, c + 8 * i)
+        squares = fma(gap, gap, squares)
+        store(pull, c + 8 * i, fma(gap, splat8d(weight), load8d(pull, c + 8 * i)))
+    return weight * total(squares)
 
 
 @helper
