@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol, Self
 from weakref import WeakValueDictionary
 
+from dvq.engine.blas import one_blas_thread
 from dvq.engine.cluster import Cluster
 from dvq.engine.tree import Node, combine, merge, total
 
@@ -80,7 +81,7 @@ class _Bundle:
 
     def apply(self, call: tuple[Callable[..., Any], tuple[Any, ...]]) -> list[Node]:
         function, arguments = call
-        with self._lock:
+        with self._lock, one_blas_thread():
             places = range(len(self._keep))
             return merge(
                 Node(self._first + at, 1, function(self._partition(at), *arguments)) for at in places

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from dvq.data.locations import Location, absolute, redact
+from dvq.engine.blas import one_blas_thread
 from dvq.engine.cluster import Cluster
 
 _State = TypeVar("_State")
@@ -119,7 +120,7 @@ def open_run(
     from dvq.engine.resume import resumable
     from dvq.engine.watch import WATCH, new_record, watching
 
-    with ExitStack() as stack:
+    with one_blas_thread(), ExitStack() as stack:
         if cluster.has_board and WATCH.get() is None:
             outputs = [] if output is None else [absolute(output)]
             title = " ".join([name, *(os.path.basename(redact(each)) for each in outputs)])

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from dvq.engine import Dataset, Threads
 from dvq.engine.tree import Node, combine, merge, total
@@ -64,3 +65,13 @@ def test_a_light_pass_is_not_spread_over_a_huge_cluster():
     with closing(Huge(1)) as cluster, Dataset(cluster, [Counted(1, 1) for _ in range(1600)]) as dataset:
         assert dataset.reduce(abs) == 1600
     assert max(submitted) == 200
+
+
+def test_tasks_have_one_blas_thread_and_the_caller_gets_its_own_back():
+    def threads(*_):
+        return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+
+    with threadpool_limits(2), closing(Threads(2)) as cluster:
+        before = threads()
+        assert Dataset(cluster, [Counted(0, 1)] * 9).map(threads) == [1] * 9
+        assert threads() == before

@@ -1,0 +1,35 @@
+"""BLAS on one thread: its rounding depends on how many it has, and Dask owns the cores anyway."""
+
+import functools
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+# The limit is the whole process's, so it holds from the first entry to the last exit.
+_LOCK, _LIMITS, _INSIDE = threading.Lock(), ExitStack(), list[Any]()
+
+
+@functools.lru_cache(1)
+def _libraries(with_scipy: bool) -> Any:
+    """Finding them takes milliseconds, so it is done again only once SciPy has brought its own."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Any number of threads may be inside at once."""
+    with _LOCK:
+        if (libraries := _libraries("scipy.linalg" in sys.modules)) not in _INSIDE:
+            _LIMITS.enter_context(libraries.limit(limits=1))
+        _INSIDE.append(libraries)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _INSIDE.remove(libraries)
+            if not _INSIDE:
+                _LIMITS.close()
