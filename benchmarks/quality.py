@@ -32,7 +32,7 @@ DESIGNS: dict[str, Design] = {
     **{f"dvq {effort}": partial(ours, effort) for effort in ("fast", "default", "best")},
     "faiss": by_faiss,
     "scikit-learn": lambda rows, k, seed: KMeans(k, random_state=seed).fit(rows).cluster_centers_,
-    "bkmeans": lambda rows, k, seed: BKMeans(k, random_state=seed).fit(rows).cluster_centers_,
+    "bkmeans": lambda rows, k, seed: BKMeans(n_clusters=k, random_state=seed).fit(rows).cluster_centers_,
 }
 
 

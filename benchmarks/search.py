@@ -27,9 +27,11 @@ def _spin(count: int, x: float, y: float) -> float:
 
 def share_of_peak() -> str:
     rows = workloads.vectors("D")[:50_000]
-    vectors, codebook, count = Vectors(rows, prune=False), rows[:1024] / 2, 20_000_000
-    peak = 8 * LANES * count / best_of(lambda: _spin(count, 0.5, 0.25), 5)[0] / 1e9
-    ours = 2 * rows.size * len(codebook) / best_of(lambda: vectors.labels(codebook), 5)[0] / 1e9
+    vectors, codebook, count = Vectors(rows, prune=False), rows[:1024] / 2, 70_000_000
+    # In turns, so that both meet the same clock speed.
+    works = (lambda: _spin(count, 0.5, 0.25), lambda: vectors.labels(codebook))
+    spin, search = np.min([[best_of(work, 1)[0] for work in works] for _ in range(30)], axis=0)
+    peak, ours = 8 * LANES * count / spin / 1e9, 2 * rows.size * len(codebook) / search / 1e9
     return (
         f"Unpruned, on one core and workload D, the whole search runs at {ours:.0f} GFLOP/s: "
         f"{ours / peak:.0%} of the {peak:.0f} that multiply-adds alone reach in registers."

@@ -22,7 +22,7 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(64, 1.7, 0, 0, 0),
+    "fast": Effort(128, 1.7, 0, 0, 0),
     "default": Effort(128, 1.5, 1, 3e-3, 8),
     "best": Effort(512, 1.3, 2, 1e-3, 60, 0.25),
 }
