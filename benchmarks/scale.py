@@ -107,7 +107,7 @@ def workers() -> None:
     path, seconds = store(30_000_000), {}
     for count in (1, 2):
         with processes(count, "6GB"):
-            seconds[count], model = best_of(lambda: lloyd(path), 1)
+            seconds[count], model = best_of(lambda: lloyd(path))
             if count == 1:
                 ends = [record["seconds"] for record in model.history]
                 vector = (ends[-1] - ends[-11]) / 10 / 30e6
