@@ -52,13 +52,14 @@ def summary(name: str, results: dict[str, Trial], *folder: Path) -> list[str]:
 def plot(races: dict[str, dict[str, Trial]]) -> None:
     from matplotlib.figure import Figure
 
-    figure, names = Figure(figsize=(11, 2.3), layout="constrained"), ["dvq on Dask", *PEERS]
+    figure, names = Figure(figsize=(12, 2.3), layout="constrained"), ["dvq on Dask", *PEERS]
     for axes, (name, results) in zip(figure.subplots(1, len(races), sharey=True), races.items(), strict=True):
         bars = axes.barh(
             names, [results[n].seconds for n in names], color=["#d1495b"] + ["#8d99ae"] * len(PEERS)
         )
         axes.bar_label(bars, fmt="%.1f", padding=2)
         axes.set(title=f"{name}: {workloads.WORKLOADS[name].title}", xticks=[], xlabel="seconds")
+        axes.title.set_fontsize(10)
         axes.set(xlim=(0, 1.25 * axes.get_xlim()[1]), ylim=(len(names) - 0.4, -0.6))
         axes.spines[["top", "right", "bottom"]].set_visible(False)
     figure.savefig(DOCS / "images" / "speed.png", dpi=110)

@@ -13,6 +13,7 @@ from dvq.cli import main
 from dvq.data.blocks import Layout
 from dvq.design import labels, partition
 from tests import oracles
+from tests.conftest import ROOT
 
 ROWS = oracles.blocks_like_a_photograph(5000, 16)
 
@@ -141,3 +142,11 @@ def test_codebooks_are_as_good_as_the_peers(test_data, size, k, scikit_learn, bk
     for effort, target in (("default", scikit_learn), ("best", bkmeans)):
         model = dvq.train(test_data / "classic" / "lena.png", k=k, block=size, effort=effort)
         assert round(10 * np.log10(255**2 / model.settings["distortion"]), 2) >= target
+
+
+def test_version_1_fixtures():
+    model, stored = dvq.load(ROOT / "tests/fixtures/model-v1.zarr"), ROOT / "tests/fixtures/labels-v1.zarr"
+    assert_array_equal(model.codebook, [[0.5, 0], [9, 8.5]])
+    assert_array_equal(dvq.assign(np.array([[0, 0], [9, 9], [1, 0], [9, 8]]), model), [0, 1, 0, 1])
+    assert_array_equal(xr.open_zarr(stored).labels, [0, 1, 0, 1])
+    assert dvq.info(stored)["kind"] == "labels"
