@@ -6,6 +6,7 @@ Usage: python benchmarks/measures_speed.py [DATA]
 import os
 import sys
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import faiss
@@ -33,7 +34,7 @@ MEASURES = {
 }
 
 
-def ours(measure: object, pictures: list[NDArray], rows: NDArray, start: NDArray) -> float:
+def ours(measure: object, pictures: list[NDArray], rows: NDArray, start: NDArray) -> Callable[[], None]:
     distortion = Distortion.parse(measure, BLOCK.size, BLOCK)
     if distortion.needs_survey:
         distortion = distortion.fitted(distortion.survey(rows))
@@ -43,7 +44,7 @@ def ours(measure: object, pictures: list[NDArray], rows: NDArray, start: NDArray
         codebook[:] = vectors.cells(codebook).centroids(codebook)
 
     iterate()
-    return best_of(iterate, clock=time.process_time)[0]
+    return iterate
 
 
 def theirs(rows: NDArray, start: NDArray) -> float:
@@ -59,7 +60,10 @@ def main(data: Path) -> None:
     start = rows[np.random.default_rng(0).choice(len(rows), K, replace=False)]
     side = 0.3 ** np.abs(np.subtract.outer(range(8), range(8)))
     given = {name: np.kron(side, side) if name == "matrix" else name for name in MEASURES}
-    times = {name: ours(measure, pictures, rows, start) for name, measure in given.items()}
+    works = [ours(measure, pictures, rows, start) for measure in given.values()]
+    # In turns, so that a slow moment of the machine falls on all alike.
+    rounds = [[best_of(work, 1, time.process_time)[0] for work in works] for _ in range(6)]
+    times = dict(zip(given, np.min(rounds, axis=0), strict=True))
     peer = theirs(rows, start)
     lines = [
         [f"`{name}`", MEASURES[name], f"{t:.2f}", f"{t / times['mse']:.2f}", f"{t / peer:.2f}"]
