@@ -16,7 +16,11 @@ def _libraries(with_scipy: bool) -> Any:
     """Finding them takes milliseconds, so it is done again only once SciPy has brought its own."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    found = ThreadpoolController().select(user_api="blas")
+    # Under OpenMP, as in faiss's own BLAS, a limit belongs to one thread, and another could not lift it.
+    return found.select(
+        filepath=[x["filepath"] for x in found.info() if x.get("threading_layer") != "openmp"]
+    )
 
 
 @contextmanager

@@ -69,7 +69,8 @@ def test_a_light_pass_is_not_spread_over_a_huge_cluster():
 
 def test_tasks_have_one_blas_thread_and_the_caller_gets_its_own_back():
     def threads(*_):
-        return max(each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas")
+        found = [each for each in threadpool_info() if "faiss" not in each["filepath"]]  # dvq never calls it.
+        return max(each["num_threads"] for each in found if each["user_api"] == "blas")
 
     with threadpool_limits(2), closing(Threads(2)) as cluster:
         before = threads()
