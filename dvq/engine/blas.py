@@ -23,12 +23,23 @@ def _libraries(with_scipy: bool) -> Any:
     )
 
 
+def _set_threads(library: Any, count: int) -> None:
+    """threadpoolctl obeys only the first thread that asked, while it lives: so one that ends at once asks."""
+    if library.num_threads != count:
+        (brief := threading.Thread(target=library.set_num_threads, args=(count,))).start()
+        brief.join()
+    if library.num_threads != count:  # The caller's own thread asked first, before dvq.
+        library.set_num_threads(count)
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Any number of threads may be inside at once."""
     with _LOCK:
         if (libraries := _libraries("scipy.linalg" in sys.modules)) not in _INSIDE:
-            _LIMITS.enter_context(libraries.limit(limits=1))
+            for library in libraries.lib_controllers:
+                _LIMITS.callback(_set_threads, library, library.num_threads)
+                _set_threads(library, 1)
         _INSIDE.append(libraries)
     try:
         yield

@@ -121,6 +121,7 @@ class Dataset:
     def __exit__(self, *_: object) -> None:
         self._bundles, self._groups, self._results, self._threads = [], [], [], 0
 
+    @one_blas_thread()
     def reduce(self, function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Any:
         """The sum, by `+`, of `function(partition, *arguments)`. It is the same, bit for bit, on any workers.
 
