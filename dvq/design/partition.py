@@ -31,7 +31,7 @@ class View(NamedTuple):
 class Partition:
     """Vectors in the search space: as a `batch` in their own order, or arranged for the search.
 
-    `start` is the number of the first in the whole set. Schemes may keep working state in `cache`.
+    `start` is the number of the first in the whole set.
     """
 
     def __init__(self, read: Callable[[], Batch], start: int) -> None:
@@ -42,7 +42,6 @@ class Partition:
         self._searched: NDArray | None = None
         self._view: tuple[str, Partition] | None = None
         self.grids: tuple[tuple[int, int], ...] = ()  # Known once the partition has been read.
-        self.cache: dict[Any, Any] = {}
 
     @property
     def batch(self) -> Batch:
@@ -86,7 +85,7 @@ class Partition:
         """Some of the vectors."""
         if self._vectors is not None:
             return Batch(*self._vectors.take(picks))  # type: ignore[arg-type]
-        return Batch(*(None if array is None else array[picks] for array in self.batch[:4]))  # type: ignore
+        return self.batch.take(picks)
 
     def seen_as(self, view: View) -> "Partition":
         """The partition of a view. Only the last is kept."""

@@ -63,7 +63,7 @@ class Sample:
         if not len(batch.rows):
             raise InputError("every vector has zero weight")
         batch = _distinct(batch)
-        self.rows, self.constrain, self._threads = compact(batch.rows), constrain, threads
+        self.rows, self.constrain, self._threads = frozen(batch.rows, batch.rows.dtype), constrain, threads
         if self.rows.dtype == np.float64 and 0 < np.ptp(self.rows, axis=0).max() < _MIN_SPREAD:
             raise InputError(f"the vectors differ by less than {_MIN_SPREAD:g}: rescale the data")
         # Whether the distance is a weight a vector times the Euclidean one. If not, `weights` approximate it.
@@ -72,8 +72,7 @@ class Sample:
         self.weights = frozen(np.multiply(batch.weights, scale), np.float64)  # type: ignore[arg-type]
         count = min(1 << max(0, self.rows.size.bit_length() - 15) // 3, len(self.rows))
         spans = pairwise(len(self.rows) * part // count for part in range(count + 1))
-        parts = [[None if array is None else array[a:b] for array in batch[:4]] for a, b in spans]
-        self._parts = threads.submit(Batch.vectors, [(Batch(*part),) for part in parts])  # type: ignore[arg-type]
+        self._parts = threads.submit(Batch.vectors, [(batch.take(slice(a, b)),) for a, b in spans])
         self._last: tuple[NDArray, Cells] | None = None
 
     def cells(self, codebook: NDArray) -> Cells:

@@ -21,6 +21,10 @@ class ClusterLost(ConnectionError):
     """The scheduler has gone, or the workers keep dying."""
 
 
+def _same(value: Any) -> Any:
+    return value
+
+
 class Cluster(ABC):
     """Runs `function(*arguments)` for many tuples of arguments. Any task may run twice."""
 
@@ -49,6 +53,10 @@ class Cluster(ABC):
     @abstractmethod
     def each(self, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
         """Each task's index and result, as it ends."""
+
+    def share(self, *models: Any) -> list[Any]:
+        """A future of each model, which then travels once to each worker and not with each task."""
+        return self.submit(_same, [(model,) for model in models], "model")
 
     def map(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
         """Each task's result, in order."""

@@ -93,10 +93,6 @@ def useful_threads(work: float) -> int:
     return math.ceil(math.sqrt(work / TASK_SECONDS))
 
 
-def _same(value: Any) -> Any:
-    return value
-
-
 def _listed(partition: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
     return [function(partition, *arguments)]
 
@@ -130,7 +126,7 @@ class Dataset:
         planned, began = self._plan(), time.monotonic()
         cluster, call = self.cluster, (function, arguments)
         if len(self._bundles) > FAN_IN and not cluster.in_process:  # Workers pass the model to each other.
-            (call,) = cluster.submit(_same, [(call,)], "model")
+            (call,) = cluster.share(call)
         name = name or getattr(function, "__name__", None)
         # Results in the driver's own memory are added after every few.
         wave = FAN_IN * self._threads if cluster.in_process else len(self._bundles)

@@ -1,6 +1,5 @@
 """`restore_files`: many JPEG files in, picture files out, one task a file."""
 
-import copy
 import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -68,7 +67,7 @@ def restore_files(
         workers = 1  # which spares the import that counts the cores
     with connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require([absolute(location) for pair in planned.pairs for location in pair])
-        (shared,) = cluster.submit(copy.copy, [(restorer,)], "model")  # It then travels once to each worker.
+        (shared,) = cluster.share(restorer)
         tasks = [
             (shared, absolute(source), absolute(target), redact(source), overwrite)
             for source, target in planned.pairs

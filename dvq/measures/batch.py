@@ -32,6 +32,11 @@ class Batch(NamedTuple):
         rows, *weights = (None if arrays[0] is None else np.concatenate(arrays) for arrays in columns)
         return cls(rows, *weights, grids=grids)  # type: ignore[arg-type, misc]
 
+    def take(self, picks: NDArray | slice) -> "Batch":
+        """Some of the rows, with their weights."""
+        pick = (lambda a: a[picks]) if isinstance(picks, slice) else (lambda a: a.take(picks, axis=0))
+        return Batch(*(None if array is None else pick(array) for array in self[:4]))  # type: ignore[arg-type]
+
     def vectors(self, *, prune: bool = True) -> Vectors:
         """These rows, ready to search."""
         if self.matrices is None:

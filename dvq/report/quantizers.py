@@ -74,8 +74,7 @@ class _Use(NamedTuple):
 def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster: Cluster) -> list[Row]:
     """A row for each coder, which holds a row for each picture."""
     pairs = [(which, number) for which in range(len(coders)) for number in range(len(source))]
-    # Shared, so that a model travels to each worker once and not with each picture.
-    shared = cluster.submit(_same, [(coder,) for coder in coders], "model")
+    shared = cluster.share(*coders)
     tasks = [(source.part(number, number + 1), number, shared[which]) for which, number in pairs]
     run, rows = Run("evaluate", cluster), {}
     uses: dict[int, _Use] = {}
@@ -87,10 +86,6 @@ def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster:
         _summary(coder, [rows[which, number] for number in range(len(source))], uses[which])
         for which, coder in enumerate(coders)
     ]
-
-
-def _same(coder: Coder) -> Coder:
-    return coder
 
 
 def _measure(source: PictureSource, number: int, coder: Coder) -> tuple[Row, _Use]:

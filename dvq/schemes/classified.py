@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dvq.data.model import Arrays
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
-from dvq.schemes.passes import Design, Passes, taken
+from dvq.schemes.passes import Design, Passes
 from dvq.schemes.predictive import Predictive
 from dvq.schemes.scan import Scan
 
@@ -64,9 +64,7 @@ class Classified(Predictive):
     def start(self, excerpt: Passes, batch: Batch, left: Batch) -> Design:
         classes = classify(batch.rows, excerpt.training.distortion, self.threshold)
         sizes = self._shares(excerpt, left, classes)
-        books = [
-            excerpt.lbg(taken(left, np.flatnonzero(classes == at)), k) for at, k in enumerate(sizes) if k
-        ]
+        books = [excerpt.lbg(left.take(np.flatnonzero(classes == at)), k) for at, k in enumerate(sizes) if k]
         return {"codebook": np.concatenate(books), "sizes": sizes}
 
     def _shares(self, excerpt: Passes, left: Batch, classes: NDArray) -> NDArray:

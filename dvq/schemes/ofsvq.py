@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dvq.design.labels import nearest_labels
 from dvq.measures import Batch
 from dvq.schemes.finite_state import FiniteState
-from dvq.schemes.passes import Design, Passes, scans, taken
+from dvq.schemes.passes import Design, Passes, scans
 
 
 def next_states(codebook: NDArray, labels: NDArray) -> NDArray:
@@ -29,7 +29,7 @@ class Ofsvq(FiniteState):
             order = np.concatenate(list(scans(batch.grids)))
             states = np.append(0, nearest_labels(batch, labels)[order[:-1]])
             successors = (order[states == state] for state in range(self.states))
-            books = [excerpt.lbg(taken(batch, rows if len(rows) else order), self.k) for rows in successors]
+            books = [excerpt.lbg(batch.take(rows if len(rows) else order), self.k) for rows in successors]
             codebook = np.concatenate(books)
             return {"codebook": codebook, "labels": labels, "following": next_states(codebook, labels)}
 

@@ -43,12 +43,6 @@ def check_diagonal(batch: Batch) -> None:
         raise InputError("a weight function that gives full matrices needs the memoryless scheme")
 
 
-def taken(batch: Batch, picks: NDArray | slice) -> Batch:
-    """Some rows of a batch."""
-    pick = (lambda a: a[picks]) if isinstance(picks, slice) else (lambda a: a.take(picks, axis=0))
-    return Batch(*(None if array is None else pick(array) for array in batch[:4]))  # type: ignore[arg-type]
-
-
 def cells_of(batch: Batch, labels: NDArray, codebook: NDArray) -> Cells:
     """The statistics of rows that have these labels, whether or not their codewords are the nearest."""
     (k, d), by_pixel, rows = codebook.shape, batch.pixel_weights is not None, compact(batch.rows)
@@ -71,7 +65,7 @@ def _runs(partition: Partition, chance: float, seed: int) -> list[Batch]:
     order = np.concatenate(list(scans(batch.grids)))
     luck = np.random.default_rng([seed, partition.start]).random(-(-len(order) // _RUN))
     picks = order[(luck < chance).repeat(_RUN)[: len(order)]]
-    return [taken(batch, picks)._replace(grids=((1, len(picks)),))] if len(picks) else []
+    return [batch.take(picks)._replace(grids=((1, len(picks)),))] if len(picks) else []
 
 
 def scans(grids: tuple[tuple[int, int], ...]) -> Iterator[NDArray]:
@@ -109,7 +103,7 @@ class Passes:
             if not len((batch := draw(training, odds, options.seed, 0)).rows):
                 raise InputError("every vector has zero weight")
             step = max(-(-len(batch.rows) // _PARTS), 1 << 14)
-            parts = [taken(batch, slice(at, at + step)) for at in range(0, len(batch.rows), step)]
+            parts = [batch.take(slice(at, at + step)) for at in range(0, len(batch.rows), step)]
         check_diagonal(parts[0])
         with closing(Threads(training.dataset.cluster.local_threads)) as threads:
             yield Passes(training, options, self.run, parts, threads)
@@ -124,7 +118,7 @@ class Passes:
         """A memoryless codebook for vectors that were derived from an excerpt."""
         assert self.threads is not None
         stride = max(len(batch.rows) // (EFFORTS[self.options.effort].sample * max(k, 256)), 1)
-        sample = Sample(taken(batch, slice(None, None, stride)), self.threads, np.asarray)
+        sample = Sample(batch.take(slice(None, None, stride)), self.threads, np.asarray)
         self.run.report(Progress("start", 0))
         return design_locally(sample, k, self.options, Run())
 

@@ -17,7 +17,7 @@ from dvq.kernels.simd import LANES
 from dvq.kernels.tile import write_words
 from dvq.measures import Batch
 from dvq.schemes.contexts import snake
-from dvq.schemes.passes import cells_of, check_diagonal, scans, taken
+from dvq.schemes.passes import cells_of, check_diagonal, scans
 from dvq.schemes.shading import Shading
 
 # A window of the scan holds about this many numbers, in its blocks or in its states' costs.
@@ -85,13 +85,13 @@ class Scan:
             state, mean = 0, float(book.limits.mean())
             for start in range(0, len(order), length):
                 picks = order[start : start + length]
-                part = taken(batch, order[start : start + length + OVERLAP * self.viterbi])
+                part = batch.take(order[start : start + length + OVERLAP * self.viterbi])
                 classes = np.zeros(0, np.int32) if self.classify is None else self.classify(part.rows)
                 rows = part.rows.astype(np.float32, copy=False)
                 blocks = Blocks(rows, _scaled(part.weights), _scaled(part.pixel_weights, d), classes)
                 labels, ahead = np.empty(len(picks), np.int32), self._ahead(blocks)
                 state, mean = walk(blocks, book, ahead, state, mean, costs, labels)
-                yield _Window(picks, taken(part._replace(rows=rows), slice(len(picks))), labels, ahead)
+                yield _Window(picks, part._replace(rows=rows).take(slice(len(picks))), labels, ahead)
 
     @cached_property
     def _book(self) -> Book:
