@@ -27,7 +27,7 @@ def _spin(count: int, x: float, y: float) -> float:
 
 def share_of_peak() -> str:
     rows = workloads.vectors("D")[:50_000]
-    vectors, codebook, count = Vectors(rows, prune=False), rows[:1024] / 2, 70_000_000
+    vectors, codebook, count = Vectors(rows, prune=False, screen=False), rows[:1024] / 2, 70_000_000
     # In turns, so that both meet the same clock speed.
     works = (lambda: _spin(count, 0.5, 0.25), lambda: vectors.labels(codebook))
     spin, search = np.min([[best_of(work, 1)[0] for work in works] for _ in range(30)], axis=0)

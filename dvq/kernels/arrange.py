@@ -1,11 +1,13 @@
 """Preparation for pruning: find the axes along which vectors spread, and put like vectors in one tile."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.prune import sketch
-from dvq.kernels.simd import LANES, fma, load8, maximum, minimum, splat8, store
+from dvq.kernels.simd import LANES, fma, largest, load, maximum, minimum, smallest, splat, store, total
 from dvq.kernels.tile import fill
 
 _FAST = {"reassoc", "contract"}
@@ -54,52 +56,79 @@ def write_keys(
     rows: NDArray, gain: NDArray, shift: NDArray, axes: NDArray, counting: NDArray, tile: NDArray,
     sketches: NDArray, keys: NDArray,
 ) -> None:  # fmt: skip
-    """Write keys (>= n, m): each row's first m - 1 coordinates, and the length that the box's axes leave."""
-    n, m = len(rows), keys.shape[1]
-    for start in range(0, n, LANES):
+    """Write keys (m, n + LANES): each row's first m - 1 coordinates, and its length off a box's axes."""
+    m, stride = keys.shape
+    for start in range(0, len(rows), LANES):
         fill(rows, start, gain, shift, tile)
         sketch(tile, axes, counting, sketches)
-        for lane in range(min(LANES, n - start)):
-            row = np.uint64(start + lane)
-            for i in range(m - 1):
-                keys[row, i] = sketches[i, lane]
-            keys[row, m - 1] = sketches[len(axes) + 1, lane] * _REST_WEIGHT
+        for i in range(m - 1):
+            store(keys, i * stride + start, load(sketches, i * LANES))
+        store(keys, (m - 1) * stride + start, load(sketches, (len(axes) + 1) * LANES) * splat(_REST_WEIGHT))
 
 
 @helper
-def _widest(keys: NDArray, order: NDArray, low: int, high: int, room: NDArray) -> tuple[int, float]:
-    """The key that varies most among some of `order[low:high]`, and its deviation over the next key's.
+def _widest(keys: NDArray, members: NDArray, some: NDArray) -> tuple[int, Any, Any, Any]:
+    """The key that varies most among a few `members`: its number, its deviation over the next's, its ends.
 
-    room (3, 8) float32 is left with each key's spread, least and greatest value.
+    There are more than LANES members. some (3 LANES,) float32 is scratch.
     """
-    m, step = keys.shape[1], max(3, (high - low) >> 6)
-    origin = bottom = top = load8(keys, np.int64(order[np.uint64(low)]) * m)
-    count, first, second = 0, splat8(0), splat8(0)
-    for at in range(low, high, step):
-        key = load8(keys, np.int64(order[np.uint64(at)]) * m)
-        bottom, top, gap = minimum(bottom, key), maximum(top, key), key - origin
-        count, first, second = count + 1, first + gap, fma(gap, gap, second)
-    store(room, 0, second - first * first / splat8(count))
-    store(room, 8, bottom)
-    store(room, 16, top)
-    choice, most, next_most = 0, np.float32(0), np.float32(1)
-    for i in range(m):
-        next_most = max(next_most, min(most, room[0, i]))
-        choice = i if room[0, i] > most else choice
-        most = max(most, room[0, i])
-    return choice, np.sqrt(most / next_most)
+    rows = min(max(len(members) // (2 * LANES), 1), len(some) // LANES)
+    step = np.uint64(len(members) // (rows * LANES))
+    choice, most, next_most, ends = 0, np.float32(0), np.float32(1), (np.float32(0), np.float32(0))
+    for i in range(len(keys)):
+        for at in range(np.uint64(rows * LANES)):
+            some[at] = keys[i, members[at * step]]
+        origin = bottom = top = splat(some[0])
+        first = second = splat(0)
+        for row in range(rows):
+            key = load(some, row * LANES)
+            bottom, top, gap = minimum(bottom, key), maximum(top, key), key - origin
+            first, second = first + gap, fma(gap, gap, second)
+        spread = total(second) - total(first) ** 2 / np.float32(rows * LANES)
+        next_most = max(next_most, min(most, spread))
+        if spread > most:
+            choice, most, ends = i, spread, (smallest(bottom), largest(top))
+    return choice, np.sqrt(most / next_most), ends[0], ends[1]
+
+
+@helper
+def _sort(
+    key: NDArray,
+    bottom: float,
+    top: float,
+    members: NDArray,
+    spare: NDArray,
+    buckets: NDArray,
+    starts: NDArray,
+) -> None:
+    """Sort `members` by their quantized `key`, which is near enough. The last three arguments are scratch."""
+    count, size = np.uint64(len(members)), min(_BUCKETS, len(members) // 3)
+    factor, zero, last = np.float32(size / (top - bottom + 1e-6)), np.float32(0), np.float32(size - 1)
+    for bucket in range(size):
+        starts[bucket] = 0
+    for at in range(count):
+        row = members[at]
+        quantized = np.uint8(min(max((key[row] - bottom) * factor, zero), last))
+        spare[at], buckets[at] = row, quantized
+        starts[quantized] += 1
+    before = 0
+    for bucket in range(size):
+        starts[bucket], before = before, before + starts[bucket]
+    for at in range(count):
+        quantized = buckets[at]
+        place = starts[quantized]
+        members[place], starts[quantized] = spare[at], place + 1
 
 
 @kernel
 def group(keys: NDArray, order: NDArray, fan: int) -> None:
-    """Permute `order` (n,) uint32 as the leaves of a k-d tree over `keys`, with one tile in each leaf.
+    """Permute `order` (n,) uint32 as the leaves of a k-d tree over keys (m, >= n), with a tile in each leaf.
 
-    keys (n + 1, m), m from 4 to 8: the last row is room to read past the end. A node has `fan` children, or
-    more where one key far outweighs the others.
+    A node has `fan` children, or more where one key far outweighs the others.
     """
-    room = np.empty((3, 8), np.float32)
+    some, starts = np.empty(3 * LANES, np.float32), np.empty(_BUCKETS, np.uint32)
     spare, buckets = np.empty_like(order), np.empty(len(order), np.uint8)
-    starts, stack = np.empty(_BUCKETS + 1, np.uint32), np.empty((24 * fan * _MOST_LEAD, 2), np.int64)
+    stack = np.empty((32 * fan * _MOST_LEAD, 2), np.int64)
     stack[0, 0], stack[0, 1], depth = 0, len(order), 1
     while depth:
         depth -= 1
@@ -107,25 +136,19 @@ def group(keys: NDArray, order: NDArray, fan: int) -> None:
         tiles = (high - low + LANES - 1) // LANES
         if tiles < 2:
             continue
-        # A counting sort on the quantized key is near enough, and allows many cuts at once.
-        axis, lead = _widest(keys, order, low, high, room)
-        axis, bottom, top = np.uint64(axis), room[1, axis], room[2, axis]
-        size = min(_BUCKETS, (high - low) // 2)
-        factor, zero, last = np.float32(size / (top - bottom + 1e-6)), np.float32(0), np.float32(size - 1)
-        for bucket in range(size + 1):
-            starts[bucket] = 0
-        for at in range(np.uint64(low), np.uint64(high)):
-            buckets[at] = np.uint8(min(max((keys[order[at], axis] - bottom) * factor, zero), last))
-            starts[np.uint64(buckets[at] + 1)] += 1
-            spare[at] = order[at]
-        starts[0] = low
-        for bucket in range(size):
-            starts[bucket + 1] += starts[bucket]
-        for at in range(np.uint64(low), np.uint64(high)):
-            order[starts[buckets[at]]] = spare[at]
-            starts[buckets[at]] += 1
-        parts = min(tiles, int(fan * min(max(1.0, 0.8 * lead), _MOST_LEAD)))
+        members = order[low:high]
+        axis, lead, bottom, top = _widest(keys, members, some)
+        _sort(keys[axis], bottom, top, members, spare, buckets, starts)
+        parts = int(fan * min(max(1.0, 0.8 * lead), _MOST_LEAD))
+        parts = tiles if tiles < 2 * parts else parts
         for part in range(parts):
             stack[depth, 0] = low + tiles * part // parts * LANES
             stack[depth, 1] = min(high, low + tiles * (part + 1) // parts * LANES)
             depth += 1
+
+
+@kernel(_nrt=False)
+def put_back(values: NDArray, order: NDArray, out: NDArray) -> None:
+    """out[order] = values, for arrays (n,). NumPy would first widen `order`, and takes thrice as long."""
+    for at in range(len(order)):
+        out[order[at]] = values[at]

@@ -62,11 +62,11 @@ def unproven(
 
 @helper
 def renew(
-    bounds: Bounds, tile: int, norm: Any, error: Any, scores: NDArray, ids: NDArray, count: int
+    bounds: Bounds, tile: int, norm: Any, error: Any, scores: NDArray, ids: NDArray, first: int, last: int
 ) -> None:
-    """Set the slack of the codewords `ids[:count]` from their scores, whose relative error is `error`."""
+    """Set the slack of the codewords `ids[first:last]` from scores that are too high by at most `error`."""
     slack, radii = bounds.slack[tile], load(bounds.radii, tile * LANES)
     shrink = splat(1) - splat(2) * error
     twice, least = shrink + shrink, norm * (shrink - splat(8) * error) - splat(1e-20)
-    for j in range(count):
+    for j in range(first, last):
         slack[ids[j]] = smallest(sqrt(maximum(fma(load(scores, j * LANES), twice, least), splat(0))) - radii)

@@ -20,6 +20,7 @@ from dvq.kernels.simd import (
     load,
     lowest_bit,
     maximum,
+    minimum,
     smallest,
     splat,
     sqrt,
@@ -37,6 +38,7 @@ class Index(NamedTuple):
     sketches: NDArray  # (k, a + 1) float32, as words
     corners: NDArray  # (4, k + LANES) float32: short sketches, sorted by their first number
     order: NDArray  # (k,) uint32: the codeword in each column of `corners`
+    posts: NDArray  # (LANES,) float32: every ceil(k / LANES)-th first number, then infinities
 
 
 @helper
@@ -47,9 +49,20 @@ def rounding(d: int) -> np.float32:
 
 @helper
 def reach(norm: Any, distance: Any) -> Any:
-    """The largest squared norm of a codeword within `distance` of a point, both given as squares."""
-    radius = sqrt(norm) + sqrt(maximum(distance, splat(0)))
-    return fma(radius, radius, splat(1e-25))  # The floor covers underflow.
+    """A bound on the squared norm of a codeword within `distance` of a point, both given as squares."""
+    # (a + b)² <= 1.25 a² + 5 b² needs no root. The floor covers underflow.
+    return fma(maximum(distance, splat(0)), splat(5), fma(norm, splat(1.25), splat(1e-25)))
+
+
+@helper
+def keep_below(
+    limit: Any, scores: NDArray, offset: int, ids: NDArray, first: int, last: int, count: int
+) -> int:
+    """Append to `ids[:count]` each ids[j], first <= j < last, with any scores[offset + j] <= `limit`."""
+    for j in range(first, last):
+        ids[np.uint64(count)] = ids[np.uint64(j)]
+        count += bits_le(load(scores, (offset + j) * LANES), limit) != 0
+    return count
 
 
 @kernel(_nrt=False)
@@ -71,21 +84,16 @@ def sketch(tile: NDArray, axes: NDArray, counting: NDArray, out: NDArray) -> Non
 
 
 @helper
-def _first_above(values: NDArray, count: int, bound: float) -> int:
-    """How many of the sorted `values[:count]` are at most `bound`, found without a branch."""
-    low = 0
-    while count > 1:
-        half = count >> 1
-        low += half * (values[np.uint64(low + half - 1)] <= bound)
-        count -= half
-    return low + (values[np.uint64(low)] <= bound)
+def _posts_up_to(posts: NDArray, bound: float) -> int:
+    return lowest_bit(~bits_le(load(posts, 0), splat(bound)))
 
 
 @helper
-def _gap(corners: NDArray, at: int, low: float, high: float) -> Any:
-    words = load(corners, at)
-    gap = maximum(maximum(splat(low) - words, words - splat(high)), splat(0))
-    return gap * gap
+def _add_gap(corners: NDArray, axis: int, at: int, box: NDArray, squares: Any) -> Any:
+    """`squares`, plus those of how far LANES codewords lie outside the box along one axis."""
+    words = load(corners, axis * corners.shape[1] + at)
+    gap = words - minimum(maximum(words, splat(box[axis])), splat(box[4 + axis]))
+    return fma(gap, gap, squares)
 
 
 @kernel(_nrt=False)
@@ -110,13 +118,12 @@ def shortlist(
     corners, k = index.corners, len(index.order)
     limit = fma(reach(norm, limit), splat(rounding(d) * np.float32(2 * np.sqrt(a) + 8)), limit)
     widest = largest(limit)
-    radius, stride, end = np.sqrt(widest), corners.shape[1], count
-    stop = _first_above(corners[0], k, box[4] + radius)
-    for at in range(_first_above(corners[0], k, box[0] - radius), stop, LANES):
-        bound = _gap(corners, at, box[0], box[4]) + _gap(corners, stride + at, box[1], box[5])
-        bound += _gap(corners, 2 * stride + at, box[2], box[6]) + _gap(
-            corners, 3 * stride + at, box[3], box[7]
-        )
+    radius, end = np.sqrt(widest), count
+    step = np.int64(np.uint64(k + LANES - 1) // np.uint64(LANES))
+    stop = min(_posts_up_to(index.posts, box[4] + radius) * step, k)
+    for at in range(max(_posts_up_to(index.posts, box[0] - radius) - 1, 0) * step, stop, LANES):
+        bound = _add_gap(corners, 1, at, box, _add_gap(corners, 0, at, box, splat(0)))
+        bound = _add_gap(corners, 3, at, box, _add_gap(corners, 2, at, box, bound))
         near = bits_le(bound, splat(widest)) & ((1 << min(stop - at, LANES)) - 1)
         while near:
             word = index.order[np.uint64(at + lowest_bit(near))]
@@ -131,9 +138,7 @@ def shortlist(
     for first in range(count, end, _BATCH):
         last = min(first + _BATCH, end)
         score(points, index.sketches, ids[first - count :], count, count + last - first, scores, unused)
-        for j in range(first, last):
-            ids[np.uint64(kept)] = ids[np.uint64(j)]
-            kept += bits_le(load(scores, (count + j - first) * LANES), limit) != 0
+        kept = keep_below(limit, scores, count - first, ids, first, last, kept)
     return kept
 
 

@@ -12,10 +12,17 @@ from numpy.typing import NDArray
 
 from dvq.kernels.drift import Bounds, renew, unproven
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.prune import Index, reach, rounding, shortlist, sketch, write_box
+from dvq.kernels.ledger import Ledger, note_farthest, repost
+from dvq.kernels.prune import Index, keep_below, reach, rounding, shortlist, sketch, write_box
+from dvq.kernels.screen import screen
 from dvq.kernels.simd import LANES, bits_le, fma, load, lowest_bit, maximum, minimum, splat, store, where_le
 from dvq.kernels.tally import Sums, distance, tally
 from dvq.kernels.tile import SPARE, aligned, fill, products, score
+from dvq.kernels.words import Words
+
+_LONG_LIST = 32  # From here, screening a list may save more than it costs.
+_PAUSE = 16  # So many long lists go unscreened after one that screening hardly shortened.
+_ALL_LANES = (1 << LANES) - 1
 
 
 class Points(NamedTuple):
@@ -35,17 +42,21 @@ class Kept(NamedTuple):
     boxes: NDArray  # (tiles, 8) float32: round the short sketches; inside out until the first search
     sketches: NDArray  # (tiles, a + SPARE, LANES) float32; if they are short, only room for one
     bounds: Bounds
+    ledger: Ledger
 
 
 class _Scratch(NamedTuple):
     tile: NDArray  # (d, LANES)
     weighted: NDArray  # (2 d, LANES): w * x, then w; or `tile` again
+    paired: NDArray  # (ceil(d / 2), LANES)
     scores: NDArray  # (k + SPARE, LANES)
     ids: NDArray  # (k + SPARE,): the codewords on the tile's list
     counting: NDArray  # 0, 1, 2, ...
+    pause: NDArray  # (1,): how many more long lists go unscreened
     seen: NDArray  # (k,): the last tile that took each codeword as a hint
     best: NDArray  # (LANES,)
     limits: NDArray  # (LANES,)
+    ceilings: NDArray  # (LANES,): no less than the distance to the nearest codeword
     labels: NDArray  # (LANES,)
 
 
@@ -57,34 +68,67 @@ def _weigh(s: _Scratch, d: int) -> tuple[Any, Any]:
         weight = load(s.weighted, (d + i) * LANES)
         store(s.weighted, i * LANES, weight * load(s.tile, i * LANES))
         least = minimum(least, weight)
-    return products(s.weighted, s.tile, d), maximum(least, splat(1e-30))
+    return products(s.weighted, s.tile, d), least
 
 
 @helper
-def _search_tile(words: NDArray, index: Index, kept: Kept, s: _Scratch, tile: int) -> int:
-    """Score the tile against each codeword that may be nearest, and return how many those are.
+def _limit(s: _Scratch, norm: Any, error: Any) -> Any:
+    """The highest score that the nearest codeword can have, given the best so far."""
+    best = load(s.best, 0)
+    return fma(reach(norm, fma(best, splat(2), norm)), error, best)
+
+
+@helper
+def _list_hints(s: _Scratch, tile: int) -> int:
+    """Start the list with the distinct `s.labels`, and return how many those are."""
+    hints, left = load(s.labels, 0), _ALL_LANES
+    count: Any = np.int64(0)  # A plain 0 would be a type of its own, and compile `score` twice.
+    while left:
+        hint = s.labels[np.uint64(lowest_bit(left))]
+        left &= ~bits_le((hints - splat(hint)) * (hints - splat(hint)), splat(0))
+        s.ids[np.uint64(count)], s.seen[np.uint32(hint)] = np.uint32(hint), tile
+        count += 1
+    return count
+
+
+@helper
+def _screened(
+    words: Words, bounds: Bounds, s: _Scratch, tile: int, norm: Any, error: Any, first: int, count: int
+) -> int:  # fmt: skip
+    """Shorten the list from `first` on, unless that has lately failed, and return its new count."""
+    s.pause[0] -= 1
+    if s.pause[0] >= 0:
+        return count
+    store(s.limits, 0, norm)
+    store(s.ceilings, 0, load(s.best, 0))
+    screen(s.tile, s.limits, s.paired, words.pairs, s.ids, first, count, s.scores, s.best)
+    if len(bounds.slack):
+        renew(bounds, tile, norm, error, s.scores, s.ids, first, count)
+    left = keep_below(_limit(s, norm, error), s.scores, 0, s.ids, first, count, first)
+    store(s.best, 0, load(s.ceilings, 0))
+    s.pause[0] = _PAUSE * (3 * (left - first) > count - first)
+    return left
+
+
+@helper
+def _search_tile(words: Words, index: Index, kept: Kept, s: _Scratch, tile: int) -> tuple[int, int]:
+    """Score the tile against each codeword that may be nearest.
 
     `s.labels` comes in as hints. It leaves as the nearest codeword, or as at least k where several
-    score no higher than `s.limits`.
+    score no higher than `s.limits`. Returns the length of the list, after screening and before.
     """
-    d, a, count, bounded = len(s.tile), len(index.axes), len(words), len(kept.bounds.slack) > 0
-    if len(s.weighted) > d:
-        norm, least = _weigh(s, d)
-    else:
-        norm, least = products(s.tile, s.tile, d), splat(1)
+    d, a, k, bounded = len(s.tile), len(index.axes), len(words.exact), len(kept.bounds.slack) > 0
+    by_pixel = len(s.weighted) > d
+    norm, least = _weigh(s, d) if by_pixel else (products(s.tile, s.tile, d), splat(1))
     error = splat(4 * rounding(len(s.weighted)))
     store(s.best, 0, splat(np.inf))
-    first: Any = np.int64(0)  # A plain 0 would be a type of its own, and compile `score` twice.
     if a or bounded:
-        hints, left = load(s.labels, 0), (1 << LANES) - 1
-        while left:
-            hint = s.labels[np.uint64(lowest_bit(left))]
-            left &= ~bits_le((hints - splat(hint)) * (hints - splat(hint)), splat(0))
-            s.ids[np.uint64(first)], s.seen[np.uint32(hint)] = np.uint32(hint), tile
-            first += 1
-        score(s.weighted, words, s.ids, np.int64(0), first, s.scores, s.best)
+        first = _list_hints(s, tile)
+        score(s.weighted, words.floats, s.ids, np.int64(0), first, s.scores, s.best)
         near = maximum(fma(load(s.best, 0), splat(2), norm), splat(0))
-        near = minimum(fma(reach(norm, near), error, near) / least, splat(1e35))
+        near = fma(reach(norm, near), error, near)
+        if by_pixel:  # Along a component of no weight, a codeword can lie at any distance.
+            near = where_le(least, splat(1e-30), splat(1e35), minimum(near / least, splat(1e35)))
         if bounded:
             count = unproven(kept.bounds, tile, near, s.seen, s.ids, first)
         else:
@@ -92,20 +136,26 @@ def _search_tile(words: NDArray, index: Index, kept: Kept, s: _Scratch, tile: in
             if box[0] > box[4]:
                 sketch(s.tile, index.axes, s.counting, points)
                 write_box(points, a, box)
-            plain = products(s.tile, s.tile, d) if len(s.weighted) > d else norm
+            plain = products(s.tile, s.tile, d) if by_pixel else norm
             count = shortlist(index, points, box, plain, near, s.seen, tile, s.ids, first, s.scores, s.limits)
-    score(s.weighted, words, s.ids, first, count, s.scores, s.best)
+    else:
+        first, count = np.int64(0), k
+        for j in range(k):
+            s.ids[j] = j
+    listed = count
+    if len(words.pairs) and count - first >= _LONG_LIST:
+        count = _screened(words, kept.bounds, s, tile, norm, error, first, count)
+    score(s.weighted, words.floats, s.ids, first, count, s.scores, s.best)
     if bounded:
-        renew(kept.bounds, tile, norm, error, s.scores, s.ids, count)
+        renew(kept.bounds, tile, norm, error, s.scores, s.ids, 0, count)
 
-    best = load(s.best, 0)
-    limit = fma(reach(norm, fma(best, splat(2), norm)), error, best)
-    k, zero, found = np.float32(len(words)), splat(0), splat(-len(words))
+    limit, zero, found = _limit(s, norm, error), splat(0), splat(-k)
     for j in range(count):
-        found += where_le(load(s.scores, j * LANES), limit, splat(np.float32(s.ids[j]) + k), zero)
+        found += where_le(load(s.scores, j * LANES), limit, splat(np.float32(s.ids[j]) + np.float32(k)), zero)
     store(s.limits, 0, limit)
+    store(s.ceilings, 0, fma(limit, splat(2), norm))
     store(s.labels, 0, found)
-    return count
+    return count, listed
 
 
 @helper
@@ -124,44 +174,51 @@ def _settle(points: Points, row: int, codebook: NDArray, s: _Scratch, lane: int,
 def scratch(d: int, by_pixel: bool, k: int, axes: int) -> _Scratch:
     """Working memory for one call of `search`."""
     wide = d * (1 + 2 * by_pixel)
-    block = aligned((wide + k + SPARE + 3, LANES), np.float32)
-    ids = np.minimum(np.arange(k + SPARE, dtype=np.uint32), k - 1)
+    scores = wide + (d + 1) // 2
+    block = aligned((scores + k + SPARE + 4, LANES), np.float32)
     return _Scratch(
-        *(block[:d], block[d * by_pixel : wide], block[wide:-3], ids, np.arange(axes, dtype=np.uint32)),
-        *(np.full(k, -1), block[-3], block[-2], block[-1]),
+        *(block[:d], block[d * by_pixel : wide], block[wide:scores], block[scores:-4]),
+        *(np.zeros(k + SPARE, np.uint32), np.arange(axes, dtype=np.uint32), np.zeros(1, np.int64)),
+        *(np.full(k, -1), *block[-4:]),
     )
 
 
 @kernel(_nrt=False)
 def search(
-    points: Points, codebook: NDArray, words: NDArray, index: Index, kept: Kept, s: _Scratch,
-    no_shift: NDArray, labels: NDArray, distances: NDArray, sums: Sums,
+    points: Points, words: Words, index: Index, kept: Kept, s: _Scratch, no_shift: NDArray, labels: NDArray,
+    distances: NDArray, sums: Sums,
 ) -> int:  # fmt: skip
     """Write each row's nearest codeword to `labels`, add to `sums`, and return how many scores that took.
 
-    codebook (k, d) float64; words: the same, as `score` takes it; no_shift (d,) float32 zeros.
+    With a ledger, `sums` get only the farthest rows. no_shift (d,) float32 zeros.
     labels: float32, n rounded up to whole tiles; they come in as hints, which only affect speed.
     distances (n,) float64 are written unless they have no rows, and leave out the weight a vector.
     """
-    (n, d), last, work = points.rows.shape, splat(len(codebook) - 1), 0
+    (n, d), codebook, ledger, work = points.rows.shape, words.exact, kept.ledger, 0
+    last = splat(len(codebook) - 1)
     for start in range(0, n, LANES):
         stop = min(start + LANES, n)
         fill(points.rows, start, points.gain, points.shift, s.tile)
         if len(points.pixel_weights):
             fill(points.pixel_weights, start, points.pixel_gain, no_shift, s.weighted[d:])
         # A row without a hint takes the label of its lane in the tile before, which lies nearby.
-        hints = load(labels, start)
-        store(s.labels, 0, where_le(hints, last, hints, load(s.labels, 0)))
-        count = _search_tile(words, index, kept, s, start // LANES)
-        work += count * (stop - start)
+        hints, before = load(labels, start), minimum(load(labels, max(start - LANES, 0)), last)
+        store(s.labels, 0, where_le(hints, last, hints, before))
+        count, listed = _search_tile(words, index, kept, s, start // LANES)
+        work += listed * (stop - start)
         found = load(s.labels, 0)
-        unsure = ~(bits_le(splat(0), found) & bits_le(found, last)) & ((1 << LANES) - 1)
+        unsure = ~(bits_le(splat(0), found) & bits_le(found, last)) & _ALL_LANES
         while unsure:
             lane = lowest_bit(unsure)
             unsure &= unsure - 1
             s.labels[lane] = _settle(points, min(start + lane, n - 1), codebook, s, lane, count)
-        store(labels, start, load(s.labels, 0))
-        if len(sums.totals):
+        found = load(s.labels, 0)
+        if len(ledger.totals):
+            same = 0 if ledger.is_new else bits_le((found - hints) * (found - hints), splat(0))
+            repost(ledger, points.rows, start, ~same & ((1 << stop - start) - 1), labels, s.labels)
+            note_farthest(ledger, points, start, stop, s.labels, s.ceilings, codebook, sums)
+        store(labels, start, found)
+        if len(sums.totals) and not len(ledger.totals):
             tally(points.rows, points.weights, points.pixel_weights, start, stop, labels, codebook, sums)
         if len(distances):
             for row in range(start, stop):

@@ -20,9 +20,9 @@ from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
 # NEON splits each eight lanes over two of its 32 registers, and so holds the same tile as AVX2.
-WIDTH = 16 if "+avx512f" in _FEATURES.split(",") else 8
+WIDTH = 16 if "+avx512f" in FEATURES else 8
 LANES = 3 * WIDTH
 
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
@@ -61,7 +61,7 @@ _EIGHT = Vector(types.float32, 8, 1)
 _EIGHT_DOUBLES = Vector(types.float64, 8, 1)
 
 
-def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+def shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
 
 
@@ -99,7 +99,7 @@ def _splatter(kind: Vector) -> Any:
     def splat(_: Any, number: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             first = builder.insert_element(ir.Constant(kind.register, None), args[0], _I32(0))
-            return kind.join(builder, [_shuffle(builder, first, first, [0] * kind.width)] * kind.count)
+            return kind.join(builder, [shuffle(builder, first, first, [0] * kind.width)] * kind.count)
 
         return kind(kind.dtype), emit
 
@@ -125,7 +125,7 @@ def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     return (types.void(array, types.intp, value), emit) if fits else None
 
 
-def _lanewise(operation: Callable[..., Any], *kinds: Any) -> Any:
+def lanewise(operation: Callable[..., Any], *kinds: Any) -> Any:
     """The typing and code of `operation(builder, kind, *registers)`, applied register by register."""
     kind = kinds[0]
 
@@ -138,7 +138,7 @@ def _lanewise(operation: Callable[..., Any], *kinds: Any) -> Any:
 
 def _binary(operation: Callable[..., Any]) -> Any:
     def binary(_: Any, a: Any, b: Any) -> Any:
-        return _lanewise(operation, a, b)
+        return lanewise(operation, a, b)
 
     return intrinsic(binary)
 
@@ -167,12 +167,12 @@ minimum, maximum = _binary(_choose("<")), _binary(_choose(">"))
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c, in one instruction where the processor has it."""
-    return _lanewise(lambda builder, kind, *registers: kind.call(builder, "fmuladd", *registers), a, b, c)
+    return lanewise(lambda builder, kind, *registers: kind.call(builder, "fmuladd", *registers), a, b, c)
 
 
 @intrinsic
 def sqrt(_: Any, a: Any) -> Any:
-    return _lanewise(lambda builder, kind, register: kind.call(builder, "sqrt", register), a)
+    return lanewise(lambda builder, kind, register: kind.call(builder, "sqrt", register), a)
 
 
 @intrinsic
@@ -182,7 +182,7 @@ def where_le(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
     def choose(builder: Any, kind: Vector, a: Any, b: Any, yes: Any, no: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<=", a, b), yes, no)
 
-    return _lanewise(choose, a, b, yes, no)
+    return lanewise(choose, a, b, yes, no)
 
 
 @intrinsic
@@ -212,7 +212,7 @@ def _folder(operation: Callable[..., Any]) -> Any:
             for register in others:
                 result = operation(builder, value, result, register)
             while (half := result.type.count // 2) > 0:
-                low, high = (_shuffle(builder, result, result, list(range(i, i + half))) for i in (0, half))
+                low, high = (shuffle(builder, result, result, list(range(i, i + half))) for i in (0, half))
                 result = operation(builder, value, low, high)
             return builder.extract_element(result, _I32(0))
 
@@ -251,7 +251,7 @@ def transpose8(_: Any, rows: Any) -> Any:
         r = [builder.extract_value(args[0], [i, 0]) for i in range(8)]
         for gap, low, high in steps:
             for i in (i for i in range(8) if not i & gap):
-                r[i], r[i + gap] = (_shuffle(builder, r[i], r[i + gap], lanes) for lanes in (low, high))
+                r[i], r[i + gap] = (shuffle(builder, r[i], r[i + gap], lanes) for lanes in (low, high))
         columns = [_EIGHT.join(builder, [r[i]]) for i in (0, 2, 1, 3, 4, 6, 5, 7)]
         return context.make_tuple(builder, rows, columns)
 

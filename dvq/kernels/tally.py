@@ -46,12 +46,6 @@ def tally(
     Sums are of vector - codeword, which stay small and exact however far from zero the data lies.
     """
     d, first, last = codebook.shape[1], uint64(start), uint64(stop)
-    if d == 16 and len(pixel_weights) == 0 and len(weights) == 0:
-        # The default block: with constants for its width and its weight, the loop is a quarter faster.
-        for row in range(first, last):
-            word = np.uint32(labels[row])
-            _note(sums.totals, word, row, 1.0, _tally_eights(rows, row, 1.0, codebook, word, sums.pull, 16))
-        return
     for row in range(first, last):
         weight, word = weights[row] if len(weights) else 1.0, np.uint32(labels[row])
         if len(pixel_weights) == 0 and d % 8 == 0:

@@ -68,7 +68,7 @@ def fill(rows: NDArray, start: int, gain: NDArray, shift: NDArray, tile: NDArray
             store(tile, at + 7 * LANES, columns[7])
 
 
-@kernel(_nrt=False)
+@helper
 def score(
     tile: NDArray, words: NDArray, ids: NDArray, first: int, last: int, scores: NDArray, best: NDArray
 ) -> None:

@@ -3,19 +3,22 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.kernels.arrange import group, turn_axes, write_keys
+from dvq.kernels.arrange import group, put_back, turn_axes, write_keys
 from dvq.kernels.cells import Cells, empty_sums, summed
 from dvq.kernels.drift import Bounds
 from dvq.kernels.forms import compact, frozen
+from dvq.kernels.ledger import balance, new_ledger
 from dvq.kernels.prune import BOX_AXES, Index, describe
 from dvq.kernels.search import Kept, Points, scratch, search
 from dvq.kernels.simd import LANES
 from dvq.kernels.tally import Sums
-from dvq.kernels.tile import SPARE, aligned, write_words
+from dvq.kernels.tile import SPARE, aligned
+from dvq.kernels.words import words_of
 
 _SAMPLE = 512
 _EXPLAINED = 0.4  # The share of the variance that axes must hold.
 _WIDE = 96  # From here, bounds across iterations cost little beside a score.
+_ROWS_A_CELL = 16  # With fewer, a ledger would be more than half as large as the rows.
 _FEW_WORDS = 16  # Up to here, scoring every codeword is cheaper than pruning.
 
 
@@ -52,6 +55,7 @@ class Vectors:
 
     The distance is weight * sum(pixel_weights * (vector - codeword) ** 2). Rows are kept in an order that
     helps pruning; arguments and results are always in the caller's order. The last labels are kept as hints.
+    `prune` and `screen` only affect speed.
     """
 
     def __init__(
@@ -61,6 +65,7 @@ class Vectors:
         pixel_weights: NDArray | None = None,
         *,
         prune: bool = True,
+        screen: bool = True,
     ) -> None:
         rows = compact(rows)
         n, d = rows.shape
@@ -92,6 +97,7 @@ class Vectors:
         self._sketches = aligned((tiles if a > BOX_AXES + 1 else 1, a + SPARE, LANES), np.float32)
         self._may_bound = prune and not a and d >= _WIDE and not len(pixel_weights)
         self._bounds, self._before = _no_bounds(0, 0), np.zeros((0, d))
+        self._screened, self._ledger = screen, new_ledger(0, d)
         self.work = 0  # How many vector-codeword pairs the last search scored.
 
     def __len__(self) -> int:
@@ -135,20 +141,21 @@ class Vectors:
         return self._outward(self.points.weights) if len(self.points.weights) else np.ones(len(self))
 
     def _inward(self, array: NDArray) -> NDArray:
-        return array if self._order is None else np.take(array, self._order, axis=0)
+        return array if self._order is None else np.take(array, self._order, axis=0, mode="clip")
 
     def _outward(self, array: NDArray) -> NDArray:
-        result = np.empty_like(array)
-        result[slice(None) if self._order is None else self._order] = array
+        if self._order is None:
+            return array.copy()
+        put_back(frozen(array, array.dtype), self._order, result := np.empty_like(array))
         return result
 
     def _arrange(self, rows: NDArray, gain: NDArray, shift: NDArray) -> NDArray:
         s = scratch(rows.shape[1], False, 1, len(self._axis_words))
         sketches = aligned((len(self._axis_words) + SPARE, LANES), np.float32)
-        keys = np.zeros((len(rows) + 1, min(len(self._axis_words), 8)), np.float32)
+        keys = np.empty((min(len(self._axis_words), 8), len(rows) + LANES), np.float32)
         write_keys(rows, gain, shift, self._axis_words, s.counting, s.tile, sketches, keys)
         order = np.arange(len(rows), dtype=np.uint32)
-        group(keys, order, 6 if keys.shape[1] == BOX_AXES + 1 else 3)  # Short vectors repay less care.
+        group(keys, order, 6 if len(keys) == BOX_AXES + 1 else 3)  # Short vectors repay less care.
         return order
 
     def _index(self, centred: NDArray) -> Index:
@@ -158,7 +165,10 @@ class Vectors:
         describe(centred[:k], self._axes, sketches, corners)
         order = np.argsort(corners[0, :k]).astype(np.uint32)
         corners[:, :k] = corners[:, order]
-        return Index(axes, sketches, corners, order)
+        posts = np.full(2 * LANES, np.inf, np.float32)
+        chosen = corners[0, : k : -(-k // LANES) or 1]
+        posts[: len(chosen)] = chosen
+        return Index(axes, sketches, corners, order, posts)
 
     def _drifted(self, centred: NDArray) -> Bounds:
         """The bounds, told how far codewords have moved. They begin with a second search of one size."""
@@ -178,12 +188,17 @@ class Vectors:
         points, (k, d), by_pixel = self.points, codebook.shape, len(self.points.pixel_weights) > 0
         if d != points.rows.shape[1] or not k:
             raise ValueError(f"a codebook of shape {codebook.shape} does not fit rows {points.rows.shape}")
-        exact = aligned((k, d))
-        exact[:], exact.flags.writeable = codebook, False
-        centred, words = np.empty((k, d)), np.zeros((k, d * (1 + by_pixel) + 1), np.float32)
-        write_words(exact, float(points.gain[0]), points.shift.astype(np.float64), centred, words)
-        index, kept = self._index(centred), Kept(self._boxes, self._sketches, self._drifted(centred))
-        sums = empty_sums(cells, d, by_pixel)
+        words = words_of(codebook, float(points.gain[0]), points.shift, by_pixel, self._screened)
+        whole = points.rows.dtype == np.uint8 and not by_pixel and not len(points.weights)
+        counted = cells * (whole and cells * _ROWS_A_CELL <= len(self))
+        # A ledger is true of the hints, so it is put back only after a search that has kept it so.
+        ledger, self._ledger = self._ledger, new_ledger(0, d)
+        ledger = ledger if len(ledger.totals) == counted else new_ledger(counted, d)
+        index, sums = self._index(words.centred), empty_sums(cells, d, by_pixel)
+        kept = Kept(self._boxes, self._sketches, self._drifted(words.centred), ledger)
         s, no_shift = scratch(d, by_pixel, k, len(index.axes)), np.zeros(d, np.float32)
-        self.work = search(points, exact, words, index, kept, s, no_shift, self._hints, distances, sums)
+        self.work = search(points, words, index, kept, s, no_shift, self._hints, distances, sums)
+        if counted:
+            balance(ledger, words.exact, sums)
+            self._ledger = ledger._replace(is_new=False, farthest=np.zeros_like(ledger.farthest))
         return sums

@@ -4,7 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from dvq.kernels.screen import screen, write_pairs
+from dvq.kernels.simd import LANES
+from dvq.kernels.tile import SPARE
 from dvq.kernels.vectors import Vectors
+from dvq.kernels.words import words_of
 from tests.oracles import assert_nearest, blocks_like_a_photograph, distances
 
 KINDS = {
@@ -43,7 +47,9 @@ def test_labels_equal_a_float64_brute_force_search_pruned_or_not(problem):
     labels, found = pruned.nearest(codebook)
     assert_nearest(labels, rows, codebook, pixel_weights)
     assert_allclose(found, distances(rows, codebook, pixel_weights).min(axis=1), rtol=1e-12)
-    assert_array_equal(Vectors(rows, weights, pixel_weights, prune=False).labels(codebook), labels)
+    for screened in False, True:
+        plain = Vectors(rows, weights, pixel_weights, prune=False, screen=screened)
+        assert_array_equal(plain.labels(codebook), labels)
     pruned.labels(np.concatenate([codebook[::-1], codebook]))  # Leaves misleading hints.
     assert_array_equal(pruned.labels(codebook), labels)
 
@@ -53,7 +59,10 @@ def test_labels_equal_a_float64_brute_force_search_pruned_or_not(problem):
 def test_cells_equal_their_sums(problem):
     rows, codebook, weights, pixel_weights = problem
     vectors = Vectors(rows, weights, pixel_weights)
-    cells, labels = vectors.cells(codebook), vectors.last_labels()
+    assert_cells(vectors.cells(codebook), vectors.last_labels(), rows, codebook, weights, pixel_weights)
+
+
+def assert_cells(cells, labels, rows, codebook, weights=None, pixel_weights=None):
     weights = np.ones(len(rows)) if weights is None else weights
     full = weights[:, None] * (1 if pixel_weights is None else pixel_weights)
     members, gaps = np.eye(len(codebook))[labels].T, rows - codebook[labels]
@@ -99,13 +108,13 @@ def test_no_rows_give_empty_cells():
 def test_bounds_kept_across_searches_change_no_label(seed, offset, dtype):
     rng = np.random.default_rng(seed)
     rows = (rng.normal(size=(300, 100)) + offset * (rng.random((300, 1)) < 0.02)).astype(dtype)
-    vectors, codebook = Vectors(rows), rows[:40] / 2.0
+    vectors, codebook = Vectors(rows), rows[:100] / 2.0
     for _ in range(12):
         assert_nearest(vectors.labels(codebook), rows, codebook)
         # Straight towards a vector is the move that uses up the whole of a bound.
-        moved = rng.random((40, 1)) < rng.choice([0.1, 1])
+        moved = rng.random((100, 1)) < rng.choice([0.1, 1])
         codebook = codebook + moved * rng.choice([1e-7, 0.01, 0.1, 1]) * (
-            rng.permutation(rows)[:40] - codebook
+            rng.permutation(rows)[:100] - codebook
         )
 
 
@@ -115,3 +124,55 @@ def test_bounds_skip_most_codewords_that_barely_move():
     for _ in range(8):
         codebook = vectors.cells(codebook).centroids(codebook)
     assert 0 < vectors.work < 0.3 * len(rows) * 400
+
+
+@given(st.integers(0, 1 << 30), st.sampled_from([3, 16, 21, 64]), st.sampled_from([1, 64]))
+def test_sums_of_bytes_kept_across_searches_equal_fresh_ones(seed, width, coarseness):
+    rng, rows = np.random.default_rng(seed), blocks_like_a_photograph(700, width, seed) // coarseness
+    vectors, codebook = Vectors(rows), rows[:30].astype(float)
+    for _ in range(8):
+        cells = vectors.cells(codebook)
+        assert_cells(cells, vectors.last_labels(), rows, codebook)
+        for kept, fresh in zip(cells, Vectors(rows).cells(codebook), strict=True):
+            assert_array_equal(kept, fresh)
+        if rng.random() < 0.3:
+            vectors.labels(codebook[::-1])  # Changes the hints, and adds nothing.
+        codebook = cells.centroids(codebook)[: len(codebook) - (rng.random() < 0.2)]
+        codebook += rng.choice([0, 0, 1e-9, 300, 1e20]) * rng.normal(size=codebook.shape)
+
+
+@given(st.integers(0, 1 << 30), st.sampled_from([32, 33, 384, 4001]), st.sampled_from([1e-15, 1, 1e6]))
+def test_screening_brackets_each_score(seed, width, size):
+    rng = np.random.default_rng(seed)
+    rows, codebook = (rng.normal(size=(count, width)) * size for count in (LANES, 10))
+    rows[0] = codebook[0] = 0
+    rows[1] = codebook[1] = np.eye(width)[0] * size  # The largest component.
+    # Nearly the worst case: every component of a pair is rounded the same way, by almost a half.
+    rows[2] = codebook[2] = (
+        size
+        * np.append(
+            np.full(width - 1, part := np.floor(32000 / width**0.5) - 0.51),
+            np.sqrt(32000**2 - (width - 1) * part**2),
+        )
+        / 32000
+    )
+    tile, words = (
+        rows.T.astype("f4", order="C"),
+        words_of(codebook, 1.0, np.zeros(width), False, False).floats,
+    )
+    write_pairs(words, pairs := np.zeros((10, (width + 1) // 2 + 2), "f4"), pairs.view(np.int16))
+    exact = words[:, :-1].astype(float) @ tile + words[:, -1:]
+    scale = np.outer(*(np.linalg.norm(each, axis=1) + 1e-10 for each in (codebook, rows)))
+    for word in range(10):
+        lower, upper = np.zeros((SPARE, LANES), "f4"), np.full(LANES, np.inf, "f4")
+        ids = np.full(SPARE, word, np.uint32)
+        screen(tile, np.square(tile).sum(axis=0), tile.copy(), pairs, ids, 0, 1, lower, upper)
+        assert (lower[0] <= exact[word] + 1e-7 * abs(exact[word])).all()
+        assert (upper >= exact[word] - 1e-7 * abs(exact[word])).all()
+        assert (upper - lower[0] <= 1e-4 * width**0.5 * scale[word] + 3e-7 * abs(exact[word])).all()
+
+
+def test_a_vector_without_weight_ties_with_every_codeword():
+    rows, weights = blocks_like_a_photograph(2000, 16), np.ones((2000, 16), np.float32)
+    weights[::50] = 0
+    assert not Vectors(rows, None, weights).labels(rows[100:200])[::50].any()
