@@ -12,7 +12,7 @@ from dvq.data.storage import format_attrs, new_group, zarr_store
 from dvq.design.partition import Share
 from dvq.design.training_set import Source, shares_of, vector_starts
 from dvq.engine import Cluster, Run
-from dvq.engine.dataset import lent
+from dvq.engine.lending import lent
 from dvq.engine.run import Progress
 from dvq.kernels.vectors import Vectors
 from dvq.measures import Batch, Distortion

@@ -32,6 +32,7 @@ class Cluster(ABC):
     has_board: bool = False  # Whether there is a scheduler to `ask`.
     local_threads: int = 1  # How many threads the driver may use for work on a sample.
     in_process: bool = True  # Whether the workers share the driver's memory.
+    relays: bool = False  # Whether they do, and yet a task costs a round trip through a scheduler.
     most_per_task: int = 1  # How many partitions one task should take, at most.
 
     @abstractmethod

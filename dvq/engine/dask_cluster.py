@@ -92,7 +92,7 @@ class DaskCluster(Cluster):
         self.client, self.owned = client, owned or ExitStack()
         self.local_threads = local_threads or local_cores()
         self.address: str = client.scheduler.address
-        self.in_process = self.address.startswith("inproc://")
+        self.in_process = self.relays = self.address.startswith("inproc://")
         link = client.dashboard_link
         self.dashboard = redact(f"{link.removesuffix('/status')}/dvq") if link else None
         self._awaited: list[Future] = []

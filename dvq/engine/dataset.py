@@ -4,12 +4,15 @@ import itertools
 import math
 import threading
 import time
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Protocol, Self
-from weakref import WeakValueDictionary
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, Protocol, Self
 
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.cluster import Cluster
+from dvq.engine.lending import lent
+from dvq.engine.relay import SHIFT_SECONDS, Relay
 from dvq.engine.tree import Node, combine, merge, total
 
 FAN_IN = 8
@@ -28,32 +31,6 @@ class Recipe(Protocol):
 
     def load(self, *given: Any) -> Any:
         """The partition. `given` is its input, if the dataset has inputs."""
-
-
-class _Lent:
-    """Recipes for workers in this very process, which pickle as a name, so that no array is copied."""
-
-    _all: ClassVar["WeakValueDictionary[int, _Lent]"] = WeakValueDictionary()
-    _numbers = itertools.count()
-
-    def __init__(self, recipes: Sequence[Recipe]) -> None:
-        self._recipes, self._number = recipes, next(self._numbers)
-        self._all[self._number] = self
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _borrowed, (self._number,)
-
-    def __getitem__(self, at: int) -> Recipe:
-        return self._recipes[at]
-
-
-def _borrowed(number: int) -> _Lent | None:
-    return _Lent._all.get(number)  # None only for a task whose dataset has been closed.
-
-
-def lent(cluster: Cluster, recipes: Sequence[Recipe]) -> Any:
-    """Recipes to index in a task. The caller keeps the result for as long as tasks may use it."""
-    return _Lent(recipes) if cluster.in_process else recipes
 
 
 class _Bundle:
@@ -108,6 +85,8 @@ class Dataset:
         self._groups: list[Any] = []
         self._bundles: list[Any] = []
         self._results: list[Any] = []
+        self._relay: Relay | None = None
+        self._quick: str | None = None  # The name of the last pass, if a relay would pay for another.
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
         self._work = len(recipes) * _PARTITION_SECONDS  # Of one pass on one thread: a guess, until measured.
 
@@ -115,6 +94,7 @@ class Dataset:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._end_relay()
         self._bundles, self._groups, self._results, self._threads = [], [], [], 0
 
     @one_blas_thread()
@@ -124,10 +104,26 @@ class Dataset:
         `function` may keep working state in its partition, but its result must not depend on that state.
         """
         planned, began = self._plan(), time.monotonic()
-        cluster, call = self.cluster, (function, arguments)
+        name, call = name or getattr(function, "__name__", "task"), (function, arguments)
+        quick, self._quick = self._quick, None
+        if name == quick and not planned:
+            self._relay = self._relay or Relay(self.cluster, _Bundle.apply, self._bundles, name)
+            nodes = combine(*self._relay(call))
+        else:
+            self._end_relay()
+            nodes = self._scheduled(call, name)
+        seconds = time.monotonic() - began
+        if self.cluster.relays and len(self._bundles) <= self._threads and seconds < SHIFT_SECONDS:
+            self._quick = name
+        if not planned:  # The first pass also reads the data.
+            self._work = max(self._work, (seconds - len(self._bundles) * TASK_SECONDS) * self._threads)
+        return total(nodes)
+
+    def _scheduled(self, call: Any, name: str) -> list[Node]:
+        """One pass, as a task for each bundle and a tree of tasks that add."""
+        cluster = self.cluster
         if len(self._bundles) > FAN_IN and not cluster.in_process:  # Workers pass the model to each other.
             (call,) = cluster.share(call)
-        name = name or getattr(function, "__name__", None)
         # Results in the driver's own memory are added after every few.
         wave = FAN_IN * self._threads if cluster.in_process else len(self._bundles)
         nodes: list[Node] = []
@@ -140,14 +136,29 @@ class Dataset:
             # Dask holds back a message that closely follows another, so the last pass is released only now.
             self._results = level
             nodes = combine(nodes, *cluster.gather(level))
-        if not planned:  # The first pass also reads the data.
-            scheduling = len(self._bundles) * TASK_SECONDS
-            self._work = max(self._work, (time.monotonic() - began - scheduling) * self._threads)
-        return total(nodes)
+        return nodes
+
+    def _end_relay(self) -> None:
+        if self._relay:
+            self._relay.close()
+        self._relay = None
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(partition, *arguments)` for each partition, in order."""
         return list(self.reduce(_listed, function, *arguments, name=getattr(function, "__name__", None)))
+
+    @contextmanager
+    def meanwhile(self, prepare: Callable[[Any], None]) -> Iterator[None]:
+        """Have the workers `prepare` a small set's partitions, while the caller leaves the set alone.
+
+        A large set is not prepared: an interruption would wait too long, and partitions may not be kept.
+        """
+        with ThreadPoolExecutor(1) as pool:
+            small = sum(recipe.nbytes for recipe in self.recipes) < _SURELY_FITS
+            work = [pool.submit(self.map, prepare)] if small else []
+            yield
+            for each in work:
+                each.result()
 
     def _plan(self) -> bool:
         """Group the partitions into tasks, and again once more threads are there and worth using."""

@@ -1,3 +1,5 @@
+import threading
+import time
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -8,6 +10,9 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dvq.engine import Dataset, Threads
+from dvq.engine.cluster import Cancelled
+from dvq.engine.lending import lent
+from dvq.engine.local import start_local
 from dvq.engine.tree import Node, combine, merge, total
 
 
@@ -76,3 +81,62 @@ def test_tasks_have_one_blas_thread_and_the_caller_gets_its_own_back():
         before = threads()
         assert Dataset(cluster, [Counted(0, 1)] * 9).map(threads) == [1] * 9
         assert threads() == before
+
+
+@pytest.fixture
+def local():
+    with closing(start_local(2)) as cluster:
+        yield cluster
+
+
+def test_quick_passes_in_this_process_share_tasks_on_the_workers_threads(local, monkeypatch):
+    monkeypatch.setattr("dvq.engine.relay._LINGER_SECONDS", 60)
+    started, start = [], local.start
+    local.start = lambda function, tasks, keys: started.extend(keys) or start(function, tasks, keys)
+    with Dataset(local, [Counted(value, 1) for value in range(9)]) as dataset:
+        for power in range(40):
+            assert dataset.reduce(pow, power) == sum(value**power for value in range(9))
+        assert len(started) < 40
+        for _ in range(3):  # The tasks that wait for another `pow` must make way.
+            assert all("Dask" in name for name in dataset.map(lambda _: threading.current_thread().name))
+
+
+def test_a_relayed_pass_raises_its_error_and_the_next_one_works(local):
+    with Dataset(local, [Counted(value, 1) for value in range(4)]) as dataset:
+        for pause in 0, 0, 0, 0.1, 0:
+            assert dataset.reduce(pow, 2) == 14
+            time.sleep(pause)  # Its tasks end meanwhile.
+        with pytest.raises(ZeroDivisionError):
+            dataset.reduce(pow, -1)
+        assert dataset.reduce(pow, 2) == 14
+
+
+def test_a_relayed_pass_that_takes_long_can_be_cancelled(local):
+    def held(_, wait):
+        wait[0]()
+        return 0
+
+    def abort_once_awaited():
+        while not released.wait(0.1):
+            if local._awaited:
+                local.abort()
+
+    released = threading.Event()
+    quick, slow = lent(local, [int]), lent(local, [abort_once_awaited])
+    with Dataset(local, [Counted(0, 1)]) as dataset:
+        try:
+            for _ in range(3):
+                dataset.reduce(held, quick)
+            with pytest.raises(Cancelled):
+                dataset.reduce(held, slow)
+        finally:
+            released.set()
+
+
+@pytest.mark.parametrize(("nbytes", "loads"), [(1, 1), (1 << 40, 0)])
+def test_work_done_meanwhile_touches_only_a_set_that_is_kept(nbytes, loads):
+    recipes = [Counted(value, nbytes) for value in range(4)]
+    with closing(Threads(2)) as cluster, Dataset(cluster, recipes) as dataset:
+        with dataset.meanwhile(abs):
+            pass
+        assert [recipe.loads for recipe in recipes] == [loads] * 4
