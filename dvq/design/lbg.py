@@ -1,7 +1,7 @@
 """The design of one codebook: a start and trial moves on a sample, then Lloyd's iteration on everything."""
 
 import warnings
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from dvq.design.training_set import TrainingSet
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning
+from dvq.measures import Batch
 
 _SAMPLE_VALUES = 1 << 25
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
@@ -70,38 +71,37 @@ class _Design:
     @cached_property
     def size(self) -> int:
         """About how many vectors the sample should hold."""
-        wanted = EFFORTS[self.options.effort].sample * max(self.k, 256)
         values = max(self.training.distortion.width, self.training.vector_bytes // 32)  # More with matrices.
-        return max(min(wanted, _SAMPLE_VALUES // values), 16 * self.k)
+        return max(min(EFFORTS[self.options.effort].size(self.k), _SAMPLE_VALUES // values), 16 * self.k)
 
     @property
     def is_small(self) -> bool:
         return self.training.census[0] <= 2 * self.size
 
-    def sample(self, odds: Odds, turn: int) -> Sample:
+    def drawn(self, odds: Odds, turn: int) -> Batch:
         self.run.report(Progress("sample", 0))
-        batch = draw(self.training, odds, self.options.seed, turn)
-        return Sample(batch, self.threads, self.training.constrain)
+        return draw(self.training, odds, self.options.seed, turn)
 
-    def evenly(self, size: int) -> Sample:
-        count, weight = self.training.census
-        return self.sample(Odds(size / 2 / count, size / 2 / weight), 0)
+    def sample(self, batch: Batch) -> Sample:
+        return Sample(batch, self.threads, self.training.constrain)
 
     def by_error(self) -> Sample:
         """Half of the sample goes where a pilot codebook errs, so that rare, costly vectors are seen."""
         if self.is_small:
-            return self.sample(Odds(1), 0)
-        pilot, (count, weight) = self.evenly(_PILOT_SIZE), self.training.census
+            return self.sample(self.drawn(Odds(1), 0))
+        pilot = self.sample(self.drawn(Odds.even(self.training, _PILOT_SIZE), 0))
         codebook = starts.by_splitting(pilot, min(self.k, _PILOT_WORDS), Run(), 2)
         # If the pilot is coded exactly, all that it missed is rare, and is taken.
         error = pilot.error(codebook) or self.training.cells(codebook).error.sum() or np.inf
-        return self.sample(
-            Odds(self.size / 4 / count, self.size / 4 / weight, self.size / 2 / error, codebook), 1
-        )
+        odds = Odds.even(self.training, self.size / 2)._replace(c=self.size / 2 / error, codebook=codebook)
+        return self.sample(self.drawn(odds, 1))
 
     def hasty_start(self) -> list[Any]:
-        sample = self.evenly(self.size)
-        return [codebook := self.start(sample), sample.error(codebook)]
+        batch, init = self.drawn(Odds.even(self.training, self.size), 0), self.options.init
+        needs_sample_only = isinstance(init, str) and init != "k-means||"
+        with self.training.arranging() if needs_sample_only else nullcontext():
+            sample = self.sample(batch)
+            return [codebook := self.start(sample), sample.error(codebook)]
 
     def start(self, sample: Sample) -> NDArray:
         (init, seed), effort = (self.options.init, self.options.seed), EFFORTS[self.options.effort]

@@ -57,6 +57,10 @@ class Partition:
             self._vectors, self._batch = self.batch.vectors(), None
         return self._vectors
 
+    def arrange(self) -> None:
+        """Do now what the first search would."""
+        _ = self._ready
+
     def cells(self, codebook: NDArray) -> Cells:
         """The statistics of one Lloyd iteration."""
         self._searched = None

@@ -20,6 +20,10 @@ class Effort(NamedTuple):
     sweeps: int  # of transfers
     heat: float = 0.0  # what a transfer may cost at first, as a share of the mean error
 
+    def size(self, k: int) -> int:
+        """How many vectors a sample for k codewords should hold."""
+        return self.sample * max(k, 256)
+
 
 EFFORTS = {
     "fast": Effort(128, 1.7, 0, 0, 0),

@@ -28,6 +28,12 @@ class Odds(NamedTuple):
     c: float = 0.0
     codebook: NDArray | None = None
 
+    @classmethod
+    def even(cls, training: TrainingSet, size: float) -> "Odds":
+        """For about `size` vectors: half by count, and half by weight."""
+        count, weight = training.census
+        return cls(size / 2 / count, size / 2 / weight)
+
 
 def _draw(partition: Partition, odds: Odds, seed: tuple[int, ...]) -> list[Batch]:
     errors = 0.0 if odds.codebook is None else partition.nearest(odds.codebook)[1]

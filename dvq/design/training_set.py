@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -59,6 +59,10 @@ class TrainingSet:
         """The statistics of one Lloyd iteration."""
         cells: Cells = self.reduce(_search, codebook)
         return cells
+
+    def arranging(self) -> AbstractContextManager[None]:
+        """Have the workers make ready for a search, while the caller leaves the set alone."""
+        return nullcontext() if self.views else self.dataset.meanwhile(Partition.arrange)
 
     def constrain(self, codebook: NDArray) -> NDArray:
         """The allowed codewords nearest to these centroids. A view's vectors allow any."""

@@ -90,7 +90,7 @@ class Passes:
         """Enough of the set for so many codewords: stretches of the scan, or else single vectors."""
         training, options = self.training, self.options
         # Neighbours are alike, so sequences need more vectors to show as much.
-        size = EFFORTS[options.effort].sample * max(words, 256) * (4 if sequences else 1)
+        size = EFFORTS[options.effort].size(words) * (4 if sequences else 1)
         size = max(min(size, _EXCERPT_VALUES // training.distortion.width), 16 * words, 32 * _RUN)
         self.run.report(Progress("sample", 0))
         if sequences:
@@ -98,8 +98,7 @@ class Passes:
             groups = np.array_split(np.arange(len(found)), min(len(found), _PARTS))
             parts = [Batch.join(found[at] for at in group) for group in groups]
         else:
-            count, weight = training.census
-            odds = Odds(1) if count <= size else Odds(size / 2 / count, size / 2 / weight)
+            odds = Odds(1) if training.census[0] <= size else Odds.even(training, size)
             if not len((batch := draw(training, odds, options.seed, 0)).rows):
                 raise InputError("every vector has zero weight")
             step = max(-(-len(batch.rows) // _PARTS), 1 << 14)
@@ -117,7 +116,7 @@ class Passes:
     def lbg(self, batch: Batch, k: int) -> NDArray:
         """A memoryless codebook for vectors that were derived from an excerpt."""
         assert self.threads is not None
-        stride = max(len(batch.rows) // (EFFORTS[self.options.effort].sample * max(k, 256)), 1)
+        stride = max(len(batch.rows) // EFFORTS[self.options.effort].size(k), 1)
         sample = Sample(batch.take(slice(None, None, stride)), self.threads, np.asarray)
         self.run.report(Progress("start", 0))
         return design_locally(sample, k, self.options, Run())
