@@ -13,7 +13,7 @@ import faiss
 import numpy as np
 from numpy.typing import NDArray
 from tables import machine, publish, table
-from timing import best_of
+from timing import best_of, in_turns
 
 from dvq.data.blocks import Layout
 from dvq.data.colour import to_grey
@@ -61,9 +61,7 @@ def main(data: Path) -> None:
     side = 0.3 ** np.abs(np.subtract.outer(range(8), range(8)))
     given = {name: np.kron(side, side) if name == "matrix" else name for name in MEASURES}
     works = [ours(measure, pictures, rows, start) for measure in given.values()]
-    # In turns, so that a slow moment of the machine falls on all alike.
-    rounds = [[best_of(work, 1, time.process_time)[0] for work in works] for _ in range(6)]
-    times = dict(zip(given, np.min(rounds, axis=0), strict=True))
+    times = dict(zip(given, in_turns(works, 6, time.process_time, 0), strict=True))
     peer = theirs(rows, start)
     lines = [
         [f"`{name}`", MEASURES[name], f"{t:.2f}", f"{t / times['mse']:.2f}", f"{t / peer:.2f}"]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 from tables import machine, publish, table
-from timing import best_of
+from timing import in_turns
 
 import dvq
 
@@ -36,22 +36,26 @@ DESIGNS: dict[str, Design] = {
 }
 
 
-def measured(name: str, rows: NDArray, k: int, repeats: int = 3) -> str:
-    given = rows if name.startswith("dvq") else rows.astype(np.float32)
-    seconds, codebook = best_of(lambda: DESIGNS[name](given, k, 0), repeats)
-    return f"{10 * np.log10(255**2 / workloads.distortion(rows, codebook)):.2f} ({seconds:.2f} s)"
+def measured(rows: NDArray, k: int, names: list[str], repeats: int) -> list[str]:
+    """The PSNR and the time of each design."""
+    floats, codebooks = rows.astype(np.float32), {}
+
+    def design(name: str) -> None:
+        codebooks[name] = DESIGNS[name](rows if name.startswith("dvq") else floats, k, 0)
+
+    times = in_turns([partial(design, name) for name in names], repeats)
+    gains = (10 * np.log10(255**2 / workloads.distortion(rows, codebooks[name])) for name in names)
+    return [f"{psnr:.2f} ({seconds:.2f} s)" for psnr, seconds in zip(gains, times, strict=True)]
 
 
-def on_one_picture() -> str:
+def on_pictures() -> str:
     lines = []
     for size, k in ((4, 16), (4, 64), (4, 256), (4, 512), (8, 256)):
         rows = workloads.blocks([workloads.DATA / "classic" / "lena.png"], size)
-        cells = (measured(name, rows, k, 1 if name == "bkmeans" and k > 64 else 3) for name in DESIGNS)
-        lines.append([f"Lena, {size}×{size}", k, *cells])
-    for name in "AB":
+        lines.append([f"Lena, {size}×{size}", k, *measured(rows, k, list(DESIGNS), 3)])
+    for name, repeats in ("A", 7), ("B", 1):
         rows, k = workloads.vectors(name), workloads.WORKLOADS[name].k
-        cells = (measured(design, rows, k, 3 if name == "A" else 1) for design in list(DESIGNS)[:4])
-        lines.append([f"workload {name}", k, *cells, "", ""])
+        lines.append([f"workload {name}", k, *measured(rows, k, list(DESIGNS)[:4], repeats), "", ""])
     return table(["data", "codewords", *DESIGNS], lines)
 
 
@@ -73,5 +77,5 @@ def true_clusters() -> str:
 
 if __name__ == "__main__":
     ours("default", workloads.vectors("A")[:9000], 32, 0)
-    publish("performance.md", "quality", f"{on_one_picture()}\n\nOn {machine()}.")
+    publish("performance.md", "quality", f"{on_pictures()}\n\nOn {machine()}.")
     publish("performance.md", "clusters", true_clusters())

@@ -9,8 +9,10 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
+import dask.config
 import numpy as np
 import workloads
 import zarr
@@ -24,6 +26,7 @@ import dvq
 from dvq.data.blocks import Layout
 from dvq.engine import Dataset, connect
 from dvq.engine.dataset import FAN_IN, useful_threads
+from dvq.engine.local import QUIET
 
 CHUNK = 1 << 19
 
@@ -103,16 +106,19 @@ def overheads() -> tuple[float, float, float]:
     return trip, task, byte
 
 
+def on_workers(count: int, settings: dict[str, object], path: Path) -> float:
+    with dask.config.set(settings), processes(count, "6GB"):
+        return best_of(partial(lloyd, path), 1)[0]
+
+
 def workers() -> None:
-    path, seconds = store(30_000_000), {}
-    for count in (1, 2):
-        with processes(count, "6GB"):
-            seconds[count], model = best_of(lambda: lloyd(path))
-            if count == 1:
-                ends = [record["seconds"] for record in model.history]
-                vector = (ends[-1] - ends[-11]) / 10 / 30e6
-            else:
-                trip, task, byte = overheads()
+    path = store(30_000_000)
+    # In turns, each on a cluster of its own, since an idle one would take its share of the cores.
+    cases = [(count, settings) for settings in (QUIET, {}) for count in (1, 2)]
+    one, two, *usual = np.min([[on_workers(*case, path) for case in cases] for _ in range(3)], axis=0)
+    with processes(2, "6GB"):
+        ends = [record["seconds"] for record in lloyd(path).history]
+        vector, (trip, task, byte) = 2 * (ends[-1] - ends[-11]) / 10 / 30e6, overheads()
 
     def iteration(tasks: int) -> str:
         """Work in parallel; tasks one by one; then each level of the tree waits for FAN_IN results."""
@@ -126,8 +132,10 @@ def workers() -> None:
         used = min(every, useful_threads(1e9 * vector))
         lines.append([f"{count:,}", iteration(every), f"{iteration(used)} ({used} threads)"])
     text = (
-        f"Twenty iterations over 30 million vectors take {seconds[1]:.1f} s on one worker process and "
-        f"{seconds[2]:.1f} s on two: {seconds[1] / seconds[2]:.2f} times as fast ({machine()}).\n\n"
+        f"Twenty iterations over 30 million vectors take {one:.1f} s on one worker process and {two:.1f} s "
+        f"on two: **{one / two:.2f} times** as fast, with [Dask's watch on itself turned down]"
+        f"(cluster.md#sizing). With Dask's defaults it is {usual[0] / usual[1]:.2f} times. The scheduler "
+        f"and the driver share the workers' {machine()}.\n\n"
         f"In that run a vector cost {vector * 1e9:.0f} ns a pass, a round trip {trip * 1e3:.0f} ms, a "
         f"further task {task * 1e3:.1f} ms, and a byte on loopback {byte * 1e9:.1f} ns. Those costs give "
         "this **projection**, not a measurement, of the seconds for one iteration over a billion vectors "

@@ -1,12 +1,14 @@
 """Labelling beside faiss's flat search, and the unpruned kernel beside the processor's multiply-add peak."""
 
+from functools import partial
+
 import faiss
 import numba
 import numpy as np
 import workloads
 from numpy.typing import NDArray
 from tables import machine, publish, table
-from timing import best_of
+from timing import in_turns
 
 import dvq
 from dvq.kernels.simd import LANES, fma, load, splat, total
@@ -27,14 +29,15 @@ def _spin(count: int, x: float, y: float) -> float:
 
 def share_of_peak() -> str:
     rows = workloads.vectors("D")[:50_000]
-    vectors, codebook, count = Vectors(rows, prune=False, screen=False), rows[:1024] / 2, 70_000_000
-    # In turns, so that both meet the same clock speed.
-    works = (lambda: _spin(count, 0.5, 0.25), lambda: vectors.labels(codebook))
-    spin, search = np.min([[best_of(work, 1)[0] for work in works] for _ in range(30)], axis=0)
-    peak, ours = 8 * LANES * count / spin / 1e9, 2 * rows.size * len(codebook) / search / 1e9
+    codebook, count = rows[:1024] / 2, 70_000_000
+    kernels = [partial(Vectors(rows, prune=False, screen=on).labels, codebook) for on in (False, True)]
+    spin, *searches = in_turns([lambda: _spin(count, 0.5, 0.25), *kernels], 40, pause=0)
+    peak = 8 * LANES * count / spin / 1e9
+    floats, pairs = (2 * rows.size * len(codebook) / seconds / 1e9 for seconds in searches)
     return (
-        f"Unpruned, on one core and workload D, the whole search runs at {ours:.0f} GFLOP/s: "
-        f"{ours / peak:.0%} of the {peak:.0f} that multiply-adds alone reach in registers."
+        f"Unpruned, on one core and workload D, the whole search runs at {floats:.0f} GFLOP/s in float32 "
+        f"alone: {floats / peak:.0%} of the {peak:.0f} that multiply-adds reach in registers. With its "
+        f"16-bit screen, as dvq runs it, it does the same work at {pairs / peak:.0%} of that peak."
     )
 
 
@@ -45,9 +48,13 @@ def labelling(name: str) -> list[str]:
     model = dvq.train(few, k=k, init=workloads.start(rows, k), max_iter=5, tol=0)
     index, floats = faiss.IndexFlatL2(rows.shape[1]), rows.astype(np.float32)
     index.add(model.codebook.astype(np.float32))
-    predict, labels = best_of(lambda: estimator.predict(rows))
-    assign, _ = best_of(lambda: dvq.assign(rows, model))
-    flat, (_, theirs) = best_of(lambda: index.search(floats, 1))
+    works = [
+        lambda: estimator.predict(rows),
+        lambda: dvq.assign(rows, model),
+        lambda: index.search(floats, 1),
+    ]
+    labels, _, (_, theirs) = (work() for work in works)
+    predict, assign, flat = in_turns(works, 7)
     times = [f"{seconds:.3f}" for seconds in (predict, assign, flat)]
     return [name, *times, f"{flat / max(predict, assign):.1f}×", f"{(labels != theirs[:, 0]).sum():,}"]
 

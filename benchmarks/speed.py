@@ -1,4 +1,4 @@
-"""Twenty Lloyd iterations beside faiss, scikit-learn, superkmeans and dask-ml. About twelve minutes.
+"""Twenty Lloyd iterations beside faiss, scikit-learn, superkmeans and dask-ml. About fifteen minutes.
 
 usage: python benchmarks/speed.py [WORKLOADS [PICTURE_FOLDER]]; with arguments, the docs are left as they are.
 """
@@ -37,7 +37,7 @@ def summary(name: str, results: dict[str, Trial], *folder: Path) -> list[str]:
     ours, faiss = results["dvq on Dask"], results["faiss"]
     errors = [workloads.distortion(rows, result.codebook) for result in (ours, results[peer])]
     return [
-        f"{name}: {workload.title}",
+        f"{name}, other photographs" if folder else f"{name}: {workload.title}",
         f"{len(rows):,} × {rows.shape[1]}",
         f"{workload.k:,}",
         *(f"{results[trainer].seconds:.2f}" for trainer in (*OURS, *PEERS)),
@@ -68,13 +68,16 @@ def plot(races: dict[str, dict[str, Trial]]) -> None:
 def main(names: str = "ABCDE", *pictures: str) -> None:
     header = ["workload", "vectors", "codewords", *OURS, *PEERS, "dask-ml", "lead over the fastest peer"]
     header += ["distortion, dvq / that peer", "MB added, dvq / faiss", "MB in all, dvq / faiss"]
-    races, rows, folder = {}, [], [Path(path) for path in pictures]
-    for name in names:
-        races[name] = race(name, *folder)
-        rows.append(summary(name, races[name], *folder))
+    whole, folder = len(sys.argv) == 1, [Path(path) for path in pictures]
+    cases = [(name, *folder) for name in names]
+    cases += [(name, workloads.DATA / "validation") for name in "ABC" * whole]
+    races, rows = [], []
+    for name, *where in cases:
+        races.append(race(name, *where))
+        rows.append(summary(name, races[-1], *where))
         print(*rows[-1], sep=" | ", flush=True)
-    if len(sys.argv) == 1:
-        plot(races)
+    if whole:
+        plot(dict(zip(names, races, strict=False)))
         publish("performance.md", "speed", f"{table(header, rows)}\n\nSeconds on {machine()}.")
 
 

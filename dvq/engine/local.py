@@ -11,11 +11,14 @@ from tornado import web
 
 from dvq.engine.dask_cluster import DaskCluster
 
-_SETTINGS = {
-    # The worker's memory is the driver's too, so a worker that paused for want of it might wait for ever.
-    "distributed.worker.memory.pause": False,
-    "distributed.worker.profile.enabled": False,  # It cannot see into kernels, and slows a design by 5%.
+# Dask watches itself many times a second, which takes a twentieth of each core that it shares with a worker.
+QUIET = {
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.worker.profile.enabled": False,  # It cannot see into kernels anyway.
 }
+# The worker's memory is the driver's too, so a worker that paused for want of it might wait for ever.
+_SETTINGS = QUIET | {"distributed.worker.memory.pause": False}
 
 
 class _DasksPages(web.Application):
