@@ -1,12 +1,11 @@
 """Validation of the arguments of public functions, from their annotations."""
 
-import difflib
 import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar, get_type_hints
 
-from dvq.errors import InputError
+from dvq.errors import InputError, unknown
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -29,9 +28,7 @@ def validated(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dic
     validators, result = _validators(inspect.unwrap(function)), {}
     for name, value in arguments.items():
         if name not in validators:
-            close = difflib.get_close_matches(name, validators, 1)
-            advice = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(validators)}."
-            raise InputError(f"unknown setting {name!r}. {advice}")
+            raise unknown("setting", name, validators)
         try:
             (result[name],) = validators[name].validate_python((value,))
         except ValidationError as error:

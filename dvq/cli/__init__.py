@@ -13,7 +13,7 @@ from typing import Any
 import click
 
 import dvq
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import DvqWarning, InputError, unknown
 
 # Each has a module of its name, with `_` for `-`, that defines `command`.
 COMMANDS = {
@@ -25,7 +25,7 @@ COMMANDS = {
     "evaluate": "Measure and compare models on pictures.",
     "export": "Write a model's codebook for other tools.",
     "train-decoder": "Design a JPEG decoder.",
-    "restore": "Decode JPEG files with fewer artefacts.",
+    "restore": "Decode JPEG files with fewer artifacts.",
     "run": "Run a job file.",
     "submit": "Hand a job file to a Dask cluster, and return.",
     "status": "List or follow submitted jobs.",
@@ -90,10 +90,7 @@ class _Commands(click.Group):
             command: click.Command = import_module(f"dvq.cli.{cmd_name.replace('-', '_')}").command
             return command
         if not ctx.resilient_parsing:
-            from difflib import get_close_matches
-
-            close = get_close_matches(cmd_name, COMMANDS, 1)
-            ctx.fail(f"No such command {cmd_name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
+            ctx.fail(str(unknown("command", cmd_name, COMMANDS)))
         return None
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

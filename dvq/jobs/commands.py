@@ -1,10 +1,6 @@
 """The commands that a job file's steps can name. Nothing else can be called from one."""
 
-import difflib
-from collections.abc import Collection
 from dataclasses import dataclass
-
-from dvq.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -34,10 +30,3 @@ COMMANDS = {
 # The arguments whose strings are files to read, and those whose strings may also be words.
 INPUTS = ("sources", "data", "picture", "pictures", "file", "model", "path", "weights", "like", "table")
 INPUTS_OR_WORDS = ("init",)
-
-
-def unknown(what: str, name: object, known: Collection[str]) -> InputError:
-    """The refusal of a name, with the nearest known one."""
-    close = difflib.get_close_matches(str(name), known, 1)
-    advice = f"Did you mean {close[0]}?" if close else f"The {what}s are {', '.join(known)}."
-    return InputError(f"unknown {what} {name!r}. {advice}")

@@ -14,8 +14,8 @@ from typing import Any
 
 from dvq.data.locations import Location, absolute, redact, suffix
 from dvq.data.text import read_text
-from dvq.errors import InputError
-from dvq.jobs.commands import COMMANDS, INPUTS, INPUTS_OR_WORDS, unknown
+from dvq.errors import InputError, unknown
+from dvq.jobs.commands import COMMANDS, INPUTS, INPUTS_OR_WORDS
 from dvq.jobs.template import Template
 
 MAX_STEPS = 10_000

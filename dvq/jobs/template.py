@@ -4,8 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from dvq.errors import InputError
-from dvq.jobs.commands import unknown
+from dvq.errors import InputError, unknown
 
 _FIELD = re.compile(r"\{\{|\}\}|\{(\*?)([A-Za-z_][\w-]*)(?:\.([\w-]+))?\}")
 _Bound = dict[str, Any]

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 
 from dvq.data.locations import Location, read_bytes, redact
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import DvqWarning, InputError, unknown
 from dvq.jpeg.coefficients import Jpeg
 from dvq.jpeg.colour import output_profile, to_pixels
 from dvq.jpeg.plain import idct_planes
@@ -65,7 +65,7 @@ class Restorer:
 
     def __init__(self, method: str | None = None, model: Any = None) -> None:
         if method not in (None, *get_args(Method)):
-            raise InputError(f"unknown method {method!r}: choose from {', '.join(get_args(Method))}")
+            raise unknown("method", method, get_args(Method))
         if model is not None and method in _UNLEARNED:
             raise InputError(f"the method {method} is not learned, so it takes no model")
         self.decoder: Decoder | None = None

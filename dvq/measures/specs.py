@@ -1,7 +1,6 @@
 """From what users type, and what models store, to measures."""
 
 import contextlib
-import difflib
 import functools
 import pkgutil
 from collections.abc import Collection, Mapping
@@ -11,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 from dvq.data.blocks import Layout
-from dvq.errors import InputError
+from dvq.errors import InputError, unknown
 from dvq.measures import kinds
 from dvq.measures.base import Measure
 
@@ -72,9 +71,7 @@ def parse_spec(text: str, what: str, known: Mapping[str, Collection[str]]) -> tu
     typed, _, pairs = (part.strip() for part in text.partition(":"))
     name, values = typed.lower(), dict[str, Any]()
     if name not in known:
-        close = difflib.get_close_matches(name, known, 1)
-        hint = f" Did you mean {close[0]}?" if close else ""
-        raise InputError(f"unknown {what} {typed!r}: the {what}s are {', '.join(known)}.{hint}")
+        raise unknown(what, typed, known)
     for pair in filter(str.strip, pairs.split(",")):
         key, equals, value = (part.strip() for part in pair.partition("="))
         if not equals or key not in known[name]:

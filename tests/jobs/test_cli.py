@@ -31,7 +31,7 @@ def test_each_command_has_help(name):
 def test_version_and_usage():
     assert cli("--version").stdout == f"dvq {dvq.__version__}\n"
     for arguments, message in [
-        (["trian"], "Did you mean 'train'?"),
+        (["trian"], "Did you mean train?"),
         (["run", "a", "--set", "k"], "NAME=VALUE"),
     ]:
         result = cli(*arguments)
