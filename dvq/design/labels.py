@@ -13,7 +13,6 @@ from dvq.design.partition import Share
 from dvq.design.training_set import Source, shares_of, vector_starts
 from dvq.engine import Cluster, Run
 from dvq.engine.lending import lent
-from dvq.engine.run import Progress
 from dvq.kernels.vectors import Vectors
 from dvq.measures import Batch, Distortion
 
@@ -57,11 +56,9 @@ def _fill(
 ) -> None:
     shares, inputs = shares_of(cluster, source, of)
     tasks = [(lent(cluster, [share]), label, draft, *inputs[at : at + 1]) for at, share in enumerate(shares)]
-    run = Run("assign", cluster)
-    for done, (_, pieces) in enumerate(cluster.each(_label, tasks), 1):
+    for _, pieces in Run("assign", cluster).each("assign", _label, tasks):
         for start, labels in pieces:
             out[start : start + len(labels)] = labels
-        run.report(Progress("assign", done, len(tasks)))
 
 
 def gather_labels(

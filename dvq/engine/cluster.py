@@ -3,7 +3,7 @@
 import os
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
@@ -52,17 +52,12 @@ class Cluster(ABC):
         """The results of futures, in order."""
 
     @abstractmethod
-    def each(self, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
+    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
         """Each task's index and result, as it ends."""
 
     def share(self, *models: Any) -> list[Any]:
         """A future of each model, which then travels once to each worker and not with each task."""
         return self.submit(_same, [(model,) for model in models], "model")
-
-    def map(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
-        """Each task's result, in order."""
-        results = dict(self.each(function, tasks))
-        return [results[index] for index in range(len(tasks))]
 
     def require(self, locations: Iterable[str]) -> None:  # noqa: B027
         """Refuse locations that the workers cannot see."""
@@ -128,7 +123,7 @@ class Threads(Cluster):
     def gather(self, futures: list[Any]) -> list[Any]:
         return futures
 
-    def each(self, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
+    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
         futures = {self._pool.submit(function, *arguments): index for index, arguments in enumerate(tasks)}
         try:
             for future in as_completed(futures):

@@ -8,7 +8,7 @@ import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.resources import files
@@ -159,7 +159,7 @@ class DaskCluster(Cluster):
         with self._awaiting(futures):
             return list(self.client.gather(futures))
 
-    def each(self, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
+    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
         futures = self.submit(function, tasks)
         try:
             with self._awaiting(futures):

@@ -12,22 +12,21 @@ from PIL import Image
 _POINTS, _BARS, _TILES = 400, 128, 256
 
 
-def _spread(count: int, most: int) -> Any:
-    """At most `most` evenly spaced indices, with the first and the last."""
-    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+def spread(items: Any, most: int) -> list[Any]:
+    """At most `most` evenly spaced items, with the first and the last."""
+    return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(len(items), most))]
 
 
 def curve(history: list[dict[str, Any]]) -> list[list[Any]]:
     """(seconds, distortion, stage) of some steps."""
-    records = (history[at] for at in _spread(len(history), _POINTS))
-    points = [[each["seconds"], each["distortion"], each["stage"]] for each in records]
+    points = [[each["seconds"], each["distortion"], each["stage"]] for each in spread(history, _POINTS)]
     return [point for point in points if math.isfinite(point[1])]
 
 
 def usage(counts: Any) -> dict[str, Any]:
     """The cells' counts from the fullest down, and how many are empty."""
     ordered = np.sort(np.ravel(counts))[::-1]
-    bars = ordered[_spread(len(ordered), _BARS)].tolist()
+    bars = np.array(spread(ordered, _BARS)).tolist()
     return {"usage": bars, "codewords": len(ordered), "unused": int((ordered <= 0).sum())}
 
 
@@ -35,8 +34,7 @@ def mosaic(
     codebook: Any, pictured: Callable[[Any], Any] | None, most: int = _TILES, sort: bool = True
 ) -> str:
     """A PNG, as a data URL, of some codewords. Those that are not of pictures are folded into squares."""
-    rows = np.reshape(codebook, (-1, np.shape(codebook)[-1]))
-    rows = rows[_spread(len(rows), most)]
+    rows = np.array(spread(np.reshape(codebook, (-1, np.shape(codebook)[-1])), most))
     tiles = pictured(rows) if pictured else None
     if tiles is None:
         rows = rows[:, :256].astype(np.float64)

@@ -1,7 +1,7 @@
 """Copying pictures or vectors into a store, in parallel."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,6 @@ from dvq.data.locations import redact
 from dvq.data.storage import check_output, new_group
 from dvq.data.store import write_store
 from dvq.engine.arrays import open_data
-from dvq.engine.cluster import Tasks
 from dvq.engine.connect import connect
 from dvq.engine.run import Progress, Run
 
@@ -50,14 +49,6 @@ def ingest(
     with new_group(output, overwrite) as draft, connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require([*source.locations, draft])
         run = Run("ingest", cluster)
-
-        def copy(function: Callable[..., Any], tasks: Tasks) -> list[Any]:
-            results = {}
-            run.report(Progress("copying", 0, len(tasks)))
-            for index, result in cluster.each(function, tasks):
-                results[index] = result
-                run.report(Progress("copying", len(results), len(tasks)))
-            return [results[index] for index in range(len(tasks))]
-
-        write_store(source, draft, copy)
+        run.report(Progress("copying", 0))
+        write_store(source, draft, partial(run.map, "copying"))
     return Ingested(redact(output), str(source), source.skipped)

@@ -3,14 +3,14 @@
 import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from dvq.data.locations import Location, absolute, redact
 from dvq.engine.blas import one_blas_thread
-from dvq.engine.cluster import Cluster
+from dvq.engine.cluster import Cluster, Tasks
 
 _State = TypeVar("_State")
 
@@ -89,6 +89,20 @@ class Run:
             self.history.append(record | {"seconds": round(time.monotonic() - self._started, 3)})
         for observer in self._observers:
             observer(self, progress)
+
+    def each(self, stage: str, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
+        """Run tasks on the cluster, and tell of their progress. Yields each index and result."""
+        assert self.cluster is not None
+        with closing(self.cluster.each(function, tasks)) as ended:
+            for done, outcome in enumerate(ended, 1):
+                yield outcome
+                if len(tasks) > 1:
+                    self.report(Progress(stage, done, len(tasks)))
+
+    def map(self, stage: str, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+        """The results of `each`, in the order of the tasks."""
+        results = dict(self.each(stage, function, tasks))
+        return [results[index] for index in range(len(tasks))]
 
     @contextmanager
     def _inside(self, key: str) -> Iterator[None]:

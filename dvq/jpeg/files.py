@@ -9,7 +9,6 @@ from dvq.data.locations import Location, absolute, read_bytes, redact
 from dvq.data.pictures import write_picture
 from dvq.data.storage import check_output
 from dvq.engine import Run, connect
-from dvq.engine.run import Progress
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.destinations import plan
 from dvq.jpeg.restore import Method, Restorer
@@ -62,7 +61,6 @@ def restore_files(
     Raises `InputError` if no file at all could be restored.
     """
     restorer, planned = Restorer(method, model), plan(data, output, format)
-    results = {}
     if len(planned.pairs) == 1 and scheduler is None and workers is None:
         workers = 1  # which spares the import that counts the cores
     with connect(scheduler, workers, dashboard=False) as cluster:
@@ -72,11 +70,7 @@ def restore_files(
             (shared, absolute(source), absolute(target), redact(source), overwrite)
             for source, target in planned.pairs
         ]
-        run = Run("restore", cluster)
-        for index, result in cluster.each(_restore_file, tasks):
-            results[index] = result
-            if len(tasks) > 1:
-                run.report(Progress("files", len(results), len(tasks)))
+        results = Run("restore", cluster).map("files", _restore_file, tasks)
     outcomes = Outcomes(
         Outcome(redact(source), redact(target), *results[index])
         for index, (source, target) in enumerate(planned.pairs)

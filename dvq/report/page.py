@@ -9,7 +9,7 @@ import numpy as np
 import dvq
 from dvq.data.base import PictureSource, counted
 from dvq.engine import Cluster, Run
-from dvq.engine.run import Progress
+from dvq.engine.figures import spread
 from dvq.report import baseline, charts, views
 from dvq.report.closeups import closeup
 from dvq.report.quantizers import weight_map
@@ -28,12 +28,13 @@ def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any],
     key = "psnr" if result.kind == "quantizer" else "gain"
     ranked = np.argsort([row[key] for row in result.models[0]["pictures"]], kind="stable").tolist()
     numbered = list(enumerate(candidates, 1))
-    compared = dict(_spread(numbered, _CLOSEUP_MODELS))
-    chosen = _spread(ranked, _CLOSEUP_PICTURES)
-    closeups = cluster.map(closeup, [(source.part(n, n + 1), n, result.kind, compared) for n in chosen])
+    compared = dict(spread(numbered, _CLOSEUP_MODELS))
+    chosen = spread(ranked, _CLOSEUP_PICTURES)
+    tasks = [(source.part(n, n + 1), n, result.kind, compared) for n in chosen]
+    closeups = Run("report", cluster).map("crops", closeup, tasks)
     designs = {
         number: _design(candidate, families[number - 1], source, ranked[len(ranked) // 2])
-        for number, candidate in _spread(_distinct(numbered), _DESCRIBED_MODELS)
+        for number, candidate in spread(_distinct(numbered), _DESCRIBED_MODELS)
     }
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -57,11 +58,6 @@ def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any],
         listed=range(len(source)) if len(source) <= _LISTED_PICTURES else ranked[:_LISTED_PICTURES],
         compared=len(compared),
     )
-
-
-def _spread(items: Sequence[Any], most: int) -> list[Any]:
-    """At most `most` evenly spaced items, with the first and the last."""
-    return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(len(items), most))]
 
 
 def _distinct(numbered: list[tuple[int, Any]]) -> list[tuple[int, Any]]:
@@ -90,15 +86,12 @@ def _curves(result: Evaluation, source: PictureSource, families: list[int], clus
     if not fitting or result.models[0]["bpp"] is None:
         return None
     affordable = int(_CURVE_PIXELS / source.shapes[fitting, :2].prod(axis=1).mean())
-    sample = _spread(fitting, min(_CURVE_PICTURES, max(affordable, 1)))
+    sample = spread(fitting, min(_CURVE_PICTURES, max(affordable, 1)))
     # A decoder is measured on files with the standard Huffman tables, so its yardstick has them too.
     tasks = [(source.part(n, n + 1), n, result.kind == "quantizer") for n in sample]
-    run, ladders = Run("report", cluster), {}
-    for index, rows in cluster.each(baseline.ladder, tasks):
-        ladders[index] = rows
-        run.report(Progress("JPEG", len(ladders), len(tasks)))
+    ladders = Run("report", cluster).map("JPEG", baseline.ladder, tasks)
     titles = {"psnr": "PSNR (dB)", "ssim": "SSIM"}
-    jpeg = [means(rows, titles) for rows in zip(*map(ladders.get, range(len(tasks))), strict=True)]
+    jpeg = [means(rows, titles) for rows in zip(*ladders, strict=True)]
     keys = [key for key in (*titles, "plain_psnr", "plain_ssim") if key in result.models[0]]
     points = [
         charts.Point(number, family, means([model["pictures"][n] for n in sample], keys))

@@ -14,7 +14,6 @@ from dvq.data.base import PictureSource
 from dvq.data.colour import to_grey
 from dvq.data.model import Model
 from dvq.engine import Cluster, Run
-from dvq.engine.run import Progress
 from dvq.errors import InputError
 from dvq.measures import Distortion
 from dvq.report.metrics import psnr, psnr_b, ssim
@@ -76,12 +75,11 @@ def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster:
     pairs = [(which, number) for which in range(len(coders)) for number in range(len(source))]
     shared = cluster.share(*coders)
     tasks = [(source.part(number, number + 1), number, shared[which]) for which, number in pairs]
-    run, rows = Run("evaluate", cluster), {}
+    rows: dict[tuple[int, int], Row] = {}
     uses: dict[int, _Use] = {}
-    for index, (row, use) in cluster.each(_measure, tasks):
+    for index, (row, use) in Run("evaluate", cluster).each("pictures", _measure, tasks):
         rows[pairs[index]], (which, _) = row, pairs[index]
         uses[which] = uses[which].joined(use) if which in uses else use
-        run.report(Progress("pictures", len(rows), len(tasks)))
     return [
         _summary(coder, [rows[which, number] for number in range(len(source))], uses[which])
         for which, coder in enumerate(coders)

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import islice, product
 from typing import Any
 
 from dvq.data.base import PictureSource
 from dvq.data.model import Model
-from dvq.engine import Cluster
+from dvq.engine import Cluster, Run
+from dvq.errors import InputError
 from dvq.jpeg.restore import Restorer
-from dvq.jpeg.tables import Encoder
-from dvq.report.decoders import evaluate_decoder, prepare
+from dvq.jpeg.tables import Encoder, choose_encoder
+from dvq.report.baseline import LONGEST_SIDE
+from dvq.report.decoders import try_decoder
+from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.results import Row, means
 
 _MEANS = ["psnr", "ssim", "psnr_b", "plain_psnr", "plain_ssim", "plain_psnr_b", "gain"]
@@ -22,7 +25,7 @@ class Restoration:
 
     name: str
     model: Model | None
-    settings: dict[str, Any]  # of `prepare`
+    quality: int | None
     restorer: Restorer
     encoder: Encoder
 
@@ -39,8 +42,7 @@ def restorations(
     named: Sequence[tuple[str, Model | None]] = models or [("", None)]
     found = []
     for (name, model), method, quality in product(named, methods, qualities):
-        settings = shared | {"method": method, "quality": quality}
-        restorer, encoders = prepare(model, **settings)
+        restorer, encoders = _prepare(model, method, quality, **shared)
         for encoder in encoders:
             scales = list(encoder.scales)
             parts = [name, restorer.method * (model is None or method is not None)]
@@ -49,28 +51,68 @@ def restorations(
                 f"scale {' or '.join(f'{s:g}' for s in scales)}" * (len(encoders) > 1 or scales != [1])
             )
             title = ", ".join(filter(None, parts))
-            found.append(Restoration(title, model, settings | {"scale": scales}, restorer, encoder))
+            found.append(Restoration(title, model, quality, restorer, encoder))
     return found
 
 
-def evaluate_restorations(source: PictureSource, candidates: Sequence[Restoration], _: Cluster) -> list[Row]:
+def _prepare(
+    model: Any = None,
+    method: str | None = None,
+    quality: int | None = None,
+    like: Any = None,
+    table: Any = None,
+    scale: float | Sequence[float] | None = None,
+    scale_per: str | None = None,
+) -> tuple[Restorer, list[Encoder]]:
+    """What `try_decoder` takes: an encoder for each scale. What is not given is as the model was trained."""
+    restorer = Restorer(method, model)
+    trained = restorer.decoder.settings if restorer.decoder else {}
+    scale, scale_per = (
+        trained.get("scale", 1) if scale is None else scale,
+        scale_per or trained.get("scale_per"),
+    )
+    encoder = choose_encoder(quality, like, table, scale, scale_per or "picture")
+    tables, subsampling = encoder.tables, encoder.subsampling
+    if restorer.decoder and quality is None and like is None and table is None:
+        tables, subsampling = restorer.decoder.tables, tuple(trained["subsampling"])
+    if scale_per != "block":
+        return restorer, [Encoder(tables, subsampling, (each,)) for each in encoder.scales]
+    if restorer.method != "additive":
+        raise InputError("a scale for each block needs the method additive: no JPEG file has one")
+    return restorer, [Encoder(tables, subsampling, encoder.scales, "block")]
+
+
+def evaluate_restorations(
+    source: PictureSource, candidates: Sequence[Restoration], cluster: Cluster
+) -> list[Row]:
     """A row for each restoration, which holds a row for each picture."""
-    return [_summary(source, candidate) for candidate in candidates]
+    if (sides := source.shapes[:, :2].max(axis=1)).max() > LONGEST_SIDE:
+        raise InputError(
+            f"{source.names[sides.argmax()]} has a side over {LONGEST_SIDE:,}, too long for JPEG"
+        )
+    shared = cluster.share(*((each.restorer, each.encoder) for each in candidates))
+    tasks = [(source.part(n, n + 1), n, setting) for setting in shared for n in range(len(source))]
+    rows = iter(Run("evaluate", cluster).map("pictures", _measure, tasks))
+    return [_summary(candidate, list(islice(rows, len(source)))) for candidate in candidates]
 
 
-def _summary(source: PictureSource, candidate: Restoration) -> Row:
-    measured = evaluate_decoder(source, candidate.model, **candidate.settings)
-    rows = [
-        {"picture": row["picture"], "width": width, "height": height}
-        | {key: row[key] for key in ["bpp", *_MEANS]}
-        for row, (height, width, _) in zip(measured, source.shapes.tolist(), strict=True)
-    ]
+def _measure(source: PictureSource, number: int, setting: tuple[Restorer, Encoder]) -> Row:
+    trial = try_decoder(source.read(number), *setting)
+    height, width, _ = trial.original.shape
+    row: Row = {"picture": source.names[0], "width": width, "height": height, "bpp": trial.bpp}
+    for prefix, decoded in ("", trial.restored), ("plain_", trial.plain):
+        row |= {prefix + metric.__name__: metric(trial.original, decoded) for metric in (psnr, ssim, psnr_b)}
+    return row | {"gain": 0.0 if row["psnr"] == row["plain_psnr"] else row["psnr"] - row["plain_psnr"]}
+
+
+def _summary(candidate: Restoration, rows: list[Row]) -> Row:
+    encoder = candidate.encoder
     return {
         "model": candidate.name,
         "fingerprint": candidate.model and candidate.model.fingerprint,
         "method": candidate.restorer.method,
-        "quality": candidate.settings["quality"],
-        "scale": measured[0]["scale"],
+        "quality": candidate.quality,
+        "scale": list(encoder.scales) if encoder.scale_per == "block" else encoder.scales[0],
         **means(rows, _MEANS),
         "pictures": rows,
     }

@@ -14,7 +14,6 @@ from dvq.engine.run import observing
 from dvq.jpeg import train
 from dvq.jpeg.drawings import draw
 from dvq.jpeg.tables import quality_tables
-from dvq.report.decoders import evaluate_decoder
 from dvq.report.metrics import psnr
 from tests.jpeg.samples import compress, scene
 
@@ -38,8 +37,13 @@ def small_partitions(monkeypatch):
     monkeypatch.setattr(train, "_PARTITION_PIXELS", 1)
 
 
+def measured(pictures, model, **settings):
+    result = dvq.evaluate(pictures / "test", model, workers=1, **settings)
+    return [row for each in result.models for row in each["pictures"]]
+
+
 def gain(pictures, model, **settings):
-    return np.mean([row["gain"] for row in evaluate_decoder(pictures / "test", model, workers=1, **settings)])
+    return np.mean([row["gain"] for row in measured(pictures, model, **settings)])
 
 
 def test_the_cascade_gains_over_its_additive_decoder_on_unseen_pictures(pictures):
@@ -51,9 +55,9 @@ def test_the_cascade_gains_over_its_additive_decoder_on_unseen_pictures(pictures
 
 def test_a_scale_for_each_block(pictures):
     model = dvq.train_decoder(pictures / "train", scale=[1, 2], scale_per="block", **SMALL)
-    rows = evaluate_decoder(pictures / "test", model, workers=1)
+    rows = measured(pictures, model)
     assert all(row["gain"] > 0.2 and row["bpp"] is None for row in rows)
-    fine, _, coarse, _ = evaluate_decoder(pictures / "test", model, scale_per="picture", workers=1)
+    fine, _, coarse, _ = measured(pictures, model, scale_per="picture")
     assert fine["plain_psnr"] > rows[0]["plain_psnr"] > coarse["plain_psnr"]
     assert fine["bpp"] > coarse["bpp"]
 
