@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from dvq.data.model import Model
 from dvq.schemes import scheme_of
-from dvq.schemes.contexts import Contexts, snake, words_of
+from dvq.schemes.contexts import Contexts, words_of
+from dvq.schemes.serpentine import snake
 
 # The coder's first state. No symbol leaves it as it is, so a decoder that reads too far is caught.
 _START_BITS = 24

@@ -26,6 +26,11 @@ def to_grey(pixels: np.ndarray) -> np.ndarray:
     return ((pixels @ weights + 0x8000) >> 16).astype(pixels.dtype)[:, :, None]
 
 
+def to_8_bits(pixels: np.ndarray) -> np.ndarray:
+    """Pixels of uint8 or uint16, as uint8."""
+    return pixels if pixels.dtype == np.uint8 else np.rint(pixels / np.float32(257)).astype(np.uint8)
+
+
 def on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """(h, w, c) pixels laid over white, given (h, w) opacity of the same dtype."""
     top = np.iinfo(pixels.dtype).max

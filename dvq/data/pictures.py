@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image, ImageFile
 
-from dvq.data.colour import on_white, to_grey, to_srgb
+from dvq.data.colour import on_white, to_8_bits, to_grey, to_srgb
 from dvq.data.integrity import intact, why_unreadable
 from dvq.data.limits import MAX_PIXELS, check_pixels
 from dvq.data.locations import Location, open_file, read_bytes, redact, suffix
@@ -194,7 +194,7 @@ def write_picture(
     if pixels.dtype == np.uint16 and (pixels.ndim == 3 or kind not in _DEEP_FORMATS):
         message = f"{name} is written with 8 bits: 16 are kept only for grey PNG, TIFF, PGM and JPEG 2000"
         warnings.warn(message, DvqWarning, stacklevel=2)
-        pixels = ((pixels.astype(np.uint32) + 128) // 257).astype(np.uint8)
+        pixels = to_8_bits(pixels)
     image, options = Image.fromarray(pixels), dict(_SAVE_OPTIONS.get(kind, {}))
     if icc_profile and kind in ("PNG", "JPEG", "TIFF", "WEBP", "AVIF"):
         options["icc_profile"] = icc_profile

@@ -1,10 +1,13 @@
 """Outputs that appear whole or not at all, and dvq's zarr groups, on a disk or at any fsspec URL."""
 
+import io
 import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from dvq.data import locations, publish, schema
 from dvq.data.locations import (
@@ -96,6 +99,12 @@ def write_bytes(location: Location, data: bytes, overwrite: bool = False) -> Non
             raise _taken(location) from None
         finally:
             publish.remove(draft)
+
+
+def write_npy(location: Location, array: np.ndarray, overwrite: bool = False) -> None:
+    """Write a .npy file, whole or not at all."""
+    np.save(file := io.BytesIO(), array)
+    write_bytes(location, file.getvalue(), overwrite)
 
 
 @contextmanager

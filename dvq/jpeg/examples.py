@@ -37,11 +37,6 @@ class Example:
     importance: float  # the weight of its squared error
 
 
-def to_bytes(picture: np.ndarray) -> np.ndarray:
-    """A picture with the 8 bits that JPEG takes."""
-    return picture if picture.dtype == np.uint8 else np.rint(picture / np.float32(257)).astype(np.uint8)
-
-
 def to_planes(picture: np.ndarray) -> np.ndarray:
     """uint8 (h, w, c) as float32 (c, h, w): luma, and chroma if in colour, centred on zero."""
     planes = picture.transpose(2, 0, 1).astype(np.float32, order="C")

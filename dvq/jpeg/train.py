@@ -10,6 +10,7 @@ from pydantic import Field
 
 from dvq.checked import checked
 from dvq.data.base import PictureSource
+from dvq.data.colour import to_8_bits
 from dvq.data.locations import Location
 from dvq.data.model import Model
 from dvq.data.sources import open_source
@@ -22,7 +23,7 @@ from dvq.jpeg.cascade import PlaneDecoder
 from dvq.jpeg.decoder import KINDS, Decoder
 from dvq.jpeg.design_additive import additive_sums, solve_additive
 from dvq.jpeg.design_cascade import LADDERS, cut_pieces, solve_stage, stage_sums
-from dvq.jpeg.examples import Augmenter, Sums, to_bytes
+from dvq.jpeg.examples import Augmenter, Sums
 from dvq.jpeg.tables import check_encoder, choose_encoder
 
 _PARTITION_PIXELS = 1 << 22
@@ -152,7 +153,7 @@ class _Pictures:
 
     def read(self, kind: int) -> Iterator[np.ndarray]:
         """Those that have this kind of plane."""
-        pictures = (to_bytes(self.source.read(number)) for number in self.numbers)
+        pictures = (to_8_bits(self.source.read(number)) for number in self.numbers)
         return (picture for picture in pictures if picture.shape[2] > kind)
 
 

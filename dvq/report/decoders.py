@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
+from dvq.data.colour import to_8_bits
 from dvq.jpeg.coefficients import Component, Jpeg
 from dvq.jpeg.colour import to_pixels
 from dvq.jpeg.decoder import Decoder, shipped
-from dvq.jpeg.examples import Augmenter, to_bytes, to_planes
+from dvq.jpeg.examples import Augmenter, to_planes
 from dvq.jpeg.restore import Restorer
 from dvq.jpeg.sampling import whole_blocks
 from dvq.jpeg.tables import Encoder, scaled
@@ -39,7 +40,7 @@ def compress(picture: np.ndarray, tables: np.ndarray, subsampling: tuple[int, in
 
 def try_decoder(picture: np.ndarray, restorer: Restorer, encoder: Encoder) -> Trial:
     """Compress a picture, and decode it plainly and by `restorer`."""
-    picture = to_bytes(picture)
+    picture = to_8_bits(picture)
     if encoder.scale_per == "block":
         plain, restored = _scaled_by_block(picture, restorer.decoder, encoder)
         return Trial(picture, plain, restored, None)

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 from dvq.checked import checked
 from dvq.data.locations import Location, redact, suffix
 from dvq.data.model import Model, as_model
-from dvq.data.storage import check_output
+from dvq.data.storage import check_output, write_npy
 from dvq.errors import DvqWarning, InputError
 from dvq.schemes import distortion_of
-from dvq.schemes.assign import write_npy
 
 # Measures that leave a vector's nearest codeword the Euclidean one: they only weigh whole vectors, or, as
 # cosine does, keep the codewords of equal length.

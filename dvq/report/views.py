@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from dvq.codec.pictures import picture_model
+from dvq.data.colour import to_8_bits
 from dvq.data.model import Model
 from dvq.engine.figures import mosaic
 
@@ -33,7 +34,7 @@ class Window(NamedTuple):
 
 def as_image(pixels: NDArray) -> Image.Image:
     """Pixels (h, w, channels) at 8 bits."""
-    pixels = pixels if pixels.dtype == np.uint8 else np.rint(pixels / np.float32(257)).astype(np.uint8)
+    pixels = to_8_bits(pixels)
     return Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
 
 

@@ -1,17 +1,15 @@
 """Label each vector of a data set."""
 
-import io
 from functools import partial
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from dvq.checked import checked
 from dvq.data.base import PictureSource
 from dvq.data.locations import Location, suffix
 from dvq.data.model import Model, as_model
-from dvq.data.storage import check_output, write_bytes
+from dvq.data.storage import check_output, write_npy
 from dvq.design.labels import gather_labels, write_labels
 from dvq.design.training_set import Source
 from dvq.engine import connect
@@ -52,11 +50,6 @@ def assign(
         return labels
     write_npy(output, labels, overwrite)
     return None
-
-
-def write_npy(output: Location, array: NDArray, overwrite: bool) -> None:
-    np.save(file := io.BytesIO(), array)
-    write_bytes(output, file.getvalue(), overwrite)
 
 
 def _symbols(model: Model, distortion: Distortion, batch: Batch) -> NDArray:

@@ -22,6 +22,7 @@ from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.measures import Batch, Distortion
 from dvq.schemes.base import Scheme
+from dvq.schemes.serpentine import snake
 
 _CLASSES = 32  # At most, for each neighbour.
 _ENTRIES = 1 << 20  # At most, in one symbol's table, unless the codebook itself is larger.
@@ -53,13 +54,6 @@ class Contexts(NamedTuple):
             words, above = snake(words), snake(above)
         before = np.concatenate([above[:, :1], words[:, :-1]], axis=1)
         return (self.before[before] * classes + self.above[above]).ravel(), words.ravel() % alphabet
-
-
-def snake(blocks: NDArray) -> NDArray:
-    """Blocks (rows, columns, ...) with every second row reversed: into the serpentine scan, or out of it."""
-    turned = blocks.copy()
-    turned[1::2] = blocks[1::2, ::-1]
-    return turned
 
 
 def words_of(scheme: Scheme, model: Model, symbols: NDArray) -> list[NDArray]:

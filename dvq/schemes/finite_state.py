@@ -18,7 +18,8 @@ from dvq.kernels.sequence import follow
 from dvq.measures import Batch, Distortion
 from dvq.schemes.base import Designed, Scheme
 from dvq.schemes.passes import Design, Passes, Search, recentred
-from dvq.schemes.scan import Scan, scanned
+from dvq.schemes.scan import Scan
+from dvq.schemes.serpentine import scanned
 
 # On the excerpt, noise shakes the codewords for this many passes, less each time.
 _SHAKES = {"fast": 0, "default": 40, "best": 300}

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from dvq.design.labels import nearest_labels
 from dvq.measures import Batch
 from dvq.schemes.finite_state import FiniteState
-from dvq.schemes.passes import Design, Passes, scans
+from dvq.schemes.passes import Design, Passes
+from dvq.schemes.serpentine import scans
 
 
 def next_states(codebook: NDArray, labels: NDArray) -> NDArray:

@@ -27,7 +27,7 @@ from dvq.kernels.cells import Cells, empty_sums, summed
 from dvq.kernels.forms import compact, frozen
 from dvq.kernels.tally import tally
 from dvq.measures import Batch
-from dvq.schemes.contexts import snake
+from dvq.schemes.serpentine import scans
 
 Design = dict[str, Any]  # Arrays, one of them `codebook`; and `distortion`, once that is known.
 Search = Callable[[Batch], Cells]
@@ -66,13 +66,6 @@ def _runs(partition: Partition, chance: float, seed: int) -> list[Batch]:
     luck = np.random.default_rng([seed, partition.start]).random(-(-len(order) // _RUN))
     picks = order[(luck < chance).repeat(_RUN)[: len(order)]]
     return [batch.take(picks)._replace(grids=((1, len(picks)),))] if len(picks) else []
-
-
-def scans(grids: tuple[tuple[int, int], ...]) -> Iterator[NDArray]:
-    """For each picture of a batch, its rows in the order of the serpentine scan."""
-    start = 0
-    for rows, columns in grids:
-        yield snake(np.arange(start, start := start + rows * columns).reshape(rows, columns)).ravel()
 
 
 @dataclass(frozen=True)

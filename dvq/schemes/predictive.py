@@ -14,8 +14,9 @@ from dvq.kernels.cells import Cells
 from dvq.kernels.sequence import predict
 from dvq.measures import Batch, Distortion
 from dvq.schemes.base import Designed, Scheme
-from dvq.schemes.passes import Design, Passes, recentred, scans
-from dvq.schemes.scan import Scan, scanned
+from dvq.schemes.passes import Design, Passes, recentred
+from dvq.schemes.scan import Scan
+from dvq.schemes.serpentine import scanned, scans
 from dvq.schemes.shading import Shading
 
 _PATIENCE = 4

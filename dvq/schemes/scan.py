@@ -1,4 +1,4 @@
-"""The search of pictures block by block, in a serpentine, so that successive blocks are neighbours."""
+"""The search of pictures block by block, along the serpentine scan."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -16,19 +16,14 @@ from dvq.kernels.sequence import Blocks, Book, look_ahead, walk
 from dvq.kernels.simd import LANES
 from dvq.kernels.tile import write_words
 from dvq.measures import Batch
-from dvq.schemes.contexts import snake
-from dvq.schemes.passes import cells_of, check_diagonal, scans
+from dvq.schemes.passes import cells_of, check_diagonal
+from dvq.schemes.serpentine import scans
 from dvq.schemes.shading import Shading
 
 # A window of the scan holds about this many numbers, in its blocks or in its states' costs.
 WINDOW_VALUES = 1 << 21
 # Viterbi's search sees this far past a window's end. Paths merge within a few dozen blocks.
 OVERLAP = 1024
-
-
-def scanned(values: NDArray, grid: tuple[int, int]) -> NDArray:
-    """One picture's values (n, ...), into the order of the scan or out of it."""
-    return snake(values.reshape(*grid, *values.shape[1:])).reshape(values.shape)
 
 
 def _scaled(weights: NDArray | None, *tail: int) -> NDArray:

@@ -13,7 +13,8 @@ from dvq.data.blocks import Layout
 from dvq.measures import Batch, Distortion
 from dvq.schemes import distortion_of, scan, scheme_of
 from dvq.schemes.classified import CLASSES, classify
-from dvq.schemes.scan import Scan, scanned
+from dvq.schemes.scan import Scan
+from dvq.schemes.serpentine import scanned
 from tests.schemes.models import model_of, scene
 
 
