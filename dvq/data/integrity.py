@@ -1,34 +1,21 @@
 """Damage that Pillow would pass over, and plain words for the files that it cannot read."""
 
 import io
-import re
-from collections.abc import Iterator
 from itertools import pairwise
 
 from PIL import Image, ImageFile, UnidentifiedImageError
 
+from dvq.data.segments import SCAN, segments
 from dvq.errors import InputError
 
 _SIGNATURES = {b"\x89PNG": "PNG", b"\xff\xd8": "JPEG", b"II*\0": "TIFF", b"MM\0*": "TIFF", b"GIF8": "GIF"}
 _FRAMES = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
-_SCAN, _END = 0xDA, 0xD9
-_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # stuffed zeros and restarts belong to the scan
 _TIFF_PACKINGS = ("tiff_lzw", "tiff_adobe_deflate", "tiff_deflate", "packbits")
 _NOISE = bytes(range(1, 255, 4))
 
 
-def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
-    """The marker, body and end of each segment of a JPEG. A scan ends where its coded data does."""
-    found = _MARKER.search(data, 2)
-    while found and (marker := data[found.end() - 1]) != _END:
-        at = found.end()
-        end = at + int.from_bytes(data[at : at + 2])
-        found = _MARKER.search(data, end)
-        yield marker, data[at + 2 : end], found.start() if found else len(data)
-
-
 def _unsupported_jpeg(data: bytes) -> str | None:
-    for marker, body, _ in _segments(data):
+    for marker, body, *_ in segments(data):
         if marker in _FRAMES and len(body) >= 5:
             if marker == 0xF7:
                 return "JPEG-LS"
@@ -86,9 +73,9 @@ def _scans_are_complete(frame: int, components: bytes, scans: list[bytes]) -> bo
 
 def _intact_jpeg(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.ImageFile:
     """libjpeg makes up whatever a scan lacks when it meets a marker, and Pillow hides its warning."""
-    segments = list(_segments(data))
-    frame, header = next((marker, body) for marker, body, _ in segments if marker in _FRAMES)
-    scans, ends = zip(*((body, end) for marker, body, end in segments if marker == _SCAN), strict=True)
+    found = list(segments(data))
+    frame, header = next((marker, body) for marker, body, *_ in found if marker in _FRAMES)
+    scans, ends = zip(*((body, stop) for marker, body, _, stop in found if marker == SCAN), strict=True)
     if any(0 in image.quantization.get(table, ()) for table in header[8::3]):  # type: ignore[attr-defined]
         raise InputError(f"{name} is damaged: its quantization table holds a zero")
     cut = InputError(f"{name} is cut short or damaged: its coded data ends before the picture does")

@@ -13,6 +13,7 @@ from dvq.data.colour import on_white, to_8_bits, to_grey, to_srgb
 from dvq.data.integrity import intact, why_unreadable
 from dvq.data.limits import MAX_PIXELS, check_pixels
 from dvq.data.locations import Location, open_file, read_bytes, redact, suffix
+from dvq.data.orientation import exif_orientation, oriented
 from dvq.data.storage import write_bytes
 from dvq.errors import DvqWarning, InputError
 
@@ -35,8 +36,8 @@ _SAVE_OPTIONS: dict[str, dict[str, Any]] = {
     "AVIF": {"quality": 95, "subsampling": "4:4:4"},
 }
 _DEEP_FORMATS = ("PNG", "TIFF", "PPM", "JPEG2000")
-# TIFF and EXIF tags
-_BITS, _COMPRESSION, _PHOTOMETRIC, _ORIENTATION, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 274, 284, 339
+# TIFF tags
+_BITS, _COMPRESSION, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 284, 339
 
 # Pillow's own guard is a global, and would refuse a 200-megapixel photograph.
 if Image.MAX_IMAGE_PIXELS is not None:
@@ -90,22 +91,8 @@ def _kind(image: ImageFile.ImageFile, name: str) -> tuple[int, np.dtype]:
 
 def _orientation(image: Image.Image) -> int:
     """The EXIF orientation still to be applied. Pillow turns a TIFF itself."""
-    if image.format == "TIFF" or not image.info.get("exif"):
-        return 1
-    try:
-        exif = Image.Exif()
-        exif.load(image.info["exif"])
-        value = exif.get(_ORIENTATION, 1)
-    except Exception:  # viewers show a picture with broken EXIF as it is stored
-        return 1
-    return int(value) if value in range(1, 9) else 1
-
-
-def _oriented(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """A view of stored pixels as a viewer shows them, given their EXIF orientation, 1 to 8."""
-    if orientation > 4:
-        pixels = pixels.swapaxes(0, 1)
-    return pixels[:: -1 if orientation in (3, 4, 7, 8) else 1, :: -1 if orientation in (2, 3, 6, 7) else 1]
+    exif = image.info.get("exif")
+    return (exif_orientation(exif) if isinstance(exif, bytes) and image.format != "TIFF" else None) or 1
 
 
 def read_header(location: Location) -> tuple[tuple[int, int, int], np.dtype]:
@@ -167,7 +154,7 @@ def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
         orientation = _orientation(image)
         image = intact(image, data, name)
         pixels = _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name)
-    return np.ascontiguousarray(_oriented(to_grey(pixels) if grey else pixels, orientation))
+    return np.ascontiguousarray(oriented(to_grey(pixels) if grey else pixels, orientation))
 
 
 def check_picture_format(location: Location) -> str:

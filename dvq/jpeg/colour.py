@@ -4,22 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dvq.data.orientation import turns
 from dvq.jpeg.coefficients import Component, Jpeg
 from dvq.kernels.jpeg.colour import interleave, scatter, upsample
 
 # Strips stay in the cache, and no plane is ever held at full size in floating point.
 _STRIP_ROWS = 16
-# By EXIF orientation: whether stored rows become columns, then whether they and the columns run backwards.
-_ORIENTATIONS = {
-    1: (False, False, False),
-    2: (False, False, True),
-    3: (False, True, True),
-    4: (False, True, False),
-    5: (True, False, False),
-    6: (True, True, False),
-    7: (True, True, True),
-    8: (True, False, True),
-}
 
 
 def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
@@ -30,7 +20,7 @@ def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
     """
     height, width, channels = jpeg.height, jpeg.width, len(planes)
     grids = [_Grid(jpeg, component, plane) for component, plane in zip(jpeg.components, planes, strict=True)]
-    turned, rows_reversed, columns_reversed = _ORIENTATIONS[jpeg.orientation]
+    turned, rows_reversed, columns_reversed = turns(jpeg.orientation)
     picture = np.empty((width, height, channels) if turned else (height, width, channels), np.uint8)
     down, across = picture.strides[1::-1] if turned else picture.strides[:2]
     origin = rows_reversed * (height - 1) * down + columns_reversed * (width - 1) * across

@@ -1,14 +1,15 @@
 """The marker segments of a JPEG file (ITU-T T.81, annex B), checked and parsed. No scan is decoded here."""
 
-import re
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from dvq.data.orientation import exif_orientation
+from dvq.data.segments import END, SCAN, segments
 from dvq.errors import InputError
 from dvq.jpeg.coefficients import ColourSpace
 
-_DHT, _DAC, _EOI, _SOS, _DQT, _DNL, _DRI = 0xC4, 0xCC, 0xD9, 0xDA, 0xDB, 0xDC, 0xDD
+_DHT, _DAC, _DQT, _DNL, _DRI = 0xC4, 0xCC, 0xDB, 0xDC, 0xDD
 _JFIF, _EXIF, _ICC, _ADOBE = 0xE0, 0xE1, 0xE2, 0xEE
 _FRAMES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
 _REFUSED = {
@@ -26,8 +27,6 @@ _OTHER_FORMATS = {
     b"II*\0": "TIFF",
     b"MM\0*": "TIFF",
 }
-# Any marker that can begin a segment: not stuffing, a restart or fill.
-_MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd7\xff]")
 # Each scan costs a pass over the picture, however few bytes it has. Encoders write about ten.
 _MOST_SCANS = 500
 
@@ -123,10 +122,10 @@ def parse_markers(data: bytes) -> Layout:
                 (restart,) = struct.unpack(">H", body)
             elif marker == _DNL:
                 layout.height = layout.height or struct.unpack(">H", body)[0]
-            elif marker == _SOS:
+            elif marker == SCAN:
                 header = _parse_scan_header(layout, body)
                 layout.scans.append(Scan(*header, restart, {**steps}, {**huffman}, {**conditioning}, coded))
-            elif marker == _EOI:
+            elif marker == END:
                 layout.ended = True
             else:
                 _parse_metadata(layout, marker, body)
@@ -145,20 +144,12 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
             raise cut_short()
         detail = f": it is {names[0]}" if names else "" if data else ": it is empty"
         raise InputError(f"not a JPEG file{detail}")
-    found = _MARKER.search(data, 2)
-    while found:
-        start = found.end()
-        marker = data[start - 1]
-        if marker == _EOI:
-            yield marker, b"", memoryview(b"")
-            return
+    for marker, body, end, stop in segments(data):
         if marker < 0xC0 or marker == 0xD8:
             raise damaged(f"it has a stray marker FF{marker:02X}")
-        end = start + max(int.from_bytes(data[start : start + 2]), 2)
         if end > len(data):
             raise cut_short()
-        found = _MARKER.search(data, end)
-        yield marker, data[start + 2 : end], memoryview(data)[end : found.start() if found else None]
+        yield marker, body, memoryview(data)[end:stop]
 
 
 def _parse_frame(layout: Layout, marker: int, body: bytes) -> None:
@@ -228,19 +219,4 @@ def _parse_metadata(layout: Layout, marker: int, body: bytes) -> None:
     elif marker == _ICC and body.startswith(b"ICC_PROFILE\0"):
         layout.icc_chunks[body[12:14]] = body[14:]
     elif marker == _EXIF and body.startswith(b"Exif\0") and layout.orientation is None:
-        layout.orientation = _exif_orientation(body[6:])
-
-
-def _exif_orientation(tiff: bytes) -> int | None:
-    """Broken metadata spoils no picture, so it counts as none."""
-    order = "<" if tiff.startswith(b"II") else ">"
-    try:
-        (directory,) = struct.unpack_from(order + "I", tiff, 4)
-        for entry in range(*struct.unpack_from(order + "H", tiff, directory)):
-            tag, kind, _, value = struct.unpack_from(order + "HHI4s", tiff, directory + 2 + 12 * entry)
-            if tag == 0x0112:
-                (orientation,) = struct.unpack_from(order + ("I" if kind == 4 else "H"), value)
-                return orientation if 1 <= orientation <= 8 else None
-    except struct.error:
-        pass
-    return None
+        layout.orientation = exif_orientation(body)
