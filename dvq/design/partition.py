@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,14 +20,6 @@ _LEAST_VALUES = 1 << 19
 _MAX_WEIGHT = 1e100
 
 
-class View(NamedTuple):
-    """Other vectors, made from each partition by `derive(partition, *arguments)`."""
-
-    token: str
-    derive: Callable[..., Batch]
-    arguments: tuple[Any, ...]
-
-
 class Partition:
     """Vectors in the search space: as a `batch` in their own order, or arranged for the search.
 
@@ -40,7 +32,6 @@ class Partition:
         self._vectors: Vectors | None = None
         self._weighted = False
         self._searched: NDArray | None = None
-        self._view: tuple[str, Partition] | None = None
         self.grids: tuple[tuple[int, int], ...] = ()  # Known once the partition has been read.
 
     @property
@@ -90,12 +81,6 @@ class Partition:
         if self._vectors is not None:
             return Batch(*self._vectors.take(picks))  # type: ignore[arg-type]
         return self.batch.take(picks)
-
-    def seen_as(self, view: View) -> "Partition":
-        """The partition of a view. Only the last is kept."""
-        if self._view is None or self._view[0] != view.token:
-            self._view = view.token, Partition(partial(view.derive, self, *view.arguments), self.start)
-        return self._view[1]
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
 """A training set on a cluster: what every quantizer's design sees of its data."""
 
-import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,19 +11,13 @@ from numpy.typing import NDArray
 
 from dvq.data.base import PictureSource, VectorSource
 from dvq.data.blocks import Layout
-from dvq.design.partition import Partition, Share, View, picture_spans, row_spans
+from dvq.design.partition import Partition, Share, picture_spans, row_spans
 from dvq.engine import Cluster, Dataset
 from dvq.engine.arrays import placed
 from dvq.kernels.cells import Cells
 from dvq.measures import Batch, Distortion
 
 Source = VectorSource | PictureSource
-
-
-def _through(partition: Partition, views: tuple[View, ...], function: Callable[..., Any], *rest: Any) -> Any:
-    for view in views:
-        partition = partition.seen_as(view)
-    return function(partition, *rest)
 
 
 def _search(partition: Partition, codebook: NDArray) -> Cells:
@@ -48,12 +41,10 @@ class TrainingSet:
     distortion: Distortion
     count: int
     weighted: bool = True
-    views: tuple[View, ...] = ()
 
     def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """The sum of `function(partition, *arguments)`, the same bit for bit on any workers."""
-        name = getattr(function, "__name__", None)
-        return self.dataset.reduce(_through, self.views, function, *arguments, name=name)
+        return self.dataset.reduce(function, *arguments)
 
     def cells(self, codebook: NDArray) -> Cells:
         """The statistics of one Lloyd iteration."""
@@ -62,18 +53,11 @@ class TrainingSet:
 
     def arranging(self) -> AbstractContextManager[None]:
         """Have the workers make ready for a search, while the caller leaves the set alone."""
-        return nullcontext() if self.views else self.dataset.meanwhile(Partition.arrange)
+        return self.dataset.meanwhile(Partition.arrange)
 
     def constrain(self, codebook: NDArray) -> NDArray:
-        """The allowed codewords nearest to these centroids. A view's vectors allow any."""
-        return codebook if self.views else self.distortion.constrain(codebook)
-
-    def view(self, derive: Callable[..., Batch], *arguments: Any) -> "TrainingSet":
-        """The set of the vectors `derive(partition, *arguments)`, such as residuals or one class.
-
-        They may have any width, and a partition may give none. Workers keep the view that was used last.
-        """
-        return replace(self, weighted=True, views=(*self.views, View(uuid.uuid4().hex, derive, arguments)))
+        """The allowed codewords nearest to these centroids."""
+        return self.distortion.constrain(codebook)
 
     @property
     def vector_bytes(self) -> int:
