@@ -11,7 +11,7 @@ from dvq.data.locations import redact
 @click.argument("data", nargs=-1, required=True)
 @options.model("The quantizer.")
 @options.output("LABELS", "A .npy file or, for any other name, a zarr group with the array `labels`.")
-@click.option("--measure", multiple=True, metavar="NAME[:key=value,...]", help="Instead of the model's own.")
+@options.measure("Instead of the model's own.")
 @options.overwrite
 @options.cluster
 def command(**arguments: Any) -> None:

@@ -10,8 +10,8 @@ from dvq.cli import options
 @click.argument("picture")
 @options.model("A quantizer that was trained on pictures.")
 @options.output("FILE.dvq", "Where to write the coded picture.")
-@click.option("--measure", multiple=True, metavar="NAME[:key=value,...]", help="Instead of the model's own.")
-@click.option("--coding", metavar="entropy|fixed", help="How indices become bits.  [default: entropy]")
+@options.measure("Instead of the model's own.")
+@click.option("--coding", type=options.CODINGS, help="How indices become bits.  [default: entropy]")
 @options.overwrite
 def command(**arguments: Any) -> None:
     """Code a picture as a .dvq file."""

@@ -5,8 +5,6 @@ import click
 import dvq
 from dvq.cli import options
 
-_METHODS = click.Choice(["cascade", "additive", "pocs", "idct"])
-
 
 @click.command()
 @click.argument("pictures", nargs=-1, required=True)
@@ -15,9 +13,9 @@ _METHODS = click.Choice(["cascade", "additive", "pocs", "idct"])
 @options.as_json
 @click.option("--grey", is_flag=True, help="Make the pictures grey first.")
 @click.option("--crop", metavar="WxH", help="Keep only the top left of each picture.")
-@click.option("--measure", multiple=True, metavar="NAME[:key=value,...]", help="Encode under this measure.")
-@click.option("--coding", metavar="NAME", help="How indices are stored, as for `dvq encode`.")
-@click.option("--method", type=_METHODS, multiple=True, help="JPEG: how to restore; repeat to compare.")
+@options.measure("Encode under this measure.")
+@click.option("--coding", type=options.CODINGS, help="How indices are stored, as for `dvq encode`.")
+@click.option("--method", type=options.METHODS, multiple=True, help="JPEG: how to restore; repeatable.")
 @click.option("--quality", type=int, multiple=True, metavar="Q", help="JPEG: libjpeg's quality; repeatable.")
 @click.option("--like", metavar="FILE.jpg", help="JPEG: compress with the tables and sampling of this file.")
 @click.option("--table", metavar="FILE", help="JPEG: compress with these 64 or 128 steps.")

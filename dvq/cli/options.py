@@ -19,6 +19,12 @@ def model(help: str, required: bool = True, multiple: bool = False) -> Callable[
     return click.option("-m", "--model", metavar="MODEL", required=required, multiple=multiple, help=help)
 
 
+def measure(help: str) -> Callable[[_Command], _Command]:
+    return click.option("--measure", multiple=True, metavar="NAME[:key=value,...]", help=help)
+
+
+METHODS = click.Choice(["cascade", "additive", "pocs", "idct"])
+CODINGS = click.Choice(["entropy", "fixed"])
 scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="A Dask scheduler, such as tcp://host:8786, or its scheduler file."
 )

@@ -12,7 +12,7 @@ from dvq.cli import options, progress
 @options.model("A decoder from train-decoder.  [default: a shipped one that fits the file]", False)
 @click.option(
     "--method",
-    type=click.Choice(["cascade", "additive", "pocs", "idct"]),
+    type=options.METHODS,
     help="The best, the fast, the unlearned or the plain one.  [default: cascade, or the model's own]",
 )
 @click.option("--format", type=click.Choice(["png", "tiff"]), help="In a folder.  [default: png]")

@@ -13,12 +13,7 @@ from dvq.cli import options
 @click.option("--block", metavar="WxH", help="The pixels in one vector.  [default: 4x4]")
 @click.option("--grey", is_flag=True, help="Make colour pictures grey.")
 @click.option("--crop", metavar="WxH", help="Keep the top left of each picture.")
-@click.option(
-    "--measure",
-    multiple=True,
-    metavar="NAME[:key=value,...]",
-    help="mse, activity, boundary, vddm, edge, brightness, window or cosine. Repeat to compose.",
-)
+@options.measure("mse, activity, boundary, vddm, edge, brightness, window or cosine. Repeat to compose.")
 @click.option(
     "--scheme",
     metavar="NAME[:key=value,...]",
@@ -26,7 +21,7 @@ from dvq.cli import options
 )
 @click.option("--states", type=int, metavar="B", help="States, for a scheme that has them.")
 @click.option("--init", metavar="START", help="split (default), k-means||, random, a model or a vector file.")
-@click.option("--effort", metavar="fast|default|best", help="How hard to look for a good codebook.")
+@click.option("--effort", type=click.Choice(["fast", "default", "best"]), help="How hard to look.")
 @click.option("--max-iter", type=int, metavar="N", help="Iterations on all the data.  [default: 100]")
 @click.option(
     "--tol", type=float, help="Stop when distortion falls by less than this share.  [default: 0.001]"
