@@ -12,7 +12,7 @@ from dvq.data.storage import check_output, new_group
 from dvq.data.store import write_store
 from dvq.engine.arrays import open_data
 from dvq.engine.connect import connect
-from dvq.engine.run import Progress, Run
+from dvq.engine.run import Run
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,5 @@ def ingest(
     # The cluster is inside the draft, so that local tasks have ended before a failed draft is removed.
     with new_group(output, overwrite) as draft, connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require([*source.locations, draft])
-        run = Run("ingest", cluster)
-        run.report(Progress("copying", 0))
-        write_store(source, draft, partial(run.map, "copying"))
+        write_store(source, draft, partial(Run("ingest", cluster).map, "copying"))
     return Ingested(redact(output), str(source), source.skipped)

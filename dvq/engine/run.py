@@ -93,11 +93,16 @@ class Run:
     def each(self, stage: str, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
         """Run tasks on the cluster, and tell of their progress. Yields each index and result."""
         assert self.cluster is not None
+
+        def tell(done: int) -> None:
+            if len(tasks) > 1:
+                self.report(Progress(stage, done, len(tasks)))
+
+        tell(0)
         with closing(self.cluster.each(function, tasks)) as ended:
             for done, outcome in enumerate(ended, 1):
                 yield outcome
-                if len(tasks) > 1:
-                    self.report(Progress(stage, done, len(tasks)))
+                tell(done)
 
     def map(self, stage: str, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
         """The results of `each`, in the order of the tasks."""

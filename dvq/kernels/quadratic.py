@@ -139,10 +139,6 @@ class MatrixVectors:
     def __len__(self) -> int:
         return len(self._rows)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(value.nbytes for value in vars(self).values() if isinstance(value, np.ndarray))
-
     def labels(self, codebook: NDArray) -> NDArray:
         return self.nearest(codebook)[0]
 

@@ -103,10 +103,6 @@ class Vectors:
     def __len__(self) -> int:
         return len(self.points.rows)
 
-    @property
-    def nbytes(self) -> int:
-        return sum(a.nbytes for a in (*self.points, *self._bounds, self._sketches)) + 2 * self._hints.nbytes
-
     def labels(self, codebook: NDArray) -> NDArray:
         """The nearest codeword of each vector, (n,) int32."""
         self._search(codebook, 0, np.zeros(0))

@@ -104,7 +104,7 @@ def test_assign_labels_the_blocks_of_pictures(here):
         ("train grey.png --block 9999x9999", "the limit is 65,536"),
         ("train grey.png --weights rows.npy", "weights apply to vectors"),
         ("train grey.png --states 4", "memoryless scheme has no states"),
-        ("train grey.png --effort most", "effort should be"),
+        ("train grey.png --effort most", "'most' is not one of 'fast', 'default', 'best'"),
         ("assign grey.png -m model.zarr", "trained on plain vectors"),
         ("assign nan.npy -m model.zarr", "row 4321 of nan.npy holds NaN"),
         ("assign rows.npy -m rows.npy", "not a dvq model"),

@@ -1,15 +1,21 @@
 """What all commands share."""
 
+import inspect
+import re
 import subprocess
 import sys
 import warnings
+from importlib import import_module
 
+import click
 import pytest
 
 import dvq
+from dvq.checked import validated
 from dvq.cli import COMMANDS
 from dvq.engine import Run
 from dvq.engine.run import Progress
+from dvq.jobs import commands
 from tests.cluster.processes import cli
 
 
@@ -26,6 +32,22 @@ def test_help_imports_nothing_heavy():
 def test_each_command_has_help(name):
     result = cli(name, "--help")
     assert (result.exit_code, f" {name} [OPTIONS]" in result.stdout) == (0, True)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_flags_are_the_arguments_and_job_keys_of_the_function(name):
+    step = commands.COMMANDS.get(name)
+    function = getattr(dvq, step.function if step else name)
+    arguments = dict(inspect.signature(function).parameters)
+    flags = {flag.name: flag for flag in import_module(f"dvq.cli.{name.replace('-', '_')}").command.params}
+    assert set(flags) - {"as_json", "follow"} == set(arguments) - {"on_step"}
+    for key in set(flags) & set(arguments):
+        stated = re.search(r"\[default: (\S+)\]", getattr(flags[key], "help", None) or "")
+        if stated and arguments[key].default is not None:
+            assert stated[1] == str(arguments[key].default).replace("True", "on")
+        if isinstance(flags[key].type, click.Choice):
+            for choice in flags[key].type.choices:
+                assert validated(function, {key: choice}) == {key: choice}
 
 
 def test_version_and_usage():

@@ -122,7 +122,7 @@ def test_bad_arguments_are_named(tmp_path):
         dvq.restore(tmp_path / "cut.jpg")
     with pytest.raises(dvq.InputError, match=r"absent\.jpg"):
         dvq.restore(tmp_path / "absent.jpg")
-    with pytest.raises(dvq.InputError, match="choose from cascade"):
+    with pytest.raises(dvq.InputError, match="The methods are cascade"):
         dvq.restore(compress(), method="best")
     with pytest.raises(dvq.InputError, match="takes no model"):
         dvq.restore(compress(), method="pocs", model="model.zarr")

@@ -141,7 +141,7 @@ def test_a_cluster_gives_the_same_result_and_page(photos, model, tmp_path):
         ("{photos} -m {model} --quality 10", "quality does not apply to a quantizer"),
         ("{photos} -m {decoder} --measure edge", "measure does not apply to a decoder"),
         ("{photos} -m {model} --measure egde", "egde"),
-        ("{photos} -m {model} --coding zip", "coding should be"),
+        ("{photos} -m {model} --coding zip", "'zip' is not one of"),
         ("{photos} -m {model} --crop 0x4", "crop must be"),
         ("{photos} --quality 101", "quality must be"),
     ],
