@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from dvq.data.locations import Location, absolute, redact, suffix
@@ -156,7 +157,10 @@ def _parse(text: str) -> dict[str, Any]:
 def _samples() -> str:
     """The folder of the photographs that scikit-image ships, found without importing it."""
     spec: Any = importlib.util.find_spec("skimage")
-    return os.path.join(os.path.dirname(spec.origin), "data")
+    package = Path(spec.origin).parent
+    # From 0.27 on, they lie in a private package beside it.
+    photographs = package.parent.glob("*skimage*/data/astronaut.png")
+    return str(next((photograph.parent for photograph in photographs), package / "data"))
 
 
 def _override(

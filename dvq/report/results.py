@@ -1,9 +1,9 @@
 """The result of an evaluation, as text and as JSON."""
 
 import math
-import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple, TypeAlias
 
 from dvq.data.base import counted
@@ -72,8 +72,10 @@ def printable(name: str) -> str:
 
 def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
     """The folder that all the names start with, and the names without it."""
-    folder, slash, _ = os.path.commonprefix(list(names)).rpartition("/")  # noqa: RUF071 (URLs too)
-    return folder + slash, [name.removeprefix(folder + slash) for name in names]
+    # Not os.path.commonpath, which would fold the two slashes of a URL.
+    levels = zip(*(name.split("/")[:-1] for name in names), strict=False)
+    folder = "".join(f"{level[0]}/" for level in takewhile(lambda level: len(set(level)) == 1, levels))
+    return folder, [name.removeprefix(folder) for name in names]
 
 
 def finite(value: Any) -> Any:
