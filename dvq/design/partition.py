@@ -128,7 +128,9 @@ class Share:
 
 def _share_count(values: int) -> int:
     """A power of two, which spreads evenly over most machines: eight where the data allows, or more."""
-    count = max(-(-values // _MOST_VALUES), min(8, values // _LEAST_VALUES), 1)
+    # Each partition prepares the codebook anew, and a small one prunes less: eight pay only on a large set.
+    wanted = 8 if values >= 32 * _LEAST_VALUES else min(4, values // _LEAST_VALUES)
+    count = max(-(-values // _MOST_VALUES), wanted, 1)
     return 1 << (count - 1).bit_length() if count <= 16 else count
 
 
