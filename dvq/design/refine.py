@@ -66,7 +66,9 @@ def _breathed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run:
 
 def _annealed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
     """Transfers that may cost a little at first, and nothing at the end."""
-    heats = effort.heat * np.maximum(np.linspace(1, -0.1, effort.sweeps), 0).reshape(-1, _SWEEPS_A_STEP)
+    # Few codewords have large cells, in which more sweeps gain next to nothing.
+    sweeps = min(effort.sweeps, _SWEEPS_A_STEP * max(len(codebook) // _SWEEPS_A_STEP, 4))
+    heats = effort.heat * np.maximum(np.linspace(1, -0.1, sweeps), 0).reshape(-1, _SWEEPS_A_STEP)
 
     def step(state: list[Any]) -> tuple[list[Any], bool]:
         before, turn = state
