@@ -1,9 +1,10 @@
-"""Twenty Lloyd iterations beside faiss, scikit-learn, superkmeans and dask-ml. About fifteen minutes.
+"""Twenty Lloyd iterations beside faiss, scikit-learn, superkmeans and dask-ml. About 25 minutes.
 
 usage: python benchmarks/speed.py [WORKLOADS [PICTURE_FOLDER]]; with arguments, the docs are left as they are.
 """
 
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import trainers
@@ -19,16 +20,17 @@ PEERS = {"faiss": trainers.faiss, "scikit-learn": trainers.scikit_learn, "superk
 def race(name: str, *folder: Path) -> dict[str, Trial]:
     rows = workloads.vectors(name, *folder)
     start = workloads.start(rows, workloads.WORKLOADS[name].k)
-    results = {ours: trial(make, rows, start, ITERATIONS, 3) for ours, make in OURS.items()}
-    peers = {peer: trial(make, rows, start, ITERATIONS, 1) for peer, make in PEERS.items()}
-    fastest = min(result.seconds for result in peers.values())
-    for peer, first in peers.items():
-        if first.seconds < 1.15 * fastest:  # Only a peer that may be the fastest needs its best of three.
-            again = trial(PEERS[peer], rows, start, ITERATIONS, 2)
-            peers[peer] = first._replace(seconds=min(first.seconds, again.seconds))
+    makers, results = OURS | PEERS, dict[str, Trial]()
+    for _ in range(3):  # They take turns, so that a slow spell of the machine falls on all.
+        for trainer, make in makers.items():
+            result = trial(make, rows, start, ITERATIONS)
+            results[trainer] = min(results.get(trainer, result), result, key=attrgetter("seconds"))
+        # Only a peer that may be the fastest needs its best of three.
+        reach = 1.5 * min(results[peer].seconds for peer in PEERS)
+        makers = OURS | {peer: make for peer, make in PEERS.items() if results[peer].seconds < reach}
     # dask-ml's time is mostly its iterations and a last labelling, which costs as much as one more.
-    slow = trial(trainers.dask_ml, rows, start, 1, 1)
-    return results | peers | {"dask-ml": slow._replace(seconds=slow.seconds * (ITERATIONS + 1) / 2)}
+    slow = trial(trainers.dask_ml, rows, start, 1)
+    return results | {"dask-ml": slow._replace(seconds=slow.seconds * (ITERATIONS + 1) / 2)}
 
 
 def summary(name: str, results: dict[str, Trial], *folder: Path) -> list[str]:

@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from timing import best_of
 
 Trainer = Callable[[NDArray, NDArray, int], NDArray]
 CORES = len(os.sched_getaffinity(0))
@@ -93,25 +93,21 @@ def resident(key: str, process: int | str = "self") -> int:
     return int(Path(f"/proc/{process}/status").read_text().split(f"{key}:")[1].split()[0]) << 10
 
 
-def _trial(make: Callable[[], Trainer], file: Path, start: NDArray, iterations: int, repeats: int) -> Trial:
+def _trial(make: Callable[[], Trainer], file: Path, start: NDArray, iterations: int) -> Trial:
     train, rows = make(), np.load(file)
     # Peers take only floats. Converting for them counts in their memory, but not in their time.
     dtype = rows.dtype if make in (dvq_dask, dvq_threads) else np.float32
     train(rows[:: len(rows) // 4096].astype(dtype), start, 3)
     Path("/proc/self/clear_refs").write_text("5")
-    before, rows, times = resident("VmRSS"), rows.astype(dtype, copy=False), []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        codebook = train(rows, start, iterations)
-        times.append(time.perf_counter() - began)
-        if len(times) == 1:
-            peak = resident("VmHWM")
-    return Trial(min(times), np.asarray(codebook), peak, peak - before)
+    before, rows = resident("VmRSS"), rows.astype(dtype, copy=False)
+    seconds, codebook = best_of(lambda: train(rows, start, iterations), 1)
+    peak = resident("VmHWM")
+    return Trial(seconds, np.asarray(codebook), peak, peak - before)
 
 
-def trial(make: Callable[[], Trainer], rows: NDArray, start: NDArray, iterations: int, repeats: int) -> Trial:
-    """The best of `repeats` runs, from an array in memory to the codebook, with warm kernels."""
+def trial(make: Callable[[], Trainer], rows: NDArray, start: NDArray, iterations: int) -> Trial:
+    """One run, from an array in memory to the codebook, with warm kernels."""
     spawn = multiprocessing.get_context("spawn")
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as pool:
         np.save(file := Path(folder, "rows.npy"), rows)
-        return pool.submit(_trial, make, file, start, iterations, repeats).result()
+        return pool.submit(_trial, make, file, start, iterations).result()
