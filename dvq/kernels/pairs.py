@@ -1,4 +1,4 @@
-"""Rows of 16-bit integers, two in each lane, which x86 multiplies twice as fast as float32.
+"""Rows of 16-bit integers, two in each lane, which x86 multiplies up to twice as fast as float32.
 
 The bits travel as float32 rows, so `load`, `store` and `splat` serve for them too.
 """
