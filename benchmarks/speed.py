@@ -1,4 +1,4 @@
-"""Twenty Lloyd iterations beside faiss, scikit-learn, superkmeans and dask-ml. About 25 minutes.
+"""Twenty Lloyd iterations beside faiss, scikit-learn, superkmeans and dask-ml. About fifteen minutes.
 
 usage: python benchmarks/speed.py [WORKLOADS [PICTURE_FOLDER]]; with arguments, the docs are left as they are.
 """
