@@ -1,0 +1,39 @@
+"""What release 0.1.0 stored still opens. Its models and .dvq files are tested beside their schemes."""
+
+import json
+import shutil
+
+import joblib
+import numpy as np
+import pytest
+
+import dvq
+from dvq.engine import checkpoint
+from tests.conftest import ROOT
+
+FOLDER = ROOT / "tests/fixtures/checkpoints-v1"
+# For each checkpoint: the arguments of its design, and the distortion with which the release ended it.
+DESIGNS = json.loads((FOLDER / "designs.json").read_text())
+
+
+@pytest.mark.parametrize("name", DESIGNS)
+def test_a_checkpoint_of_each_loop_resumes(name, tmp_path):
+    design, path = DESIGNS[name], tmp_path / "model.zarr.checkpoint"
+    shutil.copy(FOLDER / f"{name}.checkpoint", path)
+    before = checkpoint.load(str(path)).history
+    model = dvq.train(FOLDER / design["data"], tmp_path / "model.zarr", **design["arguments"], workers=1)
+    assert model.history[: len(before)] == before
+    assert len(model.history) == design["steps"], "it must not start again"
+    assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+@pytest.mark.parametrize("name", ["plain", "cosine", "matrix", "model"])
+def test_a_pickled_estimator_predicts_and_fits_again(name):
+    stored = joblib.load(ROOT / "tests/fixtures/estimators-v1.joblib")
+    rows, (estimator, labels, distances) = stored["rows"], stored[name]
+    assert type(estimator) is dvq.LBG
+    assert np.array_equal(estimator.predict(rows), labels)
+    assert np.allclose(estimator.transform(rows[:3]), distances)
+    inertia = estimator.inertia_
+    assert estimator.fit(rows).inertia_ <= inertia * (1 + 1e-9)

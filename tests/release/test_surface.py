@@ -1,0 +1,27 @@
+"""Whatever a release offered to programs is still offered."""
+
+import json
+
+import pytest
+
+from tests.conftest import ROOT
+from tests.release.surface import surface
+
+RELEASES = sorted((ROOT / "tests/fixtures").glob("surface-*.json"))
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_no_name_flag_or_job_key_goes_away(release):
+    now = surface()["names"]
+    for group, names in json.loads(release.read_text())["names"].items():
+        assert names and set(names) <= set(now[group]), group
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_every_released_call_still_binds(release):
+    now = surface()["signatures"]
+    for name, before in json.loads(release.read_text())["signatures"].items():
+        for key, was in before.items():
+            assert was["position"] in (None, now[name][key]["position"]), (name, key)
+            assert was["default"] in ("required", now[name][key]["default"]), (name, key)
+        assert all(now[name][key]["default"] != "required" for key in now[name].keys() - before.keys()), name
