@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from tables import publish, table
 
 import dvq
-from dvq.data.blocks import Layout
-from dvq.data.colour import to_grey
-from dvq.data.pictures import read_picture
+from dvq.blocks import Layout
 from dvq.measures import Distortion
+from dvq.pictures.schemes import distortion_of
+from dvq.readers.pictures.colour import to_grey
+from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b
 from dvq.report.regions import borders, edges
-from dvq.schemes import distortion_of
 
 PAGE = "measures.md"
 # Each measure, and the column of the error that it aims at.

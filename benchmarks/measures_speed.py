@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from tables import machine, publish, table
 from timing import best_of, in_turns
 
-from dvq.data.blocks import Layout
-from dvq.data.colour import to_grey
-from dvq.data.pictures import read_picture
+from dvq.blocks import Layout
 from dvq.measures import Batch, Distortion
+from dvq.readers.pictures.colour import to_grey
+from dvq.readers.pictures.files import read_picture
 
 BLOCK, K = Layout(8, 8), 1024
 MEASURES = {

@@ -15,8 +15,8 @@ from PIL import Image
 from tables import publish, table
 
 import dvq
-from dvq.data.blocks import Layout
-from dvq.data.pictures import read_picture
+from dvq.blocks import Layout
+from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b
 from dvq.report.regions import borders
 

@@ -17,7 +17,7 @@ from PIL import Image
 from tables import machine, publish, table
 
 import dvq
-from dvq.data.sources import open_source
+from dvq.readers.sources import open_source
 
 ROWS, WIDTH, STEP = 1 << 23, 16, 1 << 19
 RANDOM = np.random.default_rng(0)

@@ -16,7 +16,7 @@ import numpy as np
 
 def fuzz(folder: Path, trials: int, seed: int) -> Counter[str]:
     from dvq.errors import InputError
-    from dvq.jpeg.restore import Restorer
+    from dvq.jpeg.restore.picture import Restorer
     from tests.jpeg.samples import mutate
 
     restorer, random, results = Restorer("idct"), np.random.default_rng(seed), Counter[str]()

@@ -13,8 +13,8 @@ from PIL import Image
 from tables import publish, table
 
 import dvq
-from dvq.data.pictures import read_picture
-from dvq.jpeg.tables import choose_encoder, quality_tables
+from dvq.jpeg.bitstream.tables import choose_encoder, quality_tables
+from dvq.readers.pictures.files import read_picture
 from dvq.report.decoders import compress
 from dvq.report.metrics import psnr
 

@@ -23,10 +23,11 @@ from timing import best_of
 from trainers import resident
 
 import dvq
-from dvq.data.blocks import Layout
-from dvq.engine import Dataset, connect
+from dvq.blocks import Layout
+from dvq.engine import Dataset
+from dvq.engine import connect
+from dvq.engine.backends.local import QUIET
 from dvq.engine.dataset import FAN_IN, useful_threads
-from dvq.engine.local import QUIET
 
 CHUNK = 1 << 19
 

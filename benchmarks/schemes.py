@@ -17,8 +17,8 @@ from tables import machine, publish, table
 from timing import best_of
 
 import dvq
-from dvq.data.blocks import Layout
-from dvq.data.pictures import read_picture
+from dvq.blocks import Layout
+from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
 
 PAGE = "schemes.md"

@@ -19,7 +19,7 @@ from PIL import Image
 from tables import DOCS, publish, table
 
 import dvq
-from dvq.data.pictures import read_picture
+from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
 
 PAGE, RATES = "schemes.md", (0.1, 0.15, 0.2, 0.3, 0.45)

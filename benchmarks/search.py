@@ -11,8 +11,8 @@ from tables import machine, publish, table
 from timing import in_turns
 
 import dvq
+from dvq.kernels.search.vectors import Vectors
 from dvq.kernels.simd import LANES, fma, load, splat, total
-from dvq.kernels.vectors import Vectors
 
 
 @numba.njit

@@ -18,7 +18,7 @@ CORES = len(os.sched_getaffinity(0))
 
 def _cluster() -> Any:
     """The cluster that `dvq train` starts."""
-    from dvq.engine.local import start_local
+    from dvq.engine.backends.local import start_local
 
     return start_local(CORES)
 

@@ -12,9 +12,9 @@ from PIL import Image
 from skimage import data as samples
 
 import dvq
-from dvq import schemes
 from dvq.cli import COMMANDS, main
 from dvq.measures import kinds, specs
+from dvq.pictures import schemes
 from tests.conftest import ROOT
 
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}

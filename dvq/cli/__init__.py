@@ -99,8 +99,8 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         from dvq.cli import progress
-        from dvq.data.locations import redact
-        from dvq.engine.cluster import Cancelled, ClusterLost
+        from dvq.engine.backends.cluster import Cancelled, ClusterLost
+        from dvq.storage.locations import redact
 
         notes: list[str] = []
         try:

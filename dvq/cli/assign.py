@@ -4,7 +4,7 @@ import click
 
 import dvq
 from dvq.cli import options
-from dvq.data.locations import redact
+from dvq.storage.locations import redact
 
 
 @click.command()

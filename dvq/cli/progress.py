@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from dvq.engine.connect import DASHBOARD
+from dvq.engine.backends.connect import DASHBOARD
 from dvq.engine.run import Progress, Run, observing
 
 _BAR_SECONDS = 0.1

@@ -7,8 +7,8 @@ import click
 
 import dvq
 from dvq.cli import options
+from dvq.engine.dashboard.watch import ACTIVE, Record
 from dvq.engine.run import Progress, Run
-from dvq.engine.watch import ACTIVE, Record
 from dvq.jobs.tracking import follow as changes
 
 

@@ -1,1 +1,1 @@
-"""Pictures, vector files, stores and models, in and out of storage."""
+"""The module path that a pickled `Model` of release 0.1.0 names."""

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.data import schema
-from dvq.data.locations import Location
-from dvq.data.storage import format_attrs, new_group, zarr_store
-from dvq.design.partition import Share
-from dvq.design.training_set import Source, shares_of, vector_starts
+from dvq.design.partition import PartitionRecipe
+from dvq.design.training_set import Source, recipes_of, vector_starts
 from dvq.engine import Cluster, Run
-from dvq.engine.lending import lent
-from dvq.kernels.vectors import Vectors
+from dvq.engine.backends.references import by_reference
+from dvq.kernels.search.vectors import Vectors
 from dvq.measures import Batch, Distortion
+from dvq.storage import schema
+from dvq.storage.locations import Location
+from dvq.storage.outputs import format_attrs, new_group, zarr_store
 
 Label = Callable[[Batch], NDArray]
 
@@ -35,7 +35,7 @@ def nearest_labels(batch: Batch, codebook: NDArray) -> NDArray:
 
 def _label(shares: Any, label: Label, draft: str | None, *given: Any) -> list[tuple[int, NDArray]]:
     """Write the whole chunks of a share's labels to `draft`, and return the rest by their first row."""
-    share: Share = shares[0]
+    share: PartitionRecipe = shares[0]
     labels, start = label(share.read(*given)), share.start
     low, high = -start % _CHUNK, len(labels) - (start + len(labels)) % _CHUNK
     if draft is None or low >= high:
@@ -54,8 +54,11 @@ def _stored(draft: str) -> Any:
 def _fill(
     out: Any, draft: str | None, cluster: Cluster, source: Source, of: Distortion, label: Label
 ) -> None:
-    shares, inputs = shares_of(cluster, source, of)
-    tasks = [(lent(cluster, [share]), label, draft, *inputs[at : at + 1]) for at, share in enumerate(shares)]
+    shares, inputs = recipes_of(cluster, source, of)
+    tasks = [
+        (by_reference(cluster, [share]), label, draft, *inputs[at : at + 1])
+        for at, share in enumerate(shares)
+    ]
     for _, pieces in Run("assign", cluster).each("assign", _label, tasks):
         for start, labels in pieces:
             out[start : start + len(labels)] = labels

@@ -13,7 +13,7 @@ from dvq.design import starts
 from dvq.design.lloyd import Fit, lloyd
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
-from dvq.design.sampling import Odds, Sample, draw
+from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
@@ -61,7 +61,7 @@ class _Design:
             start = run.stage("start", lambda: self.start(self.by_error()))
             return lloyd(self.training, start, options.max_iter, options.tol, run)
         # An even sample needs no search of the whole set, but can miss a small, far cluster.
-        start, expected = run.stage("start", self.hasty_start)
+        start, expected = run.stage("start", self.quick_start)
         fit = lloyd(self.training, start, 1, options.tol, run)
         if fit["error"] > 1.5 * expected or not fit["counts"].all():
             start = run.stage("again", lambda: self.start(self.by_error()))
@@ -78,7 +78,7 @@ class _Design:
     def is_small(self) -> bool:
         return self.training.census[0] <= 2 * self.size
 
-    def drawn(self, odds: Odds, turn: int) -> Batch:
+    def drawn(self, odds: SamplingWeights, turn: int) -> Batch:
         self.run.report(Progress("sample", 0))
         return draw(self.training, odds, self.options.seed, turn)
 
@@ -88,16 +88,18 @@ class _Design:
     def by_error(self) -> Sample:
         """Half of the sample goes where a pilot codebook errs, so that rare, costly vectors are seen."""
         if self.is_small:
-            return self.sample(self.drawn(Odds(1), 0))
-        pilot = self.sample(self.drawn(Odds.even(self.training, _PILOT_SIZE), 0))
+            return self.sample(self.drawn(SamplingWeights(1), 0))
+        pilot = self.sample(self.drawn(SamplingWeights.even(self.training, _PILOT_SIZE), 0))
         codebook = starts.by_splitting(pilot, min(self.k, _PILOT_WORDS), Run(), 2)
         # If the pilot is coded exactly, all that it missed is rare, and is taken.
         error = pilot.error(codebook) or self.training.cells(codebook).error.sum() or np.inf
-        odds = Odds.even(self.training, self.size / 2)._replace(c=self.size / 2 / error, codebook=codebook)
+        odds = SamplingWeights.even(self.training, self.size / 2)._replace(
+            c=self.size / 2 / error, codebook=codebook
+        )
         return self.sample(self.drawn(odds, 1))
 
-    def hasty_start(self) -> list[Any]:
-        batch, init = self.drawn(Odds.even(self.training, self.size), 0), self.options.init
+    def quick_start(self) -> list[Any]:
+        batch, init = self.drawn(SamplingWeights.even(self.training, self.size), 0), self.options.init
         needs_sample_only = isinstance(init, str) and init != "k-means||"
         with self.training.arranging() if needs_sample_only else nullcontext():
             sample = self.sample(batch)

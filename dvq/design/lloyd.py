@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from dvq.engine import Run
 from dvq.engine.run import Progress
 from dvq.errors import InputError
-from dvq.kernels.cells import Cells
+from dvq.kernels.sums.cells import CellStatistics
 
 
 class Searchable(Protocol):
-    def cells(self, codebook: NDArray) -> Cells: ...
+    def cells(self, codebook: NDArray) -> CellStatistics: ...
 
     def constrain(self, codebook: NDArray) -> NDArray: ...
 
@@ -27,7 +27,7 @@ class Fit(TypedDict):
     iterations: int
 
 
-def mean_error(cells: Cells) -> float:
+def mean_error(cells: CellStatistics) -> float:
     """The weighted mean of the squared error in one component."""
     error, mass = float(cells.error.sum()), float(cells.mass.mean(axis=1).sum())
     if not mass > 0:
@@ -37,7 +37,7 @@ def mean_error(cells: Cells) -> float:
     return error / mass / cells.far.shape[1]
 
 
-def improved(data: Searchable, codebook: NDArray, cells: Cells) -> tuple[NDArray, int]:
+def update_codebook(data: Searchable, codebook: NDArray, cells: CellStatistics) -> tuple[NDArray, int]:
     """The centroids, and how many codewords of empty cells moved to the farthest vectors of the worst."""
     centroids, moved = cells.centroids(codebook), 0
     if len(empty := np.flatnonzero(cells.count == 0)):
@@ -47,10 +47,10 @@ def improved(data: Searchable, codebook: NDArray, cells: Cells) -> tuple[NDArray
     return data.constrain(centroids), moved
 
 
-def settled(data: Searchable, codebook: NDArray, iterations: int) -> NDArray:
+def iterate(data: Searchable, codebook: NDArray, iterations: int) -> NDArray:
     """The codebook after a few iterations."""
     for _ in range(iterations):
-        codebook, _ = improved(data, codebook, data.cells(codebook))
+        codebook, _ = update_codebook(data, codebook, data.cells(codebook))
     return codebook
 
 
@@ -64,13 +64,13 @@ def lloyd(data: Searchable, codebook: NDArray, max_iter: int, tol: float, run: R
         codebook, iterations = before["next"], before["iterations"] + 1
         cells = data.cells(codebook)
         distortion, fall = (distortion := mean_error(cells)), before["distortion"] - distortion
-        following, moved = improved(data, codebook, cells)
+        following, moved = update_codebook(data, codebook, cells)
         converged = tol > 0 and (distortion == 0 or fall <= (0 if moved else tol * distortion))
         # Falls shrink about as the square of the iteration count.
-        hurry = (
+        stretch = (
             np.sqrt(fall / (tol * distortion)) if tol and distortion and iterations and fall > 0 else np.inf
         )
-        total = iterations if converged else int(min(max_iter, (iterations + 1) * max(hurry, 1)))
+        total = iterations if converged else int(min(max_iter, (iterations + 1) * max(stretch, 1)))
         run.report(
             Progress("lloyd", iterations, total, distortion, int(cells.count.sum()), cells.count, codebook)
         )

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.lloyd import settled
+from dvq.design.lloyd import iterate
 from dvq.design.sampling import Sample
 from dvq.kernels.forms import frozen
-from dvq.kernels.moves import find_neighbours, sum_halves, transfer
+from dvq.kernels.sums.moves import find_neighbours, sum_halves, transfer
 
 _BISECT_ROUNDS = 3
 _NEAR = 8
@@ -41,9 +41,9 @@ def _bisect(
     members, (m, d) = np.flatnonzero(places >= 0), origins.shape
     places = places[members]
     for _ in range(rounds):
-        mass, pull = np.zeros(2 * m), np.zeros((2 * m, d))
-        sum_halves(sample.rows, sample.weights, members, places, origins, normals, mass, pull)
-        halves = origins[:, None] + (pull / np.where(mass > 0, mass, 1)[:, None]).reshape(m, 2, d)
+        mass, residual_sums = np.zeros(2 * m), np.zeros((2 * m, d))
+        sum_halves(sample.rows, sample.weights, members, places, origins, normals, mass, residual_sums)
+        halves = origins[:, None] + (residual_sums / np.where(mass > 0, mass, 1)[:, None]).reshape(m, 2, d)
         origins, normals = (halves[:, 0] + halves[:, 1]) / 2, halves[:, 1] - halves[:, 0]
     return _ward(mass[::2, None], mass[1::2, None], normals), halves
 
@@ -99,8 +99,8 @@ def merge(sample: Sample, codebook: NDArray, count: int) -> NDArray:
 
 def breathe(sample: Sample, codebook: NDArray, count: int, rng: np.random.Generator | None = None) -> NDArray:
     """Move up to `count` codewords from where they help least to where they help most."""
-    grown = settled(sample, split(sample, codebook, count, rng), 2)
-    return settled(sample, merge(sample, grown, len(grown) - len(codebook)), 3)
+    grown = iterate(sample, split(sample, codebook, count, rng), 2)
+    return iterate(sample, merge(sample, grown, len(grown) - len(codebook)), 3)
 
 
 def anneal(sample: Sample, codebook: NDArray, heats: NDArray, rng: np.random.Generator) -> NDArray:

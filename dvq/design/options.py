@@ -7,13 +7,13 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from annotated_types import Ge
 
-from dvq.data import schema
-from dvq.data.base import ArraySource, VectorSource, check_values, checksum
-from dvq.data.locations import absolute, exists
-from dvq.data.model import Model
-from dvq.data.sources import open_source
 from dvq.errors import InputError
 from dvq.measures import Distortion
+from dvq.readers.base import ArraySource, VectorSource, check_values, checksum
+from dvq.readers.sources import open_source
+from dvq.storage import schema
+from dvq.storage.locations import absolute, exists
+from dvq.storage.model import Model
 
 STARTS = ("split", "k-means||", "random")
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.data.base import ArraySource, PictureSource, VectorSource, check_values
 from dvq.errors import InputError
-from dvq.kernels.cells import Cells
-from dvq.kernels.vectors import Vectors
+from dvq.kernels.search.vectors import Vectors
+from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
+from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_values
 
 _MOST_VALUES = 1 << 23
 _LEAST_VALUES = 1 << 19
@@ -52,7 +52,7 @@ class Partition:
         """Do now what the first search would."""
         _ = self._ready
 
-    def cells(self, codebook: NDArray) -> Cells:
+    def cells(self, codebook: NDArray) -> CellStatistics:
         """The statistics of one Lloyd iteration."""
         self._searched = None
         cells, self._searched = self._ready.cells(codebook), codebook
@@ -84,7 +84,7 @@ class Partition:
 
 
 @dataclass(frozen=True)
-class Share:
+class PartitionRecipe:
     """The recipe of one partition: rows, or whole pictures, from `first` up to `last`."""
 
     source: VectorSource | PictureSource | None  # None when the rows come as an input.

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.lloyd import settled
+from dvq.design.lloyd import iterate
 from dvq.design.moves import anneal, breathe
 from dvq.design.sampling import Sample
 from dvq.design.starts import report
@@ -35,7 +35,7 @@ _SWEEPS_A_STEP = 4
 
 def refined(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
     """A codebook that codes the sample at least as well."""
-    codebook = settled(sample, codebook, 3)
+    codebook = iterate(sample, codebook, 3)
     if len(codebook) > 1 and effort.patience:
         codebook = _breathed(sample, codebook, effort, seed, run)
     if len(codebook) > 1 and effort.sweeps and sample.is_euclidean:

@@ -13,14 +13,14 @@ from dvq.design.partition import Partition
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Threads
 from dvq.errors import InputError
-from dvq.kernels.cells import Cells
 from dvq.kernels.forms import compact, frozen
+from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch
 
 _MIN_SPREAD = 1e-140  # Below this, squared distances vanish in float64.
 
 
-class Odds(NamedTuple):
+class SamplingWeights(NamedTuple):
     """A vector of weight w, at the distance e from `codebook`, is drawn with the chance a + w (b + c e)."""
 
     a: float
@@ -29,13 +29,13 @@ class Odds(NamedTuple):
     codebook: NDArray | None = None
 
     @classmethod
-    def even(cls, training: TrainingSet, size: float) -> "Odds":
+    def even(cls, training: TrainingSet, size: float) -> "SamplingWeights":
         """For about `size` vectors: half by count, and half by weight."""
         count, weight = training.census
         return cls(size / 2 / count, size / 2 / weight)
 
 
-def _draw(partition: Partition, odds: Odds, seed: tuple[int, ...]) -> list[Batch]:
+def _draw(partition: Partition, odds: SamplingWeights, seed: tuple[int, ...]) -> list[Batch]:
     errors = 0.0 if odds.codebook is None else partition.nearest(odds.codebook)[1]
     count, weights = partition.weights()
     # One stream for the whole set, so that a vector's luck does not depend on the partitions.
@@ -47,7 +47,7 @@ def _draw(partition: Partition, odds: Odds, seed: tuple[int, ...]) -> list[Batch
     return [drawn._replace(weights=(1 if drawn.weights is None else drawn.weights) / chances)]
 
 
-def draw(training: TrainingSet, odds: Odds, *seed: int) -> Batch:
+def draw(training: TrainingSet, odds: SamplingWeights, *seed: int) -> Batch:
     """Vectors drawn independently, and weighted so that sums over them estimate sums over the set."""
     return Batch.join(training.reduce(_draw, odds, seed))
 
@@ -79,9 +79,9 @@ class Sample:
         count = min(1 << max(0, self.rows.size.bit_length() - 15) // 3, len(self.rows))
         spans = pairwise(len(self.rows) * part // count for part in range(count + 1))
         self._parts = threads.submit(Batch.vectors, [(batch.take(slice(a, b)),) for a, b in spans])
-        self._last: tuple[NDArray, Cells] | None = None
+        self._last: tuple[NDArray, CellStatistics] | None = None
 
-    def cells(self, codebook: NDArray) -> Cells:
+    def cells(self, codebook: NDArray) -> CellStatistics:
         """The statistics of one Lloyd iteration."""
         if self._last is None or self._last[0] is not codebook:
             parts = self._threads.submit(lambda part: part.cells(codebook), [(part,) for part in self._parts])

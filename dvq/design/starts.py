@@ -5,9 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.lloyd import mean_error, settled
+from dvq.design.lloyd import iterate, mean_error
 from dvq.design.moves import split
-from dvq.design.sampling import Odds, Sample, draw
+from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.design.training_set import TrainingSet
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
@@ -33,11 +33,11 @@ def by_splitting(sample: Sample, k: int, run: Run, growth: float = 1.5, iteratio
     def step(codebook: NDArray) -> tuple[NDArray, bool]:
         size = len(codebook)
         grown = split(sample, codebook, min(k, math.ceil(size * growth)) - size) if size < k else codebook
-        grown = settled(sample, grown if len(grown) > size else _padded(grown, k), iterations)
+        grown = iterate(sample, grown if len(grown) > size else _padded(grown, k), iterations)
         report(run, "split", len(grown), k, sample, grown)
         return grown, len(grown) == k
 
-    return run.loop("split", settled(sample, sample.rows[:1].astype(np.float64), 1), step)
+    return run.loop("split", iterate(sample, sample.rows[:1].astype(np.float64), 1), step)
 
 
 def at_random(sample: Sample, k: int, seed: int) -> NDArray:
@@ -51,7 +51,7 @@ def in_parallel(training: TrainingSet, first: NDArray, k: int, seed: int, thread
     candidates, cells = first, training.cells(first)
     for turn in range(_PARALLEL_ROUNDS):
         if (error := cells.error.sum()) > 0:
-            drawn = draw(training, Odds(0, 0, 2 * k / error, candidates), seed, 2, turn)
+            drawn = draw(training, SamplingWeights(0, 0, 2 * k / error, candidates), seed, 2, turn)
             candidates = np.concatenate([candidates, drawn.rows])
             cells = training.cells(candidates)
     used = cells.count > 0

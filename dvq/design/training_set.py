@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.data.base import PictureSource, VectorSource
-from dvq.data.blocks import Layout
-from dvq.design.partition import Partition, Share, picture_spans, row_spans
+from dvq.blocks import Layout
+from dvq.design.partition import Partition, PartitionRecipe, picture_spans, row_spans
 from dvq.engine import Cluster, Dataset
 from dvq.engine.arrays import placed
-from dvq.kernels.cells import Cells
+from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
+from dvq.readers.base import PictureSource, VectorSource
 
 Source = VectorSource | PictureSource
 
 
-def _search(partition: Partition, codebook: NDArray) -> Cells:
+def _search(partition: Partition, codebook: NDArray) -> CellStatistics:
     return partition.cells(codebook)
 
 
@@ -46,9 +46,9 @@ class TrainingSet:
         """The sum of `function(partition, *arguments)`, the same bit for bit on any workers."""
         return self.dataset.reduce(function, *arguments)
 
-    def cells(self, codebook: NDArray) -> Cells:
+    def cells(self, codebook: NDArray) -> CellStatistics:
         """The statistics of one Lloyd iteration."""
-        cells: Cells = self.reduce(_search, codebook)
+        cells: CellStatistics = self.reduce(_search, codebook)
         return cells
 
     def arranging(self) -> AbstractContextManager[None]:
@@ -85,14 +85,16 @@ def _bytes_a_vector(source: Source, distortion: Distortion) -> int:
     if distortion.is_plain:
         size = distortion.width * (1 if source.dtype == np.uint8 else max(source.dtype.itemsize, 4))
     else:
-        few: Batch = Share(source, None, distortion, 0, 1, 0, 0).read()  # A bad W(x) is refused here, early.
+        few: Batch = PartitionRecipe(
+            source, None, distortion, 0, 1, 0, 0
+        ).read()  # A bad W(x) is refused here, early.
         size = sum(array[0].nbytes for array in few[:4] if array is not None)  # type: ignore[union-attr]
     return size + 8 + 72 * (distortion.width >= 32)
 
 
-def shares_of(
+def recipes_of(
     cluster: Cluster, source: Source, distortion: Distortion, weights: VectorSource | None = None
-) -> tuple[list[Share], list[Any]]:
+) -> tuple[list[PartitionRecipe], list[Any]]:
     """The recipes of a source's partitions, and their inputs if the cluster holds the data already."""
     cluster.require(source.locations)
     starts, width = vector_starts(source, distortion.layout), distortion.width
@@ -106,7 +108,9 @@ def shares_of(
         start, stop = (int(starts[first]), int(starts[last])) if pictures else (first, last)
         parts = None if inputs else source.part(first, last), weights and weights.part(first, last)
         shares.append(
-            Share(*parts, distortion, first, last, start, (stop - start) * (size + 8 * bool(weights)))
+            PartitionRecipe(
+                *parts, distortion, first, last, start, (stop - start) * (size + 8 * bool(weights))
+            )
         )
     return shares, inputs
 
@@ -121,5 +125,5 @@ def training_set(
         with training_set(cluster, source, plain, weights) as signal:
             distortion = distortion.fitted(signal.reduce(_survey, distortion))
     count = int(vector_starts(source, distortion.layout)[-1])
-    with Dataset(cluster, *shares_of(cluster, source, distortion, weights)) as dataset:
+    with Dataset(cluster, *recipes_of(cluster, source, distortion, weights)) as dataset:
         yield TrainingSet(dataset, distortion, count, weights is not None or not distortion.is_plain)

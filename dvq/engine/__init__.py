@@ -1,7 +1,7 @@
 """All that knows Dask: clusters, partitions, the reduction tree, checkpoints and progress."""
 
-from dvq.engine.cluster import Cluster, Threads
-from dvq.engine.connect import connect
+from dvq.engine.backends.cluster import Cluster, Threads
+from dvq.engine.backends.connect import connect
 from dvq.engine.dataset import Dataset, Recipe
 from dvq.engine.run import Run, open_run
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dvq.data.base import ArraySource, PictureSource, VectorSource, check_vectors
-from dvq.data.locations import absolute, is_zarr, read_bytes, redact, suffix
-from dvq.data.sources import open_source
-from dvq.engine.cluster import Cluster
+from dvq.engine.backends.cluster import Cluster
 from dvq.errors import InputError
+from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_vectors
+from dvq.readers.sources import open_source
+from dvq.storage.locations import absolute, is_zarr, read_bytes, redact, suffix
 
 # Weights up to this many are read by the driver.
 _FEW_WEIGHTS = 1 << 25
@@ -113,7 +113,7 @@ def open_weights(weights: Any, count: int) -> VectorSource | None:
 
 
 def _read_weights(location: str | os.PathLike[str]) -> Any:
-    from dvq.data.storage import open_zarr
+    from dvq.storage.outputs import open_zarr
 
     if is_zarr(absolute(location)) and hasattr(node := open_zarr(location), "shape"):
         return node

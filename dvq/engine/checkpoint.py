@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dvq.data.locations import read_bytes, redact
-from dvq.data.storage import check_format, format_attrs, write_bytes
 from dvq.errors import InputError
+from dvq.storage.locations import read_bytes, redact
+from dvq.storage.outputs import check_format, format_attrs, write_bytes
 
 _INDEX = "checkpoint.json"
 _RESTART = "Use --overwrite to start again"

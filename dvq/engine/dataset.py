@@ -9,11 +9,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol, Self
 
+from dvq.engine.backends.cluster import Cluster
+from dvq.engine.backends.references import by_reference
+from dvq.engine.backends.relay import SHIFT_SECONDS, Relay
 from dvq.engine.blas import one_blas_thread
-from dvq.engine.cluster import Cluster
-from dvq.engine.lending import lent
-from dvq.engine.relay import SHIFT_SECONDS, Relay
-from dvq.engine.tree import Node, combine, merge, total
+from dvq.engine.reduction import Node, combine, merge, total
 
 FAN_IN = 8
 _SURELY_FITS = 1 << 28
@@ -182,7 +182,7 @@ class Dataset:
             min(count, threads * math.ceil(count / threads / cluster.most_per_task)) if streams else threads
         )
         spans = list(itertools.pairwise(count * task // tasks for task in range(tasks + 1)))
-        self._groups = [lent(cluster, self.recipes[a:b]) for a, b in spans]
+        self._groups = [by_reference(cluster, self.recipes[a:b]) for a, b in spans]
         groups = zip(spans, self._groups, strict=True)
         self._bundles = cluster.submit(
             _Bundle, [(a, group, keep[a:b], *self._inputs[a:b]) for (a, b), group in groups], "partitions"

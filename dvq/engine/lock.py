@@ -10,9 +10,9 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 
-from dvq.data import publish
-from dvq.data.locations import Location, absolute, explained, filesystem, is_remote, redact
 from dvq.errors import InputError
+from dvq.storage import publish
+from dvq.storage.locations import Location, absolute, filesystem, is_remote, redact, storage_errors
 
 # Object storage has no locks. There the holder renews a lease, and one that stops changing has lapsed.
 RENEW_SECONDS = 2.0
@@ -41,7 +41,7 @@ def locked(output: Location, patience: float = 1.0, busy: str | None = None) -> 
     deadline = time.monotonic() + patience
     with ExitStack() as stack:
         while held is None:
-            with explained("write", output), suppress(_Busy):
+            with storage_errors("write", output), suppress(_Busy):
                 held = stack.enter_context(_lease(name) if remote else _file_lock(name))
             if held is None:
                 if time.monotonic() > deadline:

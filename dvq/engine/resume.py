@@ -9,13 +9,13 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
-from dvq.data import publish
-from dvq.data.locations import absolute, exists, redact
 from dvq.engine import checkpoint
-from dvq.engine.cluster import Cluster
+from dvq.engine.backends.cluster import Cluster
 from dvq.engine.lock import Check, locked
 from dvq.engine.run import Progress, Run
 from dvq.errors import DvqWarning, InputError
+from dvq.storage import publish
+from dvq.storage.locations import absolute, exists, redact
 
 _SECONDS = 10.0
 _MOST_TIME = 0.02  # The share of a run that writing checkpoints may take.
@@ -52,7 +52,7 @@ class _Checkpointed(Run):
         self._started -= self.history[-1]["seconds"] if self.history else 0
         self.report(Progress("resuming from its checkpoint", 0))
 
-    def _settled(self) -> None:
+    def _save_point(self) -> None:
         self._unsaved = dict(self.state), len(self.history)
         if (start := time.monotonic()) >= self._due:
             self._check_lock()

@@ -8,9 +8,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from dvq.data.locations import Location, absolute, redact
+from dvq.engine.backends.cluster import Cluster, Tasks
 from dvq.engine.blas import one_blas_thread
-from dvq.engine.cluster import Cluster, Tasks
+from dvq.storage.locations import Location, absolute, redact
 
 _State = TypeVar("_State")
 
@@ -25,7 +25,7 @@ class Progress:
     distortion: float | None = None  # The mean for one component.
     vectors: int | None = None  # How many this step searched.
     usage: Any = None  # (k,) vectors in each cell
-    codebook: Any = None  # (k, d), in the search space: see `Run.pictured`
+    codebook: Any = None  # (k, d), in the search space: see `Run.as_blocks`
 
 
 Observer = Callable[["Run", Progress], None]
@@ -54,7 +54,7 @@ class Run:
         self.state: dict[str, Any] = {}
         self.history: list[dict[str, Any]] = []
         # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, for pictures.
-        self.pictured: Callable[[Any], Any] | None = None
+        self.as_blocks: Callable[[Any], Any] | None = None
         self._observers = _OBSERVERS.get() if name else ()  # A run with no name is a trial inside another.
         self._path, self._started = "", time.monotonic()
 
@@ -64,7 +64,7 @@ class Run:
         if key not in self.state:
             with self._inside(key):
                 self.state[key] = compute()
-            self._settled()
+            self._save_point()
         result: _State = self.state[key]
         return result
 
@@ -76,7 +76,7 @@ class Run:
             with self._inside(key):
                 state, done = step(state)
             self.state[key] = [state, bool(done)]
-            self._settled()
+            self._save_point()
         result: _State = state
         return result
 
@@ -119,7 +119,7 @@ class Run:
         for inner in [inner for inner in self.state if inner.startswith(f"{key}/")]:
             del self.state[inner]
 
-    def _settled(self) -> None:
+    def _save_point(self) -> None:
         """Called whenever `state` and `history` are fit to resume from."""
 
 
@@ -136,8 +136,8 @@ def open_run(
     `identity()` gives the settings and the data's fingerprint, which a resumed run must share. With
     `overwrite`, a checkpoint that does not is discarded.
     """
+    from dvq.engine.dashboard.watch import WATCH, new_record, watching
     from dvq.engine.resume import resumable
-    from dvq.engine.watch import WATCH, new_record, watching
 
     with one_blas_thread(), ExitStack() as stack:
         if cluster.has_board and WATCH.get() is None:

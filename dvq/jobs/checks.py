@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import Any
 
 import dvq
+from dvq.blocks import Layout
 from dvq.checked import validated
-from dvq.data import storage
-from dvq.data.blocks import Layout
-from dvq.data.locations import absolute, expand, is_folder, is_zarr, join, redact
 from dvq.errors import InputError
 from dvq.jobs import records
 from dvq.jobs.commands import COMMANDS
 from dvq.jobs.file import Plan, Step, strings, within
 from dvq.measures import Distortion
+from dvq.storage import outputs as storage
+from dvq.storage.locations import absolute, expand, is_folder, is_zarr, join, redact
 
 
 @dataclass(frozen=True)

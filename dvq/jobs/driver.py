@@ -10,17 +10,17 @@ from typing import Any
 
 from distributed import Client, Reschedule, Status, get_worker, secede
 
-from dvq.data.locations import redact
-from dvq.engine.cluster import Cancelled, ClusterLost
-from dvq.engine.connect import using
-from dvq.engine.dask_cluster import DaskCluster
+from dvq.engine.backends.cluster import Cancelled, ClusterLost
+from dvq.engine.backends.connect import using
+from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.engine.dashboard.watch import WATCH, Record, claim, ending
 from dvq.engine.lock import locked
-from dvq.engine.watch import WATCH, Record, claim, ending
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs import records
 from dvq.jobs.checks import check
 from dvq.jobs.file import Plan
 from dvq.jobs.runner import execute
+from dvq.storage.locations import redact
 
 _MOST_WARNINGS = 20
 _RESTART_PATIENCE = 60.0  # The driver before this one may still be letting go of its locks.

@@ -13,11 +13,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from dvq.data.locations import Location, absolute, redact, suffix
-from dvq.data.text import read_text
 from dvq.errors import InputError, unknown
 from dvq.jobs.commands import COMMANDS, INPUTS, INPUTS_OR_WORDS
 from dvq.jobs.template import Template
+from dvq.readers.vectors.text import read_text
+from dvq.storage.locations import Location, absolute, redact, suffix
 
 MAX_STEPS = 10_000
 _KEYS: dict[str, tuple[type, str]] = {

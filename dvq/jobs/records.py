@@ -6,12 +6,12 @@ from contextlib import suppress
 from typing import Any
 
 import dvq
-from dvq.data.base import digest
-from dvq.data.locations import absolute, exists, expand, is_folder, read_bytes, redact, stamp, stamps
-from dvq.data.storage import check_format, format_attrs, write_bytes
-from dvq.engine.watch import Record, new_record
+from dvq.engine.dashboard.watch import Record, new_record
 from dvq.errors import InputError
 from dvq.jobs.file import Plan, Step
+from dvq.readers.base import digest
+from dvq.storage.locations import absolute, exists, expand, is_folder, read_bytes, redact, stamp, stamps
+from dvq.storage.outputs import check_format, format_attrs, write_bytes
 
 
 def _beside(mark: str, name: str) -> str:

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from dvq.checked import checked
-from dvq.data.locations import Location, redact
-from dvq.engine.cluster import Cluster
-from dvq.engine.connect import connect
+from dvq.engine.backends.cluster import Cluster
+from dvq.engine.backends.connect import connect
+from dvq.engine.dashboard.watch import Record, Watch, watching
 from dvq.engine.lock import locked
-from dvq.engine.watch import Record, Watch, watching
 from dvq.jobs import records
 from dvq.jobs.checks import Ready, check, place
 from dvq.jobs.commands import COMMANDS
 from dvq.jobs.file import Plan, read_job, within
+from dvq.storage.locations import Location, redact
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dvq.checked import checked
-from dvq.data.locations import Location, is_remote, redact
-from dvq.engine.watch import ACTIVE, Record, claim, ending
+from dvq.engine.dashboard.watch import ACTIVE, Record, claim, ending
 from dvq.errors import InputError
 from dvq.jobs import records, tracking
 from dvq.jobs.file import Plan, read_job
+from dvq.storage.locations import Location, is_remote, redact
 
 _START_SECONDS = 60
 _FIRST_IN_LINE = 1000  # The driver's priority: it gives its thread back at once.
@@ -66,7 +66,7 @@ def submit(
     )
     from distributed import fire_and_forget
 
-    from dvq.engine import remote
+    from dvq.engine.backends import remote
     from dvq.jobs.driver import drive
 
     with closing(remote.ready(scheduler)) as cluster:

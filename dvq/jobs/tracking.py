@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dvq.checked import checked
-from dvq.data.locations import redact
-from dvq.engine.cluster import ClusterLost
-from dvq.engine.connect import current_client
-from dvq.engine.watch import ACTIVE, POST_SECONDS, STORE_SECONDS, Record
+from dvq.engine.backends.cluster import ClusterLost
+from dvq.engine.backends.connect import current_client
+from dvq.engine.dashboard.watch import ACTIVE, POST_SECONDS, STORE_SECONDS, Record
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs.records import read_status
+from dvq.storage.locations import redact
 
 if TYPE_CHECKING:
-    from dvq.engine.dask_cluster import DaskCluster
+    from dvq.engine.backends.dask_cluster import DaskCluster
 
 _SILENT_SECONDS = 8 * STORE_SECONDS
 _CANCEL_SECONDS = 30
@@ -63,7 +63,7 @@ def _reached(scheduler: str | None, id: str | None) -> Iterator["DaskCluster | N
     """The cluster, if there is one. One that is gone is no error for a job whose status is stored."""
     cluster = None
     if scheduler is not None or current_client() is not None:
-        from dvq.engine.remote import reach
+        from dvq.engine.backends.remote import reach
 
         try:
             cluster = reach(scheduler)
@@ -140,7 +140,7 @@ def follow(id: str, scheduler: str | None) -> Generator[Record, None, None]:
 @checked
 def cancel(id: str, *, scheduler: str | None = None) -> Record:
     """Stop a job, free its memory on the workers, and return its status. Its checkpoint is kept."""
-    from dvq.engine.remote import reach
+    from dvq.engine.backends.remote import reach
 
     with closing(reach(scheduler or _notes().get(id, {}).get("scheduler"))) as cluster:
         id = _one(cluster, id)["id"]

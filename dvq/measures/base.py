@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dvq.data.blocks import Layout
+from dvq.blocks import Layout
 from dvq.errors import InputError
 
 

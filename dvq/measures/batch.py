@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.kernels.vectors import Vectors
+from dvq.kernels.search.vectors import Vectors
 
 
 class Batch(NamedTuple):
@@ -41,6 +41,6 @@ class Batch(NamedTuple):
         """These rows, ready to search."""
         if self.matrices is None:
             return Vectors(self.rows, self.weights, self.pixel_weights, prune=prune)
-        from dvq.kernels.quadratic import MatrixVectors
+        from dvq.kernels.search.quadratic import MatrixVectors
 
         return cast(Vectors, MatrixVectors(self.rows, self.weights, self.matrices))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dvq.data.blocks import Layout
+from dvq.blocks import Layout
 from dvq.errors import InputError
 from dvq.measures import specs
 from dvq.measures.base import Measure

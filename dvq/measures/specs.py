@@ -9,7 +9,7 @@ from importlib import import_module
 from numbers import Real
 from typing import Any
 
-from dvq.data.blocks import Layout
+from dvq.blocks import Layout
 from dvq.errors import InputError, unknown
 from dvq.measures import kinds
 from dvq.measures.base import Measure

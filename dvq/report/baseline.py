@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from dvq.data.base import PictureSource
+from dvq.readers.base import PictureSource
 from dvq.report.metrics import psnr, ssim
+from dvq.report.page.views import as_image
 from dvq.report.results import Row
-from dvq.report.views import as_image
 
 QUALITIES = (1, 5, 8, 12, 20, 30, 50, 75, 90, 97)
 LONGEST_SIDE = 65500

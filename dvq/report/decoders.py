@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from PIL import Image
 
-from dvq.data.colour import to_8_bits
-from dvq.jpeg.coefficients import Component, Jpeg
-from dvq.jpeg.colour import to_pixels
-from dvq.jpeg.decoder import Decoder, shipped
-from dvq.jpeg.examples import Augmenter, to_planes
-from dvq.jpeg.restore import Restorer
-from dvq.jpeg.sampling import whole_blocks
-from dvq.jpeg.tables import Encoder, scaled
+from dvq.jpeg.bitstream.coefficients import Component, Jpeg
+from dvq.jpeg.bitstream.tables import Encoder, scaled
+from dvq.jpeg.design.examples import Augmenter, to_planes
+from dvq.jpeg.restore.colour import to_pixels
+from dvq.jpeg.restore.decoder import Decoder, shipped
+from dvq.jpeg.restore.picture import Restorer
+from dvq.jpeg.restore.sampling import whole_blocks
+from dvq.readers.pictures.colour import to_8_bits
 
 _SUBSAMPLINGS = {(1, 1): "4:4:4", (2, 1): "4:2:2"}
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.codec.pictures import as_pixels
-from dvq.data.base import PictureSource, checksum
-from dvq.data.picture_sets import Entry, PictureSet
-from dvq.data.sources import open_source
 from dvq.errors import InputError
+from dvq.pictures.codec.planes import as_pixels
+from dvq.readers.base import PictureSource, checksum
+from dvq.readers.pictures.sets import Entry, PictureSet
+from dvq.readers.sources import open_source
 
 
 @dataclass(eq=False)

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.codec.files import Coding, decode, encoded
-from dvq.codec.pictures import picture_model
-from dvq.data.base import PictureSource
-from dvq.data.colour import to_grey
-from dvq.data.model import Model
+from dvq.api.coding import Coding, decode, encoded
 from dvq.engine import Cluster, Run
 from dvq.errors import InputError
 from dvq.measures import Distortion
+from dvq.pictures.codec.planes import picture_model
+from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.readers.base import PictureSource
+from dvq.readers.pictures.colour import to_grey
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.regions import borders, edges, error_within
 from dvq.report.results import Row, means
-from dvq.schemes import distortion_of, scheme_of
+from dvq.storage.model import Model
 
 
 @dataclass(frozen=True, eq=False)

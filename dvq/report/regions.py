@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dvq.data.blocks import Layout
-from dvq.data.colour import to_grey
+from dvq.blocks import Layout
+from dvq.readers.pictures.colour import to_grey
 
 EDGE_SHARE = 0.1
 

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from itertools import islice, product
 from typing import Any
 
-from dvq.data.base import PictureSource
-from dvq.data.model import Model
 from dvq.engine import Cluster, Run
 from dvq.errors import InputError
-from dvq.jpeg.restore import Restorer
-from dvq.jpeg.tables import Encoder, choose_encoder
+from dvq.jpeg.bitstream.tables import Encoder, choose_encoder
+from dvq.jpeg.restore.picture import Restorer
+from dvq.readers.base import PictureSource
 from dvq.report.baseline import LONGEST_SIDE
 from dvq.report.decoders import try_decoder
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.results import Row, means
+from dvq.storage.model import Model
 
 _MEANS = ["psnr", "ssim", "psnr_b", "plain_psnr", "plain_ssim", "plain_psnr_b", "gain"]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, NamedTuple, TypeAlias
 
-from dvq.data.base import counted
+from dvq.readers.base import counted
 
 Row: TypeAlias = dict[str, Any]
 

@@ -4,8 +4,8 @@ import os
 import time
 from pathlib import Path
 
+from dvq.engine.dashboard.watch import WATCH
 from dvq.engine.run import Run
-from dvq.engine.watch import WATCH
 
 
 def dask_setup(_=None):

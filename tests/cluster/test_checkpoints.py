@@ -11,9 +11,9 @@ import pytest
 
 import dvq
 from dvq.engine import Threads, checkpoint, open_run
+from dvq.engine.dashboard.watch import new_record, watching
 from dvq.engine.run import observing
-from dvq.engine.watch import new_record, watching
-from dvq.schemes import NAMES
+from dvq.pictures.schemes import NAMES
 from tests.cluster.processes import GATE, Gate
 from tests.conftest import ROOT
 

@@ -9,8 +9,9 @@ from distributed import Client
 from PIL import Image
 
 import dvq
-from dvq.engine import connect, remote
-from dvq.engine.cluster import Cancelled
+from dvq.engine import connect
+from dvq.engine.backends import remote
+from dvq.engine.backends.cluster import Cancelled
 from tests.cluster.processes import WITHOUT_DVQ, Dask, cli, free_port, until
 
 

@@ -4,8 +4,8 @@ import time
 import pytest
 
 import dvq
-from dvq.data.locations import filesystem, list_files, read_bytes
 from dvq.engine import lock
+from dvq.storage.locations import filesystem, list_files, read_bytes
 from tests.cluster.processes import Dask, cli, write_job
 from tests.s3 import s3  # noqa: F401
 

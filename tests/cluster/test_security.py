@@ -9,8 +9,8 @@ import pytest
 import yaml
 
 import dvq
-from dvq.engine import remote
-from dvq.engine.connect import DASHBOARD, connect
+from dvq.engine.backends import remote
+from dvq.engine.backends.connect import DASHBOARD, connect
 from tests.cluster.processes import Dask, cli, get
 from tests.conftest import ROOT
 

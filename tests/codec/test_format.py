@@ -12,11 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dvq
-from dvq.codec import entropy, fixed
-from dvq.codec.container import seal
-from dvq.codec.files import encoded
-from dvq.data.pictures import read_picture
-from dvq.schemes import NAMES
+from dvq.api.coding import encoded
+from dvq.pictures.codec import entropy, fixed
+from dvq.pictures.codec.container import seal
+from dvq.pictures.schemes import NAMES
+from dvq.readers.pictures.files import read_picture
 from tests.schemes.models import model_of, scene, train_on
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "schemes-v1"

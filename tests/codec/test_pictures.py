@@ -10,7 +10,7 @@ from PIL import Image
 
 import dvq
 from dvq.cli import main
-from dvq.data.pictures import read_picture
+from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
 from tests.schemes.models import model_of, save, scene
 

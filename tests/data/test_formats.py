@@ -13,9 +13,9 @@ import pytest
 from PIL import Image, ImageCms
 
 import dvq
-from dvq.data.pictures import read_header, read_picture, write_picture
-from dvq.data.sources import open_source
 from dvq.errors import InputError
+from dvq.readers.pictures.files import read_header, read_picture, write_picture
+from dvq.readers.sources import open_source
 
 pytestmark = pytest.mark.filterwarnings("ignore::dvq.errors.DvqWarning")
 

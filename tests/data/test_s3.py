@@ -9,11 +9,11 @@ import xarray as xr
 import zarr
 
 from dvq import ingest
-from dvq.data.locations import list_files, read_bytes
-from dvq.data.pictures import read_picture, write_picture
-from dvq.data.sources import open_source
-from dvq.data.storage import check_output, write_bytes
 from dvq.errors import InputError
+from dvq.readers.pictures.files import read_picture, write_picture
+from dvq.readers.sources import open_source
+from dvq.storage.locations import list_files, read_bytes
+from dvq.storage.outputs import check_output, write_bytes
 from tests.s3 import s3  # noqa: F401
 
 ROWS = np.arange(60, dtype=np.float32).reshape(20, 3)
@@ -96,7 +96,9 @@ def test_bad_urls(s3):  # noqa: F811
 
 
 def test_a_missing_extra_says_what_to_install(folder):
-    code = f"import sys; sys.modules['s3fs'] = None; from dvq.data.storage import exists; exists('{folder}')"
+    code = (
+        f"import sys; sys.modules['s3fs'] = None; from dvq.storage.outputs import exists; exists('{folder}')"
+    )
     assert (
         "pip install 'dvq[s3]'"
         in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

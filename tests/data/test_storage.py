@@ -12,11 +12,11 @@ import pytest
 import zarr
 
 from dvq import ingest
-from dvq.data import publish
-from dvq.data.locations import redact
-from dvq.data.sources import open_source
-from dvq.data.storage import check_output, new_group, write_bytes
 from dvq.errors import InputError
+from dvq.readers.sources import open_source
+from dvq.storage import publish
+from dvq.storage.locations import redact
+from dvq.storage.outputs import check_output, new_group, write_bytes
 
 # Replaces a store of ones with twos, and kills itself just after a given step.
 KILLED = """

@@ -8,13 +8,14 @@ import xarray as xr
 import zarr
 
 from dvq import ingest
-from dvq.data import chunks, store
-from dvq.data.base import VectorSource
-from dvq.data.colour import to_grey
-from dvq.data.pictures import write_picture
-from dvq.data.sources import open_source
-from dvq.data.storage import new_group
 from dvq.errors import InputError
+from dvq.readers import store
+from dvq.readers.base import VectorSource
+from dvq.readers.pictures.colour import to_grey
+from dvq.readers.pictures.files import write_picture
+from dvq.readers.sources import open_source
+from dvq.storage import chunks
+from dvq.storage.outputs import new_group
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 RNG = np.random.default_rng(0)

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dvq.data.tables import parse_table
-from dvq.data.text import read_numbers, read_text
 from dvq.errors import DvqWarning, InputError
+from dvq.readers.vectors.tables import parse_table
+from dvq.readers.vectors.text import read_numbers, read_text
 
 VALUES = [[1.5, -20.25, 3000], [4, 5.125, -6], [0.5, 80, 9]]
 CLEAN = "1.5,-20.25,3000\n4,5.125,-6\n0.5,80,9\n"

@@ -15,11 +15,12 @@ import zarr
 from PIL import Image
 from zarr import codecs
 
-from dvq.data import chunks, parquet
-from dvq.data.base import check_values
-from dvq.data.limits import MAX_WIDTH
-from dvq.data.sources import open_source
 from dvq.errors import DvqWarning, InputError
+from dvq.limits import MAX_WIDTH
+from dvq.readers.base import check_values
+from dvq.readers.sources import open_source
+from dvq.readers.vectors import parquet
+from dvq.storage import chunks
 
 ROWS = np.random.default_rng(0).integers(0, 256, (23, 5)).astype(np.float32)
 

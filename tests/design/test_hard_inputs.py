@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dvq
-from dvq.design.lloyd import improved
+from dvq.design.lloyd import update_codebook
 from dvq.design.partition import row_spans
-from dvq.kernels.vectors import Vectors
+from dvq.kernels.search.vectors import Vectors
 from tests import oracles
 
 ROWS = oracles.blocks_like_a_photograph(2000, 8)
@@ -163,6 +163,6 @@ def test_counts_pass_two_to_the_31():
     for _ in range(33):
         cells += cells
     assert cells.count.tolist() == [1 << 34, 1 << 33]
-    assert improved(dvq.measures.Distortion.parse(None, 1), codebook, cells)[0].tolist() == [[1], [9]]
+    assert update_codebook(dvq.measures.Distortion.parse(None, 1), codebook, cells)[0].tolist() == [[1], [9]]
     spans = row_spans(5 << 31, 2)
     assert sum(stop - start for start, stop in spans) == spans[-1][1] == 5 << 31

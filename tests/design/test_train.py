@@ -9,8 +9,8 @@ from scipy.spatial.distance import cdist
 from skimage import data as samples
 
 import dvq
+from dvq.blocks import Layout
 from dvq.cli import main
-from dvq.data.blocks import Layout
 from dvq.design import labels, partition
 from tests import oracles
 from tests.conftest import ROOT

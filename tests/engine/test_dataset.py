@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dvq.engine import Dataset, Threads
-from dvq.engine.cluster import Cancelled
-from dvq.engine.lending import lent
-from dvq.engine.local import start_local
-from dvq.engine.tree import Node, combine, merge, total
+from dvq.engine.backends.cluster import Cancelled
+from dvq.engine.backends.local import start_local
+from dvq.engine.backends.references import by_reference
+from dvq.engine.reduction import Node, combine, merge, total
 
 
 @dataclass
@@ -90,7 +90,7 @@ def local():
 
 
 def test_quick_passes_in_this_process_share_tasks_on_the_workers_threads(local, monkeypatch):
-    monkeypatch.setattr("dvq.engine.relay._LINGER_SECONDS", 60)
+    monkeypatch.setattr("dvq.engine.backends.relay._LINGER_SECONDS", 60)
     started, start = [], local.start
     local.start = lambda function, tasks, keys: started.extend(keys) or start(function, tasks, keys)
     with Dataset(local, [Counted(value, 1) for value in range(9)]) as dataset:
@@ -122,7 +122,7 @@ def test_a_relayed_pass_that_takes_long_can_be_cancelled(local):
                 local.abort()
 
     released = threading.Event()
-    quick, slow = lent(local, [int]), lent(local, [abort_once_awaited])
+    quick, slow = by_reference(local, [int]), by_reference(local, [abort_once_awaited])
     with Dataset(local, [Counted(0, 1)]) as dataset:
         try:
             for _ in range(3):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from dvq.jpeg.additive import BASIS, Codebooks
-from dvq.jpeg.design_additive import additive_sums, solve_additive
-from dvq.jpeg.examples import Example, quantize
+from dvq.jpeg.design.additive import additive_sums, solve_additive
+from dvq.jpeg.design.examples import Example, quantize
+from dvq.jpeg.restore.additive import BASIS, Codebooks
 from tests.jpeg.samples import scene
 
 

@@ -6,9 +6,9 @@ from PIL import Image, ImageOps
 from scipy import fft, ndimage
 
 import dvq
-from dvq.jpeg.coefficients import Component, Jpeg
-from dvq.jpeg.colour import to_pixels
-from dvq.jpeg.plain import idct_plane
+from dvq.jpeg.bitstream.coefficients import Component, Jpeg
+from dvq.jpeg.restore.colour import to_pixels
+from dvq.jpeg.restore.plain import idct_plane
 from dvq.kernels.jpeg.dct import project
 from dvq.kernels.jpeg.smooth import smooth
 from dvq.report.metrics import psnr, psnr_b

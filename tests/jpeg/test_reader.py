@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from dvq.errors import DvqWarning, InputError
-from dvq.jpeg.reader import read_jpeg, read_with_notes
-from dvq.jpeg.restore import Restorer
+from dvq.jpeg.bitstream.reader import read_jpeg, read_with_notes
+from dvq.jpeg.restore.picture import Restorer
 from tests.jpeg.samples import compress, mutate, patch, scene
 
 CODINGS = [

@@ -13,8 +13,8 @@ from skimage.data import astronaut
 
 import dvq
 import dvq.cli
-from dvq.jpeg.decoder import SHIPPED, SHIPPED_QUALITIES
-from dvq.jpeg.drawings import draw
+from dvq.jpeg.design.drawings import draw
+from dvq.jpeg.restore.decoder import SHIPPED, SHIPPED_QUALITIES
 from dvq.report.metrics import psnr
 from tests.jpeg.samples import compress, mutate, patch, scene
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import fft, ndimage
 
-from dvq.jpeg import cascade
-from dvq.jpeg.additive import Codebooks
-from dvq.jpeg.decoder import shipped
-from dvq.jpeg.examples import quantize
-from dvq.jpeg.reader import read_jpeg
-from dvq.jpeg.stages import SHAPES, STAGES, fit_lines
-from dvq.jpeg.tiles import Tiles, Workspace
+from dvq.jpeg.bitstream.reader import read_jpeg
+from dvq.jpeg.design.examples import quantize
+from dvq.jpeg.restore import cascade
+from dvq.jpeg.restore.additive import Codebooks
+from dvq.jpeg.restore.decoder import shipped
+from dvq.jpeg.restore.stages import SHAPES, STAGES, fit_lines
+from dvq.jpeg.restore.tiles import Tiles, Workspace
 from tests.jpeg.samples import compress, scene
 
 INSIDE = np.s_[16:-16, 16:-16]
@@ -126,8 +126,8 @@ def cell(tiles, stage, weights):
     outward = index / np.maximum(index**2, 1)
     terms = [inside, near, wide, close, inside * calm, near * quiet, inside * coded, near * coded]
     terms += [outward, outward * quiet, last, last * quiet, last * coded, move]
-    settled = inside + (np.array(terms) * weights.T.reshape(14, 1, 8, 1, 8, 1)).sum(axis=0)
-    return from_spectra((centre + settled.clip(-0.5, 0.5)) * steps).clip(-128, 127)
+    iterate = inside + (np.array(terms) * weights.T.reshape(14, 1, 8, 1, 8, 1)).sum(axis=0)
+    return from_spectra((centre + iterate.clip(-0.5, 0.5)) * steps).clip(-128, 127)
 
 
 @pytest.mark.parametrize("name", STAGES)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dvq.errors import InputError
-from dvq.jpeg.reader import read_jpeg
-from dvq.jpeg.tables import choose_encoder, quality_tables
+from dvq.jpeg.bitstream.reader import read_jpeg
+from dvq.jpeg.bitstream.tables import choose_encoder, quality_tables
 from tests.jpeg.samples import compress
 
 LUMA, CHROMA = quality_tables(50).reshape(2, 8, 8)

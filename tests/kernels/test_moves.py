@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dvq.design.moves import neighbours
 from dvq.kernels.forms import frozen
-from dvq.kernels.moves import sum_halves, transfer
+from dvq.kernels.sums.moves import sum_halves, transfer
 from tests.oracles import blocks_like_a_photograph, distances
 
 
@@ -24,12 +24,12 @@ def test_halves_equal_their_sums(d):
         rows[:4] + 0.5,
         rng.normal(size=(4, d)),
     )
-    mass, pull = np.zeros(8), np.zeros((8, d))
-    sum_halves(rows, weights, members, cells, origins, normals, mass, pull)
+    mass, residual_sums = np.zeros(8), np.zeros((8, d))
+    sum_halves(rows, weights, members, cells, origins, normals, mass, residual_sums)
     gaps = rows[members] - origins[cells]
     halves = np.eye(8)[2 * cells + ((gaps * normals[cells]).sum(axis=1) > 0)].T * weights[members]
     assert_allclose(mass, halves.sum(axis=1))
-    assert_allclose(pull, halves @ gaps)
+    assert_allclose(residual_sums, halves @ gaps)
 
 
 @pytest.mark.parametrize("d", [3, 19])

@@ -4,11 +4,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dvq.kernels.screen import screen, write_pairs
+from dvq.kernels.search.codebook import prepare_codebook
+from dvq.kernels.search.screen import screen, write_pairs
+from dvq.kernels.search.tile import SPARE
+from dvq.kernels.search.vectors import Vectors
 from dvq.kernels.simd import LANES
-from dvq.kernels.tile import SPARE
-from dvq.kernels.vectors import Vectors
-from dvq.kernels.words import words_of
 from tests.oracles import assert_nearest, blocks_like_a_photograph, distances
 
 KINDS = {
@@ -69,7 +69,7 @@ def assert_cells(cells, labels, rows, codebook, weights=None, pixel_weights=None
     errors = (full * gaps**2).sum(axis=1)
     assert_array_equal(cells.count, members @ (weights > 0))
     assert_allclose(cells.mass, members @ full, rtol=1e-12)
-    assert (abs(cells.pull - members @ (full * gaps)) <= 1e-12 * (members @ abs(full * gaps))).all()
+    assert (abs(cells.residual_sums - members @ (full * gaps)) <= 1e-12 * (members @ abs(full * gaps))).all()
     assert_allclose(cells.error, members @ errors, rtol=1e-12)
     assert_allclose(cells.far_error, (members * errors).max(axis=1), rtol=1e-12)
     for cell in np.flatnonzero(cells.far_error):
@@ -158,7 +158,7 @@ def test_screening_brackets_each_score(seed, width, size):
     )
     tile, words = (
         rows.T.astype("f4", order="C"),
-        words_of(codebook, 1.0, np.zeros(width), False, False).floats,
+        prepare_codebook(codebook, 1.0, np.zeros(width), False, False).floats,
     )
     write_pairs(words, pairs := np.zeros((10, (width + 1) // 2 + 2), "f4"), pairs.view(np.int16))
     exact = words[:, :-1].astype(float) @ tile + words[:, -1:]

@@ -7,8 +7,8 @@ from PIL import Image
 from skimage import data
 
 import dvq
-from dvq.data.blocks import Layout
-from dvq.data.pictures import read_picture
+from dvq.blocks import Layout
+from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
 from tests.measures import formulas
 

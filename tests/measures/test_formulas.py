@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dvq.data.blocks import Layout
+from dvq.blocks import Layout
 from dvq.measures import Distortion
 from tests.measures import formulas
 

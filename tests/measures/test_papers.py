@@ -11,7 +11,9 @@ from tests.conftest import ROOT
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dvq.report.page.render", lambda *_: "")  # The page is slow, and has its own tests.
+    monkeypatch.setattr(
+        "dvq.report.page.html.render", lambda *_: ""
+    )  # The page is slow, and has its own tests.
     Image.fromarray(data.astronaut()[:256, 100:356]).save("photo.png")
 
     def run(name, pictures=("train", "test"), **variables):

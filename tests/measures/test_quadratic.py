@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dvq.kernels.quadratic import MatrixVectors
+from dvq.kernels.search.quadratic import MatrixVectors
 from dvq.measures import Batch
 from tests.measures import formulas
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dvq.data.blocks import Layout
+from dvq.blocks import Layout
 from dvq.errors import InputError
 from dvq.measures import Distortion
 

@@ -10,11 +10,11 @@ from scipy import ndimage
 from skimage import data
 
 import dvq
-from dvq.data.blocks import Layout
-from dvq.kernels.coefficients import predict
+from dvq.blocks import Layout
+from dvq.kernels.pictures.coefficients import predict
+from dvq.pictures.transform import coding
 from dvq.report.metrics import psnr
 from dvq.report.regions import borders
-from dvq.schemes import transform_coding as coding
 from tests.conftest import ROOT
 
 GREY, COLOUR, OTHER = (

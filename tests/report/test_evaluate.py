@@ -10,7 +10,7 @@ from skimage.filters import sobel
 from skimage.metrics import peak_signal_noise_ratio
 
 import dvq
-from dvq.data.blocks import Layout
+from dvq.blocks import Layout
 from dvq.report import metrics, regions
 from tests.cluster.processes import Dask
 

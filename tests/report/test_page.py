@@ -9,9 +9,11 @@ import pytest
 from PIL import Image
 
 import dvq
-from dvq.data.pictures import write_picture
-from dvq.report import baseline, page, views
-from dvq.schemes import NAMES
+from dvq.pictures.schemes import NAMES
+from dvq.readers.pictures.files import write_picture
+from dvq.report import baseline
+from dvq.report.page import html as page
+from dvq.report.page import views
 
 
 class Page(HTMLParser):

@@ -7,11 +7,11 @@ import pytest
 import xarray
 
 import dvq
-from dvq.data.pictures import read_picture
 from dvq.design import partition
 from dvq.design.refine import EFFORTS
+from dvq.pictures.finite_state.ofsvq import next_states
+from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
-from dvq.schemes.ofsvq import next_states
 from tests.cluster.processes import Dask
 from tests.schemes.models import SCHEMES, model_of, save, scene, states_of, train_on
 

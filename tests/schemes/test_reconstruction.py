@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvq
-from dvq.codec.files import encoded
-from dvq.codec.pictures import reconstruct
-from dvq.schemes import distortion_of, scheme_of
-from dvq.schemes.classified import classify
+from dvq.api.coding import encoded
+from dvq.pictures.codec.planes import reconstruct
+from dvq.pictures.finite_state.classified import classify
+from dvq.pictures.schemes import distortion_of, scheme_of
 from tests.schemes.models import SCHEMES, model_of, scene
 
 MEASURES = [(), ("activity",), ("boundary",), ("vddm",), ("edge",), ("brightness",), ("window:p=2",)]

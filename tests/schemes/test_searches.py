@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dvq
-from dvq.data.blocks import Layout
+from dvq.blocks import Layout
 from dvq.measures import Batch, Distortion
-from dvq.schemes import distortion_of, scan, scheme_of
-from dvq.schemes.classified import CLASSES, classify
-from dvq.schemes.scan import Scan
-from dvq.schemes.serpentine import scanned
+from dvq.pictures.finite_state import scan
+from dvq.pictures.finite_state.classified import CLASSES, classify
+from dvq.pictures.finite_state.scan import Scan
+from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.pictures.serpentine import scanned
 from tests.schemes.models import model_of, scene
 
 

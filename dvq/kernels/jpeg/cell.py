@@ -92,10 +92,10 @@ def settle(
                 index = load8(indices, at + 8 * k)
                 place = load8(block, 8 * k) * load8(inverse, 8 * k) - index
                 terms = _terms(place, index, memory, at, k)
-                settled = clamp(terms[0] + weigh(terms, weights, k, 0), -0.5, 0.5)
-                store(block, 8 * k, (index + settled) * load8(steps, 8 * k))
-                store(memory, 3 * (at + 8 * k) + 8, settled)
-                store(memory, 3 * (at + 8 * k) + 16, settled - terms[2])
+                iterate = clamp(terms[0] + weigh(terms, weights, k, 0), -0.5, 0.5)
+                store(block, 8 * k, (index + iterate) * load8(steps, 8 * k))
+                store(memory, 3 * (at + 8 * k) + 8, iterate)
+                store(memory, 3 * (at + 8 * k) + 16, iterate - terms[2])
             backward(block)
             for y in range(8):
                 for i in range(0, 64, 8):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dvq.errors import InputError
-from dvq.kernels.maps import normalize
+from dvq.kernels.pictures.maps import normalize
 from dvq.measures.base import Measure, Stage
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dvq.errors import InputError
-from dvq.kernels.maps import multiply
+from dvq.kernels.pictures.maps import multiply
 from dvq.measures.base import Measure, Stage
 
 

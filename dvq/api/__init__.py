@@ -1,0 +1,1 @@
+"""The public verbs and classes, a file each."""

@@ -1,0 +1,226 @@
+"""What is at a location."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dvq.checked import checked
+from dvq.errors import InputError
+from dvq.pictures.codec.container import MAGIC, read_coded
+from dvq.readers.base import PictureSource
+from dvq.readers.sources import open_source
+from dvq.report.results import Row, finite, printable
+from dvq.storage import publish, schema
+from dvq.storage.locations import (
+    Location,
+    absolute,
+    exists,
+    is_folder,
+    is_zarr,
+    open_file,
+    read_bytes,
+    redact,
+    storage_errors,
+    suffix,
+)
+from dvq.storage.model import Model, load
+from dvq.storage.outputs import check_format, open_zarr
+
+_LONGEST_VALUE = 200
+
+
+class Info(dict[str, Any]):
+    """Facts by name, fit for JSON. As text, they take a line each."""
+
+    def __str__(self) -> str:
+        lines = list(_lines(self, ""))
+        width = max(len(key) for key, _ in lines)
+        return "\n".join(f"{key:{width}}  {text}".rstrip() for key, text in lines)
+
+
+def _lines(facts: Row, indent: str) -> Iterator[tuple[str, str]]:
+    for key, value in facts.items():
+        if value is None or value in ({}, []):
+            continue
+        if isinstance(value, dict) and not indent:
+            yield key, ""
+            yield from _lines(value, "  ")
+        else:
+            text = _text(value)
+            cut = len(text) > _LONGEST_VALUE and not isinstance(value, str)
+            yield indent + printable(key), text[:_LONGEST_VALUE] + " ..." if cut else text
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{printable(key)} {_text(item)}" for key, item in value.items() if item is not None)
+    if isinstance(value, list):
+        return f"({', '.join(map(_text, value))})"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
+
+
+@checked
+def info(path: Model | Location) -> Info:
+    """Describe a store, a zarr array or group, a model, labels, a checkpoint, a file or a folder of data.
+
+    The key "kind" says which it is. docs/evaluate.md lists the others.
+    """
+    if isinstance(path, Model):
+        return Info(finite(_model(path)))
+    return Info(finite({"path": redact(path)} | _facts(path)))
+
+
+def _facts(path: Location) -> Row:
+    if is_zarr(publish.current(absolute(path))):
+        return _zarr(path)
+    if not exists(path):
+        if exists(f"{absolute(path)}.checkpoint"):
+            name = redact(path).rstrip("/")
+            raise InputError(f"{name} does not exist yet: its unfinished design is in {name}.checkpoint")
+    elif not is_folder(path):
+        with open_file(path) as file:
+            start = file.read(64)
+        # By name too, so that a damaged file is called damaged.
+        if start.startswith(MAGIC) or suffix(path) == ".dvq":
+            return _coded(path)
+        if (start.startswith(b"PK") and b"checkpoint.json" in start) or suffix(path) == ".checkpoint":
+            return _checkpoint(path)
+        if start.startswith(b"\xff\xd8\xff"):
+            return _jpeg(path)
+    return _data(path)
+
+
+def _data(path: Location) -> Row:
+    source = open_source(path)
+    skipped = {"skipped_files": source.skipped} if source.skipped else {}
+    if not isinstance(source, PictureSource):
+        count, width = source.shape
+        facts = {
+            "kind": "vectors",
+            "vectors": int(count),
+            "components": int(width),
+            "dtype": source.dtype.name,
+        }
+        return facts | ({"columns": list(source.columns)} if source.columns else {}) | skipped
+    shapes, depth = source.shapes, 8 * source.dtype.itemsize
+    if not is_folder(path) and len(source) == 1:
+        height, width, channels = shapes[0].tolist()
+        return {"kind": "picture", "width": width, "height": height, "channels": channels, "depth": depth}
+    pixels, colour = shapes[:, :2].prod(axis=1), int((shapes[:, 2] > 1).sum())
+    smallest, largest = ("{1}x{0}".format(*shapes[at]) for at in (pixels.argmin(), pixels.argmax()))
+    facts = {"kind": "pictures", "pictures": len(source), "colour": colour, "grey": len(source) - colour}
+    return (
+        facts
+        | {"depth": depth, "pixels": int(pixels.sum()), "smallest": smallest, "largest": largest}
+        | skipped
+    )
+
+
+def _zarr(path: Location) -> Row:
+    node: Any = open_zarr(path)
+    if not hasattr(node, "arrays"):
+        return {"kind": "zarr array", "zarr_format": node.metadata.zarr_format} | _array(node)
+    kind, version = node.attrs.get(schema.FORMAT), {"format_version": node.attrs.get(schema.FORMAT_VERSION)}
+    if kind == "model":
+        return _model(load(path)) | version
+    if kind == "store":
+        facts = _data(path)
+        content = {"kind": "store", "content": facts.pop("kind")}
+        return content | facts | {"fingerprint": node.attrs.get(schema.FINGERPRINT)} | version
+    with storage_errors("read", path):
+        members = sorted(node.members(max_depth=None), key=lambda member: member[0])
+    arrays = {name: _array(member) for name, member in members if hasattr(member, "shape")}
+    if kind != "labels":
+        return {"kind": "zarr group", "zarr_format": node.metadata.zarr_format, "arrays": arrays}
+    check_format(node.attrs, "labels", redact(path))
+    if schema.LABELS not in arrays:
+        raise InputError(f"{redact(path)} is damaged: it has no array '{schema.LABELS}'")
+    return {"kind": "labels"} | arrays[schema.LABELS] | version
+
+
+def _array(array: Any) -> Row:
+    dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    facts = {"shape": array.shape, "dtype": str(array.dtype), "chunks": array.chunks}
+    return facts | {"shards": array.shards, "dimensions": dimensions}
+
+
+def _model(model: Model) -> Row:
+    settings = model.settings
+    facts = {"kind": settings["kind"], "fingerprint": model.fingerprint}
+    if settings["kind"] == "quantizer":
+        from dvq.report.quantizers import design_measure
+
+        layout = model.layout
+        facts |= {key: settings[key] for key in ("scheme", "k", "states", "options")}
+        facts |= {"components": settings["width"], "block": layout and f"{layout.width}x{layout.height}"}
+        facts |= {"channels": layout and layout.channels, "depth": layout and layout.peak.bit_length()}
+        facts["measure"] = design_measure(model)
+    facts |= {key: value for key, value in settings.items() if key not in facts and key != "width"}
+    arrays = {
+        name: {"shape": values.shape, "dtype": values.dtype.name}
+        for name, (_, values) in model.arrays.items()
+    }
+    return facts | _progress(model.history) | {"arrays": dict(sorted(arrays.items()))}
+
+
+def _progress(history: list[Row]) -> Row:
+    return {"steps": len(history), "seconds": history[-1].get("seconds") if history else None}
+
+
+def _checkpoint(path: Location) -> Row:
+    from dvq.engine import checkpoint
+
+    identity, _, history = checkpoint.load(absolute(path))
+    last = {key: history[-1].get(key) for key in ("stage", "codewords", "distortion")} if history else {}
+    return {"kind": "checkpoint"} | _progress(history) | last | {"settings": identity}
+
+
+def _coded(path: Location) -> Row:
+    coded = read_coded(path)
+    return {"kind": "dvq file"} | coded.header._asdict() | {"bytes": len(coded), "bpp": coded.bits_per_pixel}
+
+
+def _jpeg(path: Location) -> Row:
+    from dvq.jpeg.bitstream.markers import parse_markers
+    from dvq.kernels.jpeg.scan import ZIGZAG
+
+    data = read_bytes(path)
+    try:
+        layout = parse_markers(data)
+    except InputError as error:
+        raise InputError(f"{redact(path)}: {error}") from None
+    steps = {number: table for scan in reversed(layout.scans) for number, table in scan.steps.items()}
+    used = dict.fromkeys(channel.table for channel in layout.channels)
+    tables = [np.array(steps[number])[np.argsort(ZIGZAG[:64])] for number in used if number in steps]
+    return {
+        "kind": "jpeg",
+        "width": layout.width,
+        "height": layout.height,
+        "colour_space": layout.colour_space,
+        "depth": layout.precision,
+        "sampling": ["{}x{}".format(*channel.sampling) for channel in layout.channels],
+        "progressive": layout.progressive,
+        "coding": "arithmetic" if layout.arithmetic else "huffman",
+        "orientation": layout.orientation or 1,
+        "icc_profile": layout.icc_profile is not None,
+        "complete": layout.ended,
+        "bytes": len(data),
+        "bpp": 8 * len(data) / (layout.width * layout.height),
+        **_quality(tables),
+        "tables": {str(number): table.tolist() for number, table in enumerate(tables)},
+    }
+
+
+def _quality(tables: list[np.ndarray]) -> Row:
+    """libjpeg's quality whose luma table is nearest, and whether the file's tables are exactly its own."""
+    from dvq.jpeg.bitstream.tables import quality_tables
+
+    if not tables:
+        return {"quality": None, "standard_tables": False}
+    luma = np.log(np.maximum(tables[0], 1))
+    quality = min(range(1, 101), key=lambda each: np.abs(np.log(quality_tables(each)[0]) - luma).sum())
+    standard = len(tables) <= 2 and np.array_equal(tables, quality_tables(quality)[: len(tables)])
+    return {"quality": quality, "standard_tables": standard}

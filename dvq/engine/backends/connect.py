@@ -1,0 +1,67 @@
+"""Which cluster a piece of work runs on."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+from dvq.engine.backends.cluster import Cluster, Threads, local_cores
+from dvq.errors import InputError
+
+MAX_WORKERS = 4096
+
+# The command line sets this, so that local work can be watched too.
+DASHBOARD: ContextVar[bool] = ContextVar("dashboard", default=False)
+_OUTER: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
+
+
+def current_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
+
+
+def _open(scheduler: str | None, workers: int | None, dashboard: bool) -> Cluster:
+    client = current_client() if scheduler is None and workers is None else None
+    if scheduler is None and client is None and not dashboard:
+        return Threads(workers or local_cores())
+    from dvq.engine.backends import local, remote
+
+    if scheduler is None and client is None:
+        return local.start_local(workers or local_cores())
+    return remote.ready(scheduler)
+
+
+@contextmanager
+def using(cluster: Cluster) -> Iterator[Cluster]:
+    """Give a cluster to each `connect` inside, and close it at the end."""
+    token = _OUTER.set(cluster)
+    try:
+        with closing(cluster):
+            yield cluster
+    finally:
+        _OUTER.reset(token)
+
+
+@contextmanager
+def connect(
+    scheduler: str | None = None, workers: int | None = None, dashboard: bool = True
+) -> Iterator[Cluster]:
+    """The cluster at `scheduler`, or `workers` local threads.
+
+    With neither: that of an enclosing `connect`, else the current Dask client's, else all local cores.
+    `dashboard=False` spares quick local work the second that Dask takes to start.
+    """
+    if scheduler is not None and workers is not None:
+        raise InputError("give a scheduler or a number of local workers, not both")
+    if workers is not None and not 1 <= workers <= MAX_WORKERS:
+        raise InputError(f"workers must be from 1 to {MAX_WORKERS}, not {workers}")
+    if scheduler is None and workers is None and (outer := _OUTER.get()):
+        yield outer
+        return
+    with using(_open(scheduler, workers, dashboard and DASHBOARD.get())) as cluster:
+        yield cluster

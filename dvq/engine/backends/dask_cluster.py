@@ -1,0 +1,232 @@
+"""Tasks on the workers of a Dask client."""
+
+import asyncio
+import json
+import operator
+import os
+import pickle
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from importlib.resources import files
+from typing import Any
+
+import cloudpickle
+import numpy as np
+from dask.task_spec import Task
+from distributed import Client, Future, KilledWorker, as_completed
+from distributed.comm import CommClosedError
+from distributed.protocol.pickle import dumps
+
+from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost, Tasks, local_cores
+from dvq.engine.dashboard import board
+from dvq.errors import InputError
+from dvq.storage.locations import exists, redact
+
+# Dask starts to spill at 0.6 of a worker's memory.
+_MEMORY_SHARE = 0.55
+_MOST_PROBES = 32
+_LARGE_BYTES = 1 << 20
+_DRAIN_SECONDS = 5
+
+cloudpickle.register_pickle_by_value(board)
+
+
+class _Bound:
+    """A call that waits for the results of the futures among its arguments."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function = function
+        self.slots = [at for at, argument in enumerate(arguments) if isinstance(argument, Future)]
+        self.arguments = [None if at in self.slots else argument for at, argument in enumerate(arguments)]
+
+    def __call__(self, results: list[Any]) -> Any:
+        filled = dict(zip(self.slots, results, strict=True))
+        return self.function(*(filled.get(at, argument) for at, argument in enumerate(self.arguments)))
+
+
+def _sealed(bound: _Bound, arrays: dict[int, Any]) -> Task:
+    """A call that only a worker unpickles, so the scheduler needs no dvq, and searches no argument for keys.
+
+    Arrays are not copied, and through `arrays` one that many tasks share is sent once.
+    """
+    buffers: list[pickle.PickleBuffer] = []
+    pickled = dumps(bound, buffer_callback=buffers.append)
+    views = [
+        arrays.setdefault(id(raw.obj), np.frombuffer(raw, np.uint8)) for raw in (b.raw() for b in buffers)
+    ]
+    arrays[id(pickled)] = whole = np.frombuffer(pickled, np.uint8)
+    return Task(None, pickle.loads, whole, buffers=views)
+
+
+def _unseen(locations: list[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for location in locations:
+        try:
+            found |= {} if exists(location) else {location: ""}
+        except InputError as error:
+            found[location] = f": {error}"
+    return found
+
+
+async def _probe(locations: list[str]) -> dict[str, str]:
+    return await asyncio.to_thread(_unseen, locations)  # Slow storage must not stall the worker's heartbeat.
+
+
+def _is_running(group: str, dask_worker: Any) -> bool:
+    return any(key[0] == group for key in list(dask_worker.active_keys) if isinstance(key, tuple))
+
+
+class DaskCluster(Cluster):
+    """The workers of a Dask client. `owned` holds what `close` ends."""
+
+    most_per_task = 8
+    has_board = True
+
+    def __init__(
+        self, client: Client, owned: ExitStack | None = None, local_threads: int | None = None
+    ) -> None:
+        self.client, self.owned = client, owned or ExitStack()
+        self.local_threads = local_threads or local_cores()
+        self.address: str = client.scheduler.address
+        self.in_process = self.relays = self.address.startswith("inproc://")
+        link = client.dashboard_link
+        self.dashboard = redact(f"{link.removesuffix('/status')}/dvq") if link else None
+        self._awaited: list[Future] = []
+        self._aborted = self._board_is_up = False
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            if self._aborted:
+                raise Cancelled from None
+            if isinstance(error, KilledWorker):
+                raise ClusterLost(
+                    f"{error.allowed_failures + 1} workers died in one task: they may need more memory"
+                ) from None
+            if self.client.status != "running" or isinstance(error, CancelledError | CommClosedError):
+                raise ClusterLost(f"lost the Dask scheduler at {redact(self.address)}") from None
+            raise
+
+    def threads(self) -> int:
+        with self._explained():
+            return max(1, sum(self.client.nthreads().values()))
+
+    def spare_memory(self) -> int:
+        with self._explained():
+            workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
+        limits = [
+            (worker["memory_limit"] or 1 << 32, worker["metrics"].get("memory", 0)) for worker in workers
+        ]
+        return int(sum(max(0, _MEMORY_SHARE * limit - used) for limit, used in limits))
+
+    def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+        name = (name or getattr(function, "__name__", "task")).strip("_").replace("_", "-")
+        token = uuid.uuid4().hex
+        return self.start(function, tasks, [(f"dvq-{name}-{token}", index) for index in range(len(tasks))])
+
+    def start(
+        self, function: Callable[..., Any], tasks: Tasks, keys: list[Any], priority: int = 0
+    ) -> list[Any]:
+        """`submit`, with the tasks' keys given."""
+        arrays: dict[int, Any] = {}
+        calls = [_sealed(_Bound(function, arguments), arrays) for arguments in tasks]
+        futures = [
+            [argument for argument in arguments if isinstance(argument, Future)] for arguments in tasks
+        ]
+        with self._explained(), ExitStack() as stack:
+            if sum(array.nbytes for array in arrays.values()) > _LARGE_BYTES:
+                # An array in memory travels in its task on purpose: scattered data would die with its worker.
+                stack.enter_context(warnings.catch_warnings())
+                warnings.filterwarnings("ignore", "Sending large graph")
+            return list(self.client.map(operator.call, calls, futures, key=keys, priority=priority))
+
+    @contextmanager
+    def _awaiting(self, futures: list[Future]) -> Iterator[None]:
+        self._awaited = futures
+        try:
+            with self._explained():
+                yield
+        finally:
+            self._awaited = []
+
+    def gather(self, futures: list[Any]) -> list[Any]:
+        with self._awaiting(futures):
+            return list(self.client.gather(futures))
+
+    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
+        futures = self.submit(function, tasks)
+        try:
+            with self._awaiting(futures):
+                for future, result in as_completed(futures, self.client.loop, with_results=True):
+                    if isinstance(result, CancelledError):
+                        raise result
+                    future.release()  # Its worker need not keep the result until the last task ends.
+                    yield future.key[1], result
+        except BaseException:
+            with suppress(Exception):
+                self._drain(futures)
+            raise
+
+    def _drain(self, futures: list[Future]) -> None:
+        """Cancel tasks, and wait for those that run: they may write to a draft that is about to go."""
+        if self.client.status != "running":
+            return
+        self.client.cancel(futures)
+        deadline = time.monotonic() + _DRAIN_SECONDS
+        while time.monotonic() < deadline:
+            time.sleep(0.1)
+            if not any(self.client.run(_is_running, futures[0].key[0], on_error="ignore").values()):
+                return
+
+    def abort(self) -> None:
+        self._aborted = True
+        with suppress(Cancelled), self._explained():
+            self.client.cancel(list(self._awaited))
+
+    def require(self, locations: Iterable[str]) -> None:
+        if self.in_process:
+            return
+        # A mount or a bucket is there or not as a whole, so one file of a folder speaks for the rest.
+        probes = list({os.path.dirname(location): location for location in locations}.values())
+        probes = probes[:: 1 + len(probes) // _MOST_PROBES]
+        unwritten = _unseen(probes)  # Object storage has no empty folders.
+        with self._explained():
+            answers = self.client.run(_probe, probes, on_error="ignore")
+        for worker, unseen in sorted(answers.items()):
+            for location, reason in unseen.items():
+                if reason or location not in unwritten:
+                    raise InputError(
+                        f"the worker {worker} cannot see {redact(location)}{reason}. Use storage that all "
+                        "workers share: a disk mounted at the same path, or an s3:// URL"
+                    )
+
+    def ask(self, verb: str, **arguments: Any) -> Any:
+        client = self.client
+        request = json.dumps({"verb": verb, "client": client.id} | arguments)
+        try:
+            if client.status != "running":
+                raise CommClosedError
+            if not self._board_is_up:
+                page = (
+                    files("dvq.engine.dashboard").joinpath(name).read_text("utf-8")
+                    for name in ("board.html", "board.js")
+                )
+                client.register_plugin(board.Board(*page), name="dvq")
+                self._board_is_up = True
+            return json.loads(client.sync(client.scheduler.dvq, request=request))
+        except (OSError, CancelledError, AttributeError, RuntimeError):  # A client may close at any moment.
+            self._board_is_up = False
+            raise ClusterLost(f"lost the Dask scheduler at {redact(self.address)}") from None
+
+    def put_up_board(self) -> None:
+        """Add the page at /dvq to the scheduler's dashboard, if it is not there yet."""
+        self.ask("jobs", id="")
+
+    def close(self) -> None:
+        self.owned.close()

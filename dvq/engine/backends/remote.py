@@ -1,0 +1,146 @@
+"""Reaching a running Dask cluster, and refusing one that could not do the work."""
+
+import json
+import socket
+import ssl
+import threading
+import time
+from concurrent.futures import Future
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from distributed import Client
+from distributed.comm import parse_address, parse_host_port
+from distributed.comm.registry import get_backend
+
+import dvq
+from dvq.engine.backends.connect import current_client
+from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.errors import InputError
+from dvq.readers.vectors.text import read_text
+from dvq.storage.locations import redact
+
+CONNECT_SECONDS = 8
+HANDSHAKE_SECONDS = 4
+WORKER_SECONDS = 12
+_TLS = "DASK_DISTRIBUTED__COMM__TLS__"
+
+
+def _address(scheduler: str) -> str:
+    """An address, or the one in a file that `dask scheduler --scheduler-file` wrote."""
+    if not scheduler.endswith(".json"):
+        return scheduler
+    text = read_text(scheduler)
+    try:
+        return str(json.loads(text)["address"])
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{redact(scheduler)} is not the file of a Dask scheduler") from None
+
+
+def _is_address(text: str) -> bool:
+    try:
+        scheme, place = parse_address(text)
+        get_backend(scheme)
+        return text == redact(text) and (
+            scheme not in ("tcp", "tls") or 0 < parse_host_port(place)[1] < 1 << 16
+        )
+    except (ValueError, ImportError):
+        return False
+
+
+def _connected(address: str) -> Client:
+    """Dask's timeout does not cover its handshake, and a port that is no scheduler's may never answer."""
+    outcome: Future[None] = Future()
+    # Made in two steps, so that one that fails can be closed. Left to the collector, it can deadlock Dask.
+    client = Client.__new__(Client)
+
+    def connect() -> None:
+        try:
+            outcome.set_result(client.__init__(address, timeout=CONNECT_SECONDS, set_as_default=False))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=connect, name="dvq-connect", daemon=True).start()
+    try:
+        outcome.result(CONNECT_SECONDS + HANDSHAKE_SECONDS)
+    except BaseException:
+        with suppress(Exception):
+            client.close()
+            client._loop_runner.stop()  # Dask leaves the thread of a client that never connected.
+        raise
+    return client
+
+
+def _client(address: str) -> Client:
+    if not _is_address(address):
+        raise InputError(f"{redact(address)!r} is not a scheduler's address, such as tcp://host:8786")
+    try:
+        return _connected(address)
+    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
+        cause: BaseException = error
+        while cause.__cause__:
+            cause = cause.__cause__
+        tls = f"TLS needs {_TLS}CA_FILE and {_TLS}CLIENT__CERT"
+        if isinstance(cause, TypeError):
+            reason = f"no certificate is set. {tls}"
+        elif isinstance(cause, ssl.SSLError):
+            reason = f"{cause}. {tls}"
+        elif isinstance(cause, socket.gaierror) or not isinstance(error, OSError):
+            reason = str(cause)
+        elif address.startswith("tls://"):
+            reason = "no answer. Is it running, with TLS, and does it trust this certificate?"
+        else:
+            reason = "no answer. Is it running? Give its port, not the dashboard's, and tls:// if it uses TLS"
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {reason}") from None
+
+
+def reach(scheduler: str | None) -> DaskCluster:
+    """The cluster of a running scheduler, or else of the current Dask client. It may have no workers."""
+    with ExitStack() as owned:
+        client = current_client() if scheduler is None else owned.enter_context(_client(_address(scheduler)))
+        if client is None:
+            raise InputError("give a scheduler's address, such as --scheduler tcp://host:8786")
+        return DaskCluster(client, owned.pop_all())
+
+
+def ready(scheduler: str | None) -> DaskCluster:
+    """`reach`, for work: there are workers, and each has this dvq."""
+    cluster = reach(scheduler)
+    try:
+        if not cluster.in_process:
+            # A client of the user's own may well have a cluster that grows on demand.
+            _check(cluster, 0 if scheduler is None else WORKER_SECONDS)
+            cluster.put_up_board()
+    except BaseException:
+        cluster.close()
+        raise
+    return cluster
+
+
+def _check(cluster: DaskCluster, patience: float) -> None:
+    deadline = time.monotonic() + patience
+    while patience and not cluster.client.nthreads():
+        if time.monotonic() > deadline:
+            raise InputError(
+                f"the Dask scheduler at {cluster.address} has no workers: start some with "
+                f"`dask worker {cluster.address}`, or wait for those that are queued"
+            )
+        time.sleep(0.2)
+    versions: dict[str, Any] = cluster.client.get_versions()
+    members = {f"the worker {address}": each for address, each in sorted(versions["workers"].items())}
+    for name, each in ({"the scheduler": versions["scheduler"]} | members).items():
+        theirs, ours = (
+            ".".join(of["packages"]["python"].split(".")[:2]) for of in (each, versions["client"])
+        )
+        if theirs != ours:
+            raise InputError(f"{name} runs Python {theirs}, and this is Python {ours}: they must be the same")
+
+    def version() -> str:  # Nested, so that it travels by value to a worker that has no dvq.
+        return str(__import__("dvq").__version__)
+
+    for address, found in sorted(cluster.client.run(version, on_error="return").items()):
+        if found != dvq.__version__ and not isinstance(found, OSError):  # A worker may have just left.
+            has = f"has dvq {found}" if isinstance(found, str) else "does not have dvq"
+            raise InputError(
+                f"the worker {address} {has}: install dvq {dvq.__version__} on every worker, and restart them"
+            )

@@ -1,0 +1,1 @@
+"""A job's status, and its page on the scheduler."""

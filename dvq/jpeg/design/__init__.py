@@ -1,0 +1,1 @@
+"""Training examples and normal equations for learned decoders."""

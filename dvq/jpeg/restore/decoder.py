@@ -1,0 +1,80 @@
+"""A learned decoder, and how a `Model` holds it. docs/decoders.md describes the arrays."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dvq.errors import InputError
+from dvq.jpeg.bitstream.tables import coarseness, quality_tables
+from dvq.jpeg.restore.additive import Codebooks
+from dvq.jpeg.restore.cascade import PlaneDecoder
+from dvq.jpeg.restore.stages import SHAPES
+from dvq.storage.model import Model, as_model
+
+KINDS = ("luma", "chroma")
+SHIPPED = Path(__file__).parents[1] / "shipped"
+# The qualities at the middle of the shipped decoders' ranges, as in jobs/shipped-decoders.toml.
+SHIPPED_QUALITIES = (7, 20, 55, 84, 94)
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """What restores luma and, if it was trained in colour, chroma."""
+
+    settings: Mapping[str, Any]
+    tables: np.ndarray  # (2, 64): the steps that it was trained around
+    planes: Sequence[PlaneDecoder]
+
+    def to_model(self, history: Sequence[Mapping[str, Any]]) -> Model:
+        arrays: dict[str, Any] = {"tables": (("plane", "frequency"), self.tables.astype(np.uint16))}
+        stages = {}
+        for kind, plane in zip(KINDS, self.planes, strict=False):
+            arrays[f"{kind}_codebook"] = (("codebook", "level", "y", "x"), plane.codebooks.corrections)
+            if plane.stages:
+                stages[kind] = [name for name, _ in plane.stages]
+                weights = np.concatenate([weights.ravel() for _, weights in plane.stages])
+                arrays[f"{kind}_weights"] = ((f"{kind}_weight",), weights)
+        return Model({**self.settings, "kind": "decoder", "stages": stages}, arrays, history)
+
+    @classmethod
+    def open(cls, model: Any) -> "Decoder":
+        """From a `Model` or its location."""
+        model = as_model(model, "decoder")
+        planes = [_plane(model, kind) for kind in KINDS if f"{kind}_codebook" in model.arrays]
+        return cls(model.settings, model["tables"], planes)
+
+    def mismatch(self, steps: np.ndarray) -> float:
+        """How many times coarser or finer a luma table is than any that this decoder was trained for."""
+        ratio = coarseness(steps) / coarseness(self.tables[0])
+        scales, spread = self.settings["scale"], self.settings["spread"]
+        return float(max(ratio / (max(scales) * spread), min(scales) / (ratio * spread), 1))
+
+
+def _plane(model: Model, kind: str) -> PlaneDecoder:
+    stages, first = [], 0
+    for name in model.settings["stages"].get(kind, ()):
+        if name not in SHAPES:
+            raise InputError(f"the decoder has the stage {name!r}, which needs a newer dvq")
+        size = math.prod(SHAPES[name])
+        stages.append((name, model[f"{kind}_weights"][first : first + size].reshape(SHAPES[name])))
+        first += size
+    return PlaneDecoder(Codebooks(model[f"{kind}_codebook"]), tuple(stages))
+
+
+def shipped(kind: int, steps: np.ndarray) -> PlaneDecoder:
+    """The shipped decoder whose table for this kind of plane is nearest in coarseness."""
+
+    def distance(quality: int) -> float:
+        return abs(math.log(coarseness(steps) / coarseness(quality_tables(quality)[kind])))
+
+    return _shipped(min(SHIPPED_QUALITIES, key=distance)).planes[kind]
+
+
+@functools.cache
+def _shipped(quality: int) -> Decoder:
+    return Decoder.open(SHIPPED / f"q{quality}.zarr")

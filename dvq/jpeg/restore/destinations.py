@@ -1,0 +1,90 @@
+"""Which files `restore_files` reads, and where each result goes."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from dvq.errors import InputError
+from dvq.readers.pictures.files import PICTURE_FORMATS, check_picture_format
+from dvq.storage.locations import Location, absolute, expand, find_files, is_folder, join, redact, suffix
+from dvq.storage.outputs import exists
+
+FORMATS = {"png": ".png", "tiff": ".tif"}
+_JPEG_SUFFIXES = {ending for ending, kind in PICTURE_FORMATS.items() if kind == "JPEG"}
+
+
+@dataclass(frozen=True)
+class Destinations:
+    pairs: list[tuple[str, str]]  # each JPEG file, and its output
+    skipped: int  # the other files in the folders
+
+
+def plan(data: Location | Iterable[Location], output: Location | None, format: str | None) -> Destinations:
+    """Pair each file with its output. No output may replace an input or another output."""
+    locations = [os.fspath(item) for item in ([data] if isinstance(data, str | os.PathLike) else data)]
+    names, skipped = _find([os.fspath(match) for match in expand(locations)])
+    ending = FORMATS[format or "png"]
+    one_input = list(names) == locations[:1]
+    if output is None:
+        pairs = [(source, f"{_stem(source)}.restored{ending}") for source in names]
+    elif _names_a_file(output, one_input):
+        if not one_input:
+            raise InputError(f"{redact(output)} names one picture: a folder or several files need a folder")
+        if check_picture_format(output).lower() != format and format is not None:
+            raise InputError(f"the name {redact(output)} does not fit the format {format}")
+        pairs = [(locations[0], os.fspath(output))]
+    else:
+        pairs = [(source, join(output, _stem(name) + ending)) for source, name in names.items()]
+    _refuse_clashes(pairs)
+    return Destinations(pairs, skipped)
+
+
+def _find(locations: list[str]) -> tuple[dict[str, str], int]:
+    """Each file once, with its name under an output folder; and the count of skipped files."""
+    found: dict[str, tuple[str, str]] = {}
+    skipped = 0
+    for location in locations:
+        name = os.path.basename(redact(absolute(location)))
+        if not is_folder(location):  # A missing file fails on its own turn, and stops no other.
+            found.setdefault(absolute(location), (location, name))
+            continue
+        files, others = find_files(location, _JPEG_SUFFIXES)
+        skipped += others
+        for file in files:
+            inside = file.removeprefix(join(location, ""))
+            found.setdefault(absolute(file), (file, f"{name}/{inside}" if len(locations) > 1 else inside))
+    if not found:
+        where = f" in {', '.join(map(redact, locations))}" if locations else " given"
+        raise InputError(f"there are no JPEG files{where}")
+    return dict(found.values()), skipped
+
+
+def _stem(name: str) -> str:
+    return os.path.splitext(name)[0]
+
+
+def _names_a_file(output: Location, one_input: bool) -> bool:
+    if is_folder(output):
+        return False
+    ending = suffix(output)  # A name that ends in a slash has none.
+    if ending in PICTURE_FORMATS or (one_input and ending):
+        return True
+    if exists(output):
+        raise InputError(f"{redact(output)} is neither a folder nor the name of a picture")
+    return False
+
+
+def _refuse_clashes(pairs: list[tuple[str, str]]) -> None:
+    def identity(location: str) -> str:
+        return os.path.realpath(absolute(location))
+
+    inputs = {identity(source) for source, _ in pairs}
+    writers: dict[str, str] = {}
+    for source, output in pairs:
+        target = identity(output)
+        if target in inputs:
+            raise InputError(f"the output {redact(output)} is also an input, which is never replaced")
+        if (other := writers.setdefault(target, source)) != source:
+            raise InputError(
+                f"{redact(other)} and {redact(source)} would both be written to {redact(output)}"
+            )

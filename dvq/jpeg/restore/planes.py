@@ -1,0 +1,67 @@
+"""Which decoder restores which component of a file, and what guides it."""
+
+import functools
+
+import numpy as np
+
+from dvq.jpeg.bitstream.coefficients import Component, Jpeg
+from dvq.jpeg.restore.additive import Codebooks
+from dvq.jpeg.restore.cascade import PlaneDecoder
+from dvq.jpeg.restore.decoder import Decoder, shipped
+from dvq.jpeg.restore.plain import idct_plane
+from dvq.jpeg.restore.sampling import Span, whole_blocks
+from dvq.kernels.jpeg.smooth import smooth
+
+# A mean step this fine leaves hardly more error than the rounding to 8 bits does.
+_FINEST = 1.5
+_MOST_MISMATCH = 2
+# Of the second difference: it undoes the blur of subsampling and of linear interpolation.
+_SHARPENING = 0.16
+
+
+def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str]) -> list[np.ndarray]:
+    """Each component, as `to_pixels` takes it. R, G and B each count as luma. Caveats join `notes`."""
+    planes: list[np.ndarray] = []
+    guide = functools.cache(lambda span: whole_blocks(planes[0], span))
+    trust = _trust(jpeg.components[0]) if method == "additive" and not own else 1
+    if own and (times := own.mismatch(jpeg.components[0].table)) > _MOST_MISMATCH:
+        notes.append(f"the model was trained for other tables: the file's steps differ {times:.1f} times")
+    for component in jpeg.components:
+        kind = int(jpeg.colour_space == "ycbcr" and bool(planes))
+        if (decoder := _choose(own, kind, component.table)) is None:
+            plane = idct_plane(component).astype(np.float32)
+        elif method == "additive":
+            codebooks = decoder.codebooks if trust == 1 else Codebooks(trust * decoder.codebooks.corrections)
+            plane = codebooks.decode(component.indices, component.table)
+            if (spans := jpeg.subsampling(component)) != (1, 1):
+                smooth(plane, *(-_SHARPENING * (each > 1) for each in spans))
+        elif kind and (span := _span(jpeg, component)):
+            plane = decoder.restore(component, guide(span), span)
+        else:
+            plane = decoder.restore(component)
+        planes.append(plane[..., : component.height, : component.width])
+    return planes
+
+
+def _choose(own: Decoder | None, kind: int, steps: np.ndarray) -> PlaneDecoder | None:
+    if own and kind < len(own.planes):
+        return own.planes[kind]
+    return shipped(kind, steps) if steps.mean() > _FINEST else None
+
+
+def _trust(luma: Component) -> float:
+    """The share of the shipped code vectors' corrections to apply, when no later stage can mend them.
+
+    They expect the soft edges of photographs. A drawing shows by its busy blocks beside wholly flat ones.
+    """
+    counts = np.count_nonzero(luma.indices[:: 1 + len(luma.indices) // 96, :, 1:], axis=2)
+    busy, flat = counts >= 6, counts == 0
+    abrupt = (busy[:, 1:] & flat[:, :-1] | flat[:, 1:] & busy[:, :-1]).sum() / (busy.sum() + 8)
+    return float(np.clip(1.15 - 1.2 * abrupt, 0.3, 1))
+
+
+def _span(jpeg: Jpeg, chroma: Component) -> Span | None:
+    """The luma samples that a chroma sample spans, if they are whole pixels."""
+    across, down = jpeg.subsampling(chroma)
+    whole = jpeg.subsampling(jpeg.components[0]) == (1, 1) and across.is_integer() and down.is_integer()
+    return (int(across), int(down)) if whole else None

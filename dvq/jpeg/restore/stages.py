@@ -1,0 +1,146 @@
+"""The stages that follow the additive decoder in the cascade.
+
+Each adds a correction that is linear in its table of weights, so the best table solves normal equations
+that workers can sum. A stage's `features` are those equations' rows, with the wanted correction last.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dvq.jpeg.restore.additive import BASIS
+from dvq.jpeg.restore.sampling import Span
+from dvq.jpeg.restore.tiles import Tiles
+from dvq.kernels.jpeg import blend, cell, follow, shrink, steer
+
+# The blocks around a tile that are computed only to give it surroundings.
+HALO = 2
+
+
+def _rows(terms: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Terms, (n, ..., 8), and a stack as one system's rows, (1, weights + 1, n, 8)."""
+    columns = [terms.reshape(len(places), -1, 8).swapaxes(0, 1), wanted[None, places[:, 0], places[:, 1]]]
+    return np.concatenate(columns)[None]
+
+
+class CascadeStage:
+    """`shape` is that of the weights: (independent systems, weights in each)."""
+
+    shape: tuple[int, int]
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """float32 (systems, weights + 1, samples, 8), for the pixels at `places`, (n, 2)."""
+        raise NotImplementedError
+
+
+class Shrink(CascadeStage):
+    # A frequency shares its weights with its transpose.
+    _GROUPS = np.array([max(k) * (max(k) + 1) // 2 + min(k) for k in np.ndindex(8, 8)])
+    shape = (1, 36 * shrink.TERMS)
+
+    def __init__(self, *starts: int) -> None:
+        """For each row of a block, the column at which a grid starts there, or -1."""
+        self.starts = np.array(starts)
+
+    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+        # Off the grid, a frequency also gathers the noise of others.
+        return tiles.pixels, tiles.steps**-0.8 * tiles.coarseness**-0.2, self.starts
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        shrink.shrink(*self._inputs(tiles), weights.reshape(36, -1)[self._GROUPS], tiles.advance())
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(places), 36, shrink.TERMS, 8), np.float32)
+        shrink.shrink_features(*self._inputs(tiles), BASIS, self._GROUPS, places, out)
+        return _rows(out, truth - tiles.pixels, places)
+
+
+class Steer(CascadeStage):
+    shape = (1, steer.SHAPES * steer.TERMS)
+
+    def __init__(self, sigma: float) -> None:
+        """The orientation is that within a Gaussian window of `sigma` pixels."""
+        window = np.exp(-0.5 * (np.arange(-3, 4) / sigma) ** 2)
+        self.window = (window / window.sum()).astype(np.float32)
+
+    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+        field = tiles.workspace.array("field", (*tiles.pixels.shape[:2], 3, 8))
+        steer.orient(tiles.pixels, self.window, 3 / tiles.coarseness**2, field)
+        return tiles.pixels, field
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        steer.steer(*self._inputs(tiles), weights.reshape(steer.SHAPES, -1), tiles.advance())
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        out = np.empty((len(places), steer.SHAPES, steer.TERMS, 8), np.float32)
+        steer.steer_features(*self._inputs(tiles), places, out)
+        return _rows(out, truth - tiles.pixels, places)
+
+
+class Blend(CascadeStage):
+    # Pixels pair with those at these offsets, mirrored and turned in every way.
+    _REACH = ((0, 1), (1, 1), (0, 3), (2, 2), (0, 6))
+    shape = (1, len(_REACH) * blend.TERMS)
+
+    def __init__(self, guided: bool) -> None:
+        offsets = {
+            (down, sign * across, group)
+            for group, pair in enumerate(self._REACH)
+            for down, across in (pair, pair[::-1])
+            for sign in ((1, -1) if down else (1,))
+        }
+        self.guided, self.offsets = guided, np.array(sorted(offsets))
+
+    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+        if self.guided and tiles.guide is not None:
+            guide, contrast = tiles.guide, tiles.guide_contrast
+        else:
+            guide, contrast = tiles.pixels, tiles.contrast(tiles.pixels, "contrast")
+        return tiles.pixels, guide, contrast, 0.75 / tiles.coarseness**2, self.offsets
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        blend.blend(*self._inputs(tiles), weights.reshape(-1, blend.TERMS), tiles.advance())
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(places), len(self._REACH), blend.TERMS, 8), np.float32)
+        blend.blend_features(*self._inputs(tiles), places, out)
+        return _rows(out, truth - tiles.pixels, places)
+
+
+class Cell(CascadeStage):
+    shape = (64, cell.TERMS)
+
+    def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
+        cell.settle(tiles.pixels, tiles.indices, tiles.steps, tiles.memory, weights)
+
+    def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Takes every block within the halo, whatever `places` are."""
+        rows, columns = (count - 2 * HALO for count in tiles.indices.shape[:2])
+        out = np.empty((64, cell.TERMS + 1, rows * columns, 8), np.float32)
+        cell.cell_features(tiles.pixels, tiles.indices, tiles.steps, tiles.memory, truth, HALO, out)
+        return out
+
+
+def fit_lines(tiles: Tiles, spans: Sequence[Span], weights: np.ndarray) -> np.ndarray:
+    """Two stacks: the offsets and the slopes that give subsampled chroma from luma."""
+    lines = tiles.workspace.array("lines", (2, *tiles.pixels.shape))
+    blurred = np.ascontiguousarray(np.transpose(spans) > 1, np.float32)
+    follow.fit_lines(tiles.pixels, tiles.guide, blurred, weights, lines)
+    return lines
+
+
+# Models name their stages, so a stage's definition never changes under its name.
+STAGES: dict[str, CascadeStage] = {
+    "cell": Cell(),
+    "shrink": Shrink(4, 7, 2, 5, 0, 3, 6, 1),
+    "shrink-half": Shrink(-1, 3, -1, 7, -1, 1, -1, 5),
+    "steer": Steer(3),
+    "steer-fine": Steer(1),
+    "blend": Blend(guided=False),
+    "blend-guided": Blend(guided=True),
+}
+FOLLOW = "follow"
+SHAPES = {name: stage.shape for name, stage in STAGES.items()} | {FOLLOW: (1, follow.TERMS)}

@@ -1,0 +1,1 @@
+"""Each cell's statistics, and the moves that they suggest."""

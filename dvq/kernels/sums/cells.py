@@ -1,0 +1,45 @@
+"""The statistics of a codebook's cells: all that a worker sends back from a search."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.kernels.search.tile import aligned
+from dvq.kernels.sums.tally import COLUMNS, Sums
+
+
+class CellStatistics(NamedTuple):
+    """The statistics of a codebook's k cells. Those of two sets of vectors add with `+`."""
+
+    count: NDArray  # type: ignore[assignment]  # (k,) vectors of non-zero weight
+    mass: NDArray  # (k, 1), or (k, d) under pixel weights: the sum of weights
+    residual_sums: NDArray  # (k, d) the weighted sum of vector - codeword
+    error: NDArray  # (k,) the weighted sum of squared distances
+    far_error: NDArray  # (k,) the largest term of that sum, and
+    far: NDArray  # (k, d) the vector that gave it
+
+    def __add__(self, other: "CellStatistics") -> "CellStatistics":  # type: ignore[override]
+        farther = other.far_error > self.far_error
+        count, mass, residual_sums, error = (a + b for a, b in zip(self[:4], other[:4], strict=True))
+        far = np.where(farther[:, None], other.far, self.far)
+        return CellStatistics(
+            count, mass, residual_sums, error, np.maximum(self.far_error, other.far_error), far
+        )
+
+    def centroids(self, codebook: NDArray) -> NDArray:
+        """The best codeword for each cell of `codebook`. An empty cell keeps its own."""
+        return codebook + self.residual_sums / np.where(self.mass > 0, self.mass, 1)
+
+
+def empty_sums(k: int, d: int, by_pixel: bool) -> Sums:
+    """What `tally` adds to."""
+    return Sums(np.zeros((k, COLUMNS)), aligned((k, d)), aligned((k * by_pixel, d)))
+
+
+def summed(sums: Sums, rows: NDArray) -> CellStatistics:
+    """The cells, once `rows` have been tallied."""
+    count, mass, error, far_error, far_row = sums.totals.T.copy()
+    far = rows[far_row.astype(np.intp)] if len(rows) else np.zeros(sums.residual_sums.shape, rows.dtype)
+    mass = sums.pixel_mass if len(sums.pixel_mass) else mass[:, None]
+    return CellStatistics(count.astype(np.int64), mass, sums.residual_sums, error, far_error, far)

@@ -1,0 +1,85 @@
+"""The .dvq file: a header, a payload and a checksum. docs/coding.md describes each byte."""
+
+import os
+import struct
+import zlib
+from typing import NamedTuple
+
+from dvq.errors import InputError
+from dvq.limits import check_pixels
+from dvq.storage.locations import Location, open_file, redact
+
+MAGIC, VERSION = b"DVQ", 1
+_HEADER, _CHECKSUM = struct.Struct("<3sB8sIIB"), struct.Struct("<I")
+_COLOUR, _DEEP, _ENTROPY = 1, 2, 4
+
+
+class Header(NamedTuple):
+    """What a .dvq file says of itself."""
+
+    model: str  # The fingerprint.
+    width: int
+    height: int
+    channels: int
+    depth: int  # Bits a sample.
+    coding: str  # "entropy" or "fixed"
+
+
+class Coded(bytes):
+    """The bytes of a .dvq file. As text, they are its size and rate."""
+
+    @property
+    def header(self) -> Header:
+        _, _, model, width, height, flags = _HEADER.unpack_from(self)
+        channels, depth = 3 if flags & _COLOUR else 1, 16 if flags & _DEEP else 8
+        return Header(model.hex(), width, height, channels, depth, "entropy" if flags & _ENTROPY else "fixed")
+
+    @property
+    def payload(self) -> bytes:
+        return self[_HEADER.size : -_CHECKSUM.size]
+
+    @property
+    def bits_per_pixel(self) -> float:
+        return 8 * len(self) / (self.header.width * self.header.height)
+
+    def __str__(self) -> str:
+        _, width, height, _, _, coding = self.header
+        rate = f"{self.bits_per_pixel:.4f} bits a pixel"
+        return f"{width}x{height} pixels in {len(self):,} bytes: {rate}, {coding} coding"
+
+
+def seal(header: Header, payload: bytes) -> Coded:
+    """The file that holds a payload."""
+    model, width, height, channels, depth, coding = header
+    flags = _COLOUR * (channels == 3) | _DEEP * (depth == 16) | _ENTROPY * (coding == "entropy")
+    body = _HEADER.pack(MAGIC, VERSION, bytes.fromhex(model), width, height, flags) + payload
+    return Coded(body + _CHECKSUM.pack(zlib.crc32(body)))
+
+
+def name_of(file: Location | bytes) -> str:
+    """What messages call a file."""
+    if not isinstance(file, str | os.PathLike | bytes | bytearray | memoryview):
+        raise InputError(f"a .dvq file is given by its path or its bytes, not as {type(file).__name__}")
+    return redact(file) if isinstance(file, str | os.PathLike) else "the data"
+
+
+def read_coded(file: Location | bytes) -> Coded:
+    """A .dvq file whose format and checksum are right."""
+    name = name_of(file)
+    if not isinstance(file, str | os.PathLike):
+        data = Coded(file)
+    else:
+        with open_file(file) as stream:
+            start = stream.read(len(MAGIC))
+            data = Coded(start + stream.read() if start == MAGIC else start)
+    if not data.startswith(MAGIC):
+        raise InputError(f"{name} is not a .dvq file" if data else f"{name} is empty")
+    if len(data) < _HEADER.size + _CHECKSUM.size:
+        raise InputError(f"{name} is damaged: it is cut short within its header")
+    if _CHECKSUM.pack(zlib.crc32(data[: -_CHECKSUM.size])) != data[-_CHECKSUM.size :]:
+        raise InputError(f"{name} is damaged: it was cut or altered, for its checksum is wrong")
+    _, version, _, width, height, flags = _HEADER.unpack_from(data)
+    if version != VERSION or flags > _COLOUR | _DEEP | _ENTROPY:
+        raise InputError(f"{name} is in a newer .dvq format than this version reads: upgrade dvq")
+    check_pixels(height, width, name)
+    return data

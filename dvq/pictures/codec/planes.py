@@ -1,0 +1,83 @@
+"""Pictures to symbols, and back. A picture is one plane of blocks, or three if a grey model codes colour."""
+
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.blocks import Layout
+from dvq.errors import DvqWarning, InputError
+from dvq.limits import check_pixels
+from dvq.pictures.codec.container import Header
+from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.readers.pictures.colour import on_white, to_grey
+from dvq.readers.pictures.files import read_picture
+from dvq.storage.locations import Location
+from dvq.storage.model import Model, as_model
+
+
+def picture_model(model: Model | Location) -> tuple[Model, Layout]:
+    """A quantizer of pictures, and its block."""
+    model = as_model(model, "quantizer")
+    if model.layout is None:
+        raise InputError("the model was trained on plain vectors, so it codes no pictures: use assign")
+    return model, model.layout
+
+
+def as_pixels(picture: Any) -> NDArray:
+    """A path, a picture file's bytes or an array, as (h, w, 1 or 3) of uint8 or uint16."""
+    if isinstance(picture, str | os.PathLike | bytes | bytearray | memoryview):
+        return read_picture(picture)  # type: ignore[arg-type]
+    if not isinstance(picture, np.ndarray):
+        raise InputError(f"a picture is a path, bytes or a NumPy array, not {type(picture).__name__}")
+    pixels = picture[:, :, None] if picture.ndim == 2 else picture
+    if pixels.ndim != 3 or not 1 <= pixels.shape[2] <= 4 or pixels.dtype.str[1:] not in ("u1", "u2"):
+        raise InputError(
+            "a picture's array is (height, width) or (height, width, channels), of uint8 or uint16, "
+            f"not {picture.shape} of {picture.dtype}"
+        )
+    check_pixels(pixels.shape[0], pixels.shape[1], "the picture")
+    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+    return pixels if pixels.shape[2] % 2 else on_white(pixels[:, :, :-1], pixels[:, :, -1])
+
+
+def _at_depth(pixels: NDArray, depth: int) -> NDArray:
+    if 8 * pixels.itemsize == depth:
+        return pixels
+    return pixels * np.uint16(257) if depth == 16 else ((pixels + np.uint32(128)) // 257).astype(np.uint8)
+
+
+def plane_count(channels: int, layout: Layout) -> int:
+    return -(-channels // layout.channels)
+
+
+def quantize(pixels: NDArray, model: Model, measure: Any = None) -> NDArray:
+    """The symbols (planes, rows, columns, s) of a picture (h, w, channels)."""
+    (model, layout), scheme = picture_model(model), scheme_of(model)
+    distortion = distortion_of(model, measure)
+    scheme.check_encoding(model, distortion)
+    if (depth := layout.peak.bit_length()) != 8 * pixels.itemsize:
+        message = f"the picture has {8 * pixels.itemsize} bits a sample, and is scaled to the model's {depth}"
+        warnings.warn(message, DvqWarning, stacklevel=4)
+    planes = np.split(_at_depth(pixels, depth), plane_count(pixels.shape[2], layout), axis=2)
+    shape = (*pixels.shape[:2], layout.channels)
+    symbols = [
+        scheme.encode(model, distortion, distortion.picture(np.broadcast_to(p, shape))) for p in planes
+    ]
+    return np.stack(symbols).reshape(len(planes), *layout.grid(shape), -1)
+
+
+def reconstruct(symbols: NDArray, model: Model, header: Header, half: bool = False) -> NDArray:
+    """The picture that `symbols` stand for: (h, w) if it is grey, or else (h, w, 3)."""
+    (model, layout), scheme = picture_model(model), scheme_of(model)
+    shape, decode = (header.height, header.width), scheme.decode_half if half else scheme.decode
+    blocks = [decode(model, plane.reshape(-1, plane.shape[2]), plane.shape[:2]) for plane in symbols]
+    if half:
+        layout = layout._replace(height=layout.height // 2, width=layout.width // 2)
+        shape = -(-shape[0] // 2), -(-shape[1] // 2)
+    planes = [layout.paste(plane, shape) for plane in blocks]
+    pixels = planes[0] if len(planes) == 1 else np.concatenate(planes, axis=2)
+    pixels = to_grey(pixels)[:, :, 0] if header.channels == 1 else pixels
+    return np.ascontiguousarray(_at_depth(pixels, header.depth))

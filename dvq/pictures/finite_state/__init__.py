@@ -1,0 +1,1 @@
+"""Schemes in which earlier blocks, or a class, choose the codebook."""

@@ -1,0 +1,117 @@
+"""What the schemes with states share: a codebook for each state, and a next state for each codeword."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.options import Options
+from dvq.design.passes import Design, Passes, Search, recentred
+from dvq.design.training_set import TrainingSet
+from dvq.engine import Run
+from dvq.errors import InputError
+from dvq.kernels.pictures.sequence import follow
+from dvq.kernels.sums.cells import CellStatistics
+from dvq.measures import Batch, Distortion
+from dvq.pictures.finite_state.scan import Scan
+from dvq.pictures.scheme import Designed, Scheme
+from dvq.pictures.serpentine import scanned
+from dvq.storage import schema
+from dvq.storage.model import Model
+
+# On the excerpt, noise shakes the codewords for this many passes, less each time.
+_SHAKES = {"fast": 0, "default": 40, "best": 300}
+_HEAT = 0.5
+
+Step = Callable[[Design, CellStatistics], Design]
+
+
+@dataclass(frozen=True)
+class FiniteState(Scheme):
+    """A block's symbol is the number of its codeword within its state. Each picture starts in state 0."""
+
+    states: int
+    search: str = "viterbi"
+
+    default_states = 16
+
+    def check(self, distortion: Distortion) -> None:
+        if self.search not in ("viterbi", "greedy"):
+            raise InputError(f"{self.name}: search must be viterbi or greedy, not {self.search!r}")
+        if self.k == 1 < self.states:
+            raise InputError(f"the {self.name} scheme needs k of at least 2: one codeword chooses no state")
+
+    @abstractmethod
+    def start(self, excerpt: Passes) -> Design:
+        """A first design: `codebook` (states * k, d) and `following` (states * k,)."""
+
+    def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
+        whole = Passes(training, options, run)
+
+        def start() -> Design:
+            with whole.excerpt(self.k * self.states, sequences=True) as excerpt:
+                return self.start(excerpt)
+
+        best = self.refined(whole, "refine", run.stage("start", start))
+        codebook = training.distortion.inverse(best["codebook"]).reshape(self.states, self.k, -1)
+        arrays = {
+            schema.CODEBOOK: (("state", *schema.CODEBOOK_DIMENSIONS), codebook),
+            "next_state": (("state", "codeword"), best["following"].reshape(-1, self.k).astype(np.int32)),
+        }
+        return Designed(arrays, best["distortion"])
+
+    def refined(
+        self, passes: Passes, name: str, design: Design, shake: float = 0, step: Step | None = None
+    ) -> Design:
+        """After a series of steps, by default `update_codebook`. `shake` is the share of the effort's shakes."""
+        shakes, seed = int(shake * _SHAKES[passes.options.effort]), passes.options.seed
+
+        def improve(design: Design, cells: CellStatistics, turn: int) -> Design:
+            design = (step or self.update_codebook)(design, cells)
+            return _shaken(design, cells, 1 - turn / shakes, [seed, turn]) if turn < shakes else design
+
+        return passes.best(name, design, self.searcher, improve, least=shakes)
+
+    def update_codebook(self, design: Design, cells: CellStatistics) -> Design:
+        """Centroids. A state that no block visited takes the k fullest codewords of all."""
+        counts = cells.count.reshape(-1, self.k)
+        codebook = recentred(design["codebook"], cells, np.full(len(counts), self.k))
+        fullest = np.argsort(-cells.count, kind="stable")[: self.k]
+        codebook.reshape(*counts.shape, -1)[~counts.any(axis=1)] = codebook[fullest]
+        return design | {"codebook": codebook}
+
+    def searcher(self, design: Design) -> Search:
+        return self.scan(design["codebook"], design["following"]).cells
+
+    def scan(self, codebook: NDArray, following: NDArray) -> Scan:
+        return Scan(codebook, np.full(len(codebook) // self.k, self.k), following, self.search == "viterbi")
+
+    def alphabets(self, model: Model) -> tuple[int, ...]:
+        return (self.k,)
+
+    def transitions(self, model: Model) -> NDArray:
+        return model["next_state"].flatten()
+
+    def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
+        scan = self.scan(distortion.forward(self.symbol_vectors(model)[0]), self.transitions(model))
+        return scan.labels(batch)[:, None] % self.k
+
+    def codewords(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+        follow(words := scanned(symbols[:, 0].astype(np.int32), grid), self.transitions(model), self.k)
+        return scanned(words, grid)
+
+    def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+        assert model.layout is not None
+        return model.layout.pixels(self.symbol_vectors(model)[0]).take(
+            self.codewords(model, symbols, grid), axis=0
+        )
+
+
+def _shaken(design: Design, cells: CellStatistics, heat: float, seed: list[int]) -> Design:
+    """Stochastic relaxation: noise on the codewords, in step with the spread of their cells."""
+    codebook, mass = design["codebook"], cells.mass.mean(axis=1)
+    spread = np.sqrt(cells.error / np.where(mass > 0, mass, 1) / codebook.shape[1])
+    noise = np.random.default_rng(seed).standard_normal(codebook.shape)
+    return design | {"codebook": codebook + _HEAT * heat * spread[:, None] * noise}

@@ -1,0 +1,37 @@
+"""Omniscient finite-state quantization: a codeword leads to the state whose label is nearest to it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.labels import nearest_labels
+from dvq.design.passes import Design, Passes
+from dvq.measures import Batch
+from dvq.pictures.finite_state.base import FiniteState
+from dvq.pictures.serpentine import scans
+
+
+def next_states(codebook: NDArray, labels: NDArray) -> NDArray:
+    return nearest_labels(Batch(codebook), labels)
+
+
+@dataclass(frozen=True)
+class Ofsvq(FiniteState):
+    def start(self, excerpt: Passes) -> Design:
+        return self.refined(excerpt, "centroids", self.omniscient(excerpt), 1)
+
+    def omniscient(self, excerpt: Passes) -> Design:
+        """Each state's codebook is designed for the blocks that follow those nearest to its label."""
+
+        def compute() -> Design:
+            batch = excerpt.batch
+            labels = excerpt.lbg(batch, self.states)
+            order = np.concatenate(list(scans(batch.grids)))
+            states = np.append(0, nearest_labels(batch, labels)[order[:-1]])
+            successors = (order[states == state] for state in range(self.states))
+            books = [excerpt.lbg(batch.take(rows if len(rows) else order), self.k) for rows in successors]
+            codebook = np.concatenate(books)
+            return {"codebook": codebook, "labels": labels, "following": next_states(codebook, labels)}
+
+        return excerpt.run.stage("omniscient", compute)

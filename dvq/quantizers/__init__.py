@@ -1,0 +1,1 @@
+"""Quantizers of plain vectors. They know nothing of pictures or of Dask."""

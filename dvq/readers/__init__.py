@@ -1,0 +1,1 @@
+"""Whatever a user names as data, opened as a source of vectors or of pictures."""

@@ -1,0 +1,197 @@
+"""Reading and writing picture files. docs/inputs.md states the rules."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
+
+import numpy as np
+from PIL import Image, ImageFile
+
+from dvq.errors import DvqWarning, InputError
+from dvq.limits import MAX_PIXELS, check_pixels
+from dvq.readers.pictures.colour import on_white, to_8_bits, to_grey, to_srgb
+from dvq.readers.pictures.integrity import intact, why_unreadable
+from dvq.readers.pictures.orientation import exif_orientation, oriented
+from dvq.storage.locations import Location, open_file, read_bytes, redact, suffix
+from dvq.storage.outputs import write_bytes
+
+_SUFFIXES = {
+    "PNG": ".png",
+    "JPEG": ".jpg .jpeg .jpe .jfif",
+    "PPM": ".pgm .ppm .pbm .pnm",
+    "BMP": ".bmp",
+    "GIF": ".gif",
+    "TIFF": ".tif .tiff",
+    "WEBP": ".webp",
+    "AVIF": ".avif",
+    "JPEG2000": ".jp2 .j2k",
+}
+PICTURE_FORMATS = {ending: name for name, endings in _SUFFIXES.items() for ending in endings.split()}
+_SAVE_OPTIONS: dict[str, dict[str, Any]] = {
+    "PNG": {"compress_level": 1},
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True},
+    "AVIF": {"quality": 95, "subsampling": "4:4:4"},
+}
+_DEEP_FORMATS = ("PNG", "TIFF", "PPM", "JPEG2000")
+# TIFF tags
+_BITS, _COMPRESSION, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 284, 339
+
+# Pillow's own guard is a global, and would refuse a 200-megapixel photograph.
+if Image.MAX_IMAGE_PIXELS is not None:
+    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
+
+
+@contextmanager
+def _opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
+    """A picture with only its header read. Whatever Pillow raises inside becomes an InputError."""
+    try:
+        image = Image.open(file, formats=list(_SUFFIXES))
+        check_pixels(image.height, image.width, name)
+        if image.format != "MPO" and getattr(image, "is_animated", False):
+            warnings.warn(f"{name} has several pages or frames; the first is read", DvqWarning, stacklevel=1)
+        yield image
+    except (InputError, MemoryError, Warning):
+        raise
+    except Image.DecompressionBombError:
+        raise InputError(f"{name} claims more pixels than the limit of {MAX_PIXELS:,}") from None
+    except Exception as error:  # decoders raise OSError, SyntaxError, ValueError, struct.error and more
+        file.seek(0)
+        raise InputError(f"{name} {why_unreadable(file.read(1 << 20), error)}") from None
+
+
+def _png_layout(image: ImageFile.ImageFile) -> Any:
+    return image.tile[0].args if image.format == "PNG" and image.tile else None
+
+
+def _kind(image: ImageFile.ImageFile, name: str) -> tuple[int, np.dtype]:
+    """The channels and dtype that a picture will be read with."""
+    mode, tags = image.mode, getattr(image, "tag_v2", {})
+    if 2 in tags.get(_SAMPLE_FORMAT, ()):
+        mode = "I"
+    if tags.get(_PLANAR) == 2 and len(tags[_BITS]) > 1 and tags[_BITS][0] > 8 and tags.get(_COMPRESSION) == 1:
+        raise InputError(f"{name} is an uncompressed TIFF with 16-bit colour planes, which is not supported")
+    if mode.startswith("I;16") or (mode, image.format) == ("I", "PPM") or _png_layout(image) == "LA;16B":
+        return 1, np.dtype(np.uint16)
+    if mode in ("I", "F", "LAB"):
+        what = {"I": "signed or 32-bit", "F": "floating-point", "LAB": "CIELAB"}[mode]
+        raise InputError(f"{name} has {what} samples, which are not supported: save it with 8 or 16 bits")
+    if mode in ("P", "PA") and image.palette is not None:
+        layout, table = image.palette.getdata()
+        colours = np.frombuffer(table, np.uint8)
+        if layout == "RGB;L":
+            colours = colours.reshape(3, -1).T
+        else:
+            colours = colours[: len(colours) // len(layout) * len(layout)].reshape(-1, len(layout))[:, :3]
+        return (1 if (colours == colours[:, :1]).all() else 3), np.dtype(np.uint8)
+    return (1 if mode in ("1", "L", "LA") else 3), np.dtype(np.uint8)
+
+
+def _orientation(image: Image.Image) -> int:
+    """The EXIF orientation still to be applied. Pillow turns a TIFF itself."""
+    exif = image.info.get("exif")
+    return (exif_orientation(exif) if isinstance(exif, bytes) and image.format != "TIFF" else None) or 1
+
+
+def read_header(location: Location) -> tuple[tuple[int, int, int], np.dtype]:
+    """The shape and dtype that `read_picture` will give, without decoding."""
+    with open_file(location) as file, _opened(file, name := redact(location)) as image:
+        channels, dtype = _kind(image, name)
+        width, height = image.size[:: -1 if _orientation(image) > 4 else 1]
+        return (height, width, channels), dtype
+
+
+def _decode_as(data: bytes, layout: str) -> np.ndarray:
+    """A PNG's pixels unpacked by another raw mode, to reach the low bytes that Pillow drops."""
+    image = Image.open(io.BytesIO(data))
+    image.tile = [tile._replace(args=layout) for tile in image.tile]
+    return np.asarray(image)
+
+
+def _deep_samples(image: ImageFile.ImageFile, data: bytes) -> np.ndarray:
+    if _png_layout(image) == "LA;16B":
+        pairs = _decode_as(data, "RGBA").view(">u2").astype(np.uint16)
+        return on_white(pairs[:, :, :1], pairs[:, :, 1])
+    pixels = np.asarray(image).astype(np.uint16)[:, :, None]
+    tags = getattr(image, "tag_v2", {})
+    if tags.get(_BITS) == (12,):
+        pixels[:] = pixels << 4 | pixels >> 8
+    if tags.get(_PHOTOMETRIC) == 0:  # zero is white
+        pixels = ~pixels
+    if "transparency" in image.info:
+        pixels[pixels == image.info["transparency"]] = 65535
+    return pixels
+
+
+def _samples(file: ImageFile.ImageFile, data: bytes, channels: int, name: str) -> np.ndarray:
+    layout, key, profile = _png_layout(file), file.info.get("transparency"), file.info.get("icc_profile")
+    image: Image.Image = file
+    alpha = None
+    if key is not None and layout == "RGB;16B":
+        exact = np.asarray(image).astype(np.uint16) << 8 | _decode_as(data, "RGB;16L")
+        alpha = (exact != key).any(axis=2) * np.uint8(255)
+    elif key is not None and layout in ("L;2", "L;4"):
+        alpha = (np.asarray(image) != key * (85 if layout == "L;2" else 17)) * np.uint8(255)
+    elif image.has_transparency_data:
+        image = image.convert("RGBA")
+        alpha = np.asarray(image.getchannel("A"))
+    mode = "L" if channels == 1 else "CMYK" if image.mode == "CMYK" else "RGB"
+    image = to_srgb(image if image.mode == mode else image.convert(mode), profile, name)
+    pixels = np.array(image).reshape(image.height, image.width, channels)
+    return pixels if alpha is None else on_white(pixels, alpha)
+
+
+def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
+    """A picture as a viewer shows it: (h, w, 1 or 3) of uint8, or (h, w, 1) of uint16 for 16-bit grey."""
+    if isinstance(source, bytes | bytearray | memoryview):
+        data, name = bytes(source), "the data"
+    else:
+        data, name = read_bytes(source), redact(source)
+    with _opened(io.BytesIO(data), name) as image:
+        channels, dtype = _kind(image, name)
+        orientation = _orientation(image)
+        image = intact(image, data, name)
+        pixels = _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name)
+    return np.ascontiguousarray(oriented(to_grey(pixels) if grey else pixels, orientation))
+
+
+def check_picture_format(location: Location) -> str:
+    """The Pillow format that an output's suffix asks for."""
+    if (ending := suffix(location)) not in PICTURE_FORMATS or ending in (".gif", ".pbm"):
+        raise InputError(
+            f"cannot write a picture as {redact(location)}: "
+            "end its name in .png, .tif, .pgm, .ppm, .bmp, .webp, .jp2, .avif or .jpg"
+        )
+    return PICTURE_FORMATS[ending]
+
+
+def write_picture(
+    location: Location, pixels: np.ndarray, overwrite: bool = False, icc_profile: bytes | None = None
+) -> None:
+    """Write (h, w) or (h, w, 1 or 3) pixels of uint8 or uint16, in the format that the suffix names."""
+    kind, name = check_picture_format(location), redact(location)
+    if pixels.ndim == 3 and pixels.shape[2] == 1:
+        pixels = pixels[:, :, 0]
+    if pixels.dtype not in (np.uint8, np.uint16) or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
+        raise InputError(
+            f"a picture is grey or RGB, of uint8 or uint16, not {pixels.shape} of {pixels.dtype}"
+        )
+    if pixels.dtype == np.uint16 and (pixels.ndim == 3 or kind not in _DEEP_FORMATS):
+        message = f"{name} is written with 8 bits: 16 are kept only for grey PNG, TIFF, PGM and JPEG 2000"
+        warnings.warn(message, DvqWarning, stacklevel=2)
+        pixels = to_8_bits(pixels)
+    image, options = Image.fromarray(pixels), dict(_SAVE_OPTIONS.get(kind, {}))
+    if icc_profile and kind in ("PNG", "JPEG", "TIFF", "WEBP", "AVIF"):
+        options["icc_profile"] = icc_profile
+    elif icc_profile and pixels.dtype == np.uint8:
+        image = to_srgb(image, icc_profile, name)
+    if suffix(location) == ".j2k":
+        options["no_jp2"] = True
+    buffer = io.BytesIO()
+    try:
+        image.save(buffer, kind, **options)
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(f"cannot write {name} as {kind}: {error}") from None
+    write_bytes(location, buffer.getvalue(), overwrite)

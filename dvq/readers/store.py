@@ -1,0 +1,140 @@
+"""The dvq store: vectors or whole pictures in a zarr group. docs/inputs.md describes the format."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec
+
+from dvq.errors import InputError
+from dvq.readers.base import PictureSource, VectorSource, check_values, checksum, digest
+from dvq.readers.pictures.sets import Entry
+from dvq.readers.vectors.zarr_arrays import ZarrVectors
+from dvq.storage import schema
+from dvq.storage.chunks import ChunkReader
+from dvq.storage.locations import Location, absolute, redact
+from dvq.storage.outputs import check_format, format_attrs, zarr_store
+
+Map: TypeAlias = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
+
+VECTOR_CHUNK_BYTES = 1 << 22
+# Small, because reading one picture reads the whole of each chunk that it touches.
+PIXEL_CHUNK_SAMPLES = 1 << 20
+CHUNKS_A_TASK = 8
+# A task grows to cover a large chunk of its source, so as not to decode it many times, but only so far.
+_MAX_CHUNKS_A_TASK = 64
+
+
+def write_store(source: VectorSource | PictureSource, draft: str, run: Map) -> None:
+    """Copy a source into a draft from `new_group`. `run(function, tasks)` gives the results, in order."""
+    group = zarr.create_group(zarr_store(draft, read_only=False), zarr_format=3)
+    if isinstance(source, VectorSource):
+        content, marks = schema.VECTORS, _write_vectors(source, group, draft, run)
+    else:
+        content, marks = schema.PICTURES, _write_pictures(source, group, draft, run)
+    attributes = {schema.CONTENT: content, schema.FINGERPRINT: digest(marks), schema.COMPLETE: True}
+    group.update_attributes(format_attrs("store") | attributes)
+
+
+def _create(group: zarr.Group, name: str, dimensions: tuple[str, ...], **layout: Any) -> zarr.Array:
+    # No compression: training reads a store many times, and photographs and embeddings shrink little.
+    return group.create_array(
+        name,
+        dimension_names=dimensions,
+        compressors=Crc32cCodec(),
+        config={"write_empty_chunks": True},
+        **layout,
+    )
+
+
+def _put(draft: str, name: str, start: int, values: np.ndarray) -> None:
+    """Write whole chunks, which no other task touches."""
+    array = zarr.open_array(zarr_store(draft, read_only=False), path=name, mode="r+", zarr_format=3)
+    array.with_config({"write_empty_chunks": True})[start : start + len(values)] = values
+
+
+def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
+    rows, width = source.shape
+    dtype = source.dtype if source.dtype.itemsize <= 8 else np.dtype(np.float64)
+    # A power of two, so that partitions of any larger power of two are aligned.
+    chunk = min(rows, 1 << max(0, (VECTOR_CHUNK_BYTES // (width * dtype.itemsize)).bit_length() - 1))
+    shape = (rows, width)
+    _create(group, schema.VECTORS, schema.VECTOR_DIMENSIONS, shape=shape, dtype=dtype, chunks=(chunk, width))
+    step = chunk * min(max(CHUNKS_A_TASK, math.ceil(source.chunk_rows / chunk)), _MAX_CHUNKS_A_TASK)
+    spans = pairwise([*range(0, rows, step), rows])
+    results = run(ingest_vectors, [(source.part(a, b), draft, a, b, chunk) for a, b in spans])
+    return [shape, dtype.str, *(mark for marks in results for mark in marks)]
+
+
+def ingest_vectors(source: VectorSource, draft: str, start: int, stop: int, chunk: int) -> list[int]:
+    """Copy rows into a store, and return the checksum of each chunk."""
+    rows = source.read(start, stop)
+    check_values(rows, source, start)
+    _put(draft, schema.VECTORS, start, rows)
+    return [checksum(rows[at : at + chunk]) for at in range(0, len(rows), chunk)]
+
+
+def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
+    sizes = source.shapes.prod(axis=1).tolist()
+    chunk = min(PIXEL_CHUNK_SAMPLES, sum(sizes))
+    # Each task's pictures start on a chunk boundary, so that none is decoded twice.
+    offsets: list[int] = []
+    firsts, end = [0], 0
+    for index, size in enumerate(sizes):
+        if index and end - offsets[firsts[-1]] >= (2 * CHUNKS_A_TASK - 0.5) * chunk:
+            firsts.append(index)
+            end += -end % chunk
+        offsets.append(end)
+        end += size
+    _create(group, schema.PIXELS, schema.PIXEL_DIMENSIONS, shape=(end,), dtype=source.dtype, chunks=(chunk,))
+    names = [name.encode(errors="replace").decode() for name in source.names]
+    columns = dict(zip(schema.SHAPE, source.shapes.astype(np.int64).T, strict=True))
+    columns |= {schema.OFFSET: np.array(offsets, np.int64), schema.NAME: np.array(names, "T")}
+    for name, values in columns.items():
+        _create(group, name, schema.PICTURE_DIMENSIONS, data=values, chunks=(min(len(values), 1 << 18),))
+    spans = pairwise([*firsts, len(sizes)])
+    marks = run(ingest_pictures, [(source.part(a, b), draft, a, b, offsets[a]) for a, b in spans])
+    return [source.shapes.tolist(), source.dtype.str, *marks]
+
+
+def ingest_pictures(source: PictureSource, draft: str, start: int, stop: int, offset: int) -> int:
+    """Copy pictures into a store, end to end from `offset`, and return their checksum."""
+    samples = np.concatenate([source.read(index).reshape(-1) for index in range(start, stop)])
+    _put(draft, schema.PIXELS, offset, samples)
+    return checksum(samples)
+
+
+class _Pixels:
+    def __init__(self, array: zarr.Array, location: str, fingerprint: str) -> None:
+        self._reader = ChunkReader(array, redact(location), whole=True)
+        self.location, self.fingerprint = location, fingerprint
+
+    def read(self, offset: int, shape: tuple[int, ...]) -> np.ndarray:
+        return self._reader.read(offset, offset + math.prod(shape)).reshape(shape)
+
+
+def read_store(group: zarr.Group, location: Location) -> VectorSource | list[Entry]:
+    """The vectors or the pictures of an open store."""
+    name, attrs = redact(location), group.attrs
+    check_format(attrs, "store", name)
+    if attrs.get(schema.COMPLETE) is not True:
+        raise InputError(f"{name} is incomplete: ingest it again")
+
+    def array(key: str) -> zarr.Array:
+        if not isinstance(found := group.get(key), zarr.Array):
+            raise InputError(f"{name} is damaged: it has no array '{key}'")
+        return found
+
+    def column(key: str) -> list[Any]:
+        return list(ChunkReader(found := array(key), name, whole=True).read(0, found.shape[0]).tolist())
+
+    fingerprint = str(attrs.get(schema.FINGERPRINT))
+    if attrs.get(schema.CONTENT) == schema.VECTORS:
+        return ZarrVectors(array(schema.VECTORS), absolute(location), fingerprint)
+    pixels = array(schema.PIXELS)
+    holder, deep = _Pixels(pixels, absolute(location), fingerprint), pixels.dtype == np.uint16
+    table = [column(key) for key in (schema.NAME, schema.OFFSET, *schema.SHAPE)]
+    return [Entry(title, tuple(shape), deep, holder, at) for title, at, *shape in zip(*table, strict=True)]

@@ -1,0 +1,1 @@
+"""Locations, outputs that appear whole, zarr chunks, and the stored formats."""

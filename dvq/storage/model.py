@@ -1,0 +1,108 @@
+"""A trained quantizer or decoder, and its zarr group. docs/formats.md describes the format."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.blocks import Layout
+from dvq.errors import InputError
+from dvq.storage import schema
+from dvq.storage.locations import Location, redact, storage_errors
+from dvq.storage.outputs import format_attrs, new_group, open_group, zarr_store
+
+Arrays: TypeAlias = Mapping[str, tuple[Sequence[str], NDArray]]
+
+
+class Model:
+    """Named arrays, each with the names of its dimensions; JSON `settings`; and the training `history`."""
+
+    def __init__(
+        self, settings: Mapping[str, Any], arrays: Arrays, history: Sequence[Mapping[str, Any]] = ()
+    ) -> None:
+        # Through JSON, so that a model is the same before and after it is stored.
+        self.settings: dict[str, Any] = json.loads(json.dumps(settings, allow_nan=False))
+        self.arrays = {name: (tuple(dims), np.asarray(values)) for name, (dims, values) in arrays.items()}
+        self.history = [dict(record) for record in history]
+
+    def __getitem__(self, name: str) -> NDArray:
+        return self.arrays[name][1]
+
+    def __repr__(self) -> str:
+        settings = self.settings
+        if settings["kind"] != "quantizer":
+            return f"{settings.get('method', 'JPEG')} decoder {self.fingerprint}"
+        *counts, width = self.codebook.shape
+        rows = "basis vectors" if self.arrays[schema.CODEBOOK][0][0] == "coefficient" else "codewords"
+        size, unit = f"{' x '.join(map(str, counts))} {rows}", f"{width} components"
+        if layout := self.layout:
+            unit = f"{layout.width}x{layout.height} {'grey' if layout.channels == 1 else 'colour'} pixels"
+        fit = f"; distortion {settings['distortion']:.6g} on {settings['vectors']:,} vectors"
+        return f"{settings['scheme']} quantizer: {size} of {unit}{fit}"
+
+    @property
+    def codebook(self) -> NDArray:
+        """The codewords, with their components on the last axis."""
+        return self[schema.CODEBOOK]
+
+    @property
+    def layout(self) -> Layout | None:
+        """The block of pixels that a codeword holds; None for a model of plain vectors."""
+        return Layout(**block) if (block := self.settings.get("block")) else None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Sixteen hexadecimal digits that depend on the settings and the arrays."""
+        state = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode())
+        for name, (_, values) in sorted(self.arrays.items()):
+            little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+            state.update(f"{name} {little.dtype.str} {list(values.shape)}".encode())
+            state.update(little.reshape(-1).view(np.uint8).data)
+        return state.hexdigest()[:16]
+
+    def save(self, output: Location, overwrite: bool = False) -> None:
+        """Write the model, whole or not at all."""
+        import zarr
+
+        attributes = format_attrs("model") | {
+            schema.FINGERPRINT: self.fingerprint,
+            schema.SETTINGS: self.settings,
+            schema.HISTORY: self.history,
+        }
+        with new_group(output, overwrite) as draft:
+            group = zarr.create_group(
+                zarr_store(draft, read_only=False), zarr_format=3, attributes=attributes
+            )
+            for name, (dims, values) in self.arrays.items():
+                chunks = tuple(max(1, size) for size in values.shape)
+                config: Any = {"write_empty_chunks": True}
+                group.create_array(name, data=values, chunks=chunks, dimension_names=dims, config=config)
+
+
+def load(path: Location) -> Model:
+    """Open a model that `train` or `train_decoder` wrote."""
+    group, name = open_group(path, "model"), redact(path)
+    attributes: Any = group.attrs
+    with storage_errors("read", path):
+        try:
+            found: Any = dict(group.arrays())
+            arrays = {key: (array.metadata.dimension_names, array[...]) for key, array in found.items()}
+            model = Model(attributes[schema.SETTINGS], arrays, attributes[schema.HISTORY])
+        except (KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+            raise InputError(f"the model {name} is damaged: {redact(str(error))}") from None
+    if model.fingerprint != attributes.get(schema.FINGERPRINT):
+        raise InputError(f"the model {name} is damaged: its contents do not match its fingerprint")
+    return model
+
+
+def as_model(model: Model | Location, kind: str) -> Model:
+    """A model, or the one at a location. It must be of `kind`: "quantizer" or "decoder"."""
+    name = "the model" if isinstance(model, Model) else redact(model)
+    model = model if isinstance(model, Model) else load(model)
+    if model.settings["kind"] != kind:
+        raise InputError(f"{name} is a {model.settings['kind']}, and this needs a {kind}")
+    return model

@@ -1,0 +1,217 @@
+"""Outputs that appear whole or not at all, and dvq's zarr groups, on a disk or at any fsspec URL."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dvq.errors import InputError
+from dvq.storage import locations, publish, schema
+from dvq.storage.locations import (
+    Location,
+    absolute,
+    filesystem,
+    is_folder,
+    is_remote,
+    is_zarr,
+    list_files,
+    redact,
+    storage_errors,
+)
+
+if TYPE_CHECKING:
+    import zarr
+
+
+def exists(location: Location) -> bool:
+    """Whether there is a file, folder or output at a location."""
+    target = absolute(location)
+    return locations.exists(target) or (not is_remote(target) and publish.current(target) != target)
+
+
+def _taken(location: Location) -> InputError:
+    return InputError(f"{redact(location)} already exists; use --overwrite to replace it")
+
+
+def check_output(location: Location, overwrite: bool = False) -> None:
+    """Refuse, before any work is done, an output that could not or must not be written."""
+    target, name = absolute(location), redact(location)
+    if exists(target):
+        if not is_folder(target) or is_zarr(target):
+            if not overwrite:
+                raise _taken(location)
+        elif list_files(target) if is_remote(target) else _has_entries(target):
+            raise InputError(f"{name} is a folder that is not a dvq or zarr output, so it is never replaced")
+    if is_remote(target):
+        fs, path = filesystem(target)
+        if "/" not in path:
+            raise InputError(f"cannot write {name}: give a name inside the bucket")
+        probe = filesystem(publish.draft_name(target))[1]
+        with storage_errors("write", location):
+            fs.pipe_file(probe, b"")
+            fs.rm_file(probe)
+        return
+    parent = os.path.dirname(os.path.realpath(target))
+    while not os.path.exists(parent):
+        parent = os.path.dirname(parent)
+    if not os.path.isdir(parent):
+        raise InputError(f"cannot write {name}: {parent} is not a folder")
+    if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
+        raise InputError(f"cannot write {name}: it is a device or a pipe, not a file")
+    if not os.access(parent, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write {name}: the folder {parent} is not writable")
+
+
+def _has_entries(folder: str) -> bool:
+    with storage_errors("read", folder):
+        return bool(os.listdir(folder))
+
+
+def write_bytes(location: Location, data: bytes, overwrite: bool = False) -> None:
+    """Write a file, whole or not at all."""
+    target = absolute(location)
+    if is_folder(target):
+        raise InputError(f"cannot write the file {redact(location)}: it is a folder")
+    if is_remote(target):
+        fs, path = filesystem(target)
+        if not overwrite and exists(target):
+            raise _taken(location)
+        with storage_errors("write", location):
+            try:
+                fs.pipe_file(path, data, mode="overwrite" if overwrite else "create")
+            except FileExistsError:
+                raise _taken(location) from None
+        return
+    check_output(location, overwrite)
+    target = os.path.realpath(target)
+    draft = publish.draft_name(target)
+    with storage_errors("write", location):
+        os.makedirs(os.path.dirname(target), exist_ok=True)
+        try:
+            with open(draft, "wb") as file:
+                file.write(data)
+            publish.publish_file(draft, target, overwrite)
+        except FileExistsError:
+            raise _taken(location) from None
+        finally:
+            publish.remove(draft)
+
+
+def write_npy(location: Location, array: np.ndarray, overwrite: bool = False) -> None:
+    """Write a .npy file, whole or not at all."""
+    np.save(file := io.BytesIO(), array)
+    write_bytes(location, file.getvalue(), overwrite)
+
+
+@contextmanager
+def new_group(location: Location, overwrite: bool = False) -> Iterator[str]:
+    """Yield a location to write a zarr v3 group or array into, and publish it as `location` on success.
+
+    Any process that sees the same storage may write there. A group's metadata is consolidated at the end.
+    """
+    check_output(location, overwrite)
+    target = absolute(location)
+    remote = is_remote(target)
+    if exists(target) and not is_folder(publish.current(target)):
+        raise InputError(f"cannot write the folder {redact(location)}: it is a file")
+    with ExitStack() as stack:
+        with storage_errors("write", location):
+            if remote:
+                draft = publish.draft_name(target)
+            else:
+                target = os.path.realpath(target)
+                draft = stack.enter_context(publish.local_draft(target))
+        stack.callback(_discard, draft, target)
+        try:
+            yield draft
+        except OSError as error:
+            if error.errno not in publish.DISK_ERRORS:
+                raise
+            raise InputError(f"cannot write {redact(location)}: {error.strerror}") from None
+        with storage_errors("write", location):
+            _consolidate(draft)
+            check_output(location, overwrite)
+            try:
+                if remote:
+                    publish.publish_objects(draft, target)
+                else:
+                    publish.publish_folder(draft, target, overwrite)
+            except FileExistsError:
+                raise _taken(location) from None
+
+
+def _discard(draft: str, target: str) -> None:
+    # A draft that the target points to is the output. If storage cannot say, it is kept.
+    with suppress(InputError):
+        if publish.current(target) != draft:
+            publish.remove(draft)
+
+
+def _consolidate(location: str) -> None:
+    import zarr
+
+    store = zarr_store(location, read_only=False)
+    if isinstance(zarr.open(store, mode="r+", zarr_format=3), zarr.Group):
+        with warnings.catch_warnings():
+            # xarray warns without consolidated metadata, and zarr warns that it is not yet a standard.
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            zarr.consolidate_metadata(store, zarr_format=3)
+
+
+def zarr_store(location: Location, read_only: bool = True) -> Any:
+    """The zarr store at a location."""
+    from zarr.storage import FsspecStore, LocalStore
+
+    if not is_remote(location):
+        return LocalStore(absolute(location), read_only=read_only)
+    filesystem(location)  # says what to install
+    options = dict(locations.REMOTE_OPTIONS)
+    return FsspecStore.from_url(absolute(location), storage_options=options, read_only=read_only)
+
+
+def open_zarr(location: Location, what: str = "a zarr array or group") -> "zarr.Group | zarr.Array":
+    """Open any zarr array or group for reading. `what` is what a message says was expected."""
+    import zarr
+
+    whole, name = publish.current(absolute(location)), redact(location)
+    if not is_zarr(whole):
+        raise InputError(f"{name} is not {what}" if exists(whole) else f"{name} does not exist")
+    with storage_errors("read", location):
+        try:
+            return zarr.open(zarr_store(whole), mode="r")
+        except (ValueError, TypeError, KeyError, AttributeError) as error:
+            raise InputError(f"{name} has damaged or unknown zarr metadata: {redact(str(error))}") from None
+
+
+def format_attrs(kind: str) -> dict[str, Any]:
+    """The attributes that mark a zarr group as one of dvq's formats."""
+    return {schema.FORMAT: kind, schema.FORMAT_VERSION: schema.VERSIONS[kind]}
+
+
+def check_format(attrs: Any, kind: str, name: str) -> None:
+    """Refuse attributes that are not those of `kind`, in a version that this dvq reads."""
+    found, version = attrs.get(schema.FORMAT), attrs.get(schema.FORMAT_VERSION)
+    if found != kind:
+        raise InputError(f"{name} is not a dvq {kind}" + (f": it is a dvq {found}" if found else ""))
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{name} is damaged: it has no valid format version")
+    if version > schema.VERSIONS[kind]:
+        raise InputError(
+            f"{name} has {kind} format version {version}, and this dvq reads up to version "
+            f"{schema.VERSIONS[kind]}: upgrade dvq"
+        )
+
+
+def open_group(location: Location, kind: str) -> "zarr.Group":
+    """Open a dvq store, model or checkpoint for reading."""
+    import zarr
+
+    node = open_zarr(location, f"a dvq {kind}")
+    check_format(node.attrs, kind, redact(location))
+    if not isinstance(node, zarr.Group):
+        raise InputError(f"{redact(location)} is not a dvq {kind}: it is a single zarr array")
+    return node

@@ -1,0 +1,178 @@
+"""Putting a finished file or folder in place, so that a kill at any moment leaves the old one or the new."""
+
+import ctypes
+import errno
+import fcntl
+import json
+import os
+import re
+import shutil
+import sys
+import uuid
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from dvq.storage import schema
+from dvq.storage.locations import exists, filesystem, is_remote, join, list_files, read_bytes
+
+DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
+_HOST = f"{zlib.crc32(os.uname().nodename.encode()):08x}"
+
+
+def _hidden(target: str, tag: str) -> str:
+    folder, name = target.rsplit("/", 1)
+    # A name may take 255 bytes, and the target's own may nearly fill them.
+    if len(raw := os.fsencode(name)) > 200:
+        name = f"{zlib.crc32(raw):08x}"
+    return f"{folder}/.{name}.{tag}"
+
+
+def draft_name(target: str) -> str:
+    """A new hidden sibling of `target` to write into."""
+    return _hidden(target, f"partial-{_HOST}-{uuid.uuid4().hex[:12]}")
+
+
+def remove(location: str) -> None:
+    """Delete a draft, if it is there. A failure here must not hide the error that led to it."""
+    with suppress(Exception):
+        if is_remote(location):
+            fs, path = filesystem(location)
+            fs.rm(path, recursive=True)
+        elif os.path.isdir(location):
+            shutil.rmtree(location, ignore_errors=True)
+        else:
+            os.unlink(location)
+
+
+@contextmanager
+def _descriptor(path: str) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _sync(path: str) -> None:
+    with _descriptor(path) as descriptor:
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some mounts cannot sync a folder
+                raise
+
+
+@contextmanager
+def local_draft(target: str) -> Iterator[str]:
+    """A new folder beside `target`, locked while in use so that those of killed writers can be told."""
+    parent = os.path.dirname(target)
+    os.makedirs(parent, exist_ok=True)
+    draft = draft_name(target)
+    # Locks on folders do not cross machines, so only this machine's drafts are swept.
+    ours = re.compile(re.escape(os.path.basename(draft)[:-12]) + "[0-9a-f]{12}")
+    for name in filter(ours.fullmatch, os.listdir(parent)):
+        with suppress(OSError), _descriptor(stale := os.path.join(parent, name)) as descriptor:
+            if os.listdir(stale):  # an empty one may be about to be locked
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                remove(stale)
+    os.mkdir(draft)
+    with _descriptor(draft) as descriptor:
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield draft
+
+
+def publish_file(draft: str, target: str, overwrite: bool) -> None:
+    """Move a local file into place. Raises FileExistsError if another writer got there first."""
+    _sync(draft)
+    if overwrite:
+        os.replace(draft, target)
+    else:
+        try:
+            os.link(draft, target)
+        except OSError:  # also where there are no hard links
+            if os.path.lexists(target):
+                raise FileExistsError(target) from None
+            os.replace(draft, target)
+    _sync(os.path.dirname(target))
+
+
+def _exchange(first: str, second: str) -> bool:
+    """Swap two paths in one step, where the system and the file system can."""
+    libc, a, b = ctypes.CDLL(None), os.fsencode(first), os.fsencode(second)
+    here, swap = -100, 2  # AT_FDCWD; RENAME_EXCHANGE on Linux and RENAME_SWAP on macOS
+    if sys.platform == "darwin":
+        return bool(libc.renamex_np(a, b, swap) == 0)
+    return hasattr(libc, "renameat2") and libc.renameat2(here, a, here, b, swap) == 0
+
+
+def publish_folder(draft: str, target: str, overwrite: bool) -> None:
+    """Move a local folder into place. What it replaces may be left at `draft`."""
+    for folder, _, names in os.walk(draft):
+        for name in [*names, "."]:
+            _sync(os.path.join(folder, name))
+    previous = _hidden(target, "previous")
+    try:
+        os.rename(draft, target)
+    except OSError as error:
+        if error.errno not in (errno.EEXIST, errno.ENOTEMPTY):
+            raise
+        if not overwrite:
+            raise FileExistsError(target) from None
+        if not _exchange(draft, target):
+            # NFS cannot swap. Between these two renames `current` finds the old output under its other name.
+            remove(previous)
+            os.rename(target, previous)
+            try:
+                os.rename(draft, target)
+            except BaseException:
+                with suppress(OSError):
+                    os.rename(previous, target)
+                raise
+    _sync(os.path.dirname(target))
+    remove(previous)
+
+
+def publish_objects(draft: str, target: str) -> None:
+    """Move a zarr hierarchy into place on object storage, where only the write of one key is atomic.
+
+    The target's zarr.json first becomes a pointer to the draft, which `current` follows. The keys are then
+    copied, so that other zarr readers find them too, and the real zarr.json ends the detour.
+    """
+    fs, path = filesystem(target)
+    source = filesystem(draft)[1]
+    superseded = current(target)
+    names = set(list_files(draft)) - {"zarr.json"}
+    root = read_bytes(join(draft, "zarr.json"))
+    attributes = {schema.GENERATION: draft.rsplit("/", 1)[1]}
+    pointer = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    fs.pipe_file(f"{path}/zarr.json", json.dumps(pointer).encode())
+    if superseded != target:
+        remove(superseded)
+    if stale := set(list_files(target)) - names - {"zarr.json"}:
+        fs.rm([f"{path}/{name}" for name in stale])
+    if names:
+        fs.copy(
+            [f"{source}/{name}" for name in names], [f"{path}/{name}" for name in names], on_error="raise"
+        )
+    fs.pipe_file(f"{path}/zarr.json", root)
+
+
+def current(target: str) -> str:
+    """Where the whole of an output is: at `target`, unless its replacement is under way or was cut short."""
+    if not is_remote(target):
+        previous = _hidden(target, "previous")
+        return previous if not os.path.exists(target) and os.path.exists(previous) else target
+    if not exists(root := join(target, "zarr.json")):
+        return target
+    text = read_bytes(root)
+    try:
+        name = json.loads(text)["attributes"][schema.GENERATION]
+    except (ValueError, KeyError, TypeError):
+        return target
+    return (
+        f"{target.rsplit('/', 1)[0]}/{name}"
+        if re.fullmatch(r"\.[^/]+\.partial-[\w-]+", str(name))
+        else target
+    )
