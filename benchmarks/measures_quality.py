@@ -15,7 +15,7 @@ from tables import publish, table
 import dvq
 from dvq.blocks import Layout
 from dvq.measures import Distortion
-from dvq.pictures.schemes import distortion_of
+from dvq.quantizers.base import distortion_of
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b

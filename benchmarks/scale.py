@@ -24,10 +24,9 @@ from trainers import resident
 
 import dvq
 from dvq.blocks import Layout
-from dvq.engine import Dataset
-from dvq.engine import connect
+from dvq.engine import Partitions, connect
 from dvq.engine.backends.local import QUIET
-from dvq.engine.dataset import FAN_IN, useful_threads
+from dvq.engine.partitions import FAN_IN, useful_threads
 
 CHUNK = 1 << 19
 
@@ -97,7 +96,7 @@ class Empty:
 def overheads() -> tuple[float, float, float]:
     """Seconds for a round trip, for one more task, and for a byte of a result."""
     with connect() as cluster:
-        with Dataset(cluster, [Empty()]) as one:
+        with Partitions(cluster, [Empty()]) as one:
             trip = best_of(lambda: one.reduce(abs), 20)[0]
             byte = (best_of(lambda: one.reduce(lambda _: np.ones(1 << 22)), 5)[0] - trip) / (8 << 22)
         # The CPU time of this process is the driver's and the scheduler's: what no worker can share.

@@ -5,17 +5,19 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from dvq.api.model import Model
 from dvq.checked import checked
 from dvq.design.labels import gather_labels, write_labels
 from dvq.design.training_set import Source
-from dvq.engine.arrays import open_data
 from dvq.engine import connect
+from dvq.engine.arrays import open_data
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
-from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.pictures.schemes import codes_vectors, quantizer_of
+from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource
 from dvq.storage.locations import Location, suffix
-from dvq.storage.model import Model, as_model
+from dvq.storage.model import StoredModel, as_model
 from dvq.storage.outputs import check_output, write_npy
 
 
@@ -35,12 +37,12 @@ def assign(
     The labels are returned, or else written to `output`: a .npy file or, for any other name, a zarr group.
     They have a column for each symbol if the model's scheme has several.
     """
-    model = as_model(model, "quantizer")
+    stored = as_model(model, "quantizer")
     if output is not None:
         check_output(output, overwrite)
-    source, distortion = _source(data, model), distortion_of(model, measure)
-    symbols = len(scheme_of(model).alphabets(model))
-    label, tail = partial(_symbols, model, distortion), (symbols,) * (symbols > 1)
+    source, distortion = _source(data, stored), distortion_of(stored, measure)
+    symbols = len(quantizer_of(stored).alphabets(stored))
+    label, tail = partial(codes_of, stored, distortion), (symbols,) * (symbols > 1)
     with connect(scheduler, workers, dashboard=False) as cluster:
         if output is not None and suffix(output) != ".npy":
             write_labels(cluster, source, distortion, label, tail, output, overwrite)
@@ -52,15 +54,15 @@ def assign(
     return None
 
 
-def _symbols(model: Model, distortion: Distortion, batch: Batch) -> NDArray:
-    symbols = scheme_of(model).encode(model, distortion, batch)
+def codes_of(model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
+    symbols = quantizer_of(model).encode(model, distortion, batch)
     return symbols[:, 0] if symbols.shape[1] == 1 else symbols
 
 
-def _source(data: Any, model: Model) -> Source:
+def _source(data: Any, model: StoredModel) -> Source:
     source, layout, width = open_data(data), model.layout, model.settings["width"]
     if not isinstance(source, PictureSource):
-        if scheme_of(model).for_pictures:
+        if not codes_vectors(model):
             raise InputError(f"a {model.settings['scheme']} model codes pictures, and the data is vectors")
         if source.shape[1] != width:
             raise InputError(f"the vectors have {source.shape[1]} components, and the model's have {width}")

@@ -16,9 +16,8 @@ from dvq.design.lbg import design_codebook, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
 from dvq.design.partition import Partition
 from dvq.design.training_set import training_set
-from dvq.engine import open_run
-from dvq.engine.arrays import DaskRows, is_dask, open_data, open_weights, unwrapped
-from dvq.engine import connect
+from dvq.engine import connect, open_run
+from dvq.engine.arrays import DaskRows, is_dask, map_rows, open_data, open_weights, unwrapped
 from dvq.errors import InputError
 from dvq.limits import check_codewords
 from dvq.measures import Distortion
@@ -92,10 +91,12 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         ):
             fit, in_memory = design_codebook(training, k, options, run), isinstance(source, ArraySource)
             if in_memory:
-                self.labels_ = np.concatenate(training.dataset.map(Partition.labels, fit["codebook"]))
+                self.labels_ = np.concatenate(
+                    training.partitions.map(Partition.labels, fit["design"]["codebook"])
+                )
         warn_of_unused(fit)
         self._distortion, self._n_features_out = training.distortion, k
-        self.cluster_centers_ = self._distortion.inverse(fit["codebook"])
+        self.cluster_centers_ = self._distortion.inverse(fit["design"]["codebook"])
         self.inertia_, self.n_iter_ = fit["error"], fit["iterations"]
         if not in_memory:
             self.labels_ = self._lazily(_labels, _as_dask(source), np.int32)
@@ -147,12 +148,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         return source
 
     def _lazily(self, function: Any, array: Any, dtype: type, *tail: int) -> Any:
-        array = array.rechunk({1: -1})
-        return array.map_blocks(
-            partial(function, distortion=self._distortion, codebook=self._words),
-            chunks=(array.chunks[0], *tail),
-            drop_axis=() if tail else 1,
-            meta=np.empty((0, *tail), dtype),
+        return map_rows(
+            partial(function, distortion=self._distortion, codebook=self._words), array, dtype, *tail
         )
 
 

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Any, Literal
 
+from dvq.api.model import Model, load
 from dvq.blocks import parse_size
 from dvq.checked import checked
 from dvq.engine import connect
@@ -11,7 +12,6 @@ from dvq.errors import InputError
 from dvq.report.originals import open_pictures
 from dvq.report.results import Evaluation
 from dvq.storage.locations import Location, join, redact, suffix
-from dvq.storage.model import Model, load
 from dvq.storage.outputs import check_output, write_bytes
 
 

@@ -6,11 +6,12 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.api.model import Model
 from dvq.checked import checked
 from dvq.errors import DvqWarning, InputError
-from dvq.pictures.schemes import distortion_of
+from dvq.quantizers.base import distortion_of
 from dvq.storage.locations import Location, redact, suffix
-from dvq.storage.model import Model, as_model
+from dvq.storage.model import StoredModel, as_model
 from dvq.storage.outputs import check_output, write_npy
 
 # Measures that leave a vector's nearest codeword the Euclidean one: they only weigh whole vectors, or, as
@@ -33,9 +34,9 @@ def export(
     check_export(output)
     if output is not None:
         check_output(output, overwrite)
-    model = as_model(model, "quantizer")
-    rows = np.array(model.codebook, dtype, order="C").reshape(-1, model.codebook.shape[-1])
-    if cause := _beyond_euclid(model):
+    stored = as_model(model, "quantizer")
+    rows = np.array(stored.codebook, dtype, order="C").reshape(-1, stored.codebook.shape[-1])
+    if cause := _beyond_euclid(stored):
         message = f"the model has {cause}, so a plain nearest-neighbour search will not give dvq's labels"
         warnings.warn(message, DvqWarning, stacklevel=3)
     if output is not None:
@@ -49,7 +50,7 @@ def check_export(output: Location | None, **_: object) -> None:
         raise InputError(f"export writes a NumPy file, so {redact(output)} must end in .npy")
 
 
-def _beyond_euclid(model: Model) -> str | None:
+def _beyond_euclid(model: StoredModel) -> str | None:
     if (scheme := model.settings["scheme"]) != "memoryless":
         return f"the {scheme} scheme"
     try:

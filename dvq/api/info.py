@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dvq.api.model import Model, load
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec.container import MAGIC, read_coded
@@ -24,7 +25,6 @@ from dvq.storage.locations import (
     storage_errors,
     suffix,
 )
-from dvq.storage.model import Model, load
 from dvq.storage.outputs import check_format, open_zarr
 
 _LONGEST_VALUE = 200

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from dvq.checked import checked
-from dvq.engine import Run
-from dvq.engine import connect
+from dvq.engine import Run, connect
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.restore.destinations import plan
 from dvq.jpeg.restore.picture import Method, Restorer

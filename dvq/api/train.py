@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.api.model import Model
 from dvq.blocks import Layout, parse_size
 from dvq.checked import checked
 from dvq.design.options import EffortName, Options, Positive, Seed, Tolerance
 from dvq.design.training_set import Source, training_set, vector_starts
-from dvq.engine import open_run
+from dvq.engine import connect, open_run
 from dvq.engine.arrays import open_data, open_weights
-from dvq.engine import connect
 from dvq.errors import InputError
 from dvq.limits import check_codewords, check_width
 from dvq.measures import Distortion
 from dvq.pictures.contexts import learn_contexts
 from dvq.pictures.scheme import Scheme
 from dvq.pictures.schemes import parse_scheme
+from dvq.quantizers.base import Quantizer
 from dvq.readers.base import PictureSource
 from dvq.storage.locations import Location
-from dvq.storage.model import Model
 from dvq.storage.outputs import check_output
 
 Size = str | int | Sequence[int]
@@ -54,12 +54,13 @@ def train(
 
     docs/training.md describes the arguments.
     """
-    coder = _scheme(scheme, k, states)
+    _scheme(scheme, k, states, pictures=False)  # A slip is refused before any data is read.
     if output is not None:
         check_output(output, overwrite)
     source = open_data(data, grey, None if crop is None else parse_size(crop, "crop"))
-    layout = _layout(source, block, coder)
-    distortion = Distortion.parse(measure, layout.size if layout else source.shape[1], layout)  # type: ignore[union-attr]
+    coder = _scheme(scheme, k, states, isinstance(source, PictureSource))
+    layout, width = _layout(source, block, coder)
+    distortion = Distortion.parse(measure, width, layout)
     coder.check(distortion)
     count = int(vector_starts(source, layout)[-1])
     coder.check_count(count)
@@ -82,9 +83,9 @@ def train(
         training_set(cluster, source, distortion, weights) as training,
     ):
         run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
-        arrays, fit = coder.design(training, options, run)
+        arrays, fit = coder.fit(training, options, run)
         fitted = settings | {"measure": training.distortion.settings(), "distortion": fit}
-        if layout is not None and not coder.codes_itself:
+        if isinstance(coder, Scheme) and not coder.codes_itself:
             arrays = {**arrays, **learn_contexts(training, coder, Model(fitted, arrays), run)}
         model = Model(fitted, arrays, run.history)
         if output is not None:
@@ -94,7 +95,7 @@ def train(
 
 def check_train(k: int, block: Any, crop: Any, measure: Any, scheme: str, states: Any, **_: Any) -> None:
     """The refusals that need no data."""
-    coder = _scheme(scheme, k, states)
+    coder = _scheme(scheme, k, states, pictures=True)
     if crop is not None:
         parse_size(crop, "crop")
     layout = _block(block, 1, 255)
@@ -102,10 +103,10 @@ def check_train(k: int, block: Any, crop: Any, measure: Any, scheme: str, states
         coder.check(Distortion.parse(measure, layout.size, layout))
 
 
-def _scheme(spec: str, k: int, states: int | None) -> Scheme:
+def _scheme(spec: str, k: int, states: int | None, pictures: bool) -> Quantizer:
     check_codewords(k)
-    coder = parse_scheme(spec, k, states)
-    check_codewords(k * (coder.states or 1))
+    coder = parse_scheme(spec, k, states, pictures)
+    check_codewords(coder.size)
     return coder
 
 
@@ -115,13 +116,14 @@ def _block(block: Size | None, channels: int, peak: int) -> Layout:
     return Layout(height, width, channels, peak)
 
 
-def _layout(source: Source, block: Size | None, coder: Scheme) -> Layout | None:
+def _layout(source: Source, block: Size | None, coder: Quantizer) -> tuple[Layout | None, int]:
     if isinstance(source, PictureSource):
-        return _block(block, int(source.shapes[:, 2].max()), np.iinfo(source.dtype).max)
-    if block is not None or coder.for_pictures:
+        layout = _block(block, int(source.shapes[:, 2].max()), np.iinfo(source.dtype).max)
+        return layout, layout.size
+    if block is not None or isinstance(coder, Scheme):
         what = "block" if block is not None else f"the {coder.name} scheme"
         raise InputError(f"{what} applies to pictures, and the data is vectors")
-    return None
+    return None, source.shape[1]
 
 
 def _as_blocks(distortion: Distortion, codebook: NDArray) -> NDArray | None:

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field
 
+from dvq.api.model import Model
 from dvq.checked import checked
-from dvq.engine import Dataset, Run, open_run
-from dvq.engine import connect
+from dvq.engine import Partitions, Run, connect, open_run
 from dvq.engine.run import Progress
 from dvq.errors import InputError
 from dvq.jpeg.bitstream.tables import check_encoder, choose_encoder
@@ -24,7 +24,6 @@ from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_8_bits
 from dvq.readers.sources import open_source
 from dvq.storage.locations import Location
-from dvq.storage.model import Model
 from dvq.storage.outputs import check_output
 
 _PARTITION_PIXELS = 1 << 22
@@ -119,10 +118,11 @@ def train_decoder(
         open_run("train-decoder", cluster, output, identity, overwrite) as run,
     ):
         cluster.require(source.locations)
-        with Dataset(cluster, _partitions(source)) as dataset:
+        with Partitions(cluster, _partitions(source)) as dataset:
             kinds = 2 if source.shapes[:, 2].max() > 1 else 1
             planes = _DecoderDesign(run, dataset, augmenter, settings, kinds).planes()
-        model = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes).to_model(run.history)
+        stored = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes).to_model(run.history)
+        model = Model(stored.settings, stored.arrays, stored.history)
         if output is not None:
             model.save(output, overwrite)
     return model
@@ -186,7 +186,9 @@ def _sum_stage(
 
 
 class _DecoderDesign:
-    def __init__(self, run: Run, dataset: Dataset, augmenter: Augmenter, settings: Any, kinds: int) -> None:
+    def __init__(
+        self, run: Run, dataset: Partitions, augmenter: Augmenter, settings: Any, kinds: int
+    ) -> None:
         self.run, self.dataset, self.augmenter, self.settings = run, dataset, augmenter, settings
         self.ladders = (LADDERS if settings["method"] == "cascade" else ((), ()))[:kinds]
         self.done: list[PlaneDecoder] = []

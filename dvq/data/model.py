@@ -1,3 +1,3 @@
-from dvq.storage.model import Model
+from dvq.api.model import Model
 
 __all__ = ["Model"]

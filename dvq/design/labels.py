@@ -33,10 +33,10 @@ def nearest_labels(batch: Batch, codebook: NDArray) -> NDArray:
     return for_one_search(batch, len(codebook)).labels(codebook)
 
 
-def _label(shares: Any, label: Label, draft: str | None, *given: Any) -> list[tuple[int, NDArray]]:
-    """Write the whole chunks of a share's labels to `draft`, and return the rest by their first row."""
-    share: PartitionRecipe = shares[0]
-    labels, start = label(share.read(*given)), share.start
+def _label(recipes: Any, label: Label, draft: str | None, *given: Any) -> list[tuple[int, NDArray]]:
+    """Write the whole chunks of a partition's labels to `draft`, and return the rest by their first row."""
+    recipe: PartitionRecipe = recipes[0]
+    labels, start = label(recipe.read(*given)), recipe.start
     low, high = -start % _CHUNK, len(labels) - (start + len(labels)) % _CHUNK
     if draft is None or low >= high:
         return [(start, labels)]
@@ -54,10 +54,10 @@ def _stored(draft: str) -> Any:
 def _fill(
     out: Any, draft: str | None, cluster: Cluster, source: Source, of: Distortion, label: Label
 ) -> None:
-    shares, inputs = recipes_of(cluster, source, of)
+    recipes, inputs = recipes_of(cluster, source, of)
     tasks = [
-        (by_reference(cluster, [share]), label, draft, *inputs[at : at + 1])
-        for at, share in enumerate(shares)
+        (by_reference(cluster, [recipe]), label, draft, *inputs[at : at + 1])
+        for at, recipe in enumerate(recipes)
     ]
     for _, pieces in Run("assign", cluster).each("assign", _label, tasks):
         for start, labels in pieces:

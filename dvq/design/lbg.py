@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design import starts
-from dvq.design.lloyd import Fit, lloyd
+from dvq.design.dataset import Dataset
+from dvq.design.lloyd import lloyd
+from dvq.design.loop import Fit
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
 from dvq.design.sampling import Sample, SamplingWeights, draw
-from dvq.design.training_set import TrainingSet
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning
@@ -24,12 +25,12 @@ _SAMPLE_VALUES = 1 << 25
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
 
 
-def design_codebook(training: TrainingSet, k: int, options: Options, run: Run) -> Fit:
+def design_codebook(data: Dataset, k: int, options: Options, run: Run) -> Fit:
     """A codebook of k words. A design that needs several calls this once in each of its stages."""
     if not isinstance(options.init, str) and options.tol == 0:
-        return lloyd(training, training.constrain(options.init), options.max_iter, 0, run)
-    with closing(Threads(training.dataset.cluster.local_threads)) as threads:
-        return _Design(training, k, options, run, threads).fit()
+        return lloyd(data, data.constrain(options.init), options.max_iter, 0, run)
+    with closing(Threads(data.local_threads)) as threads:
+        return _Design(data, k, options, run, threads).fit()
 
 
 def design_locally(sample: Sample, k: int, options: Options, run: Run) -> NDArray:
@@ -49,7 +50,7 @@ def warn_of_unused(fit: Fit) -> None:
 
 @dataclass
 class _Design:
-    training: TrainingSet
+    data: Dataset
     k: int
     options: Options
     run: Run
@@ -59,62 +60,62 @@ class _Design:
         options, run = self.options, self.run
         if options.effort != "fast" or self.is_small:
             start = run.stage("start", lambda: self.start(self.by_error()))
-            return lloyd(self.training, start, options.max_iter, options.tol, run)
+            return lloyd(self.data, start, options.max_iter, options.tol, run)
         # An even sample needs no search of the whole set, but can miss a small, far cluster.
         start, expected = run.stage("start", self.quick_start)
-        fit = lloyd(self.training, start, 1, options.tol, run)
+        fit = lloyd(self.data, start, 1, options.tol, run)
         if fit["error"] > 1.5 * expected or not fit["counts"].all():
             start = run.stage("again", lambda: self.start(self.by_error()))
-            fit = run.stage("polish", lambda: lloyd(self.training, start, options.max_iter, 1, run))
+            fit = run.stage("polish", lambda: lloyd(self.data, start, options.max_iter, 1, run))
         return fit
 
     @cached_property
     def size(self) -> int:
         """About how many vectors the sample should hold."""
-        values = max(self.training.distortion.width, self.training.vector_bytes // 32)  # More with matrices.
+        values = max(self.data.distortion.width, self.data.vector_bytes // 32)  # More with matrices.
         return max(min(EFFORTS[self.options.effort].size(self.k), _SAMPLE_VALUES // values), 16 * self.k)
 
     @property
     def is_small(self) -> bool:
-        return self.training.census[0] <= 2 * self.size
+        return self.data.census[0] <= 2 * self.size
 
-    def drawn(self, odds: SamplingWeights, turn: int) -> Batch:
+    def drawn(self, rates: SamplingWeights, turn: int) -> Batch:
         self.run.report(Progress("sample", 0))
-        return draw(self.training, odds, self.options.seed, turn)
+        return draw(self.data, rates, self.options.seed, turn)
 
     def sample(self, batch: Batch) -> Sample:
-        return Sample(batch, self.threads, self.training.constrain)
+        return Sample.distinct(batch, self.threads, self.data.distortion)
 
     def by_error(self) -> Sample:
         """Half of the sample goes where a pilot codebook errs, so that rare, costly vectors are seen."""
         if self.is_small:
             return self.sample(self.drawn(SamplingWeights(1), 0))
-        pilot = self.sample(self.drawn(SamplingWeights.even(self.training, _PILOT_SIZE), 0))
+        pilot = self.sample(self.drawn(SamplingWeights.even(self.data, _PILOT_SIZE), 0))
         codebook = starts.by_splitting(pilot, min(self.k, _PILOT_WORDS), Run(), 2)
         # If the pilot is coded exactly, all that it missed is rare, and is taken.
-        error = pilot.error(codebook) or self.training.cells(codebook).error.sum() or np.inf
-        odds = SamplingWeights.even(self.training, self.size / 2)._replace(
+        error = pilot.error(codebook) or self.data.cells(codebook).error.sum() or np.inf
+        rates = SamplingWeights.even(self.data, self.size / 2)._replace(
             c=self.size / 2 / error, codebook=codebook
         )
-        return self.sample(self.drawn(odds, 1))
+        return self.sample(self.drawn(rates, 1))
 
     def quick_start(self) -> list[Any]:
-        batch, init = self.drawn(SamplingWeights.even(self.training, self.size), 0), self.options.init
+        batch, init = self.drawn(SamplingWeights.even(self.data, self.size), 0), self.options.init
         needs_sample_only = isinstance(init, str) and init != "k-means||"
-        with self.training.arranging() if needs_sample_only else nullcontext():
+        with self.data.arranging() if needs_sample_only else nullcontext():
             sample = self.sample(batch)
             return [codebook := self.start(sample), sample.error(codebook)]
 
     def start(self, sample: Sample) -> NDArray:
         (init, seed), effort = (self.options.init, self.options.seed), EFFORTS[self.options.effort]
         if not isinstance(init, str):
-            given = self.training.constrain(init)
+            given = self.data.constrain(init)
             moved = refined(sample, given, effort, seed, self.run)
             # Fitting the sample can undo a start that was good already.
-            return min(moved, given, key=lambda codebook: self.training.cells(codebook).error.sum())
+            return min(moved, given, key=lambda codebook: self.data.cells(codebook).error.sum())
         if init == "split":
             return design_locally(sample, self.k, self.options, self.run)
         codebook = starts.at_random(sample, self.k, seed)
         if init == "k-means||":
-            codebook = starts.in_parallel(self.training, codebook[:1], self.k, seed, self.threads)
+            codebook = starts.in_parallel(self.data, codebook[:1], self.k, seed, self.threads)
         return refined(sample, codebook, effort, seed, self.run)

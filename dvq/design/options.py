@@ -13,7 +13,7 @@ from dvq.readers.base import ArraySource, VectorSource, check_values, checksum
 from dvq.readers.sources import open_source
 from dvq.storage import schema
 from dvq.storage.locations import absolute, exists
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 STARTS = ("split", "k-means||", "random")
 
@@ -53,7 +53,7 @@ class Options:
 
 
 def _codewords(init: Any) -> np.ndarray:
-    if isinstance(init, Model):
+    if isinstance(init, StoredModel):
         return init.codebook
     if isinstance(init, str | os.PathLike):
         if not exists(absolute(init)):

@@ -1,5 +1,6 @@
-"""A worker's share of a training set, and how a set is cut into shares."""
+"""A worker's part of a training set, and how a set is cut into partitions."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +33,7 @@ class Partition:
         self._vectors: Vectors | None = None
         self._weighted = False
         self._searched: NDArray | None = None
+        self._view: tuple[str, Partition] | None = None
         self.grids: tuple[tuple[int, int], ...] = ()  # Known once the partition has been read.
 
     @property
@@ -47,6 +49,12 @@ class Partition:
             # The batch is dropped to halve the memory. Whoever needs it again has it read again.
             self._vectors, self._batch = self.batch.vectors(), None
         return self._vectors
+
+    def view(self, name: str, transform: Callable[[Batch], Batch]) -> "Partition":
+        """These vectors, transformed. The last view is kept, under its name."""
+        if self._view is None or self._view[0] != name:
+            self._view = name, Partition(partial(_transformed, weakref.proxy(self), transform), self.start)
+        return self._view[1]
 
     def arrange(self) -> None:
         """Do now what the first search would."""
@@ -79,8 +87,12 @@ class Partition:
     def take(self, picks: NDArray) -> Batch:
         """Some of the vectors."""
         if self._vectors is not None:
-            return Batch(*self._vectors.take(picks))  # type: ignore[arg-type]
+            return Batch(*self._vectors.take(picks))
         return self.batch.take(picks)
+
+
+def _transformed(parent: Partition, transform: Callable[[Batch], Batch]) -> Batch:
+    return transform(parent.batch)
 
 
 @dataclass(frozen=True)
@@ -126,7 +138,7 @@ class PartitionRecipe:
         return weights
 
 
-def _share_count(values: int) -> int:
+def _partition_count(values: int) -> int:
     """A power of two, which spreads evenly over most machines: eight where the data allows, or more."""
     # Each partition prepares the codebook anew, and a small one prunes less: eight pay only on a large set.
     wanted = 8 if values >= 32 * _LEAST_VALUES else min(4, values // _LEAST_VALUES)
@@ -136,15 +148,15 @@ def _share_count(values: int) -> int:
 
 def row_spans(count: int, width: int) -> list[tuple[int, int]]:
     """The rows of each partition. They depend on the shape alone, so that sums do too."""
-    shares = min(_share_count(count * width), count)
-    if shares <= 16:
-        return list(pairwise(count * share // shares for share in range(shares + 1)))
+    parts = min(_partition_count(count * width), count)
+    if parts <= 16:
+        return list(pairwise(count * part // parts for part in range(parts + 1)))
     step = 1 << (_MOST_VALUES // width).bit_length() - 1  # A power of two, as the chunks of a store are.
     return list(pairwise([*range(0, count, step), count]))
 
 
 def picture_spans(starts: NDArray, width: int) -> list[tuple[int, int]]:
     """The pictures of each partition, given the first vector of each picture and then the count of all."""
-    shares = _share_count(int(starts[-1]) * width)
-    cuts = np.searchsorted(starts, np.linspace(0, starts[-1], shares + 1)[:-1])
+    parts = _partition_count(int(starts[-1]) * width)
+    cuts = np.searchsorted(starts, np.linspace(0, starts[-1], parts + 1)[:-1])
     return list(pairwise(np.unique([*cuts, len(starts) - 1]).tolist()))

@@ -2,20 +2,21 @@
 
 import functools
 import operator
-from collections.abc import Callable
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition
-from dvq.design.training_set import TrainingSet
 from dvq.engine import Threads
 from dvq.errors import InputError
 from dvq.kernels.forms import compact, frozen
 from dvq.kernels.sums.cells import CellStatistics
-from dvq.measures import Batch
+from dvq.measures import Batch, Distortion
 
 _MIN_SPREAD = 1e-140  # Below this, squared distances vanish in float64.
 
@@ -29,27 +30,27 @@ class SamplingWeights(NamedTuple):
     codebook: NDArray | None = None
 
     @classmethod
-    def even(cls, training: TrainingSet, size: float) -> "SamplingWeights":
+    def even(cls, data: Dataset, size: float) -> "SamplingWeights":
         """For about `size` vectors: half by count, and half by weight."""
-        count, weight = training.census
+        count, weight = data.census
         return cls(size / 2 / count, size / 2 / weight)
 
 
-def _draw(partition: Partition, odds: SamplingWeights, seed: tuple[int, ...]) -> list[Batch]:
-    errors = 0.0 if odds.codebook is None else partition.nearest(odds.codebook)[1]
+def _draw(partition: Partition, rates: SamplingWeights, seed: tuple[int, ...]) -> list[Batch]:
+    errors = 0.0 if rates.codebook is None else partition.nearest(rates.codebook)[1]
     count, weights = partition.weights()
     # One stream for the whole set, so that a vector's luck does not depend on the partitions.
     luck = np.random.Generator(np.random.PCG64(seed).advance(partition.start)).random(count)
-    chances = odds.b + odds.c * errors
-    chances = odds.a + chances if weights is None else (odds.a + weights * chances) * (weights > 0)
+    chances = rates.b + rates.c * errors
+    chances = rates.a + chances if weights is None else (rates.a + weights * chances) * (weights > 0)
     picks = np.flatnonzero(luck < chances)
     drawn, chances = partition.take(picks), np.minimum(np.broadcast_to(chances, count)[picks], 1)
     return [drawn._replace(weights=(1 if drawn.weights is None else drawn.weights) / chances)]
 
 
-def draw(training: TrainingSet, odds: SamplingWeights, *seed: int) -> Batch:
+def draw(data: Dataset, rates: SamplingWeights, *seed: int) -> Batch:
     """Vectors drawn independently, and weighted so that sums over them estimate sums over the set."""
-    return Batch.join(training.reduce(_draw, odds, seed))
+    return Batch.join(data.reduce(_draw, rates, seed))
 
 
 def _distinct(batch: Batch) -> Batch:
@@ -62,30 +63,59 @@ def _distinct(batch: Batch) -> Batch:
     return Batch(rows[firsts], np.bincount(groups, weights))
 
 
-class Sample:
-    """Weighted vectors in the driver, searched by its threads."""
+class Sample(Dataset):
+    """Batches of a dataset that the driver holds, and works on with its own threads."""
 
-    def __init__(self, batch: Batch, threads: Threads, constrain: Callable[[NDArray], NDArray]) -> None:
-        if not len(batch.rows):
+    def __init__(self, batches: Sequence[Batch], distortion: Distortion, threads: Threads) -> None:
+        if not (count := sum(len(batch.rows) for batch in batches)):
             raise InputError("every vector has zero weight")
-        batch = _distinct(batch)
-        self.rows, self.constrain, self._threads = frozen(batch.rows, batch.rows.dtype), constrain, threads
-        if self.rows.dtype == np.float64 and 0 < np.ptp(self.rows, axis=0).max() < _MIN_SPREAD:
-            raise InputError(f"the vectors differ by less than {_MIN_SPREAD:g}: rescale the data")
-        # Whether the distance is a weight a vector times the Euclidean one. If not, `weights` approximate it.
-        self.is_euclidean = batch.pixel_weights is None and batch.matrices is None
-        scale = 1 if batch.pixel_weights is None else batch.pixel_weights.mean(axis=1)
-        self.weights = frozen(np.multiply(batch.weights, scale), np.float64)  # type: ignore[arg-type]
-        count = min(1 << max(0, self.rows.size.bit_length() - 15) // 3, len(self.rows))
-        spans = pairwise(len(self.rows) * part // count for part in range(count + 1))
-        self._parts = threads.submit(Batch.vectors, [(batch.take(slice(a, b)),) for a, b in spans])
+        self._batches, self.distortion, self.count, self.threads = batches, distortion, count, threads
+        self.vector_bytes = sum(array[:1].nbytes for array in batches[0].arrays if array is not None)
+        self.local_threads = threads.local_threads
+        starts = accumulate((len(batch.rows) for batch in batches), initial=0)
+        self._partitions = [Partition(batch._replace, next(starts)) for batch in batches]
         self._last: tuple[NDArray, CellStatistics] | None = None
 
+    @classmethod
+    def distinct(cls, batch: Batch, threads: Threads, distortion: Distortion | None = None) -> "Sample":
+        """The distinct rows of a batch, each with a weight: what starts and moves work on."""
+        distortion = distortion or Distortion((), batch.rows.shape[1])
+        rows = (batch := _distinct(batch) if len(batch.rows) else batch).rows
+        count = min(1 << max(0, rows.size.bit_length() - 15) // 3, len(rows))
+        spans = pairwise(len(rows) * part // max(count, 1) for part in range(count + 1))
+        sample = cls([batch.take(slice(a, b)) for a, b in spans], distortion, threads)
+        if rows.dtype == np.float64 and 0 < np.ptp(rows, axis=0).max() < _MIN_SPREAD:
+            raise InputError(f"the vectors differ by less than {_MIN_SPREAD:g}: rescale the data")
+        sample.batch = batch
+        return sample
+
+    @cached_property
+    def batch(self) -> Batch:
+        """All of the sample."""
+        return Batch.join(self._batches)
+
+    @cached_property
+    def rows(self) -> NDArray:
+        return compact(self.batch.rows)
+
+    @cached_property
+    def weights(self) -> NDArray:
+        """One for each row. Unless the sample `is_euclidean`, they only approximate its measure."""
+        _, weights, by_pixel, *_ = self.batch
+        weights = np.ones(self.count) if weights is None else weights
+        return frozen(weights if by_pixel is None else weights * by_pixel.mean(axis=1), np.float64)
+
+    @property
+    def is_euclidean(self) -> bool:
+        return self.batch.pixel_weights is None and self.batch.matrices is None
+
+    def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        tasks = [(partition, *arguments) for partition in self._partitions]
+        return functools.reduce(operator.add, self.threads.submit(function, tasks))
+
     def cells(self, codebook: NDArray) -> CellStatistics:
-        """The statistics of one Lloyd iteration."""
         if self._last is None or self._last[0] is not codebook:
-            parts = self._threads.submit(lambda part: part.cells(codebook), [(part,) for part in self._parts])
-            self._last = codebook, functools.reduce(operator.add, parts)
+            self._last = codebook, super().cells(codebook)
         return self._last[1]
 
     def error(self, codebook: NDArray) -> float:
@@ -94,4 +124,4 @@ class Sample:
     def labels(self, codebook: NDArray) -> NDArray:
         """The nearest codeword of each row."""
         self.cells(codebook)
-        return np.concatenate([part.last_labels() for part in self._parts])
+        return np.concatenate([partition.labels(codebook) for partition in self._partitions])

@@ -5,10 +5,11 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.lloyd import iterate, mean_error
+from dvq.design.dataset import Dataset
+from dvq.design.lloyd import iterate
+from dvq.design.loop import mean_error
 from dvq.design.moves import split
 from dvq.design.sampling import Sample, SamplingWeights, draw
-from dvq.design.training_set import TrainingSet
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.measures import Batch
@@ -46,14 +47,14 @@ def at_random(sample: Sample, k: int, seed: int) -> NDArray:
     return _padded(sample.rows[np.argsort(waits)[:k]].astype(np.float64), k)
 
 
-def in_parallel(training: TrainingSet, first: NDArray, k: int, seed: int, threads: Threads) -> NDArray:
+def in_parallel(data: Dataset, first: NDArray, k: int, seed: int, threads: Threads) -> NDArray:
     """k-means||: workers draw candidates by their error, and the candidates are clustered by their cells."""
-    candidates, cells = first, training.cells(first)
+    candidates, cells = first, data.cells(first)
     for turn in range(_PARALLEL_ROUNDS):
         if (error := cells.error.sum()) > 0:
-            drawn = draw(training, SamplingWeights(0, 0, 2 * k / error, candidates), seed, 2, turn)
+            drawn = draw(data, SamplingWeights(0, 0, 2 * k / error, candidates), seed, 2, turn)
             candidates = np.concatenate([candidates, drawn.rows])
-            cells = training.cells(candidates)
+            cells = data.cells(candidates)
     used = cells.count > 0
     batch = Batch(candidates[used], cells.mass.mean(axis=1)[used])
-    return by_splitting(Sample(batch, threads, training.constrain), k, Run())
+    return by_splitting(Sample.distinct(batch, threads, data.distortion), k, Run())

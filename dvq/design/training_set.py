@@ -1,74 +1,40 @@
-"""A training set on a cluster: what every quantizer's design sees of its data."""
+"""A training set on a cluster."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.blocks import Layout
+from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition, PartitionRecipe, picture_spans, row_spans
-from dvq.engine import Cluster, Dataset
+from dvq.engine import Cluster, Partitions
 from dvq.engine.arrays import placed
-from dvq.kernels.sums.cells import CellStatistics
-from dvq.measures import Batch, Distortion
+from dvq.measures import Distortion
 from dvq.readers.base import PictureSource, VectorSource
 
 Source = VectorSource | PictureSource
-
-
-def _search(partition: Partition, codebook: NDArray) -> CellStatistics:
-    return partition.cells(codebook)
-
-
-def _census(partition: Partition) -> NDArray:
-    count, weights = partition.weights()
-    return np.array([count, count] if weights is None else [np.count_nonzero(weights), weights.sum()], float)
 
 
 def _survey(partition: Partition, distortion: Distortion) -> NDArray:
     return distortion.survey(partition.batch.rows, partition.batch.weights)
 
 
-@dataclass(frozen=True)
-class TrainingSet:
-    """Partitions of vectors in the search space of `distortion`. `count` is how many were read."""
+class TrainingSet(Dataset):
+    """The partitions that a cluster's workers hold."""
 
-    dataset: Dataset
-    distortion: Distortion
-    count: int
-    weighted: bool = True
+    def __init__(self, partitions: Partitions, distortion: Distortion, count: int, weighted: bool) -> None:
+        self.partitions, self.distortion, self.count, self.weighted = partitions, distortion, count, weighted
+        self.vector_bytes = sum(recipe.nbytes for recipe in partitions.recipes) // count
+        self.local_threads = partitions.cluster.local_threads
 
     def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The sum of `function(partition, *arguments)`, the same bit for bit on any workers."""
-        return self.dataset.reduce(function, *arguments)
-
-    def cells(self, codebook: NDArray) -> CellStatistics:
-        """The statistics of one Lloyd iteration."""
-        cells: CellStatistics = self.reduce(_search, codebook)
-        return cells
+        return self.partitions.reduce(function, *arguments)
 
     def arranging(self) -> AbstractContextManager[None]:
-        """Have the workers make ready for a search, while the caller leaves the set alone."""
-        return self.dataset.meanwhile(Partition.arrange)
-
-    def constrain(self, codebook: NDArray) -> NDArray:
-        """The allowed codewords nearest to these centroids."""
-        return self.distortion.constrain(codebook)
-
-    @property
-    def vector_bytes(self) -> int:
-        """About what one vector takes, with its weights."""
-        return sum(recipe.nbytes for recipe in self.dataset.recipes) // self.count
-
-    @cached_property
-    def census(self) -> tuple[int, float]:
-        """How many vectors have any weight, and the sum of the weights."""
-        count, weight = self.reduce(_census) if self.weighted else (self.count, self.count)
-        return int(count), float(weight)
+        return self.partitions.meanwhile(Partition.arrange)
 
 
 def vector_starts(source: Source, layout: Layout | None) -> NDArray:
@@ -85,10 +51,9 @@ def _bytes_a_vector(source: Source, distortion: Distortion) -> int:
     if distortion.is_plain:
         size = distortion.width * (1 if source.dtype == np.uint8 else max(source.dtype.itemsize, 4))
     else:
-        few: Batch = PartitionRecipe(
-            source, None, distortion, 0, 1, 0, 0
-        ).read()  # A bad W(x) is refused here, early.
-        size = sum(array[0].nbytes for array in few[:4] if array is not None)  # type: ignore[union-attr]
+        # A bad W(x) is refused here, early.
+        few = PartitionRecipe(source, None, distortion, 0, 1, 0, 0).read()
+        size = sum(array[0].nbytes for array in few.arrays if array is not None)
     return size + 8 + 72 * (distortion.width >= 32)
 
 
@@ -103,16 +68,16 @@ def recipes_of(
     values = max(width, size // 32)  # A matrix for each vector makes smaller partitions.
     spans = picture_spans(starts, values) if pictures else row_spans(int(starts[-1]), values)
     source, inputs = placed(source, cluster, spans)
-    shares = []
+    recipes = []
     for first, last in spans:
         start, stop = (int(starts[first]), int(starts[last])) if pictures else (first, last)
         parts = None if inputs else source.part(first, last), weights and weights.part(first, last)
-        shares.append(
+        recipes.append(
             PartitionRecipe(
                 *parts, distortion, first, last, start, (stop - start) * (size + 8 * bool(weights))
             )
         )
-    return shares, inputs
+    return recipes, inputs
 
 
 @contextmanager
@@ -125,5 +90,5 @@ def training_set(
         with training_set(cluster, source, plain, weights) as signal:
             distortion = distortion.fitted(signal.reduce(_survey, distortion))
     count = int(vector_starts(source, distortion.layout)[-1])
-    with Dataset(cluster, *recipes_of(cluster, source, distortion, weights)) as dataset:
-        yield TrainingSet(dataset, distortion, count, weights is not None or not distortion.is_plain)
+    with Partitions(cluster, *recipes_of(cluster, source, distortion, weights)) as partitions:
+        yield TrainingSet(partitions, distortion, count, weights is not None or not distortion.is_plain)

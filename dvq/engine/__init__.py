@@ -2,7 +2,7 @@
 
 from dvq.engine.backends.cluster import Cluster, Threads
 from dvq.engine.backends.connect import connect
-from dvq.engine.dataset import Dataset, Recipe
+from dvq.engine.partitions import Partitions, Recipe
 from dvq.engine.run import Run, open_run
 
-__all__ = ["Cluster", "Dataset", "Recipe", "Run", "Threads", "connect", "open_run"]
+__all__ = ["Cluster", "Partitions", "Recipe", "Run", "Threads", "connect", "open_run"]

@@ -3,10 +3,11 @@
 import copy
 import io
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from dvq.engine.backends.cluster import Cluster
 from dvq.errors import InputError
@@ -126,3 +127,10 @@ def _read_weights(location: str | os.PathLike[str]) -> Any:
     if not isinstance(source := open_source(location), VectorSource):
         raise InputError(f"the weights must be numbers, and {redact(location)} holds pictures")
     return source.read(0, source.shape[0])
+
+
+def map_rows(function: Callable[[NDArray], NDArray], array: Any, dtype: DTypeLike, *tail: int) -> Any:
+    """A lazy array (n, *tail) of `function` on each run of whole rows of a Dask array (n, d)."""
+    array = array.rechunk({1: -1})
+    chunks, meta = (array.chunks[0], *tail), np.empty((0, *tail), dtype)
+    return array.map_blocks(function, chunks=chunks, drop_axis=() if tail else 1, meta=meta)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvq.errors import InputError
+from dvq.storage import schema
 from dvq.storage.locations import read_bytes, redact
 from dvq.storage.outputs import check_format, format_attrs, write_bytes
 
@@ -44,7 +45,10 @@ def load(location: str, identity: dict[str, Any] | None = None) -> Checkpoint:
                 raise InputError(
                     f"cannot resume from {name}: {'; '.join(changes)}. {_RESTART}, or another output"
                 )
-            return Checkpoint(index["identity"], _decode(index["state"], archive), index["history"])
+            state = _decode(index["state"], archive)
+            if index[schema.FORMAT_VERSION] == 1:
+                state = {key: _from_version_1(key, value) for key, value in state.items()}
+            return Checkpoint(index["identity"], state, index["history"])
     except InputError:
         raise
     except (
@@ -57,6 +61,27 @@ def load(location: str, identity: dict[str, Any] | None = None) -> Checkpoint:
         RuntimeError,
     ) as error:
         raise InputError(f"the checkpoint {name} is damaged: {error}. {_RESTART}") from None
+
+
+def _from_version_1(key: str, value: Any) -> Any:
+    """Version 1 had two loops, with a form of state each. Version 2 has that of `design.loop.minimize`."""
+
+    def fit(old: dict[str, Any]) -> dict[str, Any]:
+        figures = {name: old[name] for name in ("counts", "error", "distortion", "iterations")}
+        return figures | {"design": {"codebook": old["codebook"]}}
+
+    if key.endswith("/polish"):
+        return fit(value)
+    state = value[0] if isinstance(value, list) and value and isinstance(value[0], dict) else {}
+    if key.endswith("/lloyd"):
+        following = {"codebook": state["next"]}
+        return [{"next": following, "best": fit(state), "turn": state["iterations"], "misses": 0}, value[1]]
+    if "best" in state:
+        return [
+            state | {"best": {"design": state["best"], "distortion": state["best"]["distortion"]}},
+            value[1],
+        ]
+    return value
 
 
 def _changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:

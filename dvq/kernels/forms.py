@@ -1,12 +1,12 @@
 """Arrays in the few forms that the kernels are compiled for."""
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 
-def frozen(array: NDArray, dtype: object) -> NDArray:
+def frozen(array: NDArray, dtype: DTypeLike) -> NDArray:
     """A read-only, C-ordered view or copy: numba would compile again for any other kind of array."""
-    view = np.ascontiguousarray(array, dtype).view()  # type: ignore[call-overload]
+    view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 

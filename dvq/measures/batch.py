@@ -1,12 +1,16 @@
 """Vectors in the search space, with their weights."""
 
 from collections.abc import Iterable
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.errors import InputError
+from dvq.kernels.forms import compact, frozen
 from dvq.kernels.search.vectors import Vectors
+from dvq.kernels.sums.cells import CellStatistics, empty_sums, summed
+from dvq.kernels.sums.tally import tally
 
 
 class Batch(NamedTuple):
@@ -28,19 +32,40 @@ class Batch(NamedTuple):
         parts = [part for part in parts if len(part.rows)] or parts[:1]
         if any(part.weights is not None for part in parts):
             parts = [p._replace(weights=np.ones(len(p.rows))) if p.weights is None else p for p in parts]
-        columns = zip(*(part[:4] for part in parts), strict=True)
-        rows, *weights = (None if arrays[0] is None else np.concatenate(arrays) for arrays in columns)
-        return cls(rows, *weights, grids=grids)  # type: ignore[arg-type, misc]
+        columns: Any = zip(*(part.arrays for part in parts), strict=True)
+        joined: list[Any] = [None if arrays[0] is None else np.concatenate(arrays) for arrays in columns]
+        return cls(*joined)._replace(grids=grids)
+
+    @property
+    def arrays(self) -> tuple[NDArray | None, ...]:
+        """The rows and each kind of weight."""
+        return self[:4]
 
     def take(self, picks: NDArray | slice) -> "Batch":
         """Some of the rows, with their weights."""
         pick = (lambda a: a[picks]) if isinstance(picks, slice) else (lambda a: a.take(picks, axis=0))
-        return Batch(*(None if array is None else pick(array) for array in self[:4]))  # type: ignore[arg-type]
+        taken: list[Any] = [None if array is None else pick(array) for array in self.arrays]
+        return Batch(*taken)
+
+    def columns(self, start: int, stop: int) -> "Batch":
+        """Some of the components. They must not be coupled to the others by matrices."""
+        self.require_diagonal()
+        weights = None if self.pixel_weights is None else self.pixel_weights[:, start:stop]
+        return self._replace(rows=self.rows[:, start:stop], pixel_weights=weights)
+
+    def require_diagonal(self) -> None:
+        if self.matrices is not None:
+            raise InputError("a weight function that gives full matrices needs the memoryless scheme")
 
     def vectors(self, *, prune: bool = True) -> Vectors:
         """These rows, ready to search."""
-        if self.matrices is None:
-            return Vectors(self.rows, self.weights, self.pixel_weights, prune=prune)
-        from dvq.kernels.search.quadratic import MatrixVectors
+        return Vectors(self.rows, self.weights, self.pixel_weights, self.matrices, prune=prune)
 
-        return cast(Vectors, MatrixVectors(self.rows, self.weights, self.matrices))
+    def cells(self, labels: NDArray, codebook: NDArray) -> CellStatistics:
+        """The statistics of the rows under these labels, whether or not their codewords are the nearest."""
+        (k, d), by_pixel, rows = codebook.shape, self.pixel_weights is not None, compact(self.rows)
+        weights = frozen(np.zeros(0) if self.weights is None else self.weights, np.float64)
+        pixel_weights = frozen(np.zeros((0, d)) if self.pixel_weights is None else self.pixel_weights, "f4")
+        sums = empty_sums(k, d, by_pixel)
+        tally(rows, weights, pixel_weights, 0, len(rows), labels.astype("f4"), frozen(codebook, "f8"), sums)
+        return summed(sums, rows)

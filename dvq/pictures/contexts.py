@@ -12,17 +12,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.dataset import Dataset
 from dvq.design.lbg import design_locally
 from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.design.sampling import Sample
-from dvq.design.training_set import TrainingSet
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.measures import Batch, Distortion
 from dvq.pictures.scheme import Scheme
 from dvq.pictures.serpentine import snake
-from dvq.storage.model import Arrays, Model
+from dvq.storage.model import Arrays, StoredModel
 
 _CLASSES = 32  # At most, for each neighbour.
 _ENTRIES = 1 << 20  # At most, in one symbol's table, unless the codebook itself is larger.
@@ -38,7 +38,7 @@ class Contexts(NamedTuple):
     frequency: NDArray  # (classes before, classes above, alphabet) uint16
 
     @classmethod
-    def of(cls, model: Model, symbol: int) -> "Contexts":
+    def of(cls, model: StoredModel, symbol: int) -> "Contexts":
         return cls(*(model[f"{name}_{symbol}"] for name in cls._fields))
 
     def arrays(self, symbol: int) -> Arrays:
@@ -56,7 +56,7 @@ class Contexts(NamedTuple):
         return (self.before[before] * classes + self.above[above]).ravel(), words.ravel() % alphabet
 
 
-def words_of(scheme: Scheme, model: Model, symbols: NDArray) -> list[NDArray]:
+def words_of(scheme: Scheme, model: StoredModel, symbols: NDArray) -> list[NDArray]:
     """For each of a picture's symbols (rows, columns, s), its codewords (rows, columns)."""
     if scheme.states is None:
         return list(np.moveaxis(symbols, 2, 0))
@@ -65,14 +65,14 @@ def words_of(scheme: Scheme, model: Model, symbols: NDArray) -> list[NDArray]:
     return [words.reshape(symbols.shape[:2])]
 
 
-def learn_contexts(training: TrainingSet, scheme: Scheme, model: Model, run: Run) -> Arrays:
+def learn_contexts(data: Dataset, scheme: Scheme, model: StoredModel, run: Run) -> Arrays:
     """The arrays of a model's entropy coding, from one more pass over its training set."""
 
     def compute() -> list[list[NDArray]]:
         run.report(Progress("probabilities", 0, 1))
         symbol_vectors = zip(scheme.symbol_vectors(model), scheme.alphabets(model), strict=True)
-        blanks = [_blank(*meaning, scheme, model, training.count) for meaning in symbol_vectors]
-        counts = training.reduce(_count, scheme, model, training.distortion, blanks)
+        blanks = [_blank(*meaning, scheme, model, data.count) for meaning in symbol_vectors]
+        counts = data.reduce(_count, scheme, model, data.distortion, blanks)
         ends = pairwise(np.cumsum([0, *(blank.frequency.size for blank in blanks)]))
         return [
             [*blank[:2], _frequencies(counts[a:b].reshape(blank.frequency.shape), scheme.states or 1)]
@@ -86,12 +86,14 @@ def learn_contexts(training: TrainingSet, scheme: Scheme, model: Model, run: Run
 def _classes(points: NDArray, count: int) -> NDArray:
     """At most `count` classes of like points, numbered without gaps."""
     with closing(Threads(1)) as threads:
-        sample = Sample(Batch(points[:: len(points) // 4096 + 1]), threads, np.asarray)
+        sample = Sample.distinct(Batch(points[:: len(points) // 4096 + 1]), threads)
         centres = design_locally(sample, min(count, len(sample.rows)), Options(effort="fast"), Run())
     return np.unique(Batch(points).vectors(prune=False).labels(centres), return_inverse=True)[1]
 
 
-def _blank(symbol_vectors: NDArray, alphabet: int, scheme: Scheme, model: Model, blocks: int) -> Contexts:
+def _blank(
+    symbol_vectors: NDArray, alphabet: int, scheme: Scheme, model: StoredModel, blocks: int
+) -> Contexts:
     """A symbol's classes, with a table that only has its shape."""
     layout, states, following = model.layout, scheme.states or 1, scheme.transitions(model)
     assert layout is not None
@@ -114,7 +116,7 @@ def _blank(symbol_vectors: NDArray, alphabet: int, scheme: Scheme, model: Model,
 
 
 def _count(
-    partition: Partition, scheme: Scheme, model: Model, distortion: Distortion, blanks: list[Contexts]
+    partition: Partition, scheme: Scheme, model: StoredModel, distortion: Distortion, blanks: list[Contexts]
 ) -> NDArray:
     """The counts of all the symbols' tables, end to end."""
     symbols, entries = scheme.training_symbols(model, distortion, partition), []

@@ -4,7 +4,6 @@ Means add up in the companded space: after a measure's pointwise map f, and befo
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +13,13 @@ from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.measures import Distortion
 from dvq.measures.base import Stage
-from dvq.storage.model import Arrays, Model
+from dvq.quantizers.offsets import Offsets
+from dvq.storage.model import Arrays, StoredModel
 
 
 @dataclass(frozen=True)
-class Shading:
+class Shading(Offsets):
     layout: Layout
-    linear: Distortion  # Its `forward` goes from the companded space to the search space.
     levels: NDArray | None  # f of each pixel value, unless f changes nothing.
 
     @classmethod
@@ -31,10 +30,10 @@ class Shading:
             if measure.stage == Stage.POINTWISE and not measure.is_neutral:
                 levels = measure.forward(np.arange(layout.peak + 1.0)[None], np.float64)[0]
         others = tuple(measure for measure in distortion.measures if measure.stage != Stage.POINTWISE)
-        return cls(layout, replace(distortion, measures=others), levels)
+        return cls(replace(distortion, measures=others), layout.channels, layout, levels)
 
     @classmethod
-    def stored(cls, model: Model, distortion: Distortion | None = None) -> "Shading":
+    def stored(cls, model: StoredModel, distortion: Distortion | None = None) -> "Shading":
         """With the model's own table of f, so that every machine decodes alike."""
         given = cls.of(distortion or Distortion((), model.settings["width"], model.layout))
         levels = model["level"] if "level" in model.arrays else None
@@ -53,12 +52,6 @@ class Shading:
         """Black and white."""
         return self._curve[[0, -1]]
 
-    @cached_property
-    def shades(self) -> NDArray:
-        """A flat block of 1 in each channel, in the search space: (channels, d)."""
-        channels = self.layout.channels
-        return self.linear.forward(np.tile(np.eye(channels), self.layout.size // channels))
-
     @property
     def flat(self) -> NDArray:
         """A flat block of 1 in all channels, (d,)."""
@@ -67,11 +60,6 @@ class Shading:
     def mean(self, rows: NDArray) -> NDArray:
         """The mean of each row in the search space, (n,)."""
         return np.asarray(self.linear.inverse(rows).mean(axis=1))
-
-    def without(self, rows: NDArray, means: NDArray) -> NDArray:
-        """Rows in the search space, less flat blocks of these means (n, channels or 1)."""
-        flat = np.einsum("nc,cd->nd", means.astype(np.float32), self.shades.astype(np.float32))
-        return np.asarray(np.subtract(rows, flat, out=flat))
 
     def show_on_grey(self, run: Run, gain: float = 1) -> None:
         """Have those who watch a run see its codewords, times a gain, on middle grey."""

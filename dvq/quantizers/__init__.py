@@ -1,1 +1,3 @@
-"""Quantizers of plain vectors. They know nothing of pictures or of Dask."""
+"""Quantizers of plain vectors. Each is a module of its name, with a class of its name."""
+
+NAMES = ["memoryless", "tree", "gain-shape"]

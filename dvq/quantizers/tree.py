@@ -7,20 +7,21 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.dataset import Dataset
+from dvq.design.loop import Design
 from dvq.design.options import Options
 from dvq.design.partition import Partition
-from dvq.design.passes import Design, Passes, Search, cells_of, check_diagonal
-from dvq.design.training_set import TrainingSet
+from dvq.design.trainer import Search, Trainer
 from dvq.engine import Run
 from dvq.kernels.forms import compact, frozen
 from dvq.kernels.search.descend import TOGETHER, descend, descend_weighted
 from dvq.kernels.search.tile import aligned
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
-from dvq.pictures.scheme import Designed
+from dvq.quantizers.base import Designed
 from dvq.quantizers.memoryless import Memoryless
 from dvq.storage import schema
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 # How much the tree grows in one round, and the passes after each.
 _GROWTH = {"fast": (1.6, 3), "default": (1.3, 4), "best": (1.15, 8)}
@@ -32,44 +33,47 @@ class Tree(Memoryless):
 
     takes_codebook = False
 
-    def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
-        whole, (growth, passes) = Passes(training, options, run), _GROWTH[options.effort]
+    def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
+        whole, (growth, passes) = Trainer(data, options, run), _GROWTH[options.effort]
 
         def improve(design: Design, cells: CellStatistics, _: int) -> Design:
-            return _recentred(design, cells, training)
+            return _recentred(design, cells, data)
 
         def start() -> Design:
-            with whole.excerpt(self.k, sequences=False) as excerpt:
+            with whole.sample(self.k) as sample:
 
                 def grow(design: Design) -> tuple[Design, bool]:
-                    size, cells = len(design["codebook"]), excerpt.total(_searcher(design))
+                    size, cells = len(design["codebook"]), sample.data.total(_searcher(design))
                     # A leaf that is coded exactly is split only when all are.
                     worthy = np.count_nonzero(cells.error >= 1e-12 * cells.error.max())
                     count = min(math.ceil(size * growth) - size, self.k - size, int(worthy))
                     design = _split(improve(design, cells, 0), cells, count)
-                    design = excerpt.best("split", design, _searcher, improve, passes, most=passes)
+                    design = sample.best("split", design, _searcher, improve, passes, most=passes)["design"]
                     return design, size + count == self.k
 
-                first = excerpt.batch.rows[:1].astype(np.float64)
-                root = {"codebook": first, "branch": first[:0], "children": np.zeros((0, 2), np.int32)}
+                first = sample.batch.rows[:1].astype(np.float64)
+                root: Design = {
+                    "codebook": first,
+                    "branch": first[:0],
+                    "children": np.zeros((0, 2), np.int32),
+                }
                 return run.loop("grow", root, grow)
 
-        best = whole.best("refine", run.stage("start", start), _searcher, improve, patience=1)
-        inverse = training.distortion.inverse
+        fit = whole.best("refine", run.stage("start", start), _searcher, improve, patience=1)
+        best, inverse = fit["design"], data.distortion.inverse
         arrays = {
             schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, inverse(best["codebook"])),
             "branch_vector": (("branch", "component"), inverse(best["branch"])),
             "children": (("branch", "side"), best["children"]),
         }
-        return Designed(arrays, best["distortion"])
+        return Designed(arrays, fit["distortion"])
 
-    def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
+    def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         codebook, branch = distortion.forward(model.codebook), distortion.forward(model["branch_vector"])
-        return _leaves({"codebook": codebook, "branch": branch, "children": model["children"]}, batch)[
-            :, None
-        ]
+        design = {"codebook": codebook, "branch": branch, "children": model["children"]}
+        return _leaves(design, batch)[:, None]
 
-    def training_symbols(self, model: Model, distortion: Distortion, partition: Partition) -> NDArray:
+    def training_symbols(self, model: StoredModel, distortion: Distortion, partition: Partition) -> NDArray:
         return self.encode(model, distortion, partition.batch)
 
 
@@ -79,7 +83,7 @@ def _nodes(design: Design) -> NDArray:
 
 
 def _leaves(design: Design, batch: Batch) -> NDArray:
-    check_diagonal(batch)
+    batch.require_diagonal()
     children, rows = design["children"].flatten(), compact(batch.rows)
     labels, pairs = np.zeros(len(rows), np.int32), _nodes(design).take(children, axis=0)
     if len(children) and batch.pixel_weights is not None:
@@ -100,14 +104,14 @@ def _planes(pairs: NDArray, dtype: np.dtype) -> tuple[NDArray, NDArray]:
 
 
 def _cells(design: Design, batch: Batch) -> CellStatistics:
-    return cells_of(batch, _leaves(design, batch), design["codebook"])
+    return batch.cells(_leaves(design, batch), design["codebook"])
 
 
 def _searcher(design: Design) -> Search:
     return partial(_cells, design)
 
 
-def _recentred(design: Design, cells: CellStatistics, training: TrainingSet) -> Design:
+def _recentred(design: Design, cells: CellStatistics, data: Dataset) -> Design:
     """Every node moves to the centroid of the vectors that reached it."""
     children, nodes, k = design["children"], _nodes(design), len(design["codebook"])
     mass = np.zeros((len(nodes), cells.mass.shape[1]))
@@ -121,7 +125,7 @@ def _recentred(design: Design, cells: CellStatistics, training: TrainingSet) -> 
         mass[~branches] = both = mass[first] + mass[second]
         share = mass[second] / np.where(both > 0, both, 1)
         nodes[~branches] = nodes[first] + share * (nodes[second] - nodes[first])
-    nodes = training.constrain(nodes)
+    nodes = data.constrain(nodes)
     return design | {"codebook": nodes[:k], "branch": nodes[k:][::-1].copy()}
 
 

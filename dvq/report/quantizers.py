@@ -8,18 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.api.coding import Coding, decode, encoded
 from dvq.engine import Cluster, Run
 from dvq.errors import InputError
 from dvq.measures import Distortion
+from dvq.pictures.codec import files
+from dvq.pictures.codec.files import Coding, encoded
 from dvq.pictures.codec.planes import picture_model
-from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.pictures.schemes import scheme_of
+from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_grey
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.regions import borders, edges, error_within
 from dvq.report.results import Row, means
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,18 +29,18 @@ class Coder:
     """A model, and how it is to encode."""
 
     name: str
-    model: Model
+    model: StoredModel
     distortion: Distortion
     coding: Coding
 
     def __call__(self, picture: NDArray) -> tuple[NDArray, int, NDArray]:
         """What a picture's file decodes to, that file's size in bytes, and the symbols in it."""
         file, symbols = encoded(picture, self.model, self.distortion, self.coding)
-        return decode(file, self.model).reshape(picture.shape), len(file), symbols
+        return files.decoded(file, self.model).reshape(picture.shape), len(file), symbols
 
 
 def coders(
-    models: Sequence[tuple[str, Model]], measure: Any = None, coding: Coding = "entropy"
+    models: Sequence[tuple[str, StoredModel]], measure: Any = None, coding: Coding = "entropy"
 ) -> list[Coder]:
     found = []
     for name, model in models:
@@ -99,7 +101,7 @@ def _measure(source: PictureSource, number: int, coder: Coder) -> tuple[Row, _Us
     return row | use.figures(), use
 
 
-def _use(model: Model, symbols: NDArray) -> _Use:
+def _use(model: StoredModel, symbols: NDArray) -> _Use:
     """Of symbols (planes, rows, columns, s)."""
     scheme, (_, rows, columns, count) = scheme_of(model), symbols.shape
     tallies = (np.unique_counts(symbols[..., at]) for at in range(count))
@@ -112,7 +114,7 @@ def _use(model: Model, symbols: NDArray) -> _Use:
     return _Use(counts, used)
 
 
-def _designed_for(model: Model) -> Distortion | None:
+def _designed_for(model: StoredModel) -> Distortion | None:
     """The measure of a model's design; None if it holds a user's function, which is not stored."""
     try:
         return distortion_of(model)
@@ -120,7 +122,7 @@ def _designed_for(model: Model) -> Distortion | None:
         return None
 
 
-def design_measure(model: Model) -> str:
+def design_measure(model: StoredModel) -> str:
     return str(_designed_for(model) or " + ".join(each["name"] for each in model.settings["measure"]))
 
 

@@ -14,7 +14,7 @@ from dvq.report.baseline import LONGEST_SIDE
 from dvq.report.decoders import try_decoder
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.results import Row, means
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 _MEANS = ["psnr", "ssim", "psnr_b", "plain_psnr", "plain_ssim", "plain_psnr_b", "gain"]
 
@@ -24,14 +24,14 @@ class Restoration:
     """One way to compress pictures and to restore them."""
 
     name: str
-    model: Model | None
+    model: StoredModel | None
     quality: int | None
     restorer: Restorer
     encoder: Encoder
 
 
 def restorations(
-    models: Sequence[tuple[str, Model]],
+    models: Sequence[tuple[str, StoredModel]],
     method: Any = None,
     quality: Any = None,
     **shared: Any,
@@ -39,7 +39,7 @@ def restorations(
     methods, qualities = (each or [None] if isinstance(each, list) else [each] for each in (method, quality))
     if not models and qualities == [None] and not {"like", "table"} & set(shared):
         qualities = [75]
-    named: Sequence[tuple[str, Model | None]] = models or [("", None)]
+    named: Sequence[tuple[str, StoredModel | None]] = models or [("", None)]
     found = []
     for (name, model), method, quality in product(named, methods, qualities):
         restorer, encoders = _prepare(model, method, quality, **shared)

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ from dvq.storage.outputs import format_attrs, new_group, open_group, zarr_store
 Arrays: TypeAlias = Mapping[str, tuple[Sequence[str], NDArray]]
 
 
-class Model:
+class StoredModel:
     """Named arrays, each with the names of its dimensions; JSON `settings`; and the training `history`."""
 
     def __init__(
@@ -82,27 +82,27 @@ class Model:
                 config: Any = {"write_empty_chunks": True}
                 group.create_array(name, data=values, chunks=chunks, dimension_names=dims, config=config)
 
+    @classmethod
+    def read(cls, path: Location) -> Self:
+        """Open a model that `train` or `train_decoder` wrote."""
+        group, name = open_group(path, "model"), redact(path)
+        attributes: Any = group.attrs
+        with storage_errors("read", path):
+            try:
+                found: Any = dict(group.arrays())
+                arrays = {key: (array.metadata.dimension_names, array[...]) for key, array in found.items()}
+                model = cls(attributes[schema.SETTINGS], arrays, attributes[schema.HISTORY])
+            except (KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
+                raise InputError(f"the model {name} is damaged: {redact(str(error))}") from None
+        if model.fingerprint != attributes.get(schema.FINGERPRINT):
+            raise InputError(f"the model {name} is damaged: its contents do not match its fingerprint")
+        return model
 
-def load(path: Location) -> Model:
-    """Open a model that `train` or `train_decoder` wrote."""
-    group, name = open_group(path, "model"), redact(path)
-    attributes: Any = group.attrs
-    with storage_errors("read", path):
-        try:
-            found: Any = dict(group.arrays())
-            arrays = {key: (array.metadata.dimension_names, array[...]) for key, array in found.items()}
-            model = Model(attributes[schema.SETTINGS], arrays, attributes[schema.HISTORY])
-        except (KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
-            raise InputError(f"the model {name} is damaged: {redact(str(error))}") from None
-    if model.fingerprint != attributes.get(schema.FINGERPRINT):
-        raise InputError(f"the model {name} is damaged: its contents do not match its fingerprint")
-    return model
 
-
-def as_model(model: Model | Location, kind: str) -> Model:
+def as_model(model: StoredModel | Location, kind: str) -> StoredModel:
     """A model, or the one at a location. It must be of `kind`: "quantizer" or "decoder"."""
-    name = "the model" if isinstance(model, Model) else redact(model)
-    model = model if isinstance(model, Model) else load(model)
+    name = "the model" if isinstance(model, StoredModel) else redact(model)
+    model = model if isinstance(model, StoredModel) else StoredModel.read(model)
     if model.settings["kind"] != kind:
         raise InputError(f"{name} is a {model.settings['kind']}, and this needs a {kind}")
     return model

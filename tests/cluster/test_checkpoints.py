@@ -13,7 +13,7 @@ import dvq
 from dvq.engine import Threads, checkpoint, open_run
 from dvq.engine.dashboard.watch import new_record, watching
 from dvq.engine.run import observing
-from dvq.pictures.schemes import NAMES
+from dvq.pictures.schemes import names
 from tests.cluster.processes import GATE, Gate
 from tests.conftest import ROOT
 
@@ -92,7 +92,7 @@ def test_a_signal_leaves_a_run_that_resumes(number, quantizer, tmp_path):
     assert not list(tmp_path.glob("*model.zarr.*"))
 
 
-@pytest.mark.parametrize("scheme", NAMES)
+@pytest.mark.parametrize("scheme", names())
 def test_each_scheme_resumes_to_the_same_model(scheme, photos, tmp_path):
     settings = {"k": 8, "grey": True, "crop": 96, "scheme": scheme, "max_iter": 4}
     # The dashboard's figures are drawn of every step too.

@@ -12,10 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import dvq
-from dvq.api.coding import encoded
 from dvq.pictures.codec import entropy, fixed
 from dvq.pictures.codec.container import seal
-from dvq.pictures.schemes import NAMES
+from dvq.pictures.codec.files import encoded
+from dvq.pictures.schemes import names
 from dvq.readers.pictures.files import read_picture
 from tests.schemes.models import model_of, scene, train_on
 
@@ -25,7 +25,7 @@ CODINGS = pytest.mark.parametrize("coding", ["entropy", "fixed"])
 
 
 @CODINGS
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "transform"])
+@pytest.mark.parametrize("name", [name for name in names() if name != "transform"])
 def test_stored_files_decode_as_they_did(name, coding):
     file = FIXTURES / f"{name}-{coding}.dvq"
     assert file.read_bytes()[20] & 4 == 4 * (coding == "entropy")

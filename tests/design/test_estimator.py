@@ -87,7 +87,7 @@ def test_any_container_gives_the_plain_arrays_result(kind):
 def test_a_dask_array_too_large_to_hold_streams(monkeypatch):
     expected = dvq.LBG(20).fit(ROWS).cluster_centers_
     monkeypatch.setattr("dvq.engine.backends.cluster.Threads.spare_memory", lambda self: 0)
-    monkeypatch.setattr("dvq.engine.dataset._SURELY_FITS", 0)
+    monkeypatch.setattr("dvq.engine.partitions._SURELY_FITS", 0)
     assert_array_equal(dvq.LBG(20).fit(da.from_array(ROWS, chunks=700)).cluster_centers_, expected)
 
 

@@ -163,6 +163,6 @@ def test_counts_pass_two_to_the_31():
     for _ in range(33):
         cells += cells
     assert cells.count.tolist() == [1 << 34, 1 << 33]
-    assert update_codebook(dvq.measures.Distortion.parse(None, 1), codebook, cells)[0].tolist() == [[1], [9]]
+    assert update_codebook(codebook, cells).tolist() == [[1], [9]]
     spans = row_spans(5 << 31, 2)
     assert sum(stop - start for start, stop in spans) == spans[-1][1] == 5 << 31

@@ -10,11 +10,11 @@ from PIL import Image
 import dvq
 import dvq.cli
 from dvq.api import train_decoder as train
+from dvq.api.model import Model
 from dvq.engine.run import observing
 from dvq.jpeg.bitstream.tables import quality_tables
 from dvq.jpeg.design.drawings import draw
 from dvq.report.metrics import psnr
-from dvq.storage.model import Model
 from tests.jpeg.samples import compress, scene
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"

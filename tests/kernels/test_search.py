@@ -1,3 +1,5 @@
+from dataclasses import astuple
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -133,7 +135,7 @@ def test_sums_of_bytes_kept_across_searches_equal_fresh_ones(seed, width, coarse
     for _ in range(8):
         cells = vectors.cells(codebook)
         assert_cells(cells, vectors.last_labels(), rows, codebook)
-        for kept, fresh in zip(cells, Vectors(rows).cells(codebook), strict=True):
+        for kept, fresh in zip(astuple(cells), astuple(Vectors(rows).cells(codebook)), strict=True):
             assert_array_equal(kept, fresh)
         if rng.random() < 0.3:
             vectors.labels(codebook[::-1])  # Changes the hints, and adds nothing.
@@ -176,3 +178,25 @@ def test_a_vector_without_weight_ties_with_every_codeword():
     rows, weights = blocks_like_a_photograph(2000, 16), np.ones((2000, 16), np.float32)
     weights[::50] = 0
     assert not Vectors(rows, None, weights).labels(rows[100:200])[::50].any()
+
+
+@given(problems(), st.integers(0, 1 << 30))
+def test_a_price_is_added_to_each_codewords_distance(problem, seed):
+    rows, codebook, weights, _ = problem
+    table, vectors = distances(rows, codebook), Vectors(rows, weights)
+    for prices in np.random.default_rng(seed).normal(size=(2, len(codebook))) * np.median(table):
+        labels, found = vectors.nearest(codebook, prices)
+        costs = table + (prices - prices.min())
+        assert (costs[np.arange(len(rows)), labels] <= costs.min(axis=1) * (1 + 1e-12)).all()
+        assert_allclose(found, table[np.arange(len(rows)), labels], rtol=1e-12)
+        assert_cells(vectors.cells(codebook, prices), labels, rows, codebook, weights)
+
+
+@given(st.integers(0, 1 << 30), st.sampled_from([3, 40, 130]), st.integers(1, 9), st.booleans())
+def test_the_nearest_few_match_the_oracle(seed, width, count, priced):
+    rng, rows = np.random.default_rng(seed), blocks_like_a_photograph(200, width, seed)
+    codebook, prices = rows[:60] + rng.normal(size=(60, width)), rng.normal(0, 900, 60) * priced
+    labels, costs = Vectors(rows).nearest_few(codebook, count, prices if priced else None)
+    table = distances(rows, codebook) + prices
+    assert_array_equal(labels, table.argsort(axis=1, kind="stable")[:, :count])
+    assert_allclose(costs, np.sort(table, axis=1)[:, :count], rtol=1e-12, atol=1e-9)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dvq.kernels.search.quadratic import MatrixVectors
+from dvq.kernels.search.vectors import Vectors
 from dvq.measures import Batch
 from tests.measures import formulas
 
@@ -24,7 +24,7 @@ def test_cells_match_the_oracle(n, d, k, scale, offset):
     matrices = formulas.positive_definite(random, n, d) * 10.0 ** random.integers(-3, 3, (n, 1, 1))
     weights, table = random.uniform(0.1, 2, n), formulas.distances(rows, codebook, matrices)
     labels, errors = table.argmin(axis=1), table.min(axis=1) * weights
-    whole = MatrixVectors(rows, weights, matrices)
+    whole = Vectors(rows, weights, None, matrices)
     assert_array_equal(whole.labels(codebook), labels)
 
     first, second = (Batch(*whole.take(part)).vectors() for part in (slice(n // 3), slice(n // 3, n)))
@@ -42,5 +42,5 @@ def test_float64_decides_what_float32_cannot(far):
     rows, matrices = random.normal(size=(500, 6)), formulas.positive_definite(random, 500, 6)
     close = np.repeat(random.normal(size=(5, 6)), 6, axis=0) + 1e-8 * random.normal(size=(30, 6))
     codebook = np.vstack([np.full(6, far), close, close])
-    labels = MatrixVectors(rows, None, matrices).labels(codebook)
+    labels = Vectors(rows, None, None, matrices).labels(codebook)
     assert_array_equal(labels, formulas.distances(rows, codebook[:31], matrices).argmin(axis=1))

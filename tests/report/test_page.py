@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import dvq
-from dvq.pictures.schemes import NAMES
+from dvq.pictures.schemes import names
 from dvq.readers.pictures.files import write_picture
 from dvq.report import baseline
 from dvq.report.page import html as page
@@ -90,12 +90,12 @@ def test_a_page_is_replaced_only_when_asked(photos, model, cli, tmp_path):
 
 def test_every_scheme_has_its_place(photos, tmp_path):
     settings = {"k": 8, "grey": True, "effort": "fast", "max_iter": 2, "workers": 1}
-    models = [dvq.train(photos, scheme=name, **settings) for name in NAMES]
+    models = [dvq.train(photos, scheme=name, **settings) for name in names()]
     result = dvq.evaluate(photos / "b.png", models, grey=True, report=tmp_path)
-    assert [row["scheme"] for row in result.models] == NAMES
+    assert [row["scheme"] for row in result.models] == names()
     assert all(row["psnr"] > 15 for row in result.models)
     mosaics = Page(result).pictures("the codebook")
-    assert len(mosaics) == len(NAMES) and all(np.ptp(each[each[..., 3] > 0, 0]) > 60 for each in mosaics)
+    assert len(mosaics) == len(names()) and all(np.ptp(each[each[..., 3] > 0, 0]) > 60 for each in mosaics)
 
 
 def test_sixteen_bits_are_shown_at_their_brightness(photos, tmp_path):

@@ -6,10 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvq
-from dvq.api.coding import encoded
+from dvq.pictures.codec.files import encoded
 from dvq.pictures.codec.planes import reconstruct
 from dvq.pictures.finite_state.classified import classify
-from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.pictures.schemes import scheme_of
+from dvq.quantizers.base import distortion_of
 from tests.schemes.models import SCHEMES, model_of, scene
 
 MEASURES = [(), ("activity",), ("boundary",), ("vddm",), ("edge",), ("brightness",), ("window:p=2",)]
@@ -78,7 +79,7 @@ def test_the_decoded_picture_has_the_distortion_that_the_search_found(scheme, me
     for seed, size in enumerate([(96, 128), (70, 45)]):
         picture = scene(*size, seed=seed)
         symbols = scheme_of(model).encode(model, distortion, batch := distortion.picture(picture))
-        blocks = scheme_of(model).decode(model, symbols, batch.grids[0])
+        blocks = scheme_of(model).decode_picture(model, symbols, batch.grids[0])
         errors.append((batch.rows - distortion.forward(blocks)) ** 2)
     # Clipping at black and white can only help, and rounding costs a little.
     assert 0.8 < np.concatenate(errors).mean() / model.settings["distortion"] < 1.02

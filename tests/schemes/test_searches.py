@@ -14,8 +14,9 @@ from dvq.measures import Batch, Distortion
 from dvq.pictures.finite_state import scan
 from dvq.pictures.finite_state.classified import CLASSES, classify
 from dvq.pictures.finite_state.scan import Scan
-from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.pictures.schemes import scheme_of
 from dvq.pictures.serpentine import scanned
+from dvq.quantizers.base import distortion_of
 from tests.schemes.models import model_of, scene
 
 

@@ -1,4 +1,4 @@
-"""A learned decoder, and how a `Model` holds it. docs/decoders.md describes the arrays."""
+"""A learned decoder, and how a `StoredModel` holds it. docs/decoders.md describes the arrays."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from dvq.jpeg.bitstream.tables import coarseness, quality_tables
 from dvq.jpeg.restore.additive import Codebooks
 from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.stages import SHAPES
-from dvq.storage.model import Model, as_model
+from dvq.storage.model import StoredModel, as_model
 
 KINDS = ("luma", "chroma")
 SHIPPED = Path(__file__).parents[1] / "shipped"
@@ -30,7 +30,7 @@ class Decoder:
     tables: np.ndarray  # (2, 64): the steps that it was trained around
     planes: Sequence[PlaneDecoder]
 
-    def to_model(self, history: Sequence[Mapping[str, Any]]) -> Model:
+    def to_model(self, history: Sequence[Mapping[str, Any]]) -> StoredModel:
         arrays: dict[str, Any] = {"tables": (("plane", "frequency"), self.tables.astype(np.uint16))}
         stages = {}
         for kind, plane in zip(KINDS, self.planes, strict=False):
@@ -39,11 +39,11 @@ class Decoder:
                 stages[kind] = [name for name, _ in plane.stages]
                 weights = np.concatenate([weights.ravel() for _, weights in plane.stages])
                 arrays[f"{kind}_weights"] = ((f"{kind}_weight",), weights)
-        return Model({**self.settings, "kind": "decoder", "stages": stages}, arrays, history)
+        return StoredModel({**self.settings, "kind": "decoder", "stages": stages}, arrays, history)
 
     @classmethod
     def open(cls, model: Any) -> "Decoder":
-        """From a `Model` or its location."""
+        """From a `StoredModel` or its location."""
         model = as_model(model, "decoder")
         planes = [_plane(model, kind) for kind in KINDS if f"{kind}_codebook" in model.arrays]
         return cls(model.settings, model["tables"], planes)
@@ -55,7 +55,7 @@ class Decoder:
         return float(max(ratio / (max(scales) * spread), min(scales) / (ratio * spread), 1))
 
 
-def _plane(model: Model, kind: str) -> PlaneDecoder:
+def _plane(model: StoredModel, kind: str) -> PlaneDecoder:
     stages, first = [], 0
     for name in model.settings["stages"].get(kind, ()):
         if name not in SHAPES:

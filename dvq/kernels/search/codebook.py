@@ -18,10 +18,17 @@ class PreparedCodebook(NamedTuple):
     centred: NDArray  # (k, d) float64, in the units of a tile
     floats: NDArray  # as `score` takes it
     pairs: NDArray  # as `screen` takes it; with no rows, nothing is screened
+    prices: NDArray  # (k,) float64, none negative: added to each distance
+    margins: NDArray  # (k,) float32 under matrices: see `Quadratic.words`
 
 
 def prepare_codebook(
-    codebook: NDArray, gain: float, shift: NDArray, by_pixel: bool, screened: bool
+    codebook: NDArray,
+    gain: float,
+    shift: NDArray,
+    by_pixel: bool,
+    screened: bool,
+    prices: NDArray | None = None,
 ) -> PreparedCodebook:
     """A codebook, for tiles that hold `rows * gain + shift`."""
     k, d = codebook.shape
@@ -32,4 +39,10 @@ def prepare_codebook(
     pairs = np.zeros((k * screened, (d + 1) // 2 + 2), np.float32)
     if screened:
         write_pairs(floats, pairs, pairs.view(np.int16))
-    return PreparedCodebook(exact, centred, floats, pairs)
+    if prices is not None:
+        # Beyond float32's range prices tie, and float64 decides.
+        halves = np.minimum((prices := prices - prices.min()) * gain * gain, 1e30) / 2
+        floats[:, -1] += halves
+        pairs[:, -1] = floats[: len(pairs), -1]
+    prices = frozen(np.zeros(k) if prices is None else prices, np.float64)
+    return PreparedCodebook(exact, centred, floats, pairs, prices, np.zeros(0, np.float32))

@@ -14,6 +14,7 @@ from dvq.kernels.jit import helper, kernel
 from dvq.kernels.search.codebook import PreparedCodebook
 from dvq.kernels.search.drift import Bounds, renew, unproven
 from dvq.kernels.search.prune import Index, keep_below, reach, rounding, shortlist, sketch, write_box
+from dvq.kernels.search.quadratic import Quadratic, matrix_distance
 from dvq.kernels.search.screen import screen
 from dvq.kernels.search.tile import SPARE, aligned, fill, products, score
 from dvq.kernels.simd import LANES, bits_le, fma, load, lowest_bit, maximum, minimum, splat, store, where_le
@@ -43,6 +44,14 @@ class TileCache(NamedTuple):
     sketches: NDArray  # (tiles, a + SPARE, LANES) float32; if they are short, only room for one
     bounds: Bounds
     ledger: RunningSums
+
+
+class Few(NamedTuple):
+    """The m nearest codewords of each row, the nearest first."""
+
+    labels: NDArray  # (n, m) int32
+    costs: NDArray  # (n, m) float64: distance plus price. They come in as infinity.
+    scores: NDArray  # (m, LANES) float32 scratch
 
 
 class _Scratch(NamedTuple):
@@ -93,7 +102,8 @@ def _list_hints(s: _Scratch, tile: int) -> int:
 
 @helper
 def _screened(
-    words: PreparedCodebook, bounds: Bounds, s: _Scratch, tile: int, norm: Any, error: Any, first: int, count: int
+    words: PreparedCodebook, bounds: Bounds, s: _Scratch, tile: int, norm: Any, error: Any, first: int,
+    count: int,
 ) -> int:  # fmt: skip
     """Shorten the list from `first` on, unless that has lately failed, and return its new count."""
     s.pause[0] -= 1
@@ -112,7 +122,12 @@ def _screened(
 
 @helper
 def _search_tile(
-    words: PreparedCodebook, index: Index, kept: TileCache, s: _Scratch, tile: int
+    words: PreparedCodebook,
+    index: Index,
+    kept: TileCache,
+    s: _Scratch,
+    tile: int,
+    quadratic: Quadratic | None,
 ) -> tuple[int, int]:
     """Score the tile against each codeword that may be nearest.
 
@@ -152,6 +167,11 @@ def _search_tile(
         renew(kept.bounds, tile, norm, error, s.scores, s.ids, 0, count)
 
     limit, zero, found = _limit(s, norm, error), splat(0), splat(-k)
+    if quadratic is not None:
+        limit = splat(np.inf)
+        for j in range(k):
+            limit = minimum(limit, load(s.scores, j * LANES) + splat(words.margins[j]))
+        limit += load(quadratic.margins, tile * LANES)
     for j in range(count):
         found += where_le(load(s.scores, j * LANES), limit, splat(np.float32(s.ids[j]) + np.float32(k)), zero)
     store(s.limits, 0, limit)
@@ -161,16 +181,56 @@ def _search_tile(
 
 
 @helper
-def _settle(points: Points, row: int, codebook: NDArray, s: _Scratch, lane: int, count: int) -> int:
+def _cost(points: Points, quadratic: Quadratic | None, row: int, words: PreparedCodebook, word: int) -> float:
+    """The distance in float64, without the price."""
+    if quadratic is not None:
+        return matrix_distance(points.rows[row], quadratic.matrices[row], words.exact[word], quadratic.gap)
+    return distance(points.rows, points.pixel_weights, row, words.exact, word)
+
+
+@helper
+def _settle(
+    points: Points, quadratic: Quadratic | None, row: int, words: PreparedCodebook, s: _Scratch, lane: int,
+    count: int,
+) -> int:  # fmt: skip
     """Decide in float64 between the codewords that float32 could not tell apart."""
     label, least = 0, np.inf
     for j in range(count):
         if s.scores[j, np.uint64(lane)] <= s.limits[lane]:
             word: Any = np.int64(s.ids[j])
-            exact = distance(points.rows, points.pixel_weights, row, codebook, word)
+            exact = _cost(points, quadratic, row, words, word) + words.prices[word]
             if exact < least or (exact == least and word < label):
                 label, least = word, exact
     return label
+
+
+@helper
+def _rank(points: Points, words: PreparedCodebook, s: _Scratch, start: int, stop: int, few: Few) -> None:
+    """Write the nearest few of a tile's rows, once every codeword has been scored."""
+    k, last = len(words.exact), len(few.scores) - 1
+    few.scores[:] = np.inf
+    for j in range(k):
+        passed = load(s.scores, j * LANES)
+        for rank in range(last + 1):
+            held = load(few.scores, rank * LANES)
+            store(few.scores, rank * LANES, minimum(held, passed))
+            passed = maximum(held, passed)
+    store(s.best, 0, load(few.scores, last * LANES))
+    limit = _limit(s, products(s.weighted, s.tile, len(s.tile)), splat(4 * rounding(len(s.weighted))))
+    for j in range(k):
+        close = bits_le(load(s.scores, j * LANES), limit) & ((1 << stop - start) - 1)
+        while close:
+            row, rank = start + lowest_bit(close), last
+            close &= close - 1
+            cost = _cost(points, None, row, words, j) + words.prices[j]
+            if cost < few.costs[row, last]:
+                while rank and few.costs[row, rank - 1] > cost:
+                    few.costs[row, rank], few.labels[row, rank] = (
+                        few.costs[row, rank - 1],
+                        few.labels[row, rank - 1],
+                    )
+                    rank -= 1
+                few.costs[row, rank], few.labels[row, rank] = cost, j
 
 
 def scratch(d: int, by_pixel: bool, k: int, axes: int) -> _Scratch:
@@ -187,33 +247,39 @@ def scratch(d: int, by_pixel: bool, k: int, axes: int) -> _Scratch:
 
 @kernel(_nrt=False)
 def search(
-    points: Points, words: PreparedCodebook, index: Index, kept: TileCache, s: _Scratch, no_shift: NDArray, labels: NDArray,
-    distances: NDArray, sums: Sums,
+    points: Points, words: PreparedCodebook, index: Index, kept: TileCache, s: _Scratch, no_shift: NDArray,
+    labels: NDArray, distances: NDArray, sums: Sums, quadratic: Quadratic | None, few: Few | None,
 ) -> int:  # fmt: skip
     """Write each row's nearest codeword to `labels`, add to `sums`, and return how many scores that took.
 
     With a ledger, `sums` get only the farthest rows. no_shift (d,) float32 zeros.
     labels: float32, n rounded up to whole tiles; they come in as hints, which only affect speed.
     distances (n,) float64 are written unless they have no rows, and leave out the weight a vector.
+    `quadratic` and `few` need an empty index, and no screening. Where they are None, their code is left out.
     """
     (n, d), codebook, ledger, work = points.rows.shape, words.exact, kept.ledger, 0
     last = splat(len(codebook) - 1)
     for start in range(0, n, LANES):
         stop = min(start + LANES, n)
-        fill(points.rows, start, points.gain, points.shift, s.tile)
+        if quadratic is None:
+            fill(points.rows, start, points.gain, points.shift, s.tile)
+        else:
+            fill(quadratic.features, start, points.pixel_gain, no_shift, s.tile)
         if len(points.pixel_weights):
             fill(points.pixel_weights, start, points.pixel_gain, no_shift, s.weighted[d:])
         # A row without a hint takes the label of its lane in the tile before, which lies nearby.
         hints, before = load(labels, start), minimum(load(labels, max(start - LANES, 0)), last)
         store(s.labels, 0, where_le(hints, last, hints, before))
-        count, listed = _search_tile(words, index, kept, s, start // LANES)
+        count, listed = _search_tile(words, index, kept, s, start // LANES, quadratic)
+        if few is not None:
+            _rank(points, words, s, start, stop, few)
         work += listed * (stop - start)
         found = load(s.labels, 0)
         unsure = ~(bits_le(splat(0), found) & bits_le(found, last)) & _ALL_LANES
         while unsure:
             lane = lowest_bit(unsure)
             unsure &= unsure - 1
-            s.labels[lane] = _settle(points, min(start + lane, n - 1), codebook, s, lane, count)
+            s.labels[lane] = _settle(points, quadratic, min(start + lane, n - 1), words, s, lane, count)
         found = load(s.labels, 0)
         if len(ledger.totals):
             same = 0 if ledger.is_new else bits_le((found - hints) * (found - hints), splat(0))
@@ -224,5 +290,5 @@ def search(
             tally(points.rows, points.weights, points.pixel_weights, start, stop, labels, codebook, sums)
         if len(distances):
             for row in range(start, stop):
-                distances[row] = distance(points.rows, points.pixel_weights, row, codebook, int(labels[row]))
+                distances[row] = _cost(points, quadratic, row, words, int(labels[row]))
     return work

@@ -7,11 +7,13 @@ from dvq.kernels.forms import compact, frozen
 from dvq.kernels.search.arrange import group, put_back, turn_axes, write_keys
 from dvq.kernels.search.codebook import prepare_codebook
 from dvq.kernels.search.drift import Bounds
-from dvq.kernels.search.nearest import Points, TileCache, scratch, search
+from dvq.kernels.search.nearest import Few, Points, TileCache, scratch, search
 from dvq.kernels.search.prune import BOX_AXES, Index, describe
+from dvq.kernels.search.quadratic import Quadratic
 from dvq.kernels.search.tile import SPARE, aligned
 from dvq.kernels.simd import LANES
 from dvq.kernels.sums.cells import CellStatistics, empty_sums, summed
+from dvq.kernels.sums.matrices import matrix_cells
 from dvq.kernels.sums.running import balance, new_ledger
 from dvq.kernels.sums.tally import Sums
 
@@ -22,9 +24,9 @@ _ROWS_A_CELL = 16  # With fewer, a ledger would be more than half as large as th
 _FEW_WORDS = 16  # Up to here, scoring every codeword is cheaper than pruning.
 
 
-def _power_of_two(size: float, target: int, dtype: type) -> NDArray:
+def _power_of_two(size: float, target: int, dtype: type[np.floating]) -> NDArray:
     """Eight copies of the exact factor that brings `size` near 2**target."""
-    limit = np.finfo(dtype).maxexp - 2  # type: ignore[var-annotated]
+    limit = np.finfo(dtype).maxexp - 2
     return np.full(8, 2.0 ** min(max(target - int(np.frexp(size)[1]), -limit), limit), dtype)
 
 
@@ -55,7 +57,9 @@ class Vectors:
 
     The distance is weight * sum(pixel_weights * (vector - codeword) ** 2). Rows are kept in an order that
     helps pruning; arguments and results are always in the caller's order. The last labels are kept as hints.
-    `prune` and `screen` only affect speed.
+    Positive definite `matrices` W (n, d, d), in place of pixel weights, make it weight * (x − y)ᵀ W (x − y).
+    `prices` (k,) are added to each codeword's distance, before the weight. `prune` and `screen` only affect
+    speed.
     """
 
     def __init__(
@@ -63,11 +67,14 @@ class Vectors:
         rows: NDArray,
         weights: NDArray | None = None,
         pixel_weights: NDArray | None = None,
+        matrices: NDArray | None = None,
         *,
         prune: bool = True,
         screen: bool = True,
     ) -> None:
-        rows = compact(rows)
+        rows = compact(rows) if matrices is None else frozen(rows, np.float64)
+        self._quadratic = None if matrices is None else Quadratic.of(rows, matrices)
+        prune, screen = prune and matrices is None, screen and matrices is None
         n, d = rows.shape
         exact = np.float64 if rows.dtype == np.float64 else np.float32
         size = (
@@ -103,34 +110,54 @@ class Vectors:
     def __len__(self) -> int:
         return len(self.points.rows)
 
-    def labels(self, codebook: NDArray) -> NDArray:
+    def labels(self, codebook: NDArray, prices: NDArray | None = None) -> NDArray:
         """The nearest codeword of each vector, (n,) int32."""
-        self._search(codebook, 0, np.zeros(0))
+        self._search(codebook, 0, np.zeros(0), prices)
         return self.last_labels()
 
     def last_labels(self) -> NDArray:
         """The labels that the last search found."""
         return self._outward(self._hints[: len(self)].astype(np.int32))
 
-    def nearest(self, codebook: NDArray) -> tuple[NDArray, NDArray]:
-        """The labels, and the float64 distances to them without the weight a vector."""
+    def nearest(self, codebook: NDArray, prices: NDArray | None = None) -> tuple[NDArray, NDArray]:
+        """The labels, and the float64 distances to them without the weight a vector or the price."""
         distances = np.empty(len(self))
-        self._search(codebook, 0, distances)
+        self._search(codebook, 0, distances, prices)
         return self.last_labels(), self._outward(distances)
 
-    def cells(self, codebook: NDArray) -> CellStatistics:
-        """The statistics of one Lloyd iteration."""
-        return summed(self._search(codebook, len(codebook), np.zeros(0)), self.points.rows)
+    def nearest_few(
+        self, codebook: NDArray, m: int, prices: NDArray | None = None
+    ) -> tuple[NDArray, NDArray]:
+        """The m <= k nearest codewords of each vector, (n, m), and their distances plus prices."""
+        shape = len(self), m
+        few = Few(np.zeros(shape, np.int32), np.full(shape, np.inf), aligned((m, LANES), np.float32))
+        self._search(codebook, 0, np.zeros(0), prices, few)
+        places, least = self._places, 0 if prices is None else prices.min()
+        return few.labels[places], few.costs[places] + least
 
-    def take(self, picks: NDArray | slice = slice(None)) -> tuple[NDArray, NDArray, NDArray | None]:
-        """The rows, weights and pixel weights at `picks`, as the constructor takes them."""
-        places = self._outward(np.arange(len(self), dtype=np.int32))[picks]
+    def cells(self, codebook: NDArray, prices: NDArray | None = None) -> CellStatistics:
+        """The statistics of one Lloyd iteration."""
+        if self._quadratic is None:
+            return summed(self._search(codebook, len(codebook), np.zeros(0), prices), self.points.rows)
+        weighted = self.points.rows, self.weights(), self._quadratic.matrices
+        return matrix_cells(*weighted, frozen(codebook, np.float64), *self.nearest(codebook, prices))
+
+    def take(
+        self, picks: NDArray | slice = slice(None)
+    ) -> tuple[NDArray, NDArray, NDArray | None, NDArray | None]:
+        """The rows and each kind of weight at `picks`, as the constructor takes them."""
+        places = self._places[picks]
         rows, _, _, weights, pixel_weights, _ = self.points
         return (
             rows[places],
             weights[places] if len(weights) else np.ones(len(places)),
             pixel_weights[places] if len(pixel_weights) else None,
+            self._quadratic.matrices[places] if self._quadratic else None,
         )
+
+    @property
+    def _places(self) -> NDArray:
+        return self._outward(np.arange(len(self), dtype=np.int32))
 
     def weights(self) -> NDArray:
         """The weight of each vector, (n,)."""
@@ -169,9 +196,9 @@ class Vectors:
     def _drifted(self, centred: NDArray) -> Bounds:
         """The bounds, told how far codewords have moved. They begin with a second search of one size."""
         (k, d), before = centred.shape, self._before
-        if self._may_bound and _FEW_WORDS < k <= 4 * d * self.points.rows.itemsize:
-            self._before = centred
-        if before.shape != centred.shape or self._before is before:
+        bounded = self._may_bound and _FEW_WORDS < k <= 4 * d * self.points.rows.itemsize
+        self._before = centred if bounded else centred[:0].copy()
+        if before.shape != centred.shape or not bounded:
             self._bounds = _no_bounds(0, 0)
         elif not len(self._bounds.slack):
             self._bounds = _no_bounds(len(self._hints) // LANES, k)
@@ -180,20 +207,40 @@ class Vectors:
             self._bounds.drift[:k] = np.sqrt(np.einsum("kd,kd->k", before, before)) * (1 + 1e-6)
         return self._bounds
 
-    def _search(self, codebook: NDArray, cells: int, distances: NDArray) -> Sums:
+    def _search(
+        self,
+        codebook: NDArray,
+        cells: int,
+        distances: NDArray,
+        prices: NDArray | None,
+        few: Few | None = None,
+    ) -> Sums:
         points, (k, d), by_pixel = self.points, codebook.shape, len(self.points.pixel_weights) > 0
         if d != points.rows.shape[1] or not k:
             raise ValueError(f"a codebook of shape {codebook.shape} does not fit rows {points.rows.shape}")
-        words = prepare_codebook(codebook, float(points.gain[0]), points.shift, by_pixel, self._screened)
+        if (self._quadratic and few) or (prices is not None and (self._quadratic or by_pixel)):
+            raise ValueError("prices need a Euclidean measure, and the nearest few one without matrices")
+        screened = self._screened and not few
+        words = prepare_codebook(codebook, float(points.gain[0]), points.shift, by_pixel, screened, prices)
+        if self._quadratic:
+            floats, margins = self._quadratic.words(codebook)
+            words = words._replace(floats=floats, margins=margins)
         whole = points.rows.dtype == np.uint8 and not by_pixel and not len(points.weights)
         counted = cells * (whole and cells * _ROWS_A_CELL <= len(self))
         # A ledger is true of the hints, so it is put back only after a search that has kept it so.
         ledger, self._ledger = self._ledger, new_ledger(0, d)
         ledger = ledger if len(ledger.totals) == counted else new_ledger(counted, d)
-        index, sums = self._index(words.centred), empty_sums(cells, d, by_pixel)
-        kept = TileCache(self._boxes, self._sketches, self._drifted(words.centred), ledger)
-        s, no_shift = scratch(d, by_pixel, k, len(index.axes)), np.zeros(d, np.float32)
-        self.work = search(points, words, index, kept, s, no_shift, self._hints, distances, sums)
+        index, sums = self._index(words.centred[: 0 if few else k]), empty_sums(cells, d, by_pixel)
+        # Bounds from one search to the next hold for plain distances only.
+        bounds = self._drifted(words.centred[: 0 if few or prices is not None else k])
+        kept, width = TileCache(self._boxes, self._sketches, bounds, ledger), words.floats.shape[1] - 1
+        s, no_shift = (
+            scratch(d if by_pixel else width, by_pixel, k, len(index.axes)),
+            np.zeros(width, np.float32),
+        )
+        self.work = search(
+            points, words, index, kept, s, no_shift, self._hints, distances, sums, self._quadratic, few
+        )
         if counted:
             balance(ledger, words.exact, sums)
             self._ledger = ledger._replace(is_new=False, farthest=np.zeros_like(ledger.farthest))

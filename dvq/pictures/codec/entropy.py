@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dvq.pictures.contexts import Contexts, words_of
 from dvq.pictures.schemes import scheme_of
 from dvq.pictures.serpentine import snake
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 # The coder's first state. No symbol leaves it as it is, so a decoder that reads too far is caught.
 _START_BITS = 24
@@ -64,10 +64,10 @@ class _Frequencies:
         return snake(words) % self.alphabet if self.serpentine else words
 
 
-_TABLES: WeakKeyDictionary[Model, list[_Frequencies]] = WeakKeyDictionary()
+_TABLES: WeakKeyDictionary[StoredModel, list[_Frequencies]] = WeakKeyDictionary()
 
 
-def _tables(model: Model) -> list[_Frequencies]:
+def _tables(model: StoredModel) -> list[_Frequencies]:
     if model not in _TABLES:
         scheme = scheme_of(model)
         symbols = range(len(scheme.alphabets(model)))
@@ -75,7 +75,7 @@ def _tables(model: Model) -> list[_Frequencies]:
     return _TABLES[model]
 
 
-def pack(model: Model, symbols: NDArray) -> bytes:
+def pack(model: StoredModel, symbols: NDArray) -> bytes:
     """The payload of symbols (planes, rows, columns, s)."""
     coder, scheme = stream.stack.AnsCoder(_START), scheme_of(model)
     for plane in symbols[::-1]:
@@ -84,7 +84,7 @@ def pack(model: Model, symbols: NDArray) -> bytes:
     return bytes(coder.get_compressed().astype("<u4")).rstrip(b"\0")
 
 
-def unpack(model: Model, payload: bytes, shape: tuple[int, int, int]) -> NDArray:
+def unpack(model: StoredModel, payload: bytes, shape: tuple[int, int, int]) -> NDArray:
     """The symbols of `shape` (planes, rows, columns). Raises ValueError if the payload holds no such."""
     payload = payload.rstrip(b"\0")
     coder = stream.stack.AnsCoder(np.frombuffer(payload + bytes(-len(payload) % 4), "<u4").astype(np.uint32))

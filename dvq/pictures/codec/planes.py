@@ -11,14 +11,15 @@ from dvq.blocks import Layout
 from dvq.errors import DvqWarning, InputError
 from dvq.limits import check_pixels
 from dvq.pictures.codec.container import Header
-from dvq.pictures.schemes import distortion_of, scheme_of
+from dvq.pictures.schemes import scheme_of
+from dvq.quantizers.base import distortion_of
 from dvq.readers.pictures.colour import on_white, to_grey
 from dvq.readers.pictures.files import read_picture
 from dvq.storage.locations import Location
-from dvq.storage.model import Model, as_model
+from dvq.storage.model import StoredModel, as_model
 
 
-def picture_model(model: Model | Location) -> tuple[Model, Layout]:
+def picture_model(model: StoredModel | Location) -> tuple[StoredModel, Layout]:
     """A quantizer of pictures, and its block."""
     model = as_model(model, "quantizer")
     if model.layout is None:
@@ -53,7 +54,7 @@ def plane_count(channels: int, layout: Layout) -> int:
     return -(-channels // layout.channels)
 
 
-def quantize(pixels: NDArray, model: Model, measure: Any = None) -> NDArray:
+def quantize(pixels: NDArray, model: StoredModel, measure: Any = None) -> NDArray:
     """The symbols (planes, rows, columns, s) of a picture (h, w, channels)."""
     (model, layout), scheme = picture_model(model), scheme_of(model)
     distortion = distortion_of(model, measure)
@@ -69,10 +70,10 @@ def quantize(pixels: NDArray, model: Model, measure: Any = None) -> NDArray:
     return np.stack(symbols).reshape(len(planes), *layout.grid(shape), -1)
 
 
-def reconstruct(symbols: NDArray, model: Model, header: Header, half: bool = False) -> NDArray:
+def reconstruct(symbols: NDArray, model: StoredModel, header: Header, half: bool = False) -> NDArray:
     """The picture that `symbols` stand for: (h, w) if it is grey, or else (h, w, 3)."""
     (model, layout), scheme = picture_model(model), scheme_of(model)
-    shape, decode = (header.height, header.width), scheme.decode_half if half else scheme.decode
+    shape, decode = (header.height, header.width), scheme.decode_half if half else scheme.decode_picture
     blocks = [decode(model, plane.reshape(-1, plane.shape[2]), plane.shape[:2]) for plane in symbols]
     if half:
         layout = layout._replace(height=layout.height // 2, width=layout.width // 2)

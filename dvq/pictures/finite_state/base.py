@@ -2,26 +2,30 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.dataset import Dataset
+from dvq.design.lloyd import update_codebook
+from dvq.design.loop import Design, Fit
 from dvq.design.options import Options
-from dvq.design.passes import Design, Passes, Search, recentred
-from dvq.design.training_set import TrainingSet
+from dvq.design.trainer import Search, Trainer
 from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.kernels.pictures.sequence import follow
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
-from dvq.pictures.finite_state.scan import Scan
-from dvq.pictures.scheme import Designed, Scheme
+from dvq.pictures.finite_state.scan import HALF_WAY, Scan
+from dvq.pictures.sampling import sample_of_scans
+from dvq.pictures.scheme import Scheme
 from dvq.pictures.serpentine import scanned
+from dvq.quantizers.base import Designed
 from dvq.storage import schema
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
-# On the excerpt, noise shakes the codewords for this many passes, less each time.
+# On the sample, noise shakes the codewords for this many passes, less each time.
 _SHAKES = {"fast": 0, "default": 40, "best": 300}
 _HEAT = 0.5
 
@@ -32,7 +36,7 @@ Step = Callable[[Design, CellStatistics], Design]
 class FiniteState(Scheme):
     """A block's symbol is the number of its codeword within its state. Each picture starts in state 0."""
 
-    states: int
+    states: int = field(kw_only=True)
     search: str = "viterbi"
 
     default_states = 16
@@ -44,40 +48,41 @@ class FiniteState(Scheme):
             raise InputError(f"the {self.name} scheme needs k of at least 2: one codeword chooses no state")
 
     @abstractmethod
-    def start(self, excerpt: Passes) -> Design:
+    def start(self, sample: Trainer) -> Design:
         """A first design: `codebook` (states * k, d) and `following` (states * k,)."""
 
-    def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
-        whole = Passes(training, options, run)
+    def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
+        whole = Trainer(data, options, run)
 
         def start() -> Design:
-            with whole.excerpt(self.k * self.states, sequences=True) as excerpt:
-                return self.start(excerpt)
+            with sample_of_scans(whole, self.k * self.states) as sample:
+                return self.start(sample)
 
-        best = self.refined(whole, "refine", run.stage("start", start))
-        codebook = training.distortion.inverse(best["codebook"]).reshape(self.states, self.k, -1)
+        fit = self.refined(whole, "refine", run.stage("start", start))
+        best = fit["design"]
+        codebook = data.distortion.inverse(best["codebook"]).reshape(self.states, self.k, -1)
         arrays = {
             schema.CODEBOOK: (("state", *schema.CODEBOOK_DIMENSIONS), codebook),
             "next_state": (("state", "codeword"), best["following"].reshape(-1, self.k).astype(np.int32)),
         }
-        return Designed(arrays, best["distortion"])
+        return Designed(arrays, fit["distortion"])
 
     def refined(
-        self, passes: Passes, name: str, design: Design, shake: float = 0, step: Step | None = None
-    ) -> Design:
-        """After a series of steps, by default `update_codebook`. `shake` is the share of the effort's shakes."""
-        shakes, seed = int(shake * _SHAKES[passes.options.effort]), passes.options.seed
+        self, trainer: Trainer, name: str, design: Design, shake: float = 0, step: Step | None = None
+    ) -> Fit:
+        """After a series of steps, by default `recentred`. `shake` is the share of the effort's shakes."""
+        shakes, seed = int(shake * _SHAKES[trainer.options.effort]), trainer.options.seed
 
         def improve(design: Design, cells: CellStatistics, turn: int) -> Design:
-            design = (step or self.update_codebook)(design, cells)
+            design = (step or self.recentred)(design, cells)
             return _shaken(design, cells, 1 - turn / shakes, [seed, turn]) if turn < shakes else design
 
-        return passes.best(name, design, self.searcher, improve, least=shakes)
+        return trainer.best(name, design, self.searcher, improve, least=shakes)
 
-    def update_codebook(self, design: Design, cells: CellStatistics) -> Design:
+    def recentred(self, design: Design, cells: CellStatistics) -> Design:
         """Centroids. A state that no block visited takes the k fullest codewords of all."""
         counts = cells.count.reshape(-1, self.k)
-        codebook = recentred(design["codebook"], cells, np.full(len(counts), self.k))
+        codebook = update_codebook(design["codebook"], cells, np.full(len(counts), self.k), HALF_WAY)
         fullest = np.argsort(-cells.count, kind="stable")[: self.k]
         codebook.reshape(*counts.shape, -1)[~counts.any(axis=1)] = codebook[fullest]
         return design | {"codebook": codebook}
@@ -88,21 +93,21 @@ class FiniteState(Scheme):
     def scan(self, codebook: NDArray, following: NDArray) -> Scan:
         return Scan(codebook, np.full(len(codebook) // self.k, self.k), following, self.search == "viterbi")
 
-    def alphabets(self, model: Model) -> tuple[int, ...]:
+    def alphabets(self, model: StoredModel) -> tuple[int, ...]:
         return (self.k,)
 
-    def transitions(self, model: Model) -> NDArray:
+    def transitions(self, model: StoredModel) -> NDArray:
         return model["next_state"].flatten()
 
-    def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
+    def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         scan = self.scan(distortion.forward(self.symbol_vectors(model)[0]), self.transitions(model))
         return scan.labels(batch)[:, None] % self.k
 
-    def codewords(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+    def codewords(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         follow(words := scanned(symbols[:, 0].astype(np.int32), grid), self.transitions(model), self.k)
         return scanned(words, grid)
 
-    def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+    def decode_picture(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         assert model.layout is not None
         return model.layout.pixels(self.symbol_vectors(model)[0]).take(
             self.codewords(model, symbols, grid), axis=0

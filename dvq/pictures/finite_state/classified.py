@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.passes import Design, Passes
+from dvq.design.loop import Design
+from dvq.design.trainer import Trainer
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.pictures.finite_state.predictive import Predictive
@@ -61,15 +62,15 @@ class Classified(Predictive):
         if self.k < len(CLASSES):
             raise InputError(f"the classified scheme has {len(CLASSES)} classes, so k must be at least that")
 
-    def start(self, excerpt: Passes, batch: Batch, left: Batch) -> Design:
-        classes = classify(batch.rows, excerpt.training.distortion, self.threshold)
-        sizes = self._shares(excerpt, left, classes)
-        books = [excerpt.lbg(left.take(np.flatnonzero(classes == at)), k) for at, k in enumerate(sizes) if k]
+    def start(self, sample: Trainer, batch: Batch, left: Batch) -> Design:
+        classes = classify(batch.rows, sample.data.distortion, self.threshold)
+        sizes = self._shares(sample, left, classes)
+        books = [sample.lbg(left.take(np.flatnonzero(classes == at)), k) for at, k in enumerate(sizes) if k]
         return {"codebook": np.concatenate(books), "sizes": sizes}
 
-    def _shares(self, excerpt: Passes, left: Batch, classes: NDArray) -> NDArray:
+    def _shares(self, sample: Trainer, left: Batch, classes: NDArray) -> NDArray:
         """Each class's codewords, in step with its part of the cells of a codebook that has no classes."""
-        labels = left.vectors().labels(excerpt.lbg(left, self.k))
+        labels = left.vectors().labels(sample.lbg(left, self.k))
         wanted = np.bincount(classes, 1 / np.bincount(labels)[labels], len(CLASSES))
         spare = (self.k - np.count_nonzero(wanted)) * wanted.cumsum() / wanted.sum()
         return np.asarray(np.diff(np.rint(spare).astype(int), prepend=0) + (wanted > 0))

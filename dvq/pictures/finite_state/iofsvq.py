@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from dvq.design.passes import Design, Passes
+from dvq.design.loop import Design
+from dvq.design.trainer import Trainer
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.pictures.finite_state.ofsvq import Ofsvq, next_states
 
@@ -15,14 +16,15 @@ _MOST_PROSPECTS = 1 << 22
 
 @dataclass(frozen=True)
 class Iofsvq(Ofsvq):
-    def start(self, excerpt: Passes) -> Design:
-        design = excerpt.best("labels", self.omniscient(excerpt), self.searcher, self._relabelled, _PATIENCE)
+    def start(self, sample: Trainer) -> Design:
+        fit = sample.best("labels", self.omniscient(sample), self.searcher, self._relabelled, _PATIENCE)
         rewires = self.search == "viterbi" and self.k * self.states**2 <= _MOST_PROSPECTS
-        return self.refined(excerpt, "table", design, 1, partial(self._rewired, excerpt) if rewires else None)
+        step = partial(self._rewired, sample) if rewires else None
+        return self.refined(sample, "table", fit["design"], 1, step)["design"]
 
     def _relabelled(self, design: Design, cells: CellStatistics, _: int) -> Design:
         """Quesnel's step: each label moves to the centroid of the blocks that led to its state."""
-        design = self.update_codebook(design, cells)
+        design = self.recentred(design, cells)
         labels, codebook = design["labels"], design["codebook"]
         mass, residual_sums = np.zeros(labels.shape), np.zeros(labels.shape)
         np.add.at(mass, design["following"], cells.mass)
@@ -30,8 +32,8 @@ class Iofsvq(Ofsvq):
         labels = np.divide(residual_sums, mass, out=labels.copy(), where=mass > 0)
         return design | {"labels": labels, "following": next_states(codebook, labels)}
 
-    def _rewired(self, excerpt: Passes, design: Design, cells: CellStatistics) -> Design:
+    def _rewired(self, sample: Trainer, design: Design, cells: CellStatistics) -> Design:
         """Each codeword leads to the state from which the blocks after its uses cost least."""
-        prospects = excerpt.total(self.scan(design["codebook"], design["following"]).prospects)
+        prospects = sample.data.total(self.scan(design["codebook"], design["following"]).prospects)
         following = np.where(cells.count > 0, prospects.argmin(axis=1), design["following"])
-        return self.update_codebook(design, cells) | {"following": following}
+        return self.recentred(design, cells) | {"following": following}

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.labels import nearest_labels
-from dvq.design.passes import Design, Passes
+from dvq.design.loop import Design
+from dvq.design.trainer import Trainer
 from dvq.measures import Batch
 from dvq.pictures.finite_state.base import FiniteState
 from dvq.pictures.serpentine import scans
@@ -18,20 +19,20 @@ def next_states(codebook: NDArray, labels: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Ofsvq(FiniteState):
-    def start(self, excerpt: Passes) -> Design:
-        return self.refined(excerpt, "centroids", self.omniscient(excerpt), 1)
+    def start(self, sample: Trainer) -> Design:
+        return self.refined(sample, "centroids", self.omniscient(sample), 1)["design"]
 
-    def omniscient(self, excerpt: Passes) -> Design:
+    def omniscient(self, sample: Trainer) -> Design:
         """Each state's codebook is designed for the blocks that follow those nearest to its label."""
 
         def compute() -> Design:
-            batch = excerpt.batch
-            labels = excerpt.lbg(batch, self.states)
+            batch = sample.batch
+            labels = sample.lbg(batch, self.states)
             order = np.concatenate(list(scans(batch.grids)))
             states = np.append(0, nearest_labels(batch, labels)[order[:-1]])
             successors = (order[states == state] for state in range(self.states))
-            books = [excerpt.lbg(batch.take(rows if len(rows) else order), self.k) for rows in successors]
+            books = [sample.lbg(batch.take(rows if len(rows) else order), self.k) for rows in successors]
             codebook = np.concatenate(books)
             return {"codebook": codebook, "labels": labels, "following": next_states(codebook, labels)}
 
-        return excerpt.run.stage("omniscient", compute)
+        return sample.run.stage("omniscient", compute)

@@ -5,19 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.dataset import Dataset
+from dvq.design.lloyd import update_codebook
+from dvq.design.loop import Design, Fit
 from dvq.design.options import Options
-from dvq.design.passes import Design, Passes, recentred
-from dvq.design.training_set import TrainingSet
+from dvq.design.trainer import Trainer
 from dvq.engine import Run
 from dvq.kernels.pictures.sequence import predict
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
-from dvq.pictures.finite_state.scan import Scan
-from dvq.pictures.scheme import Designed, Scheme
+from dvq.pictures.finite_state.scan import HALF_WAY, Scan
+from dvq.pictures.sampling import sample_of_scans
+from dvq.pictures.scheme import Scheme
 from dvq.pictures.serpentine import scanned, scans
 from dvq.pictures.shading import Shading
+from dvq.quantizers.base import Designed
 from dvq.storage import schema
-from dvq.storage.model import Arrays, Model
+from dvq.storage.model import Arrays, StoredModel
 
 _PATIENCE = 4
 
@@ -33,21 +37,21 @@ class Predictive(Scheme):
     def predicts(self) -> bool:
         return True
 
-    def check_encoding(self, model: Model, distortion: Distortion) -> None:
+    def check_encoding(self, model: StoredModel, distortion: Distortion) -> None:
         self.check(distortion)
         if self.predicts:
             Shading.stored(model, distortion)
 
-    def start(self, excerpt: Passes, batch: Batch, left: Batch) -> Design:
+    def start(self, sample: Trainer, batch: Batch, left: Batch) -> Design:
         """A `codebook` for what prediction has `left` of a batch, and the `sizes` of its groups."""
-        return {"codebook": excerpt.lbg(left, self.k), "sizes": np.array([self.k])}
+        return {"codebook": sample.lbg(left, self.k), "sizes": np.array([self.k])}
 
     def grouped(self, codebook: NDArray, sizes: NDArray, distortion: Distortion) -> Scan:
         """The search of a design, without its prediction."""
         return Scan(codebook, sizes)
 
-    def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
-        whole, distortion = Passes(training, options, run), training.distortion
+    def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
+        whole, distortion = Trainer(data, options, run), data.distortion
         shading = Shading.of(distortion)
         if self.predicts:
             shading.show_on_grey(run)
@@ -58,20 +62,24 @@ class Predictive(Scheme):
             return replace(plain, shading=shading, steps=steps) if self.predicts else plain
 
         def improve(design: Design, cells: CellStatistics, _: int) -> Design:
-            return design | {"codebook": recentred(design["codebook"], cells, design["sizes"])}
+            return design | {
+                "codebook": update_codebook(design["codebook"], cells, design["sizes"], HALF_WAY)
+            }
 
-        def refined(passes: Passes, name: str, design: Design, patience: int) -> Design:
-            return passes.best(name, design, lambda design: scan(design).cells, improve, patience)
+        def refined(trainer: Trainer, name: str, design: Design, patience: int) -> Fit:
+            return trainer.best(name, design, lambda design: scan(design).cells, improve, patience)
 
         def start() -> Design:
-            with whole.excerpt(self.k, sequences=True) as excerpt:
-                batch = excerpt.batch
+            with sample_of_scans(whole, self.k) as sample:
+                batch = sample.batch
                 left = _open_loop(batch, shading) if self.predicts else batch
-                design = run.stage("open loop", lambda: self.start(excerpt, batch, left))
-                return refined(excerpt, "closed loop", design, _PATIENCE) if self.predicts else design
+                design = run.stage("open loop", lambda: self.start(sample, batch, left))
+                return (
+                    refined(sample, "closed loop", design, _PATIENCE)["design"] if self.predicts else design
+                )
 
         best = refined(whole, "refine", run.stage("start", start), 2 if self.predicts else 1)
-        return Designed(self.arrays(best, distortion), best["distortion"])
+        return Designed(self.arrays(best["design"], distortion), best["distortion"])
 
     def arrays(self, design: Design, distortion: Distortion) -> Arrays:
         codebook, shading = design["codebook"], Shading.of(distortion)
@@ -83,10 +91,10 @@ class Predictive(Scheme):
             **shading.arrays(),
         }
 
-    def alphabets(self, model: Model) -> tuple[int, ...]:
+    def alphabets(self, model: StoredModel) -> tuple[int, ...]:
         return (self.k,)
 
-    def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
+    def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         sizes = model["class_size"] if "class_size" in model.arrays else np.array([self.k])
         if not self.predicts:
             return self.grouped(distortion.forward(model.codebook), sizes, distortion).labels(batch)[:, None]
@@ -94,7 +102,7 @@ class Predictive(Scheme):
         scan = self.grouped(shading.linear.forward(model.codebook), sizes, distortion)
         return replace(scan, shading=shading, steps=model["step"]).labels(batch)[:, None]
 
-    def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+    def decode_picture(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         shading, labels = Shading.stored(model), symbols[:, 0].astype(np.int32)
         if not self.predicts:
             return shading.layout.pixels(model.codebook).take(labels, axis=0)

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.passes import cells_of, check_diagonal
 from dvq.kernels.forms import frozen
 from dvq.kernels.pictures.sequence import Blocks, Book, look_ahead, walk
 from dvq.kernels.search.tile import write_words
@@ -19,6 +18,9 @@ from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch
 from dvq.pictures.serpentine import scans
 from dvq.pictures.shading import Shading
+
+# How far an empty cell's codeword moves towards a farthest block: the blocks after it depend on it.
+HALF_WAY = 0.5
 
 # A window of the scan holds about this many numbers, in its blocks or in its states' costs.
 WINDOW_VALUES = 1 << 21
@@ -63,16 +65,16 @@ class Scan:
 
     def cells(self, batch: Batch) -> CellStatistics:
         """The statistics of the blocks, less their predictions, that each codeword is chosen for."""
-        return reduce(add, (cells_of(w.left, w.labels, self.codebook) for w in self._windows(batch)))
+        return reduce(add, (w.left.cells(w.labels, self.codebook) for w in self._windows(batch)))
 
     def prospects(self, batch: Batch) -> NDArray:
         """What the rest of the scan would cost if each codeword led to each state, summed over its uses."""
         zeros = np.zeros((len(self.codebook), len(self.sizes)))
         after = ((Batch(w.ahead[1 : len(w.labels) + 1]), w.labels) for w in self._windows(batch))
-        return np.asarray(sum(cells_of(costs, labels, zeros).residual_sums for costs, labels in after))
+        return np.asarray(sum(costs.cells(labels, zeros).residual_sums for costs, labels in after))
 
     def _windows(self, batch: Batch) -> Iterator[_Window]:
-        check_diagonal(batch)
+        batch.require_diagonal()
         book, d = self._book, batch.rows.shape[1]
         length = max(WINDOW_VALUES // max(d, len(self.sizes) * self.viterbi), OVERLAP)
         costs = np.empty(np.diff(book.first_tile).max() * LANES, np.float32)

@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dvq.design.passes import Design, Passes
+from dvq.design.loop import Design
+from dvq.design.trainer import Trainer
 from dvq.pictures.finite_state.base import FiniteState
 
 
 @dataclass(frozen=True)
 class Trellis(FiniteState):
-    def start(self, excerpt: Passes) -> Design:
+    def start(self, sample: Trainer) -> Design:
         """Grow from one state, by doubling: both copies of a state begin with its codewords."""
-        codebook = excerpt.run.stage("one state", lambda: excerpt.lbg(excerpt.batch, self.k)).copy()
+        codebook = sample.run.stage("one state", lambda: sample.lbg(sample.batch, self.k)).copy()
         # In bit-reversed order of brightness, the symbols that lead to one state are alike at every size.
         places = sorted(range(self.k), key=lambda symbol: f"{symbol:032b}"[::-1])
         codebook[places] = codebook[np.argsort(codebook.sum(axis=1), kind="stable")]
@@ -21,5 +22,5 @@ class Trellis(FiniteState):
             states = min(2 * states, self.states)
             codebook = np.resize(design["codebook"], (states * self.k, codebook.shape[1]))
             design = {"codebook": codebook, "following": np.arange(len(codebook)) % states}
-            design = self.refined(excerpt, f"{states} states", design, states / self.states)
+            design = self.refined(sample, f"{states} states", design, states / self.states)["design"]
         return design

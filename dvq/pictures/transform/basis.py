@@ -11,7 +11,7 @@ from dvq.design.partition import Partition
 from dvq.kernels.pictures.coefficients import add_moments, predict
 from dvq.kernels.pictures.maps import multiply
 from dvq.measures import Batch, Distortion
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 
 def moments(partition: Partition) -> NDArray:
@@ -31,7 +31,7 @@ class Basis(NamedTuple):
     predicted: NDArray  # (d,): whether a coefficient is coded as its difference from its neighbours'
 
     @classmethod
-    def of(cls, model: Model) -> "Basis":
+    def of(cls, model: StoredModel) -> "Basis":
         return cls(*(model[name] for name in cls._fields))
 
     @classmethod

@@ -1,25 +1,25 @@
 """Kitajima's coder: an orthonormal transform of the windowed block, and a scalar quantizer a coefficient."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq import transforms
+from dvq.design.dataset import Dataset
 from dvq.design.options import Options
-from dvq.design.training_set import TrainingSet
 from dvq.engine.run import Progress, Run
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
-from dvq.pictures.scheme import Designed, Scheme
-from dvq.pictures.schemes import distortion_of
+from dvq.pictures.scheme import Scheme
 from dvq.pictures.transform import coding
 from dvq.pictures.transform.basis import Basis, moments
 from dvq.pictures.transform.steps import MIDDLE, StepScale, allocate, quantize
+from dvq.quantizers.base import Designed, distortion_of
 from dvq.storage import schema
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 _CHOICES = {"basis": ("klt", "dct", "wavelet"), "fit": ("picture", "set")}
 _WIDEST = 1024
@@ -33,14 +33,15 @@ class Transform(Scheme):
     rate: float | None = None  # Bits a pixel; by default those of a codebook of k words.
     basis: str = "klt"
     order: int = 2  # Of the Daubechies wavelet.
-    fit: str = "picture"  # What meets the rate: each picture, or the training set as a whole.
+    # What meets the rate: each picture, or the training set as a whole.
+    target: str = field(default="picture", metadata={"key": "fit"})
 
     codes_itself = True
 
     def check(self, distortion: Distortion) -> None:
         assert distortion.layout is not None
         for key, choices in _CHOICES.items():
-            if (value := getattr(self, key)) not in choices:
+            if (value := self.options[key]) not in choices:
                 raise InputError(f"transform: {key} must be one of {', '.join(choices)}, not {value!r}")
         if (rate := self.rate) is not None and (isinstance(rate, str) or not 0 < rate <= 48):
             raise InputError(f"transform: rate must be above 0 and at most 48 bits a pixel, not {rate!r}")
@@ -56,7 +57,7 @@ class Transform(Scheme):
                 "blocks, so a pixel's weight cannot change from block to block"
             )
 
-    def check_encoding(self, model: Model, distortion: Distortion) -> None:
+    def check_encoding(self, model: StoredModel, distortion: Distortion) -> None:
         own, probe = distortion_of(model), model.codebook
         self.check(distortion)
         if not np.allclose(distortion.forward(probe), own.forward(probe), rtol=1e-9, atol=0):
@@ -65,10 +66,10 @@ class Transform(Scheme):
     def check_count(self, vectors: int) -> None:
         """Any number of blocks will do."""
 
-    def design(self, training: TrainingSet, options: Options, run: Run) -> Designed:
-        distortion, total = training.distortion, run.stage("covariance", lambda: training.reduce(moments))
+    def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
+        distortion, total = data.distortion, run.stage("covariance", lambda: data.reduce(moments))
         basis = Basis.fitted(total, distortion, self._side, self.basis == "klt")
-        step, bits, probabilities, error = allocate(training, basis, self._bits_a_block(distortion), run)
+        step, bits, probabilities, error = allocate(data, basis, self._bits_a_block(distortion), run)
         error /= total[-1, -1] * distortion.width
         run.stage("report", lambda: run.report(Progress("bit allocation", 1, 1, error)))
         each, both = ("coefficient",), ("coefficient", "component")
@@ -85,10 +86,10 @@ class Transform(Scheme):
         }
         return Designed(arrays, float(error))
 
-    def alphabets(self, model: Model) -> tuple[int, ...]:
+    def alphabets(self, model: StoredModel) -> tuple[int, ...]:
         return *[2 * coding.LARGEST + 1] * len(model["basis"]), coding.RUNGS
 
-    def encode(self, model: Model, distortion: Distortion, batch: Batch) -> NDArray:
+    def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         basis, ladder, symbols = Basis.of(model), _ladder(model), []
 
         def bits_at(planes: NDArray, rung: int) -> float:
@@ -97,21 +98,21 @@ class Transform(Scheme):
 
         for planes in basis.coefficients(batch):
             rung, budget = MIDDLE, self._bits_a_block(distortion) * planes[0].size
-            if self.fit == "picture":
+            if self.target == "picture":
                 # A picture so small that the header takes most of its budget still gets half of it.
                 budget = max(budget - _FILE_BITS, budget / 2)
                 rung = ladder.finest(partial(bits_at, planes), budget, distortion)
             symbols.append(_symbols(quantize(planes, ladder.step(rung)), rung))
         return np.concatenate(symbols)
 
-    def codewords(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> None:
+    def codewords(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> None:
         """A block is a sum of basis vectors, and no codeword."""
 
-    def decode(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+    def decode_picture(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         assert model.layout is not None
         return model.layout.pixels(_blocks(model, symbols))
 
-    def decode_half(self, model: Model, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
+    def decode_half(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> NDArray:
         """The low quarter of the unwindowed block's coefficients, through the transform of half the size."""
         layout = model.layout
         assert layout is not None
@@ -122,14 +123,14 @@ class Transform(Scheme):
         blocks = np.einsum("nixc,jx->nijc", np.einsum("nyxc,iy->nixc", blocks, down), across)
         return layout.pixels(blocks.reshape(len(blocks), -1) / 2)
 
-    def pack(self, model: Model, symbols: NDArray) -> bytes:
+    def pack(self, model: StoredModel, symbols: NDArray) -> bytes:
         basis, pictures = Basis.of(model), []
         for picture in symbols:
             planes = np.array(np.moveaxis(_values(picture), 2, 0), np.int32, order="C")
             pictures.append((basis.differences(planes), int(picture[0, 0, -1])))
         return coding.pack(pictures, model["probability"])
 
-    def unpack(self, model: Model, payload: bytes, shape: tuple[int, ...]) -> NDArray:
+    def unpack(self, model: StoredModel, payload: bytes, shape: tuple[int, ...]) -> NDArray:
         basis = Basis.of(model)
         pictures = coding.unpack(payload, (shape[0], len(basis.mean), *shape[1:]), model["probability"])
         symbols = [_symbols(basis.differences(planes, 1), rung) for planes, rung in pictures]
@@ -145,7 +146,7 @@ class Transform(Scheme):
         return transforms.block_wavelet(size, self.order) if self.basis == "wavelet" else transforms.dct(size)
 
 
-def _ladder(model: Model) -> StepScale:
+def _ladder(model: StoredModel) -> StepScale:
     return StepScale(float(model["step"][0]))
 
 
@@ -160,7 +161,7 @@ def _values(symbols: NDArray) -> NDArray:
     return (symbols[..., :-1] >> 1) ^ -(symbols[..., :-1] & 1)
 
 
-def _blocks(model: Model, symbols: NDArray) -> NDArray:
+def _blocks(model: StoredModel, symbols: NDArray) -> NDArray:
     """The real-valued pixels (n, d) of one picture."""
     coefficients = np.multiply(_values(symbols), _ladder(model).step(int(symbols[0, -1])), order="C")
     return distortion_of(model).inverse(Basis.of(model).blocks(coefficients))

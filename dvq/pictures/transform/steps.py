@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition
-from dvq.design.training_set import TrainingSet
 from dvq.engine.run import Progress, Run
 from dvq.measures import Distortion
 from dvq.pictures.transform import coding
@@ -74,7 +74,7 @@ def _trial(partition: Partition, basis: Basis, step: float) -> NDArray:
     return np.append(counts, (np.concatenate(errors) * (1 if weights is None else weights)).sum())
 
 
-def allocate(training: TrainingSet, basis: Basis, bits: float, run: Run) -> Allocation:
+def allocate(data: Dataset, basis: Basis, bits: float, run: Run) -> Allocation:
     """The quantizers that spend `bits` on a block, on average. Each step that is tried costs one pass."""
     d, trials = len(basis.mean), dict[int, NDArray]()
     spread = max(math.sqrt(basis.variance.mean()), 1e-6 * np.abs(basis.mean).max(), 1e-6)
@@ -83,7 +83,7 @@ def allocate(training: TrainingSet, basis: Basis, bits: float, run: Run) -> Allo
     def counts_at(rung: int) -> NDArray:
         def compute() -> NDArray:
             run.report(Progress("bit allocation", len(trials)))
-            return training.reduce(_trial, basis, ladder.step(rung))
+            return data.reduce(_trial, basis, ladder.step(rung))
 
         trials[rung] = run.stage(f"rung {rung}", compute)
         return trials[rung][:-1].reshape(d, coding.CONTEXTS, -1)
@@ -91,9 +91,9 @@ def allocate(training: TrainingSet, basis: Basis, bits: float, run: Run) -> Allo
     def bits_at(rung: int) -> float:
         return coding.cost(counts := counts_at(rung), coding.learn(counts)).sum()
 
-    rung = ladder.finest(bits_at, bits * training.count, training.distortion)
+    rung = ladder.finest(bits_at, bits * data.count, data.distortion)
     # Other pictures meet the rate with finer or coarser steps, so the tables learn a little of those.
     counts, finer, coarser = (counts_at(rung + octaves * _OCTAVE) for octaves in (0, -2, 2))
     probabilities = coding.learn(counts + (finer + coarser) / 16)
-    spent = coding.cost(counts, probabilities) / training.count
+    spent = coding.cost(counts, probabilities) / data.count
     return Allocation(ladder.step(rung), spent, probabilities, float(trials[rung][-1]))

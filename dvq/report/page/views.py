@@ -13,7 +13,7 @@ from PIL import Image
 from dvq.engine.dashboard.figures import mosaic
 from dvq.pictures.codec.planes import picture_model
 from dvq.readers.pictures.colour import to_8_bits
-from dvq.storage.model import Model
+from dvq.storage.model import StoredModel
 
 _CROP_SIDE = 64
 _MOST_CODEWORDS, _MOSAIC_SAMPLES = 1024, 1 << 19
@@ -75,7 +75,7 @@ def windows(error: NDArray) -> Sequence[tuple[str, Crop]]:
     return [(title, Crop(row * height, column * width, height, width)) for title, (row, column) in places]
 
 
-def codebook(model: Model) -> dict[str, Any]:
+def codebook(model: StoredModel) -> dict[str, Any]:
     """A mosaic of a picture model's codewords or basis vectors, and what its caption needs."""
     (_, layout), basis = picture_model(model), "basis" in model.arrays
     words = model["basis"] / np.abs(model["basis"]).max(axis=1, keepdims=True) if basis else model.codebook
@@ -97,7 +97,7 @@ def codebook(model: Model) -> dict[str, Any]:
     }
 
 
-def corrections(decoder: Model) -> str:
+def corrections(decoder: StoredModel) -> str:
     """A mosaic of what a decoder adds to the DCT's luma basis for an index of 1, each at full contrast."""
     vectors = decoder["luma_codebook"][:, 0]
     shares = vectors / np.abs(vectors).max(axis=(1, 2), keepdims=True).clip(1e-12)

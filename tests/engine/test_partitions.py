@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dvq.engine import Dataset, Threads
+from dvq.engine import Partitions, Threads
 from dvq.engine.backends.cluster import Cancelled
 from dvq.engine.backends.local import start_local
 from dvq.engine.backends.references import by_reference
@@ -47,7 +47,7 @@ class Counted:
 @pytest.mark.parametrize(("spare", "kept"), [(1 << 40, 40), (10 << 30, 10), (0, 0)])
 def test_partitions_that_do_not_fit_are_read_again(spare, kept):
     recipes = [Counted(value, 1 << 30) for value in range(40)]
-    with closing(Threads(2)) as cluster, Dataset(cluster, recipes) as dataset:
+    with closing(Threads(2)) as cluster, Partitions(cluster, recipes) as dataset:
         cluster.spare_memory = lambda: spare
         assert dataset.reduce(pow, 2) == sum(value**2 for value in range(40))
         assert dataset.map(abs) == list(range(40))
@@ -67,7 +67,7 @@ def test_a_light_pass_is_not_spread_over_a_huge_cluster():
             submitted.append(len(tasks))
             return super().submit(function, tasks, name)
 
-    with closing(Huge(1)) as cluster, Dataset(cluster, [Counted(1, 1) for _ in range(1600)]) as dataset:
+    with closing(Huge(1)) as cluster, Partitions(cluster, [Counted(1, 1) for _ in range(1600)]) as dataset:
         assert dataset.reduce(abs) == 1600
     assert max(submitted) == 200
 
@@ -79,7 +79,7 @@ def test_tasks_have_one_blas_thread_and_the_caller_gets_its_own_back():
 
     with threadpool_limits(2), closing(Threads(2)) as cluster:
         before = threads()
-        assert Dataset(cluster, [Counted(0, 1)] * 9).map(threads) == [1] * 9
+        assert Partitions(cluster, [Counted(0, 1)] * 9).map(threads) == [1] * 9
         assert threads() == before
 
 
@@ -93,7 +93,7 @@ def test_quick_passes_in_this_process_share_tasks_on_the_workers_threads(local, 
     monkeypatch.setattr("dvq.engine.backends.relay._LINGER_SECONDS", 60)
     started, start = [], local.start
     local.start = lambda function, tasks, keys: started.extend(keys) or start(function, tasks, keys)
-    with Dataset(local, [Counted(value, 1) for value in range(9)]) as dataset:
+    with Partitions(local, [Counted(value, 1) for value in range(9)]) as dataset:
         for power in range(40):
             assert dataset.reduce(pow, power) == sum(value**power for value in range(9))
         assert len(started) < 40
@@ -102,7 +102,7 @@ def test_quick_passes_in_this_process_share_tasks_on_the_workers_threads(local, 
 
 
 def test_a_relayed_pass_raises_its_error_and_the_next_one_works(local):
-    with Dataset(local, [Counted(value, 1) for value in range(4)]) as dataset:
+    with Partitions(local, [Counted(value, 1) for value in range(4)]) as dataset:
         for pause in 0, 0, 0, 0.1, 0:
             assert dataset.reduce(pow, 2) == 14
             time.sleep(pause)  # Its tasks end meanwhile.
@@ -123,7 +123,7 @@ def test_a_relayed_pass_that_takes_long_can_be_cancelled(local):
 
     released = threading.Event()
     quick, slow = by_reference(local, [int]), by_reference(local, [abort_once_awaited])
-    with Dataset(local, [Counted(0, 1)]) as dataset:
+    with Partitions(local, [Counted(0, 1)]) as dataset:
         try:
             for _ in range(3):
                 dataset.reduce(held, quick)
@@ -136,7 +136,7 @@ def test_a_relayed_pass_that_takes_long_can_be_cancelled(local):
 @pytest.mark.parametrize(("nbytes", "loads"), [(1, 1), (1 << 40, 0)])
 def test_work_done_meanwhile_touches_only_a_set_that_is_kept(nbytes, loads):
     recipes = [Counted(value, nbytes) for value in range(4)]
-    with closing(Threads(2)) as cluster, Dataset(cluster, recipes) as dataset:
+    with closing(Threads(2)) as cluster, Partitions(cluster, recipes) as dataset:
         with dataset.meanwhile(abs):
             pass
         assert [recipe.loads for recipe in recipes] == [loads] * 4

@@ -74,7 +74,7 @@ def _listed(partition: Any, function: Callable[..., Any], *arguments: Any) -> li
     return [function(partition, *arguments)]
 
 
-class Dataset:
+class Partitions:
     """Partitions on a cluster. They depend on the data alone; only their grouping follows the workers.
 
     `inputs` are futures, one for each recipe, for data that the cluster holds already.

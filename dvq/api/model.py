@@ -1,0 +1,137 @@
+"""A trained model, as users hold it."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.errors import InputError
+from dvq.storage.locations import Location
+from dvq.storage.model import StoredModel, as_model
+
+
+class Model(StoredModel):
+    """A quantizer or a JPEG decoder, as `train`, `train_decoder` and `load` return it.
+
+    Attributes
+    ----------
+    codebook : ndarray
+        A quantizer's codewords. ``model[name]`` gives any other array.
+    settings : dict
+        How the model was designed, and its distortion on the training set.
+    history : list of dict
+        The stage, the distortion and the time of each step of the design.
+    fingerprint : str
+        Sixteen hexadecimal digits that depend on the settings and the arrays.
+
+    Examples
+    --------
+    >>> X = np.array([[0.0, 0], [0, 2], [10, 0], [10, 2]])
+    >>> model = dvq.train(X, k=2)
+    >>> model.decode(model.encode(X[:2]))
+    array([[0., 1.],
+           [0., 1.]])
+    """
+
+    def encode(self, X: Any) -> Any:
+        """The code of each vector.
+
+        Parameters
+        ----------
+        X : array of shape (n, d)
+            A Dask array gives a lazy result. Otherwise it may be whatever `assign` reads.
+
+        Returns
+        -------
+        array of shape (n,), or (n, s) if the scheme has several symbols
+        """
+        from dvq.api.assign import assign
+        from dvq.engine.arrays import is_dask, map_rows
+
+        if not is_dask(X):
+            return assign(X, self)
+        alphabets = _quantizer(self).alphabets(self)
+        _check_shape(X, self.settings["width"], "vectors")
+        tail = (len(alphabets),) * (len(alphabets) > 1)
+        dtype = _encoded(self, np.ones((1, X.shape[1]))).dtype
+        return map_rows(partial(_encoded, self), X, dtype, *tail)
+
+    def decode(self, codes: Any) -> Any:
+        """The vector that each code stands for.
+
+        Parameters
+        ----------
+        codes : array of shape (n,) or (n, s)
+            As `encode` returns them. A Dask array gives a lazy result.
+
+        Returns
+        -------
+        float64 array of shape (n, d)
+        """
+        from dvq.engine.arrays import is_dask, map_rows
+
+        symbols = len(_quantizer(self).alphabets(self))
+        codes = codes if is_dask(codes) else np.asarray(codes)
+        codes = codes[:, None] if codes.ndim == 1 and symbols == 1 else codes
+        _check_shape(codes, symbols, "codes")
+        if codes.dtype.kind not in "iu":
+            raise InputError(f"codes must be whole numbers, and these are {codes.dtype}")
+        if is_dask(codes):
+            return map_rows(partial(_decoded, self), codes, np.float64, self.settings["width"])
+        return _decoded(self, codes)
+
+
+def load(path: Location) -> Model:
+    """Open a model that `train` or `train_decoder` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A local path, or an fsspec URL.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> _ = dvq.train(np.eye(3), "three.zarr", k=3)
+    >>> dvq.load("three.zarr").codebook.shape
+    (3, 3)
+    """
+    return Model.read(path)
+
+
+def _quantizer(model: StoredModel) -> Any:
+    from dvq.pictures.schemes import codes_vectors, quantizer_of
+
+    if not codes_vectors(as_model(model, "quantizer")):
+        raise InputError(f"this {model.settings['scheme']} model codes whole pictures: use dvq.encode")
+    return quantizer_of(model)
+
+
+def _check_shape(array: Any, width: int, name: str) -> None:
+    if array.ndim != 2 or array.shape[1] != width:
+        raise InputError(f"the {name} have shape {array.shape}, and this model's have (n, {width})")
+
+
+def _encoded(model: StoredModel, rows: NDArray) -> NDArray:
+    from dvq.api.assign import codes_of
+    from dvq.quantizers.base import distortion_of
+    from dvq.readers.base import ArraySource, check_values
+
+    check_values(rows, ArraySource(rows), 0)
+    distortion = distortion_of(model)
+    return codes_of(model, distortion, distortion.vectors(rows))
+
+
+def _decoded(model: StoredModel, codes: NDArray) -> NDArray:
+    quantizer = _quantizer(model)
+    alphabets = np.array(quantizer.alphabets(model))
+    if (outside := (codes < 0) | (codes >= alphabets)).any():
+        row, symbol = np.argwhere(outside)[0]
+        raise InputError(
+            f"a code holds {codes[row, symbol]}, and this model's are 0 to {alphabets[symbol] - 1}"
+        )
+    return np.asarray(quantizer.decode(model, codes.astype(np.intp)), np.float64)

@@ -1,0 +1,89 @@
+"""What a design sees of its data: partitions of vectors that can be summed over, and views of them."""
+
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.partition import Partition
+from dvq.kernels.sums.cells import CellStatistics
+from dvq.measures import Batch, Distortion
+
+_Sum = TypeVar("_Sum")
+Transform = Callable[[Batch], Batch]
+
+
+class Dataset(ABC):
+    """Weighted vectors in the search space of `distortion`, on a cluster or in memory."""
+
+    distortion: Distortion
+    count: int  # Vectors, of any weight.
+    vector_bytes: int  # About what one takes, with its weights.
+    local_threads: int  # How many threads the driver may use for work on a sample.
+    weighted: bool = True  # False if every weight is known to be 1.
+
+    @abstractmethod
+    def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
+        """The sum, by `+`, of `function(partition, *arguments)`: the same bit for bit on any workers."""
+
+    def total(self, function: Callable[[Batch], _Sum]) -> _Sum:
+        """The sum of `function` over the batches."""
+        return self.reduce(_of_batch, function)
+
+    def cells(self, codebook: NDArray) -> CellStatistics:
+        """The statistics of one Lloyd iteration."""
+        return self.reduce(Partition.cells, codebook)
+
+    def constrain(self, codebook: NDArray) -> NDArray:
+        """The allowed codewords nearest to these centroids."""
+        return self.distortion.constrain(codebook)
+
+    def arranging(self) -> AbstractContextManager[None]:
+        """Have the workers make ready for a search, while the caller leaves the set alone."""
+        return nullcontext()
+
+    @cached_property
+    def census(self) -> tuple[int, float]:
+        """How many vectors have any weight, and the sum of the weights."""
+        count, weight = self.reduce(_census) if self.weighted else (self.count, self.count)
+        return int(count), float(weight)
+
+    def view(self, transform: Transform, width: int | None = None) -> "Dataset":
+        """Each batch, transformed: to its residuals, say, or a rotation, or the rows of one cell."""
+        return _View(self, transform, width or self.distortion.width)
+
+    def columns(self, start: int, stop: int) -> "Dataset":
+        """A view of some components."""
+        return self.view(partial(Batch.columns, start=start, stop=stop), stop - start)
+
+
+class _View(Dataset):
+    """Workers keep the partitions of the view that was used last. Its codewords are not constrained."""
+
+    def __init__(self, parent: Dataset, transform: Transform, width: int) -> None:
+        self._parent, self._transform, self._name = parent, transform, os.urandom(8).hex()
+        self.distortion, self.count = Distortion((), width), parent.count
+        self.vector_bytes, self.local_threads = parent.vector_bytes, parent.local_threads
+
+    def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
+        return self._parent.reduce(_of_view, self._name, self._transform, function, *arguments)
+
+
+def _of_batch(partition: Partition, function: Callable[[Batch], _Sum]) -> _Sum:
+    return function(partition.batch)
+
+
+def _of_view(
+    partition: Partition, name: str, transform: Transform, function: Callable[..., _Sum], *arguments: Any
+) -> _Sum:
+    return function(partition.view(name, transform), *arguments)
+
+
+def _census(partition: Partition) -> NDArray:
+    count, weights = partition.weights()
+    return np.array([count, count] if weights is None else [np.count_nonzero(weights), weights.sum()], float)

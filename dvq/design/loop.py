@@ -1,0 +1,85 @@
+"""The one loop of every design: sum statistics over the data, solve for a better design, and stop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.engine import Run
+from dvq.engine.run import Progress
+from dvq.errors import InputError
+from dvq.kernels.sums.cells import CellStatistics
+
+Design = dict[str, NDArray]  # Named arrays, one of them `codebook`. A checkpoint stores them by name.
+
+
+class Stopping(NamedTuple):
+    """After `least` steps, a loop ends when `patience` in a row have not gained the share `tol`."""
+
+    tol: float
+    most: int
+    patience: int = 1
+    least: int = 0
+    # For a design that no step makes worse: the last one is kept, and any gain counts while a cell is empty.
+    monotone: bool = False
+
+
+class Fit(TypedDict):
+    """A design in the search space, and how it codes the data."""
+
+    design: Design
+    counts: NDArray  # (k,) vectors in each cell
+    error: float  # the weighted sum of distances
+    distortion: float  # its mean for one component
+    iterations: int
+
+
+class _State(TypedDict):
+    next: Design
+    best: Any  # A `Fit`, after the first step.
+    turn: int
+    misses: int
+
+
+def mean_error(cells: CellStatistics) -> float:
+    """The weighted mean of the squared error in one component."""
+    error, mass = float(cells.error.sum()), float(cells.mass.mean(axis=1).sum())
+    if not mass > 0:
+        raise InputError("every vector has zero weight")
+    if not np.isfinite(error):
+        raise InputError("the sum of squared distances passes 1e308: rescale the data or the weights")
+    return error / mass / cells.far.shape[1]
+
+
+def minimize(
+    run: Run,
+    name: str,
+    start: Design,
+    statistics: Callable[[Design], CellStatistics],
+    solve: Callable[[Design, CellStatistics, int], Design],
+    stop: Stopping,
+) -> Fit:
+    """The best of a series of designs. `solve` also gets the step's number. `name` keys the checkpoint."""
+
+    def step(state: _State) -> tuple[_State, bool]:
+        design, best, turn = state["next"], state["best"], state["turn"] + 1
+        cells = statistics(design)
+        distortion, before = mean_error(cells), best["distortion"] if best else np.inf
+        enough = 0 if stop.monotone and not cells.count.all() else stop.tol * distortion
+        misses = 0 if before - distortion > enough or turn < stop.least else state["misses"] + 1
+        done = turn >= stop.most or misses >= stop.patience or (distortion == 0 and stop.least < stop.most)
+        # Gains shrink about as the square of the step's number.
+        stretch = np.sqrt(max(before - distortion, enough) / enough) if enough else np.inf
+        total = turn if done else int(min(stop.most, max((turn + stop.patience) * stretch, stop.least)))
+        usage = cells.count if len(cells.count) == len(design["codebook"]) else None
+        run.report(Progress(name, turn, total, distortion, int(cells.count.sum()), usage, design["codebook"]))
+        if stop.monotone or distortion < before:
+            error = float(cells.error.sum())
+            best = Fit(design=design, counts=cells.count, error=error, distortion=distortion, iterations=turn)
+        return _State(
+            next={} if done else solve(design, cells, turn), best=best, turn=turn, misses=misses
+        ), done
+
+    best: Fit = run.loop(name, _State(next=start, best=None, turn=-1, misses=0), step)["best"]
+    return best
