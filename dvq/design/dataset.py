@@ -37,7 +37,7 @@ class Dataset(ABC):
 
     def cells(self, codebook: NDArray) -> CellStatistics:
         """The statistics of one Lloyd iteration."""
-        return self.reduce(Partition.cells, codebook)
+        return self.reduce(_search, codebook)
 
     def constrain(self, codebook: NDArray) -> NDArray:
         """The allowed codewords nearest to these centroids."""
@@ -72,6 +72,10 @@ class _View(Dataset):
 
     def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
         return self._parent.reduce(_of_view, self._name, self._transform, function, *arguments)
+
+
+def _search(partition: Partition, codebook: NDArray) -> CellStatistics:
+    return partition.cells(codebook)
 
 
 def _of_batch(partition: Partition, function: Callable[[Batch], _Sum]) -> _Sum:

@@ -73,7 +73,7 @@ def _from_version_1(key: str, value: Any) -> Any:
     if key.endswith("/polish"):
         return fit(value)
     state = value[0] if isinstance(value, list) and value and isinstance(value[0], dict) else {}
-    if key.endswith("/lloyd"):
+    if key.endswith("/lloyd") and "next" in state:
         following = {"codebook": state["next"]}
         return [{"next": following, "best": fit(state), "turn": state["iterations"], "misses": 0}, value[1]]
     if "best" in state:

@@ -40,7 +40,7 @@ class GainShape(Quantizer):
         if self.gains * self.k > MAX_CODEWORDS:
             raise InputError(f"gain-shape: gains times k must be at most {MAX_CODEWORDS:,}")
         if distortion.width == self.offsets(distortion).channels:
-            raise InputError("the gain-shape scheme needs several pixels or components: one has no shape")
+            raise InputError("the gain-shape scheme needs wider vectors: one pixel has no shape")
 
     def offsets(self, distortion: Distortion, model: StoredModel | None = None) -> Offsets:
         """How means are added, under a design's or an encoder's distortion."""

@@ -76,7 +76,7 @@ def test_what_goes_to_standard_error(error, code, message, monkeypatch):
             design.report(Progress("lloyd", step, 99, 0.5))
         raise error
 
-    monkeypatch.setattr("dvq.jobs.runner.run", run)
+    monkeypatch.setattr("dvq.run", run)
     result = cli("run", "job.toml")
     assert (result.exit_code, result.stdout) == (code, "")
     assert result.stderr == f"Warning: take care\ntrain: lloyd, step 1 of about 99, distortion 0.5\n{message}"

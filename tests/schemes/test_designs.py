@@ -119,7 +119,7 @@ def test_what_has_no_meaning_is_refused_by_name(settings, message, photos):
         dvq.train(photos, **{"k": 8, "workers": 1} | settings)
 
 
-@pytest.mark.parametrize("scheme", ["predictive", "trellis", "ofsvq", "iofsvq", "classified", "gain-shape"])
+@pytest.mark.parametrize("scheme", ["predictive", "trellis", "ofsvq", "iofsvq", "classified", "transform"])
 def test_plain_vectors_are_no_pictures(scheme):
     with pytest.raises(dvq.InputError, match=f"the {scheme} scheme applies to pictures"):
         dvq.train(np.zeros((500, 16)), k=8, scheme=scheme)
