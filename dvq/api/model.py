@@ -117,13 +117,13 @@ def _check_shape(array: Any, width: int, name: str) -> None:
 
 
 def _encoded(model: StoredModel, rows: NDArray) -> NDArray:
-    from dvq.api.assign import codes_of
+    from dvq.api.codes import Labeller
     from dvq.quantizers.base import distortion_of
     from dvq.readers.base import ArraySource, check_values
 
     check_values(rows, ArraySource(rows), 0)
     distortion = distortion_of(model)
-    return codes_of(model, distortion, distortion.vectors(rows))
+    return Labeller.of(model, distortion)(distortion.vectors(rows))
 
 
 def _decoded(model: StoredModel, codes: NDArray) -> NDArray:

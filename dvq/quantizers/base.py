@@ -1,10 +1,13 @@
 """What a quantizer is: a design, an encoder and a decoder."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
+from fractions import Fraction
 from re import sub
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
@@ -23,6 +26,14 @@ class Designed(NamedTuple):
     distortion: float  # The weighted mean for one component, on the training set.
 
 
+class Choice(NamedTuple):
+    """One symbol of a code, as a search for the nearest codeword."""
+
+    left: Batch  # What the symbol has to code.
+    codebook: NDArray  # (k, d), in the space of `left`
+    prices: NDArray | None = None  # (k,) added to each distance
+
+
 @dataclass(frozen=True)
 class Quantizer(ABC):
     """Each vector becomes a code of s symbols. What was learned lives in a model's arrays.
@@ -33,6 +44,8 @@ class Quantizer(ABC):
     k: int
 
     takes_codebook: ClassVar[bool] = False  # Whether a design takes `init`, such as given codewords.
+    changes_symbols: ClassVar[bool] = False  # Whether it has a `choice`, which unique codes need.
+    balances: ClassVar[bool] = False  # Whether each `choice` depends only on the symbols before it.
 
     @abstractmethod
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
@@ -85,6 +98,16 @@ class Quantizer(ABC):
         if self.size > vectors:
             raise InputError(f"there are more codewords ({self.size:,}) than training vectors ({vectors:,})")
 
+    def code_type(self, model: StoredModel) -> np.dtype:
+        """The integers in which users get codes."""
+        return np.dtype(np.int32)
+
+    def choice(
+        self, model: StoredModel, distortion: Distortion, batch: Batch, codes: NDArray, at: int
+    ) -> Choice:
+        """The search for symbol `at` of a batch's codes (n, s), while the others stay as they are."""
+        raise NotImplementedError
+
     def training_symbols(self, model: StoredModel, distortion: Distortion, partition: Partition) -> NDArray:
         """What `encode` gives for a partition of the training set."""
         return self.encode(model, distortion, partition.batch)
@@ -100,3 +123,33 @@ def distortion_of(model: StoredModel, measure: Any = None) -> Distortion:
     if measure is not None:
         return Distortion.parse(measure, width, layout)
     return Distortion.from_settings(model.settings["measure"], width, layout)
+
+
+def require_euclidean(batch: Batch, what: str) -> None:
+    """Refuse a measure that weighs the components of each vector in its own way."""
+    if batch.pixel_weights is not None or batch.matrices is not None:
+        raise InputError(f"{what} cannot be had under a measure that weighs each vector's components anew")
+
+
+def check_balance(balance: object) -> None:
+    if not isinstance(balance, int | float) or not 1 <= balance < math.inf:
+        raise InputError(
+            f"balance must be a number of at least 1, not {balance!r}: "
+            "it is the largest cell's size as a multiple of the mean"
+        )
+
+
+def capacity_of(balance: float, count: int, k: int) -> int:
+    """ceil(balance · count / k), for the decimal that the user typed: in floats, 1.1 · 100 is above 110."""
+    return min(math.ceil(Fraction(str(balance)) * count / k), count)
+
+
+def with_balance(scheme: str, balance: float | None) -> str:
+    """The spec of a scheme, with `--balance` as one of its options."""
+    if balance is None:
+        return scheme
+    check_balance(balance)
+    name, _, options = scheme.partition(":")
+    if name.strip().lower() not in ("memoryless", "residual"):
+        raise InputError(f"balance needs the memoryless or the residual scheme, not {name.strip()}")
+    return f"{name}:{options},balance={balance}"

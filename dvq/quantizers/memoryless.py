@@ -11,14 +11,16 @@ from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.engine import Run
 from dvq.measures import Batch, Distortion
-from dvq.quantizers.base import Designed, Quantizer
+from dvq.quantizers.base import Designed
+from dvq.quantizers.flat import Flat
 from dvq.storage import schema
 from dvq.storage.model import StoredModel
 
 
 @dataclass(frozen=True)
-class Memoryless(Quantizer):
+class Memoryless(Flat):
     takes_codebook = True
+    balances = True
 
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
         fit = design_codebook(data, self.k, options, run)
@@ -26,14 +28,8 @@ class Memoryless(Quantizer):
         codebook = data.distortion.inverse(fit["design"]["codebook"])
         return Designed({schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, codebook)}, fit["distortion"])
 
-    def alphabets(self, model: StoredModel) -> tuple[int, ...]:
-        return (self.k,)
-
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         return nearest_labels(batch, distortion.forward(model.codebook))[:, None]
 
     def training_symbols(self, model: StoredModel, distortion: Distortion, partition: Partition) -> NDArray:
         return partition.labels(distortion.forward(model.codebook))[:, None]
-
-    def decode(self, model: StoredModel, codes: NDArray) -> NDArray:
-        return model.codebook.take(codes[:, 0], axis=0)

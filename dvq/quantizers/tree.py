@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from dvq.design.dataset import Dataset
 from dvq.design.loop import Design
 from dvq.design.options import Options
-from dvq.design.partition import Partition
 from dvq.design.trainer import Search, Trainer
 from dvq.engine import Run
 from dvq.kernels.forms import compact, frozen
@@ -19,7 +18,7 @@ from dvq.kernels.search.tile import aligned
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
 from dvq.quantizers.base import Designed
-from dvq.quantizers.memoryless import Memoryless
+from dvq.quantizers.flat import Flat
 from dvq.storage import schema
 from dvq.storage.model import StoredModel
 
@@ -28,10 +27,8 @@ _GROWTH = {"fast": (1.6, 3), "default": (1.3, 4), "best": (1.15, 8)}
 
 
 @dataclass(frozen=True)
-class Tree(Memoryless):
+class Tree(Flat):
     """The leaves are the codebook. Each `branch` has a vector too, and two `children`."""
-
-    takes_codebook = False
 
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
         whole, (growth, passes) = Trainer(data, options, run), _GROWTH[options.effort]
@@ -72,9 +69,6 @@ class Tree(Memoryless):
         codebook, branch = distortion.forward(model.codebook), distortion.forward(model["branch_vector"])
         design = {"codebook": codebook, "branch": branch, "children": model["children"]}
         return _leaves(design, batch)[:, None]
-
-    def training_symbols(self, model: StoredModel, distortion: Distortion, partition: Partition) -> NDArray:
-        return self.encode(model, distortion, partition.batch)
 
 
 def _nodes(design: Design) -> NDArray:

@@ -1,0 +1,1 @@
+"""Kernels for codes of several symbols, and for cells with a limit on their size."""
