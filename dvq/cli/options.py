@@ -36,6 +36,37 @@ def cluster(command: _Command) -> _Command:
     return scheduler(workers(command))
 
 
+_READING = [
+    click.option("--column", multiple=True, metavar="NAME", help="A column of a table. Repeat for more."),
+    click.option(
+        "--variable",
+        multiple=True,
+        metavar="NAME",
+        help="An array of a zarr group, or of a netCDF, HDF5, .npz or safetensors file. Repeat for more.",
+    ),
+    click.option(
+        "--features",
+        multiple=True,
+        metavar="DIM",
+        help="A dimension of a cube that makes up one vector; band for a raster. Repeat for more.",
+    ),
+    click.option(
+        "--missing",
+        type=click.Choice(["refuse", "skip"]),
+        help="Rows with NaN.  [default: refuse them, but skip masked ones]",
+    ),
+    click.option("--order", type=click.Choice(["path", "number"]), help="Of files.  [default: path]"),
+    click.option("--width", type=int, metavar="N", help="Read 1-D data as rows of N."),
+]
+
+
+def reading(command: _Command) -> _Command:
+    """The flags of whatever reads vectors: the arguments of `Reading.of`."""
+    for option in reversed(_READING):
+        command = option(command)
+    return command
+
+
 def _pairs(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
     for pair in pairs:
         if "=" not in pair:

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from dvq.engine.backends.cluster import Cluster
 from dvq.errors import InputError
 from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_vectors
+from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.sources import open_source
 from dvq.storage.locations import absolute, is_zarr, read_bytes, redact, suffix
 
@@ -65,7 +66,7 @@ def is_dask(data: Any) -> bool:
 
 
 def open_data(
-    data: Any, grey: bool = False, crop: Sequence[int] | None = None
+    data: Any, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
 ) -> PictureSource | VectorSource:
     """`open_source`, which here takes Dask and xarray arrays too."""
     data = unwrapped(data)

@@ -1,0 +1,122 @@
+"""How the user asks for vectors to be read, and what a model remembers of their components."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from annotated_types import Ge
+from numpy.typing import NDArray
+
+from dvq.errors import InputError
+
+# The types of the arguments that every reader of vectors takes. Each has the default None.
+Names: TypeAlias = str | int | list[str | int] | None
+Missing: TypeAlias = Literal["refuse", "skip"] | None
+Order: TypeAlias = Literal["path", "number"] | None
+Width: TypeAlias = Annotated[int, Ge(1)] | None
+
+
+class Axis(NamedTuple):
+    """A dimension of a cube that lies along the vector, with its coordinate if it has one."""
+
+    name: str
+    size: int
+    values: NDArray | None = None
+
+    def settings(self) -> dict[str, Any]:
+        if (values := self.values) is None:
+            return {"name": self.name, "size": self.size}
+        if values.dtype.kind not in "biufmM":
+            values = values.astype(str)
+        plain = values.dtype.kind in "biu" or (values.dtype.kind == "f" and np.isfinite(values).all())
+        listed = (values if plain else values.astype(np.int64 if values.dtype.kind == "m" else str)).tolist()
+        return {"name": self.name, "size": self.size, "dtype": values.dtype.str, "values": listed}
+
+    @classmethod
+    def from_settings(cls, stored: Mapping[str, Any]) -> Self:
+        values = np.array(stored["values"], stored["dtype"]) if "values" in stored else None
+        return cls(stored["name"], stored["size"], values)
+
+
+@dataclass(frozen=True, eq=False)
+class Components:
+    """Where the components of a vector came from. A model keeps this, so that other data is read alike."""
+
+    columns: tuple[str, ...] = ()  # of a table; one may hold whole vectors
+    variables: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # each with its features
+    features: tuple[Axis, ...] = ()
+    is_cube: bool = False  # whether each cell of a cube is a vector
+    width: int = 0  # known once there is a model
+
+    def settings(self) -> dict[str, Any]:
+        """As JSON, to join a model's settings. Plain arrays add nothing."""
+        stored: dict[str, Any] = {"columns": list(self.columns)} if self.columns else {}
+        if self.variables:
+            stored["variables"] = {name: list(features) for name, features in self.variables.items()}
+        return stored | ({"features": [axis.settings() for axis in self.features]} if self.is_cube else {})
+
+    @classmethod
+    def from_settings(cls, stored: Mapping[str, Any]) -> Self:
+        return cls(
+            tuple(stored.get("columns", ())),
+            {name: tuple(features) for name, features in stored.get("variables", {}).items()},
+            tuple(map(Axis.from_settings, stored.get("features", ()))),
+            "features" in stored,
+            stored.get("width", 0),
+        )
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The flags of whatever reads vectors, which docs/inputs.md describes, and what a command adds."""
+
+    column: tuple[str, ...] = ()
+    variable: tuple[str, ...] = ()
+    features: tuple[str, ...] = ()
+    missing: Missing = None
+    order: Order = None
+    width: int | None = None
+
+    like: Components = field(default_factory=Components)  # a model's, which settle what the flags leave open
+    ids: tuple[str, ...] = ()  # the columns that name a row, if the user chose them
+    weights: str | None = None  # a column or variable that holds weights, and so is no component
+    weighted: bool = False  # whether a row may have no weight, and is then never refused
+
+    @classmethod
+    def of(
+        cls,
+        column: Names = None,
+        variable: Names = None,
+        features: Names = None,
+        missing: Missing = None,
+        order: Order = None,
+        width: Width = None,
+        **more: Any,
+    ) -> Self:
+        """From the arguments of a public function."""
+        chosen = names(column, "column"), names(variable, "variable"), names(features, "features")
+        return cls(*chosen, missing, order, width, **more)
+
+    @property
+    def keeps_nan(self) -> bool:
+        """Whether a reader should give NaN for a missing value, and leave the verdict to its caller."""
+        return self.missing == "skip" or self.weighted
+
+    def settings(self) -> dict[str, Any]:
+        """The flags that were given, as JSON."""
+        flags = ("column", "variable", "features", "missing", "order", "width")
+        given = {flag: value for flag in flags if (value := getattr(self, flag))}
+        return {flag: list(value) if isinstance(value, tuple) else value for flag, value in given.items()}
+
+
+AS_IT_LIES = Reading()
+
+
+def names(given: Any, flag: str) -> tuple[str, ...]:
+    """One name or several, each of which must come once."""
+    listed = () if given is None else (given,) if isinstance(given, str | int) else given
+    found = tuple(map(str, listed))
+    if len(set(found)) < len(found):
+        raise InputError(f"--{flag} names {next(name for name in found if found.count(name) > 1)} twice")
+    return found
