@@ -1,6 +1,5 @@
 """One writer for each output. A lock ends with its process, so a killed job blocks no other."""
 
-import fcntl
 import os
 import threading
 import time
@@ -9,6 +8,8 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
+
+from filelock import lock_descriptor
 
 from dvq.errors import InputError
 from dvq.storage import publish
@@ -72,11 +73,13 @@ def _file_lock(name: str) -> Iterator[Check]:
     with _folder(os.path.dirname(name)), open(name, "ab") as file, ExitStack() as stack:
         check: Check = lambda: None  # noqa: E731
         try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # `FileLock` would neither notice a deletion over NFS, nor let the lease stand in for it.
+            if not lock_descriptor(file.fileno(), blocking=False):
+                raise _Busy
             # The last holder may have deleted the file between our opening and our locking it.
             if not os.path.samestat(os.fstat(file.fileno()), os.stat(name)):
                 raise _Busy
-        except (BlockingIOError, FileNotFoundError):
+        except FileNotFoundError:
             raise _Busy from None
         except OSError:  # Some cluster file systems are mounted without locks.
             check = stack.enter_context(_lease(f"{name}-lease"))

@@ -1,21 +1,23 @@
-"""A run that keeps a checkpoint beside its output, and resumes from it."""
+"""Opening a run: it is watched, keeps a checkpoint beside its output, and resumes from it."""
 
 import json
 import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
 
 from dvq.engine import checkpoint
 from dvq.engine.backends.cluster import Cluster
+from dvq.engine.blas import one_blas_thread
+from dvq.engine.dashboard.watch import WATCH, new_record, watching
 from dvq.engine.lock import Check, locked
 from dvq.engine.run import Progress, Run
 from dvq.errors import DvqWarning, InputError
 from dvq.storage import publish
-from dvq.storage.locations import absolute, exists, redact
+from dvq.storage.locations import Location, absolute, exists, redact
 
 _SECONDS = 10.0
 _MOST_TIME = 0.02  # The share of a run that writing checkpoints may take.
@@ -78,7 +80,7 @@ class _Checkpointed(Run):
 
 
 @contextmanager
-def resumable(
+def _resumable(
     name: str, cluster: Cluster, output: str, identity: Callable[[], dict[str, Any]], overwrite: bool
 ) -> Iterator[Run]:
     """The run that alone writes `output`. Its checkpoint is removed when the context ends well."""
@@ -102,3 +104,31 @@ def resumable(
             raise
         if run.stored:
             publish.remove(run.location)
+
+
+@contextmanager
+def open_run(
+    name: str,
+    cluster: Cluster,
+    output: Location | None,
+    identity: Callable[[], dict[str, Any]],
+    overwrite: bool = False,
+) -> Iterator[Run]:
+    """The run of the design that writes `output`, which is saved inside this context.
+
+    `identity()` gives the settings and the data's fingerprint, which a resumed run must share. With
+    `overwrite`, a checkpoint that does not is discarded.
+    """
+    with one_blas_thread(), ExitStack() as stack:
+        if cluster.has_board and WATCH.get() is None:
+            outputs = [] if output is None else [absolute(output)]
+            title = " ".join([name, *(os.path.basename(redact(each)) for each in outputs)])
+            stack.enter_context(
+                watching(cluster, new_record(f"{name}-{os.urandom(4).hex()}", title, outputs))
+            )
+        run = Run(name, cluster)
+        if output is not None:
+            run = stack.enter_context(_resumable(name, cluster, os.fspath(output), identity, overwrite))
+        if cluster.has_board and not run.state:
+            run.report(Progress("reading", 0))  # The first pass may be long, and is worth watching.
+        yield run

@@ -1,16 +1,13 @@
 """One design in progress: its resumable stages, and what it tells those who watch it."""
 
-import os
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from dvq.engine.backends.cluster import Cluster, Tasks
-from dvq.engine.blas import one_blas_thread
-from dvq.storage.locations import Location, absolute, redact
 
 _State = TypeVar("_State")
 
@@ -121,34 +118,3 @@ class Run:
 
     def _save_point(self) -> None:
         """Called whenever `state` and `history` are fit to resume from."""
-
-
-@contextmanager
-def open_run(
-    name: str,
-    cluster: Cluster,
-    output: Location | None,
-    identity: Callable[[], dict[str, Any]],
-    overwrite: bool = False,
-) -> Iterator[Run]:
-    """The run of the design that writes `output`, which is saved inside this context.
-
-    `identity()` gives the settings and the data's fingerprint, which a resumed run must share. With
-    `overwrite`, a checkpoint that does not is discarded.
-    """
-    from dvq.engine.dashboard.watch import WATCH, new_record, watching
-    from dvq.engine.resume import resumable
-
-    with one_blas_thread(), ExitStack() as stack:
-        if cluster.has_board and WATCH.get() is None:
-            outputs = [] if output is None else [absolute(output)]
-            title = " ".join([name, *(os.path.basename(redact(each)) for each in outputs)])
-            stack.enter_context(
-                watching(cluster, new_record(f"{name}-{os.urandom(4).hex()}", title, outputs))
-            )
-        run = Run(name, cluster)
-        if output is not None:
-            run = stack.enter_context(resumable(name, cluster, os.fspath(output), identity, overwrite))
-        if cluster.has_board and not run.state:
-            run.report(Progress("reading", 0))  # The first pass may be long, and is worth watching.
-        yield run

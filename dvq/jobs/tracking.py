@@ -10,8 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dvq.checked import checked
-from dvq.engine.backends.cluster import ClusterLost
-from dvq.engine.backends.connect import current_client
+from dvq.engine.backends.cluster import ClusterLost, current_client
 from dvq.engine.dashboard.watch import ACTIVE, POST_SECONDS, STORE_SECONDS, Record
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs.records import read_status

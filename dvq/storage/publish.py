@@ -2,7 +2,6 @@
 
 import ctypes
 import errno
-import fcntl
 import json
 import os
 import re
@@ -12,6 +11,8 @@ import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+
+from filelock import lock_descriptor
 
 from dvq.storage import schema
 from dvq.storage.locations import exists, filesystem, is_remote, join, list_files, read_bytes
@@ -73,13 +74,13 @@ def local_draft(target: str) -> Iterator[str]:
     ours = re.compile(re.escape(os.path.basename(draft)[:-12]) + "[0-9a-f]{12}")
     for name in filter(ours.fullmatch, os.listdir(parent)):
         with suppress(OSError), _descriptor(stale := os.path.join(parent, name)) as descriptor:
-            if os.listdir(stale):  # an empty one may be about to be locked
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # An empty one may be about to be locked.
+            if os.listdir(stale) and lock_descriptor(descriptor, blocking=False):
                 remove(stale)
     os.mkdir(draft)
     with _descriptor(draft) as descriptor:
         with suppress(OSError):
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            lock_descriptor(descriptor)
         yield draft
 
 

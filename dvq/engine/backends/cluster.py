@@ -1,6 +1,7 @@
 """Where tasks run. `Threads` needs no Dask; `dask_cluster` has the other kind."""
 
 import os
+import sys
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -71,6 +72,16 @@ class Cluster(ABC):
 
     def close(self) -> None:  # noqa: B027
         """End what was started for this cluster."""
+
+
+def current_client() -> Any:
+    """The Dask client that the caller has set up, or None. Dask is not imported to find that out."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
 
 
 def local_cores() -> int:

@@ -1,12 +1,10 @@
 """Which cluster a piece of work runs on."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
-from typing import Any
 
-from dvq.engine.backends.cluster import Cluster, Threads, local_cores
+from dvq.engine.backends.cluster import Cluster, Threads, current_client, local_cores
 from dvq.errors import InputError
 
 MAX_WORKERS = 4096
@@ -14,15 +12,6 @@ MAX_WORKERS = 4096
 # The command line sets this, so that local work can be watched too.
 DASHBOARD: ContextVar[bool] = ContextVar("dashboard", default=False)
 _OUTER: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
-
-
-def current_client() -> Any:
-    if "distributed" not in sys.modules:
-        return None
-    try:
-        return sys.modules["distributed"].get_client()
-    except ValueError:
-        return None
 
 
 def _open(scheduler: str | None, workers: int | None, dashboard: bool) -> Cluster:

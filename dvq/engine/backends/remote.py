@@ -14,7 +14,7 @@ from distributed.comm import parse_address, parse_host_port
 from distributed.comm.registry import get_backend
 
 import dvq
-from dvq.engine.backends.connect import current_client
+from dvq.engine.backends.cluster import current_client
 from dvq.engine.backends.dask_cluster import DaskCluster
 from dvq.errors import InputError
 from dvq.readers.vectors.text import read_text
