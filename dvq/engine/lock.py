@@ -83,7 +83,7 @@ def _file_lock(name: str) -> Iterator[Check]:
             raise _Busy from None
         except OSError:  # Some cluster file systems are mounted without locks.
             check = stack.enter_context(_lease(f"{name}-lease"))
-        stack.callback(publish.remove, name)
+        stack.callback(publish.remove_file, name)
         yield check
 
 

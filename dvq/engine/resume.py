@@ -92,7 +92,7 @@ def _resumable(
         except InputError:
             if not overwrite:
                 raise
-            publish.remove(run.location)
+            publish.remove_file(run.location)
             run.stored = False
         try:
             yield run
@@ -103,7 +103,7 @@ def _resumable(
                 error.add_note(f"The work so far is in {redact(run.location)}. Run the same again to resume.")
             raise
         if run.stored:
-            publish.remove(run.location)
+            publish.remove_file(run.location)
 
 
 @contextmanager

@@ -15,6 +15,8 @@ _T = TypeVar("_T")
 _URL = re.compile(r"[A-Za-z][\w+.:-]+://")
 # Other processes write to the same buckets, so a remembered listing would be a wrong one.
 REMOTE_OPTIONS = {"use_listings_cache": False}
+REMOTE_THREADS = 16  # Requests in flight at once, which hide the latency of a network.
+_BUCKET = re.compile(r"(?:s3a?|gc?s|az|abfss?|memory)://")
 
 
 def is_remote(location: Location) -> bool:
@@ -81,12 +83,23 @@ def filesystem(location: Location) -> tuple[Any, str]:
             f"the URL of {redact(url)} must start with a bucket: give credentials in AWS_ACCESS_KEY_ID and "
             "AWS_SECRET_ACCESS_KEY, and a server in AWS_ENDPOINT_URL"
         )
+    if _BUCKET.match(url) and "::" in url:
+        raise InputError(f"fsspec would cut the name {redact(url)} short at '::': use another name")
     with storage_errors("open", url):
         try:
             return fsspec.core.url_to_fs(url, **REMOTE_OPTIONS)
         except ImportError as error:
             need = "pip install 'dvq[s3]'" if on_s3 else str(error)
             raise InputError(f"{redact(url)} needs a package that is not installed: {need}") from None
+
+
+def check_key(location: Location) -> None:
+    """Refuse to write at a URL that a client or a server would take for another."""
+    path = filesystem(location)[1]
+    if "?versionId=" in path:
+        raise InputError(f"cannot write {redact(location)}: S3 takes '?versionId=' for a version, not a name")
+    if _BUCKET.match(absolute(location)) and {"", ".", ".."} & set(path.lstrip("/").split("/")):
+        raise InputError(f"cannot write {redact(location)}: a part of its path is empty, '.' or '..'")
 
 
 def exists(location: Location) -> bool:
@@ -188,7 +201,10 @@ def expand(locations: Iterable[Location]) -> Iterator[Location]:
         if is_remote(location):
             fs, pattern = filesystem(location)
             with storage_errors("read", location):
-                matches = [fs.unstrip_protocol(path) for path in fs.glob(pattern)]
+                # As on a disk, `[` and `?` stand for themselves, unless nothing has such a name.
+                literal = glob.escape(pattern).replace("[*]", "*")
+                found = fs.glob(literal) or (fs.glob(pattern) if literal != pattern else [])
+                matches = [fs.unstrip_protocol(path) for path in found]
         else:
             pattern = glob.escape(os.path.expanduser(location).removeprefix("file://")).replace("[*]", "*")
             matches = glob.glob(pattern, recursive=True)
@@ -210,5 +226,5 @@ def map_files(function: Callable[[str], _T], files: Sequence[str]) -> list[_T]:
         return [function(file) for file in files]
     from concurrent.futures import ThreadPoolExecutor
 
-    with ThreadPoolExecutor(16) as pool:
+    with ThreadPoolExecutor(REMOTE_THREADS) as pool:
         return list(pool.map(function, files))

@@ -40,6 +40,8 @@ def _taken(location: Location) -> InputError:
 def check_output(location: Location, overwrite: bool = False) -> None:
     """Refuse, before any work is done, an output that could not or must not be written."""
     target, name = absolute(location), redact(location)
+    if is_remote(target):
+        locations.check_key(target)
     if exists(target):
         if not is_folder(target) or is_zarr(target):
             if not overwrite:
@@ -74,6 +76,8 @@ def _has_entries(folder: str) -> bool:
 def write_bytes(location: Location, data: bytes, overwrite: bool = False) -> None:
     """Write a file, whole or not at all."""
     target = absolute(location)
+    if is_remote(target):
+        locations.check_key(target)
     if is_folder(target):
         raise InputError(f"cannot write the file {redact(location)}: it is a folder")
     if is_remote(target):
@@ -98,7 +102,7 @@ def write_bytes(location: Location, data: bytes, overwrite: bool = False) -> Non
         except FileExistsError:
             raise _taken(location) from None
         finally:
-            publish.remove(draft)
+            publish.remove_file(draft)
 
 
 def write_npy(location: Location, array: np.ndarray, overwrite: bool = False) -> None:
@@ -164,13 +168,15 @@ def _consolidate(location: str) -> None:
 
 def zarr_store(location: Location, read_only: bool = True) -> Any:
     """The zarr store at a location."""
-    from zarr.storage import FsspecStore, LocalStore
+    from zarr.storage import LocalStore
+
+    from dvq.storage.remote_store import RemoteStore
 
     if not is_remote(location):
         return LocalStore(absolute(location), read_only=read_only)
     filesystem(location)  # says what to install
     options = dict(locations.REMOTE_OPTIONS)
-    return FsspecStore.from_url(absolute(location), storage_options=options, read_only=read_only)
+    return RemoteStore.from_url(absolute(location), storage_options=options, read_only=read_only)
 
 
 def open_zarr(location: Location, what: str = "a zarr array or group") -> "zarr.Group | zarr.Array":

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 
 from filelock import lock_descriptor
 
-from dvq.storage import schema
+from dvq.storage import keys, schema
 from dvq.storage.locations import exists, filesystem, is_remote, join, list_files, read_bytes
 
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
@@ -35,13 +35,20 @@ def draft_name(target: str) -> str:
 
 
 def remove(location: str) -> None:
-    """Delete a draft, if it is there. A failure here must not hide the error that led to it."""
+    """Delete a draft folder, if it is there. A failure here must not hide the error that led to it."""
+    with suppress(Exception):
+        if is_remote(location):
+            keys.remove_folder(*filesystem(location))
+        else:
+            shutil.rmtree(location, ignore_errors=True)
+
+
+def remove_file(location: str) -> None:
+    """`remove`, for a file. A folder of that name is left alone."""
     with suppress(Exception):
         if is_remote(location):
             fs, path = filesystem(location)
-            fs.rm(path, recursive=True)
-        elif os.path.isdir(location):
-            shutil.rmtree(location, ignore_errors=True)
+            fs.rm_file(path)
         else:
             os.unlink(location)
 
@@ -151,12 +158,8 @@ def publish_objects(draft: str, target: str) -> None:
     fs.pipe_file(f"{path}/zarr.json", json.dumps(pointer).encode())
     if superseded != target:
         remove(superseded)
-    if stale := set(list_files(target)) - names - {"zarr.json"}:
-        fs.rm([f"{path}/{name}" for name in stale])
-    if names:
-        fs.copy(
-            [f"{source}/{name}" for name in names], [f"{path}/{name}" for name in names], on_error="raise"
-        )
+    keys.remove_files(fs, [f"{path}/{name}" for name in set(list_files(target)) - names - {"zarr.json"}])
+    keys.copy_files(fs, source, path, names)
     fs.pipe_file(f"{path}/zarr.json", root)
 
 

@@ -77,7 +77,7 @@ def test_a_replacement_that_is_cut_short_leaves_a_whole_store(folder, monkeypatc
         ingest(ROWS * np.nan, path, overwrite=True)
     assert np.array_equal(rows(path), ROWS)
     with monkeypatch.context() as patch, pytest.raises(InputError, match="connection lost"):
-        patch.setattr(fsspec.filesystem("s3", use_listings_cache=False), "copy", fail)
+        patch.setattr(fsspec.filesystem("s3", use_listings_cache=False), "cp_file", fail)
         ingest(ROWS + 1, path, overwrite=True)
     assert np.array_equal(rows(path), ROWS + 1)
     ingest(ROWS + 2, path, overwrite=True)
