@@ -11,18 +11,18 @@ import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.resources import files
 from typing import Any
 
-import cloudpickle
 import numpy as np
 from dask.task_spec import Task
 from distributed import Client, Future, KilledWorker, as_completed
 from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 
+import dvq
 from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost, Tasks, local_cores
-from dvq.engine.dashboard import board
+from dvq.engine.backends.versions import SameVersions, wrong_dvq
+from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
 from dvq.storage.locations import exists, redact
 
@@ -32,14 +32,12 @@ _MOST_PROBES = 32
 _LARGE_BYTES = 1 << 20
 _DRAIN_SECONDS = 5
 
-cloudpickle.register_pickle_by_value(board)
-
 
 class _Bound:
     """A call that waits for the results of the futures among its arguments."""
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function = function
+        self.guard, self.function = SameVersions(), function  # In this order, in the pickle too.
         self.slots = [at for at, argument in enumerate(arguments) if isinstance(argument, Future)]
         self.arguments = [None if at in self.slots else argument for at, argument in enumerate(arguments)]
 
@@ -109,6 +107,8 @@ class DaskCluster(Cluster):
                 raise ClusterLost(
                     f"{error.allowed_failures + 1} workers died in one task: they may need more memory"
                 ) from None
+            if isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == "dvq":
+                raise wrong_dvq("a worker", None, dvq.__version__) from None
             if self.client.status != "running" or isinstance(error, CancelledError | CommClosedError):
                 raise ClusterLost(f"lost the Dask scheduler at {redact(self.address)}") from None
             raise
@@ -213,11 +213,7 @@ class DaskCluster(Cluster):
             if client.status != "running":
                 raise CommClosedError
             if not self._board_is_up:
-                page = (
-                    files("dvq.engine.dashboard").joinpath(name).read_text("utf-8")
-                    for name in ("board.html", "board.js")
-                )
-                client.register_plugin(board.Board(*page), name="dvq")
+                client.register_plugin(BoardSource(), name=PLUGIN)
                 self._board_is_up = True
             return json.loads(client.sync(client.scheduler.dvq, request=request))
         except (OSError, CancelledError, AttributeError, RuntimeError):  # A client may close at any moment.

@@ -7,15 +7,14 @@ import threading
 import time
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
-from typing import Any
 
 from distributed import Client
 from distributed.comm import parse_address, parse_host_port
 from distributed.comm.registry import get_backend
 
-import dvq
 from dvq.engine.backends.cluster import current_client
 from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.engine.backends.versions import check_members
 from dvq.errors import InputError
 from dvq.readers.vectors.text import read_text
 from dvq.storage.locations import redact
@@ -126,21 +125,4 @@ def _check(cluster: DaskCluster, patience: float) -> None:
                 f"`dask worker {cluster.address}`, or wait for those that are queued"
             )
         time.sleep(0.2)
-    versions: dict[str, Any] = cluster.client.get_versions()
-    members = {f"the worker {address}": each for address, each in sorted(versions["workers"].items())}
-    for name, each in ({"the scheduler": versions["scheduler"]} | members).items():
-        theirs, ours = (
-            ".".join(of["packages"]["python"].split(".")[:2]) for of in (each, versions["client"])
-        )
-        if theirs != ours:
-            raise InputError(f"{name} runs Python {theirs}, and this is Python {ours}: they must be the same")
-
-    def version() -> str:  # Nested, so that it travels by value to a worker that has no dvq.
-        return str(__import__("dvq").__version__)
-
-    for address, found in sorted(cluster.client.run(version, on_error="return").items()):
-        if found != dvq.__version__ and not isinstance(found, OSError):  # A worker may have just left.
-            has = f"has dvq {found}" if isinstance(found, str) else "does not have dvq"
-            raise InputError(
-                f"the worker {address} {has}: install dvq {dvq.__version__} on every worker, and restart them"
-            )
+    check_members(cluster.client)

@@ -1,7 +1,9 @@
 """The scheduler's list of jobs, with its page at /dvq and its Prometheus figures.
 
-This module travels to the scheduler by value and imports nothing of dvq, so the scheduler needs no set-up.
+This module travels to the scheduler as text and imports nothing of dvq, so the scheduler needs no set-up.
 """
+
+from __future__ import annotations
 
 import json
 import time
