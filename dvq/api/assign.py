@@ -1,10 +1,10 @@
 """Label each vector of a data set."""
 
-from functools import partial
 from typing import Any
 
 from numpy.typing import NDArray
 
+from dvq.api.codes import check_constraints, labeller
 from dvq.api.model import Model
 from dvq.checked import checked
 from dvq.design.labels import gather_labels, write_labels
@@ -12,8 +12,7 @@ from dvq.design.training_set import Source
 from dvq.engine import connect
 from dvq.engine.arrays import open_data
 from dvq.errors import InputError
-from dvq.measures import Batch, Distortion
-from dvq.pictures.schemes import codes_vectors, quantizer_of
+from dvq.pictures.schemes import codes_vectors
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource
 from dvq.storage.locations import Location, suffix
@@ -28,6 +27,8 @@ def assign(
     output: Location | None = None,
     *,
     measure: Any = None,
+    balance: float | None = None,
+    unique: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
@@ -38,25 +39,20 @@ def assign(
     They have a column for each symbol if the model's scheme has several.
     """
     stored = as_model(model, "quantizer")
+    check_constraints(stored, balance, unique)
     if output is not None:
         check_output(output, overwrite)
     source, distortion = _source(data, stored), distortion_of(stored, measure)
-    symbols = len(quantizer_of(stored).alphabets(stored))
-    label, tail = partial(codes_of, stored, distortion), (symbols,) * (symbols > 1)
     with connect(scheduler, workers, dashboard=False) as cluster:
+        label = labeller(cluster, source, stored, distortion, balance, unique)
         if output is not None and suffix(output) != ".npy":
-            write_labels(cluster, source, distortion, label, tail, output, overwrite)
+            write_labels(cluster, source, distortion, label, output, overwrite)
             return None
-        labels = gather_labels(cluster, source, distortion, label, tail)
+        labels = gather_labels(cluster, source, distortion, label)
     if output is None:
         return labels
     write_npy(output, labels, overwrite)
     return None
-
-
-def codes_of(model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
-    symbols = quantizer_of(model).encode(model, distortion, batch)
-    return symbols[:, 0] if symbols.shape[1] == 1 else symbols
 
 
 def _source(data: Any, model: StoredModel) -> Source:

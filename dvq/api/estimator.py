@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dvq.checked import validated
-from dvq.design.labels import for_one_search, gather_labels, nearest_labels
+from dvq.design.labels import Nearest, for_one_search, gather_labels, nearest_labels
 from dvq.design.lbg import design_codebook, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
 from dvq.design.partition import Partition
@@ -108,7 +108,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         if isinstance(source, DaskRows):
             return self._lazily(_labels, source.array, np.int32)
         with connect() as cluster:
-            label = partial(nearest_labels, codebook=self._words)
+            label = Nearest(self._words)
             return gather_labels(cluster, source, self._distortion, label)
 
     def transform(self, X: Any) -> Any:

@@ -19,7 +19,7 @@ from dvq.measures import Distortion
 from dvq.pictures.contexts import learn_contexts
 from dvq.pictures.scheme import Scheme
 from dvq.pictures.schemes import parse_scheme
-from dvq.quantizers.base import Quantizer
+from dvq.quantizers.base import Quantizer, with_balance
 from dvq.readers.base import PictureSource
 from dvq.storage.locations import Location
 from dvq.storage.outputs import check_output
@@ -40,6 +40,7 @@ def train(
     measure: Any = None,
     scheme: str = "memoryless",
     states: Positive | None = None,
+    balance: float | None = None,
     init: Any = "split",
     effort: EffortName = "default",
     max_iter: Positive = 100,
@@ -54,6 +55,7 @@ def train(
 
     docs/training.md describes the arguments.
     """
+    scheme = with_balance(scheme, balance)
     _scheme(scheme, k, states, pictures=False)  # A slip is refused before any data is read.
     if output is not None:
         check_output(output, overwrite)
@@ -93,9 +95,11 @@ def train(
     return model
 
 
-def check_train(k: int, block: Any, crop: Any, measure: Any, scheme: str, states: Any, **_: Any) -> None:
+def check_train(
+    k: int, block: Any, crop: Any, measure: Any, scheme: str, states: Any, balance: Any, **_: Any
+) -> None:
     """The refusals that need no data."""
-    coder = _scheme(scheme, k, states, pictures=True)
+    coder = _scheme(with_balance(scheme, balance), k, states, pictures=True)
     if crop is not None:
         parse_size(crop, "crop")
     layout = _block(block, 1, 255)

@@ -12,6 +12,8 @@ from dvq.storage.locations import redact
 @options.model("The quantizer.")
 @options.output("LABELS", "A .npy file or, for any other name, a zarr group with the array `labels`.")
 @options.measure("Instead of the model's own.")
+@click.option("--balance", type=float, metavar="F", help="Give no codeword more than ceil(F * n / k) rows.")
+@click.option("--unique", is_flag=True, help="Give every row a different code, as semantic ids need.")
 @options.overwrite
 @options.cluster
 def command(**arguments: Any) -> None:

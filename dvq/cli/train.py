@@ -17,9 +17,11 @@ from dvq.cli import options
 @click.option(
     "--scheme",
     metavar="NAME[:key=value,...]",
-    help="memoryless, predictive, trellis, ofsvq, iofsvq, classified, tree, gain-shape or transform.",
+    help="memoryless, product, residual, additive, tree or gain-shape; for pictures also predictive, "
+    "trellis, ofsvq, iofsvq, classified or transform.",
 )
 @click.option("--states", type=int, metavar="B", help="States, for a scheme that has them.")
+@click.option("--balance", type=float, metavar="F", help="Keep cells near or under F times the mean size.")
 @click.option("--init", metavar="START", help="split (default), k-means||, random, a model or a vector file.")
 @click.option("--effort", type=click.Choice(["fast", "default", "best"]), help="How hard to look.")
 @click.option("--max-iter", type=int, metavar="N", help="Iterations on all the data.  [default: 100]")

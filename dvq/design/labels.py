@@ -1,7 +1,7 @@
 """One pass over a data set that labels each vector, and keeps no partition."""
 
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +16,17 @@ from dvq.storage import schema
 from dvq.storage.locations import Location
 from dvq.storage.outputs import format_attrs, new_group, zarr_store
 
-Label = Callable[[Batch], NDArray]
+
+class Label(Protocol):
+    """`part(start)(batch)` is the labels (n, *tail) of the partition whose recipe has that `start`."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+    @property
+    def tail(self) -> tuple[int, ...]: ...
+    def part(self, start: int) -> "Label": ...
+    def __call__(self, batch: Batch) -> NDArray: ...
+
 
 _CHUNK = 1 << 17
 # With fewer codewords, arranging vectors for a single search costs more than pruning saves.
@@ -31,6 +41,21 @@ def for_one_search(batch: Batch, k: int) -> Vectors:
 def nearest_labels(batch: Batch, codebook: NDArray) -> NDArray:
     """The nearest codeword of each vector, (n,) int32."""
     return for_one_search(batch, len(codebook)).labels(codebook)
+
+
+@dataclass(frozen=True)
+class Nearest:
+    """The `Label` of a plain codebook."""
+
+    codebook: NDArray
+    dtype: np.dtype = np.dtype(np.int32)  # noqa: RUF009
+    tail: tuple[int, ...] = ()
+
+    def part(self, start: int) -> "Nearest":
+        return self
+
+    def __call__(self, batch: Batch) -> NDArray:
+        return nearest_labels(batch, self.codebook)
 
 
 def _label(recipes: Any, label: Label, draft: str | None, *given: Any) -> list[tuple[int, NDArray]]:
@@ -56,7 +81,7 @@ def _fill(
 ) -> None:
     recipes, inputs = recipes_of(cluster, source, of)
     tasks = [
-        (by_reference(cluster, [recipe]), label, draft, *inputs[at : at + 1])
+        (by_reference(cluster, [recipe]), label.part(recipe.start), draft, *inputs[at : at + 1])
         for at, recipe in enumerate(recipes)
     ]
     for _, pieces in Run("assign", cluster).each("assign", _label, tasks):
@@ -64,11 +89,9 @@ def _fill(
             out[start : start + len(labels)] = labels
 
 
-def gather_labels(
-    cluster: Cluster, source: Source, distortion: Distortion, label: Label, tail: tuple[int, ...] = ()
-) -> NDArray:
+def gather_labels(cluster: Cluster, source: Source, distortion: Distortion, label: Label) -> NDArray:
     """`label(batch)`, of shape (n, *tail), for all of a source."""
-    labels = np.empty((vector_starts(source, distortion.layout)[-1], *tail), np.int32)
+    labels = np.empty((vector_starts(source, distortion.layout)[-1], *label.tail), label.dtype)
     _fill(labels, None, cluster, source, distortion, label)
     return labels
 
@@ -78,22 +101,21 @@ def write_labels(
     source: Source,
     distortion: Distortion,
     label: Label,
-    tail: tuple[int, ...],
     output: Location,
     overwrite: bool,
 ) -> None:
     """The same, written by the workers to a zarr group."""
     import zarr
 
-    count = int(vector_starts(source, distortion.layout)[-1])
+    count, tail = int(vector_starts(source, distortion.layout)[-1]), label.tail
     with new_group(output, overwrite) as draft:
         store = zarr_store(draft, read_only=False)
         zarr.create_group(store, zarr_format=3, attributes=format_attrs("labels")).create_array(
             schema.LABELS,
             shape=(count, *tail),
             chunks=(min(count, _CHUNK), *tail),
-            dtype=np.int32,
-            fill_value=-1,
+            dtype=label.dtype,
+            fill_value=-1 if label.dtype.kind == "i" else 0,
             dimension_names=("vector", "symbol")[: 1 + len(tail)],
         )
         cluster.require([draft])

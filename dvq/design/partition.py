@@ -60,10 +60,10 @@ class Partition:
         """Do now what the first search would."""
         _ = self._ready
 
-    def cells(self, codebook: NDArray) -> CellStatistics:
+    def cells(self, codebook: NDArray, prices: NDArray | None = None) -> CellStatistics:
         """The statistics of one Lloyd iteration."""
         self._searched = None
-        cells, self._searched = self._ready.cells(codebook), codebook
+        cells, self._searched = self._ready.cells(codebook, prices), codebook if prices is None else None
         return cells
 
     def nearest(self, codebook: NDArray) -> tuple[NDArray, NDArray]:
