@@ -11,10 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.partition import Partition
+from dvq.engine import Partitions
+from dvq.engine.shuffle import Cut, Join
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
 
 _Sum = TypeVar("_Sum")
+_Derive = Callable[[Partition], Partition]
 Transform = Callable[[Batch], Batch]
 
 
@@ -30,6 +33,14 @@ class Dataset(ABC):
     @abstractmethod
     def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
         """The sum, by `+`, of `function(partition, *arguments)`: the same bit for bit on any workers."""
+
+    @abstractmethod
+    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
+        """The vectors, regrouped into `count` new partitions. See `dvq.engine.shuffle`."""
+
+    def streamed(self) -> "Dataset":
+        """The same vectors, which the workers read for each pass and do not keep."""
+        return _Mapped(self, Partition.transient, self.distortion, self.weighted)
 
     def total(self, function: Callable[[Batch], _Sum]) -> _Sum:
         """The sum of `function` over the batches."""
@@ -54,24 +65,34 @@ class Dataset(ABC):
         return int(count), float(weight)
 
     def view(self, transform: Transform, width: int | None = None) -> "Dataset":
-        """Each batch, transformed: to its residuals, say, or a rotation, or the rows of one cell."""
-        return _View(self, transform, width or self.distortion.width)
+        """Each batch, transformed: to its residuals, say, or a rotation, or the rows of one cell.
+
+        Workers keep the partitions of the view that was used last. Its codewords are not constrained.
+        """
+        of = partial(Partition.view, name=os.urandom(8).hex(), transform=transform)
+        return _Mapped(self, of, Distortion((), width or self.distortion.width), weighted=True)
 
     def columns(self, start: int, stop: int) -> "Dataset":
         """A view of some components."""
         return self.view(partial(Batch.columns, start=start, stop=stop), stop - start)
 
 
-class _View(Dataset):
-    """Workers keep the partitions of the view that was used last. Its codewords are not constrained."""
+class _Mapped(Dataset):
+    """Each of its partitions is made from one of its parent's."""
 
-    def __init__(self, parent: Dataset, transform: Transform, width: int) -> None:
-        self._parent, self._transform, self._name = parent, transform, os.urandom(8).hex()
-        self.distortion, self.count = Distortion((), width), parent.count
-        self.vector_bytes, self.local_threads = parent.vector_bytes, parent.local_threads
+    def __init__(self, parent: Dataset, of: _Derive, distortion: Distortion, weighted: bool) -> None:
+        self._parent, self._of, self.distortion, self.weighted = parent, of, distortion, weighted
+        self.count, self.vector_bytes, self.local_threads = (
+            parent.count,
+            parent.vector_bytes,
+            parent.local_threads,
+        )
 
     def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
-        return self._parent.reduce(_of_view, self._name, self._transform, function, *arguments)
+        return self._parent.reduce(_of_view, self._of, function, *arguments)
+
+    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
+        return self._parent.shuffled(partial(_of_view, of=self._of, function=cut), join, count)
 
 
 def _search(partition: Partition, codebook: NDArray) -> CellStatistics:
@@ -82,10 +103,8 @@ def _of_batch(partition: Partition, function: Callable[[Batch], _Sum]) -> _Sum:
     return function(partition.batch)
 
 
-def _of_view(
-    partition: Partition, name: str, transform: Transform, function: Callable[..., _Sum], *arguments: Any
-) -> _Sum:
-    return function(partition.view(name, transform), *arguments)
+def _of_view(partition: Partition, of: _Derive, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
+    return function(of(partition), *arguments)
 
 
 def _census(partition: Partition) -> NDArray:

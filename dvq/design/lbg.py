@@ -13,6 +13,8 @@ from dvq.design import starts
 from dvq.design.dataset import Dataset
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
+from dvq.design.minibatch.design import by_mini_batches
+from dvq.design.minibatch.plan import suits
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
 from dvq.design.sampling import Sample, SamplingWeights, draw
@@ -23,6 +25,7 @@ from dvq.measures import Batch
 
 _SAMPLE_VALUES = 1 << 25
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
+_BATCH_TOL = 1e-3  # About the most that an exact iteration gains after mini-batches.
 
 
 def design_codebook(data: Dataset, k: int, options: Options, run: Run) -> Fit:
@@ -30,6 +33,13 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run) -> Fit:
     if not isinstance(options.init, str) and options.tol == 0:
         return lloyd(data, data.constrain(options.init), options.max_iter, 0, run)
     with closing(Threads(data.local_threads)) as threads:
+        # A checkpoint of an earlier release may be in the middle of the other design.
+        if suits(data, k, options) and (run.has("batches") or not (run.has("start") or run.has("lloyd"))):
+            fit = run.stage("batches", lambda: by_mini_batches(data, k, options, run, threads))
+            if fit is not None and options.tol >= _BATCH_TOL:
+                return fit
+            if fit is not None:
+                return lloyd(data, fit["design"]["codebook"], options.max_iter, options.tol, run)
         return _Design(data, k, options, run, threads).fit()
 
 

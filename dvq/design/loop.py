@@ -1,7 +1,7 @@
 """The one loop of every design: sum statistics over the data, solve for a better design, and stop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, Protocol, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +9,24 @@ from numpy.typing import NDArray
 from dvq.engine import Run
 from dvq.engine.run import Progress
 from dvq.errors import InputError
-from dvq.kernels.sums.cells import CellStatistics
 
 Design = dict[str, NDArray]  # Named arrays, one of them `codebook`. A checkpoint stores them by name.
+
+
+class Statistics(Protocol):
+    """What the loop reads of a step's sums. See `CellStatistics`."""
+
+    @property
+    def count(self) -> NDArray: ...
+    @property
+    def mass(self) -> NDArray: ...
+    @property
+    def error(self) -> NDArray: ...
+    @property
+    def width(self) -> int: ...
+
+
+_Statistics = TypeVar("_Statistics", bound=Statistics)
 
 
 class Stopping(NamedTuple):
@@ -33,6 +48,7 @@ class Fit(TypedDict):
     error: float  # the weighted sum of distances
     distortion: float  # its mean for one component
     iterations: int
+    estimated: NotRequired[bool]  # whether the figures are from mini-batches, not from an exact pass
 
 
 class _State(TypedDict):
@@ -42,22 +58,22 @@ class _State(TypedDict):
     misses: int
 
 
-def mean_error(cells: CellStatistics) -> float:
+def mean_error(cells: Statistics) -> float:
     """The weighted mean of the squared error in one component."""
     error, mass = float(cells.error.sum()), float(cells.mass.mean(axis=1).sum())
     if not mass > 0:
         raise InputError("every vector has zero weight")
     if not np.isfinite(error):
         raise InputError("the sum of squared distances passes 1e308: rescale the data or the weights")
-    return error / mass / cells.far.shape[1]
+    return error / mass / cells.width
 
 
 def minimize(
     run: Run,
     name: str,
     start: Design,
-    statistics: Callable[[Design], CellStatistics],
-    solve: Callable[[Design, CellStatistics, int], Design],
+    statistics: Callable[[Design], _Statistics],
+    solve: Callable[[Design, _Statistics, int], Design],
     stop: Stopping,
 ) -> Fit:
     """The best of a series of designs. `solve` also gets the step's number. `name` keys the checkpoint."""

@@ -56,6 +56,14 @@ class Partition:
             self._view = name, Partition(partial(_transformed, weakref.proxy(self), transform), self.start)
         return self._view[1]
 
+    def transient(self) -> "Partition":
+        """These vectors for one use. What is read for it is not kept."""
+        return (
+            self
+            if self._batch is not None or self._vectors is not None
+            else Partition(self._read, self.start)
+        )
+
     def arrange(self) -> None:
         """Do now what the first search would."""
         _ = self._ready

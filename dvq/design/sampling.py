@@ -3,6 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -12,7 +13,8 @@ from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition
-from dvq.engine import Threads
+from dvq.engine import Partitions, Threads
+from dvq.engine.shuffle import Cut, Join, held, shuffled
 from dvq.errors import InputError
 from dvq.kernels.forms import compact, frozen
 from dvq.kernels.sums.cells import CellStatistics
@@ -35,15 +37,22 @@ class SamplingWeights(NamedTuple):
         count, weight = data.census
         return cls(size / 2 / count, size / 2 / weight)
 
+    def chances(self, weights: NDArray | None, errors: NDArray | float) -> NDArray | float:
+        """They may pass 1. A vector of no weight has none."""
+        by_weight = self.b + self.c * errors
+        return self.a + by_weight if weights is None else (self.a + weights * by_weight) * (weights > 0)
+
+
+def luck_of(partition: Partition, count: int, *seed: int) -> NDArray:
+    """A number in [0, 1) for each vector: one stream for the whole set, however it is partitioned."""
+    return np.random.Generator(np.random.PCG64(seed).advance(partition.start)).random(count)
+
 
 def _draw(partition: Partition, rates: SamplingWeights, seed: tuple[int, ...]) -> list[Batch]:
     errors = 0.0 if rates.codebook is None else partition.nearest(rates.codebook)[1]
     count, weights = partition.weights()
-    # One stream for the whole set, so that a vector's luck does not depend on the partitions.
-    luck = np.random.Generator(np.random.PCG64(seed).advance(partition.start)).random(count)
-    chances = rates.b + rates.c * errors
-    chances = rates.a + chances if weights is None else (rates.a + weights * chances) * (weights > 0)
-    picks = np.flatnonzero(luck < chances)
+    chances = rates.chances(weights, errors)
+    picks = np.flatnonzero(luck_of(partition, count, *seed) < chances)
     drawn, chances = partition.take(picks), np.minimum(np.broadcast_to(chances, count)[picks], 1)
     return [drawn._replace(weights=(1 if drawn.weights is None else drawn.weights) / chances)]
 
@@ -112,6 +121,9 @@ class Sample(Dataset):
     def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
         tasks = [(partition, *arguments) for partition in self._partitions]
         return functools.reduce(operator.add, self.threads.submit(function, tasks))
+
+    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
+        return shuffled(held(self.threads, self._partitions), cut, join, count)
 
     def cells(self, codebook: NDArray) -> CellStatistics:
         if self._last is None or self._last[0] is not codebook:

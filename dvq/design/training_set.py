@@ -12,6 +12,7 @@ from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition, PartitionRecipe, picture_spans, row_spans
 from dvq.engine import Cluster, Partitions
 from dvq.engine.arrays import placed
+from dvq.engine.shuffle import Cut, Join, shuffled
 from dvq.measures import Distortion
 from dvq.readers.base import PictureSource, VectorSource
 
@@ -32,6 +33,9 @@ class TrainingSet(Dataset):
 
     def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self.partitions.reduce(function, *arguments)
+
+    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
+        return shuffled(self.partitions, cut, join, count)
 
     def arranging(self) -> AbstractContextManager[None]:
         return self.partitions.meanwhile(Partition.arrange)

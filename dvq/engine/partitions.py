@@ -81,7 +81,7 @@ class Partitions:
     """
 
     def __init__(self, cluster: Cluster, recipes: Sequence[Recipe], inputs: Sequence[Any] = ()) -> None:
-        self.cluster, self.recipes, self._inputs = cluster, recipes, inputs
+        self.cluster, self.recipes, self.inputs = cluster, recipes, inputs
         self._groups: list[Any] = []
         self._bundles: list[Any] = []
         self._results: list[Any] = []
@@ -185,7 +185,7 @@ class Partitions:
         self._groups = [by_reference(cluster, self.recipes[a:b]) for a, b in spans]
         groups = zip(spans, self._groups, strict=True)
         self._bundles = cluster.submit(
-            _Bundle, [(a, group, keep[a:b], *self._inputs[a:b]) for (a, b), group in groups], "partitions"
+            _Bundle, [(a, group, keep[a:b], *self.inputs[a:b]) for (a, b), group in groups], "partitions"
         )
         self._threads, self._kept_bytes = threads, share * size
         return True

@@ -77,6 +77,10 @@ class Run:
         result: _State = state
         return result
 
+    def has(self, name: str) -> bool:
+        """Whether the stage or loop `name` has begun, in the run that this one resumes."""
+        return any(f"{key}/".startswith(f"{self._path}/{name}/") for key in self.state)
+
     def report(self, progress: Progress) -> None:
         """Tell the observers of a step. One with a distortion joins the history."""
         if progress.distortion is not None:

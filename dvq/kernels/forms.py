@@ -1,5 +1,7 @@
 """Arrays in the few forms that the kernels are compiled for."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -9,6 +11,11 @@ def frozen(array: NDArray, dtype: DTypeLike) -> NDArray:
     view = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
+
+
+def all_frozen(arrays: Any) -> Any:
+    """A named tuple of arrays, or of such tuples, with each `frozen`. Unpickling may change that flag."""
+    return type(arrays)(*(all_frozen(x) if isinstance(x, tuple) else frozen(x, x.dtype) for x in arrays))
 
 
 def compact(rows: NDArray) -> NDArray:

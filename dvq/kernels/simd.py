@@ -57,7 +57,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 _ROW = Vector(types.float32, WIDTH, 3)
-_EIGHT = Vector(types.float32, 8, 1)
+EIGHT = Vector(types.float32, 8, 1)
 _EIGHT_DOUBLES = Vector(types.float64, 8, 1)
 
 
@@ -84,7 +84,7 @@ def _convert(builder: Any, register: Any, source: Any, target: Any) -> Any:
 
 def _loader(fixed: Vector | None) -> Any:
     def load(_: Any, array: Any, offset: Any) -> Any:
-        kind = fixed or (_EIGHT_DOUBLES if array.dtype == types.float64 else _EIGHT)
+        kind = fixed or (_EIGHT_DOUBLES if array.dtype == types.float64 else EIGHT)
 
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             loaded = [builder.load(p, align=1) for p in _pointers(context, builder, signature, args, kind)]
@@ -108,8 +108,8 @@ def _splatter(kind: Vector) -> Any:
 
 # load(array, offset) converts from any number type; splat(number) fills every lane.
 # load8_exact gives eight float64 from a float64 array, and eight float32 from any other.
-load, load8, load8d, load8_exact = map(_loader, (_ROW, _EIGHT, _EIGHT_DOUBLES, None))
-splat, splat8, splat8d = map(_splatter, (_ROW, _EIGHT, _EIGHT_DOUBLES))
+load, load8, load8d, load8_exact = map(_loader, (_ROW, EIGHT, _EIGHT_DOUBLES, None))
+splat, splat8, splat8d = map(_splatter, (_ROW, EIGHT, _EIGHT_DOUBLES))
 
 
 @intrinsic
@@ -231,10 +231,10 @@ def narrow(_: Any, value: Any) -> Any:
     """Eight float64, or eight float32, as eight float32."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        register = _convert(builder, builder.extract_value(args[0], 0), value.dtype, _EIGHT.register)
-        return _EIGHT.join(builder, [register])
+        register = _convert(builder, builder.extract_value(args[0], 0), value.dtype, EIGHT.register)
+        return EIGHT.join(builder, [register])
 
-    return _EIGHT(value), emit
+    return EIGHT(value), emit
 
 
 @intrinsic
@@ -252,7 +252,7 @@ def transpose8(_: Any, rows: Any) -> Any:
         for gap, low, high in steps:
             for i in (i for i in range(8) if not i & gap):
                 r[i], r[i + gap] = (shuffle(builder, r[i], r[i + gap], lanes) for lanes in (low, high))
-        columns = [_EIGHT.join(builder, [r[i]]) for i in (0, 2, 1, 3, 4, 6, 5, 7)]
+        columns = [EIGHT.join(builder, [r[i]]) for i in (0, 2, 1, 3, 4, 6, 5, 7)]
         return context.make_tuple(builder, rows, columns)
 
-    return (rows(rows), emit) if rows == types.UniTuple(_EIGHT, 8) else None
+    return (rows(rows), emit) if rows == types.UniTuple(EIGHT, 8) else None

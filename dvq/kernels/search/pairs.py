@@ -13,7 +13,7 @@ from dvq.kernels.simd import FEATURES, Vector, lanewise, shuffle
 PAIRS_ARE_FASTER = "+sse2" in FEATURES
 
 _I16, _I32 = ir.IntType(16), ir.IntType(32)
-_ROUNDER = 1.5 * 2**23  # Adding it leaves the nearest integer in a float32's low bits.
+ROUNDER = 1.5 * 2**23  # Adding it leaves the nearest integer in a float32's low bits.
 
 
 def _integers(builder: Any, register: Any) -> Any:
@@ -26,7 +26,7 @@ def pair(_: Any, first: Any, second: Any) -> Any:
 
     def pack(builder: Any, kind: Vector, *registers: Any) -> Any:
         low, high = (
-            _integers(builder, builder.fadd(r, kind.register([_ROUNDER] * kind.width))) for r in registers
+            _integers(builder, builder.fadd(r, kind.register([ROUNDER] * kind.width))) for r in registers
         )
         mask, places = (low.type([number] * kind.width) for number in (0xFFFF, 16))
         return builder.bitcast(builder.or_(builder.and_(low, mask), builder.shl(high, places)), kind.register)

@@ -33,6 +33,10 @@ class CellStatistics:
             None if self.matrix is None else self.matrix + other.matrix,
         )
 
+    @property
+    def width(self) -> int:
+        return int(self.far.shape[1])
+
     def centroids(self, codebook: NDArray) -> NDArray:
         """The best codeword for each cell of `codebook`. An empty cell keeps its own."""
         if self.matrix is None:

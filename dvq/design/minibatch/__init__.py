@@ -1,0 +1,1 @@
+"""Large codebooks: mini-batches of 8-bit rows, each searched among a list of near codewords."""

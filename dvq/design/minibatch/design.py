@@ -1,0 +1,165 @@
+"""The design: groups from a pilot sample, growth by splitting, then mini-batches with moving averages."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dvq.design.dataset import Dataset
+from dvq.design.loop import Design, Fit, Stopping, minimize
+from dvq.design.minibatch import plan
+from dvq.design.minibatch.averages import Cells, averaged
+from dvq.design.minibatch.lists import Lists, lists_of, revised
+from dvq.design.minibatch.moves import grown, move
+from dvq.design.minibatch.shards import MAX_DISTANCE, Pilot, Shards, sharded
+from dvq.design.minibatch.sums import BatchStatistics, batch_statistics
+from dvq.design.options import Options
+from dvq.design.sampling import Sample, SamplingWeights, draw
+from dvq.design.starts import by_splitting
+from dvq.engine import Run, Threads
+from dvq.engine.run import Progress
+from dvq.kernels.sums.batches import RANK_BINS, Draw
+
+_PILOT_ROWS = 32  # For each group.
+_MISSED = 2  # times the pilot's error: if the whole set has more, the pilot missed a far cluster
+_MOST_NOISE = 0.25  # The share of the error that may be due to rounding. Beyond it, the search is too coarse.
+_LEAST_DRAW = 16  # Rows from each group in each step, so that a small group's codewords are judged fairly.
+_GROWTH_EXTRAS = 48
+_FIRST_EXTRAS = 8  # times the codewords of an average group
+
+
+def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, threads: Threads) -> Fit | None:
+    """A codebook of k words, or None where the measure or the data needs the exact search."""
+    data, effort = data.streamed(), plan.EFFORTS[options.effort]
+    if data.census[0] < 4 * k:
+        return None
+    size = plan.sample_size(data.census[0], data.distortion.width, k, effort)
+    count = plan.group_count(size, k)
+    rates = SamplingWeights.even(data, _PILOT_ROWS * max(count, 32))
+    for last in (False, True):
+        run.report(Progress("sample", 0))
+        if (pilot := _pilot(data, rates, count, options.seed, threads)) is None:
+            return None
+        run.report(Progress("shuffle", 0))
+        with sharded(data, pilot, size, options.seed) as shards:
+            if not np.isfinite(shards.error):
+                return None
+            if last or shards.error < _MISSED * pilot.error:
+                return _Design(data, shards, k, options, threads).fit(run)
+        rates = rates._replace(c=_PILOT_ROWS * count / shards.error, codebook=pilot.centres)
+    raise AssertionError
+
+
+def _pilot(data: Dataset, rates: SamplingWeights, count: int, seed: int, threads: Threads) -> Pilot | None:
+    sample = Sample.distinct(draw(data, rates, seed, 0), threads)
+    if not sample.is_euclidean or sample.count < 4 * count:
+        return None
+    centres = by_splitting(sample, count, Run(), 2)
+    cells = sample.cells(centres)
+    error, used = float(cells.error.sum()), cells.count > 0
+    distance = error / data.census[1]
+    # float32 must resolve a hundredth of a group's deviation, wherever that group lies.
+    fine = np.square(centres).sum(axis=1).max() * np.finfo(np.float32).eps ** 2 < 1e-4 * distance
+    usable = fine and 1 / MAX_DISTANCE < distance < MAX_DISTANCE
+    return Pilot(centres[used], cells.count[used], error) if usable else None
+
+
+@dataclass
+class _Design:
+    """Its `Design` holds the fields of `Cells` and of `Lists`, and those that `_start` adds."""
+
+    data: Dataset
+    shards: Shards
+    k: int
+    options: Options
+    threads: Threads
+
+    def __post_init__(self) -> None:
+        n, self.effort = int(self.shards.sizes.sum()), plan.EFFORTS[self.options.effort]
+        self.epochs = plan.epoch_count(n, self.k, self.effort, self.options.max_iter)
+        self.steps = plan.schedule(n, len(self.shards.sizes), self.k, self.epochs, self.effort)
+
+    def fit(self, run: Run) -> Fit | None:
+        last, shards = len(self.steps) - 1, self.shards
+        stop = Stopping(0, last, least=last, monotone=True)
+        fit = minimize(run, "mini-batch", self._start(), self._statistics, self._solve, stop)
+        codebook, (count, weight) = fit["design"]["codebook"], self.data.census
+        cells, error = _cells(fit["design"]), fit["error"] * shards.unit
+        if shards.noise > _MOST_NOISE * error:
+            return None
+        # Errors were taken from the centroids, which a measure such as cosine does not allow as codewords.
+        error += (
+            shards.unit * float(cells.mass @ np.square(codebook - cells.means).sum(axis=1)) - shards.noise
+        )
+        return Fit(
+            design={"codebook": self.data.constrain(codebook.astype(np.float64))},
+            counts=np.ceil(cells.mass * (count / cells.mass.sum())).astype(np.int64),
+            error=error,
+            distortion=error / weight / codebook.shape[1],
+            iterations=math.ceil(self.epochs),
+            estimated=True,
+        )
+
+    def _start(self) -> Design:
+        centres, rng = self.shards.centres, np.random.default_rng([self.options.seed, 5])
+        (g, d), zeros = centres.shape, np.zeros(len(centres))
+        axes = rng.choice(np.array([-1, 1], np.float32), (g, d)) / np.float32(math.sqrt(d))
+        cells, extras = Cells(centres, zeros, zeros, axes, zeros, np.zeros((2, g))), zeros + _GROWTH_EXTRAS
+        own = {
+            "turn": np.array(0),
+            "firsts": np.zeros(g, np.int64),
+            "extras": extras,
+            "by_rank": np.zeros((g, RANK_BINS)),
+        }
+        own |= self._named(cells)
+        return own | lists_of(centres, own["codebook"], extras, self.threads)._asdict()
+
+    def _named(self, cells: Cells) -> Design:
+        """A checkpoint holds the centroids only where they are not the codewords."""
+        codebook, named = self.data.constrain(cells.means), cells._asdict()
+        named["codebook"] = named.pop("means") if codebook is cells.means else codebook.astype(np.float32)
+        return named
+
+    def _draw(self, design: Design) -> Draw:
+        step, sizes = self.steps[int(design["turn"])], self.shards.sizes
+        # While the codebook grows, each codeword should see enough rows, wherever it is.
+        shares = design["homes"] if step.rate == 1 else sizes
+        counts = np.minimum(np.maximum(np.ceil(shares * (step.rows / shares.sum())), _LEAST_DRAW), sizes)
+        scales = (sizes / np.maximum(counts, 1)).astype(np.float32)
+        return Draw(design["firsts"], counts.astype(np.int64), scales, design["lists"], design["ends"])
+
+    def _statistics(self, design: Design) -> BatchStatistics:
+        cells, step = _cells(design), self.steps[int(design["turn"])]
+        model = design["codebook"], cells.means, cells.axes if step.axes else cells.axes[:0]
+        statistics: BatchStatistics = self.shards.partitions.reduce(
+            batch_statistics, self._draw(design), *model
+        )
+        return statistics
+
+    def _solve(self, design: Design, statistics: BatchStatistics, turn: int) -> Design:
+        step, rng = self.steps[turn], np.random.default_rng([self.options.seed, 6, turn])
+        cells = averaged(_cells(design), statistics, step, self.threads)
+        extras, by_rank = design["extras"], design["by_rank"] + statistics.by_rank
+        if step.size > len(cells.mass):
+            cells = grown(cells, step.size, rng)
+            if step.size == self.k:
+                extras = np.full(len(extras), max(_FIRST_EXTRAS * self.k / len(extras), _GROWTH_EXTRAS))
+        elif step.lists:
+            extras = revised(extras, by_rank, self.effort.tail, self.k)
+        if step.moves:
+            move(cells, rng)
+        firsts = (design["firsts"] + self._draw(design).counts) % np.maximum(self.shards.sizes, 1)
+        own = {
+            "turn": np.array(turn + 1),
+            "firsts": firsts,
+            "extras": extras,
+            "by_rank": by_rank * (not step.lists),
+        }
+        own |= self._named(cells)
+        if step.lists:
+            return own | lists_of(self.shards.centres, own["codebook"], extras, self.threads)._asdict()
+        return own | {name: design[name] for name in Lists._fields}
+
+
+def _cells(design: Design) -> Cells:
+    return Cells(design.get("means", design["codebook"]), *(design[name] for name in Cells._fields[1:]))

@@ -1,0 +1,65 @@
+"""Splits and moves, chosen from what mini-batches remember of each cell."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.minibatch.averages import Cells
+from dvq.design.moves import neighbours
+
+# A child goes this share of the way to the centroid of its side. The axis is noisy, so all is too far.
+_REACH = 0.48
+_MOST_MOVED = 0.05  # The share of the codewords, in one round.
+_IDLE = 0.3  # times the median utility: a codeword that is worth less always moves (as in e-means)
+_GAIN = 0.6  # times a cell's spread along its axis: about what a split gains, 2 / π for a Gaussian
+_RIVAL = 4  # times its utility: if its rows would cost less at another codeword, that is their second
+
+
+def _split(cells: Cells, parents: NDArray, children: NDArray, rng: np.random.Generator) -> None:
+    """Divide cells in place, as the two points on the axis that have the rows' variance and skewness.
+
+    So a bulk is halved, and a few far rows get a codeword of their own.
+    """
+    means, mass, utility, axes, spread, moments = cells
+    weight, (squares, cubes) = mass[parents], moments[:, parents]
+    deviation = np.sqrt(spread[parents] / np.where(weight > 0, weight, np.inf))
+    lean = cubes * np.sqrt(weight) / np.where(squares**1.5 > 0, squares**1.5, np.inf) / 2
+    ahead, behind = lean + np.sqrt(1 + lean**2), lean - np.sqrt(1 + lean**2)
+    origins, along = means[parents], axes[parents]
+    for cell, offset in ((children, ahead), (parents, behind)):
+        means[cell] = origins + (_REACH * deviation * offset).astype(np.float32)[:, None] * along
+        mass[cell] = weight / (1 + offset**2)
+        # The next split needs another axis, and the next move waits until it is known.
+        axes[cell] = along * rng.choice(np.array([-1, 1], np.float32), along.shape[1])
+    utility[children] = utility[parents] = np.maximum(spread[parents], utility[parents] / 2)
+    for cell in (children, parents):
+        spread[cell], moments[:, cell] = 0, 0
+
+
+def grown(cells: Cells, size: int, rng: np.random.Generator) -> Cells:
+    """`size` cells, at most twice as many, by splitting those that gain most."""
+    k = len(cells.mass)
+    parents = np.argsort(-cells.spread, kind="stable")[: size - k]
+    rows = np.append(np.arange(k), parents)
+    cells = Cells(*(array[rows] for array in cells[:-1]), cells.moments[:, rows])
+    _split(cells, parents, np.arange(k, size), rng)
+    return cells
+
+
+def _without_rivals(cells: Cells, idle: NDArray) -> NDArray:
+    """Two codewords in one cluster each seem idle, thanks to the other. The later of such a pair stays."""
+    if len(idle) < 2:
+        return idle
+    means = cells.means[idle]
+    rival = neighbours(means, 1)[:, 0]
+    cost = cells.mass[idle] * np.square(means - means[rival]).sum(axis=1)
+    return np.asarray(idle[(rival > np.arange(len(idle))) | (cost >= _RIVAL * cells.utility[idle])])
+
+
+def move(cells: Cells, rng: np.random.Generator) -> None:
+    """In place, take the codewords that help least, and split the cells that gain most with them."""
+    most = int(np.ceil(_MOST_MOVED * len(cells.mass)))
+    idle = _without_rivals(cells, np.argsort(cells.utility, kind="stable")[:most])
+    donors = np.argsort(-cells.spread, kind="stable")
+    donors = donors[~np.isin(donors, idle)][: len(idle)]
+    pays = cells.utility[idle] < np.maximum(_IDLE * np.median(cells.utility), _GAIN * cells.spread[donors])
+    _split(cells, donors[pays], idle[pays], rng)

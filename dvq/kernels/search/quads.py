@@ -1,0 +1,110 @@
+"""Rows of 8-bit integers, four in each lane, which x86 multiplies four times as fast as float32 or more.
+
+The bits travel as float32 rows, so `load`, `store` and `splat` serve for them too. One operand holds bytes
+from 0 to 127 and the other signed bytes. Without VNNI, a lane adds in two halves of 16 bits that may wrap
+on the way, so each half's final sum must fit. Where it does, every processor finds the same sums.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from dvq.kernels.simd import EIGHT, FEATURES, WIDTH, Vector, lanewise, shuffle
+
+_X86 = ("+avx512bw" if WIDTH == 16 else "+avx2") in FEATURES
+_VNNI = _X86 and ("+avx512vnni" if WIDTH == 16 else "+avxvnni") in FEATURES
+_IN_HALVES = _X86 and not _VNNI
+
+
+def _integers(kind: Vector, bits: int) -> Any:
+    return ir.VectorType(ir.IntType(bits), 32 * kind.width // bits)
+
+
+def _call(builder: Any, name: str, result: Any, *registers: Any) -> Any:
+    signature = ir.FunctionType(result, [register.type for register in registers])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), registers)
+
+
+def _neighbours_added(builder: Any, register: Any) -> Any:
+    lanes = range(register.type.count)
+    return builder.add(*(shuffle(builder, register, register, list(lanes[first::2])) for first in (0, 1)))
+
+
+@intrinsic
+def add_quads(_: Any, unsigned: Any, signed: Any, sums: Any) -> Any:
+    """`sums`, plus the four products of each lane's bytes."""
+
+    def add(builder: Any, kind: Vector, *registers: Any) -> Any:
+        a, b = (builder.bitcast(register, _integers(kind, 8)) for register in registers[:2])
+        before = builder.bitcast(registers[2], _integers(kind, 16) if _IN_HALVES else _integers(kind, 32))
+        if _IN_HALVES:
+            name = "llvm.x86.avx512.pmaddubs.w.512" if kind.width == 16 else "llvm.x86.avx2.pmadd.ub.sw"
+            after = builder.add(before, _call(builder, name, _integers(kind, 16), a, b))
+        elif _VNNI:
+            # In this older spelling of its operands, which every LLVM reads.
+            a, b = (builder.bitcast(register, _integers(kind, 32)) for register in (a, b))
+            after = _call(
+                builder, f"llvm.x86.avx512.vpdpbusd.{32 * kind.width}", _integers(kind, 32), before, a, b
+            )
+        else:
+            wide = ir.VectorType(ir.IntType(32), 4 * kind.width)
+            products = builder.mul(builder.sext(a, wide), builder.sext(b, wide))
+            after = builder.add(before, _neighbours_added(builder, _neighbours_added(builder, products)))
+        return builder.bitcast(after, kind.register)
+
+    return lanewise(add, unsigned, signed, sums)
+
+
+@intrinsic
+def quad_sums(_: Any, sums: Any) -> Any:
+    """The values of what `add_quads` has added up."""
+
+    def values(builder: Any, kind: Vector, register: Any) -> Any:
+        if _IN_HALVES:
+            name = "llvm.x86.avx512.pmaddw.d.512" if kind.width == 16 else "llvm.x86.avx2.pmadd.wd"
+            register = _call(
+                builder,
+                name,
+                _integers(kind, 32),
+                builder.bitcast(register, _integers(kind, 16)),
+                _integers(kind, 16)([1] * 2 * kind.width),
+            )
+        return builder.sitofp(builder.bitcast(register, _integers(kind, 32)), kind.register)
+
+    return lanewise(values, sums)
+
+
+@intrinsic
+def cancelling(_: Any, sums: Any) -> Any:
+    """The bits of one lane that, added to the total of all lanes of `sums`, give zero."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        whole = _integers(sums, 16 if _IN_HALVES else 32)
+        register = builder.sub(whole(None), builder.bitcast(builder.extract_value(args[0], 0), whole))
+        while (half := register.type.count // 2) >= whole.count // sums.width:
+            register = builder.add(
+                *(shuffle(builder, register, register, [*range(i, i + half)]) for i in (0, half))
+            )
+        return builder.bitcast(register, ir.FloatType())
+
+    return (types.float32(sums), emit) if sums == EIGHT else None
+
+
+@intrinsic
+def low_bytes(_: Any, values: Any) -> Any:
+    """The lowest byte of each of 32 float32, which come as four eights, in eight lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, c, d = (builder.extract_value(args[0], [i, 0]) for i in range(4))
+        low, high = shuffle(builder, a, b, list(range(16))), shuffle(builder, c, d, list(range(16)))
+        bits = builder.bitcast(
+            shuffle(builder, low, high, list(range(32))), ir.VectorType(ir.IntType(32), 32)
+        )
+        return EIGHT.join(
+            builder, [builder.bitcast(builder.trunc(bits, _integers(EIGHT, 8)), EIGHT.register)]
+        )
+
+    return (EIGHT(values), emit) if values == types.UniTuple(EIGHT, 4) else None
