@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dvq.checked import validated
 from dvq.design.labels import Nearest, for_one_search, gather_labels, nearest_labels
-from dvq.design.lbg import design_codebook, warn_of_unused
+from dvq.design.lbg import design_codebook, measured, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
 from dvq.design.partition import Partition
 from dvq.design.training_set import training_set
@@ -52,7 +52,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
     inertia_
         The weighted sum of the training vectors' distortions.
     n_iter_
-        The number of iterations on all the data.
+        The number of iterations on all the data, or of epochs of mini-batches.
     """
 
     def __init__(
@@ -90,10 +90,12 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             training_set(cluster, source, distortion, weights) as training,
         ):
             fit, in_memory = design_codebook(training, k, options, run), isinstance(source, ArraySource)
+            if fit.get("estimated"):
+                fit, labels = measured(training, fit, in_memory)
+            elif in_memory:
+                labels = training.partitions.map(Partition.labels, fit["design"]["codebook"])
             if in_memory:
-                self.labels_ = np.concatenate(
-                    training.partitions.map(Partition.labels, fit["design"]["codebook"])
-                )
+                self.labels_ = np.concatenate(labels)
         warn_of_unused(fit)
         self._distortion, self._n_features_out = training.distortion, k
         self.cluster_centers_ = self._distortion.inverse(fit["design"]["codebook"])

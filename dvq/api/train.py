@@ -85,8 +85,9 @@ def train(
         training_set(cluster, source, distortion, weights) as training,
     ):
         run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
-        arrays, fit = coder.fit(training, options, run)
+        arrays, fit, estimated = coder.fit(training, options, run)
         fitted = settings | {"measure": training.distortion.settings(), "distortion": fit}
+        fitted |= {"distortion_is_estimate": True} if estimated else {}
         if isinstance(coder, Scheme) and not coder.codes_itself:
             arrays = {**arrays, **learn_contexts(training, coder, Model(fitted, arrays), run)}
         model = Model(fitted, arrays, run.history)

@@ -1,10 +1,11 @@
 """The design of one codebook: a start and trial moves on a sample, then Lloyd's iteration on everything."""
 
+import operator
 import warnings
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from dvq.design.loop import Fit
 from dvq.design.minibatch.design import by_mini_batches
 from dvq.design.minibatch.plan import suits
 from dvq.design.options import Options
+from dvq.design.partition import Partition
 from dvq.design.refine import EFFORTS, refined
 from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
@@ -48,6 +50,30 @@ def design_locally(sample: Sample, k: int, options: Options, run: Run) -> NDArra
     effort = EFFORTS[options.effort]
     start = starts.by_splitting(sample, k, run, effort.growth)
     return refined(sample, start, effort, options.seed, run)
+
+
+def measured(data: Dataset, fit: Fit, labels: bool = False) -> tuple[Fit, list[NDArray]]:
+    """An estimated fit with exact figures, from one more pass; and, if asked, each partition's labels."""
+    codebook = fit["design"]["codebook"]
+    counts, error, found = data.streamed().reduce(_measure, codebook, labels)
+    distortion = error / data.census[1] / codebook.shape[1]
+    return {**fit, "counts": counts, "error": error, "distortion": distortion, "estimated": False}, found
+
+
+class _Measured(NamedTuple):
+    counts: NDArray
+    error: float
+    labels: list[NDArray]
+
+    def __add__(self, other: Any) -> Any:
+        return _Measured(*map(operator.add, self, other))
+
+
+def _measure(partition: Partition, codebook: NDArray, keep: bool) -> _Measured:
+    (count, weights), (labels, errors) = partition.weights(), partition.nearest(codebook)
+    weights = np.ones(count) if weights is None else weights
+    counts = np.bincount(labels[weights > 0], minlength=len(codebook))
+    return _Measured(counts, float(np.sum(weights * errors)), [labels] * keep)
 
 
 def warn_of_unused(fit: Fit) -> None:

@@ -26,7 +26,8 @@ class Memoryless(Flat):
         fit = design_codebook(data, self.k, options, run)
         warn_of_unused(fit)
         codebook = data.distortion.inverse(fit["design"]["codebook"])
-        return Designed({schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, codebook)}, fit["distortion"])
+        arrays = {schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, codebook)}
+        return Designed(arrays, fit["distortion"], fit.get("estimated", False))
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         return nearest_labels(batch, distortion.forward(model.codebook))[:, None]

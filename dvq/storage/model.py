@@ -41,7 +41,8 @@ class StoredModel:
         size, unit = f"{' x '.join(map(str, counts))} {rows}", f"{width} components"
         if layout := self.layout:
             unit = f"{layout.width}x{layout.height} {'grey' if layout.channels == 1 else 'colour'} pixels"
-        fit = f"; distortion {settings['distortion']:.6g} on {settings['vectors']:,} vectors"
+        about = "about " * settings.get("distortion_is_estimate", False)
+        fit = f"; distortion {about}{settings['distortion']:.6g} on {settings['vectors']:,} vectors"
         return f"{settings['scheme']} quantizer: {size} of {unit}{fit}"
 
     @property

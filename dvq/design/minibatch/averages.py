@@ -24,7 +24,7 @@ class Cells(NamedTuple):
     utility: NDArray  # (k,) what the error would rise by without this codeword
     axes: NDArray  # (k, d) float32: principal axes, of length 1 or 0
     spread: NDArray  # (k,) the weighted sum of squared residuals along the axis, by power iteration
-    moments: NDArray  # (2, k) the same, measured directly, and the sum of their cubes
+    moments: NDArray  # (k, 2) the same, measured directly, and the sum of their cubes
 
 
 def averaged(cells: Cells, statistics: BatchStatistics, step: Step, threads: Threads) -> Cells:
@@ -33,7 +33,7 @@ def averaged(cells: Cells, statistics: BatchStatistics, step: Step, threads: Thr
     mass = cells.mass + step.rate * (totals[MASS] - cells.mass)
     utility = cells.utility + memory * (totals[UTILITY] - cells.utility)
     means, axes, spread = np.empty_like(cells.means), cells.axes, cells.spread.copy()
-    moments = cells.moments + memory * step.axes * (totals[[SQUARES, CUBES]] - cells.moments)
+    moments = cells.moments + memory * step.axes * (totals[[SQUARES, CUBES]].T - cells.moments)
     rates = frozen(step.rate / np.where(mass > 1e-30, mass, np.inf), np.float32)
     if step.axes:
         axes, shares = np.empty_like(axes), frozen(np.full(len(mass), memory), np.float32)

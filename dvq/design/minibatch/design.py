@@ -104,7 +104,7 @@ class _Design:
         centres, rng = self.shards.centres, np.random.default_rng([self.options.seed, 5])
         (g, d), zeros = centres.shape, np.zeros(len(centres))
         axes = rng.choice(np.array([-1, 1], np.float32), (g, d)) / np.float32(math.sqrt(d))
-        cells, extras = Cells(centres, zeros, zeros, axes, zeros, np.zeros((2, g))), zeros + _GROWTH_EXTRAS
+        cells, extras = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2))), zeros + _GROWTH_EXTRAS
         own = {
             "turn": np.array(0),
             "firsts": np.zeros(g, np.int64),

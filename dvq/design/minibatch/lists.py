@@ -46,7 +46,7 @@ def lists_of(centres: NDArray, codebook: NDArray, extras: NDArray, threads: Thre
     extra = int(1.25 * extras.max() + 2 * _MULTIPLE) // blocks + 1
     found = threads.submit(_least, [(centres, codebook[at::blocks], extra) for at in range(min(blocks, k))])
     picks = np.hstack([each[0] * blocks + at for at, each in enumerate(found)]).astype(np.int32)
-    margins, homes = np.hstack([each[1] for each in found]), sum(each[2] for each in found)
+    margins, homes = np.hstack([each[1] for each in found]), np.sum([each[2] for each in found], 0)
     # The bits of a float that is not negative sort as it does. Ties go by the codeword's number.
     ranked = np.sort(margins.view(np.int32).astype(np.int64) << 32 | picks, axis=1).astype(np.int32)
     lengths = np.ceil((homes + extras) / _MULTIPLE - 0.25) * _MULTIPLE

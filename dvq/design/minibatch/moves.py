@@ -20,7 +20,7 @@ def _split(cells: Cells, parents: NDArray, children: NDArray, rng: np.random.Gen
     So a bulk is halved, and a few far rows get a codeword of their own.
     """
     means, mass, utility, axes, spread, moments = cells
-    weight, (squares, cubes) = mass[parents], moments[:, parents]
+    weight, (squares, cubes) = mass[parents], moments[parents].T
     deviation = np.sqrt(spread[parents] / np.where(weight > 0, weight, np.inf))
     lean = cubes * np.sqrt(weight) / np.where(squares**1.5 > 0, squares**1.5, np.inf) / 2
     ahead, behind = lean + np.sqrt(1 + lean**2), lean - np.sqrt(1 + lean**2)
@@ -32,7 +32,7 @@ def _split(cells: Cells, parents: NDArray, children: NDArray, rng: np.random.Gen
         axes[cell] = along * rng.choice(np.array([-1, 1], np.float32), along.shape[1])
     utility[children] = utility[parents] = np.maximum(spread[parents], utility[parents] / 2)
     for cell in (children, parents):
-        spread[cell], moments[:, cell] = 0, 0
+        spread[cell], moments[cell] = 0, 0
 
 
 def grown(cells: Cells, size: int, rng: np.random.Generator) -> Cells:
@@ -40,7 +40,7 @@ def grown(cells: Cells, size: int, rng: np.random.Generator) -> Cells:
     k = len(cells.mass)
     parents = np.argsort(-cells.spread, kind="stable")[: size - k]
     rows = np.append(np.arange(k), parents)
-    cells = Cells(*(array[rows] for array in cells[:-1]), cells.moments[:, rows])
+    cells = Cells(*(array[rows] for array in cells))
     _split(cells, parents, np.arange(k, size), rng)
     return cells
 

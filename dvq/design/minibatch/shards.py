@@ -92,7 +92,8 @@ def _cut(
     keys = groups + np.random.default_rng([seed, 4, partition.start]).random(len(picks), np.float32).astype(
         float
     )
-    cuts, centres, pieces = groups.searchsorted(firsts), frozen(pilot.centres, np.float32), []
+    cuts, centres = groups.searchsorted(firsts), frozen(pilot.centres, np.float32)
+    pieces: list[_Piece] = []
     for part in map(slice, cuts, cuts[1:]):
         rounded = ByteRows.empty(part.stop - part.start, d)
         round_rows(rows, picks[part], centres, groups[part], np.zeros(padded(d), np.float32), rounded)

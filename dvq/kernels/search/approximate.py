@@ -81,9 +81,10 @@ class Scratch(NamedTuple):
     def of(cls, d: int, m: int) -> "Scratch":
         d, m = padded(d), m + -m % LANES
         shapes = (m // LANES, d // 4, LANES), (m,), (m,), (CHUNK, 3, LANES)
-        tables = [aligned(shape, float32) for shape in shapes]
+        tiles, units, norms, lanes = (aligned(shape, float32) for shape in shapes)
         results = [np.zeros(CHUNK, kind) for kind in (int32, float32, float32)]
-        return cls(aligned((d,), float32), aligned((8, d // 4), float32), *tables, tables[-1], *results)
+        gap, quads = aligned((d,), float32), aligned((8, d // 4), float32)
+        return cls(gap, quads, tiles, units, norms, lanes, lanes, *results)
 
 
 @helper
@@ -107,7 +108,7 @@ def _subtract(rows: NDArray, row: int, centre: NDArray, gap: NDArray) -> tuple[f
 @helper
 def _round(
     rows: NDArray, row: int, centre: NDArray, gap: NDArray, limit: int, zero: int, out: NDArray, at: int
-) -> tuple[float, float]:
+) -> tuple[Any, Any]:
     """Write `rows[row] - centre` to `out[at]` in whole units from `zero`.
 
     Returns the unit, and half the squared length. `gap` is scratch, zero beyond the centre's width.
