@@ -7,6 +7,10 @@ class InputError(ValueError):
     """Bad input. The message names the cause; the command line prints it and exits with 2."""
 
 
+class StorageError(InputError):
+    """A disk is full, or a server does not answer. The same may work later."""
+
+
 class DvqWarning(UserWarning):
     """The work was done, with a caveat that the user should read."""
 

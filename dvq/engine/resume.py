@@ -15,7 +15,7 @@ from dvq.engine.blas import one_blas_thread
 from dvq.engine.dashboard.watch import WATCH, new_record, watching
 from dvq.engine.lock import Check, locked
 from dvq.engine.run import Progress, Run
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import DvqWarning, InputError, StorageError
 from dvq.storage import publish
 from dvq.storage.locations import Location, absolute, exists, redact
 
@@ -89,15 +89,16 @@ def _resumable(
         try:
             if run.stored:
                 run.resume()
-        except InputError:
-            if not overwrite:
+        except InputError as error:
+            if not overwrite or isinstance(error, StorageError):
                 raise
             publish.remove_file(run.location)
             run.stored = False
         try:
             yield run
         except BaseException as error:
-            if not isinstance(error, InputError):  # Bad input leaves nothing new behind.
+            # Bad input leaves nothing new behind.
+            if isinstance(error, StorageError) or not isinstance(error, InputError):
                 run.save()
             if run.stored:
                 error.add_note(f"The work so far is in {redact(run.location)}. Run the same again to resume.")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, BinaryIO, TypeAlias, TypeVar
 
-from dvq.errors import InputError
+from dvq.errors import InputError, StorageError
 
 Location: TypeAlias = str | os.PathLike[str]
 _T = TypeVar("_T")
@@ -69,7 +69,7 @@ def storage_errors(action: str, location: Location) -> Iterator[None]:
         if isinstance(error, FileNotFoundError) and action == "read":
             raise InputError(f"{redact(location)} does not exist") from None
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise InputError(f"cannot {action} {redact(location)}: {redact(reason)}") from None
+        raise StorageError(f"cannot {action} {redact(location)}: {redact(reason)}") from None
 
 
 def filesystem(location: Location) -> tuple[Any, str]:

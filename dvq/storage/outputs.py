@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dvq.errors import InputError
+from dvq.errors import InputError, StorageError
 from dvq.storage import locations, publish, schema
 from dvq.storage.locations import (
     Location,
@@ -135,7 +135,7 @@ def new_group(location: Location, overwrite: bool = False) -> Iterator[str]:
         except OSError as error:
             if error.errno not in publish.DISK_ERRORS:
                 raise
-            raise InputError(f"cannot write {redact(location)}: {error.strerror}") from None
+            raise StorageError(f"cannot write {redact(location)}: {error.strerror}") from None
         with storage_errors("write", location):
             _consolidate(draft)
             check_output(location, overwrite)
