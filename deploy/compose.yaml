@@ -32,7 +32,7 @@ services:
     <<: *member
     build: {context: .., dockerfile: deploy/Dockerfile}
     pull_policy: build
-    command: [dask, scheduler, --protocol, tls]
+    command: [dask, scheduler, --protocol, tls, --preload, dvq.dashboard]
     restart: unless-stopped
     # Only the dashboard is published, and only to this machine: it has no password.
     ports: ["127.0.0.1:8787:8787"]

@@ -22,8 +22,15 @@ spec:
       containers:
         - name: scheduler
           image: &image registry.example.com/dvq:0.1.0
-          args: [dask, scheduler, --protocol, tls]
+          args: [dask, scheduler, --protocol, tls, --preload, dvq.dashboard]
           env: &env
+            # The operator has no certificate, so it adds and retires workers through Dask's HTTP API.
+            - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+              value: >-
+                ["distributed.http.scheduler.api", "distributed.http.scheduler.prometheus",
+                "distributed.http.scheduler.info", "distributed.http.scheduler.json",
+                "distributed.http.health", "distributed.http.statics"]
+            - {name: DVQ_WORKER_WAIT_SECONDS, value: "900"}  # A new node may have to start.
             - {name: DASK_SCHEDULER_ADDRESS, value: "tls://dvq-scheduler:8786"}
             - {name: DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION, value: "True"}
             - {name: DASK_DISTRIBUTED__COMM__TLS__CA_FILE, value: /tls/ca.pem}
@@ -72,6 +79,12 @@ spec:
             requests: {cpu: "4", memory: 16Gi}
             limits: {memory: 16Gi}
 ---
+# To grow while there is work and shrink afterwards, uncomment this.
+# apiVersion: kubernetes.dask.org/v1
+# kind: DaskAutoscaler
+# metadata: {name: dvq}
+# spec: {cluster: dvq, minimum: 0, maximum: 16}
+# ---
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
@@ -81,7 +94,7 @@ spec:
   resources:
     requests: {storage: 100Gi}
 ---
-# The dashboard has no password, so only the cluster's own pods and the operator may connect.
+# The dashboard and the HTTP API have no password, so only the cluster's own pods and the operator may connect.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -7,7 +7,6 @@ The scheduler runs in this process, under TLS with keys made for this run. Its d
 
 import argparse
 import logging
-import sys
 
 from dask_jobqueue import SLURMCluster
 from distributed import Client
@@ -16,11 +15,13 @@ from dvq.cli import main
 from dvq.errors import InputError
 from dvq.jobs.file import read_job
 
+IDLE_SECONDS = 120  # A worker is kept so long between two steps, since another must wait in the queue.
+
 parser = argparse.ArgumentParser(
     description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
 )
 parser.add_argument("job", help="a job file")
-parser.add_argument("--jobs", type=int, default=2, help="SLURM jobs, each of one worker")
+parser.add_argument("--jobs", type=int, default=2, help="the most SLURM jobs, each of one worker")
 parser.add_argument("--cores", type=int, default=8, help="for each worker")
 parser.add_argument("--memory", default="32GB", help="for each worker")
 parser.add_argument("--walltime", default="01:00:00")
@@ -36,7 +37,6 @@ if __name__ == "__main__":
         parser.error(str(error))
     with (
         SLURMCluster(
-            n_workers=options.jobs,
             cores=options.cores,
             processes=1,  # Kernels release the GIL, so threads do.
             memory=options.memory,
@@ -50,11 +50,11 @@ if __name__ == "__main__":
             log_directory="slurm-logs",
             security=True,
             shared_temp_directory=".",  # For the keys, which only this user can read, until the run ends.
-            scheduler_options={"dashboard_address": "127.0.0.1:8787"},
+            scheduler_options={"dashboard_address": "127.0.0.1:8787", "preload": ["dvq.dashboard"]},
             silence_logs=logging.ERROR,
         ) as cluster,
-        Client(cluster) as client,
+        Client(cluster),
     ):
-        print("Waiting for SLURM to start a worker", file=sys.stderr)
-        client.wait_for_workers(1)
+        # It asks for as many as the work is worth, and replaces those that reach their wall time.
+        cluster.adapt(minimum_jobs=1, maximum_jobs=options.jobs, wait_count=IDLE_SECONDS)
         main(["run", options.job, *rest], prog_name="dvq")

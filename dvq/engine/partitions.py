@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -9,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol, Self
 
-from dvq.engine.backends.cluster import Cluster
+from dvq.engine.backends.cluster import BroadcastLost, Cluster
+from dvq.engine.backends.parcels import received
 from dvq.engine.backends.references import by_reference
 from dvq.engine.backends.relay import SHIFT_SECONDS, Relay
 from dvq.engine.blas import one_blas_thread
@@ -20,6 +22,9 @@ _SURELY_FITS = 1 << 28
 _REPLAN_SECONDS = 2.0
 TASK_SECONDS = 0.002  # What a task costs the scheduler and the driver, which serve one at a time.
 _PARTITION_SECONDS = 0.05
+# At `useful_threads`, half of a pass is overhead. An elastic cluster is asked for half as many: a fifth is.
+_THRIFT = 2
+_MOST_GROWTH = 4  # At one time, for memory's sake: a full worker makes the need seem boundless.
 
 
 class Recipe(Protocol):
@@ -46,7 +51,10 @@ class _Bundle:
         return _Bundle, (self._first, self._recipes, self._keep, *self._inputs)
 
     def __sizeof__(self) -> int:
-        return sum(self._recipes[at].nbytes for at, keep in enumerate(self._keep) if keep or self._inputs)
+        # Dask brings the smaller of a task's arguments to the larger, so a bundle must not seem light.
+        if self._inputs:
+            return sum(max(self._recipes[at].nbytes, sys.getsizeof(x)) for at, x in enumerate(self._inputs))
+        return sum(self._recipes[at].nbytes for at, keep in enumerate(self._keep) if keep)
 
     def _partition(self, at: int) -> Any:
         if at in self._loaded:
@@ -63,6 +71,15 @@ class _Bundle:
             return merge(
                 Node(self._first + at, 1, function(self._partition(at), *arguments)) for at in places
             )
+
+
+def _apply(bundle: _Bundle, *call: Any) -> list[Node]:
+    return bundle.apply(received(*call))
+
+
+def _whole(*groups: list[Node]) -> list[Node]:
+    nodes = combine(*groups)
+    return [Node(0, sum(node.size for node in nodes), total(nodes))]
 
 
 def useful_threads(work: float) -> int:
@@ -86,6 +103,8 @@ class Partitions:
         self._bundles: list[Any] = []
         self._results: list[Any] = []
         self._relay: Relay | None = None
+        self._large: dict[str, bool] = {}  # By the name of a pass: whether its last sums were large.
+        self._wanted = self._needed = 0  # Threads: asked of the cluster, and needed for their memory.
         self._quick: str | None = None  # The name of the last pass, if a relay would pay for another.
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
         self._work = len(recipes) * _PARTITION_SECONDS  # Of one pass on one thread: a guess, until measured.
@@ -95,6 +114,7 @@ class Partitions:
 
     def __exit__(self, *_: object) -> None:
         self._end_relay()
+        self._want(0)
         self._bundles, self._groups, self._results, self._threads = [], [], [], 0
 
     @one_blas_thread()
@@ -122,20 +142,34 @@ class Partitions:
     def _scheduled(self, call: Any, name: str) -> list[Node]:
         """One pass, as a task for each bundle and a tree of tasks that add."""
         cluster = self.cluster
-        if len(self._bundles) > FAN_IN and not cluster.in_process:  # Workers pass the model to each other.
-            (call,) = cluster.share(call)
+        # Until a pass has shown its sums, they are taken to be as large as its model.
+        large = self._large[name] if name in self._large else cluster.is_large(call)
+        try:
+            nodes = self._summed(cluster.broadcast(call, len(self._bundles)), name, large)
+        except BroadcastLost:
+            nodes = self._summed(cluster.share(call), name, large)
+        self._large[name] = cluster.is_large(nodes[0])
+        return nodes
+
+    def _summed(self, call: list[Any], name: str, large: bool) -> list[Node]:
+        cluster = self.cluster
+        # A host takes in one sum after another, so large ones are added in pairs, by many hosts at once.
+        fan_in, gather = (2, cluster.collect) if large else (FAN_IN, cluster.gather)
         # Results in the driver's own memory are added after every few.
         wave = FAN_IN * self._threads if cluster.in_process else len(self._bundles)
         nodes: list[Node] = []
         for at in range(0, len(self._bundles), wave):
-            tasks = [(bundle, call) for bundle in self._bundles[at : at + wave]]
-            level = cluster.submit(_Bundle.apply, tasks, name)
-            while len(level) > FAN_IN:
-                groups = [tuple(level[i : i + FAN_IN]) for i in range(0, len(level), FAN_IN)]
+            level = cluster.submit(
+                _apply, [(bundle, *call) for bundle in self._bundles[at : at + wave]], name
+            )
+            while len(level) > fan_in:
+                groups = [tuple(level[i : i + fan_in]) for i in range(0, len(level), fan_in)]
                 level = cluster.submit(combine, groups)
+            if large and len(self.recipes) > 2:  # Else the driver would get several nodes.
+                level = cluster.submit(_whole, [tuple(level)], "combine")
             # Dask holds back a message that closely follows another, so the last pass is released only now.
-            self._results = level
-            nodes = combine(nodes, *cluster.gather(level))
+            self._results = [*call, *level] if not cluster.in_process else level
+            nodes = combine(nodes, *gather(level))
         return nodes
 
     def _end_relay(self) -> None:
@@ -160,6 +194,11 @@ class Partitions:
             for each in work:
                 each.result()
 
+    def _want(self, threads: int) -> None:
+        if threads != self._wanted:
+            self.cluster.want(f"partitions-{id(self)}", threads)
+        self._wanted = threads
+
     def _plan(self) -> bool:
         """Group the partitions into tasks, and again once more threads are there and worth using."""
         if self._threads and time.monotonic() < self._planned + _REPLAN_SECONDS:
@@ -167,10 +206,14 @@ class Partitions:
         cluster, count, size = self.cluster, len(self.recipes), sum(recipe.nbytes for recipe in self.recipes)
         self._planned, present = time.monotonic(), cluster.threads()
         self._threads = min(self._threads, present)  # So that a lost worker's successor counts as growth.
+        worth = min(count, math.ceil(useful_threads(self._work) / _THRIFT))
         if min(present, count) < 1.25 * self._threads:
+            self._want(max(worth, self._needed))
             return False
         room = math.inf if size < _SURELY_FITS else cluster.spare_memory() + self._kept_bytes + 1
         needed = math.ceil(present * size / room)
+        self._needed = min(needed, count, _MOST_GROWTH * present)
+        self._want(max(worth, self._needed))
         threads = min(present, count, max(needed, useful_threads(self._work)))
         if threads < 1.25 * self._threads:
             return False

@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from collections.abc import Mapping
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -9,12 +10,13 @@ from typing import Any
 
 from dvq.checked import checked
 from dvq.engine.dashboard.watch import ACTIVE, Record, claim, ending
-from dvq.errors import InputError
+from dvq.errors import DvqWarning, InputError
 from dvq.jobs import records, tracking
 from dvq.jobs.file import Plan, read_job
 from dvq.storage.locations import Location, is_remote, redact
 
 _START_SECONDS = 60
+_QUEUE_SECONDS = 12  # Where no worker is there yet: a batch queue may take hours.
 _FIRST_IN_LINE = 1000  # The driver's priority: it gives its thread back at once.
 
 
@@ -57,7 +59,8 @@ def submit(
 ) -> Job:
     """Hand a job file to the cluster at `scheduler`, or else the file's, or else the current Dask client's.
 
-    It returns once a worker has checked every step, and the job goes on without this process.
+    It returns once a worker has checked every step, and the job goes on without this process. If workers are
+    still to come, it returns with a warning, and the job waits for them.
     """
     plan = read_job(job, set)
     plan, scheduler = (
@@ -69,7 +72,7 @@ def submit(
     from dvq.engine.backends import remote
     from dvq.jobs.driver import drive
 
-    with closing(remote.ready(scheduler)) as cluster:
+    with closing(remote.ready(scheduler, queue=True)) as cluster:
         cluster.require(_places(plan))
         record = records.first_record(plan)
         key = f"dvq-job-{record['attempt']}"
@@ -77,7 +80,7 @@ def submit(
         arguments = (plan, overwrite or plan.overwrite, record)
         (driver,) = cluster.start(drive, [arguments], [key], _FIRST_IN_LINE)
         fire_and_forget(driver)
-        deadline = time.monotonic() + _START_SECONDS
+        deadline = time.monotonic() + (_START_SECONDS if cluster.workers() else _QUEUE_SECONDS)
         try:
             while record["state"] == "queued" and time.monotonic() < deadline:
                 time.sleep(0.1)
@@ -90,6 +93,9 @@ def submit(
             raise
         if record.get("refused"):
             raise InputError(f"{redact(job)}: {record['error']}")
+        if record["state"] == "queued":
+            message = f"the job {plan.id} is waiting for a worker, which will check it and start it"
+            warnings.warn(message, DvqWarning, stacklevel=1)
         tracking.remember(record, cluster.address)
     return Job(plan.id, scheduler)
 

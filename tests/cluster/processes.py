@@ -107,10 +107,10 @@ class Dask:
             environment = os.environ | self.gate.environment | quiet
             return subprocess.Popen(command, stdout=log, stderr=log, env=environment, cwd=self.folder)
 
-    def start(self, workers=0, dashboard=False):
+    def start(self, workers=0, dashboard=False, preload=WITHOUT_DVQ):
         self.scheduler = self._start(
             *("scheduler", "--port", str(self.port), "--dashboard-address", f"127.0.0.1:{self.http_port}"),
-            *("--preload", WITHOUT_DVQ, "--dashboard" if dashboard else "--no-dashboard"),
+            *("--preload", preload, "--dashboard" if dashboard else "--no-dashboard"),
         )
         return self.resize(workers)
 

@@ -1,14 +1,19 @@
 import json
 import os
 import re
+import subprocess
+import urllib.request
 from importlib.resources import files
 from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
+from distributed import Client, Security
 from kubernetes_validate import validate
 
+from dvq.engine import connect
+from tests.cluster.processes import Dask, until
 from tests.conftest import ROOT
 
 COMPOSE = yaml.safe_load((ROOT / "deploy/compose.yaml").read_text())
@@ -51,3 +56,27 @@ def test_nothing_is_published_unprotected_or_runs_as_root():
     assert tls["DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION"] == "True"
     assert all(tls.items() <= environment.items() for environment in environments)
     assert re.findall(r"^USER (.*)", (ROOT / "deploy/Dockerfile").read_text(), re.MULTILINE) == ["1000"]
+
+
+def test_the_operator_can_scale_without_a_certificate_and_the_page_is_there_first(tmp_path):
+    """The manifest's own settings, and the requests that the operator makes."""
+    (container,) = CLUSTER["spec"]["scheduler"]["spec"]["containers"]
+    assert container["args"][-2:] == COMPOSE["services"]["scheduler"]["command"][-2:]
+    subprocess.run(["sh", ROOT / "deploy/certificates.sh", tmp_path / "tls"], check=True)
+    settings = {each["name"]: each["value"].replace("/tls/", f"{tmp_path}/tls/") for each in container["env"]}
+    del settings["DASK_SCHEDULER_ADDRESS"]
+    with Dask(tmp_path, "tls") as dask:
+        dask.gate.environment |= settings
+        dask.start(1, preload=container["args"][-1])
+        assert "<title>dvq jobs" in dask.get("dvq") and dask.get("dvq.json") == "[]"
+        security = Security(
+            tls_ca_file=f"{tmp_path}/tls/ca.pem", tls_client_cert=f"{tmp_path}/tls/member.pem"
+        )
+        with Client(dask.address, security=security), connect() as cluster:
+            cluster.want("test", 3)
+            assert json.loads(dask.get("api/v1/adaptive_target")) == {"workers": 3}
+        assert json.loads(dask.get("api/v1/adaptive_target")) == {"workers": 0}
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(f"http://127.0.0.1:{dask.http_port}/api/v1/retire_workers", b'{"n": 1}') as answer:
+            assert len(json.load(answer)) == 1
+        until(lambda: dask.counts()["workers"] == 0)

@@ -10,7 +10,7 @@ from PIL import Image
 
 import dvq
 from dvq.engine import connect
-from dvq.engine.backends import remote
+from dvq.engine.backends import remote, waiting
 from dvq.engine.backends.cluster import Cancelled
 from tests.cluster.processes import WITHOUT_DVQ, Dask, cli, free_port, until
 
@@ -88,7 +88,7 @@ def refusal(quantizer, tmp_path, address, **changes):
 
 
 def test_the_waits_for_a_cluster_end_within_30_seconds():
-    assert remote.CONNECT_SECONDS + remote.HANDSHAKE_SECONDS + remote.WORKER_SECONDS < 30
+    assert remote.CONNECT_SECONDS + remote.HANDSHAKE_SECONDS + waiting.WORKER_SECONDS < 30
 
 
 def test_an_unreachable_scheduler(quantizer, tmp_path, monkeypatch):
@@ -115,7 +115,7 @@ def test_the_dashboards_port_is_no_scheduler(dask, monkeypatch):
 
 
 def test_workers_that_are_missing_or_unfit(quantizer, tmp_path, tmp_path_factory, monkeypatch):
-    monkeypatch.setattr(remote, "WORKER_SECONDS", 0.5)
+    monkeypatch.setattr(waiting, "WORKER_SECONDS", 0.5)
     with Dask(tmp_path_factory.mktemp("unfit")) as dask:
         assert "has no workers" in refusal(quantizer, tmp_path, dask.start().address)
         dask.resize(1, WITHOUT_DVQ)

@@ -22,6 +22,10 @@ class ClusterLost(ConnectionError):
     """The scheduler has gone, or the workers keep dying."""
 
 
+class BroadcastLost(ClusterLost):
+    """A worker may have left with its piece of a broadcast, which Dask cannot make again."""
+
+
 def _same(value: Any) -> Any:
     return value
 
@@ -59,6 +63,25 @@ class Cluster(ABC):
     def share(self, *models: Any) -> list[Any]:
         """A future of each model, which then travels once to each worker and not with each task."""
         return self.submit(_same, [(model,) for model in models], "model")
+
+    def broadcast(self, value: Any, tasks: int) -> list[Any]:
+        """Arguments for so many tasks, from which `parcels.received` gets the value.
+
+        This or the tasks may raise `BroadcastLost`. What `share` sends is slower, and never lost.
+        """
+        return [value]
+
+    def is_large(self, value: Any) -> bool:
+        """Whether a value takes longer to cross the network than a task takes to start."""
+        return False
+
+    def collect(self, futures: list[Any]) -> list[Any]:
+        """`gather`, for large results: where it can be done, they bypass the scheduler."""
+        return self.gather(futures)
+
+    def want(self, purpose: str, threads: int) -> bool:
+        """Ask for so many threads, until 0 are wanted. Returns whether the cluster is known to adapt."""
+        return False
 
     def require(self, locations: Iterable[str]) -> None:  # noqa: B027
         """Refuse locations that the workers cannot see."""

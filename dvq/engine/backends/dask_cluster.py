@@ -9,8 +9,9 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 
 import dvq
-from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost, Tasks, local_cores
+from dvq.engine.backends.cluster import BroadcastLost, Cancelled, Cluster, ClusterLost, Tasks, local_cores
+from dvq.engine.backends.parcels import Parcel
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
@@ -29,8 +31,9 @@ from dvq.storage.locations import exists, redact
 # Dask starts to spill at 0.6 of a worker's memory.
 _MEMORY_SHARE = 0.55
 _MOST_PROBES = 32
-_LARGE_BYTES = 1 << 20
+_LARGE_BYTES = 1 << 20  # 8 ms at 1 Gbit/s: about a round trip through the scheduler.
 _DRAIN_SECONDS = 5
+_DIRECT_SECONDS = 3  # For a worker to answer this process, which a firewall may keep it from.
 
 
 class _Bound:
@@ -95,6 +98,8 @@ class DaskCluster(Cluster):
         self.dashboard = redact(f"{link.removesuffix('/status')}/dvq") if link else None
         self._awaited: list[Future] = []
         self._aborted = self._board_is_up = False
+        self._wanted: dict[str, int] = {}
+        self._name = uuid.uuid4().hex
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -109,13 +114,29 @@ class DaskCluster(Cluster):
                 ) from None
             if isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == "dvq":
                 raise wrong_dvq("a worker", None, dvq.__version__) from None
-            if self.client.status != "running" or isinstance(error, CancelledError | CommClosedError):
-                raise ClusterLost(f"lost the Dask scheduler at {redact(self.address)}") from None
+            lost = f"lost the Dask scheduler at {redact(self.address)}"
+            if self.client.status != "running" or isinstance(error, CommClosedError):
+                raise ClusterLost(lost) from None
+            if isinstance(error, CancelledError):
+                raise BroadcastLost(lost) from None
             raise
 
-    def threads(self) -> int:
+    def workers(self) -> dict[str, int]:
+        """Each worker's address, and its threads."""
         with self._explained():
-            return max(1, sum(self.client.nthreads().values()))
+            return dict(self.client.nthreads())
+
+    def threads(self) -> int:
+        return max(1, sum(self.workers().values()))
+
+    def want(self, purpose: str, threads: int) -> bool:
+        if self.in_process or not (threads or purpose in self._wanted):
+            return False
+        self._wanted = {key: count for key, count in (self._wanted | {purpose: threads}).items() if count}
+        # The work itself finds out if the scheduler has gone. An older dvq's board lacks the verb.
+        with suppress(ClusterLost, KeyError):
+            return bool(self.ask("want", name=self._name, threads=max(self._wanted.values(), default=0)))
+        return False
 
     def spare_memory(self) -> int:
         with self._explained():
@@ -146,11 +167,51 @@ class DaskCluster(Cluster):
                 warnings.filterwarnings("ignore", "Sending large graph")
             return list(self.client.map(operator.call, calls, futures, key=keys, priority=priority))
 
+    def is_large(self, value: Any) -> bool:
+        return not self.in_process and Parcel(value).nbytes > _LARGE_BYTES
+
+    @cached_property
+    def _reaches_workers(self) -> bool:
+        """Whether the workers answer this process. Through a tunnel or a gateway, only the scheduler does."""
+
+        async def answers(address: str) -> bool:
+            identity = await asyncio.wait_for(self.client.rpc(address).identity(), _DIRECT_SECONDS)
+            return bool(identity["type"] == "Worker")
+
+        if self.client.direct_to_workers is not None:
+            return bool(self.client.direct_to_workers)
+        try:
+            return all(self.client.sync(answers, address) for address in list(self.workers())[:1])
+        except (OSError, ValueError, KeyError):
+            return False
+
+    def broadcast(self, value: Any, tasks: int) -> list[Any]:
+        if self.in_process:
+            return [value]
+        if (parcel := Parcel(value)).nbytes * tasks <= _LARGE_BYTES:
+            return list(parcel.pieces(1))
+        if not (workers := self.workers()):
+            raise BroadcastLost
+        pieces = parcel.pieces(min(len(workers), tasks))
+        options = {"direct": self._reaches_workers, "hash": False, "timeout": _DIRECT_SECONDS}
+        try:
+            # From a task's own thread, Dask would leave every piece on that task's worker.
+            with self._explained(), ThreadPoolExecutor(1) as pool:
+                return list(pool.submit(self.client.scatter, pieces, **options).result())
+        except (OSError, KeyError):
+            raise BroadcastLost from None
+
+    def collect(self, futures: list[Any]) -> list[Any]:
+        with self._awaiting(futures):
+            return list(self.client.gather(futures, direct=self._reaches_workers))
+
     @contextmanager
     def _awaiting(self, futures: list[Future]) -> Iterator[None]:
         self._awaited = futures
         try:
             with self._explained():
+                if self._aborted:  # It came between two waits.
+                    raise Cancelled
                 yield
         finally:
             self._awaited = []
@@ -225,4 +286,6 @@ class DaskCluster(Cluster):
         self.ask("jobs", id="")
 
     def close(self) -> None:
+        for purpose in list(self._wanted):
+            self.want(purpose, 0)
         self.owned.close()

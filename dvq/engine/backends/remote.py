@@ -4,7 +4,6 @@ import json
 import socket
 import ssl
 import threading
-import time
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 
@@ -15,13 +14,13 @@ from distributed.comm.registry import get_backend
 from dvq.engine.backends.cluster import current_client
 from dvq.engine.backends.dask_cluster import DaskCluster
 from dvq.engine.backends.versions import check_members
+from dvq.engine.backends.waiting import await_workers
 from dvq.errors import InputError
 from dvq.readers.vectors.text import read_text
 from dvq.storage.locations import redact
 
 CONNECT_SECONDS = 8
 HANDSHAKE_SECONDS = 4
-WORKER_SECONDS = 12
 _TLS = "DASK_DISTRIBUTED__COMM__TLS__"
 
 
@@ -102,27 +101,15 @@ def reach(scheduler: str | None) -> DaskCluster:
         return DaskCluster(client, owned.pop_all())
 
 
-def ready(scheduler: str | None) -> DaskCluster:
-    """`reach`, for work: there are workers, and each has this dvq."""
+def ready(scheduler: str | None, queue: bool = False) -> DaskCluster:
+    """`reach`, for work: there are workers, and each has this dvq. With `queue`, they may be yet to come."""
     cluster = reach(scheduler)
     try:
         if not cluster.in_process:
-            # A client of the user's own may well have a cluster that grows on demand.
-            _check(cluster, 0 if scheduler is None else WORKER_SECONDS)
-            cluster.put_up_board()
+            cluster.want("connection", 1)
+            await_workers(cluster, scheduler is None, queue)
+            check_members(cluster.client)
     except BaseException:
         cluster.close()
         raise
     return cluster
-
-
-def _check(cluster: DaskCluster, patience: float) -> None:
-    deadline = time.monotonic() + patience
-    while patience and not cluster.client.nthreads():
-        if time.monotonic() > deadline:
-            raise InputError(
-                f"the Dask scheduler at {cluster.address} has no workers: start some with "
-                f"`dask worker {cluster.address}`, or wait for those that are queued"
-            )
-        time.sleep(0.2)
-    check_members(cluster.client)

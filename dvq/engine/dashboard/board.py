@@ -6,6 +6,7 @@ This module travels to the scheduler as text and imports nothing of dvq, so the 
 from __future__ import annotations
 
 import json
+import math
 import time
 from contextlib import suppress
 from typing import Any
@@ -16,6 +17,7 @@ from tornado import web
 _ACTIVE = ("queued", "running")
 _STATES = (*_ACTIVE, "done", "failed", "cancelled", "interrupted")
 _KEPT = 50  # jobs that have ended
+_ADAPTIVE_SECONDS = 60  # A cluster manager that asks for a target this seldom is taken to have stopped.
 _POLICY = (
     "default-src 'none'; connect-src 'self'; img-src data:; style-src 'unsafe-inline'; script-src 'self'"
 )
@@ -58,10 +60,15 @@ class Board(SchedulerPlugin):
     def __init__(self, page: str, script: str) -> None:
         self._page, self._script = page, script
         self._entries: dict[str, _Entry] = {}
+        self._wanted: dict[str, tuple[str, int]] = {}  # The client and threads of each demand.
+        self._adapted = -math.inf
 
     async def start(self, scheduler: Any) -> None:
         self._scheduler = scheduler
         scheduler.handlers["dvq"] = self._answer
+        # Dask sizes an adaptive cluster by its backlog, and a design's one task for each thread shows none.
+        self._dasks_target, scheduler.adaptive_target = scheduler.adaptive_target, self._target
+        scheduler.handlers["adaptive_target"] = self._adapting
         routes = {
             "dvq": ("text/html", lambda: self._page),
             r"dvq\.js": ("text/javascript", lambda: self._script),
@@ -84,6 +91,7 @@ class Board(SchedulerPlugin):
             REGISTRY.register(self)
 
     async def close(self) -> None:
+        self._wanted.clear()
         with suppress(ImportError, KeyError):
             from prometheus_client import REGISTRY
 
@@ -92,7 +100,26 @@ class Board(SchedulerPlugin):
     def _answer(self, request: str) -> str:
         arguments = json.loads(request)
         verbs: Any = {"claim": self._claim, "post": self._post, "cancel": self._cancel, "jobs": self._jobs}
+        verbs["want"] = self._want
         return json.dumps(verbs[arguments.pop("verb")](**arguments))
+
+    def _want(self, client: str, name: str, threads: int) -> bool:
+        """Note a demand for threads. Returns whether a cluster manager is acting on the demand."""
+        demands = {**self._wanted, name: (client, threads)}.items()
+        self._wanted = {key: each for key, each in demands if each[1] and each[0] in self._scheduler.clients}
+        return time.monotonic() < self._adapted + _ADAPTIVE_SECONDS
+
+    def _target(self, target_duration: Any = None) -> int:
+        """The number of workers that Dask wants, or that the jobs do if that is more."""
+        scheduler = self._scheduler
+        threads = sum(count for client, count in self._wanted.values() if client in scheduler.clients)
+        # Until a worker has come, nobody knows how many threads one has.
+        each = scheduler.total_nthreads / len(scheduler.workers) if scheduler.workers else max(threads, 1)
+        return max(int(self._dasks_target(target_duration)), math.ceil(threads / each))
+
+    def _adapting(self, target_duration: Any = None) -> int:
+        self._adapted = time.monotonic()
+        return self._target(target_duration)
 
     def _jobs(self, client: str = "", id: str | None = None) -> list[dict[str, Any]]:
         """The records, the latest first."""
@@ -100,7 +127,12 @@ class Board(SchedulerPlugin):
             if entry.record["state"] in _ACTIVE and entry.client not in self._scheduler.clients:
                 self._orphaned(entry)
         records = [entry.record for entry in reversed(self._entries.values())]
-        return [record for record in records if id in (None, record["id"])]
+        stalled = {} if self._scheduler.workers else {"stage": "waiting for a worker", "seconds_left": None}
+        return [
+            {**record, **stalled} if record["state"] in _ACTIVE else record
+            for record in records
+            if id in (None, record["id"])
+        ]
 
     def _orphaned(self, entry: _Entry) -> None:
         task = self._scheduler.tasks.get(entry.task)
@@ -111,6 +143,8 @@ class Board(SchedulerPlugin):
             return
         else:
             cause = "each worker that drove it died" if entry.task else "the process that drove it has gone"
+            if entry.task == entry.holder:
+                cause = "no worker could start it: each needs the Python and the dvq that submitted it"
             entry.record |= {"state": "interrupted", "error": cause}
         entry.record |= {
             "stage": None,

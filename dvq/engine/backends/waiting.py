@@ -1,0 +1,55 @@
+"""A cluster that has no workers yet: whether any will come, and the wait for them."""
+
+import math
+import os
+import time
+import warnings
+
+from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.errors import DvqWarning, InputError
+from dvq.storage.locations import redact
+
+WORKER_SECONDS = 12  # For workers that were started by hand, just now.
+_QUIET_SECONDS = 2  # A wait that is shorter is not worth a message.
+_SETTING = "DVQ_WORKER_WAIT_SECONDS"
+
+
+def _limit() -> float | None:
+    if not (text := os.environ.get(_SETTING)):
+        return None
+    try:
+        if (seconds := float(text)) >= 0:
+            return seconds
+    except ValueError:
+        pass
+    raise InputError(f"{_SETTING} must be a number of seconds, or inf, not {text!r}")
+
+
+def _expects_workers(cluster: DaskCluster, borrowed: bool) -> bool:
+    """Whether something is known to be starting workers. The owner of a `borrowed` client may be."""
+    client = cluster.client
+    if (manager := client.cluster) is not None:
+        adaptive = getattr(manager, "_adaptive", None)
+        return bool(getattr(manager, "plan", True) or (adaptive is not None and adaptive.maximum))
+    kind = client.get_metadata(["cluster-manager-info"], {}).get("type", "")
+    return borrowed or kind.startswith("dask_jobqueue.") or cluster.want("connection", 1)
+
+
+def await_workers(cluster: DaskCluster, borrowed: bool, queue: bool) -> None:
+    """Return once there is a worker, or with `queue` once any is expected. Refuse if none will come."""
+    began, limit, said = time.monotonic(), _limit(), False
+    address = redact(cluster.address)
+    while not cluster.workers():
+        waited, expected = time.monotonic() - began, _expects_workers(cluster, borrowed)
+        patience = limit if limit is not None else math.inf if expected else WORKER_SECONDS
+        if queue and (expected or patience > WORKER_SECONDS):
+            return
+        if waited > patience:
+            raise InputError(
+                f"the Dask scheduler at {address} has no workers: start some with `dask worker {address}`. "
+                f"To wait longer for those that are queued, set {_SETTING}"
+            )
+        if not said and waited > _QUIET_SECONDS and patience > WORKER_SECONDS:
+            warnings.warn(f"waiting for the first worker to join {address}", DvqWarning, stacklevel=1)
+            said = True
+        time.sleep(0.2 if waited < WORKER_SECONDS else 1)

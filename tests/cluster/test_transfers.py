@@ -1,0 +1,63 @@
+"""Large models and sums go from worker to worker, and not through the scheduler."""
+
+import numpy as np
+import pytest
+
+from dvq.engine import Partitions, Threads, connect
+from dvq.engine.backends.parcels import Parcel, received
+
+MODEL = np.random.default_rng(0).normal(size=1 << 19)
+
+
+def recipes(count):
+    class Number(int):
+        nbytes = 1 << 24
+
+        def load(self):
+            return np.sqrt(self + 1.0)
+
+    return [Number(at) for at in range(count)]
+
+
+EXPECTED = Partitions(Threads(1), recipes(7)).reduce(np.multiply, MODEL)
+
+
+@pytest.mark.parametrize("workers", [1, 3, 1000])
+def test_a_value_comes_whole_out_of_its_pieces(workers):
+    fixed = np.arange(5, dtype="u1")
+    fixed.flags.writeable = False
+    value = [fixed, np.empty((0, 3)), MODEL.reshape(8, -1).T, MODEL[::2]]
+    pieces = Parcel(value).pieces(workers)
+    assert min(workers, 16) <= len(pieces) <= min(workers, 32)
+    for sent, got in zip(value, received(*pieces), strict=True):
+        assert np.array_equal(sent, got) and got.flags.aligned and got.flags.writeable == sent.flags.writeable
+
+
+def test_the_scheduler_carries_neither_the_model_nor_the_sums(dask):
+    def carried():
+        events = [event for _, event in cluster.client.get_events("all")]
+        return sum(event["action"] in ("gather", "scatter") for event in events)
+
+    with connect(dask.address) as cluster, Partitions(cluster, recipes(7)) as data:
+        before, cluster.share = carried(), pytest.fail
+        for _ in range(2):
+            assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
+        assert carried() == before
+        cluster._reaches_workers = False  # As behind a tunnel.
+        assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
+        assert carried() == before + 2
+
+
+@pytest.mark.parametrize("when", ["broadcast", "submit"])
+def test_a_pass_outlives_a_worker_that_held_a_piece(dask, when):
+    def then_a_loss(*arguments):
+        setattr(cluster, when, real)
+        result = real(*arguments)
+        dask.resize(len(dask.workers) - 1)
+        return result
+
+    with connect(dask.address) as cluster, Partitions(cluster, recipes(7)) as data:
+        data.reduce(abs)
+        real = getattr(cluster, when)
+        setattr(cluster, when, then_a_loss)
+        assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
