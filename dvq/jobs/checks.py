@@ -15,7 +15,7 @@ from dvq.jobs.commands import COMMANDS
 from dvq.jobs.file import Plan, Step, strings, within
 from dvq.measures import Distortion
 from dvq.storage import outputs as storage
-from dvq.storage.locations import absolute, expand, is_folder, is_zarr, join, redact
+from dvq.storage.locations import absolute, expand, is_folder, join, redact
 
 
 @dataclass(frozen=True)
@@ -103,12 +103,16 @@ def _awaited(location: str, coming: list[str]) -> bool:
 
 def _check_output(step: Step, output: str, overwrite: bool) -> None:
     command = COMMANDS[step.command]
-    if command.fills_folder and is_folder(output) and not is_zarr(output):
+    if command.fills_folder and is_folder(output) and not storage.is_output_folder(output):
         if command.inside is None:
             return  # Only the command knows which files it writes there.
         output = join(output, command.inside)
     storage.check_output(output, overwrite=True)
-    if not overwrite and storage.exists(output) and (is_zarr(output) or not is_folder(output)):
+    if (
+        not overwrite
+        and storage.exists(output)
+        and (storage.is_output_folder(output) or not is_folder(output))
+    ):
         raise InputError(
             f"{redact(output)} already exists, and was not made from these settings and inputs; "
             "use --overwrite to replace it"

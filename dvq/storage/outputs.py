@@ -33,6 +33,11 @@ def exists(location: Location) -> bool:
     return locations.exists(target) or (not is_remote(target) and publish.current(target) != target)
 
 
+def is_output_folder(location: Location) -> bool:
+    """Whether a folder is one output, which may be replaced as a whole."""
+    return is_zarr(location) or locations.exists(locations.join(location, schema.PARTS_MARK))
+
+
 def _taken(location: Location) -> InputError:
     return InputError(f"{redact(location)} already exists; use --overwrite to replace it")
 
@@ -43,7 +48,7 @@ def check_output(location: Location, overwrite: bool = False) -> None:
     if is_remote(target):
         locations.check_key(target)
     if exists(target):
-        if not is_folder(target) or is_zarr(target):
+        if not is_folder(target) or is_output_folder(target):
             if not overwrite:
                 raise _taken(location)
         elif list_files(target) if is_remote(target) else _has_entries(target):

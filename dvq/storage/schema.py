@@ -31,3 +31,5 @@ CODEBOOK_DIMENSIONS = ("codeword", "component")
 
 # The array that `assign` writes.
 LABELS = "labels"
+# Marks a folder of Parquet parts as dvq's own. pyarrow passes over names that start with `_`.
+PARTS_MARK = "_dvq_labels.json"
