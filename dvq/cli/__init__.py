@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
@@ -71,6 +71,25 @@ def _plain_warnings(say: Any) -> Iterator[None]:
 
 
 @contextmanager
+def _plain_notes(say: Callable[[str], None]) -> Iterator[None]:
+    """Print what dvq logs, such as how it read the data. In Python, the caller's logging decides."""
+
+    class Printer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            say(record.getMessage())
+
+    logger, printer = logging.getLogger("dvq"), Printer()
+    before = logger.level
+    logger.addHandler(printer)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(printer)
+        logger.setLevel(before)
+
+
+@contextmanager
 def _quiet_dask() -> Iterator[None]:
     """A client logs tracebacks when it loses its scheduler, which dvq says in one line."""
     logger = logging.getLogger("distributed.client")
@@ -104,7 +123,13 @@ class _Commands(click.Group):
 
         notes: list[str] = []
         try:
-            with _interruptible(), _quiet_dask(), _plain_warnings(progress.say), progress.watched():
+            with (
+                _interruptible(),
+                _quiet_dask(),
+                _plain_warnings(progress.say),
+                _plain_notes(progress.say),
+                progress.watched(),
+            ):
                 return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise

@@ -28,5 +28,5 @@ COMMANDS = {
 }
 
 # The arguments whose strings are files to read, and those whose strings may also be words.
-INPUTS = ("sources", "data", "picture", "pictures", "file", "model", "path", "weights", "like", "table")
-INPUTS_OR_WORDS = ("init",)
+INPUTS = ("sources", "data", "picture", "pictures", "file", "model", "path", "like", "table")
+INPUTS_OR_WORDS = ("init", "weights")

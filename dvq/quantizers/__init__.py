@@ -1,3 +1,3 @@
 """Quantizers of plain vectors. Each is a module of its name, with a class of its name."""
 
-NAMES = ["memoryless", "tree", "gain-shape"]
+NAMES = ["memoryless", "product", "residual", "additive", "tree", "gain-shape"]

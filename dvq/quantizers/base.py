@@ -113,6 +113,10 @@ class Quantizer(ABC):
         """What `encode` gives for a partition of the training set."""
         return self.encode(model, distortion, partition.batch)
 
+    def codewords_in_full(self, model: StoredModel) -> NDArray:
+        """The codewords (..., d), each as wide as a vector."""
+        return model.codebook
+
     def symbol_vectors(self, model: StoredModel) -> list[NDArray]:
         """For each symbol, the vector (or the one number) that each of its values stands for."""
         return list(model.codebook.reshape(len(self.alphabets(model)), -1, model.codebook.shape[-1]))

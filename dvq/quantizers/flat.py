@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
+from dvq.design.prices import PRICE
 from dvq.measures import Batch, Distortion
 from dvq.quantizers.base import Choice, Quantizer
 from dvq.storage.model import StoredModel
-
-PRICE = "price"
 
 
 @dataclass(frozen=True)

@@ -1,36 +1,86 @@
 """Plain vector quantization: each vector becomes the index of its nearest codeword."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
-from dvq.design.labels import nearest_labels
+from dvq.design.labels import for_one_search
 from dvq.design.lbg import design_codebook, warn_of_unused
 from dvq.design.options import Options
 from dvq.design.partition import Partition
+from dvq.design.prices import PRICE, balanced, entropy_constrained
 from dvq.engine import Run
+from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
-from dvq.quantizers.base import Designed
-from dvq.quantizers.flat import Flat
+from dvq.quantizers.base import Designed, check_balance, require_euclidean
+from dvq.quantizers.flat import Flat, prices_of
 from dvq.storage import schema
 from dvq.storage.model import StoredModel
+
+_PRICED = "balance or lambda"
 
 
 @dataclass(frozen=True)
 class Memoryless(Flat):
+    """With `balance` or `lambda`, each codeword has a price, which is added to its distance."""
+
+    balance: float | None = None
+    multiplier: float | None = field(default=None, metadata={"key": "lambda"})
+
     takes_codebook = True
     balances = True
 
+    def __post_init__(self) -> None:
+        if self.balance is not None:
+            check_balance(self.balance)
+        if (value := self.multiplier) is None:
+            return
+        if not isinstance(value, int | float) or not 0 <= value < math.inf:
+            raise InputError(
+                f"memoryless: lambda must be a number of at least 0, not {value!r}: "
+                "it is the squared distance that one bit is worth"
+            )
+        if self.balance is not None:
+            raise InputError("balance evens the cells out, and lambda makes them uneven: give only one")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        # A plain model stores no options, so its fingerprint and its checkpoints are those of any version.
+        return {key: value for key, value in super().options.items() if value is not None}
+
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
-        fit = design_codebook(data, self.k, options, run)
-        warn_of_unused(fit)
-        codebook = data.distortion.inverse(fit["design"]["codebook"])
-        arrays = {schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, codebook)}
-        return Designed(arrays, fit["distortion"], fit.get("estimated", False))
+        if self.options:
+            data.reduce(_check_measure)
+        if self.balance is not None:
+            fit = run.stage("plain", lambda: design_codebook(data, self.k, options, run))
+            fit = balanced(data, fit["design"]["codebook"], self.balance, options, run)
+        elif self.multiplier is not None:
+            fit = run.stage("plain", lambda: design_codebook(data, self.k, options, run))
+            fit = entropy_constrained(data, fit["design"]["codebook"], self.multiplier, options, run)
+        else:
+            warn_of_unused(fit := design_codebook(data, self.k, options, run))
+        design = fit["design"]
+        prices = {PRICE: (schema.CODEBOOK_DIMENSIONS[:1], design[PRICE])} if self.options else {}
+        codebook = schema.CODEBOOK_DIMENSIONS, data.distortion.inverse(design["codebook"])
+        return Designed({schema.CODEBOOK: codebook, **prices}, fit["distortion"], fit.get("estimated", False))
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
-        return nearest_labels(batch, distortion.forward(model.codebook))[:, None]
+        if self.options:
+            require_euclidean(batch, _PRICED)
+        return for_one_search(batch, self.k).labels(distortion.forward(model.codebook), prices_of(model))[
+            :, None
+        ]
 
     def training_symbols(self, model: StoredModel, distortion: Distortion, partition: Partition) -> NDArray:
+        if self.options:
+            return super().training_symbols(model, distortion, partition)
         return partition.labels(distortion.forward(model.codebook))[:, None]
+
+
+def _check_measure(partition: Partition) -> int:
+    require_euclidean(partition.take(np.zeros(0, np.intp)), _PRICED)
+    return 0

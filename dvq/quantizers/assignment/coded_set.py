@@ -25,7 +25,7 @@ class Candidates(NamedTuple):
 
 class _Question(NamedTuple):
     at: int  # Which symbol.
-    count: int
+    wanted: int
     prices: NDArray | None  # Beside the model's own.
     among: NDArray | None  # The values that may be chosen.
 
@@ -80,7 +80,7 @@ def _candidates(
     )
     prices = np.zeros(len(codebook)) + sum(each for each in (prices, question.prices) if each is not None)
     among = np.arange(len(codebook)) if question.among is None else question.among
-    places, costs = _cheapest(Choice(left, codebook[among], prices[among]), question.count)
+    places, costs = _cheapest(Choice(left, codebook[among], prices[among]), question.wanted)
     return [Candidates(among[places].astype(np.int32), costs)]
 
 

@@ -12,6 +12,7 @@ from PIL import Image
 
 from dvq.engine.dashboard.figures import mosaic
 from dvq.pictures.codec.planes import picture_model
+from dvq.pictures.schemes import scheme_of
 from dvq.readers.pictures.colour import to_8_bits
 from dvq.storage.model import StoredModel
 
@@ -78,7 +79,8 @@ def windows(error: NDArray) -> Sequence[tuple[str, Crop]]:
 def codebook(model: StoredModel) -> dict[str, Any]:
     """A mosaic of a picture model's codewords or basis vectors, and what its caption needs."""
     (_, layout), basis = picture_model(model), "basis" in model.arrays
-    words = model["basis"] / np.abs(model["basis"]).max(axis=1, keepdims=True) if basis else model.codebook
+    words = model["basis"] if basis else scheme_of(model).codewords_in_full(model)
+    words = words / np.abs(words).max(axis=1, keepdims=True) if basis else words
     # Codewords that are pixels may overshoot black a little. Differences and shapes lie around zero.
     signed = bool(basis or -words.min() > words.max() / 4)
     reach = float(np.quantile(np.abs(words), 0.995)) or 1.0

@@ -1,0 +1,68 @@
+"""Small codebooks, many at a time: moving averages over the shuffled batches of a sample.
+
+This is the rule of e-means (arXiv 2611.09501). A few epochs of it beat dozens of Lloyd's iterations.
+"""
+
+from contextlib import closing
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.dataset import Dataset
+from dvq.design.lloyd import update_codebook
+from dvq.design.sampling import Sample, SamplingWeights, draw
+from dvq.design.starts import by_splitting
+from dvq.engine import Run, Threads
+from dvq.errors import InputError
+from dvq.measures import Batch
+
+_SAMPLE_VALUES = 1 << 26
+_ROWS_A_CODEWORD, _LEAST_ROWS = 24, 4096  # In one batch. With fewer rows, a step is mostly overhead.
+_START_GROWTH = 2.0
+_FIRST_RATE = 0.9
+_LEAST_STEPS = 12  # A sample of few batches gets more epochs.
+
+
+def shuffled_sample(data: Dataset, size: int, seed: int) -> Batch:
+    """About `size` vectors, or as many as the driver should hold, shuffled. Equal weights are dropped."""
+    size = min(size, _SAMPLE_VALUES // data.distortion.width)
+    if not data.census[0]:
+        raise InputError("every vector has zero weight")
+    batch = draw(
+        data, SamplingWeights(1) if data.census[0] <= size else SamplingWeights.even(data, size), seed, 0
+    )
+    batch.require_diagonal()
+    assert batch.weights is not None
+    if np.ptp(batch.weights) == 0:
+        batch = batch._replace(weights=None)
+    return batch.take(np.random.default_rng(seed).permutation(len(batch.rows)))
+
+
+def batches_of(sample: Batch, size: int) -> list[Batch]:
+    """A sample in equal runs of at least `size` rows."""
+    n, count = len(sample.rows), max(len(sample.rows) // size, 1)
+    return [sample.take(slice(n * at // count, n * (at + 1) // count)) for at in range(count)]
+
+
+def falling(step: int, steps: int) -> float:
+    """From 1 at step 0 towards 0, on a cosine."""
+    return float(1 + np.cos(np.pi * step / steps)) / 2
+
+
+def averaged_codebook(sample: Batch, k: int, epochs: int, start: NDArray | None = None) -> NDArray:
+    """k codewords for a shuffled sample."""
+    batches = batches_of(sample, max(_ROWS_A_CODEWORD * k, _LEAST_ROWS))
+    if start is None:
+        with closing(Threads(1)) as threads:
+            start = by_splitting(Sample.distinct(batches[0], threads), k, Run(), _START_GROWTH)
+    ready = [batch.vectors(prune=False) for batch in batches]
+    codebook, mass, steps = start, np.zeros((k, 1)), max(epochs * len(ready), _LEAST_STEPS)
+    for step in range(steps):
+        cells = ready[step % len(ready)].cells(codebook)
+        if len(ready) == 1:
+            codebook = update_codebook(codebook, cells)
+            continue
+        rate = _FIRST_RATE * falling(step, steps)
+        mass = (1 - rate) * mass + rate * cells.mass
+        codebook = codebook + rate * cells.residual_sums / np.where(mass > 0, mass, 1)
+    return codebook

@@ -1,0 +1,69 @@
+"""The encoder of codes that stand for a sum of codewords."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.engine.blas import one_blas_thread
+from dvq.kernels.codes.search import BLOCK, beam_search, local_search
+from dvq.kernels.search.tile import aligned
+
+_SINGLES_AT_ONCE = 1 << 19  # They stay in cache between the matrix product and the search.
+_FARTHEST = (
+    1e12  # In units of the codewords' size. Rows beyond are drawn in, so that float32 cannot overflow.
+)
+_NEVER = 1e30
+
+
+class SumSearch:
+    """Books (m, k, d), made ready to search. They are `in_order` if each refines those before it."""
+
+    @one_blas_thread()
+    def __init__(self, books: NDArray, in_order: bool = False) -> None:
+        (m, k, d), centres = books.shape, np.median(books, axis=1, keepdims=True)
+        if in_order:  # A partial sum must keep its meaning, so only the first book may move.
+            centres[1:] = 0
+        padded = k + -k % BLOCK
+        # Centred and scaled, so that float32 holds the differences between codewords, wherever the data lies.
+        self._centre, centred = centres.sum(axis=0)[0], books - centres
+        self._gain = 2.0 ** -int(np.frexp(np.abs(centred).max())[1])
+        words = np.zeros((m, padded, d), np.float32)
+        words[:, :k] = centred * self._gain
+        self._words = np.full((d + 1, m, padded), _NEVER, np.float32)
+        self._words[:d] = -2 * words.transpose(2, 0, 1)
+        self._words[d, :, :k] = np.einsum("mkd,mkd->mk", words, words)[:, :k]
+        self._pairs = aligned((m, m, k, padded), np.float32)
+        for a in range(m):
+            for b in range(a):
+                self._pairs[a, b] = 2 * words[b, :k] @ words[a].T
+                self._pairs[b, a, :, :k] = self._pairs[a, b, :, :k].T
+
+    @one_blas_thread()
+    def codes(
+        self, rows: NDArray, start: NDArray | None = None, beam: int = 1, kicks: NDArray | None = None
+    ) -> NDArray:
+        """`start`, or else the codes (n, m) of a beam search; with `kicks`, improved by a local search."""
+        (n, d), (_, m, padded) = rows.shape, self._words.shape
+        codes = np.empty((n, m), np.int32) if start is None else start.astype(np.int32)
+        step = max(min(_SINGLES_AT_ONCE // (m * padded), n), 1)
+        points, singles = np.ones((step, d + 1), np.float32), aligned((step, m, padded), np.float32)
+        for at in range(0, n, step):
+            part = codes[at : at + step]
+            scaled = (rows[at : at + step] - self._centre) * self._gain
+            np.clip(scaled, -_FARTHEST, _FARTHEST, out=points[: len(part), :d])
+            np.matmul(points, self._words.reshape(d + 1, -1), out=singles.reshape(step, -1))
+            if start is None:
+                beam_search(singles, self._pairs, beam, part)
+            if kicks is not None:
+                local_search(singles, self._pairs, kicks, part)
+        return codes
+
+
+def random_kicks(rounds: int, m: int, k: int, *seed: int) -> NDArray:
+    """What `local_search` takes. The first changes nothing; each other gives half of the symbols new values.
+
+    All rows get the same kicks, so a row's code does not depend on where it lies in the data.
+    """
+    random = np.random.default_rng(seed)
+    kicked = random.permuted(np.tile(np.arange(m) < min(-(-m // 2), 4), (rounds, 1)), axis=1)
+    kicked[0] = False
+    return np.where(kicked, random.integers(k, size=(rounds, m)), -1).astype(np.int32)
