@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import hashlib
+import pickle
 import re
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,13 +27,35 @@ def _stamp(path: Path) -> str:
     return hashlib.sha256("".join([source, *map(_stamp, imports)]).encode()).hexdigest()
 
 
+class _CheckedFiles(IndexDataCacheFile):
+    """A cache's files, where any that a full disk or a crash has spoilt counts as missing."""
+
+    def _load_index(self) -> Any:
+        try:
+            return super()._load_index()
+        except Exception:  # A damaged pickle may raise anything.
+            return {}
+
+    def save(self, key: Any, data: Any) -> None:
+        code = self._dump(data)
+        super().save(key, (self._source_stamp, key, zlib.crc32(code), code))
+
+    def load(self, key: Any) -> Any:
+        # numba writes the index first. If the code then finds no room, the index names an older kernel.
+        with contextlib.suppress(Exception):
+            *label, code = super().load(key)
+            if label == [self._source_stamp, key, zlib.crc32(code)]:
+                return pickle.loads(code)
+        return None
+
+
 class _SharedCache(FunctionCache):
     """numba's disk cache, made safe for workers that start together and for helpers in other files."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         stamp = _stamp(Path(function.__code__.co_filename))
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def _locked(self, action: Callable[..., Any], *args: Any) -> Any:
         # A cache that cannot be used costs a compilation, never the job.

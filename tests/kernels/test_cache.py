@@ -1,0 +1,48 @@
+"""A spoilt kernel cache costs a compilation, and never the job or a wrong answer."""
+
+import errno
+import importlib.util
+import sys
+
+import numba
+import pytest
+from numba.core.caching import IndexDataCacheFile
+
+from dvq.kernels import jit
+
+
+@pytest.fixture
+def compiled(tmp_path, monkeypatch):
+    """The result of a kernel that adds to 1, and whether it came from the cache, as in a new process."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr("sys.dont_write_bytecode", True)
+
+    def call(number):
+        (path := tmp_path / "adding.py").write_text(f"def add(x):\n    return x + {number}\n")
+        spec = importlib.util.spec_from_file_location("adding", path)
+        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+        monkeypatch.setitem(sys.modules, "adding", module)
+        jit._stamp.cache_clear()
+        return (add := jit.kernel(module.add))(1), bool(add.stats.cache_hits)
+
+    return call
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_file_is_compiled_again(compiled, tmp_path, suffix):
+    assert compiled(1) == (2, False)
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    whole = file.read_bytes()
+    half = len(whole) // 2
+    for damaged in (b"", whole[:half], whole[:half] + bytes(64) + whole[half + 64 :]):
+        file.write_bytes(damaged)
+        assert [compiled(1), compiled(1)] == [(2, False), (2, True)]
+
+
+def test_an_older_kernel_is_not_run_after_a_full_disk(compiled, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    compiled(1)
+    monkeypatch.setattr(IndexDataCacheFile, "_save_data", full)
+    assert [compiled(5), compiled(5)] == [(6, False)] * 2
