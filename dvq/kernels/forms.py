@@ -8,8 +8,10 @@ from numpy.typing import DTypeLike, NDArray
 
 def frozen(array: NDArray, dtype: DTypeLike) -> NDArray:
     """A read-only, C-ordered view or copy: numba would compile again for any other kind of array."""
-    view = np.ascontiguousarray(array, dtype).view()
-    view.flags.writeable = False
+    view = np.ascontiguousarray(array, dtype)
+    if view.flags.writeable:
+        view = view.view()
+        view.flags.writeable = False
     return view
 
 

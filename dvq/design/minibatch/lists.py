@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 from dvq.engine import Threads
 from dvq.kernels.sums.batches import RANK_BINS
 
-_BLOCK = 8192  # Codewords whose margins are held at once.
+_BLOCK = 4096  # Codewords whose margins are held at once.
+_STRIDE = 8
+_WORTH_TWO_THREADS = 1 << 18  # Values in the codebook.
 _MULTIPLE = 48  # The search scores so many at once with AVX-512, and half as many with AVX2.
 _MOST_CHANGE = 1.5  # Of a list's length, in one revision.
 
@@ -26,32 +28,43 @@ class Lists(NamedTuple):
     homes: NDArray  # (g,) how many codewords are at home in each group
 
 
-def _least(centres: NDArray, words: NDArray, extra: int) -> tuple[NDArray, NDArray, NDArray]:
-    """For each centre, the codewords of least margin and their margins, and how many are at home there."""
+def _candidates(
+    centres: NDArray, codebook: NDArray, at: int, blocks: int, extras: NDArray
+) -> tuple[NDArray, NDArray]:
+    """For the codewords `at::blocks`: a key for each likely entry of a list, and each group's count at home.
+
+    Keys sort by group, then by margin, then by codeword. The bits of a positive float sort as it does.
+    """
     middle = centres.mean(axis=0)  # float32 is finest near zero.
-    centres = centres - middle
-    margins = centres @ (middle - words).T
+    centres = middle - centres
+    margins = centres @ (codebook[at::blocks] - middle).T
     margins += np.square(centres).sum(axis=1, keepdims=True) / 2
     margins -= margins.min(axis=0)
-    homes = np.count_nonzero(margins == 0, axis=1)
-    count = min(int(homes.max()) + extra, len(words))
-    picks = np.argpartition(margins, count - 1, axis=1)[:, :count]
-    return picks, np.take_along_axis(margins, picks, 1), homes
+    # A part of the margins shows how far a list must reach, with some to spare.
+    part = np.sort(margins[:, ::_STRIDE], axis=1)
+    wanted = np.count_nonzero(part == 0, axis=1) + (extras + _MULTIPLE) / blocks / _STRIDE
+    places = (wanted + 2 * np.sqrt(wanted) + 1).astype(int)
+    reach = np.where(
+        places < part.shape[1], part[np.arange(len(part)), places.clip(0, part.shape[1] - 1)], np.inf
+    )
+    picks = np.flatnonzero(margins <= reach[:, None])
+    (groups, words), bits = np.divmod(picks, margins.shape[1]), margins.ravel()[picks].view(np.int32)
+    keys = groups << 52 | bits.astype(np.int64) >> 7 << 28 | words * blocks + at
+    return keys, np.bincount(groups[bits == 0], minlength=len(centres))
 
 
 def lists_of(centres: NDArray, codebook: NDArray, extras: NDArray, threads: Threads) -> Lists:
     """Lists with the codewords at home and about `extras` (g,) more."""
-    # Each block takes every so many codewords, so it has about its share of every list.
-    k, blocks = len(codebook), max(2, -(-len(codebook) // _BLOCK))
-    extra = int(1.25 * extras.max() + 2 * _MULTIPLE) // blocks + 1
-    found = threads.submit(_least, [(centres, codebook[at::blocks], extra) for at in range(min(blocks, k))])
-    picks = np.hstack([each[0] * blocks + at for at, each in enumerate(found)]).astype(np.int32)
-    margins, homes = np.hstack([each[1] for each in found]), np.sum([each[2] for each in found], 0)
-    # The bits of a float that is not negative sort as it does. Ties go by the codeword's number.
-    ranked = np.sort(margins.view(np.int32).astype(np.int64) << 32 | picks, axis=1).astype(np.int32)
-    lengths = np.ceil((homes + extras) / _MULTIPLE - 0.25) * _MULTIPLE
-    lengths = np.minimum(lengths.clip(_MULTIPLE), ranked.shape[1]).astype(np.int64)
-    return Lists(ranked[np.arange(ranked.shape[1]) < lengths[:, None]], np.append(0, lengths.cumsum()), homes)
+    blocks = max(1 + (codebook.size >= _WORTH_TWO_THREADS), -(-len(codebook) // _BLOCK))
+    tasks = [(centres, codebook, at, blocks, extras) for at in range(blocks)]
+    found, at_home = zip(*threads.submit(_candidates, tasks), strict=True)
+    keys, homes = np.sort(np.concatenate(found)), np.sum(at_home, axis=0)
+    firsts = keys.searchsorted(np.arange(len(centres) + 1) << 52)
+    lengths = (np.ceil((homes + extras) / _MULTIPLE - 0.25) * _MULTIPLE).clip(_MULTIPLE).astype(np.int64)
+    lengths = np.minimum(lengths, np.diff(firsts))
+    ends = np.append(0, lengths.cumsum())
+    places = np.arange(ends[-1]) + (firsts - ends)[:-1].repeat(lengths)
+    return Lists((keys[places] & (1 << 28) - 1).astype(np.int32), ends, homes)
 
 
 def revised(extras: NDArray, by_rank: NDArray, tail: float, k: int) -> NDArray:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +17,11 @@ from dvq.design.labels import for_one_search
 from dvq.design.partition import Partition
 from dvq.design.sampling import SamplingWeights, luck_of
 from dvq.engine import Partitions
-from dvq.kernels.forms import compact, frozen
+from dvq.kernels.forms import all_frozen, compact, frozen
 from dvq.kernels.search.approximate import ByteRows, padded, round_rows
 from dvq.kernels.sums.batches import Groups
 
-_LEAST_BYTES, _MOST_BYTES = 1 << 22, 1 << 27  # Of a shard.
+_LEAST_BYTES, _MOST_BYTES = 1 << 23, 1 << 27  # Of a shard.
 _SHARDS = 8  # Where the data allows: enough for a laptop's cores.
 # A row that costs this many times the mean is cut into lighter copies, so that every mini-batch sees it.
 _COSTLY, _MOST_COPIES = 16, 64
@@ -36,7 +36,7 @@ class Pilot(NamedTuple):
     error: float  # the weighted sum of squared distances from the centres
 
 
-@dataclass(frozen=True)
+@dataclass
 class Shard:
     """Some whole groups, from the number `first` on. The rows of each are in a random order."""
 
@@ -44,8 +44,21 @@ class Shard:
     groups: Groups
     error: float  # The weighted sum of the squared distances from the centres.
 
+    def __post_init__(self) -> None:
+        self.groups = all_frozen(self.groups)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # `values` is only a view, and must not travel as a copy.
+        return _shard, (self.first, self.groups.rows, *self.groups[2:], self.error)
+
     def __sizeof__(self) -> int:
         return int(self.groups.values.nbytes + 16 * len(self.groups.weights))
+
+
+def _shard(
+    first: int, rows: ByteRows, weights: NDArray, centres: NDArray, bounds: NDArray, error: float
+) -> Shard:
+    return Shard(first, Groups(rows, rows.quads.view(np.int8), weights, centres, bounds), error)
 
 
 class Shards(NamedTuple):
@@ -62,7 +75,7 @@ class Shards(NamedTuple):
 class _Piece(NamedTuple):
     rows: ByteRows
     weights: NDArray
-    keys: NDArray  # The group's number, plus a random fraction.
+    keys: NDArray  # int64: the group's number, 24 random bits, and 28 left free for the row's place
     error: float
 
 
@@ -89,9 +102,8 @@ def _cut(
     picks, weights = picks.repeat(copies), (weights / copies / unit).astype(np.float32).repeat(copies)
     order = np.argsort(groups[picks].astype(np.uint16), kind="stable")
     picks, weights, groups = picks[order], weights[order], groups[picks[order]]
-    keys = groups + np.random.default_rng([seed, 4, partition.start]).random(len(picks), np.float32).astype(
-        float
-    )
+    luck = np.random.default_rng([seed, 4, partition.start]).integers(1 << 24, size=len(picks))
+    keys = groups.astype(np.int64) << 52 | luck << 28
     cuts, centres = groups.searchsorted(firsts), frozen(pilot.centres, np.float32)
     pieces: list[_Piece] = []
     for part in map(slice, cuts, cuts[1:]):
@@ -104,17 +116,17 @@ def _cut(
 def _join(number: int, pieces: list[_Piece], centres: NDArray, firsts: NDArray) -> Shard:
     first, last = firsts[number : number + 2]
     keys = np.concatenate([piece.keys for piece in pieces])
-    order = np.argsort(keys, kind="stable")
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order))
+    keys, places = np.sort(keys | np.arange(len(keys))), np.empty_like(keys)
+    places[keys & (1 << 28) - 1] = np.arange(len(keys))
     rows, weights, at = ByteRows.empty(len(keys), centres.shape[1]), np.empty(len(keys), np.float32), 0
     for piece in pieces:
         for whole, part in zip((*rows, weights), (*piece.rows, piece.weights), strict=True):
             whole[places[at : at + len(part)]] = part
         at += len(piece.keys)
-    bounds = keys[order].searchsorted(np.arange(first, last + 1))
-    groups = Groups(rows, rows.quads.view(np.int8), weights, centres[first:last].copy(), bounds)
-    return Shard(int(first), groups, sum(piece.error for piece in pieces))
+    bounds = keys.searchsorted(np.arange(first, last + 1) << 52)
+    return _shard(
+        int(first), rows, weights, centres[first:last].copy(), bounds, sum(each.error for each in pieces)
+    )
 
 
 def _survey(shard: Shard) -> tuple[NDArray, float, float]:

@@ -40,6 +40,7 @@ MAX_WIDTH = 8192  # Beyond this, vectors of the greatest length have too few bit
 CHUNK = 48  # So many rows meet a tile of codewords while it is in the first cache.
 
 _LENGTH = 181  # Two vectors of this length have an inner product that fits in 16 bits.
+_DOUBT = 0.75  # About three deviations of the rounding in a difference of scores, in units times distance.
 _ZERO = 64  # Of a codeword's bytes, which are unsigned.
 _ZEROS = np.full(4, _ZERO, np.uint8).view(float32)[0]
 
@@ -80,10 +81,10 @@ class Scratch(NamedTuple):
     @classmethod
     def of(cls, d: int, m: int) -> "Scratch":
         d, m = padded(d), m + -m % LANES
-        shapes = (m // LANES, d // 4, LANES), (m,), (m,), (CHUNK, 3, LANES)
-        tiles, units, norms, lanes = (aligned(shape, float32) for shape in shapes)
+        shapes = (m // LANES, d // 4, LANES), (2, m), (CHUNK, 3, LANES), (6, d // 2)
+        tiles, (units, norms), lanes, rest = (aligned(shape, float32) for shape in shapes)
         results = [np.zeros(CHUNK, kind) for kind in (int32, float32, float32)]
-        gap, quads = aligned((d,), float32), aligned((8, d // 4), float32)
+        gap, quads = rest[:2].reshape(d), rest[2:].reshape(8, d // 4)
         return cls(gap, quads, tiles, units, norms, lanes, lanes, *results)
 
 
@@ -216,3 +217,37 @@ def search_rows(rows: ByteRows, first: int, count: int, m: int, s: Scratch) -> N
         norm = rows.norms[first + at]
         s.ranks[at], s.nearest[at] = int(tile) * LANES + lane, 2 * max(best + norm, 0)
         s.second[at] = 2 * max((best if tied & (tied - 1) else second) + norm, 0)
+
+
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+def label_rows(
+    rounded: ByteRows, bounds: NDArray, centres: NDArray, lists: NDArray, codebook: NDArray, rows: NDArray,
+    picks: NDArray, s: Scratch, labels: NDArray,
+) -> None:  # fmt: skip
+    """Write `labels[picks]`, given `rows[picks]` as `rounded`. Group i has those from `bounds[i]`, and `lists[i]`.
+
+    Where rounding leaves the choice in doubt, float32 decides among the best codeword of each lane.
+    """
+    for group in range(len(centres)):
+        listed = lists[group]
+        if bounds[group] < bounds[group + 1]:
+            round_list(codebook, listed, centres[group], s)
+        for first in range(bounds[group], bounds[group + 1], CHUNK):
+            count = min(CHUNK, bounds[group + 1] - first)
+            search_rows(rounded, first, count, len(listed), s)
+            for at in range(count):
+                row, rank, least = rows[picks[first + at]], s.ranks[at], float32(np.inf)
+                unit = rounded.units[first + at] - s.units[rank]
+                doubt = _DOUBT * unit * np.sqrt(2 * s.nearest[at] + len(row) * unit * unit)
+                if s.second[at] - s.nearest[at] <= 2 * doubt:
+                    scores = load(s.lanes, 3 * at * LANES)
+                    lanes = bits_le(scores, splat(smallest(scores) + doubt))
+                    while lanes:
+                        lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
+                        place, distance = int(s.lanes[at, 2, lane]) * LANES + lane, float32(0)
+                        word = codebook[listed[min(place, len(listed) - 1)]]
+                        for j in range(uint64(len(row))):
+                            distance += (float32(row[j]) - word[j]) ** 2
+                        if distance < least:
+                            least, rank = distance, min(place, len(listed) - 1)
+                labels[picks[first + at]] = listed[rank]

@@ -1,0 +1,90 @@
+"""Approximate labels: a row is searched among the codewords that are listed for its group."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.labels import for_one_search, nearest_labels
+from dvq.design.minibatch.lists import lists_of
+from dvq.design.minibatch.shards import MAX_DISTANCE
+from dvq.design.sampling import Sample
+from dvq.design.starts import by_splitting
+from dvq.engine import Run, Threads
+from dvq.engine.blas import one_blas_thread
+from dvq.kernels.forms import all_frozen, compact, frozen
+from dvq.kernels.search.approximate import MAX_WIDTH, ByteRows, Scratch, label_rows, round_rows
+from dvq.measures import Batch
+
+_LEAST_CODEWORDS, _LEAST_WIDTH = 1024, 32  # Below either, the exact search is as quick.
+_WORDS_A_CENTRE = 16  # The centres are designed on so many codewords each.
+_MOST_GROUPS, _LONGEST = 256, 8192
+# Each batch has about so many rows searched exactly, and its lists are cut where they would miss five of them.
+# Were 1% of all rows missed, a check would show at most eight misses with a chance of 1 in 5,000.
+_CHECKED, _MISSED, _WRONG = 2560, 5, 8
+
+
+@dataclass(frozen=True)
+class GroupedCodebook:
+    """A codebook with coarse centres, and for each centre the likeliest codewords, in order."""
+
+    codebook: NDArray  # (k, d)
+    words: NDArray  # the same, float32
+    centres: NDArray  # (g, d) float32
+    lists: NDArray  # (g, m) int32
+
+    @classmethod
+    def of(cls, codebook: NDArray, threads: Threads) -> "GroupedCodebook | None":
+        """None where the exact search is the better one."""
+        k, d = codebook.shape
+        if k < _LEAST_CODEWORDS or not _LEAST_WIDTH <= d <= MAX_WIDTH:
+            return None
+        if not 1 / MAX_DISTANCE < np.abs(codebook).max() ** 2 < MAX_DISTANCE / d:
+            return None
+        words, count = frozen(codebook, np.float32), min(math.isqrt(k) // 2, _MOST_GROUPS)
+        with one_blas_thread():
+            sample = Sample.distinct(Batch(words[:: max(k // count // _WORDS_A_CENTRE, 1)]), threads)
+            centres = frozen(by_splitting(sample, count, Run(), 2), np.float32)
+            lists, ends, _ = lists_of(centres, words, np.full(count, min(k, _LONGEST)), threads)
+        return cls(codebook, words, centres, lists[ends[:-1, None] + np.arange(np.diff(ends).min())])
+
+    def labels(self, batch: Batch) -> NDArray:
+        """A codeword for each row, (n,) int32: the nearest for over 99% of them."""
+        batch = Batch(compact(batch.rows), None, batch.pixel_weights, batch.matrices)
+        if len(batch.rows) < 2 * _CHECKED or batch.pixel_weights is not None or batch.matrices is not None:
+            return nearest_labels(batch, self.codebook)
+        groups, errors = for_one_search(batch, 1).nearest(self.centres)
+        checked = np.random.default_rng(0).choice(len(groups), _CHECKED, replace=False)
+        truth = for_one_search(batch.take(checked), 1).labels(self.codebook)
+        labels = self._search(batch.rows, groups, self._lists_for(groups[checked], truth))
+        if np.count_nonzero(labels[checked] != truth) > _WRONG:
+            return nearest_labels(batch, self.codebook)
+        if (far := np.flatnonzero(errors > MAX_DISTANCE)).size:
+            labels[far] = nearest_labels(batch.take(far), self.codebook)
+        labels[checked] = truth
+        return labels
+
+    def _lists_for(self, groups: NDArray, truth: NDArray) -> NDArray:
+        """Lists that are just long enough for these rows, or else the whole codebook for every group."""
+        ranks = np.empty(len(truth), int)
+        for group, listed in enumerate(self.lists):
+            places = np.full(len(self.words), len(self.words))
+            places[listed] = np.arange(len(listed))
+            ranks[groups == group] = places[truth[groups == group]]
+        length = np.sort(ranks)[-1 - _MISSED] + 1
+        whole = np.broadcast_to(
+            np.arange(len(self.words), dtype=np.int32), (len(self.lists), len(self.words))
+        )
+        return self.lists[:, :length] if length <= self.lists.shape[1] else whole
+
+    def _search(self, rows: NDArray, groups: NDArray, lists: NDArray) -> NDArray:
+        picks, labels = np.argsort(groups.astype(np.uint16), kind="stable"), np.empty(len(rows), np.int32)
+        centres, words = frozen(self.centres, np.float32), frozen(self.words, np.float32)
+        rounded, scratch = ByteRows.empty(*rows.shape), Scratch.of(rows.shape[1], lists.shape[1])
+        round_rows(rows, picks, centres, groups[picks], scratch.gap, rounded)
+        bounds = groups[picks].searchsorted(np.arange(len(centres) + 1))
+        label_rows(
+            all_frozen(rounded), bounds, centres, frozen(lists, np.int32), words, rows, picks, scratch, labels
+        )
+        return labels
