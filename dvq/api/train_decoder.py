@@ -1,7 +1,8 @@
-"""`train_decoder`: each table of a decoder is one sum over the pictures, and one solve."""
+"""`train_decoder`: each table of a decoder is one sum over the pictures and one solve. Tuning may follow."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
@@ -15,8 +16,10 @@ from dvq.engine.run import Progress
 from dvq.errors import InputError
 from dvq.jpeg.bitstream.tables import check_encoder, choose_encoder
 from dvq.jpeg.design.additive import additive_sums, solve_additive
-from dvq.jpeg.design.cascade import LADDERS, cut_pieces, solve_stage, stage_sums
+from dvq.jpeg.design.cascade import BEST_LADDER, LADDERS, cut_pieces, solve_stage, stage_sums
 from dvq.jpeg.design.examples import Augmenter, NormalEquations
+from dvq.jpeg.design.tuning import lengthen, pools
+from dvq.jpeg.design.tuning import tune as tune_stages
 from dvq.jpeg.restore.additive import Codebooks, span_of
 from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.decoder import KINDS, Decoder
@@ -24,6 +27,7 @@ from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_8_bits
 from dvq.readers.sources import open_source
 from dvq.storage.locations import Location
+from dvq.storage.model import as_model
 from dvq.storage.outputs import check_output
 
 _PARTITION_PIXELS = 1 << 22
@@ -49,6 +53,9 @@ def train_decoder(
     spread: Annotated[float, Field(ge=1, le=16)] = 1.0,
     augment: Annotated[int, Field(ge=0, le=10_000)] = 4,
     drawings: Annotated[float, Field(ge=0, le=1)] = 0.0,
+    tune: Annotated[int, Field(ge=0)] = 0,
+    tune_best: Annotated[int, Field(ge=0)] = 0,
+    init: Any = None,
     grey: bool = False,
     seed: Annotated[int, Field(ge=0)] = 0,
     overwrite: bool = False,
@@ -84,8 +91,35 @@ def train_decoder(
         How many varied copies of each picture to learn from. With 0, the pictures as they are.
     drawings
         The share of those copies that synthetic drawings replace.
+    tune
+        Steps of gradient descent on all of a cascade's luma stages together. A few hundred are enough.
+    tune_best
+        The same for a longer cascade, which is added for ``restore(effort="best")``.
+    init
+        A cascade, or its location, whose luma stages the tuning starts from.
     grey
         Make the pictures grey, and learn luma only.
+    seed
+        The model depends on the seed and the data, never on the workers.
+    overwrite
+        Whether to replace an output that exists.
+    scheduler, workers
+        A Dask scheduler's address, or else the number of local threads.
+
+    Returns
+    -------
+    Model
+        The decoder, for `restore` and `evaluate`.
+
+    Examples
+    --------
+    >>> import dvq, skimage.data, tempfile
+    >>> from PIL import Image
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     Image.fromarray(skimage.data.camera()).save(f"{folder}/camera.png")
+    ...     model = dvq.train_decoder(folder, quality=20, support=8, levels=1, workers=1)
+    >>> model["luma_codebook"].shape
+    (67, 1, 8, 8)
     """
     check_train_decoder(**locals())
     encoder = choose_encoder(quality, like, table, scale, scale_per)
@@ -94,7 +128,7 @@ def train_decoder(
     source = open_source(data, grey)
     if not isinstance(source, PictureSource):
         raise InputError("a decoder learns from pictures, and the data is vectors")
-    settings = {
+    settings: dict[str, Any] = {
         "method": method,
         "solver": solver,
         "support": support,
@@ -108,7 +142,13 @@ def train_decoder(
         "drawings": drawings,
         "seed": seed,
     }
+    start = None if init is None else as_model(init, "decoder")
+    if start is not None and start.settings["method"] != "cascade":
+        raise InputError("init is an additive decoder, which has no stages to start from")
+    if tune or tune_best:  # Only then, so that older checkpoints still fit.
+        settings |= {"tune": tune, "tune_best": tune_best, "init": start.fingerprint if start else None}
     augmenter = Augmenter(encoder, augment, spread, drawings, seed)
+    first = Decoder.open(start) if start else None
 
     def identity() -> dict[str, Any]:
         return settings | {"tables": encoder.tables.tolist(), "data": source.fingerprint}
@@ -120,8 +160,19 @@ def train_decoder(
         cluster.require(source.locations)
         with Partitions(cluster, _partitions(source)) as dataset:
             kinds = 2 if source.shapes[:, 2].max() > 1 else 1
-            planes = _DecoderDesign(run, dataset, augmenter, settings, kinds).planes()
-        stored = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes).to_model(run.history)
+            planes = _DecoderDesign(run, dataset, augmenter, settings, kinds, first).planes()
+        best = None
+        with Partitions(cluster, pools(source)) as dataset:
+            if tune:
+                planes[0] = tune_stages(run, "luma tuning", dataset, augmenter, planes[0], tune)
+            if tune_best:
+                best = lengthen(
+                    replace(planes[0], stages=first.best.stages) if first and first.best else planes[0],
+                    BEST_LADDER,
+                )
+                best = tune_stages(run, "luma tuning, best", dataset, augmenter, best, tune_best)
+        decoder = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes, best)
+        stored = decoder.to_model(run.history)
         model = Model(stored.settings, stored.arrays, stored.history)
         if output is not None:
             model.save(output, overwrite)
@@ -137,6 +188,11 @@ def check_train_decoder(
         raise InputError(f"with a support of {support}, levels can be at most {most}, not {levels}")
     if method == "cascade" and scale_per == "block":
         raise InputError("a scale for each block needs the method additive: no JPEG file has one")
+    tuned = others["tune"] or others["tune_best"]
+    if tuned and method != "cascade":
+        raise InputError("tune and tune_best need the method cascade: an additive decoder is solved exactly")
+    if others["init"] is not None and not tuned:
+        raise InputError("init is where tuning starts, so it needs tune or tune_best")
     if drawings and not augment:
         raise InputError("drawings replace varied copies, so augment must be at least 1")
 
@@ -187,18 +243,28 @@ def _sum_stage(
 
 class _DecoderDesign:
     def __init__(
-        self, run: Run, dataset: Partitions, augmenter: Augmenter, settings: Any, kinds: int
+        self,
+        run: Run,
+        dataset: Partitions,
+        augmenter: Augmenter,
+        settings: Any,
+        kinds: int,
+        init: Decoder | None,
     ) -> None:
         self.run, self.dataset, self.augmenter, self.settings = run, dataset, augmenter, settings
-        self.ladders = (LADDERS if settings["method"] == "cascade" else ((), ()))[:kinds]
+        self.given = init.planes[0].stages if init else ()  # luma's stages, which then need no solve
+        luma, chroma = LADDERS if settings["method"] == "cascade" else ((), ())
+        self.ladders = (() if init else luma, chroma)[:kinds]
         self.done: list[PlaneDecoder] = []
 
     def planes(self) -> list[PlaneDecoder]:
         for kind, ladder in zip(KINDS, self.ladders, strict=False):
             self.done.append(PlaneDecoder(Codebooks(self.run.stage(kind, self._codebooks))))
             for number, name in enumerate(ladder):
-                weights = self.run.stage(f"{kind} {number}", lambda name=name: self._stage(name))  # type: ignore[misc]
+                weights = self.run.stage(f"{kind} {number}", partial(self._stage, name))
                 self.done[-1] = replace(self.done[-1], stages=(*self.done[-1].stages, (name, weights)))
+        if self.given:
+            self.done[0] = replace(self.done[0], stages=self.given)
         return self.done
 
     def _codebooks(self) -> np.ndarray:

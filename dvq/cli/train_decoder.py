@@ -22,6 +22,11 @@ from dvq.cli import options
 @click.option("--spread", type=float, metavar="TIMES", help="Also learn for finer and coarser tables.")
 @click.option("--augment", type=int, metavar="N", help="Varied copies of each picture.  [default: 4]")
 @click.option("--drawings", type=float, metavar="SHARE", help="Of synthetic drawings among the copies.")
+@click.option(
+    "--tune", type=int, metavar="STEPS", help="Then tune a cascade's stages together.  [default: 0]"
+)
+@click.option("--tune-best", type=int, metavar="STEPS", help="Also tune a longer one, for --effort best.")
+@click.option("--init", metavar="MODEL", help="A cascade whose stages the tuning starts from.")
 @click.option("--grey", is_flag=True, help="Learn luma only.")
 @click.option("--seed", type=int, metavar="N", help="[default: 0]")
 @options.overwrite

@@ -19,6 +19,13 @@ LADDERS = (
     ("cell", "shrink", "cell", "steer", "cell", "blend", "cell", "shrink-half", "steer-fine", "cell"),
     ("blend-guided", "cell", "blend-guided", "cell", FOLLOW),
 )
+# Luma's stages for the effort "best": those above, in their order, with others between and after them.
+BEST_LADDER = (
+    *("cell", "shrink", "shrink-large", "cell", "steer", "shrink-small", "cell", "blend", "blend-far"),
+    *("cell", "shrink-half", "steer-fine", "cell", "shrink-other", "blend-near", "cell"),
+    *("shrink-large-half", "steer", "shrink-small-other", "cell", "blend-far", "shrink-even", "cell"),
+    *("shrink-large", "steer-fine", "blend", "cell", "shrink-small", "shrink-half", "steer", "cell"),
+)
 # The side of a piece, halo included, and the pixels sampled in it.
 _SIDES = (128, 96)
 _SAMPLES = 768

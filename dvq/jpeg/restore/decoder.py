@@ -17,6 +17,7 @@ from dvq.jpeg.restore.stages import SHAPES
 from dvq.storage.model import StoredModel, as_model
 
 KINDS = ("luma", "chroma")
+_BEST = "luma_best"
 SHIPPED = Path(__file__).parents[1] / "shipped"
 # The qualities at the middle of the shipped decoders' ranges, as in jobs/shipped-decoders.toml.
 SHIPPED_QUALITIES = (7, 20, 55, 84, 94)
@@ -29,12 +30,20 @@ class Decoder:
     settings: Mapping[str, Any]
     tables: np.ndarray  # (2, 64): the steps that it was trained around
     planes: Sequence[PlaneDecoder]
+    best: PlaneDecoder | None = None  # luma's longer cascade, on the same code vectors
+
+    def plane(self, kind: int, best: bool = False) -> PlaneDecoder:
+        return self.best if best and self.best and not kind else self.planes[kind]
 
     def to_model(self, history: Sequence[Mapping[str, Any]]) -> StoredModel:
         arrays: dict[str, Any] = {"tables": (("plane", "frequency"), self.tables.astype(np.uint16))}
         stages = {}
         for kind, plane in zip(KINDS, self.planes, strict=False):
             arrays[f"{kind}_codebook"] = (("codebook", "level", "y", "x"), plane.codebooks.corrections)
+        for kind, plane in [
+            *zip(KINDS, self.planes, strict=False),
+            *([(_BEST, self.best)] if self.best else []),
+        ]:
             if plane.stages:
                 stages[kind] = [name for name, _ in plane.stages]
                 weights = np.concatenate([weights.ravel() for _, weights in plane.stages])
@@ -45,8 +54,13 @@ class Decoder:
     def open(cls, model: Any) -> "Decoder":
         """From a `StoredModel` or its location."""
         model = as_model(model, "decoder")
-        planes = [_plane(model, kind) for kind in KINDS if f"{kind}_codebook" in model.arrays]
-        return cls(model.settings, model["tables"], planes)
+        planes = [
+            _plane(model, kind, Codebooks(model[f"{kind}_codebook"]))
+            for kind in KINDS
+            if f"{kind}_codebook" in model.arrays
+        ]
+        best = _plane(model, _BEST, planes[0].codebooks) if _BEST in model.settings["stages"] else None
+        return cls(model.settings, model["tables"], planes, best)
 
     def mismatch(self, steps: np.ndarray) -> float:
         """How many times coarser or finer a luma table is than any that this decoder was trained for."""
@@ -55,7 +69,7 @@ class Decoder:
         return float(max(ratio / (max(scales) * spread), min(scales) / (ratio * spread), 1))
 
 
-def _plane(model: StoredModel, kind: str) -> PlaneDecoder:
+def _plane(model: StoredModel, kind: str, codebooks: Codebooks) -> PlaneDecoder:
     stages, first = [], 0
     for name in model.settings["stages"].get(kind, ()):
         if name not in SHAPES:
@@ -63,16 +77,16 @@ def _plane(model: StoredModel, kind: str) -> PlaneDecoder:
         size = math.prod(SHAPES[name])
         stages.append((name, model[f"{kind}_weights"][first : first + size].reshape(SHAPES[name])))
         first += size
-    return PlaneDecoder(Codebooks(model[f"{kind}_codebook"]), tuple(stages))
+    return PlaneDecoder(codebooks, tuple(stages))
 
 
-def shipped(kind: int, steps: np.ndarray) -> PlaneDecoder:
+def shipped(kind: int, steps: np.ndarray, best: bool = False) -> PlaneDecoder:
     """The shipped decoder whose table for this kind of plane is nearest in coarseness."""
 
     def distance(quality: int) -> float:
         return abs(math.log(coarseness(steps) / coarseness(quality_tables(quality)[kind])))
 
-    return _shipped(min(SHIPPED_QUALITIES, key=distance)).planes[kind]
+    return _shipped(min(SHIPPED_QUALITIES, key=distance)).plane(kind, best)
 
 
 @functools.cache

@@ -15,6 +15,8 @@ from dvq.kernels.jpeg import blend, cell, follow, shrink, steer
 
 # The blocks around a tile that are computed only to give it surroundings.
 HALO = 2
+# The frequencies of a 16-point DCT that share their weights.
+_BANDS_OF_16 = np.array([0, 1, 2, 3, 3, 4, 4, 5, 5, 6, 6, 6, 7, 7, 7, 7])
 
 
 def _rows(terms: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -37,24 +39,29 @@ class CascadeStage:
 
 
 class Shrink(CascadeStage):
-    # A frequency shares its weights with its transpose.
-    _GROUPS = np.array([max(k) * (max(k) + 1) // 2 + min(k) for k in np.ndindex(8, 8)])
-    shape = (1, 36 * shrink.TERMS)
-
     def __init__(self, *starts: int) -> None:
-        """For each row of a block, the column at which a grid starts there, or -1."""
-        self.starts = np.array(starts)
+        """For each row of a block of 4, 8 or 16, the column at which a grid starts there, or -1."""
+        self.starts, size = np.array(starts), len(starts)
+        down, across = np.divmod(np.arange(size * size), size)
+        self._frequencies = 8 * (down * 8 // size) + across * 8 // size  # the file's nearest
+        if size == 16:
+            down, across = _BANDS_OF_16[down], _BANDS_OF_16[across]
+        # A frequency shares its weights with its transpose.
+        high = np.maximum(down, across)
+        self.groups = high * (high + 1) // 2 + np.minimum(down, across)
+        self.shape = (1, (int(self.groups[-1]) + 1) * shrink.TERMS)
 
-    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+    def inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
         # Off the grid, a frequency also gathers the noise of others.
-        return tiles.pixels, tiles.steps**-0.8 * tiles.coarseness**-0.2, self.starts
+        return tiles.pixels, tiles.steps[self._frequencies] ** -0.8 * tiles.coarseness**-0.2, self.starts
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
-        shrink.shrink(*self._inputs(tiles), weights.reshape(36, -1)[self._GROUPS], tiles.advance())
+        shrink.shrink(*self.inputs(tiles), weights.reshape(-1, shrink.TERMS)[self.groups], tiles.advance())
 
     def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """For blocks of 8 only. Stages of the other sizes start from zero, and are tuned."""
         out = np.zeros((len(places), 36, shrink.TERMS, 8), np.float32)
-        shrink.shrink_features(*self._inputs(tiles), BASIS, self._GROUPS, places, out)
+        shrink.shrink_features(*self.inputs(tiles), BASIS, self.groups, places, out)
         return _rows(out, truth - tiles.pixels, places)
 
 
@@ -66,35 +73,36 @@ class Steer(CascadeStage):
         window = np.exp(-0.5 * (np.arange(-3, 4) / sigma) ** 2)
         self.window = (window / window.sum()).astype(np.float32)
 
-    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+    def sharpness(self, tiles: Tiles) -> np.ndarray:
+        return 3 / tiles.coarseness**2
+
+    def inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
         field = tiles.workspace.array("field", (*tiles.pixels.shape[:2], 3, 8))
-        steer.orient(tiles.pixels, self.window, 3 / tiles.coarseness**2, field)
+        steer.orient(tiles.pixels, self.window, self.sharpness(tiles), field)
         return tiles.pixels, field
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
-        steer.steer(*self._inputs(tiles), weights.reshape(steer.SHAPES, -1), tiles.advance())
+        steer.steer(*self.inputs(tiles), weights.reshape(steer.SHAPES, -1), tiles.advance())
 
     def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
         out = np.empty((len(places), steer.SHAPES, steer.TERMS, 8), np.float32)
-        steer.steer_features(*self._inputs(tiles), places, out)
+        steer.steer_features(*self.inputs(tiles), places, out)
         return _rows(out, truth - tiles.pixels, places)
 
 
 class Blend(CascadeStage):
-    # Pixels pair with those at these offsets, mirrored and turned in every way.
-    _REACH = ((0, 1), (1, 1), (0, 3), (2, 2), (0, 6))
-    shape = (1, len(_REACH) * blend.TERMS)
-
-    def __init__(self, guided: bool) -> None:
+    def __init__(self, *reach: tuple[int, int], guided: bool = False) -> None:
+        """Pixels pair with those at the offsets of `reach`, mirrored and turned in every way."""
+        self.shape = (1, len(reach) * blend.TERMS)
         offsets = {
             (down, sign * across, group)
-            for group, pair in enumerate(self._REACH)
+            for group, pair in enumerate(reach)
             for down, across in (pair, pair[::-1])
             for sign in ((1, -1) if down else (1,))
         }
         self.guided, self.offsets = guided, np.array(sorted(offsets))
 
-    def _inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
+    def inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
         if self.guided and tiles.guide is not None:
             guide, contrast = tiles.guide, tiles.guide_contrast
         else:
@@ -102,11 +110,11 @@ class Blend(CascadeStage):
         return tiles.pixels, guide, contrast, 0.75 / tiles.coarseness**2, self.offsets
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
-        blend.blend(*self._inputs(tiles), weights.reshape(-1, blend.TERMS), tiles.advance())
+        blend.blend(*self.inputs(tiles), weights.reshape(-1, blend.TERMS), tiles.advance())
 
     def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
-        out = np.zeros((len(places), len(self._REACH), blend.TERMS, 8), np.float32)
-        blend.blend_features(*self._inputs(tiles), places, out)
+        out = np.zeros((len(places), self.shape[1] // blend.TERMS, blend.TERMS, 8), np.float32)
+        blend.blend_features(*self.inputs(tiles), places, out)
         return _rows(out, truth - tiles.pixels, places)
 
 
@@ -139,8 +147,16 @@ STAGES: dict[str, CascadeStage] = {
     "shrink-half": Shrink(-1, 3, -1, 7, -1, 1, -1, 5),
     "steer": Steer(3),
     "steer-fine": Steer(1),
-    "blend": Blend(guided=False),
-    "blend-guided": Blend(guided=True),
+    "blend": Blend((0, 1), (1, 1), (0, 3), (2, 2), (0, 6)),
+    "blend-guided": Blend((0, 1), (1, 1), (0, 3), (2, 2), (0, 6), guided=True),
+    "blend-near": Blend((0, 1), (1, 1), (0, 2), (1, 2)),
+    "blend-far": Blend((1, 3), (0, 4), (2, 5), (4, 4), (1, 7)),
+    "shrink-other": Shrink(2, 7, 4, 1, 6, 3, 0, 5),
+    "shrink-even": Shrink(4, -1, 2, -1, 0, -1, 6, -1),
+    "shrink-small": Shrink(2, 0, 3, 1),
+    "shrink-small-other": Shrink(1, 3, 2, 0),
+    "shrink-large": Shrink(-1, 3, -1, 9, -1, 15, -1, 5, -1, 11, -1, 1, -1, 7, -1, 13),
+    "shrink-large-half": Shrink(-1, -1, 6, -1, -1, -1, 14, -1, -1, -1, 2, -1, -1, -1, 10, -1),
 }
 FOLLOW = "follow"
 SHAPES = {name: stage.shape for name, stage in STAGES.items()} | {FOLLOW: (1, follow.TERMS)}

@@ -17,7 +17,7 @@ _RUN = 32
 
 
 @helper
-def _column(guide: np.ndarray, at: int, offset: int, stride: int) -> Any:
+def column_distance(guide: np.ndarray, at: int, offset: int, stride: int) -> Any:
     """The squared differences of three pixels in a column from those at `offset`, weighted 1, 2, 1."""
     above = load8(guide, at - stride + offset) - load8(guide, at - stride)
     middle = load8(guide, at + offset) - load8(guide, at)
@@ -26,7 +26,7 @@ def _column(guide: np.ndarray, at: int, offset: int, stride: int) -> Any:
 
 
 @helper
-def _evidence(difference: Any, distance: Any, contrast: Any, sharpness: Any) -> Any:
+def likeness(difference: Any, distance: Any, contrast: Any, sharpness: Any) -> Any:
     """From 0 to 1: how alike two patches are beside the contrast, and the noise; how close their centres."""
     one = splat8(1)
     along = contrast / fma(distance, splat8(16), contrast)
@@ -41,10 +41,10 @@ def measure_contrast(guide: np.ndarray, contrast: np.ndarray) -> None:
     stride = 8 * width
     for y in range(1, height - 3):
         for offset in (16, 2 * stride):
-            left = _column(guide, y * stride, offset, stride)
-            middle = _column(guide, y * stride + 8, offset, stride)
+            left = column_distance(guide, y * stride, offset, stride)
+            middle = column_distance(guide, y * stride + 8, offset, stride)
             for at in range(y * stride + 8, (y + 1) * stride - 24, 8):
-                right = _column(guide, at + 8, offset, stride)
+                right = column_distance(guide, at + 8, offset, stride)
                 distance = fma(middle, splat8(2), left + right)
                 store(contrast, at, load8(contrast, at) + distance)
                 store(contrast, at + offset, load8(contrast, at + offset) + distance)
@@ -77,15 +77,15 @@ def blend(
             for i in range(len(offsets)):
                 offset, group = offsets[i, 0] * stride + 8 * offsets[i, 1], offsets[i, 2]
                 left, middle = (
-                    _column(guide, first - 8, offset, stride),
-                    _column(guide, first, offset, stride),
+                    column_distance(guide, first - 8, offset, stride),
+                    column_distance(guide, first, offset, stride),
                 )
                 # Two loops: one chain of divisions and polynomial is too long for iterations to overlap.
                 for at in range(first, last, 8):
-                    right, to = _column(guide, at + 8, offset, stride), 4 * (at - first)
+                    right, to = column_distance(guide, at + 8, offset, stride), 4 * (at - first)
                     difference = load8(stack, at + offset) - load8(stack, at)
                     around = load8(contrast, at) + load8(contrast, at + offset)
-                    evidence = _evidence(difference, fma(middle, splat8(2), left + right), around, scale)
+                    evidence = likeness(difference, fma(middle, splat8(2), left + right), around, scale)
                     for j, value in enumerate((*evidence, difference)):
                         store(run, to + 8 * j, value)
                     left, middle = middle, right
@@ -114,11 +114,13 @@ def blend_features(
         at = places[n, 0] * stride + 8 * places[n, 1]
         for i in range(2 * len(offsets)):
             offset = (1 - 2 * (i & 1)) * (offsets[i >> 1, 0] * stride + 8 * offsets[i >> 1, 1])
-            sides = _column(guide, at - 8, offset, stride) + _column(guide, at + 8, offset, stride)
-            distance = fma(_column(guide, at, offset, stride), splat8(2), sides)
+            sides = column_distance(guide, at - 8, offset, stride) + column_distance(
+                guide, at + 8, offset, stride
+            )
+            distance = fma(column_distance(guide, at, offset, stride), splat8(2), sides)
             difference = load8(stack, at + offset) - load8(stack, at)
             around = load8(contrast, at) + load8(contrast, at + offset)
-            along, alike, close = _evidence(difference, distance, around, scale)
+            along, alike, close = likeness(difference, distance, around, scale)
             terms = monomials(along, alike, close)
             for j in range(TERMS):
                 to = 8 * ((n * out.shape[1] + offsets[i >> 1, 2]) * TERMS + j)

@@ -51,7 +51,7 @@ def survey(indices: np.ndarray, memory: np.ndarray) -> None:
 
 
 @helper
-def _terms(place: Any, index: Any, memory: np.ndarray, block: int, k: int) -> Any:
+def cell_terms(place: Any, index: Any, memory: np.ndarray, block: int, k: int) -> Any:
     """`place` is in steps from the cell's centre. The first term is the place, clamped into the cell."""
     at = 3 * (block + 8 * k)
     calm, quiet, last, move = (
@@ -91,7 +91,7 @@ def settle(
             for k in range(64):
                 index = load8(indices, at + 8 * k)
                 place = load8(block, 8 * k) * load8(inverse, 8 * k) - index
-                terms = _terms(place, index, memory, at, k)
+                terms = cell_terms(place, index, memory, at, k)
                 iterate = clamp(terms[0] + weigh(terms, weights, k, 0), -0.5, 0.5)
                 store(block, 8 * k, (index + iterate) * load8(steps, 8 * k))
                 store(memory, 3 * (at + 8 * k) + 8, iterate)
@@ -126,7 +126,7 @@ def cell_features(
             forward(truth, corner, stride, wanted)
             for k in range(64):
                 index, step = load8(indices, at + 8 * k), load8(steps, 8 * k)
-                terms = _terms(load8(block, 8 * k) / step - index, index, memory, at, k)
+                terms = cell_terms(load8(block, 8 * k) / step - index, index, memory, at, k)
                 to = 8 * (k * (TERMS + 1) * blocks + n)
                 for i in range(TERMS):
                     store(out, to + 8 * i * blocks, terms[i] * step)

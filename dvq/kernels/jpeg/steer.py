@@ -58,7 +58,7 @@ def _smooth(array: np.ndarray, at: int, places: Any, w: Any) -> Any:
 
 
 @helper
-def _bends(stack: np.ndarray, at: int, first: int, second: int, twice: Any) -> Any:
+def bends(stack: np.ndarray, at: int, first: int, second: int, twice: Any) -> Any:
     """The sum and the difference of the second differences along two offsets."""
     a = load8(stack, at + first) + load8(stack, at - first) - twice
     b = load8(stack, at + second) + load8(stack, at - second) - twice
@@ -70,15 +70,15 @@ def _describe(stack: np.ndarray, field: np.ndarray, at: int, stride: int, out: n
     """Write a pixel's `SHAPES` patterns, each times its factor, and then the polynomial's three variables."""
     u, v, twice = load8(field, 3 * at), load8(field, 3 * at + 8), load8(stack, at) * splat8(2)
     for i in range(3):
-        even, odd = _bends(stack, at, 8 * (i + 1), stride * (i + 1), twice)
+        even, odd = bends(stack, at, 8 * (i + 1), stride * (i + 1), twice)
         store(out, to + 16 * i, even)
         store(out, to + 16 * i + 8, odd * u)
     for i in range(2):
-        even, odd = _bends(stack, at, (stride + 8) * (i + 1), (stride - 8) * (i + 1), twice)
+        even, odd = bends(stack, at, (stride + 8) * (i + 1), (stride - 8) * (i + 1), twice)
         store(out, to + 16 * i + 48, even)
         store(out, to + 16 * i + 56, odd * v)
-    wide, wide_odd = _bends(stack, at, stride + 16, stride - 16, twice)
-    tall, tall_odd = _bends(stack, at, 2 * stride + 8, 2 * stride - 8, twice)
+    wide, wide_odd = bends(stack, at, stride + 16, stride - 16, twice)
+    tall, tall_odd = bends(stack, at, 2 * stride + 8, 2 * stride - 8, twice)
     store(out, to + 80, wide + tall)
     store(out, to + 88, (wide - tall) * u)
     store(out, to + 96, (wide_odd + tall_odd) * v)
