@@ -9,6 +9,7 @@ from .api.info import info as info
 from .api.ingest import ingest as ingest
 from .api.model import Model as Model
 from .api.model import load as load
+from .api.restore import restore as restore
 from .api.restore_files import restore_files as restore_files
 from .api.train import train as train
 from .api.train_decoder import train_decoder as train_decoder
@@ -19,7 +20,6 @@ from .jobs.submission import Job as Job
 from .jobs.submission import submit as submit
 from .jobs.tracking import cancel as cancel
 from .jobs.tracking import status as status
-from .jpeg.restore.picture import restore as restore
 from .transforms import window_snr as window_snr
 
 __version__: str

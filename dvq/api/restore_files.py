@@ -1,17 +1,22 @@
-"""`restore_files`: many JPEG files in, picture files out, one task a file."""
+"""`restore_files`: many pictures in, picture files out, one task a file."""
 
 import warnings
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from dvq.checked import checked
 from dvq.engine import Run, connect
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.restore.destinations import plan
-from dvq.jpeg.restore.picture import Method, Restorer
-from dvq.readers.pictures.files import write_picture
-from dvq.storage.locations import Location, absolute, read_bytes, redact
-from dvq.storage.outputs import check_output
+from dvq.jpeg.restore.picture import Effort, Method, Restored, Restorer
+from dvq.readers.pictures.colour import is_srgb, pixels_to_srgb
+from dvq.readers.pictures.encoding import holds_16_bits
+from dvq.readers.pictures.files import check_picture_format, write_picture
+from dvq.readers.pictures.metadata import Metadata
+from dvq.storage.locations import Location, absolute, is_folder, read_bytes, redact
+from dvq.storage.outputs import check_output, exists
 
 
 @dataclass(frozen=True)
@@ -22,15 +27,22 @@ class Outcome:
     output: str
     error: str | None
     notes: list[str]
+    existed: bool = False  # whether `skip_existing` left its output as it was
 
 
 class Outcomes(list[Outcome]):
     """One outcome a file, in order. Its text is the outputs that were written, one a line."""
 
-    skipped = 0  # the files in the folders that are not JPEG files
+    skipped = 0  # the files in the folders that were not taken
 
     def __str__(self) -> str:
-        return "\n".join(outcome.output for outcome in self if outcome.error is None)
+        return "\n".join(outcome.output for outcome in self if not (outcome.error or outcome.existed))
+
+
+class _Writing(NamedTuple):
+    overwrite: bool
+    skip_existing: bool
+    strip: bool
 
 
 @checked
@@ -40,34 +52,73 @@ def restore_files(
     *,
     method: Method | None = None,
     model: Any = None,
-    format: Literal["png", "tiff"] | None = None,
+    effort: Effort = "default",
+    strength: float = 1.0,
+    depth: Literal[8, 16] | None = None,
+    format: Literal["png", "tiff", "webp"] | None = None,
+    strip: bool = False,
+    all_pictures: bool = False,
+    skip_existing: bool = False,
     overwrite: bool = False,
     scheduler: str | None = None,
     workers: int | None = None,
 ) -> Outcomes:
-    """Restore JPEG files in parallel, and write the pictures. A bad file is warned of, and stops no other.
+    """Restore pictures in parallel, and write the results. A bad file is warned of, and stops no other.
 
     Parameters
     ----------
     data
-        JPEG files, or folders of them.
+        JPEG files, pictures that were JPEG files, or folders of them.
     output
         A picture's name for one file, or else a folder. By default, ``NAME.restored.png`` beside each file.
-    method, model
+    method, model, effort, strength, depth
         As for `restore`.
     format
-        Of the pictures that `output` does not name. PNG by default.
+        Of the pictures that `output` does not name. PNG by default; WebP is lossless.
+    strip
+        Leave out EXIF (with its location), XMP, IPTC, the resolution and the ICC profile.
+    all_pictures
+        Take every picture in a folder. By default only its JPEG files are taken, if it has any.
+    skip_existing
+        Pass over a file whose result exists, so that a run can be resumed.
+    overwrite
+        Replace a result that exists.
+    scheduler, workers
+        A Dask scheduler's address, or else the number of local threads.
 
-    Raises `InputError` if no file at all could be restored.
+    Returns
+    -------
+    list
+        An outcome for each file, with its ``source``, ``output``, ``error``, ``notes`` and ``existed``.
+
+    Raises
+    ------
+    InputError
+        If no file at all could be restored.
+
+    Examples
+    --------
+    >>> import dvq, os, tempfile
+    >>> from PIL import Image
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     Image.radial_gradient("L").save(f"{folder}/glow.jpg", quality=20)
+    ...     (outcome,) = dvq.restore_files(folder)
+    >>> os.path.basename(outcome.output), outcome.error
+    ('glow.restored.png', None)
     """
-    restorer, planned = Restorer(method, model), plan(data, output, format)
+    if overwrite and skip_existing:
+        raise InputError("give only one of overwrite and skip_existing")
+    restorer = Restorer(method, model, effort, strength, depth)
+    planned, writing = plan(data, output, format, all_pictures), _Writing(overwrite, skip_existing, strip)
+    if depth == 16 and not holds_16_bits(kind := check_picture_format(planned.pairs[0][1]), 1):
+        raise InputError(f"{kind} cannot hold a depth of 16: write PNG or TIFF")
     if len(planned.pairs) == 1 and scheduler is None and workers is None:
         workers = 1  # which spares the import that counts the cores
     with connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require([absolute(location) for pair in planned.pairs for location in pair])
         (shared,) = cluster.share(restorer)
         tasks = [
-            (shared, absolute(source), absolute(target), redact(source), overwrite)
+            (shared, absolute(source), absolute(target), redact(source), writing)
             for source, target in planned.pairs
         ]
         results = Run("restore", cluster).map("files", _restore_file, tasks)
@@ -86,15 +137,29 @@ def restore_files(
 
 
 def _restore_file(
-    restorer: Restorer, source: str, output: str, name: str, overwrite: bool
-) -> tuple[str | None, list[str]]:
-    """The error, if any, and the notes."""
+    restorer: Restorer, source: str, output: str, name: str, writing: _Writing
+) -> tuple[str | None, list[str], bool]:
+    """The error, if any, the notes, and whether the file was skipped."""
     try:
-        check_output(output, overwrite)
+        if writing.skip_existing and exists(output) and not is_folder(output):
+            return None, [], True
+        check_output(output, writing.overwrite)
         restored = restorer(read_bytes(source), f"{name}: ")
-        write_picture(output, restored.pixels, overwrite, restored.icc_profile)
+        restored = _stripped(restored, name) if writing.strip else restored
+        write_picture(output, restored.pixels, writing.overwrite, restored.icc_profile, restored.metadata)
     except InputError as error:
-        return str(error), []
+        return str(error), [], False
     except MemoryError:
-        return f"{name}: there is not enough memory to restore it", []
-    return None, restored.notes
+        return f"{name}: there is not enough memory to restore it", [], False
+    return None, restored.notes, False
+
+
+def _stripped(restored: Restored, name: str) -> Restored:
+    """Without metadata. A viewer then takes the colours for sRGB, so they are converted to it."""
+    pixels, profile = np.atleast_3d(restored.pixels), restored.icc_profile
+    if profile and not is_srgb(profile, pixels.shape[2]):
+        if pixels.dtype == np.uint16:
+            note = f"{name}: its ICC profile is kept, since 16-bit colours cannot be converted to sRGB"
+            return Restored(pixels, profile, Metadata(), [*restored.notes, note])
+        pixels = pixels_to_srgb(pixels, profile, name)
+    return Restored(pixels, None, Metadata(), restored.notes)

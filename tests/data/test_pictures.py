@@ -174,8 +174,8 @@ def test_folders(tmp_path):
 
 def test_local_files_need_no_heavy_import(tmp_path):
     code = (
-        "import sys, numpy; from dvq.data import pictures, sources;"
-        "pictures.write_picture('p.png', numpy.zeros((2, 2), 'u1')); sources.open_source('p.png').read(0);"
+        "import sys, numpy; from dvq.readers import sources; from dvq.readers.pictures import files;"
+        "files.write_picture('p.png', numpy.zeros((2, 2), 'u1')); sources.open_source('p.png').read(0);"
         "print({'zarr', 'fsspec', 'dask', 'pandas', 'pyarrow'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True) == "set()\n"

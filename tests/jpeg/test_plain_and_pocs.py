@@ -95,16 +95,10 @@ def test_public_files_agree_with_pillow(test_data):
                 assert_agrees_with_pillow(path.read_bytes())
 
 
-def test_cmyk_is_decoded_plainly_with_a_note():
-    data = compress(mode="CMYK")
-    with pytest.warns(dvq.DvqWarning, match="CMYK files are decoded plainly"):
-        assert np.array_equal(dvq.restore(data), dvq.restore(data, method="idct"))
-
-
 def test_twelve_bits_are_scaled_with_a_note(test_data):
     folder = test_data / "formats/jpeg/jpegsuite/extended_huffman"
     with pytest.warns(dvq.DvqWarning, match="12-bit"):
-        pixels = dvq.restore(folder / "32x32x12_ycbcr.jpg")
+        pixels = dvq.restore(folder / "32x32x12_ycbcr.jpg", method="idct")
     assert psnr(as_viewed((folder / "32x32x8_ycbcr.jpg").read_bytes()), pixels) > 45
 
 
@@ -126,5 +120,7 @@ def test_bad_arguments_are_named(tmp_path):
         dvq.restore(compress(), method="best")
     with pytest.raises(dvq.InputError, match="takes no model"):
         dvq.restore(compress(), method="pocs", model="model.zarr")
-    with pytest.raises(dvq.InputError, match="not ndarray"):
-        dvq.restore(scene())
+    with pytest.raises(dvq.InputError, match="not list"):
+        dvq.restore([1, 2])
+    with pytest.raises(dvq.InputError, match="of float64"):
+        dvq.restore(scene() / 255)

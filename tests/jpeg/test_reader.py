@@ -78,6 +78,14 @@ def test_fill_padding_and_trailing_data_are_harmless():
 
 
 @pytest.mark.parametrize("coding", CODINGS)
+@pytest.mark.parametrize("count", [12, 3000])
+def test_stray_bytes_before_the_end_marker_are_a_warning(coding, count):
+    data = compress(**coding)
+    with pytest.warns(DvqWarning, match=f"{count} of its coded bytes belong to no block"):
+        assert same_coefficients(read_jpeg(data[:-2] + b"scan" * (count // 4) + data[-2:]), read_jpeg(data))
+
+
+@pytest.mark.parametrize("coding", CODINGS)
 def test_every_cut_is_reported(coding):
     data = compress(scene(20, 20), **coding)
     for size in range(1, len(data) - 2):
@@ -121,7 +129,7 @@ def test_a_cut_arithmetic_file_is_reported(test_data):
         (lambda data: patch(data, 0xC4, 1, [3, 0, 3]), "Huffman table makes no sense"),
         (lambda data: patch(data, 0xDA, 1, [9]), "no frame header declares"),
         (lambda data: data.replace(b"\xff\xd1", b"\xff\xd2"), "restart marker"),
-        (lambda data: data[:-2] + b"damage" * 9 + data[-2:], "belong to no block"),
+        (lambda data: data.replace(b"\xff\xd1", b"damage" * 9 + b"\xff\xd1"), "belong to no block"),
         (lambda data: data[:-2] + data[data.index(b"\xff\xda") :], "scans repeat"),
     ],
 )

@@ -46,7 +46,7 @@ def test_the_shipped_decoders_are_all_there_and_small():
     assert {path.name for path in SHIPPED.glob("*.zarr")} == {
         f"q{quality}.zarr" for quality in SHIPPED_QUALITIES
     }
-    assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 20e6
+    assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 10e6
 
 
 @pytest.mark.parametrize(("quality", "target"), [(10, 28.95), (20, 31.00), (30, 32.30), (40, 33.15)])
@@ -125,13 +125,10 @@ def test_every_public_file_is_restored_or_refused_by_name(test_data):
             warnings.simplefilter("always")
             pixels = dvq.restore(path)
             plain = dvq.restore(path, method="idct")
-        if notes:
-            assert "decoded plainly" in str(notes[0].message), path
-            assert np.array_equal(pixels, plain)
-        else:
-            # The 32×32 files are bars of pure colour, whose chroma edges the cascade moves far.
-            assert psnr(plain, pixels) > (25 if len(plain) > 32 else 17), path
-            restored += 1
+        assert all("12-bit" in str(note.message) for note in notes), path
+        # The 32×32 files are bars of pure colour, whose chroma edges the cascade moves far.
+        assert psnr(plain, pixels) > (25 if len(plain) > 32 else 17), path
+        restored += 1
     assert restored > 200
 
 

@@ -34,6 +34,10 @@ class Jpeg:
     icc_profile: bytes | None = None
     precision: int = 8  # bits a sample; with 12, the level shift is 2048
 
+    def is_chroma(self, place: int) -> bool:
+        """Whether the component at this place is Cb or Cr."""
+        return self.colour_space in ("ycbcr", "ycck") and place in (1, 2)
+
     def subsampling(self, component: Component) -> tuple[float, float]:
         """The pixels that one sample of `component` spans, horizontally and vertically."""
         across, down = (max(other.sampling[axis] for other in self.components) for axis in (0, 1))

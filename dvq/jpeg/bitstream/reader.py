@@ -16,7 +16,7 @@ from dvq.kernels.jpeg.huffman import LOOKAHEAD, decode_huffman
 from dvq.kernels.jpeg.scan import OK, RAN_OUT, SLACK, ZIGZAG, unstuff
 from dvq.limits import check_pixels
 
-# Some cameras leave a few bytes after a sound scan. More mean that the decoder lost its place.
+# Some cameras leave a few bytes after a sound scan. More, inside a file, mean that the decoder is lost.
 _MOST_STRAY_BYTES = 8
 # Huffman codes spend a bit or more on each block. Arithmetic codes can spend less, so get this many free.
 _FREE_ARITHMETIC_BLOCKS = 1 << 20
@@ -148,16 +148,19 @@ def _decode_scan(
     if layout.arithmetic:
         from dvq.kernels.jpeg.arithmetic import decode_arithmetic
 
-        status, stray = decode_arithmetic(*arguments, _conditioning(scan))
+        status, stray, trailing = decode_arithmetic(*arguments, _conditioning(scan))
     else:
-        status, stray = decode_huffman(*arguments, _code_tables(scan), np.empty(4, np.int64))
+        status, stray, trailing = decode_huffman(*arguments, _code_tables(scan), np.empty(4, np.int64))
     if at_cut and (status != OK or stray):
         raise cut_short()
     if status == RAN_OUT:
         raise InputError("the JPEG file is cut short or damaged: a scan ends before its last block")
     if status != OK:
         raise damaged("a scan holds an impossible code")
-    if stray > _MOST_STRAY_BYTES:
+    # Scanners leave any number before the end marker. But zeros that were read as blocks stand for lost data.
+    end = starts[intervals] - trailing
+    excused = scan is layout.scans[-1] and stream[max(end - 4, 0) : end].any()
+    if stray - trailing * excused > _MOST_STRAY_BYTES:
         raise damaged(f"{stray:,} of its coded bytes belong to no block")
     return stray
 

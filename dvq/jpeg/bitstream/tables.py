@@ -126,9 +126,7 @@ def _tables_of(like: Any) -> tuple[np.ndarray, tuple[int, int]]:
     try:
         jpeg = read_jpeg(data)
         if jpeg.precision != 8 or len(jpeg.components) == 4:
-            raise InputError(
-                "12-bit and CMYK files are decoded plainly, so no decoder can be trained for them"
-            )
+            raise InputError("a decoder is trained for 8-bit grey or colour files, not 12-bit or CMYK ones")
     except InputError as error:
         raise InputError(f"{'like' if isinstance(like, bytes) else redact(like)}: {error}") from None
     luma, chroma = jpeg.components[0], jpeg.components[jpeg.colour_space == "ycbcr"]

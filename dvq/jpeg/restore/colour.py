@@ -3,17 +3,19 @@
 from collections.abc import Sequence
 
 import numpy as np
+from PIL import Image
 
 from dvq.jpeg.bitstream.coefficients import Component, Jpeg
 from dvq.kernels.jpeg.colour import interleave, scatter, upsample
+from dvq.readers.pictures.colour import to_depth, to_srgb
 from dvq.readers.pictures.orientation import turns
 
 # Strips stay in the cache, and no plane is ever held at full size in floating point.
 _STRIP_ROWS = 16
 
 
-def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
-    """Assemble uint8 (height, width) or (height, width, 3).
+def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray], depth: int = 8) -> np.ndarray:
+    """Assemble (height, width) or (height, width, 3), of uint8 or, with a `depth` of 16, uint16.
 
     Each plane is uint8 or float32 in 0 to 255, and has exactly the shape of its component or of the picture.
     Views will do. Chroma may also be two planes, offsets and slopes, and is then offset + slope × luma.
@@ -21,13 +23,14 @@ def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
     height, width, channels = jpeg.height, jpeg.width, len(planes)
     grids = [_Grid(jpeg, component, plane) for component, plane in zip(jpeg.components, planes, strict=True)]
     turned, rows_reversed, columns_reversed = turns(jpeg.orientation)
-    picture = np.empty((width, height, channels) if turned else (height, width, channels), np.uint8)
-    down, across = picture.strides[1::-1] if turned else picture.strides[:2]
+    dtype = np.uint16 if depth == 16 and channels < 4 else np.uint8  # Pillow converts inks with 8 bits.
+    picture = np.empty((width, height, channels) if turned else (height, width, channels), dtype)
+    down, across = (channels, height * channels) if turned else (width * channels, channels)
     origin = rows_reversed * (height - 1) * down + columns_reversed * (width - 1) * across
     down, across = -down if rows_reversed else down, -across if columns_reversed else across
 
     strips = np.empty((channels, _STRIP_ROWS, width), np.float32)
-    spare = np.empty((_STRIP_ROWS, width, channels), np.uint8)
+    spare = np.empty((_STRIP_ROWS, width, channels), dtype)
     for top in range(0, height, _STRIP_ROWS):
         rows = slice(top, min(top + _STRIP_ROWS, height))
         for grid, strip in zip(grids, strips, strict=True):
@@ -37,7 +40,7 @@ def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray]) -> np.ndarray:
         if jpeg.orientation != 1:
             scatter(pixels, origin + top * down, down, across, picture.reshape(-1))
     if channels == 4:
-        return _inks_to_rgb(jpeg, picture)
+        return to_depth(_inks_to_rgb(jpeg, picture), depth)
     return picture.reshape(picture.shape[:2]) if channels == 1 else picture
 
 
@@ -86,10 +89,6 @@ def _centres(pixels: int, span: float, samples: int) -> np.ndarray:
 
 def _inks_to_rgb(jpeg: Jpeg, stored: np.ndarray) -> np.ndarray:
     """Convert by the file's profile where it has a usable one, and else as browsers do."""
-    from PIL import Image
-
-    from dvq.readers.pictures.colour import to_srgb
-
     # Adobe stores CMYK inverted, and everyone follows. YCCK codes the first three inverted once more.
     stored[..., 3 if jpeg.colour_space == "ycck" else 0 :] ^= 255
     inks = Image.frombytes("CMYK", stored.shape[1::-1], stored)

@@ -9,24 +9,30 @@ from dvq.readers.pictures.files import PICTURE_FORMATS, check_picture_format
 from dvq.storage.locations import Location, absolute, expand, find_files, is_folder, join, redact, suffix
 from dvq.storage.outputs import exists
 
-FORMATS = {"png": ".png", "tiff": ".tif"}
+FORMATS = {"png": ".png", "tiff": ".tif", "webp": ".webp"}
+_MARK = ".restored"
 _JPEG_SUFFIXES = {ending for ending, kind in PICTURE_FORMATS.items() if kind == "JPEG"}
 
 
 @dataclass(frozen=True)
 class Destinations:
-    pairs: list[tuple[str, str]]  # each JPEG file, and its output
+    pairs: list[tuple[str, str]]  # each picture, and its output
     skipped: int  # the other files in the folders
 
 
-def plan(data: Location | Iterable[Location], output: Location | None, format: str | None) -> Destinations:
+def plan(
+    data: Location | Iterable[Location],
+    output: Location | None,
+    format: str | None,
+    all_pictures: bool = False,
+) -> Destinations:
     """Pair each file with its output. No output may replace an input or another output."""
     locations = [os.fspath(item) for item in ([data] if isinstance(data, str | os.PathLike) else data)]
-    names, skipped = _find([os.fspath(match) for match in expand(locations)])
+    names, skipped = _find([os.fspath(match) for match in expand(locations)], all_pictures, output)
     ending = FORMATS[format or "png"]
     one_input = list(names) == locations[:1]
     if output is None:
-        pairs = [(source, f"{_stem(source)}.restored{ending}") for source in names]
+        pairs = [(source, f"{_stem(source)}{_MARK}{ending}") for source in names]
     elif _names_a_file(output, one_input):
         if not one_input:
             raise InputError(f"{redact(output)} names one picture: a folder or several files need a folder")
@@ -39,7 +45,7 @@ def plan(data: Location | Iterable[Location], output: Location | None, format: s
     return Destinations(pairs, skipped)
 
 
-def _find(locations: list[str]) -> tuple[dict[str, str], int]:
+def _find(locations: list[str], all_pictures: bool, output: Location | None) -> tuple[dict[str, str], int]:
     """Each file once, with its name under an output folder; and the count of skipped files."""
     found: dict[str, tuple[str, str]] = {}
     skipped = 0
@@ -48,15 +54,31 @@ def _find(locations: list[str]) -> tuple[dict[str, str], int]:
         if not is_folder(location):  # A missing file fails on its own turn, and stops no other.
             found.setdefault(absolute(location), (location, name))
             continue
-        files, others = find_files(location, _JPEG_SUFFIXES)
+        files, others = _pictures_in(location, all_pictures, output)
         skipped += others
         for file in files:
             inside = file.removeprefix(join(location, ""))
             found.setdefault(absolute(file), (file, f"{name}/{inside}" if len(locations) > 1 else inside))
     if not found:
         where = f" in {', '.join(map(redact, locations))}" if locations else " given"
-        raise InputError(f"there are no JPEG files{where}")
+        raise InputError(f"there are no JPEG files or other pictures{where}")
     return dict(found.values()), skipped
+
+
+def _pictures_in(folder: str, all_pictures: bool, output: Location | None) -> tuple[list[str], int]:
+    """A folder's JPEG files or, if asked or if it has none, all its pictures but the results of a run."""
+    if not all_pictures and (found := find_files(folder, _JPEG_SUFFIXES))[0]:
+        return found
+    files, others = find_files(folder, PICTURE_FORMATS)
+    inner = join(absolute(output or folder), "")
+    # An output folder inside this one holds results.
+    holds_results = not join(absolute(folder), "").startswith(inner)
+    wanted = [
+        file
+        for file in files
+        if not _stem(file).endswith(_MARK) and not (holds_results and absolute(file).startswith(inner))
+    ]
+    return wanted, others + len(files) - len(wanted)
 
 
 def _stem(name: str) -> str:

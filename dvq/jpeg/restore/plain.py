@@ -3,7 +3,7 @@
 import numpy as np
 
 from dvq.jpeg.bitstream.coefficients import Component, Jpeg
-from dvq.kernels.jpeg.dct import decode_plane
+from dvq.kernels.jpeg.dct import decode_plane, project
 
 
 def idct_planes(jpeg: Jpeg) -> list[np.ndarray]:
@@ -11,8 +11,8 @@ def idct_planes(jpeg: Jpeg) -> list[np.ndarray]:
     scale = 255 / (2**jpeg.precision - 1)
     planes = []
     for place, component in enumerate(jpeg.components):
-        is_chroma = jpeg.colour_space in ("ycbcr", "ycck") and place in (1, 2)
-        plane = idct_plane(component, scale, 128 if is_chroma else scale * 2 ** (jpeg.precision - 1))
+        level = 128 if jpeg.is_chroma(place) else scale * 2 ** (jpeg.precision - 1)
+        plane = idct_plane(component, scale, level)
         plane = plane[: component.height, : component.width]
         across, down = jpeg.subsampling(component)
         # libjpeg interpolates only by two, and repeats samples otherwise.
@@ -21,6 +21,28 @@ def idct_planes(jpeg: Jpeg) -> list[np.ndarray]:
             plane = plane.repeat(int(across), axis=1).repeat(int(down), axis=0)[: jpeg.height, : jpeg.width]
         planes.append(plane)
     return planes
+
+
+def exact_planes(jpeg: Jpeg) -> list[np.ndarray]:
+    """Each component of an 8-bit file as float32, not rounded."""
+    return [exact_plane(each)[: each.height, : each.width] for each in jpeg.components]
+
+
+def float_plane(component: Component) -> np.ndarray:
+    """The plain decode as float32. It is rounded, unless the steps are the fractions of a 12-bit file."""
+    return (
+        exact_plane(component)
+        if component.table.dtype.kind == "f"
+        else idct_plane(component).astype(np.float32)
+    )
+
+
+def exact_plane(component: Component) -> np.ndarray:
+    """``128 + idct``, as float32 in whole blocks."""
+    rows, columns, _ = component.indices.shape
+    plane = np.zeros((8 * rows, 8 * columns), np.float32)
+    project(plane, component.indices, component.table.astype(np.float32), 0.0)
+    return plane
 
 
 def idct_plane(component: Component, scale: float = 1, level: float = 128) -> np.ndarray:

@@ -8,7 +8,7 @@ from dvq.jpeg.bitstream.coefficients import Component, Jpeg
 from dvq.jpeg.restore.additive import Codebooks
 from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.decoder import Decoder, shipped
-from dvq.jpeg.restore.plain import idct_plane
+from dvq.jpeg.restore.plain import float_plane
 from dvq.jpeg.restore.sampling import Span, whole_blocks
 from dvq.kernels.jpeg.smooth import smooth
 
@@ -19,17 +19,19 @@ _MOST_MISMATCH = 2
 _SHARPENING = 0.16
 
 
-def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str]) -> list[np.ndarray]:
-    """Each component, as `to_pixels` takes it. R, G and B each count as luma. Caveats join `notes`."""
+def learned_planes(
+    jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str], best: bool = False
+) -> list[np.ndarray]:
+    """Each component, as `to_pixels` takes it. R, G, B and inks count as luma. Caveats join `notes`."""
     planes: list[np.ndarray] = []
     guide = functools.cache(lambda span: whole_blocks(planes[0], span))
     trust = _trust(jpeg.components[0]) if method == "additive" and not own else 1
     if own and (times := own.mismatch(jpeg.components[0].table)) > _MOST_MISMATCH:
         notes.append(f"the model was trained for other tables: the file's steps differ {times:.1f} times")
-    for component in jpeg.components:
-        kind = int(jpeg.colour_space == "ycbcr" and bool(planes))
-        if (decoder := _choose(own, kind, component.table)) is None:
-            plane = idct_plane(component).astype(np.float32)
+    for place, component in enumerate(jpeg.components):
+        kind = int(jpeg.is_chroma(place))
+        if (decoder := _choose(own, kind, component.table, best)) is None:
+            plane = float_plane(component)
         elif method == "additive":
             codebooks = decoder.codebooks if trust == 1 else Codebooks(trust * decoder.codebooks.corrections)
             plane = codebooks.decode(component.indices, component.table)
@@ -43,10 +45,10 @@ def learned_planes(jpeg: Jpeg, method: str, own: Decoder | None, notes: list[str
     return planes
 
 
-def _choose(own: Decoder | None, kind: int, steps: np.ndarray) -> PlaneDecoder | None:
+def _choose(own: Decoder | None, kind: int, steps: np.ndarray, best: bool) -> PlaneDecoder | None:
     if own and kind < len(own.planes):
-        return own.planes[kind]
-    return shipped(kind, steps) if steps.mean() > _FINEST else None
+        return own.plane(kind, best)
+    return shipped(kind, steps, best) if steps.mean() > _FINEST else None
 
 
 def _trust(luma: Component) -> float:

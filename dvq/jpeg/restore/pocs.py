@@ -7,7 +7,7 @@ may be used were chosen for PSNR on training photographs at qualities 5 to 95.
 import numpy as np
 
 from dvq.jpeg.bitstream.coefficients import Component, Jpeg
-from dvq.jpeg.restore.plain import idct_plane
+from dvq.jpeg.restore.plain import float_plane
 from dvq.kernels.jpeg.dct import project
 from dvq.kernels.jpeg.smooth import smooth
 
@@ -32,7 +32,7 @@ def _deblock(component: Component, reaches: tuple[float, ...]) -> np.ndarray:
     steps = component.table.astype(np.float32)
     coarseness = steps[[1, 8, 9]].mean()
     weight, reach = (float(np.interp(coarseness, _STEPS, values)) for values in (_WEIGHTS, reaches))
-    plane = idct_plane(component).astype(np.float32)
+    plane = float_plane(component)
     for _ in range(ROUNDS):
         smooth(plane, weight, weight)
         project(plane, component.indices, steps, reach)

@@ -140,14 +140,14 @@ def decode_arithmetic(
     band: tuple[int, int, int, int],
     blocks: np.ndarray,
     conditioning: np.ndarray,
-) -> tuple[int, int]:
+) -> tuple[int, int, int]:
     """Decode one scan into `blocks`; `scan.py` describes the arguments.
 
     `conditioning` is int64 (components, 5): each one's DC table, its L and U, its AC table, and its Kx.
     """
     rows, columns, restart = grid
     first, last, refining, shift = band
-    stray = 0
+    stray = trailing = 0
     # A flat picture can code to a zero bit a block. Far more dropped zeros mean a false size or a cut.
     most_dropped = 4096 + rows * columns * len(slots) // 8
     registers, bins = np.zeros(5, np.int64), np.zeros(_FIXED_BIN + 1, np.int64)
@@ -172,12 +172,13 @@ def decode_arithmetic(
                     table, low, high = conditioning[c, 0], conditioning[c, 1], conditioning[c, 2]
                     differences[c] = _dc_difference(coder, table, differences[c], low, high)
                     if abs(differences[c]) == _TOO_LARGE:
-                        return BAD_CODE, 0
+                        return BAD_CODE, 0, 0
                     predictions[c] += differences[c]
                     blocks[at] = predictions[c] << shift
                 if last and not _ac_band(coder, conditioning[c, 3], conditioning[c, 4], band, blocks, at):
-                    return BAD_CODE, 0
+                    return BAD_CODE, 0, 0
             if registers[_POSITION] > registers[_END] + most_dropped:
-                return RAN_OUT, 0
-        stray += stray_bytes(stream, registers[_POSITION] + 2, registers[_END])
-    return OK, stray
+                return RAN_OUT, 0, 0
+        trailing = stray_bytes(stream, registers[_POSITION] + 2, registers[_END])
+        stray += trailing
+    return OK, stray, trailing

@@ -3,7 +3,6 @@
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.dct import to_byte
 
 _F = np.float32
 
@@ -11,6 +10,11 @@ _F = np.float32
 @helper
 def _clamp(value: float, reach: float) -> np.float32:
     return min(max(_F(value), _F(127.5 - reach)), _F(127.5 + reach))
+
+
+@helper
+def _to_sample(value: float, scale: np.float32) -> np.int32:
+    return np.int32(_clamp(value, 127.5) * scale + _F(0.5))
 
 
 @kernel
@@ -48,15 +52,15 @@ def upsample(
 
 @kernel
 def interleave(strips: np.ndarray, ycbcr: bool, pixels: np.ndarray) -> None:
-    """Round float32 `strips` (channels, at least n) into uint8 `pixels` (n * channels,).
+    """Round float32 `strips` (channels, at least n) into uint8 or uint16 `pixels` (n * channels,).
 
     With `ycbcr`, the first three channels become RGB by the JFIF matrix.
     """
     channels = len(strips)
-    count = len(pixels) // channels
+    count, scale = len(pixels) // channels, _F(np.iinfo(pixels.dtype).max // 255)
     if channels == 1:
         for i in range(count):
-            pixels[i] = to_byte(strips[0, i])
+            pixels[i] = _to_sample(strips[0, i], scale)
         return
     first, second, third = strips[0], strips[1], strips[2]
     if ycbcr:
@@ -67,13 +71,13 @@ def interleave(strips: np.ndarray, ycbcr: bool, pixels: np.ndarray) -> None:
             third[i] = luma + _F(1.772) * blue
     if channels == 3:
         for i in range(count):
-            pixels[3 * i] = to_byte(first[i])
-            pixels[3 * i + 1] = to_byte(second[i])
-            pixels[3 * i + 2] = to_byte(third[i])
+            pixels[3 * i] = _to_sample(first[i], scale)
+            pixels[3 * i + 1] = _to_sample(second[i], scale)
+            pixels[3 * i + 2] = _to_sample(third[i], scale)
         return
     for channel in range(channels):
         for i in range(count):
-            pixels[channels * i + channel] = to_byte(strips[channel, i])
+            pixels[channels * i + channel] = _to_sample(strips[channel, i], scale)
 
 
 @kernel

@@ -140,14 +140,14 @@ def decode_huffman(
     blocks: np.ndarray,
     codes: np.ndarray,
     predictions: np.ndarray,
-) -> tuple[int, int]:
+) -> tuple[int, int, int]:
     """Decode one scan into `blocks`; `scan.py` describes the arguments.
 
     `codes` is uint16 (2 * components, entries): each one's DC and AC table. `predictions` (4,) is scratch.
     """
     rows, columns, restart = grid
     first, last, refining, shift = band
-    row = column = stray = 0
+    row = column = stray = trailing = 0
     for interval in range(len(starts) - 1):
         position, end = 8 * starts[interval], 8 * starts[interval + 1]
         empty = 0
@@ -163,7 +163,7 @@ def decode_huffman(
                     window = _window(stream, position)
                     entry = _look_up(codes, 2 * component, window)
                     if entry == 0:
-                        return BAD_CODE, 0
+                        return BAD_CODE, 0, 0
                     predictions[component] += _value(window, entry & 63, entry >> 8)
                     blocks[at] = predictions[component] << shift
                     position += entry & 63
@@ -174,11 +174,12 @@ def decode_huffman(
                 elif last:
                     position, empty = _first_ac(stream, position, codes, 2 * component + 1, band, blocks, at)
                 if position < 0 or (empty and first == 0):
-                    return BAD_CODE, 0
+                    return BAD_CODE, 0, 0
                 if position > end:
-                    return RAN_OUT, 0
+                    return RAN_OUT, 0, 0
             column += 1
             if column == columns:
                 row, column = row + 1, 0
-        stray += stray_bytes(stream, (position + 7) // 8, end // 8)
-    return OK, stray
+        trailing = stray_bytes(stream, (position + 7) // 8, end // 8)
+        stray += trailing
+    return OK, stray, trailing

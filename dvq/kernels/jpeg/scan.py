@@ -10,7 +10,7 @@ Both take the same arguments:
 - `band`: the first and last coefficient, the bit that was coded before (0: none) and the bit coded now;
 - `blocks`, int16 (64 * (all blocks + 1),): written. The last block takes those that only pad an MCU.
 
-They return a status and the number of bytes that no block used.
+They return a status, the number of bytes that no block used, and how many of those follow the last block.
 """
 
 import numpy as np

@@ -31,6 +31,13 @@ def to_8_bits(pixels: np.ndarray) -> np.ndarray:
     return pixels if pixels.dtype == np.uint8 else np.rint(pixels / np.float32(257)).astype(np.uint8)
 
 
+def to_depth(pixels: np.ndarray, depth: int) -> np.ndarray:
+    """Pixels of uint8 or uint16, with 8 or 16 bits."""
+    if 8 * pixels.itemsize == depth:
+        return pixels
+    return to_8_bits(pixels) if depth == 8 else pixels * np.uint16(257)
+
+
 def on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     """(h, w, c) pixels laid over white, given (h, w) opacity of the same dtype."""
     top = np.iinfo(pixels.dtype).max
@@ -57,6 +64,23 @@ def _transform(profile: bytes, mode: str) -> Any:
     probe = Image.fromarray(levels[None] if mode == "L" else cube)
     moved = np.asarray(transform.apply(probe), dtype=int) - np.asarray(probe.convert("RGB"))
     return transform if np.abs(moved).max() > _SRGB_TOLERANCE else None
+
+
+def is_srgb(profile: bytes, channels: int) -> bool:
+    """Whether pixels would look the same without this profile. Viewers ignore an unusable one."""
+    from PIL import ImageCms
+
+    try:
+        return _transform(profile, "L" if channels < 3 else "RGB") is None
+    except (OSError, ImageCms.PyCMSError):
+        return True
+
+
+def pixels_to_srgb(pixels: np.ndarray, profile: bytes, name: str) -> np.ndarray:
+    """uint8 (h, w, 1 to 4) in sRGB. Opacity stays as it is."""
+    colours = 1 if pixels.shape[2] < 3 else 3
+    image = Image.fromarray(pixels[..., 0] if colours == 1 else pixels[..., :3])
+    return np.dstack([np.asarray(to_srgb(image, profile, name)), pixels[..., colours:]])
 
 
 def to_srgb(image: Image.Image, profile: bytes | None, name: str) -> Image.Image:

@@ -1,6 +1,7 @@
 """Reading and writing picture files. docs/inputs.md states the rules."""
 
 import io
+import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,9 +11,11 @@ import numpy as np
 from PIL import Image, ImageFile
 
 from dvq.errors import DvqWarning, InputError
-from dvq.limits import MAX_PIXELS, check_pixels
-from dvq.readers.pictures.colour import on_white, to_8_bits, to_grey, to_srgb
+from dvq.readers.pictures.colour import on_white, pixels_to_srgb, to_8_bits, to_grey, to_srgb
+from dvq.readers.pictures.encoding import encode_picture, holds_16_bits, holds_opacity, holds_profile
 from dvq.readers.pictures.integrity import intact, why_unreadable
+from dvq.readers.pictures.metadata import Metadata
+from dvq.readers.pictures.opening import make_room, open_image
 from dvq.readers.pictures.orientation import exif_orientation, oriented
 from dvq.storage.locations import Location, open_file, read_bytes, redact, suffix
 from dvq.storage.outputs import write_bytes
@@ -29,34 +32,22 @@ _SUFFIXES = {
     "JPEG2000": ".jp2 .j2k",
 }
 PICTURE_FORMATS = {ending: name for name, endings in _SUFFIXES.items() for ending in endings.split()}
-_SAVE_OPTIONS: dict[str, dict[str, Any]] = {
-    "PNG": {"compress_level": 1},
-    "JPEG": {"quality": 95, "subsampling": 0},
-    "WEBP": {"lossless": True},
-    "AVIF": {"quality": 95, "subsampling": "4:4:4"},
-}
-_DEEP_FORMATS = ("PNG", "TIFF", "PPM", "JPEG2000")
 # TIFF tags
 _BITS, _COMPRESSION, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 284, 339
 
-# Pillow's own guard is a global, and would refuse a 200-megapixel photograph.
-if Image.MAX_IMAGE_PIXELS is not None:
-    Image.MAX_IMAGE_PIXELS = max(Image.MAX_IMAGE_PIXELS, MAX_PIXELS)
-
 
 @contextmanager
-def _opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
+def opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
     """A picture with only its header read. Whatever Pillow raises inside becomes an InputError."""
     try:
-        image = Image.open(file, formats=list(_SUFFIXES))
-        check_pixels(image.height, image.width, name)
+        image = open_image(file, _SUFFIXES, name)
         if image.format != "MPO" and getattr(image, "is_animated", False):
             warnings.warn(f"{name} has several pages or frames; the first is read", DvqWarning, stacklevel=1)
         yield image
     except (InputError, MemoryError, Warning):
         raise
-    except Image.DecompressionBombError:
-        raise InputError(f"{name} claims more pixels than the limit of {MAX_PIXELS:,}") from None
+    except Image.DecompressionBombError:  # WebP and GIF ask Pillow's limit themselves.
+        raise InputError(f"{name} claims more pixels than the limit of PIL.Image.MAX_IMAGE_PIXELS") from None
     except Exception as error:  # decoders raise OSError, SyntaxError, ValueError, struct.error and more
         file.seek(0)
         raise InputError(f"{name} {why_unreadable(file.read(1 << 20), error)}") from None
@@ -66,7 +57,7 @@ def _png_layout(image: ImageFile.ImageFile) -> Any:
     return image.tile[0].args if image.format == "PNG" and image.tile else None
 
 
-def _kind(image: ImageFile.ImageFile, name: str) -> tuple[int, np.dtype]:
+def sample_kind(image: ImageFile.ImageFile, name: str) -> tuple[int, np.dtype]:
     """The channels and dtype that a picture will be read with."""
     mode, tags = image.mode, getattr(image, "tag_v2", {})
     if 2 in tags.get(_SAMPLE_FORMAT, ()):
@@ -89,7 +80,7 @@ def _kind(image: ImageFile.ImageFile, name: str) -> tuple[int, np.dtype]:
     return (1 if mode in ("1", "L", "LA") else 3), np.dtype(np.uint8)
 
 
-def _orientation(image: Image.Image) -> int:
+def orientation_of(image: Image.Image) -> int:
     """The EXIF orientation still to be applied. Pillow turns a TIFF itself."""
     exif = image.info.get("exif")
     return (exif_orientation(exif) if isinstance(exif, bytes) and image.format != "TIFF" else None) or 1
@@ -97,15 +88,15 @@ def _orientation(image: Image.Image) -> int:
 
 def read_header(location: Location) -> tuple[tuple[int, int, int], np.dtype]:
     """The shape and dtype that `read_picture` will give, without decoding."""
-    with open_file(location) as file, _opened(file, name := redact(location)) as image:
-        channels, dtype = _kind(image, name)
-        width, height = image.size[:: -1 if _orientation(image) > 4 else 1]
+    with open_file(location) as file, opened(file, name := redact(location)) as image:
+        channels, dtype = sample_kind(image, name)
+        width, height = image.size[:: -1 if orientation_of(image) > 4 else 1]
         return (height, width, channels), dtype
 
 
 def _decode_as(data: bytes, layout: str) -> np.ndarray:
     """A PNG's pixels unpacked by another raw mode, to reach the low bytes that Pillow drops."""
-    image = Image.open(io.BytesIO(data))
+    image = open_image(io.BytesIO(data), ["PNG"])
     image.tile = [tile._replace(args=layout) for tile in image.tile]
     return np.asarray(image)
 
@@ -149,10 +140,10 @@ def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
         data, name = bytes(source), "the data"
     else:
         data, name = read_bytes(source), redact(source)
-    with _opened(io.BytesIO(data), name) as image:
-        channels, dtype = _kind(image, name)
-        orientation = _orientation(image)
-        image = intact(image, data, name)
+    with opened(io.BytesIO(data), name) as image:
+        channels, dtype = sample_kind(image, name)
+        orientation = orientation_of(image)
+        make_room(image := intact(image, data, name))
         pixels = _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name)
     return np.ascontiguousarray(oriented(to_grey(pixels) if grey else pixels, orientation))
 
@@ -168,30 +159,36 @@ def check_picture_format(location: Location) -> str:
 
 
 def write_picture(
-    location: Location, pixels: np.ndarray, overwrite: bool = False, icc_profile: bytes | None = None
+    location: Location,
+    pixels: np.ndarray,
+    overwrite: bool = False,
+    icc_profile: bytes | None = None,
+    metadata: Metadata | None = None,
 ) -> None:
-    """Write (h, w) or (h, w, 1 or 3) pixels of uint8 or uint16, in the format that the suffix names."""
+    """Write (h, w) or (h, w, 1 to 4) pixels of uint8 or uint16, in the format that the suffix names.
+
+    A second or a fourth channel is opacity. The file takes as much of the metadata as its format holds.
+    """
     kind, name = check_picture_format(location), redact(location)
-    if pixels.ndim == 3 and pixels.shape[2] == 1:
-        pixels = pixels[:, :, 0]
-    if pixels.dtype not in (np.uint8, np.uint16) or pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,)):
+    shaped = pixels.ndim == 2 or (pixels.ndim == 3 and 1 <= pixels.shape[2] <= 4)
+    if pixels.dtype not in (np.uint8, np.uint16) or not shaped:
         raise InputError(
             f"a picture is grey or RGB, of uint8 or uint16, not {pixels.shape} of {pixels.dtype}"
         )
-    if pixels.dtype == np.uint16 and (pixels.ndim == 3 or kind not in _DEEP_FORMATS):
-        message = f"{name} is written with 8 bits: 16 are kept only for grey PNG, TIFF, PGM and JPEG 2000"
+    pixels = np.atleast_3d(pixels)
+    if pixels.shape[2] % 2 == 0 and not holds_opacity(kind):
+        warnings.warn(f"{name} cannot hold opacity, so it is laid on white", DvqWarning, stacklevel=2)
+        pixels = on_white(pixels[..., :-1], pixels[..., -1])
+    if pixels.dtype == np.uint16 and not holds_16_bits(kind, pixels.shape[2]):
+        message = f"{name} is written with 8 bits: 16 are kept only for PNG, TIFF, grey PGM and JPEG 2000"
         warnings.warn(message, DvqWarning, stacklevel=2)
         pixels = to_8_bits(pixels)
-    image, options = Image.fromarray(pixels), dict(_SAVE_OPTIONS.get(kind, {}))
-    if icc_profile and kind in ("PNG", "JPEG", "TIFF", "WEBP", "AVIF"):
-        options["icc_profile"] = icc_profile
-    elif icc_profile and pixels.dtype == np.uint8:
-        image = to_srgb(image, icc_profile, name)
-    if suffix(location) == ".j2k":
-        options["no_jp2"] = True
-    buffer = io.BytesIO()
+    if icc_profile and not holds_profile(kind, pixels.shape[2]):
+        pixels = pixels_to_srgb(pixels, icc_profile, name) if pixels.dtype == np.uint8 else pixels
+        icc_profile = None
+    options = {"no_jp2": True} if suffix(location) == ".j2k" else {}
     try:
-        image.save(buffer, kind, **options)
-    except (OSError, ValueError, KeyError) as error:
+        data = encode_picture(pixels, kind, icc_profile, metadata or Metadata(), **options)
+    except (OSError, ValueError, KeyError, struct.error) as error:
         raise InputError(f"cannot write {name} as {kind}: {error}") from None
-    write_bytes(location, buffer.getvalue(), overwrite)
+    write_bytes(location, data, overwrite)

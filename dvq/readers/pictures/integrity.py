@@ -3,9 +3,10 @@
 import io
 from itertools import pairwise
 
-from PIL import Image, ImageFile, UnidentifiedImageError
+from PIL import ImageFile, UnidentifiedImageError
 
 from dvq.errors import InputError
+from dvq.readers.pictures.opening import open_image
 from dvq.readers.pictures.segments import SCAN, segments
 
 _SIGNATURES = {b"\x89PNG": "PNG", b"\xff\xd8": "JPEG", b"II*\0": "TIFF", b"MM\0*": "TIFF", b"GIF8": "GIF"}
@@ -55,7 +56,7 @@ def _check_length(image: ImageFile.ImageFile, data: bytes, name: str, pixels_a_b
 
 
 def _load_jpeg(data: bytes) -> ImageFile.ImageFile:
-    image = Image.open(io.BytesIO(data))
+    image = open_image(io.BytesIO(data), ["JPEG"])
     image.decodermaxblock = len(data)  # the arithmetic decoder cannot wait for more input
     image.load()
     return image
@@ -105,7 +106,7 @@ def intact(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.Imag
         raise InputError(f"{name} is damaged: it has no pixel data")
     if image.format == "PNG":
         _check_length(image, data, name, 8 * 1032)  # one bit a pixel, at deflate's best ratio
-        Image.open(io.BytesIO(data)).verify()  # decoding does not look at the pixels' checksums
+        open_image(io.BytesIO(data), ["PNG"]).verify()  # decoding does not look at the pixels' checksums
     elif image.tile and image.tile[0].codec_name == "raw" and image.format in ("PPM", "BMP", "TIFF"):
         _check_length(image, data, name, 8)
     elif image.format == "GIF" or image.info.get("compression") in _TIFF_PACKINGS:

@@ -7,11 +7,16 @@ import numpy as np
 _TAG, _LONG = 0x0112, 4
 
 
+def bare_exif(exif: bytes) -> bytes:
+    """The TIFF structure, without JPEG's header. Some writers leave that out, and some double it."""
+    while exif.startswith(b"Exif\0"):
+        exif = exif[6:]
+    return exif
+
+
 def exif_orientation(exif: bytes) -> int | None:
     """Broken metadata spoils no picture, so it counts as none. Pillow's parser would warn of it."""
-    tiff = exif
-    while tiff.startswith(b"Exif\0"):  # Some writers leave the header out, and some double it.
-        tiff = tiff[6:]
+    tiff = bare_exif(exif)
     order = "<" if tiff.startswith(b"II") else ">"
     try:
         (directory,) = struct.unpack_from(order + "I", tiff, 4)

@@ -1,0 +1,117 @@
+"""Pixels and their metadata, as the bytes of a picture file."""
+
+import io
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+from PIL import Image, PngImagePlugin, TiffImagePlugin, TiffTags
+
+from dvq.readers.pictures.metadata import (
+    IPTC,
+    PNG_IPTC,
+    XMP,
+    Metadata,
+    exif_tags,
+    iptc_segments,
+    photoshop_resource,
+)
+
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "PNG": {"compress_level": 1},
+    "JPEG": {"quality": 95, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
+    "AVIF": {"quality": 95, "subsampling": "4:4:4"},
+}
+_STRIP_BYTES = 1 << 20
+# A JPEG segment's most, less the longest header.
+_SEGMENT_BYTES = 65504
+
+
+def holds_16_bits(kind: str, channels: int) -> bool:
+    return kind in ("PNG", "TIFF") or (channels == 1 and kind in ("PPM", "JPEG2000"))
+
+
+def holds_opacity(kind: str) -> bool:
+    return kind in ("PNG", "TIFF", "WEBP", "AVIF", "JPEG2000")
+
+
+def holds_profile(kind: str, channels: int) -> bool:
+    """WebP and AVIF are written in colour, which a grey profile does not fit."""
+    return kind in ("PNG", "JPEG", "TIFF") or (channels > 2 and kind in ("WEBP", "AVIF"))
+
+
+def encode_picture(
+    pixels: np.ndarray, kind: str, profile: bytes | None, metadata: Metadata, **options: Any
+) -> bytes:
+    """`pixels` are (h, w, 1 to 4), which the Pillow format `kind` must hold. `options` are Pillow's."""
+    if kind == "TIFF":
+        return _tiff(pixels, profile, metadata)
+    options |= _OPTIONS.get(kind, {}) | {"icc_profile": profile} | _metadata_options(kind, metadata)
+    options = {name: value for name, value in options.items() if value is not None}
+    deep_colour, file = pixels.itemsize == 2 and pixels.shape[2] > 1, io.BytesIO()
+    plain = np.zeros((1, 1, pixels.shape[2]), np.uint8) if deep_colour else pixels
+    Image.fromarray(plain[..., 0] if plain.shape[2] == 1 else plain).save(file, kind, **options)
+    return _deep_png(file.getvalue(), pixels) if deep_colour else file.getvalue()
+
+
+def _metadata_options(kind: str, metadata: Metadata) -> dict[str, Any]:
+    exif, xmp, iptc = metadata.exif and b"Exif\0\0" + metadata.exif, metadata.xmp, metadata.iptc
+    if kind == "JPEG":
+        exif, xmp = (each if each and len(each) <= _SEGMENT_BYTES else None for each in (exif, xmp))
+        return {"exif": exif, "xmp": xmp, "dpi": metadata.dpi, "extra": iptc and iptc_segments(iptc)}
+    if kind != "PNG":
+        return {"exif": exif, "xmp": xmp, "dpi": metadata.dpi}
+    text = PngImagePlugin.PngInfo()
+    if xmp:
+        text.add(b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + xmp)
+    if iptc:
+        block = photoshop_resource(iptc)
+        digits = block.hex("\n", -36)
+        text.add_text(PNG_IPTC, f"\nIPTC profile\n{len(block):8}\n{digits}\n", zip=True)
+    return {"exif": exif, "dpi": metadata.dpi, "pnginfo": text}
+
+
+def _deep_png(model: bytes, pixels: np.ndarray) -> bytes:
+    """Pillow writes 16 bits only in grey. This is its `model` of one pixel, with other pixels put in."""
+    file, packer = io.BytesIO(), zlib.compressobj(_OPTIONS["PNG"]["compress_level"])
+    file.write(model[:8])
+    PngImagePlugin.putchunk(file, b"IHDR", struct.pack(">IIB", *pixels.shape[1::-1], 16), model[25:29])
+    at = 33
+    while model[at + 4 : at + 8] != b"IDAT":
+        at += 12 + int.from_bytes(model[at : at + 4])
+    file.write(model[33:at])
+    above = np.zeros(pixels[0].nbytes, np.uint8)
+    for line in pixels:
+        row = line.astype(">u2", order="C").view(np.uint8).ravel()
+        if packed := packer.compress(b"\2" + (row - above).tobytes()):  # the filter "Up"
+            PngImagePlugin.putchunk(file, b"IDAT", packed)
+        above = row
+    PngImagePlugin.putchunk(file, b"IDAT", packer.flush())
+    PngImagePlugin.putchunk(file, b"IEND")
+    return file.getvalue()
+
+
+def _tiff(pixels: np.ndarray, profile: bytes | None, metadata: Metadata) -> bytes:
+    """Uncompressed. Pillow packs the tags, but would not write 16-bit colour."""
+    (height, width, channels), line = pixels.shape, pixels[0].nbytes
+    tiff, rows = TiffImagePlugin, max(_STRIP_BYTES // line, 1)
+    starts = range(0, height * line, rows * line)
+    tags = tiff.ImageFileDirectory_v2()
+    tags.update(exif_tags(metadata.exif))
+    tags[tiff.IMAGEWIDTH], tags[tiff.IMAGELENGTH], tags[tiff.SAMPLESPERPIXEL] = width, height, channels
+    tags[tiff.BITSPERSAMPLE], tags[tiff.COMPRESSION] = (8 * pixels.itemsize,) * channels, 1
+    tags[tiff.PHOTOMETRIC_INTERPRETATION], tags[tiff.PLANAR_CONFIGURATION] = 1 + (channels > 2), 1
+    tags[tiff.ROWSPERSTRIP], tags[tiff.STRIPOFFSETS] = rows, tuple(starts)
+    tags[tiff.STRIPBYTECOUNTS] = tuple(min(starts.step, starts.stop - start) for start in starts)
+    if channels % 2 == 0:
+        tags[tiff.EXTRASAMPLES] = 2  # opacity, by which the colours are not multiplied
+    if metadata.dpi:
+        tags[tiff.X_RESOLUTION], tags[tiff.Y_RESOLUTION], tags[tiff.RESOLUTION_UNIT] = *metadata.dpi, 2
+    for tag, block in ((tiff.ICCPROFILE, profile), (XMP, metadata.xmp), (IPTC, metadata.iptc)):
+        if block:
+            tags.tagtype[tag] = TiffTags.BYTE if tag == XMP else TiffTags.UNDEFINED
+            tags[tag] = block
+    tags.save(head := io.BytesIO())
+    return head.getvalue() + np.ascontiguousarray(pixels, pixels.dtype.newbyteorder("<")).data
