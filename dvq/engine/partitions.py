@@ -16,8 +16,8 @@ from dvq.engine.backends.references import by_reference
 from dvq.engine.backends.relay import SHIFT_SECONDS, Relay
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.reduction import Node, combine, merge, total
+from dvq.engine.summing import FAN_IN, Expected, is_banded, summed
 
-FAN_IN = 8
 _SURELY_FITS = 1 << 28
 _REPLAN_SECONDS = 2.0
 TASK_SECONDS = 0.002  # What a task costs the scheduler and the driver, which serve one at a time.
@@ -77,11 +77,6 @@ def _apply(bundle: _Bundle, *call: Any) -> list[Node]:
     return bundle.apply(received(*call))
 
 
-def _whole(*groups: list[Node]) -> list[Node]:
-    nodes = combine(*groups)
-    return [Node(0, sum(node.size for node in nodes), total(nodes))]
-
-
 def useful_threads(work: float) -> int:
     """The number of threads that ends a pass of `work` seconds soonest. More only keep the scheduler busy."""
     return math.ceil(math.sqrt(work / TASK_SECONDS))
@@ -103,7 +98,7 @@ class Partitions:
         self._bundles: list[Any] = []
         self._results: list[Any] = []
         self._relay: Relay | None = None
-        self._large: dict[str, bool] = {}  # By the name of a pass: whether its last sums were large.
+        self._expected: dict[str, Expected] = {}  # By the name of a pass.
         self._wanted = self._needed = 0  # Threads: asked of the cluster, and needed for their memory.
         self._quick: str | None = None  # The name of the last pass, if a relay would pay for another.
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
@@ -142,34 +137,26 @@ class Partitions:
     def _scheduled(self, call: Any, name: str) -> list[Node]:
         """One pass, as a task for each bundle and a tree of tasks that add."""
         cluster = self.cluster
-        # Until a pass has shown its sums, they are taken to be as large as its model.
-        large = self._large[name] if name in self._large else cluster.is_large(call)
+        # Until a pass has shown its sum, that is taken to be as large as its model.
+        expected = self._expected.get(name) or Expected(cluster.weigh(call))
         try:
-            nodes = self._summed(cluster.broadcast(call, len(self._bundles)), name, large)
+            nodes = self._summed(cluster.broadcast(call, len(self._bundles)), name, expected)
         except BroadcastLost:
-            nodes = self._summed(cluster.share(call), name, large)
-        self._large[name] = cluster.is_large(nodes[0])
+            nodes = self._summed(cluster.share(call), name, expected)
+        self._expected[name] = Expected(cluster.weigh(nodes[0]), is_banded(nodes[0].value))
         return nodes
 
-    def _summed(self, call: list[Any], name: str, large: bool) -> list[Node]:
+    def _summed(self, call: list[Any], name: str, expected: Expected) -> list[Node]:
         cluster = self.cluster
-        # A host takes in one sum after another, so large ones are added in pairs, by many hosts at once.
-        fan_in, gather = (2, cluster.collect) if large else (FAN_IN, cluster.gather)
         # Results in the driver's own memory are added after every few.
         wave = FAN_IN * self._threads if cluster.in_process else len(self._bundles)
         nodes: list[Node] = []
         for at in range(0, len(self._bundles), wave):
-            level = cluster.submit(
-                _apply, [(bundle, *call) for bundle in self._bundles[at : at + wave]], name
-            )
-            while len(level) > fan_in:
-                groups = [tuple(level[i : i + fan_in]) for i in range(0, len(level), fan_in)]
-                level = cluster.submit(combine, groups)
-            if large and len(self.recipes) > 2:  # Else the driver would get several nodes.
-                level = cluster.submit(_whole, [tuple(level)], "combine")
+            tasks = [(bundle, *call) for bundle in self._bundles[at : at + wave]]
+            more, gathered = summed(cluster, cluster.submit(_apply, tasks, name), expected)
             # Dask holds back a message that closely follows another, so the last pass is released only now.
-            self._results = [*call, *level] if not cluster.in_process else level
-            nodes = combine(nodes, *gather(level))
+            self._results = gathered if cluster.in_process else [*call, *gathered]
+            nodes = combine(nodes, more)
         return nodes
 
     def _end_relay(self) -> None:

@@ -5,6 +5,7 @@ import pytest
 
 from dvq.engine import Partitions, Threads, connect
 from dvq.engine.backends.parcels import Parcel, received
+from dvq.engine.summing import band_count
 
 MODEL = np.random.default_rng(0).normal(size=1 << 19)
 
@@ -61,3 +62,30 @@ def test_a_pass_outlives_a_worker_that_held_a_piece(dask, when):
         real = getattr(cluster, when)
         setattr(cluster, when, then_a_loss)
         assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
+
+
+def test_bands_are_used_only_where_they_beat_the_tree():
+    assert band_count(1 << 30, 100, 100) == 90
+    assert band_count(1 << 26, 4, 4) == 4
+    assert band_count(1 << 21, 100, 100) == band_count(1 << 30, 100, 2) == band_count(1 << 30, 1, 9) == 1
+
+
+def test_a_sum_in_bands_has_the_same_bits(dask, monkeypatch):
+    class Bands(np.ndarray):
+        def band(self, index, count):
+            return np.array_split(self, count)[index]
+
+        @classmethod
+        def joined(cls, bands):
+            return np.concatenate(bands).view(cls)
+
+    monkeypatch.setattr("dvq.engine.summing.band_count", lambda *_: 3)
+    with connect(dask.address) as cluster, Partitions(cluster, recipes(7)) as data:
+        gathered = []
+        for kind in (Bands, Bands, np.ndarray):
+            found = data.reduce(
+                lambda number, model, kind: (number * model).view(kind), MODEL, kind, name="sum"
+            )
+            assert found.tobytes() == EXPECTED.tobytes()
+            gathered.append(len(data._results) - 2)
+    assert gathered == [1, 3, 3]

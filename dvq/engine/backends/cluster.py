@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import Any
 
 Tasks = Sequence[tuple[Any, ...]]
+LARGE_BYTES = 1 << 20  # 8 ms at 1 Gbit/s: about a round trip through the scheduler.
 
 
 class Cancelled(Exception):
@@ -71,9 +72,13 @@ class Cluster(ABC):
         """
         return [value]
 
-    def is_large(self, value: Any) -> bool:
-        """Whether a value takes longer to cross the network than a task takes to start."""
-        return False
+    def hosts(self) -> int:
+        """How many workers there are, each with a link of its own."""
+        return 1
+
+    def weigh(self, value: Any) -> int:
+        """How many bytes a value takes on the network, if it must cross one."""
+        return 0
 
     def collect(self, futures: list[Any]) -> list[Any]:
         """`gather`, for large results: where it can be done, they bypass the scheduler."""

@@ -21,7 +21,15 @@ from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 
 import dvq
-from dvq.engine.backends.cluster import BroadcastLost, Cancelled, Cluster, ClusterLost, Tasks, local_cores
+from dvq.engine.backends.cluster import (
+    LARGE_BYTES,
+    BroadcastLost,
+    Cancelled,
+    Cluster,
+    ClusterLost,
+    Tasks,
+    local_cores,
+)
 from dvq.engine.backends.parcels import Parcel
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
@@ -31,7 +39,6 @@ from dvq.storage.locations import exists, redact
 # Dask starts to spill at 0.6 of a worker's memory.
 _MEMORY_SHARE = 0.55
 _MOST_PROBES = 32
-_LARGE_BYTES = 1 << 20  # 8 ms at 1 Gbit/s: about a round trip through the scheduler.
 _DRAIN_SECONDS = 5
 _DIRECT_SECONDS = 3  # For a worker to answer this process, which a firewall may keep it from.
 
@@ -161,14 +168,17 @@ class DaskCluster(Cluster):
             [argument for argument in arguments if isinstance(argument, Future)] for arguments in tasks
         ]
         with self._explained(), ExitStack() as stack:
-            if sum(array.nbytes for array in arrays.values()) > _LARGE_BYTES:
+            if sum(array.nbytes for array in arrays.values()) > LARGE_BYTES:
                 # An array in memory travels in its task on purpose: scattered data would die with its worker.
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "Sending large graph")
             return list(self.client.map(operator.call, calls, futures, key=keys, priority=priority))
 
-    def is_large(self, value: Any) -> bool:
-        return not self.in_process and Parcel(value).nbytes > _LARGE_BYTES
+    def hosts(self) -> int:
+        return max(1, len(self.workers()))
+
+    def weigh(self, value: Any) -> int:
+        return 0 if self.in_process else Parcel(value).nbytes
 
     @cached_property
     def _reaches_workers(self) -> bool:
@@ -188,7 +198,7 @@ class DaskCluster(Cluster):
     def broadcast(self, value: Any, tasks: int) -> list[Any]:
         if self.in_process:
             return [value]
-        if (parcel := Parcel(value)).nbytes * tasks <= _LARGE_BYTES:
+        if (parcel := Parcel(value)).nbytes * tasks <= LARGE_BYTES:
             return list(parcel.pieces(1))
         if not (workers := self.workers()):
             raise BroadcastLost
