@@ -1,0 +1,157 @@
+"""Faults of the network and of object storage, each struck in the middle of a submitted job."""
+
+import io
+import json
+import shutil
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+from PIL import Image
+from skimage import data as samples
+
+import dvq
+from dvq.storage.locations import exists, list_files
+from dvq.storage.outputs import write_bytes, write_npy
+from tests.cluster.processes import get, until, write_job
+from tests.cluster.test_page import chromium
+from tests.hosts.cluster import BUCKET, PAGE
+
+VECTORS = {"command": "train", "data": f"{BUCKET}/vectors.npy"}
+# Each step, and the stage in which it is struck.
+DESIGNS = {
+    "mini-batch design": (VECTORS | {"k": 2048, "effort": "fast"}, "mini-batch"),
+    "product quantizer": (VECTORS | {"k": 16, "scheme": "product:parts=2", "max_iter": 8}, ""),
+    "JPEG decoder": (
+        {"command": "train-decoder", "data": f"{BUCKET}/photos", "support": 8, "levels": 1, "augment": 1},
+        "",
+    ),
+}
+
+
+def upload():
+    rng = np.random.default_rng(0)
+    centres = rng.standard_normal((300, 64), np.float32)
+    write_npy(VECTORS["data"], centres[rng.integers(300, size=140_000)] + rng.random((140_000, 64), "f4"))
+    for name in ("astronaut", "coffee", "chelsea"):
+        Image.fromarray(getattr(samples, name)()).save(png := io.BytesIO(), "PNG", compress_level=1)
+        write_bytes(f"{BUCKET}/photos/{name}.png", png.getvalue())
+
+
+def cut(seconds, driving):
+    def fault(site, driver):
+        host = next(name for name in site.workers if (name == driver) == driving)
+        site.plug(host, False)
+        yield seconds
+        site.plug(host, True)
+
+    return fault
+
+
+def restart(site, _):
+    site.storage.terminate()
+    site.storage.wait()
+    site.start_storage()
+    yield 0
+
+
+def disturbed(seconds, **trouble):
+    def fault(site, _):
+        site.disturb(**trouble)
+        yield seconds
+        site.disturb()
+
+    return fault
+
+
+# Each strikes, yields for how many seconds, and then ends.
+FAULTS = {
+    "none": disturbed(0),
+    "a worker's link is cut for 10 s": cut(10, False),
+    "a worker's link is cut for 60 s": cut(60, False),
+    "the driver's link is cut for 60 s": cut(60, True),
+    "the S3 server restarts": restart,
+    "S3 takes a second for each answer, for 30 s": disturbed(30, delay=0.5),
+    "S3 answers a third of requests with 503, for 30 s": disturbed(30, refusals=1 / 3),
+    "S3 answers every request with 503, for 90 s": disturbed(90, refusals=1),
+}
+
+
+def command(site, *arguments):
+    """`dvq`, as a user types it."""
+    line = [sys.executable, "-m", "dvq", *map(str, arguments), "--scheduler", site.address]
+    return subprocess.run(line, capture_output=True, text=True, timeout=900)
+
+
+def look(job, stage, picture):
+    """The page shows the job's stage, and its curve."""
+    if not shutil.which("chromedriver"):
+        print("No chromedriver: the page is checked as JSON alone", file=sys.stderr)
+        until(lambda: json.loads(get(f"{PAGE}/dvq.json"))[0]["stage"] == stage)
+        return
+    with chromium() as browser:
+        browser.set_window_size(1280, 900)
+        browser.get(f"{PAGE}/dvq")
+        until(lambda: any(stage in each.text for each in browser.find_elements("css selector", ".stage")))
+        assert browser.find_element("css selector", ".id").text == job.id
+        assert browser.find_element("css selector", ".curve polyline").is_displayed()
+        assert browser.get_log("browser") == []
+        browser.save_screenshot(picture)
+
+
+class Trial:
+    """A design, and its calm run on one thread of this process."""
+
+    def __init__(self, site, name, pictures):
+        self.site, self.name, self.pictures = site, name, pictures
+        self.step, stage = DESIGNS[name]
+        settings = {key: value for key, value in self.step.items() if key != "command"}
+        self.calm = getattr(dvq, self.step["command"].replace("-", "_"))(**settings, workers=1)
+        steps = [at for at, each in enumerate(self.calm.history, 1) if stage in each["stage"]]
+        self.middle = steps[len(steps) * 2 // 3]
+
+    def suffer(self, name):
+        """What became of the job, for the table."""
+        site, folder = self.site, f"{BUCKET}/{self.name}/{list(FAULTS).index(name)} [a*]"
+        file = write_job(site.folder / "job.toml", self.step | {"output": f"{folder}/model.zarr"})
+        site.gate.reset()
+        site.gate.hold(self.middle - 1)
+        site.gate.hold(self.middle)
+        if name == "none":
+            submitted = command(site, "submit", file)
+            assert submitted.returncode == 0, submitted.stderr
+            job = dvq.Job(submitted.stdout.strip(), site.address)
+        else:
+            job = dvq.submit(file, scheduler=site.address)
+        until(lambda: self.middle - 1 in dict(map(reversed, site.gate.steps())) or _stopped(job), 900)
+        time.sleep(1)  # So that a checkpoint is due.
+        site.gate.open(self.middle - 1)
+        driver = site.host_of(site.gate.driver(self.middle))
+        if name == "none":
+            look(job, self.calm.history[self.middle - 1]["stage"], self.pictures / f"{self.name}.png")
+        fault = FAULTS[name](site, driver)
+        (ending := threading.Timer(next(fault), next, (fault, None))).start()
+        site.gate.open()
+        assert name != "none" or command(site, "status", job.id, "--follow").returncode == 0
+        ending.join()
+        site.mend()
+        outcome, status = "same bits", job.wait(900)
+        if status["state"] != "done":
+            print(f"  {status['state']}: {status['error']}", flush=True)
+            assert status["error"] and exists(f"{folder}/model.zarr.checkpoint"), status
+            site.gate.reset()
+            outcome, status = "message; resumed", dvq.submit(file, scheduler=site.address).wait(900)
+            assert all(step > 1 for _, step in site.gate.steps()), "it started again from nothing"
+        assert status["state"] == "done", status["error"]
+        assert dvq.load(f"{folder}/model.zarr").fingerprint == self.calm.fingerprint
+        assert dvq.status(status["location"])["state"] == "done"
+        if left := [each for each in list_files(folder) if not each.startswith(("model.zarr/", ".dvq/"))]:
+            print(f"  left behind: {left}", flush=True)
+        return outcome
+
+
+def _stopped(job):
+    time.sleep(1)
+    assert (status := job.status())["state"] in ("queued", "running"), status["error"]
