@@ -76,8 +76,8 @@ class _Design:
 
     def __post_init__(self) -> None:
         n, self.effort = int(self.shards.sizes.sum()), plan.EFFORTS[self.options.effort]
-        self.epochs = plan.epoch_count(n, self.k, self.effort, self.options.max_iter)
-        self.steps = plan.schedule(n, len(self.shards.sizes), self.k, self.epochs, self.effort)
+        self.epochs = plan.epoch_count(n, self.data.distortion.width, self.k, self.effort, self.options.max_iter)
+        self.steps = plan.schedule(n, len(self.shards.sizes), self.k, self.epochs)
 
     def fit(self, run: Run) -> Fit | None:
         last, shards = len(self.steps) - 1, self.shards
@@ -145,7 +145,7 @@ class _Design:
             if step.size == self.k:
                 extras = np.full(len(extras), max(_FIRST_EXTRAS * self.k / len(extras), _GROWTH_EXTRAS))
         elif step.lists:
-            extras = revised(extras, by_rank, self.effort.tail, self.k)
+            extras = revised(extras, by_rank, np.diff(design["ends"]), self.effort.tail, self.k)
         if step.moves:
             move(cells, rng)
         firsts = (design["firsts"] + self._draw(design).counts) % np.maximum(self.shards.sizes, 1)

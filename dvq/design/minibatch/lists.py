@@ -67,9 +67,9 @@ def lists_of(centres: NDArray, codebook: NDArray, extras: NDArray, threads: Thre
     return Lists((keys[places] & (1 << 28) - 1).astype(np.int32), ends, homes)
 
 
-def revised(extras: NDArray, by_rank: NDArray, tail: float, k: int) -> NDArray:
-    """New `extras`, so that the last quarter of each list comes to hold the share `tail` of the utility."""
+def revised(extras: NDArray, by_rank: NDArray, lengths: NDArray, tail: float, k: int) -> NDArray:
+    """New `extras`, so that a hundred codewords at a list's end come to hold the share `tail` of its utility."""
     last, whole = by_rank[:, -RANK_BINS // 4 :].sum(axis=1), by_rank.sum(axis=1)
-    # A few rows are lucky or unlucky, so the aim counts as evidence too.
-    share = (last + tail * whole / 4 + 1e-300 * tail) / (1.25 * whole + 1e-300)
-    return np.clip(extras * np.sqrt(share / tail).clip(1 / _MOST_CHANGE, _MOST_CHANGE), _MULTIPLE / 2, k)
+    aim = tail * lengths / 400 * whole
+    change = np.cbrt(np.divide(last, aim, out=np.ones(len(aim)), where=aim > 0))
+    return np.clip(extras * change.clip(1 / _MOST_CHANGE, _MOST_CHANGE), _MULTIPLE / 2, k)

@@ -16,23 +16,27 @@ _MOST_GROUPS = 1024
 _SAMPLE_BYTES = 1 << 31
 
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
-_GROWTH_ROWS = 24  # For each codeword, in a step of growth: enough to choose a split.
-_FIRST_RATE = 0.6
-_MOVE_EVERY = 4  # Steps. A new cell needs them to show its worth.
+_GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
+_STEPS_AN_EPOCH = 12
+# The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
+_RATE, _MOST_RATE = 0.25, 0.9
+_ROUNDS = 12  # Of new lists and moves, or fewer if a round would have under
+_ROUND_STEPS = 4  # steps, which a new cell needs to show its worth and its axis.
 _MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend what a move breaks.
 
 
 class Effort(NamedTuple):
-    epochs: float  # for up to 80 vectors a codeword; larger cells repay more
-    steps: int
-    tail: float  # the share of the utility that the last quarter of a group's list should hold
+    epochs: float  # for 64 vectors a codeword, of 128 components
+    least_epochs: float
+    most_epochs: float
+    tail: float  # a list grows while a hundred more codewords would hold this share of its group's utility
     sample: int  # the most vectors for each codeword: the error is about 1 / this above that of more
 
 
 EFFORTS = {
-    "fast": Effort(1.5, 24, 0.04, 256),
-    "default": Effort(4, 48, 0.015, 1024),
-    "best": Effort(16, 128, 0.005, 4096),
+    "fast": Effort(1.3, 2, 3, 0.03, 256),
+    "default": Effort(4, 2.5, 10, 0.008, 1024),
+    "best": Effort(16, 12, 32, 0.002, 4096),
 }
 
 
@@ -66,25 +70,27 @@ def group_count(n: int, k: int) -> int:
     return max(1, min(4 * math.isqrt(k), n // _ROWS_A_GROUP, _MOST_GROUPS))
 
 
-def epoch_count(n: int, k: int, effort: Effort, max_iter: int) -> float:
-    """How often to pass over a sample of n vectors."""
-    return min(effort.epochs * max(1, math.sqrt(n / k / 80)), max_iter)
+def epoch_count(n: int, d: int, k: int, effort: Effort, max_iter: int) -> float:
+    """How often to pass over a sample of n vectors. Large cells and wide vectors repay more passes."""
+    wanted = effort.epochs * math.sqrt(n / k / 64 * d / 128)
+    return min(max(wanted, effort.least_epochs), effort.most_epochs, max_iter)
 
 
-def schedule(n: int, groups: int, k: int, epochs: float, effort: Effort) -> list[Step]:
+def schedule(n: int, groups: int, k: int, epochs: float) -> list[Step]:
     """Growth from a codeword for each group, then steps at a rate that falls on a cosine.
 
     The last step only measures the error.
     """
-    steps, size = [], groups
+    count = max(round(epochs * _STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
+    rows, steps, size = math.ceil(epochs * n / count), [], groups
+    a_word = np.clip(epochs * n / k / 12, *_GROWTH_ROWS)  # So growth takes a third as many rows as the rest.
     while size < k:
-        rows, grown = min(_GROWTH_ROWS * size, n // 2), min(math.ceil(size * _GROWTH), k)
-        steps += [Step(rows, 1, size)] * (size > groups) + [Step(rows, 1, grown, lists=True)]
+        few, grown = min(int(a_word * size), n // 2), min(math.ceil(size * _GROWTH), k)
+        steps += [Step(few, 1, size)] * (size > groups) + [Step(few, 1, grown, lists=True)]
         size = grown
-    rows, last_move = math.ceil(epochs * n / effort.steps), _MOVES_END * effort.steps
-    for turn in range(1, effort.steps + 1):
-        rate = _FIRST_RATE * (1 + np.cos(np.pi * (turn - 1) / effort.steps)) / 2
-        lists = turn % _MOVE_EVERY == 0 and turn < effort.steps
-        moves = lists and turn <= last_move
-        steps.append(Step(rows, float(rate), k, moves, turn <= last_move // _MOVE_EVERY * _MOVE_EVERY, lists))
+    first_rate, period = min(_RATE * math.sqrt(rows / k), _MOST_RATE), max(count // _ROUNDS, _ROUND_STEPS)
+    for turn in range(count):
+        rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
+        axes = turn + wait < _MOVES_END * count and wait < _ROUND_STEPS
+        steps.append(Step(rows, rate, k, axes and not wait, axes, not wait and turn + 1 < count))
     return [*steps, Step(rows, 0, k, axes=False)]
