@@ -1,6 +1,7 @@
 """The statistics of a mini-batch. A worker sends only the cells that its rows touched."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,11 +23,27 @@ class BatchStatistics:
     k: int
     pieces: tuple[TouchedCells, ...]  # A cell may be in several.
     by_rank: NDArray  # (g, RANK_BINS), for these shards' groups: see `sum_batch`
+    shards: int = 1
 
     def __add__(self, other: "BatchStatistics") -> "BatchStatistics":
-        pieces = self.pieces + other.pieces
-        pieces = (_merged(pieces),) if len(pieces) > _MOST_PIECES else pieces
-        return BatchStatistics(self.k, pieces, np.concatenate([self.by_rank, other.by_rank]))
+        pieces, shards = self.pieces + other.pieces, self.shards + other.shards
+        pieces = (_merged(pieces),) if shards > _MOST_PIECES else pieces
+        return BatchStatistics(self.k, pieces, np.concatenate([self.by_rank, other.by_rank]), shards)
+
+    def band(self, index: int, count: int) -> "BatchStatistics":
+        """The sums of every `count`-th cell, which a worker can add apart from the rest."""
+        pieces = []
+        for piece in self.pieces:
+            rows = np.flatnonzero(piece.cells % count == index)
+            pieces.append(TouchedCells(*(array[rows] if len(array) else array for array in piece)))
+        return replace(self, pieces=tuple(pieces), by_rank=self.by_rank[:0] if index else self.by_rank)
+
+    @classmethod
+    def joined(cls, bands: Sequence["BatchStatistics"]) -> "BatchStatistics":
+        return replace(bands[0], pieces=tuple(piece for band in bands for piece in band.pieces))
+
+    def __sizeof__(self) -> int:
+        return sum(array.nbytes for piece in self.pieces for array in piece)
 
     @cached_property
     def totals(self) -> NDArray:
