@@ -14,6 +14,7 @@ Cut = Callable[[Any], Sequence[Any]]  # Of a partition: its piece of each new on
 Join = Callable[[int, list[Any]], Any]  # Of a new partition's number and its pieces, in the source's order.
 
 _TASKS_A_THREAD = 4  # Enough to share the load. Each costs one more task for each new partition.
+_MOST_PIECES = 50_000  # The scheduler needs a minute for so many tasks.
 
 
 class _Given:
@@ -48,7 +49,7 @@ def _join(join: Join, number: int, *pieces: list[Any]) -> Any:
 def shuffled(source: Partitions, cut: Cut, join: Join, count: int) -> Iterator[Partitions]:
     """`count` new partitions. `cut` and `join` must give the same each time: Dask makes a lost one again."""
     cluster, length = source.cluster, len(source.recipes)
-    tasks = min(length, _TASKS_A_THREAD * cluster.threads())
+    tasks = min(length, _TASKS_A_THREAD * cluster.threads(), max(_MOST_PIECES // count, 8))
     spans = list(itertools.pairwise(length * task // tasks for task in range(tasks + 1)))
     groups = [by_reference(cluster, source.recipes[a:b]) for a, b in spans]
     cuts = [(group, b - a, cut, *source.inputs[a:b]) for group, (a, b) in zip(groups, spans, strict=True)]

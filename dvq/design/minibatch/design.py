@@ -76,7 +76,9 @@ class _Design:
 
     def __post_init__(self) -> None:
         n, self.effort = int(self.shards.sizes.sum()), plan.EFFORTS[self.options.effort]
-        self.epochs = plan.epoch_count(n, self.data.distortion.width, self.k, self.effort, self.options.max_iter)
+        self.epochs = plan.epoch_count(
+            n, self.data.distortion.width, self.k, self.effort, self.options.max_iter
+        )
         self.steps = plan.schedule(n, len(self.shards.sizes), self.k, self.epochs)
 
     def fit(self, run: Run) -> Fit | None:

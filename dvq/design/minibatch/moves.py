@@ -10,7 +10,9 @@ from dvq.design.moves import neighbours
 _REACH = 0.48
 _MOST_MOVED = 0.05  # The share of the codewords, in one round.
 _IDLE = 0.3  # times the median utility: a codeword that is worth less always moves (as in e-means)
-_GAIN = 0.8  # times a cell's spread along its axis: what a split gains, 0.64 for a Gaussian and 1 for two points
+_GAIN = (
+    0.8  # times a cell's spread along its axis: what a split gains, 0.64 for a Gaussian and 1 for two points
+)
 _RIVAL = 4  # times its utility: if its rows would cost less at another codeword, that is their second
 
 
