@@ -9,7 +9,7 @@ from dvq.storage.locations import redact
 
 @click.command()
 @click.argument("file")
-@options.model("The quantizer that coded the file.")
+@options.model("The quantizer that coded the file.  [default: the shipped codec]", required=False)
 @options.output("PICTURE", "Where to write the picture, in the format that its name ends in.")
 @click.option("--half", is_flag=True, help="Half the width and height; for a transform model.")
 @options.overwrite

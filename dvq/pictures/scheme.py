@@ -1,12 +1,14 @@
 """A quantizer of the blocks of pictures, which may depend on their neighbours."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.errors import InputError
+from dvq.measures import Batch, Distortion
 from dvq.quantizers.base import Quantizer
 from dvq.storage.model import StoredModel
 
@@ -57,3 +59,36 @@ class Scheme(Quantizer):
     def unpack(self, model: StoredModel, payload: bytes, shape: tuple[int, ...]) -> NDArray:
         """The symbols of `shape` (planes, rows, columns) in a payload. Raises ValueError for damage."""
         raise NotImplementedError
+
+
+class Target(NamedTuple):
+    """What a user asks of one file: one of these, or neither."""
+
+    rate: float | None = None  # Bits a pixel, of the whole file.
+    quality: float | None = None
+
+
+@dataclass(frozen=True)
+class VariableRateScheme(Scheme):
+    """One model serves all rates. With no fixed grid of blocks, it goes from pixels straight to bytes."""
+
+    codes_itself = True
+
+    @abstractmethod
+    def compress(
+        self, model: StoredModel, pixels: NDArray, target: Target, overhead: int
+    ) -> tuple[bytes, NDArray]:
+        """The payload of a picture (h, w, channels), for a file with `overhead` more bytes.
+
+        The symbols (1, rows, columns, s) that come with it only describe the file, for a report.
+        """
+
+    @abstractmethod
+    def decompress(self, model: StoredModel, payload: bytes, shape: tuple[int, ...], depth: int) -> NDArray:
+        """The picture of `shape` (h, w, channels) in a payload. Raises ValueError for damage."""
+
+    def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
+        raise InputError(f"a {self.name} model codes whole pictures: use dvq.encode")
+
+    def codewords(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> None:
+        """Blocks are not made of codewords."""

@@ -20,6 +20,7 @@ _MODULES = {
     "classified": "finite_state.classified",
     "gain-shape": "gain_shape",
     "transform": "transform.scheme",
+    "quadtree": "quadtree.scheme",
 }
 
 

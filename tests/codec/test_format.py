@@ -25,7 +25,7 @@ CODINGS = pytest.mark.parametrize("coding", ["entropy", "fixed"])
 
 
 @CODINGS
-@pytest.mark.parametrize("name", [name for name in names() if name != "transform"])
+@pytest.mark.parametrize("name", [name for name in names() if name not in ("transform", "quadtree")])
 def test_stored_files_decode_as_they_did(name, coding):
     file = FIXTURES / f"{name}-{coding}.dvq"
     assert file.read_bytes()[20] & 4 == 4 * (coding == "entropy")

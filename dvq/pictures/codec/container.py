@@ -12,6 +12,7 @@ from dvq.storage.locations import Location, open_file, redact
 MAGIC, VERSION = b"DVQ", 1
 _HEADER, _CHECKSUM = struct.Struct("<3sB8sIIB"), struct.Struct("<I")
 _COLOUR, _DEEP, _ENTROPY = 1, 2, 4
+OVERHEAD = _HEADER.size + _CHECKSUM.size
 
 
 class Header(NamedTuple):
@@ -74,7 +75,7 @@ def read_coded(file: Location | bytes) -> Coded:
             data = Coded(start + stream.read() if start == MAGIC else start)
     if not data.startswith(MAGIC):
         raise InputError(f"{name} is not a .dvq file" if data else f"{name} is empty")
-    if len(data) < _HEADER.size + _CHECKSUM.size:
+    if len(data) < OVERHEAD:
         raise InputError(f"{name} is damaged: it is cut short within its header")
     if _CHECKSUM.pack(zlib.crc32(data[: -_CHECKSUM.size])) != data[-_CHECKSUM.size :]:
         raise InputError(f"{name} is damaged: it was cut or altered, for its checksum is wrong")

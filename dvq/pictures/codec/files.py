@@ -1,34 +1,107 @@
 """Pixels to the bytes of a .dvq file, and back."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Literal
 
 from numpy.typing import NDArray
 
 from dvq.errors import InputError
 from dvq.pictures.codec import entropy, fixed
-from dvq.pictures.codec.container import Coded, Header, name_of, read_coded, seal
+from dvq.pictures.codec.container import OVERHEAD, Coded, Header, name_of, read_coded, seal
 from dvq.pictures.codec.planes import picture_model, plane_count, quantize, reconstruct
+from dvq.pictures.quadtree import shipped
+from dvq.pictures.scheme import Target, VariableRateScheme
 from dvq.pictures.schemes import scheme_of
+from dvq.quantizers.base import distortion_of
 from dvq.storage.model import StoredModel
 
 Coding = Literal["entropy", "fixed"]
 
 
-def decoded(file: Any, model: StoredModel, half: bool = False) -> NDArray:
-    """The pixels of a file, given by its path or its bytes."""
-    coded = read_coded(file)
-    return reconstruct(symbols_of(coded, model, name_of(file)), model, coded.header, half)
+def decoded(file: Any, model: StoredModel | None, half: bool = False) -> NDArray:
+    """The pixels of a file, given by its path or its bytes. Without a model, it needs the shipped one."""
+    coded, name = read_coded(file), name_of(file)
+    header = coded.header
+    if model is None and header.model != shipped.FINGERPRINT:
+        raise InputError(
+            f"{name} needs the model {header.model}, which is not the shipped one: give it with -m"
+        )
+    model = shipped.model() if model is None else model
+    if not isinstance(scheme := scheme_of(model), VariableRateScheme):
+        return reconstruct(symbols_of(coded, model, name), model, header, half)
+    if half:
+        raise InputError(f"half applies to the transform scheme, and this is a {scheme.name} model")
+    with _reading(header, model, name):
+        shape = header.height, header.width, header.channels
+        pixels = scheme.decompress(model, coded.payload, shape, header.depth)
+    return pixels[:, :, 0] if header.channels == 1 else pixels
 
 
 def encoded(
-    pixels: NDArray, model: StoredModel, measure: Any = None, coding: Coding = "entropy"
+    pixels: NDArray,
+    model: StoredModel,
+    measure: Any = None,
+    coding: Coding = "entropy",
+    target: Target | None = None,
 ) -> tuple[Coded, NDArray]:
     """The file of a picture (h, w, channels), and its symbols (planes, rows, columns, s)."""
     scheme, (height, width, channels) = scheme_of(model), pixels.shape
     if coding == "fixed" and scheme.codes_itself:
         raise InputError(f"a {scheme.name} model has no fixed-rate coding: use entropy")
-    symbols, alphabets = quantize(pixels, model, measure), scheme.alphabets(model)
+    check_target(model, target := target or Target())
+    if isinstance(scheme, VariableRateScheme):
+        scheme.check_encoding(model, distortion_of(model, measure))
+        payload, symbols = scheme.compress(model, pixels, target, OVERHEAD)
+    else:
+        symbols = quantize(pixels, model, measure)
+        payload, coding = _pack(symbols, model, coding)
+    header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, coding)
+    return seal(header, payload), symbols
+
+
+def check_target(model: StoredModel, target: Target) -> None:
+    """Refuse a rate or a quality that this model cannot be asked for."""
+    given = [name for name, value in target._asdict().items() if value is not None]
+    if len(given) > 1:
+        raise InputError("give a rate or a quality, not both")
+    if given and not isinstance(scheme := scheme_of(model), VariableRateScheme):
+        raise InputError(
+            f"{given[0]} needs a quadtree model, such as the shipped one, and this is a {scheme.name} model"
+        )
+
+
+def symbols_of(coded: Coded, model: StoredModel, name: str) -> NDArray:
+    """The symbols (planes, rows, columns, s) in a file."""
+    (model, layout), header = picture_model(model), coded.header
+    shape = plane_count(header.channels, layout), *layout.grid((header.height, header.width))
+    with _reading(header, model, name):
+        return _unpack(coded.payload, model, shape, header.coding)
+
+
+@contextmanager
+def _reading(header: Header, model: StoredModel, name: str) -> Iterator[None]:
+    """Refuse the wrong model, and say what a ValueError inside means."""
+    if header.model != model.fingerprint:
+        hint = ": give no model, to use the shipped one" * (header.model == shipped.FINGERPRINT)
+        raise InputError(
+            f"{name} needs the model {header.model}, and this model is {model.fingerprint}{hint}"
+        )
+    try:
+        yield
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError(
+            f"{name} is damaged: it does not hold the {header.width} x {header.height} pixels that it claims"
+        ) from None
+
+
+def _pack(symbols: NDArray, model: StoredModel, coding: Coding) -> tuple[bytes, Coding]:
+    """The payload, and its coding: fixed if that is asked for, or no larger."""
+    scheme = scheme_of(model)
+    alphabets = scheme.alphabets(model)
     blocks = symbols.reshape(-1, len(alphabets))
     if scheme.codes_itself:
         payload = scheme.pack(model, symbols)
@@ -36,22 +109,7 @@ def encoded(
         size = fixed.size(len(blocks), alphabets)
         if coding == "fixed" or not size or len(payload := entropy.pack(model, symbols)) >= size:
             coding, payload = "fixed", fixed.pack(blocks, alphabets)
-    header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, coding)
-    return seal(header, payload.ljust(_least_size(len(blocks)), b"\0")), symbols
-
-
-def symbols_of(coded: Coded, model: StoredModel, name: str) -> NDArray:
-    """The symbols (planes, rows, columns, s) in a file."""
-    (model, layout), header = picture_model(model), coded.header
-    if header.model != model.fingerprint:
-        raise InputError(f"{name} needs the model {header.model}, and this model is {model.fingerprint}")
-    shape = plane_count(header.channels, layout), *layout.grid((header.height, header.width))
-    try:
-        return _unpack(coded.payload, model, shape, header.coding)
-    except ValueError:
-        raise InputError(
-            f"{name} is damaged: it does not hold the {header.width} x {header.height} pixels that it claims"
-        ) from None
+    return payload.ljust(_least_size(len(blocks)), b"\0"), coding
 
 
 def _least_size(blocks: int) -> int:

@@ -1,11 +1,13 @@
 """Pictures to symbols, and back. A picture is one plane of blocks, or three if a grey model codes colour."""
 
+import io
 import os
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from dvq.blocks import Layout
 from dvq.errors import DvqWarning, InputError
@@ -15,8 +17,10 @@ from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
 from dvq.readers.pictures.colour import on_white, to_grey
 from dvq.readers.pictures.files import read_picture
-from dvq.storage.locations import Location
+from dvq.storage.locations import Location, open_file, redact
 from dvq.storage.model import StoredModel, as_model
+
+OnAlpha = Literal["flatten", "warn", "refuse"]
 
 
 def picture_model(model: StoredModel | Location) -> tuple[StoredModel, Layout]:
@@ -27,10 +31,17 @@ def picture_model(model: StoredModel | Location) -> tuple[StoredModel, Layout]:
     return model, model.layout
 
 
-def as_pixels(picture: Any) -> NDArray:
-    """A path, a picture file's bytes or an array, as (h, w, 1 or 3) of uint8 or uint16."""
+def as_pixels(picture: Any, alpha: OnAlpha = "flatten") -> NDArray:
+    """A path, a picture file's bytes or an array, as (h, w, 1 or 3) of uint8 or uint16.
+
+    Transparency is laid over white, unless `alpha` refuses it.
+    """
     if isinstance(picture, str | os.PathLike | bytes | bytearray | memoryview):
-        return read_picture(picture)  # type: ignore[arg-type]
+        source = picture if isinstance(picture, str | os.PathLike) else bytes(picture)
+        pixels = read_picture(source)
+        if alpha != "flatten" and _is_transparent(source):
+            _object_to_transparency("the picture" if isinstance(source, bytes) else redact(source), alpha)
+        return pixels
     if not isinstance(picture, np.ndarray):
         raise InputError(f"a picture is a path, bytes or a NumPy array, not {type(picture).__name__}")
     pixels = picture[:, :, None] if picture.ndim == 2 else picture
@@ -41,7 +52,30 @@ def as_pixels(picture: Any) -> NDArray:
         )
     check_pixels(pixels.shape[0], pixels.shape[1], "the picture")
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-    return pixels if pixels.shape[2] % 2 else on_white(pixels[:, :, :-1], pixels[:, :, -1])
+    if pixels.shape[2] % 2:
+        return pixels
+    if alpha != "flatten" and pixels[:, :, -1].min() < np.iinfo(pixels.dtype).max:
+        _object_to_transparency("the picture", alpha)
+    return on_white(pixels[:, :, :-1], pixels[:, :, -1])
+
+
+def _is_transparent(source: Location | bytes) -> bool:
+    """Whether any pixel of a file that `read_picture` has read is less than opaque."""
+    with io.BytesIO(source) if isinstance(source, bytes) else open_file(source) as file:
+        image = Image.open(file)
+        if not image.has_transparency_data:
+            return False
+        # Pillow does not match every kind of colour key, so a key counts whether or not a pixel has it.
+        if image.mode not in ("P", "PA", "LA", "RGBA"):
+            return True
+        return bool(np.asarray(image.convert("RGBA").getchannel("A")).min() < 255)
+
+
+def _object_to_transparency(name: str, alpha: OnAlpha) -> None:
+    message = f"{name} has transparency (alpha), which a .dvq file cannot hold"
+    if alpha == "refuse":
+        raise InputError(f"{message}: --flatten lays it over white")
+    warnings.warn(f"{message}: it is laid over white", DvqWarning, stacklevel=5)
 
 
 def _at_depth(pixels: NDArray, depth: int) -> NDArray:

@@ -1,0 +1,206 @@
+"""A block's residual: trellis-coded quantization, and the coding of its levels from low frequencies up.
+
+A level k stands for 2k steps in an even state of the trellis, and for 2k - 1 in an odd one; zero is zero in
+both. Its parity gives the next state (Marcellin and Fischer's quantizer, in the form of Schwarz and others).
+"""
+
+import numpy as np
+
+from dvq.kernels.jit import helper, kernel
+from dvq.kernels.pictures.quadtree.bits import (
+    LANES,
+    ROWS,
+    Coder,
+    code_bit,
+    code_raw,
+    costs,
+    logit,
+    set_context,
+)
+from dvq.kernels.pictures.quadtree.blocks import (
+    AREA,
+    COEFFICIENTS,
+    RESIDUALS,
+    SIDE,
+    Frame,
+    intp,
+    shape_number,
+    shapes,
+)
+from dvq.kernels.pictures.quadtree.contexts import (
+    ENERGY,
+    FOR_CODED,
+    FOR_LEVEL,
+    FOR_SIGN,
+    LEVEL_SLOT,
+    VALUES,
+    Block,
+    coded_contexts,
+    fine,
+    forget,
+    level_contexts,
+    note_sign,
+    note_value,
+    sign_contexts,
+    state_context,
+)
+from dvq.kernels.simd import splat8, store
+
+STATES = 8
+# The next state, by the state and the level's parity.
+TRELLIS = np.array([[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]], np.uint8)
+# A level is coded as its group, in unary with a lane for each decision, and then its place in the group.
+_EXTRA_BITS = np.array([0, 0, 0, 0, 0, 1, 1, 2, 3, 4, 5, 6, 7, 9, 16])
+_FIRSTS = np.concatenate([[0], np.cumsum(1 << _EXTRA_BITS)])
+_LAST_GROUP = 14
+_END_LANE = 14  # Whether a level of 1 is the block's last; the next lane does the same for larger ones.
+_WORTH_CODING = 1.3  # The trellis ends at the last coefficient of this many steps.
+_HOPELESS = 10  # A path that is this many bits behind the best is dropped.
+_NEVER = 1e30
+
+
+def _scan(h: int, w: int) -> np.ndarray:
+    u, v = np.divmod(np.arange(h * w), w)
+    return (SIDE * u + v)[np.lexsort((u, u * w + v * h))]
+
+
+SCANS = np.concatenate([_scan(*shape) for shape in shapes()]).astype(np.uint16)
+SCAN_STARTS = np.cumsum([0] + [h * w for h, w in shapes()])
+
+
+@helper
+def _group(level: int) -> int:
+    group = min(level, 5)
+    while level >= _FIRSTS[group + 1] and group < _LAST_GROUP:
+        group += 1
+    return group
+
+
+@kernel(_nrt=False)
+def choose_levels(
+    coder: Coder,
+    frame: Frame,
+    marks: np.ndarray,
+    block: Block,
+    trellis: np.ndarray,
+    price: float,
+    paths: np.ndarray,
+    levels: np.ndarray,
+    sums: np.ndarray,
+) -> int:
+    """Viterbi's search for the least squared error, in steps, + `price` * bits. Returns how many levels.
+
+    It writes their sizes into `levels`, in the order of the scan. All paths share the contexts of whichever
+    led at each frequency. `paths`, int32 (AREA, STATES), and `sums`, float64 (3, LANES), are scratch.
+    """
+    work, start, scale = frame.work, SCAN_STARTS[shape_number(block.h, block.w)], 1 / frame.step
+    base, length, worth = COEFFICIENTS + AREA * block.plane, block.h * block.w, 1 / price
+    while length and abs(work[np.uintp(base + SCANS[start + length - 1])]) * scale < _WORTH_CODING:
+        length -= 1
+    if not length:
+        return 0
+    coded_contexts(coder, frame.cells, block)
+    empty, coded = costs(logit(coder, 0, FOR_CODED, 0))
+    # A path's cost is in bits, beside that of leaving all of its coefficients at zero.
+    best, best_length, best_move, leader = float(empty), intp(0), intp(0), float(coded)
+    for state in range(STATES):
+        sums[0, state] = _NEVER if state else coded
+    count = run = rows = columns = intp(0)
+    for n in range(length):
+        at = intp(SCANS[start + n])
+        u, v, size, now, then = at >> 6, at & 63, abs(work[base + at]) * scale, n & 1, 1 - (n & 1)
+        level_contexts(coder, frame, marks, block, u, v, count, run)
+        first = (LEVEL_SLOT * ROWS + state_context(marks, block.plane, u, v)) * LANES
+        for lane in range(min(_group(int(size + 1) // 2 + 1) + 1, _LAST_GROUP)):
+            sums[2, lane] = logit(coder, 1, FOR_LEVEL, lane)
+        for lane in range(_END_LANE, LANES if size >= 1 else LANES - 1):
+            sums[2, lane] = logit(coder, 1, FOR_LEVEL, lane)
+        for state in range(STATES):
+            sums[then, state] = _NEVER
+        limit, leader, leading = leader + _HOPELESS, _NEVER, 0
+        for state in range(STATES):
+            if sums[now, state] > limit:
+                continue
+            row, odd = first + LANES * state, state & 1
+            lower, group, climbed = int(size + odd) >> 1, 0, sums[now, state]
+            stop, go = costs(int(sums[2, 0]) + coder.logits[np.uintp(row)])
+            level = 0 if lower <= 1 else lower
+            while level <= lower + 1:
+                while level >= _FIRSTS[group + 1] and group < _LAST_GROUP:
+                    group, climbed = group + 1, climbed + go
+                    stop, go = costs(int(sums[2, group]) + coder.logits[np.uintp(row + group)])
+                cost, value = climbed + (stop if group < _LAST_GROUP else 0), max(2 * level - odd, 0)
+                if level:
+                    cost += 1 + _EXTRA_BITS[group] + value * (value - 2 * size) * worth
+                    lane = _END_LANE + (level > 1)
+                    more, end = costs(int(sums[2, lane]) + coder.logits[np.uintp(row + lane)])
+                    if cost + end < best:
+                        best, best_length, best_move = cost + end, n + 1, level * STATES + state
+                    cost += more
+                after = trellis[state, level & 1]
+                if cost < sums[then, after]:
+                    sums[then, after], paths[n, after] = cost, level * STATES + state
+                    if cost < leader:
+                        leader, leading = cost, value
+                level += 1
+        run += 1
+        if leading:
+            note_value(marks, u, v, leading)
+            count, run, rows, columns = count + 1, 0, max(rows, u + 1), max(columns, v + 1)
+    forget(marks, rows, columns)
+    for n in range(best_length - 1, -1, -1):
+        levels[n] = best_move // STATES
+        best_move = paths[n - 1, best_move % STATES] if n else 0
+    return best_length
+
+
+@kernel(_nrt=False)
+def code_levels(
+    coder: Coder,
+    frame: Frame,
+    marks: np.ndarray,
+    block: Block,
+    trellis: np.ndarray,
+    levels: np.ndarray,
+    length: int,
+) -> tuple[int, int, int]:
+    """Code `length` of `levels`, with the signs of the block's COEFFICIENTS; a decoder needs neither.
+
+    It writes the block's RESIDUALS, and its values and energy in the frame. Returns how many values are not
+    zero, and the rows and columns that hold them.
+    """
+    plane, y, x, h, w = block[:5]
+    work, start = frame.work, SCAN_STARTS[shape_number(h, w)]
+    for u in range(h):
+        for v in range(0, w, 8):
+            store(work, RESIDUALS + AREA * plane + SIDE * u + v, splat8(0))
+    coded_contexts(coder, frame.cells, block)
+    count = run = rows = columns = state = intp(0)
+    if not code_bit(coder, FOR_CODED, 0, intp(length > 0)):
+        return count, rows, columns
+    for n in range(h * w):
+        at, wanted = intp(SCANS[start + n]), intp(levels[n])
+        u, v, group = at >> 6, at & 63, intp(0)
+        level_contexts(coder, frame, marks, block, u, v, count, run)
+        set_context(coder, 0, LEVEL_SLOT, state_context(marks, plane, u, v) + state)
+        while group < _LAST_GROUP and code_bit(coder, FOR_LEVEL, group, intp(wanted >= _FIRSTS[group + 1])):
+            group += 1
+        level = _FIRSTS[group] + code_raw(coder, _EXTRA_BITS[group], wanted - _FIRSTS[group])
+        value, state, run = 2 * level - (state & 1), intp(trellis[state, level & 1]), run + 1
+        if not level:
+            continue
+        ended = code_bit(coder, FOR_LEVEL, _END_LANE + (level > 1), intp(n + 1 == length))
+        sign_contexts(coder, frame, marks, block, u, v)
+        sign = 1 - 2 * code_bit(coder, FOR_SIGN, 0, intp(work[COEFFICIENTS + AREA * plane + at] < 0))
+        note_sign(frame, marks, block, u, v, sign)
+        note_value(marks, u, v, sign * value)
+        work[RESIDUALS + AREA * plane + at] = sign * value * frame.step
+        count, run, rows, columns = count + 1, 0, max(rows, u + 1), max(columns, v + 1)
+        if ended:
+            break
+    for u in range(min(rows + 2, h)):
+        for v in range(min(columns + 2, w)):
+            frame.values[plane, y + u, x + v] = min(max(marks[VALUES, u + 2, v + 2], -127), 127)
+            frame.energy[plane, y + u, x + v] = fine(marks[ENERGY, u + 2, v + 2])
+    forget(marks, rows, columns)
+    return count, rows, columns

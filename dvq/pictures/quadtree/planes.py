@@ -1,0 +1,48 @@
+"""Pixels as the planes that are coded, and back."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.kernels.pictures.quadtree.blocks import MARGIN
+
+# Luma and two chromas. The rows are orthonormal, so an error in the planes is the same error in RGB.
+_COLOUR = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
+# Grey is the luma of three equal channels.
+_GREY = np.array([[math.sqrt(3)]], np.float32)
+_BAND = 1 << 16  # Pixels that are converted at a time, so that they stay in cache.
+
+
+def padded(side: int) -> int:
+    return side + -side % 8
+
+
+def _bands(height: int, width: int) -> list[slice]:
+    rows = _BAND // width + 1
+    return [slice(top, min(top + rows, height)) for top in range(0, height, rows)]
+
+
+def to_planes(pixels: NDArray) -> NDArray:
+    """A picture (h, w, 1 or 3) as planes around zero, on the scale of 8 bits. Edge pixels pad them."""
+    height, width, channels = pixels.shape
+    matrix, scale = _COLOUR if channels == 3 else _GREY, np.float32(255 / np.iinfo(pixels.dtype).max)
+    planes = np.empty((channels, padded(height), padded(width) + MARGIN), np.float32)
+    for band in _bands(height, width):
+        values = pixels[band].reshape(-1, channels) * scale - np.float32(128)
+        planes[:, band, :width] = (matrix @ values.T).reshape(channels, -1, width)
+    planes[:, :height, width:] = planes[:, :height, width - 1 : width]
+    planes[:, height:] = planes[:, height - 1 : height]
+    return planes
+
+
+def to_pixels(planes: NDArray, height: int, width: int, depth: int = 8) -> NDArray:
+    """The picture (h, w, channels) that planes hold."""
+    channels, peak = len(planes), (1 << depth) - 1
+    matrix = (_COLOUR if channels == 3 else 1 / _GREY) * np.float32(peak / 255)
+    pixels = np.empty((height, width, channels), f"u{depth // 8}")
+    for band in _bands(height, width):
+        values = planes[:, band, :width].reshape(channels, -1).T @ matrix
+        values += np.float32(128 * peak / 255 + 0.5)
+        pixels[band] = np.clip(values, 0, peak, out=values).reshape(-1, width, channels)
+    return pixels

@@ -1,0 +1,111 @@
+"""The quadtree codec as a scheme: its model's arrays, and pixels to a payload and back."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.dataset import Dataset
+from dvq.design.options import Options
+from dvq.engine import Run
+from dvq.errors import DvqWarning, InputError
+from dvq.kernels.pictures.quadtree.blocks import CLASS, CLASSES
+from dvq.measures import Distortion
+from dvq.pictures.quadtree import shipped, stream
+from dvq.pictures.quadtree.decoder import Stage, is_known, restore
+from dvq.pictures.quadtree.planes import to_pixels, to_planes
+from dvq.pictures.quadtree.predictors import illustrate
+from dvq.pictures.quadtree.rate import encode_within
+from dvq.pictures.quadtree.stream import Tables
+from dvq.pictures.scheme import Target, VariableRateScheme
+from dvq.quantizers.base import Designed
+from dvq.storage import schema
+from dvq.storage.model import StoredModel
+
+_DEFAULT_QUALITY = 75
+# Qualities and their steps. Between them the step's logarithm is interpolated.
+_QUALITIES, _STEPS = (1, 10, 25, 50, 75, 90, 100), (160, 64, 36, 20, 11, 5, 0.5)
+_LEAST_BUDGET = 16  # Bytes of payload. An icon's rate may not even pay for the header.
+_STARTS = ("shipped", "blank")
+_PREDICTORS, _LOGITS, _STAGE = "predictors", "logits", "stage_"
+
+
+@dataclass(frozen=True)
+class Quadtree(VariableRateScheme):
+    """A model's `codebook` only illustrates its predictors. A report's symbols are each 4×4 pixels' class."""
+
+    start: str = "shipped"  # The tables that a design improves on.
+
+    @property
+    def size(self) -> int:
+        return CLASSES
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"k": CLASSES}
+
+    def check(self, distortion: Distortion) -> None:
+        if self.start not in _STARTS:
+            raise InputError(f"quadtree: start must be one of {', '.join(_STARTS)}, not {self.start!r}")
+        if not distortion.is_plain:
+            raise InputError(f"the quadtree scheme minimizes the squared error, and cannot use {distortion}")
+
+    def check_count(self, vectors: int) -> None:
+        """Any number of blocks will do."""
+
+    def alphabets(self, model: StoredModel) -> tuple[int, ...]:
+        return (CLASSES,)
+
+    def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
+        from dvq.pictures.quadtree.design import CodecDesign
+
+        design, layout = CodecDesign(data, options, run), data.distortion.layout
+        assert layout is not None
+        tables = design.tables(tables_of(shipped.model()) if self.start == "shipped" else None)
+        stages, cost = design.decoder(tables)
+        arrays: dict[str, tuple[tuple[str, ...], NDArray]] = {
+            schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, illustrate(tables.predictors, layout)),
+            _PREDICTORS: (("shape", "class", "input", "frequency"), tables.predictors),
+            _LOGITS: (("context", "row", "decision"), tables.logits),
+        }
+        for number, (name, weights) in enumerate(stages):
+            dimensions = f"system_{number}", f"term_{number}", f"output_{number}"
+            arrays[f"{_STAGE}{number:02}_{name}"] = dimensions, weights
+        return Designed(arrays, cost)
+
+    def compress(
+        self, model: StoredModel, pixels: NDArray, target: Target, overhead: int
+    ) -> tuple[bytes, NDArray]:
+        source, tables, (height, width, _) = to_planes(pixels), tables_of(model), pixels.shape
+        if target.rate is None:
+            step = np.exp(np.interp(target.quality or _DEFAULT_QUALITY, _QUALITIES, np.log(_STEPS)))
+            coded = stream.encode(source, tables, stream.rung_of(step))
+        else:
+            budget = int(target.rate * height * width / 8) - overhead
+            coded = encode_within(
+                source, tables, max(budget, _LEAST_BUDGET, stream.least_size(height, width))
+            )
+            if len(coded.payload) > budget:
+                rate = 8 * (len(coded.payload) + overhead) / (height * width)
+                message = f"a rate of {target.rate:g} is too low for this picture: the file has {rate:.3g}"
+                warnings.warn(message, DvqWarning, stacklevel=5)
+        return coded.payload, coded.frame.cells[None, :, :, CLASS, None]
+
+    def decompress(self, model: StoredModel, payload: bytes, shape: tuple[int, ...], depth: int) -> NDArray:
+        (height, width, channels), stages = shape, stages_of(model)
+        frame = stream.decode(payload, tables_of(model), channels, height, width)
+        return to_pixels(restore(frame, stages), height, width, depth)
+
+
+def tables_of(model: StoredModel) -> Tables:
+    return Tables(model[_PREDICTORS], model[_LOGITS])
+
+
+def stages_of(model: StoredModel) -> list[Stage]:
+    stages = [
+        Stage(key.split("_", 2)[2], model[key]) for key in sorted(model.arrays) if key.startswith(_STAGE)
+    ]
+    if unknown := [stage.name for stage in stages if not is_known(stage.name)]:
+        raise InputError(f"this version of dvq has no decoder stage {unknown[0]}: upgrade dvq")
+    return stages
