@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.minibatch.plan import Step
+from dvq.design.minibatch.plan import MOST_RATE, Step
 from dvq.design.minibatch.sums import BatchStatistics
 from dvq.engine import Threads
 from dvq.kernels.forms import frozen
 from dvq.kernels.sums.batches import CUBES, MASS, SQUARES, UTILITY, add_rows, normalize_axes
 
 _MEMORY = 0.25  # A step's share in utilities and axes: about one over the steps between two moves.
+_SIZES = 0.1, 4  # The least and the most that a cell counts as, beside the mean, in its rate.
 _VALUES_A_THREAD = 1 << 17  # Fewer are not worth waking a thread for.
 
 
@@ -27,14 +28,20 @@ class Cells(NamedTuple):
     moments: NDArray  # (k, 2) the same, measured directly, and the sum of their cubes
 
 
+def _rates(rate: float, mass: NDArray) -> NDArray:
+    """A small cell averages over more steps. Else its noisier codeword would lose rows, and shrink further."""
+    return np.asarray(np.minimum(rate * np.sqrt(np.clip(mass / (mass.mean() or 1), *_SIZES)), MOST_RATE))
+
+
 def averaged(cells: Cells, statistics: BatchStatistics, step: Step, threads: Threads) -> Cells:
     """New cells, in which a mini-batch has its share."""
     totals, memory = statistics.totals, 1 if step.rate == 1 else _MEMORY
-    mass = cells.mass + step.rate * (totals[MASS] - cells.mass)
+    rate = 1 if step.rate == 1 else _rates(step.rate, cells.mass)
+    mass = cells.mass + rate * (totals[MASS] - cells.mass)
     utility = cells.utility + memory * (totals[UTILITY] - cells.utility)
     means, axes, spread = np.empty_like(cells.means), cells.axes, cells.spread.copy()
     moments = cells.moments + memory * step.axes * (totals[[SQUARES, CUBES]].T - cells.moments)
-    rates = frozen(step.rate / np.where(mass > 1e-30, mass, np.inf), np.float32)
+    rates = frozen(rate / np.where(mass > 1e-30, mass, np.inf), np.float32)
     if step.axes:
         axes, shares = np.empty_like(axes), frozen(np.full(len(mass), memory), np.float32)
 

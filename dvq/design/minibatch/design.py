@@ -18,7 +18,7 @@ from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
-from dvq.kernels.sums.batches import RANK_BINS, Draw
+from dvq.kernels.sums.batches import RANK_BINS, UTILITY, Draw
 
 _PILOT_ROWS = 32  # For each group.
 _MISSED = 2  # times the pilot's error: if the whole set has more, the pilot missed a far cluster
@@ -147,7 +147,8 @@ class _Design:
             if step.size == self.k:
                 extras = np.full(len(extras), max(_FIRST_EXTRAS * self.k / len(extras), _GROWTH_EXTRAS))
         elif step.lists:
-            extras = revised(extras, by_rank, np.diff(design["ends"]), self.effort.tail, self.k)
+            tail = self.effort.tail * statistics.error.sum() / (statistics.totals[UTILITY].sum() or 1)
+            extras = revised(extras, by_rank, np.diff(design["ends"]), tail, self.k)
         if step.moves:
             move(cells, rng)
         firsts = (design["firsts"] + self._draw(design).counts) % np.maximum(self.shards.sizes, 1)

@@ -68,7 +68,7 @@ def lists_of(centres: NDArray, codebook: NDArray, extras: NDArray, threads: Thre
 
 
 def revised(extras: NDArray, by_rank: NDArray, lengths: NDArray, tail: float, k: int) -> NDArray:
-    """New `extras`, so that a hundred codewords at a list's end come to hold the share `tail` of its utility."""
+    """New `extras`, so that a hundred codewords at a list's end hold the share `tail` of its utility."""
     last, whole = by_rank[:, -RANK_BINS // 4 :].sum(axis=1), by_rank.sum(axis=1)
     aim = tail * lengths / 400 * whole
     change = np.cbrt(np.divide(last, aim, out=np.ones(len(aim)), where=aim > 0))

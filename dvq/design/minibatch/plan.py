@@ -19,7 +19,7 @@ _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
 _STEPS_AN_EPOCH = 12
 # The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
-_RATE, _MOST_RATE = 0.25, 0.9
+_RATE, MOST_RATE = 0.3, 0.9
 _ROUNDS = 12  # Of new lists and moves, or fewer if a round would have under
 _ROUND_STEPS = 4  # steps, which a new cell needs to show its worth and its axis.
 _MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend what a move breaks.
@@ -29,14 +29,14 @@ class Effort(NamedTuple):
     epochs: float  # for 64 vectors a codeword, of 128 components
     least_epochs: float
     most_epochs: float
-    tail: float  # a list grows while a hundred more codewords would hold this share of its group's utility
+    tail: float  # a list grows while a hundred more codewords would save this share of its group's error
     sample: int  # the most vectors for each codeword: the error is about 1 / this above that of more
 
 
 EFFORTS = {
-    "fast": Effort(1.3, 2, 3, 0.03, 256),
-    "default": Effort(4, 2.5, 10, 0.008, 1024),
-    "best": Effort(16, 12, 32, 0.002, 4096),
+    "fast": Effort(1.3, 2, 3, 5e-3, 256),
+    "default": Effort(4, 2.5, 10, 1e-3, 1024),
+    "best": Effort(16, 12, 32, 2e-4, 4096),
 }
 
 
@@ -88,7 +88,7 @@ def schedule(n: int, groups: int, k: int, epochs: float) -> list[Step]:
         few, grown = min(int(a_word * size), n // 2), min(math.ceil(size * _GROWTH), k)
         steps += [Step(few, 1, size)] * (size > groups) + [Step(few, 1, grown, lists=True)]
         size = grown
-    first_rate, period = min(_RATE * math.sqrt(rows / k), _MOST_RATE), max(count // _ROUNDS, _ROUND_STEPS)
+    first_rate, period = min(_RATE * math.sqrt(rows / k), MOST_RATE), max(count // _ROUNDS, _ROUND_STEPS)
     for turn in range(count):
         rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
         axes = turn + wait < _MOVES_END * count and wait < _ROUND_STEPS

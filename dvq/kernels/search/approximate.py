@@ -224,8 +224,9 @@ def label_rows(
     rounded: ByteRows, bounds: NDArray, centres: NDArray, lists: NDArray, codebook: NDArray, rows: NDArray,
     picks: NDArray, s: Scratch, labels: NDArray,
 ) -> None:  # fmt: skip
-    """Write `labels[picks]`, given `rows[picks]` as `rounded`. Group i has those from `bounds[i]`, and `lists[i]`.
+    """Write `labels[picks]`, given `rows[picks]` as `rounded`.
 
+    Group i has the rows from `bounds[i]` on, and the codewords `lists[i]`.
     Where rounding leaves the choice in doubt, float32 decides among the best codeword of each lane.
     """
     for group in range(len(centres)):
