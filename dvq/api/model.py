@@ -74,6 +74,8 @@ class Model(StoredModel):
         symbols = len(_quantizer(self).alphabets(self))
         codes = codes if is_dask(codes) else np.asarray(codes)
         codes = codes[:, None] if codes.ndim == 1 and symbols == 1 else codes
+        if codes.ndim == 2 and codes.shape[1] == symbols + 1 > 2 and _quantizer(self).changes_symbols:
+            codes = codes[:, :-1]  # The symbol that `assign` may add to make codes unique stands for nothing.
         _check_shape(codes, symbols, "codes")
         if codes.dtype.kind not in "iu":
             raise InputError(f"codes must be whole numbers, and these are {codes.dtype}")

@@ -4,24 +4,33 @@ Prices that rise with a cell's size balance the cells. Prices of λ times the le
 Chou, Lookabaugh and Gray's entropy-constrained quantizer.
 """
 
+import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.averaging import shuffled_sample
+from dvq.design.capacity import Candidates, cheapest, fill_cells
 from dvq.design.dataset import Dataset
 from dvq.design.loop import Design, Fit, Stopping, mean_error, minimize
 from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.engine import Run
+from dvq.engine.run import Progress
 from dvq.kernels.sums.cells import CellStatistics
+from dvq.measures import Batch
 
 PRICE = "price"
 
-_BALANCING_PASSES = {"fast": 12, "default": 30, "best": 80}
-_SETTLING = 0.2  # The last share of those passes, in which only the prices move.
-_MOVING = 0.3  # The first share, in which codewords jump from the smallest cells into the largest.
-_MARGIN_ROWS = 2048  # Of each partition.
+_BALANCING_PASSES = {"fast": 15, "default": 45, "best": 120}
+_SETTLING = 0.15  # The last share of those passes, in which only the prices move.
+_MOMENTUM = 0.9  # Of the codewords, which have far to drift towards the dense regions.
+_AUCTIONS = 8
+_TOLERATED = 0.02  # The share of the vectors that may be left for `assign` to move.
+_ROWS_A_CELL = 128  # In the sample that auctions settle.
+_MARGIN_ROWS = 512  # Of each partition.
 _FIRST_STEP = 0.5  # Of the margin between a vector's two nearest codewords, for a cell e times too large.
 _FASTER, _SLOWER, _FASTEST = (
     1.2,
@@ -35,48 +44,103 @@ def _priced_cells(partition: Partition, design: Design) -> CellStatistics:
     return partition.cells(design["codebook"], design[PRICE])
 
 
-def _margins(partition: Partition, codebook: NDArray) -> NDArray:
-    """The sum of the gaps between the two nearest codewords of some vectors, and their count."""
+def _spacing(codebook: NDArray) -> NDArray:
+    """Each codeword's mean squared distance to its nearest few."""
+    _, distances = Batch(codebook).vectors(prune=False).nearest_few(codebook, min(3, len(codebook)))
+    return np.asarray(distances.mean(axis=1))
+
+
+def _margins(partition: Partition, codebook: NDArray, spacing: NDArray) -> list[NDArray]:
+    """For some vectors, the gap between their two nearest codewords, as a share of the spacing there."""
     count, _ = partition.weights()
     few = partition.take(np.arange(0, count, max(count // _MARGIN_ROWS, 1)))
-    _, costs = few.vectors(prune=False).nearest_few(codebook, min(2, len(codebook)))
-    return np.array([(costs[:, -1] - costs[:, 0]).sum(), len(costs)])
+    labels, costs = few.vectors(prune=False).nearest_few(codebook, min(2, len(codebook)))
+    near = spacing[labels[:, 0]]
+    return [(costs[:, -1] - costs[:, 0]) / np.where(near > 0, near, np.inf)]
 
 
-def _jumped(design: Design, cells: CellStatistics, limit: float) -> Design:
-    """The codewords of cells under half of the limit go to split those that are half as large again."""
-    order, half = np.argsort(cells.count, kind="stable"), len(cells.count) // 2
-    small, large = order[:half], order[::-1][:half]
-    worthy = (cells.count[large] > 1.5 * limit) & (cells.count[small] < limit / 2) & (cells.error[large] > 0)
-    small, large, design = small[worthy], large[worthy], {name: each.copy() for name, each in design.items()}
-    apart = 1e-3 * (cells.far[large] - design["codebook"][large])
-    for each in design.values():
-        each[small] = each[large]
-    design["codebook"][small] += apart
-    design["codebook"][large] -= apart
-    return design
+def _equal_cells(rows: NDArray, k: int) -> NDArray:
+    """The centroids of k cells of equal size, from cuts across principal axes."""
+    if k == 1 or len(rows) < k:
+        return np.tile(rows.mean(axis=0, dtype=np.float64), (k, 1))
+    centred = rows - rows.mean(axis=0, dtype=np.float64)
+    along = centred @ centred[np.abs(centred).sum(axis=1).argmax()]
+    for _ in range(3):
+        along = centred @ (along / (np.abs(along).max() or 1) @ centred)
+    low, high = np.split(rows[np.argsort(along, kind="stable")], [len(rows) * (k // 2) // k])
+    return np.concatenate([_equal_cells(low, k // 2), _equal_cells(high, k - k // 2)])
+
+
+def _overflow(counts: NDArray, balance: float) -> float:
+    """The share of the vectors for which their cell has no room."""
+    return float(np.maximum(counts - np.ceil(balance * counts.mean()), 0).sum() / counts.sum())
 
 
 def balanced(data: Dataset, codebook: NDArray, balance: float, options: Options, run: Run) -> Fit:
     """From a plain codebook, one whose largest cells hold about `balance` times the mean."""
     k, passes = len(codebook), _BALANCING_PASSES[options.effort]
-    gaps, count = data.reduce(_margins, codebook)
+    fit = run.stage("from plain", lambda: _priced(data, codebook, balance, passes, run))
+    if _overflow(fit["counts"], balance) <= _TOLERATED:
+        return fit
+
+    # Under heavy tails, most plain codewords lie far out, and prices that follow the counts swing wildly.
+    design = run.stage("auctions", lambda: _by_auctions(data, k, balance, options.seed, run))
+    other = minimize(
+        run,
+        "measure",
+        design,
+        lambda each: data.reduce(_priced_cells, each),
+        lambda each, *_: each,
+        Stopping(0, 0),
+    )
+    return min(fit, other, key=lambda each: _overflow(each["counts"], balance))
+
+
+def _by_auctions(data: Dataset, k: int, balance: float, seed: int, run: Run) -> Design:
+    """Lloyd's iteration on a sample, with cells that an auction keeps balanced. It is slower, and sure."""
+    sample = shuffled_sample(data, _ROWS_A_CELL * max(k, 256), seed)
+    n, codebook = len(sample.rows), data.constrain(_equal_cells(sample.rows, k))
+    for turn in range(_AUCTIONS):
+        run.report(Progress("auctions", turn, _AUCTIONS))
+        labels, prices = fill_cells(n, k, min(math.ceil(balance * n / k), n), partial(_ask, sample, codebook))
+        design: Design = {"codebook": codebook, PRICE: prices}
+        codebook = data.constrain(sample.cells(labels, codebook).centroids(codebook))
+    return design
+
+
+def _ask(
+    sample: Batch, codebook: NDArray, rows: NDArray, count: int, prices: NDArray | None, among: NDArray | None
+) -> Candidates:
+    return cheapest(sample.take(rows), codebook, count, prices, among)
+
+
+def _priced(data: Dataset, codebook: NDArray, balance: float, passes: int, run: Run) -> Fit:
+    """Lloyd's iteration, while each price follows its cell's size."""
+    k = len(codebook)
+    margin = np.median(np.concatenate(data.reduce(_margins, codebook, _spacing(codebook))))
 
     def solve(design: Design, cells: CellStatistics, turn: int) -> Design:
-        limit = balance * cells.count.sum() / k
-        excess = np.log((cells.count + 1) / (limit + 1)).clip(-1, 1)
-        excess[(design[PRICE] == 0) & (excess < 0)] = 0
+        words, prices, left = design["codebook"], design[PRICE], 1 - turn / passes
+        excess = np.log((cells.count + 1) / (balance * cells.count.mean() + 1)).clip(-1, 1)
+        steps = _FIRST_STEP * margin * _spacing(words)
+        excess[(prices == 0) & (excess < 0)] = 0
         agreement = np.sign(excess * design["excess"])
-        speed = design["speed"] * np.select([agreement > 0, agreement < 0], [_FASTER, _SLOWER], 1)
-        speed = np.minimum(speed, _FASTEST)
-        prices = np.maximum(design[PRICE] + _FIRST_STEP * gaps / count * speed * excess, 0)
-        words = design["codebook"]
-        words = cells.centroids(words) if turn < (1 - _SETTLING) * passes else words
-        after = {"codebook": words, PRICE: prices - prices.min(), "speed": speed, "excess": excess}
-        after = _jumped(after, cells, limit) if turn < _MOVING * passes else after
-        return after | {"codebook": data.constrain(after["codebook"])}
+        speed = np.minimum(
+            design["speed"] * np.select([agreement > 0, agreement < 0], [_FASTER, _SLOWER], 1), _FASTEST
+        )
+        prices = np.maximum(prices + steps * speed * excess, 0)
+        stride = cells.centroids(words) - words + _MOMENTUM * min(left / _SETTLING - 1, 1) * design["stride"]
+        stride *= left > _SETTLING
+        state = {"speed": speed, "excess": excess, "stride": stride}
+        return {"codebook": data.constrain(words + stride), PRICE: prices - prices.min(), **state}
 
-    start = {"codebook": codebook, PRICE: np.zeros(k), "speed": np.ones(k), "excess": np.zeros(k)}
+    start = {
+        "codebook": codebook,
+        PRICE: np.zeros(k),
+        "speed": np.ones(k),
+        "excess": np.zeros(k),
+        "stride": 0 * codebook,
+    }
     stop = Stopping(0, passes, least=passes, monotone=True)
     return minimize(run, "balance", start, lambda design: data.reduce(_priced_cells, design), solve, stop)
 

@@ -37,8 +37,10 @@ def _push(bids: NDArray, holders: NDArray, at: int, bid: float, row: int) -> Non
 @helper
 def _replace_lowest(bids: NDArray, holders: NDArray, bid: float, row: int) -> None:
     at = 0
-    while (child := 2 * at + 1) < len(bids):
-        child += child + 1 < len(bids) and bids[child + 1] < bids[child]
+    while 2 * at + 1 < len(bids):
+        child = 2 * at + 1
+        if child + 1 < len(bids) and bids[child + 1] < bids[child]:
+            child += 1
         if bids[child] >= bid:
             break
         bids[at], holders[at] = bids[child], holders[child]

@@ -5,22 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.capacity import Candidates, cheapest
 from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition
 from dvq.measures import Distortion
-from dvq.quantizers.base import Choice, Quantizer, require_euclidean
+from dvq.quantizers.base import Quantizer, require_euclidean
 from dvq.storage.model import StoredModel
-
-MOST_CANDIDATES = 1 << 23  # In all, in a round that asks again about some rows: about 100 MB.
-_SHORT_LIST = 32  # The search keeps its list sorted by insertion, so a longer one is found by sorting.
-_SCORES_AT_ONCE = 1 << 22
-
-
-class Candidates(NamedTuple):
-    """The m cheapest values of one symbol for some rows, cheapest first."""
-
-    symbols: NDArray  # (n, m) int32
-    costs: NDArray  # (n, m) float64: the distance plus the prices
 
 
 class _Question(NamedTuple):
@@ -51,7 +41,7 @@ class CodedSet:
         return dict(zip(self._starts, np.split(codes, self._cuts[1:-1]), strict=True))
 
     def candidates(
-        self, rows: NDArray, at: int, count: int, prices: NDArray | None = None, among: NDArray | None = None
+        self, at: int, rows: NDArray, count: int, prices: NDArray | None = None, among: NDArray | None = None
     ) -> Candidates:
         """For `rows`, in rising order, the `count` best values of symbol `at`, given their other symbols."""
         parts = zip(
@@ -79,21 +69,4 @@ def _candidates(
         model, distortion, partition.batch.take(rows), codes, question.at
     )
     prices = np.zeros(len(codebook)) + sum(each for each in (prices, question.prices) if each is not None)
-    among = np.arange(len(codebook)) if question.among is None else question.among
-    places, costs = _cheapest(Choice(left, codebook[among], prices[among]), question.wanted)
-    return [Candidates(among[places].astype(np.int32), costs)]
-
-
-def _cheapest(choice: Choice, count: int) -> tuple[NDArray, NDArray]:
-    left, codebook, prices = choice
-    if count <= _SHORT_LIST:
-        return left.vectors(prune=False).nearest_few(codebook, count, prices)
-    from scipy.spatial.distance import cdist
-
-    found, step = [], max(_SCORES_AT_ONCE // len(codebook), 1)
-    for start in range(0, len(left.rows), step):
-        costs = cdist(left.rows[start : start + step], codebook, "sqeuclidean") + prices
-        order = np.argsort(costs, axis=1, kind="stable")[:, :count]
-        found.append((order.copy(), np.take_along_axis(costs, order, axis=1)))
-    places, costs = map(np.concatenate, zip(*found, strict=True))
-    return places, costs
+    return [cheapest(left, codebook, question.wanted, prices, question.among)]

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.capacity import MOST_CANDIDATES
 from dvq.kernels.codes.auction import separate
-from dvq.quantizers.assignment.coded_set import MOST_CANDIDATES, CodedSet
+from dvq.quantizers.assignment.coded_set import CodedSet
 
 _FIRST_CANDIDATES, _GROWTH = 16, 16
 
@@ -53,7 +54,7 @@ def separate_codes(coded: CodedSet, capacity: int | None = None) -> None:
         # The rows of one prefix compete for its symbols, so they are tried together.
         rows = np.sort(rows[np.argsort(prefixes[rows], kind="stable")[: max(MOST_CANDIDATES // count, 2)]])
         untried[rows] = False
-        symbols, costs = coded.candidates(rows, at, count)
+        symbols, costs = coded.candidates(at, rows, count)
         keys, slots = np.unique(
             prefixes[rows, None] * k + np.column_stack([codes[rows, -1], symbols]), return_inverse=True
         )
