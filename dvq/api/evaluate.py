@@ -2,17 +2,22 @@
 
 import os
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
+
+from annotated_types import Gt, Le
 
 from dvq.api.model import Model, load
 from dvq.blocks import parse_size
 from dvq.checked import checked
 from dvq.engine import connect
 from dvq.errors import InputError
+from dvq.pictures.quadtree import shipped
 from dvq.report.originals import open_pictures
 from dvq.report.results import Evaluation
 from dvq.storage.locations import Location, join, redact, suffix
 from dvq.storage.outputs import check_output, write_bytes
+
+_Rate = Annotated[float, Gt(0), Le(48)]
 
 
 @checked
@@ -25,6 +30,7 @@ def evaluate(
     crop: Any = None,
     measure: Any = None,
     coding: Literal["entropy", "fixed"] | None = None,
+    rate: _Rate | list[_Rate] | None = None,
     method: str | list[str] | None = None,
     quality: int | list[int] | None = None,
     like: Any = None,
@@ -40,15 +46,16 @@ def evaluate(
     Those are files, folders, a store or arrays. A quantizer codes each under `measure` and `coding`. For a
     decoder, each is compressed as JPEG by `quality`, `like` or `table` and by `scale`, and restored by
     `method`; without a model, the shipped decoders are measured. `report` is a folder for an HTML page.
+    A quadtree model, or without one the shipped codec, codes at each `rate`.
     docs/evaluate.md describes the figures.
     """
-    for_quantizers = _given(measure=measure, coding=coding)
+    for_quantizers = _given(measure=measure, coding=coding, rate=rate)
     for_decoders = _given(
         method=method, quality=quality, like=like, table=table, scale=scale, scale_per=scale_per
     )
     check_evaluate(model=model, crop=crop, **for_quantizers, **for_decoders)
     page = None if report is None else _page_in(report, overwrite)
-    models = _open(model)
+    models = _open(model) or ([("shipped", load(shipped.PATH))] if rate else [])
     kind = _kind(models)
     if stray := for_decoders if kind == "quantizer" else for_quantizers:
         raise InputError(f"{next(iter(stray))} does not apply to a {kind}")
@@ -70,9 +77,12 @@ def check_evaluate(model: Any, crop: Any, **settings: Any) -> None:
     if crop is not None:
         parse_size(crop, "crop")
     if not _listed(model) and all(
-        settings.get(key) is None for key in ("method", "quality", "like", "table", "scale")
+        settings.get(key) is None for key in ("rate", "method", "quality", "like", "table", "scale")
     ):
-        raise InputError("give a model, or else a method or a quality to measure the shipped JPEG decoders")
+        raise InputError(
+            "give a model, or else a method or a quality to measure the shipped JPEG decoders, "
+            "or a rate to measure the shipped codec"
+        )
 
 
 def _runners(kind: str) -> tuple[Callable[..., Any], Callable[..., Any]]:

@@ -15,6 +15,7 @@ from dvq.cli import options
 @click.option("--crop", metavar="WxH", help="Keep only the top left of each picture.")
 @options.measure("Encode under this measure.")
 @click.option("--coding", type=options.CODINGS, help="How indices are stored, as for `dvq encode`.")
+@click.option("--rate", type=float, multiple=True, metavar="BPP", help="Of the picture codec; repeatable.")
 @click.option("--method", type=options.METHODS, multiple=True, help="JPEG: how to restore; repeatable.")
 @click.option("--quality", type=int, multiple=True, metavar="Q", help="JPEG: libjpeg's quality; repeatable.")
 @click.option("--like", metavar="FILE.jpg", help="JPEG: compress with the tables and sampling of this file.")
@@ -27,7 +28,8 @@ def command(as_json: bool, **arguments: Any) -> None:
     """Measure the rate and the errors of models on PICTURES.
 
     PICTURES are files, folders or a store. A quantizer codes them. For a decoder they are compressed as JPEG
-    and restored; with --method or --quality and no -m, by the decoders that come with dvq.
+    and restored; with --method or --quality and no -m, by the decoders that come with dvq. With --rate and
+    no -m, the shipped codec codes them.
     """
     result = dvq.evaluate(**options.given(arguments))
     options.show(result.as_dict() if as_json else result, as_json)

@@ -14,6 +14,7 @@ from dvq.measures import Distortion
 from dvq.pictures.codec import files
 from dvq.pictures.codec.files import Coding, encoded
 from dvq.pictures.codec.planes import picture_model
+from dvq.pictures.scheme import Target, VariableRateScheme
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource
@@ -32,23 +33,33 @@ class Coder:
     model: StoredModel
     distortion: Distortion
     coding: Coding
+    rate: float | None = None
 
     def __call__(self, picture: NDArray) -> tuple[NDArray, int, NDArray]:
         """What a picture's file decodes to, that file's size in bytes, and the symbols in it."""
-        file, symbols = encoded(picture, self.model, self.distortion, self.coding)
+        file, symbols = encoded(picture, self.model, self.distortion, self.coding, Target(self.rate))
         return files.decoded(file, self.model).reshape(picture.shape), len(file), symbols
 
 
 def coders(
-    models: Sequence[tuple[str, StoredModel]], measure: Any = None, coding: Coding = "entropy"
+    models: Sequence[tuple[str, StoredModel]],
+    measure: Any = None,
+    coding: Coding = "entropy",
+    rate: float | list[float] | None = None,
 ) -> list[Coder]:
-    found = []
+    """A coder for each model; or for each `rate`, of a model that serves all rates."""
+    found, rates = [], [] if rate is None else rate if isinstance(rate, list) else [rate]
     for name, model in models:
         if model.layout is None:
             raise InputError(f"{name} was trained on plain vectors, so it codes no pictures")
         distortion = distortion_of(model, measure)
         scheme_of(model).check_encoding(model, distortion)
-        found.append(Coder(name, model, distortion, coding))
+        if rates and isinstance(scheme_of(model), VariableRateScheme):
+            found += [Coder(f"{name} at {each:g}", model, distortion, coding, each) for each in rates]
+        else:
+            found.append(Coder(name, model, distortion, coding))
+    if rates and not any(coder.rate for coder in found):
+        raise InputError("rate needs a quadtree model, or no model for the shipped codec")
     return found
 
 

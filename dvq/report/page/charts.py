@@ -3,7 +3,7 @@
 import base64
 import io
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from dvq.report.results import Row
 # Dark enough for white numerals, and distinct under the common kinds of colour blindness.
 COLOURS = ("#1565c0", "#c75000", "#00796b", "#a1379b", "#7a5c00", "#455a64", "#b71c3c", "#4a3fb5")
 _GREY = "#7d8590"
+_OTHER_STYLES = (".-", "--", ":", "-.")  # Colours are for the models.
 _BADGE = 14  # points across
 _STYLE: Any = {
     "font.size": 9.5,
@@ -68,19 +69,22 @@ def _log_ticks(axis: Any, low: float, high: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def rate_distortion(key: str, title: str, points: Sequence[Point], jpeg: Sequence[Row]) -> str:
-    """The figure `key` against the rate, of the models and of JPEG."""
+def rate_distortion(
+    key: str, title: str, points: Sequence[Point], others: Mapping[str, Sequence[Row]]
+) -> str:
+    """The figure `key` against the rate, of the models and of other codecs."""
 
     def places(rows: Sequence[Row]) -> list[tuple[float, float]]:
         return sorted((row["bpp"], row[key]) for row in rows if row["bpp"] and math.isfinite(row[key]))
 
-    ours, theirs = places([point.figures for point in points]), places(jpeg)
-    # JPEG's highest rates would squeeze the models into a corner.
+    ours = places([point.figures for point in points])
+    # Their highest rates would squeeze the models into a corner.
     reach = 2.5 * max((rate for rate, _ in ours), default=math.inf)
-    theirs = theirs[: max(5, sum(rate <= reach for rate, _ in theirs))]
     with _axes(5.4, 3.7) as axes:
-        if theirs:
-            axes.plot(*zip(*theirs, strict=True), ".-", color=_GREY, label="JPEG")
+        for (name, rows), style in zip(others.items(), _OTHER_STYLES, strict=False):
+            theirs = places(rows)
+            if theirs := theirs[: max(len(rows) // 2, sum(rate <= reach for rate, _ in theirs))]:
+                axes.plot(*zip(*theirs, strict=True), style, color=_GREY, linewidth=1.2, label=name)
         if f"plain_{key}" in points[0].figures:
             plain = places([point.figures | {key: point.figures[f"plain_{key}"]} for point in points])
             axes.plot(

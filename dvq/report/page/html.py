@@ -10,7 +10,7 @@ import dvq
 from dvq.engine import Cluster, Run
 from dvq.engine.dashboard.figures import spread
 from dvq.readers.base import PictureSource, counted
-from dvq.report import baseline
+from dvq.report import baseline, peers
 from dvq.report.page import charts, views
 from dvq.report.page.closeups import closeup
 from dvq.report.quantizers import weight_map
@@ -82,7 +82,7 @@ def _families(result: Evaluation) -> list[int]:
 
 
 def _curves(result: Evaluation, source: PictureSource, families: list[int], cluster: Cluster) -> Row | None:
-    """The models and JPEG on the same pictures: all of them, or an evenly spaced sample."""
+    """The models and other codecs on the same pictures: all of them, or an evenly spaced sample."""
     fitting = np.flatnonzero(source.shapes[:, :2].max(axis=1) <= baseline.LONGEST_SIDE).tolist()
     if not fitting or result.models[0]["bpp"] is None:
         return None
@@ -93,6 +93,10 @@ def _curves(result: Evaluation, source: PictureSource, families: list[int], clus
     ladders = Run("report", cluster).map("JPEG", baseline.ladder, tasks)
     titles = {"psnr": "PSNR (dB)", "ssim": "SSIM"}
     jpeg = [means(rows, titles) for rows in zip(*ladders, strict=True)]
+    others = {"JPEG": jpeg}
+    for name in peers.usable(source.shapes[sample, :2].max()) if result.kind == "quantizer" else ():
+        ladders = Run("report", cluster).map(name, peers.ladder, [(*task[:2], name) for task in tasks])
+        others[name] = [means(rows, titles) for rows in zip(*ladders, strict=True)]
     keys = [key for key in (*titles, "plain_psnr", "plain_ssim") if key in result.models[0]]
     points = [
         charts.Point(number, family, means([model["pictures"][n] for n in sample], keys))
@@ -100,7 +104,10 @@ def _curves(result: Evaluation, source: PictureSource, families: list[int], clus
     ]
     return {
         "pictures": len(sample),
-        "charts": {title: charts.rate_distortion(key, title, points, jpeg) for key, title in titles.items()},
+        "peers": list(others)[1:],
+        "charts": {
+            title: charts.rate_distortion(key, title, points, others) for key, title in titles.items()
+        },
         "rivals": [(point.figures, baseline.psnr_at(jpeg, point.figures["bpp"])) for point in points],
     }
 
