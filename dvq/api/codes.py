@@ -1,13 +1,15 @@
 """What `assign` gives each row: the model's own code, or one that was settled over the whole set."""
 
 import logging
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.grouped import GroupedCodebook
 from dvq.design.training_set import Source, training_set
-from dvq.engine import Cluster
+from dvq.engine import Cluster, Threads
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.pictures.schemes import codes_vectors, quantizer_of
@@ -27,6 +29,7 @@ class Labeller:
     dtype: np.dtype
     symbols: int
     settled: dict[int, NDArray] | None = None
+    grouped: GroupedCodebook | None = None
 
     @classmethod
     def of(cls, model: StoredModel, distortion: Distortion) -> "Labeller":
@@ -43,7 +46,9 @@ class Labeller:
         return self if self.settled is None else replace(self, settled={start: self.settled[start]})
 
     def __call__(self, batch: Batch) -> NDArray:
-        if self.settled is None:
+        if self.grouped is not None:
+            codes = self.grouped.labels(batch)
+        elif self.settled is None:
             codes = quantizer_of(self.model).encode(self.model, self.distortion, batch)
         else:
             (codes,) = self.settled.values()
@@ -68,11 +73,16 @@ def labeller(
     distortion: Distortion,
     balance: float | None = None,
     unique: bool = False,
+    effort: str = "default",
 ) -> Labeller:
     """The codes of a source's rows. For `balance` or `unique` they are settled here, in a few passes."""
     plain = Labeller.of(model, distortion)
     if balance is None and not unique:
-        return plain
+        quantizer = quantizer_of(model)
+        if effort != "fast" or quantizer.name != "memoryless" or quantizer.options:
+            return plain
+        with closing(Threads(cluster.local_threads)) as threads:
+            return replace(plain, grouped=GroupedCodebook.of(distortion.forward(model.codebook), threads))
     from dvq.quantizers.assignment.balanced import balance_codes
     from dvq.quantizers.assignment.coded_set import CodedSet
     from dvq.quantizers.assignment.unique import collisions, ranks, separate_codes

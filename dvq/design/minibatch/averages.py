@@ -13,6 +13,7 @@ from dvq.kernels.forms import frozen
 from dvq.kernels.sums.batches import CUBES, MASS, SQUARES, UTILITY, add_rows, normalize_axes
 
 _MEMORY = 0.25  # A step's share in utilities and axes: about one over the steps between two moves.
+_YOUTH = 12  # Steps: an epoch, after which a thirtieth of the first place is left.
 _SIZES = 0.1, 4  # The least and the most that a cell counts as, beside the mean, in its rate.
 _VALUES_A_THREAD = 1 << 17  # Fewer are not worth waking a thread for.
 
@@ -26,17 +27,23 @@ class Cells(NamedTuple):
     axes: NDArray  # (k, d) float32: principal axes, of length 1 or 0
     spread: NDArray  # (k,) the weighted sum of squared residuals along the axis, by power iteration
     moments: NDArray  # (k, 2) the same, measured directly, and the sum of their cubes
+    age: NDArray  # (k,) steps since the cell was split
 
 
-def _rates(rate: float, mass: NDArray) -> NDArray:
-    """A small cell averages over more steps. Else its noisier codeword would lose rows, and shrink further."""
-    return np.asarray(np.minimum(rate * np.sqrt(np.clip(mass / (mass.mean() or 1), *_SIZES)), MOST_RATE))
+def _rates(rate: float, cells: Cells) -> NDArray:
+    """A small cell averages over more steps: a noisy codeword would lose rows, and shrink further.
+
+    A new cell averages over few, however late it comes, so that it forgets where the split put it.
+    """
+    sizes = np.clip(cells.mass / (cells.mass.mean() or 1), *_SIZES)
+    young = 2 / (cells.age + 4) * (cells.age < _YOUTH)
+    return np.asarray(np.minimum(np.maximum(rate, young) * np.sqrt(sizes), MOST_RATE))
 
 
 def averaged(cells: Cells, statistics: BatchStatistics, step: Step, threads: Threads) -> Cells:
     """New cells, in which a mini-batch has its share."""
     totals, memory = statistics.totals, 1 if step.rate == 1 else _MEMORY
-    rate = 1 if step.rate == 1 else _rates(step.rate, cells.mass)
+    rate = 1 if step.rate == 1 else _rates(step.rate, cells)
     mass = cells.mass + rate * (totals[MASS] - cells.mass)
     utility = cells.utility + memory * (totals[UTILITY] - cells.utility)
     means, axes, spread = np.empty_like(cells.means), cells.axes, cells.spread.copy()
@@ -60,4 +67,4 @@ def averaged(cells: Cells, statistics: BatchStatistics, step: Step, threads: Thr
 
     count = min(threads.local_threads, 1 + means.size // _VALUES_A_THREAD)
     threads.submit(update, list(pairwise(len(mass) * at // count for at in range(count + 1))))
-    return Cells(means, mass, utility, axes, spread, moments)
+    return Cells(means, mass, utility, axes, spread, moments, cells.age + 1)

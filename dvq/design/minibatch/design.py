@@ -86,7 +86,8 @@ class _Design:
         stop = Stopping(0, last, least=last, monotone=True)
         fit = minimize(run, "mini-batch", self._start(), self._statistics, self._solve, stop)
         codebook, (count, weight) = fit["design"]["codebook"], self.data.census
-        cells, error = _cells(fit["design"]), fit["error"] * shards.unit
+        # The last epoch's steps have seen each row once, and have hardly moved the codewords.
+        cells, error = _cells(fit["design"]), np.append(fit["design"]["errors"], fit["error"]).mean() * shards.unit
         if shards.noise > _MOST_NOISE * error:
             return None
         # Errors were taken from the centroids, which a measure such as cosine does not allow as codewords.
@@ -96,8 +97,8 @@ class _Design:
         return Fit(
             design={"codebook": self.data.constrain(codebook.astype(np.float64))},
             counts=np.ceil(cells.mass * (count / cells.mass.sum())).astype(np.int64),
-            error=error,
-            distortion=error / weight / codebook.shape[1],
+            error=float(error),
+            distortion=float(error / weight / codebook.shape[1]),
             iterations=math.ceil(self.epochs),
             estimated=True,
         )
@@ -106,9 +107,10 @@ class _Design:
         centres, rng = self.shards.centres, np.random.default_rng([self.options.seed, 5])
         (g, d), zeros = centres.shape, np.zeros(len(centres))
         axes = rng.choice(np.array([-1, 1], np.float32), (g, d)) / np.float32(math.sqrt(d))
-        cells, extras = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2))), zeros + _GROWTH_EXTRAS
+        cells, extras = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros), zeros + _GROWTH_EXTRAS
         own = {
             "turn": np.array(0),
+"errors": np.zeros(0),
             "firsts": np.zeros(g, np.int64),
             "extras": extras,
             "by_rank": np.zeros((g, RANK_BINS)),
@@ -119,7 +121,9 @@ class _Design:
     def _named(self, cells: Cells) -> Design:
         """A checkpoint holds the centroids only where they are not the codewords."""
         codebook, named = self.data.constrain(cells.means), cells._asdict()
-        named["codebook"] = named.pop("means") if codebook is cells.means else codebook.astype(np.float32)
+        named["codebook"] = (
+            named.pop("means") if codebook is cells.means else np.asarray(codebook, np.float32)
+        )
         return named
 
     def _draw(self, design: Design) -> Draw:
@@ -154,6 +158,7 @@ class _Design:
         firsts = (design["firsts"] + self._draw(design).counts) % np.maximum(self.shards.sizes, 1)
         own = {
             "turn": np.array(turn + 1),
+"errors": np.append(design["errors"], statistics.error.sum())[1 - plan.STEPS_AN_EPOCH :],
             "firsts": firsts,
             "extras": extras,
             "by_rank": by_rank * (not step.lists),

@@ -8,8 +8,8 @@ from dvq.design.moves import neighbours
 
 # A child goes this share of the way to the centroid of its side. The axis is noisy, so all is too far.
 _REACH = 0.48
-_MOST_MOVED = 0.05  # The share of the codewords, in one round.
-_IDLE = 0.3  # times the median utility: a codeword that is worth less always moves (as in e-means)
+# Gains are noisy, so beyond this share of the codewords a move must seem to gain so many times its cost.
+_MOVED, _SURE = 0.05, 3
 _GAIN = (
     0.8  # times a cell's spread along its axis: what a split gains, 0.64 for a Gaussian and 1 for two points
 )
@@ -21,7 +21,7 @@ def _split(cells: Cells, parents: NDArray, children: NDArray, rng: np.random.Gen
 
     So a bulk is halved, and a few far rows get a codeword of their own.
     """
-    means, mass, utility, axes, spread, moments = cells
+    means, mass, utility, axes, spread, moments, age = cells
     weight, (squares, cubes) = mass[parents], moments[parents].T
     deviation = np.sqrt(spread[parents] / np.where(weight > 0, weight, np.inf))
     lean = cubes * np.sqrt(weight) / np.where(squares**1.5 > 0, squares**1.5, np.inf) / 2
@@ -34,7 +34,7 @@ def _split(cells: Cells, parents: NDArray, children: NDArray, rng: np.random.Gen
         axes[cell] = along * rng.choice(np.array([-1, 1], np.float32), along.shape[1])
     utility[children] = utility[parents] = np.maximum(spread[parents], utility[parents] / 2)
     for cell in (children, parents):
-        spread[cell], moments[cell] = 0, 0
+        spread[cell], moments[cell], age[cell] = 0, 0, 0
 
 
 def grown(cells: Cells, size: int, rng: np.random.Generator) -> Cells:
@@ -59,9 +59,8 @@ def _without_rivals(cells: Cells, idle: NDArray) -> NDArray:
 
 def move(cells: Cells, rng: np.random.Generator) -> None:
     """In place, take the codewords that help least, and split the cells that gain most with them."""
-    most = int(np.ceil(_MOST_MOVED * len(cells.mass)))
-    idle = _without_rivals(cells, np.argsort(cells.utility, kind="stable")[:most])
-    donors = np.argsort(-cells.spread, kind="stable")
-    donors = donors[~np.isin(donors, idle)][: len(idle)]
-    pays = cells.utility[idle] < np.maximum(_IDLE * np.median(cells.utility), _GAIN * cells.spread[donors])
-    _split(cells, donors[pays], idle[pays], rng)
+    k = len(cells.mass)
+    idle, donors = (np.argsort(order, kind="stable") for order in (cells.utility, -cells.spread))
+    gains = _GAIN * cells.spread[donors] / np.where(np.arange(k) < _MOVED * k, 1, _SURE)
+    idle = _without_rivals(cells, idle[: min(np.count_nonzero(cells.utility[idle] < gains), k // 4)])
+    _split(cells, donors[~np.isin(donors, idle)][: len(idle)], idle, rng)

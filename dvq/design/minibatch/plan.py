@@ -17,11 +17,11 @@ _SAMPLE_BYTES = 1 << 31
 
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
-_STEPS_AN_EPOCH = 12
+STEPS_AN_EPOCH = 12
 # The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
 _RATE, MOST_RATE = 0.3, 0.9
-_ROUNDS = 12  # Of new lists and moves, or fewer if a round would have under
-_ROUND_STEPS = 4  # steps, which a new cell needs to show its worth and its axis.
+# New lists and moves come after each round of steps. A new cell needs the least to show its worth and its axis.
+_ROUND_STEPS, _MOST_ROUND_STEPS, _ROUNDS = 4, 8, 12
 _MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend what a move breaks.
 
 
@@ -81,14 +81,14 @@ def schedule(n: int, groups: int, k: int, epochs: float) -> list[Step]:
 
     The last step only measures the error.
     """
-    count = max(round(epochs * _STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
+    count = max(round(epochs * STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
     rows, steps, size = math.ceil(epochs * n / count), [], groups
     a_word = np.clip(epochs * n / k / 12, *_GROWTH_ROWS)  # So growth takes a third as many rows as the rest.
     while size < k:
         few, grown = min(int(a_word * size), n // 2), min(math.ceil(size * _GROWTH), k)
         steps += [Step(few, 1, size)] * (size > groups) + [Step(few, 1, grown, lists=True)]
         size = grown
-    first_rate, period = min(_RATE * math.sqrt(rows / k), MOST_RATE), max(count // _ROUNDS, _ROUND_STEPS)
+    first_rate, period = min(_RATE * math.sqrt(rows / k), MOST_RATE), min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
     for turn in range(count):
         rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
         axes = turn + wait < _MOVES_END * count and wait < _ROUND_STEPS

@@ -6,9 +6,11 @@ import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
 from typing import Any
 
 Tasks = Sequence[tuple[Any, ...]]
+_CGROUP_LIMITS = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
 LARGE_BYTES = 1 << 20  # 8 ms at 1 Gbit/s: about a round trip through the scheduler.
 
 
@@ -131,11 +133,13 @@ class Threads(Cluster):
 
     def spare_memory(self) -> int:
         import psutil
-        from distributed.system import MEMORY_LIMIT
 
-        return int(
-            min(psutil.virtual_memory().available, MEMORY_LIMIT - psutil.Process().memory_info().rss) / 2
-        )
+        # Dask knows of containers' limits too, but takes a second to import.
+        room = [psutil.virtual_memory().available]
+        for path in _CGROUP_LIMITS:
+            with suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{path}", encoding="ascii") as limit:
+                room.append(int(limit.read()) - psutil.Process().memory_info().rss)
+        return int(min(room) / 2)
 
     def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
         # Results stand for themselves. A lone task is not worth waking a thread for.

@@ -36,7 +36,7 @@ class Cosine(Measure):
         return result
 
     def constrain(self, codebook: NDArray) -> NDArray:
-        return self.forward(codebook, np.float64)
+        return self.forward(codebook, np.result_type(codebook, np.float32))
 
     def weights(self, rows: NDArray, picture: NDArray | None) -> NDArray | None:
         has_direction = np.asarray(rows.any(axis=1))

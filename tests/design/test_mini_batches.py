@@ -1,0 +1,203 @@
+"""The design of large codebooks, and approximate labels."""
+
+import functools
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from skimage import data as samples
+
+import dvq
+from dvq.design import lbg
+from dvq.design.grouped import GroupedCodebook
+from dvq.design.minibatch.lists import lists_of
+from dvq.engine import Threads
+from dvq.engine.run import observing
+from dvq.errors import DvqWarning
+from dvq.measures import Batch
+
+K = 512
+
+
+@functools.cache
+def patches():
+    """Overlapping 8×8 blocks of two photographs, shuffled: 80,000 to train on and 20,000 left out."""
+    pictures = samples.camera(), samples.astronaut()[..., 1]
+    views = [np.lib.stride_tricks.sliding_window_view(each, (8, 8))[::2, ::2] for each in pictures]
+    rows = np.random.default_rng(0).permutation(np.concatenate(views).reshape(-1, 64)).astype(np.float32)
+    return rows[:80_000], rows[80_000:100_000]
+
+
+@functools.cache
+def plain():
+    return dvq.train(patches()[0], k=K)
+
+
+def distances(rows, codebook):
+    rows = rows.astype(float)
+    return np.square(rows).sum(axis=1)[:, None] - 2 * rows @ codebook.T + np.square(codebook).sum(axis=1)
+
+
+def error(rows, codebook):
+    return distances(rows, codebook).min(axis=1).mean()
+
+
+def stages(model):
+    return {each["stage"] for each in model.history}
+
+
+def exactly(monkeypatch, rows, **settings):
+    """The model that the exact search designs."""
+    with monkeypatch.context() as patch:
+        patch.setattr(lbg, "suits", lambda *_: False)
+        return dvq.train(rows, k=K, **settings)
+
+
+def test_unseen_rows_are_coded_as_well_as_by_the_exact_design(monkeypatch):
+    rows, unseen = patches()
+    assert stages(plain()) == {"mini-batch"}
+    assert error(unseen, plain().codebook) < 1.005 * error(unseen, exactly(monkeypatch, rows).codebook)
+
+
+def test_more_effort_gives_less_error():
+    rows = patches()[0]
+    fast, best = (error(rows, dvq.train(rows, k=K, effort=effort).codebook) for effort in ("fast", "best"))
+    assert best < error(rows, plain().codebook) < fast
+
+
+def test_the_distortion_is_marked_as_an_estimate(tmp_path):
+    plain().save(tmp_path / "model.zarr")
+    model = dvq.load(tmp_path / "model.zarr")
+    assert model.settings["distortion_is_estimate"]
+    assert "distortion about" in repr(model)
+    assert model.settings["distortion"] == pytest.approx(error(patches()[0], model.codebook) / 64, rel=0.03)
+
+
+def test_the_estimator_is_exact_and_max_iter_counts_epochs():
+    rows, weights = patches()[0], np.random.default_rng(0).integers(0, 3, 80_000)
+    km = dvq.LBG(K, max_iter=2).fit(rows, sample_weight=weights)
+    found = distances(rows, km.cluster_centers_)
+    np.testing.assert_allclose(found[np.arange(len(rows)), km.labels_], found.min(axis=1), atol=1e-6)
+    assert km.inertia_ == pytest.approx(weights @ found.min(axis=1), rel=1e-9)
+    assert km.n_iter_ == 2
+
+
+def test_a_small_tol_adds_exact_iterations():
+    rows = patches()[0]
+    model = dvq.train(rows, k=K, tol=0, max_iter=12)
+    assert [each["stage"] for each in model.history].count("lloyd") == 13
+    assert "distortion_is_estimate" not in model.settings
+    assert model.settings["distortion"] == pytest.approx(error(rows, model.codebook) / 64, rel=1e-9)
+
+
+def test_threads_and_interruptions_change_no_bit(tmp_path, monkeypatch):
+    monkeypatch.setenv("DVQ_CHECKPOINT_SECONDS", "1000")  # An interruption saves what has settled.
+    rows, output = patches()[0], tmp_path / "model.zarr"
+    for step, workers in ((3, 1), (30, 3)):
+
+        def interrupt(run, _, step=step):
+            if len(run.history) >= step:
+                raise KeyboardInterrupt
+
+        with observing(interrupt), pytest.raises(KeyboardInterrupt):
+            dvq.train(rows, output, k=K, workers=workers)
+    steps = []
+    with observing(lambda run, progress: progress.distortion and steps.append(len(run.history))):
+        assert dvq.train(rows, output, k=K, workers=2).fingerprint == plain().fingerprint
+    assert steps[0] == 30
+
+
+def test_a_checkpoint_of_the_exact_design_goes_on_as_it_began(tmp_path, monkeypatch):
+    def interrupt(run, _):
+        if len(run.history) >= 3:
+            raise KeyboardInterrupt
+
+    rows, output = patches()[0], tmp_path / "model.zarr"
+    with observing(interrupt), pytest.raises(KeyboardInterrupt):
+        exactly(monkeypatch, rows, output=output, effort="fast")
+    assert "mini-batch" not in stages(dvq.train(rows, output, k=K, effort="fast"))
+
+
+def test_sorted_rows_do_as_well_as_shuffled_ones():
+    rows, unseen = patches()
+    model = dvq.train(rows[np.argsort(distances(rows, plain().codebook[:20]).argmin(axis=1))], k=K)
+    assert error(unseen, model.codebook) < 1.01 * error(unseen, plain().codebook)
+
+
+@pytest.mark.parametrize("gap", [1, 3, 8])
+def test_every_true_cluster_is_found(gap):
+    rng = np.random.default_rng(gap)
+    centres = rng.normal(0, gap, (K, 100))
+    rows = centres.repeat(rng.integers(40, 200, K), axis=0)
+    model = dvq.train((rows + rng.normal(size=rows.shape)).astype(np.float32), k=K)
+    assert stages(model) == {"mini-batch"}
+    assert len(set(cdist(model.codebook, centres).argmin(axis=1))) == K
+
+
+@pytest.mark.parametrize("distance", [300, 1e4, 1e6])
+def test_a_small_far_cluster_gets_its_codeword(distance):
+    rows, unseen = patches()
+    far = (distance + np.random.default_rng(0).normal(size=(5, 64))) * np.resize([1, -1], 64)
+    model = dvq.train(np.concatenate([rows, far], dtype=np.float32), k=K)
+    assert error(far, model.codebook) < error(unseen, model.codebook) < 1.02 * error(unseen, plain().codebook)
+
+
+def test_weights_count_as_repeats():
+    def weights_of(rows):
+        return np.where(rows.mean(axis=1) > 150, 4, rows.mean(axis=1) > 40)
+
+    rows, weights = patches()[0], weights_of(patches()[0])
+    repeated, unseen = (each.repeat(weights_of(each), axis=0) for each in patches())
+    weighted, expected = dvq.train(rows, k=K, weights=weights * 1e60), dvq.train(repeated, k=K)
+    assert stages(weighted) == {"mini-batch"}
+    assert error(unseen, weighted.codebook) < 1.01 * error(unseen, expected.codebook)
+    assert error(unseen, weighted.codebook) < 0.97 * error(unseen, plain().codebook)
+
+
+def test_cosine(monkeypatch):
+    rows, unseen = (each - each.mean(axis=1, keepdims=True) + 0.01 for each in patches())
+    model, unseen = dvq.train(rows, k=K, measure="cosine"), unseen / np.linalg.norm(unseen, axis=1)[:, None]
+    assert stages(model) == {"mini-batch"}
+    np.testing.assert_allclose(np.linalg.norm(model.codebook, axis=1), 1, rtol=1e-12)
+    assert error(unseen, model.codebook) < 1.001 * error(
+        unseen, exactly(monkeypatch, rows, measure="cosine").codebook
+    )
+    found = error(rows / np.linalg.norm(rows, axis=1)[:, None], model.codebook)
+    assert model.settings["distortion"] == pytest.approx(found / 64, rel=0.03)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-30, 0), (1e30, 0), (1, 1e11)])
+def test_data_that_float32_cannot_hold_gets_the_exact_design(scale, shift):
+    rows, unseen = patches()
+    model = dvq.train(rows.astype(float) * scale + shift, k=K, effort="fast")
+    assert "mini-batch" not in stages(model)
+    assert error(unseen, (model.codebook - shift) / scale) < 1.1 * error(unseen, plain().codebook)
+
+
+def test_few_distinct_rows_are_coded_exactly():
+    with pytest.warns(DvqWarning, match="distinct vectors"):
+        model = dvq.train(patches()[0][np.arange(80_000) % 400], k=K)
+    assert model.settings["distortion"] == 0
+
+
+def test_lists_hold_the_codewords_of_least_margin():
+    rng = np.random.default_rng(0)
+    centres, words = rng.normal(size=(9, 32)).astype("f4"), rng.normal(size=(9000, 32)).astype("f4")
+    lists, ends, homes = lists_of(centres, words, np.arange(9) * 50.0 + 50, Threads(2))
+    margins = cdist(centres, words, "sqeuclidean")
+    margins -= margins.min(axis=0)
+    assert list(homes) == list((margins == 0).sum(axis=1))
+    for own, listed, home in zip(margins, np.split(lists, ends[1:-1]), homes, strict=True):
+        assert len(set(listed)) == len(listed) > home
+        np.testing.assert_allclose(own[listed], np.sort(own)[: len(listed)], atol=0.1)
+
+
+@pytest.mark.parametrize("kind", ["patches", "noise", "tight"])
+def test_approximate_labels_are_nearly_all_the_nearest(kind):
+    rng = np.random.default_rng(0)
+    rows = patches()[0][:32_000] if kind == "patches" else rng.normal(size=(32_000, 64))
+    if kind == "tight":  # Rounding swamps the distances, and the exact search must take over.
+        rows += rng.normal(0, 1e3, (100, 64))[rng.integers(100, size=32_000)]
+    codebook, rows = rows[:2000] + rng.normal(0, 0.1, (2000, 64)), rows[2000:]
+    labels = GroupedCodebook.of(codebook, Threads(1)).labels(Batch(rows))
+    assert np.mean(labels == distances(rows, codebook).argmin(axis=1)) >= 0.99
