@@ -24,6 +24,8 @@ _PILOT_ROWS = 32  # For each group.
 _MISSED = 2  # times the pilot's error: if the whole set has more, the pilot missed a far cluster
 _MOST_NOISE = 0.25  # The share of the error that may be due to rounding. Beyond it, the search is too coarse.
 _LEAST_DRAW = 16  # Rows from each group in each step, so that a small group's codewords are judged fairly.
+# On well-separated clusters, moves may still be due when their time is over. The last round is then repeated.
+_WORTH_A_ROUND, _SPARE_EPOCHS = 1e-3, 4  # The share of the error that its sure moves must gain.
 _GROWTH_EXTRAS = 48
 _FIRST_EXTRAS = 8  # times the codewords of an average group
 
@@ -79,15 +81,20 @@ class _Design:
         self.epochs = plan.epoch_count(
             n, self.data.distortion.width, self.k, self.effort, self.options.max_iter
         )
+        # Rounds may be repeated for a few more epochs, as far as `max_iter` allows.
+        self.spare_steps = min(_SPARE_EPOCHS, self.options.max_iter - self.epochs - 1) * plan.STEPS_AN_EPOCH
         self.steps = plan.schedule(n, len(self.shards.sizes), self.k, self.epochs)
 
     def fit(self, run: Run) -> Fit | None:
         last, shards = len(self.steps) - 1, self.shards
-        stop = Stopping(0, last, least=last, monotone=True)
+        stop = Stopping(0, last, monotone=True, left=lambda design: last - int(design["turn"]))
         fit = minimize(run, "mini-batch", self._start(), self._statistics, self._solve, stop)
         codebook, (count, weight) = fit["design"]["codebook"], self.data.census
         # The last epoch's steps have seen each row once, and have hardly moved the codewords.
-        cells, error = _cells(fit["design"]), np.append(fit["design"]["errors"], fit["error"]).mean() * shards.unit
+        cells, error = (
+            _cells(fit["design"]),
+            np.append(fit["design"]["errors"], fit["error"]).mean() * shards.unit,
+        )
         if shards.noise > _MOST_NOISE * error:
             return None
         # Errors were taken from the centroids, which a measure such as cosine does not allow as codewords.
@@ -99,7 +106,7 @@ class _Design:
             counts=np.ceil(cells.mass * (count / cells.mass.sum())).astype(np.int64),
             error=float(error),
             distortion=float(error / weight / codebook.shape[1]),
-            iterations=math.ceil(self.epochs),
+            iterations=math.ceil(self.epochs + (fit["iterations"] - last) / plan.STEPS_AN_EPOCH),
             estimated=True,
         )
 
@@ -107,10 +114,13 @@ class _Design:
         centres, rng = self.shards.centres, np.random.default_rng([self.options.seed, 5])
         (g, d), zeros = centres.shape, np.zeros(len(centres))
         axes = rng.choice(np.array([-1, 1], np.float32), (g, d)) / np.float32(math.sqrt(d))
-        cells, extras = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros), zeros + _GROWTH_EXTRAS
+        cells, extras = (
+            Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros),
+            zeros + _GROWTH_EXTRAS,
+        )
         own = {
             "turn": np.array(0),
-"errors": np.zeros(0),
+            "errors": np.zeros(0),
             "firsts": np.zeros(g, np.int64),
             "extras": extras,
             "by_rank": np.zeros((g, RANK_BINS)),
@@ -142,8 +152,9 @@ class _Design:
         )
         return statistics
 
-    def _solve(self, design: Design, statistics: BatchStatistics, turn: int) -> Design:
-        step, rng = self.steps[turn], np.random.default_rng([self.options.seed, 6, turn])
+    def _solve(self, design: Design, statistics: BatchStatistics, taken: int) -> Design:
+        turn, rng = int(design["turn"]), np.random.default_rng([self.options.seed, 6, taken])
+        step = self.steps[turn]
         cells = averaged(_cells(design), statistics, step, self.threads)
         extras, by_rank = design["extras"], design["by_rank"] + statistics.by_rank
         if step.size > len(cells.mass):
@@ -153,12 +164,13 @@ class _Design:
         elif step.lists:
             tail = self.effort.tail * statistics.error.sum() / (statistics.totals[UTILITY].sum() or 1)
             extras = revised(extras, by_rank, np.diff(design["ends"]), tail, self.k)
-        if step.moves:
-            move(cells, rng)
+        pays = step.moves and move(cells, rng) > _WORTH_A_ROUND * statistics.error.sum()
+        if pays and taken - turn < self.spare_steps:
+            turn -= step.again
         firsts = (design["firsts"] + self._draw(design).counts) % np.maximum(self.shards.sizes, 1)
         own = {
             "turn": np.array(turn + 1),
-"errors": np.append(design["errors"], statistics.error.sum())[1 - plan.STEPS_AN_EPOCH :],
+            "errors": np.append(design["errors"], statistics.error.sum())[1 - plan.STEPS_AN_EPOCH :],
             "firsts": firsts,
             "extras": extras,
             "by_rank": by_rank * (not step.lists),

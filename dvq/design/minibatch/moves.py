@@ -57,10 +57,16 @@ def _without_rivals(cells: Cells, idle: NDArray) -> NDArray:
     return np.asarray(idle[(rival > np.arange(len(idle))) | (cost >= _RIVAL * cells.utility[idle])])
 
 
-def move(cells: Cells, rng: np.random.Generator) -> None:
-    """In place, take the codewords that help least, and split the cells that gain most with them."""
+def move(cells: Cells, rng: np.random.Generator) -> float:
+    """In place, take the codewords that help least, and split the cells that gain most with them.
+
+    Returns what the sure moves among those should gain.
+    """
     k = len(cells.mass)
     idle, donors = (np.argsort(order, kind="stable") for order in (cells.utility, -cells.spread))
     gains = _GAIN * cells.spread[donors] / np.where(np.arange(k) < _MOVED * k, 1, _SURE)
     idle = _without_rivals(cells, idle[: min(np.count_nonzero(cells.utility[idle] < gains), k // 4)])
-    _split(cells, donors[~np.isin(donors, idle)][: len(idle)], idle, rng)
+    donors = donors[~np.isin(donors, idle)][: len(idle)]
+    sure = np.maximum(_GAIN * cells.spread[donors] - _SURE * cells.utility[idle], 0).sum()
+    _split(cells, donors, idle, rng)
+    return float(sure)

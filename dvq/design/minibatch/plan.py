@@ -49,6 +49,7 @@ class Step(NamedTuple):
     moves: bool = False  # whether codewords that help little then go to split other cells
     axes: bool = True  # whether it updates the cells' principal axes
     lists: bool = False  # whether the groups then get new lists
+    again: int = 0  # for the last step with moves: the length of its round, which may be repeated
 
 
 def suits(data: Dataset, k: int, options: Options) -> bool:
@@ -88,9 +89,14 @@ def schedule(n: int, groups: int, k: int, epochs: float) -> list[Step]:
         few, grown = min(int(a_word * size), n // 2), min(math.ceil(size * _GROWTH), k)
         steps += [Step(few, 1, size)] * (size > groups) + [Step(few, 1, grown, lists=True)]
         size = grown
-    first_rate, period = min(_RATE * math.sqrt(rows / k), MOST_RATE), min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
+    first_rate, period = (
+        min(_RATE * math.sqrt(rows / k), MOST_RATE),
+        min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS),
+    )
     for turn in range(count):
         rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
         axes = turn + wait < _MOVES_END * count and wait < _ROUND_STEPS
         steps.append(Step(rows, rate, k, axes and not wait, axes, not wait and turn + 1 < count))
+    last = max(at for at, step in enumerate(steps) if step.moves)
+    steps[last] = steps[last]._replace(again=period)
     return [*steps, Step(rows, 0, k, axes=False)]
