@@ -1,8 +1,9 @@
 """LBG as a scikit-learn estimator."""
 
+from dataclasses import replace
 from functools import partial
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,30 +11,36 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Cluster
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from dvq.api.coordinates import labelled_vectors
+from dvq.api.given import of_centres
 from dvq.checked import validated
-from dvq.design.labels import Nearest, for_one_search, gather_labels, nearest_labels
+from dvq.design.labels import Nearest, for_one_search, gather_labels, lazy_labels
 from dvq.design.lbg import design_codebook, measured, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
-from dvq.design.partition import Partition
-from dvq.design.training_set import training_set
-from dvq.engine import connect, open_run
-from dvq.engine.arrays import DaskRows, is_dask, map_rows, open_data, open_weights, unwrapped
+from dvq.design.partition import Partition, PartitionRecipe, row_spans, unusable
+from dvq.design.training_set import TrainingSet, training_set
+from dvq.design.weights import open_weights, with_weights
+from dvq.engine import Cluster, connect, open_run
+from dvq.engine.arrays import DaskRows, map_rows, open_data
 from dvq.errors import InputError
 from dvq.limits import check_codewords
 from dvq.measures import Distortion
-from dvq.readers.base import ArraySource, VectorSource, check_values
+from dvq.readers.base import ArraySource, VectorSource, say_read
+from dvq.readers.reading import Components, Missing, Reading, few, listed
+from dvq.readers.vectors.memory import SparseRows, library_of
+from dvq.storage.model import StoredModel
 
 
 class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseEstimator):
-    """k-means on NumPy, Dask, zarr or xarray data: on the current Dask client, else on local threads.
+    """k-means on NumPy, pandas, Dask, zarr or xarray data: on the current Dask client, else on local threads.
 
     Parameters
     ----------
     n_clusters
         The number of codewords.
     init
-        "split", "k-means||", "random", or an array (n_clusters, n_features). With an array and `tol=0`,
-        `fit` is exactly `max_iter` plain Lloyd iterations.
+        "split", "k-means||" (which "k-means++" means too), "random", or an array (n_clusters, n_features).
+        With an array and `tol=0`, `fit` is exactly `max_iter` plain Lloyd iterations.
     max_iter, tol
         Iterations on all the data end after `max_iter`, or when distortion falls by less than this share.
     measure
@@ -42,17 +49,31 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         "fast", "default" or "best".
     random_state
         The seed.
+    n_init
+        How many designs to make, from successive seeds. The best is kept. "auto" is one.
+    features
+        The dimensions of a DataArray or Dataset that make up one vector.
+    missing
+        "skip" leaves out rows with NaN, whose label is -1. Masked rows are skipped unless it is "refuse".
+    algorithm, copy_x, verbose
+        Taken as scikit-learn's `KMeans` takes them. They change nothing.
 
     Attributes
     ----------
     cluster_centers_
-        The codewords, (n_clusters, n_features) float64.
+        The codewords, (n_clusters, n_features) float64. If the features have coordinates, xarray holds them.
     labels_
-        The codeword of each training vector; a lazy Dask array for Dask or zarr data.
+        The codeword of each training vector; lazy for Dask or zarr data, and labelled for xarray's.
     inertia_
         The weighted sum of the training vectors' distortions.
     n_iter_
         The number of iterations on all the data, or of epochs of mini-batches.
+
+    Examples
+    --------
+    >>> X = np.array([[0.0, 0], [0, 2], [10, 0], [10, 2]])
+    >>> dvq.LBG(2, init="k-means++", n_init=3).fit(X).inertia_
+    4.0
     """
 
     def __init__(
@@ -65,6 +86,12 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         measure: Any = None,
         effort: EffortName = "default",
         random_state: Any = 0,
+        n_init: Positive | Literal["auto"] = "auto",
+        features: Any = None,
+        missing: Missing = None,
+        algorithm: Literal["lloyd", "elkan"] = "lloyd",
+        copy_x: bool = True,
+        verbose: int = 0,
     ) -> None:
         self.n_clusters = n_clusters
         self.init = init
@@ -73,63 +100,110 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         self.measure = measure
         self.effort = effort
         self.random_state = random_state
+        self.n_init = n_init
+        self.features = features
+        self.missing = missing
+        self.algorithm = algorithm
+        self.copy_x = copy_x
+        self.verbose = verbose
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(LBG().get_params() | state)  # An older pickle has fewer parameters.
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "skip"
+        return tags
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Design the codebook."""
-        given, source = validated(LBG.__init__, self.get_params(deep=False)), self._open(X, reset=True)
+        """Design the codebook.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, DataArray or Dataset
+        y : ignored
+        sample_weight : array of shape (n,), DataArray or str, optional
+            A string names a coordinate of X, or is such as "cos(lat)".
+        """
+        given = validated(LBG.__init__, self.get_params(deep=False))
+        source, weights = self._open(X, sample_weight, reset=True)
         (count, width), k = source.shape, given["n_clusters"]
         check_codewords(k)
-        if k > count:
-            raise InputError(f"there are more codewords (n_clusters={k}) than vectors (n_samples={count})")
-        distortion, weights = Distortion.parse(self.measure, width), open_weights(sample_weight, count)
+        _check_count(k, count)
+        distortion, in_memory = (
+            Distortion.parse(self.measure, width),
+            isinstance(source, ArraySource | SparseRows),
+        )
         options = Options(self.init, self.effort, given["max_iter"], given["tol"], self._seed())
         options = options.ready(k, distortion)
-        with (
-            connect() as cluster,
-            open_run("LBG", cluster, None, dict) as run,
-            training_set(cluster, source, distortion, weights) as training,
-        ):
-            fit, in_memory = design_codebook(training, k, options, run), isinstance(source, ArraySource)
-            if fit.get("estimated"):
-                fit, labels = measured(training, fit, in_memory)
-            elif in_memory:
-                labels = training.partitions.map(Partition.labels, fit["design"]["codebook"])
-            if in_memory:
-                self.labels_ = np.concatenate(labels)
+        tries = 1 if given["n_init"] == "auto" or not isinstance(options.init, str) else given["n_init"]
+        with connect() as cluster, training_set(cluster, source, distortion, weights) as training:
+            say_read(source, count - training.count)
+            _check_count(k, training.count)
+            options = options.surveyed(distortion, training.distortion)
+            designs = (
+                _design(cluster, training, k, replace(options, seed=options.seed + at), in_memory)
+                for at in range(tries)
+            )
+            fit, labels = min(designs, key=lambda design: design[0]["error"])
         warn_of_unused(fit)
         self._distortion, self._n_features_out = training.distortion, k
+        self._components = replace(source.components, width=width)
         self.cluster_centers_ = self._distortion.inverse(fit["design"]["codebook"])
+        if self._components.features:
+            self.cluster_centers_ = labelled_vectors(self.cluster_centers_, self._components, "cluster")
         self.inertia_, self.n_iter_ = fit["error"], fit["iterations"]
-        if not in_memory:
-            self.labels_ = self._lazily(_labels, _as_dask(source), np.int32)
+        if labels is None:
+            lazy = DaskRows(_as_dask(source))
+            lazy.skips = source.skips or weights is not None  # A row of no weight is never refused.
+            labels = lazy_labels(lazy, self._distortion, Nearest(self._words)).labels
+        elif source.skips or weights is not None:
+            labels = _with_gaps(labels, source)
+        self.labels_ = _labelled(X, source, labels, "labels")
         return self
 
     def predict(self, X: Any) -> Any:
-        """The nearest codeword of each vector. A Dask array gives a lazy one."""
-        source = self._open(X)
+        """The nearest codeword of each vector, or -1 if it is skipped. Dask data gives a lazy result."""
+        source, label = self._open(X)[0], Nearest(self._words)
         if isinstance(source, DaskRows):
-            return self._lazily(_labels, source.array, np.int32)
+            return _labelled(X, source, lazy_labels(source, self._distortion, label).labels, "labels")
         with connect() as cluster:
-            label = Nearest(self._words)
-            return gather_labels(cluster, source, self._distortion, label)
+            return _labelled(X, source, gather_labels(cluster, source, self._distortion, label), "labels")
 
     def transform(self, X: Any) -> Any:
-        """The root of each vector's distortion to each codeword. A Dask array gives a lazy one."""
-        source = self._open(X)
+        """The root of each vector's distortion to each codeword. Dask data gives a lazy result."""
+        source = self._open(X)[0]
+        of_rows = partial(_distances, self._distortion, self._words, source.skips)
         if isinstance(source, DaskRows):
-            return self._lazily(_distances, source.array, np.float64, len(self._words))
-        return _distances(source.read(0, source.shape[0]), self._distortion, self._words)
+            found = map_rows(of_rows, source.array, np.float64, self._n_features_out)
+        else:
+            found = np.concatenate([of_rows(source.read(a, b), a) for a, b in row_spans(*source.shape)])
+        return _labelled(X, source, found, "distance", "cluster")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of the vectors' distortions."""
-        source = self._open(X)
-        weights = open_weights(sample_weight, source.shape[0])
+        source, weights = self._open(X, sample_weight)
         with connect() as cluster, training_set(cluster, source, self._distortion, weights) as data:
             return -float(data.cells(self._words).error.sum())
 
     @property
+    def _like(self) -> Components:
+        """What was fitted on. An earlier release's pickle knows only the names of columns."""
+        return vars(self).get("_components") or Components(tuple(getattr(self, "feature_names_in_", ())))
+
+    @property
+    def _centres(self) -> NDArray:
+        centres = self.cluster_centers_
+        parts = centres.values() if hasattr(centres, "data_vars") else [centres]
+        return np.hstack([np.reshape(np.asarray(part), (len(part), -1)) for part in parts])
+
+    @property
     def _words(self) -> NDArray:
-        return self._distortion.forward(self.cluster_centers_)
+        return self._distortion.forward(self._centres)
+
+    @property
+    def _quantizer(self) -> StoredModel:
+        return of_centres(self._centres, self._like)
 
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral) and int(self.random_state) >= 0:
@@ -138,27 +212,85 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             return int(self.random_state.integers(1 << 31))
         return int(check_random_state(self.random_state).randint((1 << 31) - 1))
 
-    def _open(self, X: Any, reset: bool = False) -> VectorSource:
+    def _open(
+        self, X: Any, weights: Any = None, reset: bool = False
+    ) -> tuple[VectorSource, VectorSource | None]:
         if not reset:
             check_is_fitted(self)
-        X = unwrapped(X)
-        if not is_dask(X) and not type(X).__module__.startswith("zarr."):
+        like = Components() if reset else self._like
+        reading = with_weights(Reading.of(features=self.features, missing=self.missing, like=like), weights)
+        library, given = library_of(X), X
+        is_frame = library in ("pandas", "dask") and hasattr(X, "columns")
+        names = [
+            name for name in getattr(X, "columns", ()) if isinstance(name, str) and name != reading.weights
+        ]
+        if is_frame and names and (reset or like.columns):
+            # As in scikit-learn, every column is a feature, whatever its name.
+            if absent := [name for name in like.columns if name not in names]:
+                raise InputError(
+                    f"LBG was fitted on {listed('column', like.columns)}, and X has no {few(absent)}"
+                )
+            reading = replace(reading, column=like.columns or tuple(names))
+        elif library not in ("dask", "zarr", "xarray") and not _is_special(X) and not reading.features:
             # Workers look for NaN, and name its row.
-            return _vectors(validate_data(self, X, reset=reset, ensure_all_finite=False))
-        source = _vectors(X)
-        validate_data(self, np.empty((1, source.shape[1])), reset=reset, skip_check_array=True)
-        return source
+            X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
+        source = open_data(X, reading=reading)
+        if not isinstance(source, VectorSource):
+            raise InputError("LBG takes vectors; dvq.train takes pictures")
+        if X is given:
+            self._note_features(source, reset)
+        return source, open_weights(weights, source, X, reading)
 
-    def _lazily(self, function: Any, array: Any, dtype: type, *tail: int) -> Any:
-        return map_rows(
-            partial(function, distortion=self._distortion, codebook=self._words), array, dtype, *tail
-        )
+    def _note_features(self, source: VectorSource, reset: bool) -> None:
+        """What `validate_data` does, for data that it would load whole or not understand."""
+        width, names = source.shape[1], source.components.columns
+        if reset:
+            self.n_features_in_ = width
+            vars(self).pop("feature_names_in_", None)
+            if len(names) == width:
+                self.feature_names_in_ = np.array(names, object)
+        elif width != self.n_features_in_:
+            raise InputError(
+                f"X has {width} features, but LBG is expecting {self.n_features_in_} features as input"
+            )
 
 
-def _vectors(data: Any) -> VectorSource:
-    source = open_data(data)
-    assert isinstance(source, VectorSource)
-    return source
+def _is_special(X: Any) -> bool:
+    """Whether an array has a mask or a type that scikit-learn's checks would lose."""
+    return isinstance(X, np.ndarray) and (np.ma.is_masked(X) or X.dtype.type.__module__ == "ml_dtypes")
+
+
+def _check_count(k: int, count: int) -> None:
+    if k > count:
+        raise InputError(f"there are more codewords (n_clusters={k}) than vectors (n_samples={count})")
+
+
+def _design(
+    cluster: Cluster, training: TrainingSet, k: int, options: Options, labelled: bool
+) -> tuple[Any, Any]:
+    """One design and, if asked for, the labels of the rows that it saw."""
+    with open_run("LBG", cluster, None, dict) as run:
+        fit, labels = design_codebook(training, k, options, run), None
+        if fit.get("estimated"):
+            fit, labels = measured(training, fit, labelled)
+        elif labelled:
+            labels = training.partitions.map(Partition.labels, fit["design"]["codebook"])
+    return fit, np.concatenate(labels) if labelled and labels else None
+
+
+def _with_gaps(labels: NDArray, source: VectorSource) -> NDArray:
+    """The labels of all rows, with -1 for those that were left out or had neither weight nor use."""
+    found, at = np.full(source.shape[0], -1, np.int32), 0
+    for start, stop in row_spans(*source.shape):
+        rows, out = source.read(start, stop), found[start:stop]
+        kept = ~np.isnan(rows).any(axis=1) if source.skips else np.ones(len(rows), bool)
+        out[kept] = labels[at : (at := at + kept.sum())]
+        out[unusable(rows)] = -1
+    return found
+
+
+def _labelled(X: Any, source: VectorSource, values: Any, name: str, *tail: str) -> Any:
+    return source.grid.labelled(values, name, *tail) if source.grid and library_of(X) == "xarray" else values
 
 
 def _as_dask(source: VectorSource) -> Any:
@@ -181,19 +313,20 @@ class _Sliced:
         return self._source.read(*key[0].indices(self.shape[0])[:2])[:, key[1]]
 
 
-def _labels(rows: NDArray, distortion: Distortion, codebook: NDArray) -> NDArray:
-    check_values(rows, ArraySource(rows), 0)
-    return nearest_labels(distortion.vectors(rows), codebook)
-
-
-def _distances(rows: NDArray, distortion: Distortion, codebook: NDArray) -> NDArray:
+def _distances(
+    distortion: Distortion, codebook: NDArray, skips: bool, rows: NDArray, start: int = 0
+) -> NDArray:
     from scipy.spatial.distance import cdist
 
-    check_values(rows, ArraySource(rows), 0)
-    batch = distortion.vectors(rows)
+    recipe = PartitionRecipe(None, None, distortion, start, start + len(rows), start, 0, skips)
+    batch, kept = recipe.read_kept(rows)
     if batch.pixel_weights is None and batch.matrices is None:
         squares = cdist(batch.rows, codebook, "sqeuclidean")
     else:
         vectors = for_one_search(batch, 1)
         squares = np.column_stack([vectors.nearest(word[None])[1] for word in codebook])
-    return np.sqrt(squares if batch.weights is None else squares * batch.weights[:, None])
+    found = np.full((len(rows), len(codebook)), np.nan)
+    found[slice(None) if kept is None else kept] = np.sqrt(
+        squares if batch.weights is None else squares * batch.weights[:, None]
+    )
+    return found

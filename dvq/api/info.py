@@ -9,16 +9,17 @@ from dvq.api.model import Model, load
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec.container import MAGIC, read_coded
-from dvq.readers.base import PictureSource
+from dvq.readers.base import PictureSource, VectorSource, what_was_read
+from dvq.readers.folders import is_zarr_input
+from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width
 from dvq.readers.sources import open_source
 from dvq.report.results import Row, finite, printable
-from dvq.storage import publish, schema
+from dvq.storage import schema
 from dvq.storage.locations import (
     Location,
     absolute,
     exists,
     is_folder,
-    is_zarr,
     open_file,
     read_bytes,
     redact,
@@ -28,6 +29,7 @@ from dvq.storage.locations import (
 from dvq.storage.outputs import check_format, open_zarr
 
 _LONGEST_VALUE = 200
+_MOST_COUNTED = 1 << 28  # values, beyond which counting the masked rows would keep the user waiting
 
 
 class Info(dict[str, Any]):
@@ -63,19 +65,45 @@ def _text(value: Any) -> str:
 
 
 @checked
-def info(path: Model | Location) -> Info:
+def info(
+    path: Model | Location,
+    *,
+    column: Names = None,
+    variable: Names = None,
+    features: Names = None,
+    missing: Missing = None,
+    order: Order = None,
+    width: Width = None,
+) -> Info:
     """Describe a store, a zarr array or group, a model, labels, a checkpoint, a file or a folder of data.
 
-    The key "kind" says which it is. docs/evaluate.md lists the others.
+    Parameters
+    ----------
+    path : Model or location
+    column, variable, features, missing, order, width
+        How vectors would be read; see docs/inputs.md.
+
+    Returns
+    -------
+    dict
+        The key "kind" says what it is, and docs/evaluate.md lists the others. Of vectors, "read" is the line
+        that `train` would print.
+
+    Examples
+    --------
+    >>> np.save("flat.npy", np.zeros(12))
+    >>> dvq.info("flat.npy", width=3)["read"]
+    '4 vectors of 3 components, float64'
     """
     if isinstance(path, Model):
         return Info(finite(_model(path)))
-    return Info(finite({"path": redact(path)} | _facts(path)))
+    reading = Reading.of(column, variable, features, missing, order, width)
+    return Info(finite({"path": redact(path)} | _facts(path, reading)))
 
 
-def _facts(path: Location) -> Row:
-    if is_zarr(publish.current(absolute(path))):
-        return _zarr(path)
+def _facts(path: Location, reading: Reading) -> Row:
+    if is_zarr_input(path):
+        return _zarr(path, reading)
     if not exists(path):
         if exists(f"{absolute(path)}.checkpoint"):
             name = redact(path).rstrip("/")
@@ -90,21 +118,49 @@ def _facts(path: Location) -> Row:
             return _checkpoint(path)
         if start.startswith(b"\xff\xd8\xff"):
             return _jpeg(path)
-    return _data(path)
+    return _data(path, reading)
 
 
-def _data(path: Location) -> Row:
-    source = open_source(path)
+def _vectors(source: VectorSource) -> Row:
+    (count, width), found, missing = source.shape, source.components, None
+    if source.skips and count * width <= _MOST_COUNTED:
+        step = max(_MOST_COUNTED // 16 // width, source.chunk_rows)
+        missing = sum(
+            int(np.isnan(source.read(at, at + step)).any(axis=1).sum()) for at in range(0, count, step)
+        )
+    facts: Row = {"vectors": int(count), "components": int(width), "dtype": source.dtype.name}
+    more = {
+        "columns": list(found.columns),
+        "variables": [name for name in found.variables if name],
+        "features": [axis.name for axis in found.features if found.is_cube],
+        "ids": list(source.id_columns),
+        "skipped_rows": missing,
+        "skipped_files": source.skipped,
+    }
+    note = "; rows with missing values will be left out" if source.skips and missing is None else ""
+    return (
+        facts
+        | {key: value for key, value in more.items() if value}
+        | {"read": what_was_read(source, missing or 0) + note}
+    )
+
+
+def _as_vectors(path: Location, reading: Reading) -> Row:
+    """What would be read of a zarr array or group, or why nothing would."""
+    try:
+        facts = _data(path, reading)
+    except InputError as error:
+        if reading.settings():
+            raise
+        return {"read": f"nothing: {error}"}
+    return {key: value for key, value in facts.items() if key not in ("kind", "dtype")}
+
+
+def _data(path: Location, reading: Reading) -> Row:
+    source = open_source(path, reading=reading)
     skipped = {"skipped_files": source.skipped} if source.skipped else {}
     if not isinstance(source, PictureSource):
-        count, width = source.shape
-        facts = {
-            "kind": "vectors",
-            "vectors": int(count),
-            "components": int(width),
-            "dtype": source.dtype.name,
-        }
-        return facts | ({"columns": list(source.columns)} if source.columns else {}) | skipped
+        return {"kind": "vectors"} | _vectors(source)
     shapes, depth = source.shapes, 8 * source.dtype.itemsize
     if not is_folder(path) and len(source) == 1:
         height, width, channels = shapes[0].tolist()
@@ -119,22 +175,30 @@ def _data(path: Location) -> Row:
     )
 
 
-def _zarr(path: Location) -> Row:
+def _zarr(path: Location, reading: Reading) -> Row:
     node: Any = open_zarr(path)
     if not hasattr(node, "arrays"):
-        return {"kind": "zarr array", "zarr_format": node.metadata.zarr_format} | _array(node)
+        return (
+            {"kind": "zarr array", "zarr_format": node.metadata.zarr_format}
+            | _array(node)
+            | _as_vectors(path, reading)
+        )
     kind, version = node.attrs.get(schema.FORMAT), {"format_version": node.attrs.get(schema.FORMAT_VERSION)}
     if kind == "model":
         return _model(load(path)) | version
     if kind == "store":
-        facts = _data(path)
+        facts = _data(path, reading)
         content = {"kind": "store", "content": facts.pop("kind")}
         return content | facts | {"fingerprint": node.attrs.get(schema.FINGERPRINT)} | version
     with storage_errors("read", path):
         members = sorted(node.members(max_depth=None), key=lambda member: member[0])
     arrays = {name: _array(member) for name, member in members if hasattr(member, "shape")}
     if kind != "labels":
-        return {"kind": "zarr group", "zarr_format": node.metadata.zarr_format, "arrays": arrays}
+        return {
+            "kind": "zarr group",
+            "zarr_format": node.metadata.zarr_format,
+            "arrays": arrays,
+        } | _as_vectors(path, reading)
     check_format(node.attrs, "labels", redact(path))
     if schema.LABELS not in arrays:
         raise InputError(f"{redact(path)} is damaged: it has no array '{schema.LABELS}'")
@@ -158,6 +222,8 @@ def _model(model: Model) -> Row:
         facts |= {"components": settings["width"], "block": layout and f"{layout.width}x{layout.height}"}
         facts |= {"channels": layout and layout.channels, "depth": layout and layout.peak.bit_length()}
         facts["measure"] = design_measure(model)
+    if found := Components.from_settings(settings).features:
+        facts["features"] = {axis.name: axis.size for axis in found}
     facts |= {key: value for key, value in settings.items() if key not in facts and key != "width"}
     arrays = {
         name: {"shape": values.shape, "dtype": values.dtype.name}

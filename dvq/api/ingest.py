@@ -9,7 +9,8 @@ from dvq.checked import checked
 from dvq.engine.arrays import open_data
 from dvq.engine.backends.connect import connect
 from dvq.engine.run import Run
-from dvq.readers.base import counted
+from dvq.readers.base import counted, say_read
+from dvq.readers.reading import Missing, Names, Order, Reading, Width
 from dvq.readers.store import write_store
 from dvq.storage.locations import redact
 from dvq.storage.outputs import check_output, new_group
@@ -34,19 +35,50 @@ def ingest(
     output: str | Path,
     *,
     grey: bool = False,
+    column: Names = None,
+    variable: Names = None,
+    features: Names = None,
+    missing: Missing = None,
+    order: Order = None,
+    width: Width = None,
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
 ) -> Ingested:
     """Gather pictures or vectors into a zarr store, which training then reads without decoding.
 
-    `sources` is a path or URL of a file, a folder or a zarr array, a list of those, or a 2-D NumPy, zarr,
-    Dask or xarray array. `grey` keeps only the luma of pictures.
+    Parameters
+    ----------
+    sources : location, list of locations, array, data frame, DataArray or Dataset
+        Files, folders, patterns or zarr hierarchies; docs/inputs.md lists the formats.
+    output : location
+        Where to write the store.
+    grey : bool
+        Keep only the luma of pictures.
+    column, variable, features, missing, order, width
+        How vectors are read. A row that is skipped keeps its place in the store, masked.
+    scheduler : str, optional
+        The address of a Dask scheduler.
+    workers : int, optional
+        How many local threads to use.
+    overwrite : bool
+        Replace an output that exists.
+
+    Returns
+    -------
+    Ingested
+        With `output`, `contents` in words, and the number of other files `skipped`.
+
+    Examples
+    --------
+    >>> print(dvq.ingest(np.arange(12.0), "rows.zarr", width=3))
+    rows.zarr: 4 vectors of 3 components, float64
     """
     check_output(output, overwrite)
-    source = open_data(sources, grey)
+    source = open_data(sources, grey, reading=Reading.of(column, variable, features, missing, order, width))
     # The cluster is inside the draft, so that local tasks have ended before a failed draft is removed.
     with new_group(output, overwrite) as draft, connect(scheduler, workers, dashboard=False) as cluster:
         cluster.require([*source.locations, draft])
-        write_store(source, draft, partial(Run("ingest", cluster).map, "copying"))
+        masked = write_store(source, draft, partial(Run("ingest", cluster).map, "copying"))
+    say_read(source, masked)
     return Ingested(redact(output), str(source), source.skipped)

@@ -1,18 +1,21 @@
 """Design a quantizer."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.api.coordinates import with_coordinates
 from dvq.api.model import Model
 from dvq.blocks import Layout, parse_size
 from dvq.checked import checked
 from dvq.design.options import EffortName, Options, Positive, Seed, Tolerance
 from dvq.design.training_set import Source, training_set, vector_starts
+from dvq.design.weights import open_weights, with_weights
 from dvq.engine import connect, open_run
-from dvq.engine.arrays import open_data, open_weights
+from dvq.engine.arrays import open_data
 from dvq.errors import InputError
 from dvq.limits import check_codewords, check_width
 from dvq.measures import Distortion
@@ -20,12 +23,14 @@ from dvq.pictures.contexts import learn_contexts
 from dvq.pictures.scheme import Scheme
 from dvq.pictures.schemes import parse_scheme
 from dvq.quantizers.base import Quantizer, with_balance
-from dvq.readers.base import PictureSource
+from dvq.readers.base import PictureSource, VectorSource, say_read
+from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width
 from dvq.storage.locations import Location
 from dvq.storage.outputs import check_output
 
 Size = str | int | Sequence[int]
 _DEFAULT_BLOCK = "4x4"
+_SOME_WIDTH = 1 << 12
 
 
 @checked
@@ -47,36 +52,92 @@ def train(
     tol: Tolerance = 1e-3,
     seed: Seed = 0,
     weights: Any = None,
+    column: Names = None,
+    variable: Names = None,
+    features: Names = None,
+    missing: Missing = None,
+    order: Order = None,
+    width: Width = None,
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
 ) -> Model:
     """Design a quantizer of `k` codewords for pictures or vectors, and write it to `output` if given.
 
-    docs/training.md describes the arguments.
+    Parameters
+    ----------
+    data : location, list of locations, array, data frame, DataArray or Dataset
+        Pictures or vectors; docs/inputs.md lists the formats.
+    output : location, optional
+        Where to write the model. A design that has one can be resumed.
+    k : int
+        The number of codewords; with states or stages, in each.
+    block, grey, crop
+        For pictures: the pixels in one vector, such as "4x4"; only luma; only the top left.
+    measure : str, array, callable or list, optional
+        Such as "cosine" or "standardize". The default is squared error.
+    scheme : str
+        Such as "memoryless", "product:parts=8" or "residual:stages=4".
+    states : int, optional
+        For a scheme that has them.
+    balance : float, optional
+        Keep cells near or under this multiple of the mean size.
+    init : str, array, Model or location
+        "split", "k-means||", "random", or the codewords to start from.
+    effort : {"fast", "default", "best"}
+        How hard to look.
+    max_iter, tol
+        Iterations on all the data end after `max_iter`, or when distortion falls by less than this share.
+    seed : int
+        The same seed gives the same model.
+    weights : array, DataArray, location or str, optional
+        A weight for each vector. A string may name a column, a variable or a coordinate, or be "cos(lat)".
+    column, variable, features, missing, order, width
+        How vectors are read; see docs/inputs.md.
+    scheduler : str, optional
+        The address of a Dask scheduler.
+    workers : int, optional
+        How many local threads to use.
+    overwrite : bool
+        Replace an output that exists.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> model = dvq.train(np.array([[0.0], [2], [np.nan], [10], [12]]), k=2, missing="skip")
+    >>> sorted(model.codebook[:, 0].tolist()), model.settings["vectors"]
+    ([1.0, 11.0], 4)
     """
     scheme = with_balance(scheme, balance)
     _scheme(scheme, k, states, pictures=False)  # A slip is refused before any data is read.
     if output is not None:
         check_output(output, overwrite)
-    source = open_data(data, grey, None if crop is None else parse_size(crop, "crop"))
+    reading = with_weights(Reading.of(column, variable, features, missing, order, width), weights)
+    source = open_data(data, grey, None if crop is None else parse_size(crop, "crop"), reading)
     coder = _scheme(scheme, k, states, isinstance(source, PictureSource))
-    layout, width = _layout(source, block, coder)
-    distortion = Distortion.parse(measure, width, layout)
+    layout, size = _layout(source, block, coder)
+    distortion = Distortion.parse(measure, size, layout)
     coder.check(distortion)
     count = int(vector_starts(source, layout)[-1])
     coder.check_count(count)
     options = Options(init, effort, max_iter, tol, seed).ready(k, distortion)
     if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
         raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
-    if weights is not None and layout is not None:
+    if isinstance(source, VectorSource):
+        weights, components = open_weights(weights, source, data, reading), _remembered(source, reading)
+    elif weights is None:
+        components = Components()
+    else:
         raise InputError("weights apply to vectors; to weigh the blocks of pictures, use a measure")
-    weights = open_weights(weights, count)
     settings = {"kind": "quantizer", **coder.settings(), **options.settings()}
     settings |= {"width": distortion.width, "block": layout and layout._asdict(), "vectors": count}
 
     def identity() -> dict[str, Any]:
-        marks = {"data": source.fingerprint, "weights": weights and weights.fingerprint}
+        marks: dict[str, Any] = {"data": source.fingerprint, "weights": weights and weights.fingerprint}
+        marks |= {"reading": flags} if (flags := reading.settings()) else {}
         return settings | marks | {"measure": distortion.settings()}
 
     with (
@@ -84,10 +145,15 @@ def train(
         open_run("train", cluster, output, identity, overwrite) as run,
         training_set(cluster, source, distortion, weights) as training,
     ):
+        say_read(source, count - training.count)
+        coder.check_count(training.count)
+        options = options.surveyed(distortion, training.distortion)
         run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
         arrays, fit, estimated = coder.fit(training, options, run)
         fitted = settings | {"measure": training.distortion.settings(), "distortion": fit}
         fitted |= {"distortion_is_estimate": True} if estimated else {}
+        fitted |= {"vectors": training.count, **components.settings()}
+        arrays = with_coordinates(arrays, components)
         if isinstance(coder, Scheme) and not coder.codes_itself:
             arrays = {**arrays, **learn_contexts(training, coder, Model(fitted, arrays), run)}
         model = Model(fitted, arrays, run.history)
@@ -96,8 +162,18 @@ def train(
     return model
 
 
+def _remembered(source: VectorSource, reading: Reading) -> Components:
+    """What the model keeps of its data's components. The name of a file's only array would mean nothing."""
+    found = source.components
+    return (
+        found
+        if found.is_cube or reading.variable or len(found.variables) > 1
+        else replace(found, variables={})
+    )
+
+
 def check_train(
-    k: int, block: Any, crop: Any, measure: Any, scheme: str, states: Any, balance: Any, **_: Any
+    k: int, block: Any, grey: bool, crop: Any, measure: Any, scheme: str, states: Any, balance: Any, **_: Any
 ) -> None:
     """The refusals that need no data."""
     coder = _scheme(with_balance(scheme, balance), k, states, pictures=True)
@@ -105,7 +181,15 @@ def check_train(
         parse_size(crop, "crop")
     layout = _block(block, 1, 255)
     if all(isinstance(spec, str) for spec in (measure if isinstance(measure, list) else [measure or "mse"])):
-        coder.check(Distortion.parse(measure, layout.size, layout))
+        try:
+            coder.check(Distortion.parse(measure, layout.size, layout))
+        except InputError as refusal:
+            if block is not None or grey or crop is not None or isinstance(coder, Scheme):
+                raise
+            try:  # The data may be vectors, of any width.
+                coder.check(Distortion.parse(measure, _SOME_WIDTH))
+            except InputError:
+                raise refusal from None
 
 
 def _scheme(spec: str, k: int, states: int | None, pictures: bool) -> Quantizer:

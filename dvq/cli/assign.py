@@ -9,11 +9,23 @@ from dvq.storage.locations import redact
 
 @click.command()
 @click.argument("data", nargs=-1, required=True)
-@options.model("The quantizer.")
-@options.output("LABELS", "A .npy file or, for any other name, a zarr group with the array `labels`.")
+@options.model("The quantizer, or a file of centres.")
+@options.output(
+    "LABELS", "A .csv or .parquet table with ids; .npy, .nc or .tif; or, for any other name, a zarr group."
+)
 @options.measure("Instead of the model's own.")
 @click.option("--balance", type=float, metavar="F", help="Give no codeword more than ceil(F * n / k) rows.")
 @click.option("--unique", is_flag=True, help="Give every row a different code, as semantic ids need.")
+@click.option(
+    "--effort",
+    type=click.Choice(["fast", "default", "best"]),
+    help="fast: approximate labels, over 99% of them the nearest. The others are exact.",
+)
+@click.option("--distance", is_flag=True, help="Also write each vector's distance from its codeword.")
+@click.option(
+    "--id", multiple=True, metavar="NAME", help="A column that names each row of a table. Repeat for more."
+)
+@options.reading
 @options.overwrite
 @options.cluster
 def command(**arguments: Any) -> None:

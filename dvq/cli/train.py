@@ -13,7 +13,9 @@ from dvq.cli import options
 @click.option("--block", metavar="WxH", help="The pixels in one vector.  [default: 4x4]")
 @click.option("--grey", is_flag=True, help="Make colour pictures grey.")
 @click.option("--crop", metavar="WxH", help="Keep the top left of each picture.")
-@options.measure("mse, activity, boundary, vddm, edge, brightness, window or cosine. Repeat to compose.")
+@options.measure(
+    "mse, activity, boundary, vddm, edge, brightness, window, cosine or standardize. Repeat to compose."
+)
 @click.option(
     "--scheme",
     metavar="NAME[:key=value,...]",
@@ -29,12 +31,15 @@ from dvq.cli import options
     "--tol", type=float, help="Stop when distortion falls by less than this share.  [default: 0.001]"
 )
 @click.option("--seed", type=int, metavar="N", help="The same seed gives the same model.  [default: 0]")
-@click.option("--weights", metavar="FILE", help="A weight for each vector: .npy, zarr or text.")
+@click.option(
+    "--weights", metavar="FILE|NAME", help="For each vector: a file, a column, a coordinate, or cos(lat)."
+)
+@options.reading
 @options.overwrite
 @options.cluster
 def command(**arguments: Any) -> None:
     """Design a quantizer.
 
-    DATA is a store, any 2-D zarr array, pictures, folders of them, or vector files.
+    DATA is a store, a zarr array or group, pictures, vector files or cubes, or folders of them.
     """
     options.show(dvq.train(**options.given(arguments)))

@@ -1,7 +1,10 @@
 """One pass over a data set that labels each vector, and keeps no partition."""
 
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +12,15 @@ from numpy.typing import NDArray
 from dvq.design.partition import PartitionRecipe
 from dvq.design.training_set import Source, recipes_of, vector_starts
 from dvq.engine import Cluster, Run
+from dvq.engine.arrays import DaskRows, map_rows
 from dvq.engine.backends.references import by_reference
+from dvq.engine.run import Progress
 from dvq.kernels.search.vectors import Vectors
 from dvq.measures import Batch, Distortion
-from dvq.storage import schema
-from dvq.storage.locations import Location
-from dvq.storage.outputs import format_attrs, new_group, zarr_store
+from dvq.readers.base import VectorSource
+
+Distance = Callable[[Batch, NDArray], NDArray]  # Of rows from what their labels stand for.
+Then = Callable[[int, "Labelled"], Any]
 
 
 class Label(Protocol):
@@ -28,7 +34,7 @@ class Label(Protocol):
     def __call__(self, batch: Batch) -> NDArray: ...
 
 
-_CHUNK = 1 << 17
+_WAVE = 8  # Tasks for each thread, of which only the last leaves threads idle.
 # With fewer codewords, arranging vectors for a single search costs more than pruning saves.
 _WORTH_PRUNING = 192
 
@@ -58,65 +64,120 @@ class Nearest:
         return nearest_labels(batch, self.codebook)
 
 
-def _label(recipes: Any, label: Label, draft: str | None, *given: Any) -> list[tuple[int, NDArray]]:
-    """Write the whole chunks of a partition's labels to `draft`, and return the rest by their first row."""
-    recipe: PartitionRecipe = recipes[0]
-    labels, start = label(recipe.read(*given)), recipe.start
-    low, high = -start % _CHUNK, len(labels) - (start + len(labels)) % _CHUNK
-    if draft is None or low >= high:
-        return [(start, labels)]
-    _stored(draft)[start + low : start + high] = labels[low:high]
-    return [(start, labels[:low]), (start + high, labels[high:])]
+class Labelled(NamedTuple):
+    """A skipped row has the label -1, and the distance NaN."""
+
+    labels: Any  # (n, *tail)
+    distances: Any = None  # (n,), if they were asked for
+
+    def rows(self, start: int, stop: int) -> "Labelled":
+        return Labelled(*(None if each is None else each[start:stop] for each in self))
 
 
-def _stored(draft: str) -> Any:
-    import zarr
-
-    array = zarr.open_array(zarr_store(draft, read_only=False), path=schema.LABELS, mode="r+", zarr_format=3)
-    return array.with_config({"write_empty_chunks": True})
+def _signed(label: Label, skips: bool) -> np.dtype:
+    return np.promote_types(label.dtype, np.int8) if skips else label.dtype
 
 
-def _fill(
-    out: Any, draft: str | None, cluster: Cluster, source: Source, of: Distortion, label: Label
-) -> None:
-    recipes, inputs = recipes_of(cluster, source, of)
-    tasks = [
-        (by_reference(cluster, [recipe]), label.part(recipe.start), draft, *inputs[at : at + 1])
-        for at, recipe in enumerate(recipes)
-    ]
-    for _, pieces in Run("assign", cluster).each("assign", _label, tasks):
-        for start, labels in pieces:
-            out[start : start + len(labels)] = labels
+def _labelled(
+    recipe: PartitionRecipe, label: Label, distance: Distance | None, *given: Any
+) -> tuple[Labelled, int]:
+    """A partition's labels, and how many of its rows were skipped."""
+    (batch, kept), dtype = recipe.read_kept(*given), _signed(label, recipe.skips)
+    labels = label(batch) if len(batch.rows) else np.empty((0, *label.tail), dtype)
+    distances = None if distance is None else distance(batch, labels) if len(labels) else np.empty(0)
+    if kept is None:
+        return Labelled(labels.astype(dtype, copy=False), distances), 0
+    found = Labelled(np.full((len(kept), *label.tail), -1, dtype), distance and np.full(len(kept), np.nan))
+    found.labels[kept] = labels
+    if distance:
+        found.distances[kept] = distances
+    return found, len(kept) - len(labels)
+
+
+def _label(recipes: Any, label: Label, distance: Distance | None, then: Then, *given: Any) -> tuple[Any, int]:
+    found, missing = _labelled(recipes[0], label, distance, *given)
+    return then(recipes[0].start, found), missing
+
+
+def _as_they_are(start: int, found: Labelled) -> tuple[int, Labelled]:
+    return start, found
+
+
+@dataclass
+class Labelling:
+    """The pass that labels a source. Afterwards, `missing` is how many rows it skipped."""
+
+    cluster: Cluster
+    source: Source
+    distortion: Distortion
+    label: Label
+    distance: Distance | None = None
+    missing: int = 0
+
+    @property
+    def count(self) -> int:
+        return int(vector_starts(self.source, self.distortion.layout)[-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return _signed(self.label, isinstance(self.source, VectorSource) and self.source.skips)
+
+    def each(self, then: Callable[[PartitionRecipe], Then]) -> Iterator[Any]:
+        """For each partition in turn, what `then(recipe)(start, labelled)` returns on a worker."""
+        cluster, run = self.cluster, Run("assign", self.cluster)
+        recipes, inputs = recipes_of(cluster, self.source, self.distortion)
+        done = 0
+        while done < len(recipes):
+            # A wave at a time, so that results which wait for their turn cannot fill the driver.
+            wave = list(enumerate(recipes[done : done + _WAVE * max(cluster.threads(), _WAVE)], done))
+            tasks = [
+                (
+                    by_reference(cluster, [recipe]),
+                    self.label.part(recipe.start),
+                    self.distance,
+                    then(recipe),
+                    *inputs[at : at + 1],
+                )
+                for at, recipe in wave
+            ]
+            ended, first = {}, done
+            with closing(cluster.each(_label, tasks)) as results:
+                for index, (result, missing) in results:
+                    ended[first + index], self.missing = result, self.missing + missing
+                    while done in ended:
+                        yield ended.pop(done)
+                        done += 1
+                    if len(recipes) > 1:
+                        run.report(Progress("assign", done + len(ended), len(recipes)))
+
+    def gather(self) -> Labelled:
+        """All the labels, in the driver."""
+        labels = np.empty((self.count, *self.label.tail), self.dtype)
+        whole = Labelled(labels, self.distance and np.empty(self.count))
+        for start, found in self.each(lambda _: _as_they_are):
+            for out, values in zip(whole, found, strict=True):
+                if values is not None:
+                    out[start : start + len(values)] = values
+        return whole
 
 
 def gather_labels(cluster: Cluster, source: Source, distortion: Distortion, label: Label) -> NDArray:
     """`label(batch)`, of shape (n, *tail), for all of a source."""
-    labels = np.empty((vector_starts(source, distortion.layout)[-1], *label.tail), label.dtype)
-    _fill(labels, None, cluster, source, distortion, label)
-    return labels
+    return np.asarray(Labelling(cluster, source, distortion, label).gather().labels)
 
 
-def write_labels(
-    cluster: Cluster,
-    source: Source,
-    distortion: Distortion,
-    label: Label,
-    output: Location,
-    overwrite: bool,
-) -> None:
-    """The same, written by the workers to a zarr group."""
-    import zarr
+def _of_rows(
+    distortion: Distortion, skips: bool, label: Label, distance: Distance | None, rows: NDArray
+) -> Any:
+    recipe = PartitionRecipe(None, None, distortion, 0, len(rows), 0, 0, skips)
+    found, _ = _labelled(recipe, label, distance, rows)
+    return found.labels if distance is None else found.distances
 
-    count, tail = int(vector_starts(source, distortion.layout)[-1]), label.tail
-    with new_group(output, overwrite) as draft:
-        store = zarr_store(draft, read_only=False)
-        zarr.create_group(store, zarr_format=3, attributes=format_attrs("labels")).create_array(
-            schema.LABELS,
-            shape=(count, *tail),
-            chunks=(min(count, _CHUNK), *tail),
-            dtype=label.dtype,
-            fill_value=-1 if label.dtype.kind == "i" else 0,
-            dimension_names=("vector", "symbol")[: 1 + len(tail)],
-        )
-        cluster.require([draft])
-        _fill(_stored(draft), draft, cluster, source, distortion, label)
+
+def lazy_labels(
+    source: DaskRows, distortion: Distortion, label: Label, distance: Distance | None = None
+) -> Labelled:
+    """The labels of a Dask array, as Dask arrays."""
+    of_rows, dtype = partial(_of_rows, distortion, source.skips, label), _signed(label, source.skips)
+    labels = map_rows(partial(of_rows, None), source.array, dtype, *label.tail)
+    return Labelled(labels, distance and map_rows(partial(of_rows, distance), source.array, np.float64))

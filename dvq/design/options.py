@@ -9,13 +9,14 @@ from annotated_types import Ge
 
 from dvq.errors import InputError
 from dvq.measures import Distortion
-from dvq.readers.base import ArraySource, VectorSource, check_values, checksum
+from dvq.readers.base import SKIP_ADVICE, ArraySource, VectorSource, check_values, checksum
 from dvq.readers.sources import open_source
 from dvq.storage import schema
 from dvq.storage.locations import absolute, exists
 from dvq.storage.model import StoredModel
 
 STARTS = ("split", "k-means||", "random")
+_OTHER_NAMES = {"k-means++": "k-means||"}  # scikit-learn's start, and its parallel form
 
 EffortName = Literal["fast", "default", "best"]
 Positive = Annotated[int, Ge(1)]
@@ -39,7 +40,12 @@ class Options:
         return vars(self) | {"init": init}
 
     def ready(self, k: int, distortion: Distortion) -> "Options":
-        """With the user's `init` (an array, a model or a file) checked and in the search space."""
+        """With the user's `init` (an array, a model or a file) checked and in the search space.
+
+        Where a survey of the data will set that space, codewords stay as they are until `surveyed`.
+        """
+        if isinstance(self.init, str) and self.init in _OTHER_NAMES:
+            return replace(self, init=_OTHER_NAMES[self.init])
         if isinstance(self.init, str) and self.init in STARTS:
             return self
         codewords = _codewords(self.init)
@@ -48,8 +54,17 @@ class Options:
         try:
             check_values(codewords, ArraySource(codewords), 0)
         except InputError as error:
-            raise InputError(f"init: {error}") from None
-        return replace(self, init=distortion.forward(codewords))
+            raise InputError(f"init: {str(error).removesuffix(SKIP_ADVICE)}") from None
+        return replace(self, init=codewords if _awaits_survey(distortion) else distortion.forward(codewords))
+
+    def surveyed(self, before: Distortion, after: Distortion) -> "Options":
+        """These options, which were made ready for a distortion before it was fitted to the data."""
+        is_pending = _awaits_survey(before) and not isinstance(self.init, str)
+        return replace(self, init=after.forward(self.init)) if is_pending else self
+
+
+def _awaits_survey(distortion: Distortion) -> bool:
+    return any(measure.stage and measure.needs_survey for measure in distortion.measures)
 
 
 def _codewords(init: Any) -> np.ndarray:

@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from dvq.errors import InputError
 from dvq.kernels.search.vectors import Vectors
 from dvq.kernels.sums.cells import CellStatistics
+from dvq.limits import MAX_VALUE
 from dvq.measures import Batch, Distortion
-from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_values
+from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_values, missing_rows
 
 _MOST_VALUES = 1 << 23
 _LEAST_VALUES = 1 << 19
@@ -114,36 +115,59 @@ class PartitionRecipe:
     last: int
     start: int
     nbytes: int
+    skips: bool = False  # Whether rows with NaN are left out.
 
     def load(self, *given: Any) -> Partition:
         return Partition(partial(self.read, *given), self.start)
 
     def read(self, rows: NDArray | None = None) -> Batch:
+        return self.read_kept(rows)[0]
+
+    def read_kept(self, rows: NDArray | None = None) -> tuple[Batch, NDArray | None]:
+        """The batch, and which of the source's rows it holds; None if all."""
         source = self.source
         if isinstance(source, PictureSource):
-            return Batch.join(self._picture(source.read(index)) for index in range(self.first, self.last))
+            return Batch.join(self._picture(source.read(at)) for at in range(self.first, self.last)), None
         if source is None:
             source = ArraySource(np.asarray(rows), self.first, self.last)
         rows = source.read(self.first, self.last)
-        check_values(rows, source, self.first)
-        return self.distortion.vectors(rows, self._weights())
+        kept = None if not self.skips or (missing := missing_rows(rows)) is None else ~missing
+        rows, weights = rows if kept is None else rows[kept], self._weights(kept)
+        if not len(rows):  # A user's function need not take an empty array.
+            some = self.distortion.vectors(
+                np.ones((1, rows.shape[1]), rows.dtype), None if weights is None else np.ones(1)
+            )
+            return some.take(slice(0)), kept
+        if weights is not None and (void := unusable(rows) & (weights == 0)).any():
+            rows = np.where(void[:, None], rows.dtype.type(0), rows)
+        check_values(rows, source, self.first, kept)
+        return self.distortion.vectors(rows, weights), kept
 
     def _picture(self, pixels: NDArray) -> Batch:
         assert self.distortion.layout is not None
         shape = (*pixels.shape[:2], self.distortion.layout.channels)
         return self.distortion.picture(np.broadcast_to(pixels, shape))  # Grey pictures join a colour set.
 
-    def _weights(self) -> NDArray | None:
+    def _weights(self, kept: NDArray | None) -> NDArray | None:
         if self.weights is None:
             return None
         weights = self.weights.read(self.first, self.last)[:, 0].astype(np.float64)
-        if not (valid := (weights >= 0) & (weights <= _MAX_WEIGHT)).all():
+        valid = (weights >= 0) & (weights <= _MAX_WEIGHT)
+        if not (valid := valid if kept is None else valid | ~kept).all():  # An area may be masked too.
             row = int(valid.argmin())
             raise InputError(
                 f"the weight of row {self.first + row} is {weights[row]:g}; "
                 f"weights must be from 0 to {_MAX_WEIGHT:g}"
             )
-        return weights
+        return weights if kept is None else weights[kept]
+
+
+def unusable(rows: NDArray) -> NDArray:
+    """Which rows hold NaN, infinity or a value that is too large to square."""
+    limit = np.float64(MAX_VALUE)
+    if rows.dtype.kind != "f" or (rows.min(initial=0) >= -limit and rows.max(initial=0) <= limit):
+        return np.zeros(len(rows), bool)
+    return ~((rows.min(axis=1) >= -limit) & (rows.max(axis=1) <= limit))
 
 
 def _partition_count(values: int) -> int:

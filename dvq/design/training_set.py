@@ -1,5 +1,7 @@
 """A training set on a cluster."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -11,12 +13,14 @@ from dvq.blocks import Layout
 from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition, PartitionRecipe, picture_spans, row_spans
 from dvq.engine import Cluster, Partitions
-from dvq.engine.arrays import placed
+from dvq.engine.arrays import placed, rereads
 from dvq.engine.shuffle import Cut, Join, shuffled
+from dvq.errors import DvqWarning, InputError
 from dvq.measures import Distortion
 from dvq.readers.base import PictureSource, VectorSource
 
 Source = VectorSource | PictureSource
+_MANY_REREADS = 4
 
 
 def _survey(partition: Partition, distortion: Distortion) -> NDArray:
@@ -50,14 +54,25 @@ def vector_starts(source: Source, layout: Layout | None) -> NDArray:
     return np.concatenate([[0], np.cumsum(grids.prod(axis=1))])
 
 
-def _bytes_a_vector(source: Source, distortion: Distortion) -> int:
+def _skips(source: Source) -> bool:
+    return isinstance(source, VectorSource) and source.skips
+
+
+def _length(partition: Partition) -> int:
+    return partition.weights()[0]
+
+
+def _bytes_a_vector(source: Source, distortion: Distortion, weights: VectorSource | None) -> int:
     """About what a worker keeps: the vector and its weights, its place, its label and its sketch."""
     if distortion.is_plain:
         size = distortion.width * (1 if source.dtype == np.uint8 else max(source.dtype.itemsize, 4))
     else:
-        # A bad W(x) is refused here, early.
-        few = PartitionRecipe(source, None, distortion, 0, 1, 0, 0).read()
-        size = sum(array[0].nbytes for array in few.arrays if array is not None)
+        # A bad W(x) is refused here, early. No other measure needs a real row, which may be dear to read.
+        if isinstance(source, VectorSource) and "function" not in distortion.names:
+            few = distortion.vectors(np.ones((1, distortion.width), source.dtype))
+        else:
+            few = PartitionRecipe(source, weights, distortion, 0, 1, 0, 0, _skips(source)).read()
+        size = sum(array.itemsize * math.prod(array.shape[1:]) for array in few.arrays if array is not None)
     return size + 8 + 72 * (distortion.width >= 32)
 
 
@@ -68,17 +83,24 @@ def recipes_of(
     cluster.require(source.locations)
     starts, width = vector_starts(source, distortion.layout), distortion.width
     pictures = isinstance(source, PictureSource)
-    size = _bytes_a_vector(source, distortion)
+    size, skips = _bytes_a_vector(source, distortion, weights), _skips(source)
     values = max(width, size // 32)  # A matrix for each vector makes smaller partitions.
     spans = picture_spans(starts, values) if pictures else row_spans(int(starts[-1]), values)
     source, inputs = placed(source, cluster, spans)
+    if not inputs and (times := rereads(source, spans)) > _MANY_REREADS:
+        message = (
+            "the cube is too large to hold, and its chunks lie across the cells, "
+            f"so each is decoded {times} times "
+            "a pass; `dvq ingest` it once, or rechunk it with the features whole"
+        )
+        warnings.warn(message, DvqWarning, stacklevel=2)
     recipes = []
     for first, last in spans:
         start, stop = (int(starts[first]), int(starts[last])) if pictures else (first, last)
         parts = None if inputs else source.part(first, last), weights and weights.part(first, last)
         recipes.append(
             PartitionRecipe(
-                *parts, distortion, first, last, start, (stop - start) * (size + 8 * bool(weights))
+                *parts, distortion, first, last, start, (stop - start) * (size + 8 * bool(weights)), skips
             )
         )
     return recipes, inputs
@@ -88,11 +110,19 @@ def recipes_of(
 def training_set(
     cluster: Cluster, source: Source, distortion: Distortion, weights: VectorSource | None = None
 ) -> Iterator[TrainingSet]:
-    """Have the workers read and keep a source. The set's `distortion` is fitted to the data."""
+    """Have the workers read and keep a source.
+
+    The set's `distortion` is fitted to the data, and its `count` is without the rows that were skipped.
+    """
     if distortion.needs_survey:
         plain = Distortion.parse(None, distortion.width, distortion.layout)
         with training_set(cluster, source, plain, weights) as signal:
             distortion = distortion.fitted(signal.reduce(_survey, distortion))
     count = int(vector_starts(source, distortion.layout)[-1])
     with Partitions(cluster, *recipes_of(cluster, source, distortion, weights)) as partitions:
+        if _skips(source) and not (count := partitions.reduce(_length)):
+            raise InputError(
+                "every vector has a missing value. If one column or time step is missing throughout, "
+                "leave it out"
+            )
         yield TrainingSet(partitions, distortion, count, weights is not None or not distortion.is_plain)

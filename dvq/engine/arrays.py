@@ -1,8 +1,6 @@
-"""Dask and xarray arrays as sources, and the weights that may come beside any source."""
+"""Dask collections as sources, and lazy results on them."""
 
 import copy
-import io
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,14 +8,13 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dvq.engine.backends.cluster import Cluster
-from dvq.errors import InputError
-from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_vectors
+from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_vectors, with_nan
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.sources import open_source
-from dvq.storage.locations import absolute, is_zarr, read_bytes, redact, suffix
+from dvq.readers.vectors.memory import as_numbers, library_of, unmasked
 
-# Weights up to this many are read by the driver.
-_FEW_WEIGHTS = 1 << 25
+# A cube is read whole, once, if its partitions would each decode a chunk that this many of them share.
+_SHARED_BY = 2
 
 
 class DaskRows(VectorSource):
@@ -41,6 +38,7 @@ class DaskRows(VectorSource):
         from dask import optimize
 
         part = copy.copy(self)
+        part.grid = None
         (part.array,), part._first = optimize(self.array[start - self._first : stop - self._first]), start
         return part
 
@@ -49,28 +47,84 @@ class DaskRows(VectorSource):
         return str(self._name)
 
 
-def unwrapped(data: Any) -> Any:
-    """The array inside an xarray object; any other data as it is."""
-    if not type(data).__module__.startswith("xarray."):
-        return data
-    if hasattr(data, "data_vars"):
-        found = [name for name, variable in data.data_vars.items() if variable.ndim == 2]
-        if len(found) != 1:
-            raise InputError(f"the dataset must hold exactly one 2-D variable; it holds {len(found)}")
-        data = data[found[0]]
-    return data.data
+class _FrameRows(DaskRows):
+    """A Dask data frame. Its first rows show what the columns hold."""
+
+    def __init__(self, frame: Any, reading: Reading) -> None:
+        import dask.array as da
+
+        from dvq.readers.vectors.frames import SAMPLED_ROWS, FrameLayout
+
+        lengths = frame.map_partitions(len).compute().tolist()
+        check_vectors((sum(lengths), 1), np.dtype(float), "the data frame")
+        first = next(at for at, length in enumerate(lengths) if length)
+        layout = FrameLayout.of(frame.partitions[first].compute()[:SAMPLED_ROWS], reading)
+        parts = [(part, length) for part, length in zip(frame.to_delayed(), lengths, strict=True) if length]
+        self._layout, self._parts, self._starts = (
+            layout,
+            parts,
+            np.cumsum([0, *(length for _, length in parts)]),
+        )
+        pieces = [
+            da.from_delayed(part.pipe(layout.rows), (length, layout.width), layout.dtype)
+            for part, length in parts
+        ]
+        super().__init__(da.concatenate(pieces))
+        layout.choice.describe(self)
+
+    def ids(self, start: int, stop: int) -> Any:
+        from pandas import concat
+
+        first, last = np.searchsorted(self._starts, [start, stop - 1], "right") - 1
+        found = concat([part.pipe(self._layout.ids).compute() for part, _ in self._parts[first : last + 1]])
+        return found.iloc[start - self._starts[first] : stop - self._starts[first]].reset_index(drop=True)
+
+    def part(self, start: int, stop: int) -> VectorSource:
+        part: Any = super().part(start, stop)
+        part._parts = []
+        return part
 
 
 def is_dask(data: Any) -> bool:
+    """Whether something is a Dask array."""
     return type(data).__module__.startswith("dask.array")
+
+
+def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
+    """The source of a Dask array or frame, or of xarray's objects on Dask arrays."""
+    if library_of(data) == "dask" and hasattr(data, "columns"):
+        return _FrameRows(data, reading)
+    if is_dask(data):
+        is_masked = np.ma.isMaskedArray(data._meta)
+        data = as_numbers(data)
+        if is_masked:
+            data = data.map_blocks(unmasked, meta=np.empty((0,) * data.ndim, with_nan(data.dtype)))
+        if not reading.features and not (data.ndim > 2 and reading.like.is_cube):
+            source = DaskRows(data[:, None] if data.ndim == 1 and reading.width else data)
+            source.masked = is_masked
+            return source
+        from xarray import DataArray
+
+        data = DataArray(data, name="")
+    if library_of(data) != "xarray" or not hasattr(data, "coords"):
+        return None
+    from dvq.readers.cubes.cube import as_dataset, choose
+
+    cube = choose(as_dataset(data), "the data", reading)
+    is_lazy = any(each.chunks for each in cube.data.values())
+    return cube.describe(DaskRows(cube.stacking(cube.data))) if is_lazy else None
 
 
 def open_data(
     data: Any, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
 ) -> PictureSource | VectorSource:
-    """`open_source`, which here takes Dask and xarray arrays too."""
-    data = unwrapped(data)
-    return open_source(DaskRows(data) if is_dask(data) else data, grey, crop)
+    """`open_source`, which here takes Dask collections too."""
+    return open_source(_lazy_source(data, reading) or data, grey, crop, reading)
+
+
+def rereads(source: Any, spans: Sequence[tuple[int, int]]) -> int:
+    """How many of these spans decode each chunk of a cube in files. Maps stored one by one make it all."""
+    return source.chunk_rows * len(spans) // source.shape[0] if hasattr(source, "lazy_rows") else 1
 
 
 def placed(source: Any, cluster: Cluster, spans: Sequence[tuple[int, int]]) -> tuple[Any, list[Any]]:
@@ -78,56 +132,16 @@ def placed(source: Any, cluster: Cluster, spans: Sequence[tuple[int, int]]) -> t
 
     There are no futures when the workers should `read` for themselves.
     """
-    if not isinstance(source, DaskRows):
+    lazy = DaskRows(source.lazy_rows()) if rereads(source, spans) >= _SHARED_BY else source
+    if not isinstance(lazy, DaskRows):
         return source, []
     client = getattr(cluster, "client", None)
-    if not source.is_persisted and source.array.nbytes > cluster.spare_memory() / 2:
+    if not lazy.is_persisted and lazy.array.nbytes > cluster.spare_memory() / 2:
         return source, []
     if client is None:
-        return ArraySource(np.asarray(source.array.compute())), []
+        return ArraySource(np.asarray(lazy.array.compute())).described_as(source), []
     chunks = (tuple(stop - start for start, stop in spans), source.shape[1])
-    return source, list(client.compute(list(source.array.rechunk(chunks).to_delayed().ravel())))
-
-
-def open_weights(weights: Any, count: int) -> VectorSource | None:
-    """One weight for each of `count` vectors, as a column: from an array, a .npy file, zarr or text."""
-    if weights is None:
-        return None
-    weights = unwrapped(weights)
-    if isinstance(weights, str | os.PathLike):
-        weights = _read_weights(weights)
-    if type(weights).__module__.startswith("zarr."):
-        from dask.array import from_array
-
-        weights = from_array(weights, chunks=weights.chunks)
-    if is_dask(weights) and weights.ndim in (1, 2):
-        source = DaskRows(weights[:, None] if weights.ndim == 1 else weights)
-        if count > _FEW_WEIGHTS and source.shape == (count, 1) and not source.is_persisted:
-            return source
-    column = np.asarray(weights)
-    column = np.broadcast_to(column, count) if column.ndim == 0 else column
-    if column.shape not in ((count,), (count, 1)) or column.dtype.kind not in "biuf":
-        raise InputError(
-            f"the weights must be {count:,} numbers, one for each vector, "
-            f"not {column.dtype} of shape {column.shape}"
-        )
-    return ArraySource(column.reshape(count, 1))
-
-
-def _read_weights(location: str | os.PathLike[str]) -> Any:
-    from dvq.storage.outputs import open_zarr
-
-    if is_zarr(absolute(location)) and hasattr(node := open_zarr(location), "shape"):
-        return node
-    if suffix(location) == ".npy":
-        data = read_bytes(location)
-        try:
-            return np.load(io.BytesIO(data))
-        except (ValueError, EOFError) as error:
-            raise InputError(f"{redact(location)} is not a whole .npy file of numbers: {error}") from None
-    if not isinstance(source := open_source(location), VectorSource):
-        raise InputError(f"the weights must be numbers, and {redact(location)} holds pictures")
-    return source.read(0, source.shape[0])
+    return source, list(client.compute(list(lazy.array.rechunk(chunks).to_delayed().ravel())))
 
 
 def map_rows(function: Callable[[NDArray], NDArray], array: Any, dtype: DTypeLike, *tail: int) -> Any:

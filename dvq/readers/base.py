@@ -1,17 +1,27 @@
 """What a training set is to the rest of dvq: numbered vectors or pictures, which any worker can read."""
 
-import copy
 import hashlib
+import logging
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import pairwise
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from dvq.errors import InputError
 from dvq.limits import MAX_VALUE, check_width
+from dvq.readers.reading import Components, few
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from dvq.readers.cubes.grid import Grid
+
+
+class NoRows(InputError):
+    """A whole file that holds no vectors. Among others, it is passed over."""
 
 
 def digest(items: Iterable[object]) -> str:
@@ -38,11 +48,16 @@ def counted(count: int, noun: str) -> str:
 def check_vectors(shape: Sequence[int], dtype: np.dtype, name: str) -> None:
     """Refuse an array that is not some rows of real numbers."""
     if len(shape) != 2:
-        raise InputError(f"{name} has shape {tuple(shape)}; vectors must be the rows of a 2-D array")
+        advice = (
+            "--features dim_N names the axis that makes up a vector" if shape[1:] else "--width N cuts it"
+        )
+        raise InputError(
+            f"{name} has shape {tuple(shape)}; vectors must be the rows of a 2-D array: {advice}"
+        )
     if dtype.kind not in "biuf":
         raise InputError(f"{name} holds values of type {dtype}; vectors must be real numbers")
     if shape[0] < 1:
-        raise InputError(f"{name} is empty: it holds no vectors")
+        raise NoRows(f"{name} is empty: it holds no vectors")
     check_width(shape[1], name)
 
 
@@ -52,8 +67,20 @@ class VectorSource(ABC):
     shape: tuple[int, int]
     dtype: np.dtype  # in the machine's byte order
     chunk_rows: int = 1  # reads that start and stop at multiples of this waste nothing
-    columns: Sequence[str] = ()  # the names of the components, if a table gave them
     locations: Sequence[str] = ()  # what workers must be able to see
+    file: str | None = None  # how messages and tables of labels name the one file that holds the rows
+
+    components = Components()
+    grid: "Grid | None" = None  # where the rows lie, if the data has named dimensions
+    id_columns: tuple[str, ...] = ()  # what `ids` gives
+    is_identified = False  # whether those tell rows apart, with no need of the file and the row
+    is_flat = False  # whether the data is 1-D
+    is_table = False  # whether its columns can be chosen
+    masked = False  # whether NaN stands for what the data itself marks as missing
+    skips = False  # whether rows with NaN are left out, and not refused
+
+    left_out: tuple[str, ...] = ()  # in words, such as "columns id, name"
+    caveats: tuple[str, ...] = ()  # guesses to warn of: once, however many files share them
     skipped: int = 0  # files in the folders given that hold no vectors
 
     def __str__(self) -> str:
@@ -74,11 +101,82 @@ class VectorSource(ABC):
 
     def describe_row(self, row: int) -> str:
         """How a message names a row."""
-        return f"row {row}"
+        return f"row {row}" + (f" of {self.file}" if self.file else "")
+
+    def ids(self, start: int, stop: int) -> "DataFrame":
+        """The `id_columns` of some rows."""
+        assert self.grid is not None
+        return self.grid.ids(start, stop)[list(self.id_columns)]
+
+    def places(self, start: int, stop: int) -> "DataFrame":
+        """The file of some rows, if they have one, and their numbers within it."""
+        from pandas import DataFrame
+
+        file = {"file": self.file.encode(errors="replace").decode()} if self.file else {}
+        return DataFrame(file | {"row": np.arange(start, stop)})
+
+    def described_as(self, other: "VectorSource") -> Self:
+        """This source, which holds the rows of another, with all that is known of them."""
+        for key in _DESCRIPTION:
+            setattr(self, key, getattr(other, key))
+        return self
 
 
-def check_values(rows: np.ndarray, source: VectorSource, start: int) -> None:
-    """Refuse NaN, infinity and values too large to square, in the rows of `source` from `start` on."""
+_DESCRIPTION = (
+    "file",
+    "is_table",
+    "components",
+    "grid",
+    "id_columns",
+    "is_identified",
+    "masked",
+    "left_out",
+    "caveats",
+)
+
+
+def what_was_read(source: "VectorSource | PictureSource", missing: int = 0) -> str:
+    """One line: the rows, the width, the columns or variables, and whatever was left out."""
+    left = [counted(source.skipped, "other file")] * bool(source.skipped)
+    if isinstance(source, PictureSource):
+        text = str(source)
+    else:
+        count, width = counted(source.shape[0] - missing, "vector"), counted(source.shape[1], "component")
+        origin = str(source.components)
+        text = f"{count} of {width}, {source.dtype}" + (f", from {origin}" if origin else "")
+        if source.grid and source.components.is_cube:
+            text += f", one for each {' x '.join(source.grid.dims)}"
+        rows = f"{counted(missing, 'row')} with {'masked' if source.masked else 'missing'} values"
+        left = [*[rows] * bool(missing), *source.left_out, *left]
+    return text + (f"; left out: {'; '.join(left)}" if left else "")
+
+
+def say_read(source: "VectorSource | PictureSource", missing: int = 0) -> None:
+    """Log `what_was_read` of vectors. `missing` rows were skipped."""
+    if isinstance(source, VectorSource):
+        logging.getLogger("dvq").info("Read %s", what_was_read(source, missing))
+
+
+def missing_rows(rows: np.ndarray) -> np.ndarray | None:
+    """Which rows hold NaN; None if none does."""
+    if rows.dtype.kind != "f" or not rows.size or not np.isnan(rows.min()):
+        return None
+    return np.asarray(np.isnan(rows).any(axis=1))
+
+
+def with_nan(dtype: np.dtype) -> np.dtype:
+    """The smallest type that holds both NaN and the values of a type."""
+    return dtype if dtype.kind == "f" else np.promote_types(dtype, np.float32)
+
+
+SKIP_ADVICE = "; --missing skip leaves such rows out"
+
+
+def check_values(rows: np.ndarray, source: VectorSource, start: int, kept: np.ndarray | None = None) -> None:
+    """Refuse NaN, infinity and values too large to square, in the rows of `source` from `start` on.
+
+    If `rows` are only some of those, `kept` marks which.
+    """
     if rows.dtype.kind != "f" or not rows.size:
         return
     # The extremes are NaN if any value is, and need no mask as large as the data.
@@ -88,13 +186,17 @@ def check_values(rows: np.ndarray, source: VectorSource, start: int) -> None:
     with np.errstate(invalid="ignore"):
         row = int(np.argmin((rows.min(axis=1) >= -limit) & (rows.max(axis=1) <= limit)))
         column = int(np.argmin(np.abs(rows[row]) <= limit))
-    place, value = source.describe_row(start + row), rows[row, column]
+    place = source.describe_row(start + (row if kept is None else int(np.flatnonzero(kept)[row])))
+    value, names = rows[row, column], source.components.columns
+    where = f"in column {few([names[column]]) if len(names) == rows.shape[1] else column}"
     if np.isfinite(value):
         raise InputError(
-            f"{place} holds {value:.3g}, in column {column}; "
+            f"{place} holds {value:.3g}, {where}; "
             f"values must lie from {-MAX_VALUE:g} to {MAX_VALUE:g}: rescale the data"
         )
-    raise InputError(f"{place} holds {'NaN' if np.isnan(value) else 'infinity'}, in column {column}")
+    if np.isnan(value):
+        raise InputError(f"{place} holds NaN, {where}{SKIP_ADVICE}")
+    raise InputError(f"{place} holds infinity, {where}")
 
 
 class PictureSource(ABC):
@@ -143,64 +245,10 @@ class ArraySource(VectorSource):
         return self._rows[start - self._first : stop - self._first].astype(self.dtype, copy=False)
 
     def part(self, start: int, stop: int) -> VectorSource:
-        return ArraySource(self.read(start, stop), start, self.shape[0])
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return digest([self.shape, self._rows.dtype.str, checksum(self._rows)])
-
-
-class JoinedVectors(VectorSource):
-    """Several sources of one width, end to end."""
-
-    def __init__(self, sources: Sequence[VectorSource], names: Sequence[str]) -> None:
-        for source, name in zip(sources, names, strict=True):
-            if source.shape[1] != sources[0].shape[1]:
-                raise InputError(
-                    f"the vectors of {name} have {source.shape[1]} components, "
-                    f"but those of {names[0]} have {sources[0].shape[1]}"
-                )
-        orders: dict[frozenset[str], tuple[list[str], str]] = {}
-        for source, name in zip(sources, names, strict=True):
-            order, other = orders.setdefault(frozenset(source.columns), (list(source.columns), name))
-            if order != list(source.columns):
-                raise InputError(f"{name} has the columns of {other} in another order")
-        self._sources, self._names = list(sources), list(names)
-        self._starts = np.cumsum([0, *(source.shape[0] for source in sources)])
-        self.shape = (int(self._starts[-1]), sources[0].shape[1])
-        self.dtype = np.result_type(*{source.dtype for source in sources})
-        self.chunk_rows = max(source.chunk_rows for source in sources)
-        self.locations = [location for source in sources for location in source.locations]
-
-    def _overlaps(self, start: int, stop: int) -> list[tuple[int, int, int]]:
-        """For each source that the range touches: its index, and the range in its own rows."""
-        first = int(np.searchsorted(self._starts, start, "right")) - 1
-        last = min(int(np.searchsorted(self._starts, stop)), len(self._sources))
-        bounds = self._starts[first : last + 1].tolist()
-        return [
-            (index, max(start, low) - low, min(stop, high) - low)
-            for index, (low, high) in enumerate(pairwise(bounds), first)
-        ]
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        pieces = [self._sources[index].read(low, high) for index, low, high in self._overlaps(start, stop)]
-        if len(pieces) == 1:
-            return pieces[0].astype(self.dtype, copy=False)
-        return np.concatenate(pieces or [np.empty((0, self.shape[1]), self.dtype)], dtype=self.dtype)
-
-    def part(self, start: int, stop: int) -> VectorSource:
-        overlaps, part = self._overlaps(start, stop), copy.copy(self)
-        first = overlaps[0][0] if overlaps else 0
-        part._sources = [self._sources[index].part(low, high) for index, low, high in overlaps]
-        part._names = self._names[first : first + len(overlaps)]
-        part._starts = self._starts[first : first + len(overlaps) + 1]
-        part.locations = [location for source in part._sources for location in source.locations]
+        part = ArraySource(self.read(start, stop), start, self.shape[0])
+        part.file, part.components = self.file, Components(self.components.columns)
         return part
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest(source.fingerprint for source in self._sources)
-
-    def describe_row(self, row: int) -> str:
-        index, within, _ = self._overlaps(row, row + 1)[0]
-        return f"row {row} (row {within} of {self._names[index]})"
+        return digest([self.shape, self._rows.dtype.str, checksum(self._rows)])

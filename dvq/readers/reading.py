@@ -1,6 +1,6 @@
 """How the user asks for vectors to be read, and what a model remembers of their components."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
@@ -16,6 +16,20 @@ Missing: TypeAlias = Literal["refuse", "skip"] | None
 Order: TypeAlias = Literal["path", "number"] | None
 Width: TypeAlias = Annotated[int, Ge(1)] | None
 
+_MOST_LISTED = 12
+
+
+def few(items: Sequence[str]) -> str:
+    """Some names, or the two ends of a long list. Whatever could steer a terminal is escaped."""
+    cut = len(items) > _MOST_LISTED
+    shown = [*items[: _MOST_LISTED - 2], "...", f"{items[-1]} ({len(items):,} in all)"] if cut else items
+    return ", ".join(item if item.isprintable() else ascii(item) for item in shown)
+
+
+def listed(noun: str, items: Sequence[str]) -> str:
+    """Such as "column a" or "columns a, b"; of no items, nothing."""
+    return f"{noun}{'s' * (len(items) > 1)} {few(items)}" if items else ""
+
 
 class Axis(NamedTuple):
     """A dimension of a cube that lies along the vector, with its coordinate if it has one."""
@@ -30,8 +44,8 @@ class Axis(NamedTuple):
         if values.dtype.kind not in "biufmM":
             values = values.astype(str)
         plain = values.dtype.kind in "biu" or (values.dtype.kind == "f" and np.isfinite(values).all())
-        listed = (values if plain else values.astype(np.int64 if values.dtype.kind == "m" else str)).tolist()
-        return {"name": self.name, "size": self.size, "dtype": values.dtype.str, "values": listed}
+        stored = (values if plain else values.astype(np.int64 if values.dtype.kind == "m" else str)).tolist()
+        return {"name": self.name, "size": self.size, "dtype": values.dtype.str, "values": stored}
 
     @classmethod
     def from_settings(cls, stored: Mapping[str, Any]) -> Self:
@@ -54,7 +68,9 @@ class Components:
         stored: dict[str, Any] = {"columns": list(self.columns)} if self.columns else {}
         if self.variables:
             stored["variables"] = {name: list(features) for name, features in self.variables.items()}
-        return stored | ({"features": [axis.settings() for axis in self.features]} if self.is_cube else {})
+        if self.features:
+            stored["features"] = [axis.settings() for axis in self.features]
+        return stored | ({"cube": True} if self.is_cube else {})
 
     @classmethod
     def from_settings(cls, stored: Mapping[str, Any]) -> Self:
@@ -62,9 +78,16 @@ class Components:
             tuple(stored.get("columns", ())),
             {name: tuple(features) for name, features in stored.get("variables", {}).items()},
             tuple(map(Axis.from_settings, stored.get("features", ()))),
-            "features" in stored,
+            stored.get("cube", False),
             stored.get("width", 0),
         )
+
+    def __str__(self) -> str:
+        if self.columns:
+            return listed("column", self.columns)
+        along = ", ".join(axis.name for axis in self.features if self.is_cube)
+        variables = listed("variable", [name for name in self.variables if name])
+        return " ".join(filter(None, [variables, along and f"along {along}"]))
 
 
 @dataclass(frozen=True)
@@ -103,6 +126,11 @@ class Reading:
         """Whether a reader should give NaN for a missing value, and leave the verdict to its caller."""
         return self.missing == "skip" or self.weighted
 
+    @property
+    def wants_bands(self) -> bool:
+        """Whether a TIFF file is a raster of vectors, and not a picture."""
+        return bool(self.features) or self.like.is_cube
+
     def settings(self) -> dict[str, Any]:
         """The flags that were given, as JSON."""
         flags = ("column", "variable", "features", "missing", "order", "width")
@@ -115,8 +143,8 @@ AS_IT_LIES = Reading()
 
 def names(given: Any, flag: str) -> tuple[str, ...]:
     """One name or several, each of which must come once."""
-    listed = () if given is None else (given,) if isinstance(given, str | int) else given
-    found = tuple(map(str, listed))
+    several = () if given is None else (given,) if isinstance(given, str | int) else given
+    found = tuple(map(str, several))
     if len(set(found)) < len(found):
         raise InputError(f"--{flag} names {next(name for name in found if found.count(name) > 1)} twice")
     return found

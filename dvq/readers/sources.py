@@ -1,165 +1,153 @@
 """Whatever a user names as data, opened as one source of vectors or of pictures."""
 
 import os
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from dvq.errors import InputError
-from dvq.readers.base import ArraySource, JoinedVectors, PictureSource, VectorSource, check_vectors
+from dvq.errors import DvqWarning, InputError
+from dvq.readers.base import NoRows, PictureSource, VectorSource, counted
+from dvq.readers.folders import resolve, warn_of_order
+from dvq.readers.inputs import Input
 from dvq.readers.pictures.files import PICTURE_FORMATS
 from dvq.readers.pictures.sets import Entry, PictureSet, file_entry
-from dvq.readers.vectors import binary
-from dvq.readers.vectors.parquet import ParquetFile
-from dvq.readers.vectors.text import read_table
-from dvq.storage import publish, schema
-from dvq.storage.locations import (
-    Location,
-    absolute,
-    expand,
-    find_files,
-    is_folder,
-    is_zarr,
-    map_files,
-    open_file,
-    redact,
-    suffix,
-)
+from dvq.readers.reading import AS_IT_LIES, Reading
+from dvq.readers.vectors.formats import FORMATS, RASTER, by_signature
+from dvq.readers.vectors.memory import open_object
+from dvq.readers.vectors.views import Folded, JoinedVectors
+from dvq.storage import schema
+from dvq.storage.locations import Location, map_files
 from dvq.storage.outputs import open_zarr
 
 
-def _open_text(location: Location) -> VectorSource:
-    rows, columns = read_table(location)
-    check_vectors(rows.shape, rows.dtype, redact(location))
-    source = ArraySource(rows)
-    source.columns = columns
-    return source
-
-
-_Opener = Callable[[Location], VectorSource]
-_BINARY: dict[str, _Opener] = {
-    ".npy": binary.open_npy,
-    ".npz": binary.open_npz,
-    **dict.fromkeys(binary.VECS_DTYPES, binary.VecsFile),
-    **dict.fromkeys((".parquet", ".pq"), ParquetFile),
-}
-_TEXT = (".csv", ".tsv", ".txt", ".dat", ".data")
-_SIGNATURES: dict[bytes, _Opener] = {b"\x93NUMPY": binary.open_npy, b"PAR1": ParquetFile}
-
-
 def open_source(
-    data: Any, grey: bool = False, crop: Sequence[int] | None = None
+    data: Any, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
 ) -> PictureSource | VectorSource:
-    """Open a location, a list of them, a zarr array or a 2-D NumPy array, reading only headers where it can.
+    """Open a location, a list of them, or an array or table in memory, reading only headers where it can.
 
     `grey` makes pictures grey, and `crop=(width, height)` keeps the top left of each.
     """
     if isinstance(data, str | os.PathLike):
         data = [data]
     source: PictureSource | VectorSource
-    if isinstance(data, PictureSource | VectorSource):
+    if isinstance(data, PictureSource):
         source = data
     elif isinstance(data, list | tuple) and all(isinstance(item, str | os.PathLike) for item in data):
-        source = _open_locations(data, grey, crop)
+        source = _open_locations(data, grey, crop, reading)
     else:
-        source = _open_array(data)
-    if isinstance(source, VectorSource) and (grey or crop is not None):
+        source = data if isinstance(data, VectorSource) else open_object(data, reading)
+        source = _joined([("the data", source)], reading)
+    if isinstance(source, PictureSource):
+        if flag := next((flag for flag in reading.settings() if flag != "order"), None):
+            raise InputError(f"--{flag} applies to vectors, and the data is pictures")
+    elif grey or crop is not None:
         raise InputError(f"{'grey' if grey else 'crop'} applies to pictures, and the data is vectors")
     return source
 
 
-def _open_array(data: Any) -> VectorSource:
-    if type(data).__module__.startswith("zarr."):
-        from dvq.readers.vectors.zarr_arrays import ZarrVectors
-
-        return ZarrVectors(_only_array(data, "the zarr group"))
-    if np.ma.is_masked(data):
-        raise InputError("the array has masked values: fill them, or drop their rows")
-    try:
-        rows = np.asarray(data)
-    except ValueError:
-        raise InputError("the rows of the data differ in length") from None
-    check_vectors(rows.shape, rows.dtype, "the array")
-    return ArraySource(rows)
-
-
-def _only_array(node: Any, name: str) -> Any:
-    if not hasattr(node, "arrays"):
-        return node
-    found = {key: array for key, array in node.arrays() if array.ndim == 2}
-    if len(found) != 1:
-        advice = f"{', '.join(sorted(found))}. Add one's name to the path" if found else "none"
-        raise InputError(f"{name} must hold exactly one 2-D array; it holds {advice}")
-    return found.popitem()[1]
-
-
-def _open_zarr(location: Location) -> VectorSource | list[Entry]:
+def _open_zarr(file: Input, reading: Reading) -> VectorSource | list[Entry]:
     from dvq.readers.store import read_store
-    from dvq.readers.vectors.zarr_arrays import ZarrVectors
+    from dvq.readers.vectors.zarr_arrays import open_node
 
-    node: Any = open_zarr(location)
+    node: Any = open_zarr(file.location)
     if schema.FORMAT in node.attrs and hasattr(node, "arrays"):
-        return read_store(node, location)
-    return ZarrVectors(_only_array(node, redact(location)), absolute(location))
+        return read_store(node, file, reading)
+    return open_node(node, reading, file)
 
 
-def _open_file(location: str) -> VectorSource | list[Entry]:
-    ending = suffix(location)
-    if ending in _BINARY:
-        return _BINARY[ending](location)
-    if ending in _TEXT:
-        return _open_text(location)
-    if ending in PICTURE_FORMATS:
-        return [file_entry(location)]
-    with open_file(location) as file:
-        start = file.read(8)
-    for signature, opener in _SIGNATURES.items():
-        if start.startswith(signature):
-            return opener(location)
+def _open(file: Input, reading: Reading) -> VectorSource | list[Entry]:
+    if file.is_zarr:
+        return _open_zarr(file, reading)
+    if file.suffix in RASTER.suffixes.split():
+        from dvq.readers.cubes.raster import refuse_bands
+
+        if reading.wants_bands:
+            return RASTER.open(file, reading)
+        refuse_bands(file)
+    if file.suffix in PICTURE_FORMATS:
+        return [_entry(file)]
+    if known := FORMATS.get(file.suffix) or by_signature(file):
+        return known.open(file, reading)
     try:
-        return [file_entry(location)]
+        return [_entry(file)]
     except InputError as error:
         if "is not a picture" not in str(error):
             raise
-    kinds = ", ".join([*_BINARY, *_TEXT])
-    raise InputError(f"{redact(location)} is not a picture, a zarr store or a vector file ({kinds})")
+    raise InputError(f"{file.name} is not a picture, a zarr store or a vector file ({', '.join(FORMATS)})")
 
 
-def _folder_files(folder: Location) -> tuple[list[str], int]:
-    """A folder's pictures or binary vector files. Text counts only where there are none: it may be notes."""
-    for suffixes in ({*PICTURE_FORMATS, *_BINARY}, (".csv", ".tsv"), _TEXT):
-        files, skipped = find_files(folder, suffixes)
-        if files:
-            return files, skipped
-    others = f" (other files: {skipped:,})" if skipped else ""
-    raise InputError(f"the folder {redact(folder)} holds no pictures or vector files{others}")
+def _entry(file: Input) -> Entry:
+    return file_entry(file.location if file.is_remote else file.name)
 
 
 def _open_locations(
-    locations: Sequence[Location], grey: bool, crop: Sequence[int] | None
+    locations: Sequence[Location], grey: bool, crop: Sequence[int] | None, reading: Reading
 ) -> PictureSource | VectorSource:
-    if not locations:
-        raise InputError("no data was given")
-    opened: list[tuple[str, VectorSource | list[Entry]]] = []
-    skipped = 0
-    for location in expand(locations):
-        if is_zarr(publish.current(absolute(location))):
-            opened.append((redact(location), _open_zarr(location)))
-            continue
-        files, others = _folder_files(location) if is_folder(location) else ([os.fspath(location)], 0)
-        skipped += others
-        opened += zip(map(redact, files), map_files(_open_file, files), strict=True)
-    vectors = [(name, item) for name, item in opened if isinstance(item, VectorSource)]
+    inputs, skipped = resolve(locations, reading.order)
+    by_location = {file.location: file for file in inputs}
+
+    def attempt(location: str) -> VectorSource | list[Entry] | NoRows:
+        try:
+            return _open(by_location[location], reading)
+        except NoRows as error:
+            return error
+
+    opened = list(zip(inputs, map_files(attempt, [file.location for file in inputs]), strict=True))
+    vectors = [(file.name, item) for file, item in opened if isinstance(item, VectorSource)]
     entries = [entry for _, item in opened if isinstance(item, list) for entry in item]
+    empty = [item for _, item in opened if isinstance(item, NoRows)]
     if vectors and entries:
         raise InputError(f"pictures ({entries[0].name}) and vectors ({vectors[0][0]}) cannot be mixed")
+    if not vectors and not entries:
+        raise empty[0]
     source: PictureSource | VectorSource
     if entries:
         source = PictureSet(entries, grey, crop)
-    elif len(vectors) == 1:
-        source = vectors[0][1]
     else:
-        source = JoinedVectors([item for _, item in vectors], [name for name, _ in vectors])
+        source = _joined(vectors, reading)
+        source.left_out += (f"{counted(len(empty), 'file')} with no rows",) * bool(empty)
+        if reading.order is None and source.grid is None:
+            warn_of_order([name for name, _ in vectors])
     source.skipped = skipped
     return source
+
+
+def _joined(parts: Sequence[tuple[str, VectorSource]], reading: Reading) -> VectorSource:
+    """Named sources as one, under the flags that hold for every format."""
+    names, sources = [name for name, _ in parts], [source for _, source in parts]
+    caveats: dict[str, str] = {}
+    for at, (name, source) in enumerate(zip(names, sources, strict=True)):
+        _check_flags(source, name, reading)
+        for caveat in source.caveats:
+            caveats.setdefault(caveat, name)
+        if reading.width and reading.width != source.shape[1]:
+            sources[at] = Folded(source, reading.width, name)
+    lengths = {source.shape[0] if source.is_flat else 1 for source in sources}
+    if len(sources) > 1 and reading.width is None and len(lengths) == 1 and (length := min(lengths)) > 1:
+        caveat = f"each file is read as {length:,} scalars; if each is one vector, give --width {length}"
+        caveats[caveat] = names[0]
+    for caveat, name in caveats.items():
+        warnings.warn(f"{name}: {caveat}", DvqWarning, stacklevel=3)
+    source = sources[0]
+    if len(sources) > 1 and any(each.grid and each.components.is_cube for each in sources):
+        from dvq.readers.cubes.source import combined
+
+        source = combined(sources, names, reading)
+    elif len(sources) > 1:
+        source = JoinedVectors(sources, names)
+    wanted = reading.missing == "skip" or (source.masked and reading.missing is None)
+    source.skips, source.caveats = wanted and source.dtype.kind == "f", ()
+    return source
+
+
+def _check_flags(source: VectorSource, name: str, reading: Reading) -> None:
+    """A flag that a format has no use for is refused, never ignored."""
+    found = source.components
+    if reading.column and not source.is_table:
+        raise InputError(f"--column is for tables, and {name} has no named columns")
+    if reading.ids and not source.is_table:
+        raise InputError(f"--id is for tables, and {name} has no named columns")
+    if reading.variable and not found.variables:
+        raise InputError(f"--variable is for files of several arrays, and {name} has no named ones")
+    if reading.features and not found.is_cube:
+        raise InputError(f"--features is for cubes, and {name} has no dimensions to choose from")

@@ -10,12 +10,14 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from dvq.errors import InputError
-from dvq.readers.base import PictureSource, VectorSource, check_values, checksum, digest
+from dvq.readers.base import PictureSource, VectorSource, check_values, checksum, digest, missing_rows
+from dvq.readers.inputs import Input
 from dvq.readers.pictures.sets import Entry
+from dvq.readers.reading import Components, Reading
 from dvq.readers.vectors.zarr_arrays import ZarrVectors
 from dvq.storage import schema
 from dvq.storage.chunks import ChunkReader
-from dvq.storage.locations import Location, absolute, redact
+from dvq.storage.locations import redact
 from dvq.storage.outputs import check_format, format_attrs, zarr_store
 
 Map: TypeAlias = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
@@ -26,17 +28,26 @@ PIXEL_CHUNK_SAMPLES = 1 << 20
 CHUNKS_A_TASK = 8
 # A task grows to cover a large chunk of its source, so as not to decode it many times, but only so far.
 _MAX_CHUNKS_A_TASK = 64
+# Attributes of a store of vectors, where they apply.
+_COMPONENTS, _MASKED = "components", "masked"
 
 
-def write_store(source: VectorSource | PictureSource, draft: str, run: Map) -> None:
-    """Copy a source into a draft from `new_group`. `run(function, tasks)` gives the results, in order."""
+def write_store(source: VectorSource | PictureSource, draft: str, run: Map) -> int:
+    """Copy a source into a draft from `new_group`, and return how many rows are masked there.
+
+    `run(function, tasks)` gives the results, in order.
+    """
     group = zarr.create_group(zarr_store(draft, read_only=False), zarr_format=3)
     if isinstance(source, VectorSource):
-        content, marks = schema.VECTORS, _write_vectors(source, group, draft, run)
+        content, (marks, missing) = schema.VECTORS, _write_vectors(source, group, draft, run)
+        described = {_COMPONENTS: source.components.settings(), _MASKED: missing > 0}
     else:
         content, marks = schema.PICTURES, _write_pictures(source, group, draft, run)
+        described, missing = {}, 0
     attributes = {schema.CONTENT: content, schema.FINGERPRINT: digest(marks), schema.COMPLETE: True}
+    attributes |= {key: value for key, value in described.items() if value}
     group.update_attributes(format_attrs("store") | attributes)
+    return missing
 
 
 def _create(group: zarr.Group, name: str, dimensions: tuple[str, ...], **layout: Any) -> zarr.Array:
@@ -56,7 +67,7 @@ def _put(draft: str, name: str, start: int, values: np.ndarray) -> None:
     array.with_config({"write_empty_chunks": True})[start : start + len(values)] = values
 
 
-def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
+def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map) -> tuple[list[object], int]:
     rows, width = source.shape
     dtype = source.dtype if source.dtype.itemsize <= 8 else np.dtype(np.float64)
     # A power of two, so that partitions of any larger power of two are aligned.
@@ -65,16 +76,26 @@ def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map
     _create(group, schema.VECTORS, schema.VECTOR_DIMENSIONS, shape=shape, dtype=dtype, chunks=(chunk, width))
     step = chunk * min(max(CHUNKS_A_TASK, math.ceil(source.chunk_rows / chunk)), _MAX_CHUNKS_A_TASK)
     spans = pairwise([*range(0, rows, step), rows])
-    results = run(ingest_vectors, [(source.part(a, b), draft, a, b, chunk) for a, b in spans])
-    return [shape, dtype.str, *(mark for marks in results for mark in marks)]
+    results = run(ingest_vectors, [(source.part(a, b), draft, a, b, chunk, source.skips) for a, b in spans])
+    checksums = [mark for marks, _ in results for mark in marks]
+    return [shape, dtype.str, *checksums], sum(missing for _, missing in results)
 
 
-def ingest_vectors(source: VectorSource, draft: str, start: int, stop: int, chunk: int) -> list[int]:
-    """Copy rows into a store, and return the checksum of each chunk."""
+def ingest_vectors(
+    source: VectorSource, draft: str, start: int, stop: int, chunk: int, skips: bool
+) -> tuple[list[int], int]:
+    """Copy rows into a store. Returns the checksum of each chunk, and how many rows are masked.
+
+    Those keep their places, so that labels line up with the source.
+    """
     rows = source.read(start, stop)
-    check_values(rows, source, start)
+    if not skips or (missing := missing_rows(rows)) is None:
+        missing = np.zeros(0, bool)
+        check_values(rows, source, start)
+    else:
+        check_values(rows[~missing], source, start, ~missing)
     _put(draft, schema.VECTORS, start, rows)
-    return [checksum(rows[at : at + chunk]) for at in range(0, len(rows), chunk)]
+    return [checksum(rows[at : at + chunk]) for at in range(0, len(rows), chunk)], int(missing.sum())
 
 
 def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
@@ -116,9 +137,9 @@ class _Pixels:
         return self._reader.read(offset, offset + math.prod(shape)).reshape(shape)
 
 
-def read_store(group: zarr.Group, location: Location) -> VectorSource | list[Entry]:
+def read_store(group: zarr.Group, file: Input, reading: Reading) -> VectorSource | list[Entry]:
     """The vectors or the pictures of an open store."""
-    name, attrs = redact(location), group.attrs
+    name, attrs = file.name, group.attrs
     check_format(attrs, "store", name)
     if attrs.get(schema.COMPLETE) is not True:
         raise InputError(f"{name} is incomplete: ingest it again")
@@ -133,8 +154,18 @@ def read_store(group: zarr.Group, location: Location) -> VectorSource | list[Ent
 
     fingerprint = str(attrs.get(schema.FINGERPRINT))
     if attrs.get(schema.CONTENT) == schema.VECTORS:
-        return ZarrVectors(array(schema.VECTORS), absolute(location), fingerprint)
+        source = ZarrVectors(array(schema.VECTORS), file.location, fingerprint)
+        stored: Any = attrs.get(_COMPONENTS, {})
+        source.file, source.masked = name, attrs.get(_MASKED) is True
+        source.components = Components.from_settings(stored)
+        ours, theirs = (each.columns or tuple(each.variables) for each in (source.components, reading.like))
+        if ours != theirs and len(theirs) > 1 and set(ours) & set(theirs):
+            raise InputError(
+                f"{name} holds {source.components}, and the model was trained on {reading.like}: "
+                "ingest those, in that order"
+            )
+        return source
     pixels = array(schema.PIXELS)
-    holder, deep = _Pixels(pixels, absolute(location), fingerprint), pixels.dtype == np.uint16
+    holder, deep = _Pixels(pixels, file.location, fingerprint), pixels.dtype == np.uint16
     table = [column(key) for key in (schema.NAME, schema.OFFSET, *schema.SHAPE)]
     return [Entry(title, tuple(shape), deep, holder, at) for title, at, *shape in zip(*table, strict=True)]

@@ -1,4 +1,6 @@
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,7 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.vectors.tables import parse_table
 from dvq.readers.vectors.text import read_numbers, read_text
 
 VALUES = [[1.5, -20.25, 3000], [4, 5.125, -6], [0.5, 80, 9]]
@@ -19,7 +20,9 @@ def labelled(header, label):
 
 
 def parse(text):
-    return parse_table(text.split("\n"), "t.csv")[0].tolist()
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "t.csv")).write_text(text, "utf-8")
+        return read_numbers(path).tolist()
 
 
 @pytest.mark.parametrize(
@@ -144,7 +147,7 @@ def test_written_numbers_come_back_exactly(rows, width, delimiter, header, seed)
 @given(st.text('012.,; \t\n\n"#-xe', max_size=30))
 def test_any_text_gives_a_table_or_a_refusal(text):
     try:
-        values, _ = parse_table(text.split("\n"), "t.csv")
+        values = np.array(parse(text))
     except InputError as error:
         assert "t.csv" in str(error)
     else:

@@ -19,7 +19,7 @@ from dvq.errors import DvqWarning, InputError
 from dvq.limits import MAX_WIDTH
 from dvq.readers.base import check_values
 from dvq.readers.sources import open_source
-from dvq.readers.vectors import parquet
+from dvq.readers.vectors import arrow
 from dvq.storage import chunks
 
 ROWS = np.random.default_rng(0).integers(0, 256, (23, 5)).astype(np.float32)
@@ -65,8 +65,7 @@ def test_npz(tmp_path, save):
     with pytest.raises(InputError, match="train, test"):
         open_source(path)
     scipy.sparse.save_npz(path, scipy.sparse.csr_array(ROWS))
-    with pytest.raises(InputError, match="sparse"):
-        open_source(path)
+    assert_holds(path, ROWS)
 
 
 @pytest.mark.parametrize("suffix, dtype", [("fvecs", "<f4"), ("bvecs", "u1"), ("ivecs", "<i4")])
@@ -88,11 +87,11 @@ def test_parquet_lists(tmp_path, kind):
 
 
 def test_a_row_group_is_decoded_once_for_reads_in_order(tmp_path, monkeypatch):
-    monkeypatch.setattr(parquet, "_BATCH_VALUES", 15)
+    monkeypatch.setattr(arrow, "_BATCH_VALUES", 15)
     for rows in (ROWS, ROWS + 1):  # the second file must not go on from the reads of the first
         pq.write_table(pa.table({"x": list(rows)}), path := tmp_path / "v.parquet")
         source = open_source(path)
-        with mock.patch.object(parquet, "_opened", wraps=parquet._opened) as opened:
+        with mock.patch.object(source, "_opened", wraps=source._opened) as opened:
             for start in (7, 9, 10, 18, 3):
                 assert np.array_equal(source.read(start, start + 2), rows[start : start + 2])
         assert opened.call_count == 2

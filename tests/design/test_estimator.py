@@ -113,7 +113,7 @@ def test_the_current_client_does_the_work(processes):
         ({"n_clusters": 0}, "codewords must be from 1"),
         ({"n_clusters": 2.5}, "n_clusters should be a valid integer"),
         ({"n_clusters": 3001}, "more codewords"),
-        ({"init": "k-means++"}, r"init must be split, k-means\|\|, random"),
+        ({"init": "kmeans"}, r"init must be split, k-means\|\|, random"),
         ({"init": np.zeros((3, 16))}, r"init has shape \(3, 16\)"),
         ({"init": np.full((8, 16), np.nan)}, "init: row 0 holds NaN"),
         ({"effort": "most"}, "effort should be 'fast', 'default' or 'best'"),

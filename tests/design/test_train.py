@@ -11,7 +11,7 @@ from skimage import data as samples
 import dvq
 from dvq.blocks import Layout
 from dvq.cli import main
-from dvq.design import labels, partition
+from dvq.design import label_files, partition
 from tests import oracles
 from tests.conftest import ROOT
 
@@ -73,7 +73,7 @@ def test_grey_pictures_join_a_colour_set(here):
 
 @pytest.mark.parametrize("chunk", [100, 1777, 1 << 17])
 def test_assign_writes_the_nearest_codewords(here, monkeypatch, chunk):
-    monkeypatch.setattr(labels, "_CHUNK", chunk)
+    monkeypatch.setattr(label_files, "_CHUNK", chunk)
     model = dvq.train(ROWS, "model.zarr", k=30, effort="fast")
     for output in ("labels.zarr", "labels.npy"):
         assert CliRunner().invoke(main, f"assign rows.npy -m model.zarr -o {output}").exit_code == 0
@@ -107,7 +107,7 @@ def test_assign_labels_the_blocks_of_pictures(here):
         ("train grey.png --effort most", "'most' is not one of 'fast', 'default', 'best'"),
         ("assign grey.png -m model.zarr", "trained on plain vectors"),
         ("assign nan.npy -m model.zarr", "row 4321 of nan.npy holds NaN"),
-        ("assign rows.npy -m rows.npy", "not a dvq model"),
+        ("assign rows.npy -m grey.png", "not a dvq model"),
     ],
 )
 def test_bad_input_gets_one_message_and_no_output(here, command, message):

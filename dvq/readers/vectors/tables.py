@@ -1,65 +1,82 @@
-"""Finding the numbers in a text table: its delimiter, its headings, and its columns of ids or labels."""
+"""Finding the layout of a table in text: its delimiter, its headings, and what each column holds."""
 
 import csv
 import re
-import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
-import numpy as np
-
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import InputError
 from dvq.limits import check_width
-from dvq.readers.vectors.numerals import decimal_mark, is_missing, is_number, to_float
+from dvq.readers.base import NoRows
+from dvq.readers.inputs import Input
+from dvq.readers.reading import Reading, few
+from dvq.readers.vectors.cells import is_printed_vector, kind_of
+from dvq.readers.vectors.columns import VECTORS, Column, Kind, is_id_name
+from dvq.readers.vectors.lines import Rows
+from dvq.readers.vectors.numerals import BOOLEANS, is_missing, is_number
 
 _SAMPLED_LINES = 60
-_SAMPLED_CELLS = 2000
-# Fewer rows than this could count upward by chance.
-_COUNTED_ROWS = 10
-_ID = re.compile(r"(?i:|#|id|idx|index|row|row_?name|no\.?|nr\.?|key|uid|unnamed: 0|.*[ _.-]id)|.*[a-z]I[dD]")
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s*-?[\d.,]+\)?|[-+]?[\d.,\s]+[%$€£¥]")
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%|```)")
+_PLAIN_NUMBER = re.compile(r"[-+]?\.?\d[-+.\deE]*")
+_SIZES = re.compile(r"\s*(\d+)\s+(\d+)\s*")  # the first line of word2vec's and fastText's files
+_TOTALS = re.compile(r"(?i)\W*((grand )?totals?|sum|mean|average)\b")
 
 
-def is_id_name(name: str) -> bool:
-    """Whether a column's name says that it identifies rows."""
-    return bool(_ID.fullmatch(name.strip()))
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, DvqWarning, stacklevel=3)
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell in BOOLEANS or is_printed_vector(cell)
 
 
 def _split(line: str, delimiter: str | None) -> list[str]:
     """A line's cells, without the empty ones at its end. No delimiter means runs of white space."""
     if delimiter is None:
-        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line.partition("#")[0])]
+        # A `#` starts a comment, unless it is in a leading word.
+        word = re.match(r"\s*(?![-+.\d]+#)\S*", line)
+        at = line.find("#", word.end() if word else 0)
+        cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line if at < 0 else line[:at])]
+    elif '"' not in line:
+        cells = [cell.strip() for cell in line.split(delimiter)]
     else:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-        except csv.Error:  # a cell too long for the csv module is no number either
-            cells = [line]
+        except csv.Error:  # The module's limit on a cell's length is the whole process's, so it stays.
+            cell = rf'(?:^|[{delimiter}]) *(?:"((?:[^"]++|"")*+)"|([^{delimiter}]*))'
+            cells = [quoted.replace('""', '"') or plain for quoted, plain in re.findall(cell, line)]
         cells = [cell.strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _is_content(line: str) -> bool:
-    text = line.strip(' \t,;|"\u00a0')
-    return bool(text) and not re.match(r"(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%|```)", line.lstrip())
+def _split_after_word(line: str, width: int) -> list[str]:
+    """A word may be any text at all: `#`, a quote, a space that does not break, or several words."""
+    word, _, rest = line.replace("\t", " ").strip(" ").partition(" ")
+    cells = [word, *rest.split()]
+    if "#" in cells[width:]:
+        cells = cells[: cells.index("#", width)]
+    if (extra := len(cells) - width) > 0 and not _PLAIN_NUMBER.fullmatch(cells[extra]):
+        cells[: extra + 1] = [" ".join(cells[: extra + 1])]
+    if len(cells[0]) > 2 and cells[0][0] == cells[0][-1] == '"':
+        cells[0] = cells[0][1:-1]
+    return cells
+
+
+def _is_blank(line: str) -> bool:
+    return not line.strip(' \t,;|"\u00a0')
 
 
 def _delimiter(sample: Sequence[str]) -> str | None:
     """Of the delimiters that split most lines, the one that leaves the largest share of numbers."""
     best, best_share = None, 0.0
     for delimiter in "\t;|,":
-        rows = [_split(line, delimiter)[:200] for line in sample if delimiter in line.strip()]
+        rows = [_split(line, delimiter)[:200] for line in sample]
+        if 2 * sum(any(map(is_printed_vector, row)) for row in rows) > len(sample):
+            return delimiter  # Any other would cut the vectors up.
+        rows = [row for row, line in zip(rows, sample, strict=True) if delimiter in line.strip()]
         if 2 * len(rows) >= len(sample):
             cells = [cell for row in rows for cell in row if not is_missing(cell)]
-            if (share := sum(map(is_number, cells)) / max(1, len(cells))) > best_share:
+            if (share := sum(map(_is_value, cells)) / max(1, len(cells))) > best_share:
                 best, best_share = delimiter, share
     # White space also parts the words of a label, so it must leave nothing but numbers to win.
     spaced = [[is_number(cell) for cell in _split(line, None)[:200]] for line in sample]
@@ -68,189 +85,223 @@ def _delimiter(sample: Sequence[str]) -> str | None:
 
 
 @dataclass
-class _Table:
+class Table:
     name: str
-    lines: list[str]
     delimiter: str | None
-    width: int
-    numeric: list[int]  # the columns that hold numbers
-    start: int = 0  # the index of the first line of data
+    kinds: list[Kind]
+    booleans: list[int]
+    start: int = 1  # the number of the first line of data
     header: Sequence[str] = ()
+    header_line: str | None = None
+    promised: int | None = None  # how many rows its first line says that it has
+    keeps_empty: bool = False  # whether a row of empty cells is one of missing values
+    caveats: list[str] = field(default_factory=list)
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """The line number and cells of each row from `start` on."""
-        for number, line in enumerate(self.lines[self.start :], self.start + 1):
-            if _is_content(line) and (cells := _split(line, self.delimiter)):
-                yield number, cells
+    def __post_init__(self) -> None:
+        self.width = len(self.kinds)
+        self.numeric = [at for at, kind in enumerate(self.kinds) if kind in (Kind.NUMBER, *VECTORS)]
+        self.has_words = self.delimiter is None and self.width > 1 and self.numeric == [*range(1, self.width)]
+
+    def split(self, line: str) -> list[str]:
+        return _split_after_word(line, self.width) if self.has_words else _split(line, self.delimiter)
+
+    def cells(self, number: int, line: str) -> list[str]:
+        """A row's cells, as far as the last column of numbers at least."""
+        cells, least = self.split(line), self.numeric[-1] + 1
+        if len(cells) < least and line.count(self.delimiter or "\n") + 1 >= least:
+            return cells + [""] * (least - len(cells))
+        if len(cells) < least or any(map(is_number, cells[self.width :])):
+            raise InputError(
+                f"{self.name}, line {number}: expected {self.width} values, as on other lines, "
+                f"but found {len(cells)}"
+            )
+        return cells
+
+    def fits(self, line: str) -> bool:
+        """Whether a line that starts as a comment does has the table's own shape, and so is data."""
+        cells = self.split(line)
+        values = [cells[at] for at in self.numeric if at < len(cells) and not is_missing(cells[at])]
+        is_whole = len(cells) > self.numeric[-1] or line.count(self.delimiter or "\n") >= self.width - 1
+        return (
+            self.numeric[0] > 0
+            and is_whole
+            and len(cells) <= self.width
+            and bool(values)
+            and all(map(_is_value, values))
+        )
+
+    def is_row(self, line: str) -> bool:
+        if line[:1].isalnum():
+            return line != self.header_line
+        if _is_blank(line):
+            return self.keeps_empty and bool(line) and line.count(self.delimiter or "\n") == self.width - 1
+        return line != self.header_line and (not _COMMENT.match(line) or self.fits(line))
+
+    def rows(self, lines: Sequence[str], first: int) -> Rows:
+        """Those lines that are data, of some whose first has the number `first`."""
+        skipped = max(self.start - first, 0)
+        return [row for row in enumerate(lines[skipped:], first + skipped) if self.is_row(row[1])]
 
     def title(self, column: int) -> str:
         named = column < len(self.header) and self.header[column]
-        return f"column {column + 1}" + (f" ({named})" if named else "")
+        return f"column {column + 1}" + (f" ({few([named])})" if named else "")
+
+    def columns(self) -> list[Column]:
+        names = [*self.header, *[""] * (self.width - len(self.header))]
+        kinds = [*self.kinds, *[Kind.OTHER] * (len(names) - self.width)]
+        columns = [
+            Column(
+                name, kind, bool(self.header) and (at == 0 or bool(name)) and is_id_name(name), self.title(at)
+            )
+            for at, (name, kind) in enumerate(zip(names, kinds, strict=True))
+        ]
+        if self.has_words and not self.header:
+            columns[0] = columns[0]._replace(name="word", is_id=True)
+        return columns
+
+    def check_end(self, number: int, line: str, count: int) -> None:
+        """Given the last row, and how many there are."""
+        if _TOTALS.match(line) and (self.header or not self.has_words):
+            raise InputError(f"{self.name}, line {number}: a row of totals is not a vector; delete it")
+        if self.promised not in (None, count):
+            self.caveats.append(f"its first line promises {self.promised:,} rows, and it has {count:,}")
 
 
-def _survey(lines: list[str], name: str) -> _Table:
-    """The shape of a table, from lines spread through it."""
-    content = [
-        line for line in lines[:: max(1, len(lines) // (20 * _SAMPLED_LINES)) | 1] if _is_content(line)
-    ]
-    content = content or [line for line in lines if _is_content(line)]
-    if not content:
-        raise InputError(f"{name} is empty: it holds no numbers")
+def _kind(cells: list[str]) -> Kind:
+    known = [cell for cell in cells if not is_missing(cell)]
+    if known and 2 * sum(map(is_printed_vector, known)) >= len(known):
+        return kind_of(list(filter(is_printed_vector, known)))
+    # A column of amounts with units counts, so that it is refused rather than left out.
+    if cells and 2 * sum(
+        is_number(c) or c in BOOLEANS or bool(_WITH_UNIT.fullmatch(c)) for c in known
+    ) >= len(known):
+        return Kind.NUMBER
+    return Kind.TEXT if cells else Kind.OTHER
+
+
+def _shape(content: Sequence[str], declared: str | None, file: Input, has_gaps: bool) -> Table | None:
+    """The shape that some lines share, from a sample spread through them; None if they hold no numbers."""
+    content = content[:: max(1, len(content) // (20 * _SAMPLED_LINES)) | 1]
     sample = [line for line in content if re.search(r"(?<!\w)\d", line)] or content
-    sample = sample[:: -max(1, len(sample) // _SAMPLED_LINES)]
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0])
-    delimiter = declared[1] if declared else _delimiter(sample)
-    check_width(len(_split(sample[0], delimiter)) or 1, name)
-    rows = [cells for line in sample if any(map(is_number, cells := _split(line, delimiter)))]
+    if not (sample := sample[:: -max(1, len(sample) // _SAMPLED_LINES)]):
+        return None
+    delimiter = declared or _delimiter(sample)
+    check_width(len(_split(sample[0], delimiter)) or 1, file.name)
+    rows = {line: cells for line in sample if any(map(_is_value, cells := _split(line, delimiter)))}
     if not rows:
-        at = lines.index(sample[-1])
-        raise InputError(f"{name} holds no table of numbers: line {at + 1} is {sample[-1][:60]!r}")
-    widths = Counter(map(len, rows))
+        return None
+    widths = Counter(len(rows[line]) for line in sample if line in rows)
     width = max(widths, key=lambda count: (widths[count], count))
-    numeric = []
-    for column in range(width):
-        cells = [row[column] for row in rows if column < len(row) and row[column]]
-        known = [cell for cell in cells if not is_missing(cell)]
-        # A column of amounts with units counts, so that it is refused rather than left out.
-        if cells and 2 * sum(is_number(c) or bool(_WITH_UNIT.fullmatch(c)) for c in known) >= len(known):
-            numeric.append(column)
-    return _Table(name, lines, delimiter, width, numeric)
+    if has_gaps and delimiter and len({line.count(delimiter) for line in rows}) == 1:
+        width = max(widths)  # The last column may be mostly empty.
+    split = [rows[line] for line in sample if line in rows]
+    columns = [[row[at] for row in split if at < len(row) and row[at]] for at in range(width)]
+    kinds = list(map(_kind, columns))
+    if file.suffix == ".vec" and delimiter is None and not all(map(is_number, columns[0])):
+        kinds[0] = Kind.TEXT
+    booleans = [
+        at
+        for at, cells in enumerate(columns)
+        if kinds[at] == Kind.NUMBER and not BOOLEANS.keys().isdisjoint(cells)
+    ]
+    table = Table(file.name, delimiter, kinds, booleans)
+    return table if table.numeric else None
 
 
-def _is_heading(table: _Table, cells: list[str]) -> bool:
+def _marked_shape(
+    lines: Sequence[str], plain: Table | None, declared: str | None, file: Input
+) -> Table | None:
+    """The shape of a table in which every row starts as a comment does, as with colours such as #ff8800."""
+    marked = [at for at, line in enumerate(lines) if _COMMENT.match(line)]
+    others = [at for at, line in enumerate(lines) if not _is_blank(line) and not _COMMENT.match(line)]
+    if not marked or (plain and (len(others) >= len(marked) or others[-1] > marked[0])):
+        return None
+    table = _shape([lines[at] for at in marked], declared, file, False)
+    if table is None or table.kinds[0] != Kind.TEXT or (plain and plain.width == table.width):
+        return None
+    names = {table.split(lines[at])[0] for at in marked if table.fits(lines[at])}
+    return (
+        table
+        if names
+        and not any(is_number(name.lstrip("#%/ ")) and "." in name for name in names)
+        and names != {"#"}
+        else None
+    )
+
+
+def _is_heading(table: Table, cells: list[str]) -> bool:
     values = [cells[column] for column in table.numeric if column < len(cells)]
-    if not any(map(is_number, values)):
+    if not any(map(_is_value, values)):
         return not values or not all(map(is_missing, values))
-    if is_id_name(cells[0]):
-        return bool(cells[0]) or cells[1:] == [str(column) for column in range(len(cells) - 1)]
-    words = sum(not is_number(cell) and not is_missing(cell) for cell in values)
+    counts = cells[1:] == [str(column) for column in range(len(cells) - 1)]
+    is_word = table.has_words and any("." in cell for cell in values)  # `id` and `no` are words too
+    if is_id_name(cells[0]) and not is_word:
+        return bool(cells[0]) or counts
+    words = sum(not _is_value(cell) and not is_missing(cell) for cell in values)
     return words > 0 and (2 * words > len(values) or (len(cells) != table.width and not is_number(cells[0])))
 
 
-def _skip_headings(table: _Table) -> None:
-    headings: list[list[str]] = []
-    rows = table.rows()
-    for number, cells in rows:
-        table.start = number - 1
+def _skip_headings(table: Table, lines: Sequence[str], keeps_nan: bool) -> None:
+    headings: list[tuple[str | None, list[str]]] = []
+    rows = ((number, line, cells) for number, line in table.rows(lines, 1) if (cells := table.split(line)))
+    for number, line, cells in rows:
+        is_named = any(len(heading) >= table.width for _, heading in headings)
+        is_full = line.count(table.delimiter or "\n") >= table.width - 1
+        if keeps_nan and is_named and is_full and not any(cells[table.numeric[0] :]):
+            break  # a row of missing values
         no_units = headings and set(cells) <= {"", "-"}
         if not no_units and not _is_heading(table, cells):
             break
-        headings.append(cells)
+        headings.append((line, cells))
+        table.start = number + 1
     else:
-        raise InputError(f"{table.name} holds no table of numbers")
+        raise NoRows(f"{table.name} holds no table of numbers")
     if len(cells) > 1 and cells == [str(column) for column in range(len(cells))] and not headings:
         # pandas names columns so. Beside fractions they are no data; beside whole numbers they may be.
-        following = next(rows, (0, []))[1]
-        if any(re.search(r"[.,]\d", cell) for cell in following):
-            _warn(f"{table.name}, line {number}: 0, 1, ... is read as a header of column numbers")
-            table.start = number
-            headings.append(cells)
+        if any(re.search(r"[.,]\d", cell) for cell in next(rows, (0, "", []))[2]):
+            table.caveats.append(f"line {number}: 0, 1, ... is read as a header of column numbers")
+            table.start = number + 1
+            headings.append((line, cells))
         elif len(cells) > 2:
-            _warn(f"{table.name}, line {number}: 0, 1, 2, ... is read as data; delete it if it is a header")
-    if not headings and table.start and table.lines[table.start - 1].startswith("#"):
-        headings.append(_split(table.lines[table.start - 1][1:], table.delimiter))  # as numpy.savetxt writes
-    full = [cells for cells in headings if len(cells) >= table.width]
+            table.caveats.append(f"line {number}: 0, 1, 2, ... is read as data; delete it if it is a header")
+    if not headings:
+        table.start = number
+        if number > 1 and lines[number - 2].startswith("#"):  # as numpy.savetxt writes
+            headings.append((None, _split(lines[number - 2][1:], table.delimiter)))
+    full = [heading for heading in headings if len(heading[1]) >= table.width]
     if full:
-        table.header = full[0]
-    one_name = not full and headings and len(headings[-1]) == 1
+        table.header_line, table.header = full[0]
+    one_name = not full and headings and len(headings[-1][1]) == 1
     pair = (table.delimiter, table.numeric) == (",", [0, 1])
-    if one_name and pair and not any("." in line for line in table.lines[table.start :]):
-        _warn(f"{table.name}, line {number}: the comma is read as parting two columns, not as a decimal mark")
-
-
-def _sampled_mark(table: _Table) -> str | None:
-    """The decimal mark that the first rows show, unless they leave it in doubt."""
-    rows = islice(_checked_rows(table), max(2, _SAMPLED_CELLS // table.width))
-    cells = [(number, cell) for number, row in rows for cell in row if "," in cell or "." in cell]
-    try:
-        return decimal_mark(cells, table.name, table.delimiter == ";") if cells else None
-    except InputError:
-        return None
-
-
-def _parse_quickly(table: _Table) -> np.ndarray | None:
-    """The numbers of a regular table, by NumPy's parser; None if any line needs a closer look."""
-    ends = f" {table.delimiter or ''}"
-    lines = [line.rstrip(ends) for line in table.lines[table.start :] if _is_content(line)]
-    if table.delimiter != ",":
-        mark, points = _sampled_mark(table), any("." in line for line in lines)
-        if mark == "," and not points:
-            lines = [line.replace(",", ".") for line in lines]
-        elif points and mark != "." and (mark or table.delimiter == ";"):
-            return None  # each point may mark thousands
-    labels: Any = {column: len for column in range(table.width) if column not in table.numeric}
-    try:
-        values = np.loadtxt(
-            lines, delimiter=table.delimiter, comments=None, quotechar='"', converters=labels, ndmin=2
+    if one_name and pair and not any("." in line for line in lines[table.start - 1 :]):
+        table.caveats.append(
+            f"line {number}: the comma is read as parting two columns, not as a decimal mark"
         )
-    except (ValueError, TypeError):
-        return None
-    if values.shape[1] != table.width or not np.isfinite(values).all():
-        return None
-    return values[:, table.numeric] if labels else values
 
 
-def _checked_rows(table: _Table) -> Iterator[tuple[int, list[str]]]:
-    for number, cells in table.rows():
-        if cells == table.header:  # files joined end to end
-            continue
-        place = f"{table.name}, line {number}"
-        if len(cells) <= table.numeric[-1] or any(map(is_number, cells[table.width :])):
-            raise InputError(
-                f"{place}: expected {table.width} values, as on other lines, but found {len(cells)}"
-            )
-        for column in table.numeric:
-            if not is_number(cell := cells[column]):
-                what = f"{cell[:40]!r} is not a finite number" if cell else "a value is missing"
-                raise InputError(f"{place}, {table.title(column)}: {what}")
-        yield number, [cells[column] for column in table.numeric]
-
-
-def _parse_carefully(table: _Table) -> np.ndarray:
-    cells = ((number, cell) for number, row in _checked_rows(table) for cell in row)
-    mark = decimal_mark(cells, table.name, table.delimiter == ";")
-    rows = []
-    for number, row in _checked_rows(table):
-        rows.append(values := np.array([to_float(cell, mark) for cell in row]))
-        if not np.isfinite(values).all():
-            raise InputError(f"{table.name}, line {number}: a number is too large for 64 bits")
-    return np.array(rows)
-
-
-def _refuse_totals(table: _Table) -> None:
-    last = next(index for index in reversed(range(len(table.lines))) if _is_content(table.lines[index]))
-    if re.match(r"(?i)\W*((grand )?totals?|sum|mean|average)\b", table.lines[last]):
-        raise InputError(f"{table.name}, line {last + 1}: a row of totals is not a vector; delete it")
-
-
-def _counts_rows(values: np.ndarray) -> bool:
-    return len(values) >= _COUNTED_ROWS and values.shape[1] > 1 and bool((np.diff(values[:, 0]) == 1).all())
-
-
-def parse_table(lines: list[str], name: str) -> tuple[np.ndarray, list[str]]:
-    """The (rows, columns) float64 numbers of a table, and any names of those columns.
-
-    Columns that are left out are named in a warning.
-    """
-    table = _survey(lines, name)
-    _skip_headings(table)
-    if table.header:
-        ids = [column for column in table.numeric if is_id_name(table.header[column])]
-        ids = [column for column in ids if table.header[column] or column == 0]
-        table.numeric = [column for column in table.numeric if column not in ids]
-    if not table.numeric:
-        raise InputError(f"{name} has no column of numbers, other than ids")
-    _refuse_totals(table)
-    values = _parse_quickly(table)
-    if values is None:
-        values = _parse_carefully(table)
-    columns = range(max(table.width, len(table.header)))
-    if left := [table.title(column) for column in columns if column not in table.numeric]:
-        _warn(f"{name}: left out as ids, text or empty: {', '.join(left)}")
-    if table.numeric[0] == 0 and _counts_rows(values):
-        if table.header or values[0, 0] not in (0, 1):
-            _warn(f"{name}: {table.title(0)} counts the rows, and is kept; name it 'id' to leave it out")
-        else:
-            _warn(f"{name}: column 1 counts the rows, and is left out; to keep it, name it in a header row")
-            values = values[:, 1:]
-    return np.ascontiguousarray(values), [table.header[column] for column in table.numeric if table.header]
+def survey(lines: Sequence[str], file: Input, reading: Reading) -> Table:
+    """The layout of a table, from its first lines."""
+    sizes = _SIZES.fullmatch(lines[0])
+    if sizes and not any(len(line.split()) == int(sizes[2]) + 1 > 2 for line in lines[1:3]):
+        sizes = None
+    body = lines[bool(sizes) :]
+    declared = match[1] if (match := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])) else None
+    content = [line for line in body if not _is_blank(line) and not _COMMENT.match(line)]
+    table = _shape(content, declared, file, reading.keeps_nan or bool(reading.column))
+    table = _marked_shape(body, table, declared, file) or table
+    if table is None and not content:
+        raise NoRows(f"{file.name} is empty: it holds no numbers")
+    if table is None:
+        line = next((line for line in content if re.search(r"(?<!\w)\d", line)), content[0])
+        refusal = NoRows if len(content) == 1 else InputError  # A header alone is a table of no rows.
+        raise refusal(f"{file.name} holds no table of numbers: line {lines.index(line) + 1} is {line[:60]!r}")
+    if sizes:
+        table = Table(
+            file.name, None, [Kind.TEXT, *[Kind.NUMBER] * int(sizes[2])], [], 2, promised=int(sizes[1])
+        )
+    else:
+        _skip_headings(table, lines, reading.keeps_nan)
+    table.keeps_empty = reading.missing == "skip"
+    if not table.rows(lines, 1):
+        raise NoRows(f"{file.name} holds no table of numbers")
+    return table

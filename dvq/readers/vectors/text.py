@@ -1,77 +1,193 @@
-"""Text and tables of numbers, in the encodings that people save them in."""
+"""Vectors from tables in text: CSV, its relatives, and word vectors."""
 
-import codecs
 import warnings
+from itertools import chain, islice
+from math import isfinite, nan
+from typing import Any
 
 import numpy as np
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.vectors.tables import parse_table
-from dvq.storage.locations import Location, read_bytes, redact
+from dvq.readers.base import SKIP_ADVICE, VectorSource, counted
+from dvq.readers.inputs import Input
+from dvq.readers.reading import AS_IT_LIES, Reading
+from dvq.readers.vectors import cells
+from dvq.readers.vectors.columns import VECTORS, Choice, choose
+from dvq.readers.vectors.lines import LineVectors, Rows, Text, read_text
+from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
+from dvq.readers.vectors.tables import survey
+from dvq.storage.locations import Location
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_BINARY = {
-    b"PK\3\4": "a zip archive or a spreadsheet",
-    b"\xd0\xcf\x11\xe0": "an Office document",
-    b"\x1f\x8b": "compressed with gzip",
-    b"{\\rtf": "rich text",
-}
+__all__ = ["TextTable", "read_numbers", "read_text"]
+
+_SAMPLED_CELLS = 2000
+# Fewer rows than this could count upward by chance.
+_COUNTED_ROWS = 10
 
 
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows by the zero byte beside each ASCII character.
-    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if 4 * abs(even - odd) > min(len(data), 4096):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+class TextTable(LineVectors):
+    """The first block shows the layout. One pass then counts the rows, and settles the decimal mark."""
 
+    def __init__(self, file: Input, reading: Reading) -> None:
+        text = Text(file, has_quotes=file.suffix != ".vec")
+        rest = text.blocks()
+        first = next(rest)
+        self._table = table = survey(first[1], file, reading)
+        self._keeps_nan, self._marks = reading.keeps_nan, Marks(file.name, table.delimiter == ";")
+        head = table.rows(first[1], 1)
+        self._pick(choose(table.columns(), file.name, reading), head)
+        blocks, counts, last, others = [], [], head[-1], 0
+        for block, lines in chain([first], rest):
+            rows = table.rows(lines, block.line)
+            self._note_marks(rows, is_first=not blocks)
+            blocks.append(block)
+            counts.append(len(rows))
+            last = rows[-1] if rows else last
+            others += sum(map(bool, lines[max(table.start - block.line, 0) :])) - len(rows)
+        self._mark = self._marks.settled()
+        table.check_end(*last, sum(counts))
+        if not reading.column and not set(reading.like.columns) & set(table.header):
+            self._mind_counter(head, last, sum(counts), reading)
+        self.caveats = tuple(table.caveats)
+        self.left_out = (f"{counted(others, 'line')} of comments, headings or empty cells",) * bool(others)
+        self._choice.describe(self)
+        super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
 
-def _decode(location: Location) -> tuple[str, int | None]:
-    """A file's text, and the first line whose reading rests on a guess of the code page."""
-    data, name = read_bytes(location), redact(location)
-    for signature, what in _BINARY.items():
-        if data.startswith(signature):
-            raise InputError(f"{name} is {what}, not plain text")
-    encoding, guessed = _marked_encoding(data), None
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError as error:
-        if encoding not in (None, "utf-8"):
-            raise InputError(f"{name} is not text, or is damaged {encoding}, at byte {error.start}") from None
-        guessed = len(data[: error.start + 1].splitlines())
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    # Files joined end to end keep their marks, and DOS ended a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
-    if "\0" in text:
-        raise InputError(f"{name} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+    def _pick(self, choice: Choice, head: Rows) -> None:
+        table, self._choice = self._table, choice
+        self._widths: dict[int, int | None] = dict.fromkeys(choice.picked)
+        for at in choice.picked:
+            if table.kinds[at] in VECTORS:
+                found = (table.cells(*row)[at] for row in head)
+                present = list(islice((cell for cell in found if not cells.is_absent(cell)), 1))
+                self._widths[at] = cells.width_of(present, f"{table.name}, {table.title(at)}")
+        self._scalars = [at for at, width in self._widths.items() if width is None]
 
+    def _note_marks(self, rows: Rows, is_first: bool) -> None:
+        """Look for proof of the decimal mark: in the first rows, and then wherever there may be doubt."""
+        table, marks = self._table, self._marks
 
-def read_text(location: Location) -> str:
-    """A file's text, from UTF-8, UTF-16, UTF-32 or else Windows-1252, with lines that end in a line feed."""
-    text, guessed = _decode(location)
-    if guessed:
-        line = text.split("\n")[guessed - 1].strip()
-        message = f"{redact(location)} is not UTF-8, so is read as Windows-1252: line {guessed} is {line!r}"
-        warnings.warn(redact(message), DvqWarning, stacklevel=2)
-    return text
+        def note(some: Rows) -> None:
+            for number, line in some:
+                row = table.cells(number, line)
+                marks.note(number, [row[at] for at in self._scalars])
 
+        step = max(2, _SAMPLED_CELLS // table.width)
+        if is_first:
+            note(rows[:step])
+        signs = '"' if table.delimiter == "," else ",." if table.delimiter == ";" else ","
+        if self._scalars and not marks.proof and any(sign in line for _, line in rows for sign in signs):
+            for at in range(0, len(rows), step):
+                if not marks.proof:
+                    note(rows[at : at + step])
 
-def read_table(location: Location) -> tuple[np.ndarray, list[str]]:
-    """The finite numbers of a CSV or text table, as (rows, columns) float64, and any names of its columns."""
-    return parse_table(_decode(location)[0].split("\n"), redact(location))
+    def _mind_counter(self, head: Rows, last: tuple[int, str], count: int, reading: Reading) -> None:
+        """Leave out, or warn of, a first column that counts the rows."""
+        table = self._table
+        if count < _COUNTED_ROWS or len(self._scalars) < 2 or self._scalars[0] != 0:
+            return
+        start = self._number(head[0][0], 0, table.cells(*head[0])[0])
+        for at, row in chain([(count - 1, last)], enumerate(head[:_SAMPLED_CELLS])):
+            if self._number(row[0], 0, table.cells(*row)[0]) != start + at:
+                return
+        if table.header or start not in (0, 1):
+            table.caveats.append(
+                f"{table.title(0)} counts the rows, and is kept; name it 'id' to leave it out"
+            )
+            return
+        table.caveats.append("column 1 counts the rows, and is left out; to keep it, name it in a header row")
+        first, *others = table.columns()
+        choice = choose([first._replace(is_id=True), *others], table.name, reading)
+        self._pick(choice._replace(caveats=self._choice.caveats), head)
+
+    def _rows(self, lines: list[str], first: int) -> Rows:
+        return self._table.rows(lines, first)
+
+    def _ids(self, rows: Rows) -> Any:
+        from pandas import DataFrame
+
+        ids, found = self._choice.ids, []
+        for row in rows:
+            split = self._table.cells(*row)
+            found.append([split[at] if at < len(split) else "" for at in ids.values()])
+        return DataFrame(found, columns=list(ids), dtype="str")
+
+    def _parse(self, rows: Rows) -> np.ndarray:
+        if len(self._scalars) == len(self._widths) and (values := self._parse_quickly(rows)) is not None:
+            return values
+        table, values = self._table, np.empty((len(rows), self.shape[1]))
+        split = [table.cells(*row) for row in rows]
+        places = np.cumsum([0, *(width or 1 for width in self._widths.values())])
+        scalars = [
+            place for place, width in zip(places, self._widths.values(), strict=False) if width is None
+        ]
+        if scalars:
+            values[:, scalars] = [
+                [self._number(row[0], at, found[at]) for at in self._scalars]
+                for row, found in zip(rows, split, strict=True)
+            ]
+        for place, (at, width) in zip(places, self._widths.items(), strict=False):
+            if width is not None:
+                cells.fill_vectors(
+                    values[:, place : place + width],
+                    [found[at] for found in split],
+                    self._keeps_nan,
+                    lambda row: f"{table.name}, line {rows[row][0]}, {table.title(at)}",  # noqa: B023
+                )
+        return values
+
+    def _parse_quickly(self, rows: Rows) -> np.ndarray | None:
+        """The numbers of regular lines, by NumPy's parser; None if any needs a closer look."""
+        table, ends = self._table, f" {self._table.delimiter or ''}"
+        lines = [line.rstrip(ends) for _, line in rows]
+        if table.has_words:
+            lines = ["0 " + line.split(None, 1)[-1] for line in lines if line.strip()]
+        if self._mark == ",":
+            if table.delimiter == "," or any("." in line for line in lines):
+                return None  # each point may mark thousands
+            lines = [line.replace(",", ".") for line in lines]
+        others: Any = dict.fromkeys(set(range(table.has_words, table.width)) - set(self._scalars), len)
+        others |= {at: BOOLEANS.__getitem__ for at in table.booleans if at in self._widths}
+        if not all(lines):
+            return None
+        try:
+            values = np.loadtxt(
+                lines, delimiter=table.delimiter, comments=None, quotechar='"', converters=others, ndmin=2
+            )
+        except (ValueError, TypeError):
+            return None
+        if values.shape != (len(rows), table.width):
+            return None
+        values = values if self._scalars == list(range(table.width)) else values[:, self._scalars]
+        return (
+            None if (np.isinf(values).any() if self._keeps_nan else not np.isfinite(values).all()) else values
+        )
+
+    def _number(self, number: int, column: int, cell: str) -> float:
+        if self._mark == "." and "_" not in cell:
+            try:
+                if isfinite(value := float(cell)):
+                    return value
+            except ValueError:
+                pass
+        place = f"{self._table.name}, line {number}, {self._table.title(column)}"
+        if cell in BOOLEANS and column in self._table.booleans:
+            return BOOLEANS[cell]
+        if is_number(cell):
+            self._marks.check(number, cell, self._mark)
+            if isfinite(value := to_float(cell, self._mark)):
+                return value
+            raise InputError(f"{place}: a number is too large for 64 bits")
+        is_absent = is_missing(cell) and "inf" not in cell.lower()
+        if is_absent and self._keeps_nan:
+            return nan
+        what = f"{cell[:40]!r} is not a finite number" if cell else "a value is missing"
+        raise InputError(f"{place}: {what}{SKIP_ADVICE * is_absent}")
 
 
 def read_numbers(location: Location) -> np.ndarray:
-    """The numbers of `read_table` alone."""
-    return read_table(location)[0]
+    """All the finite numbers of a table in text, as (rows, columns) float64."""
+    source: VectorSource = TextTable(Input.at(location), AS_IT_LIES)
+    for caveat in source.caveats:
+        warnings.warn(f"{source.file}: {caveat}", DvqWarning, stacklevel=2)
+    return source.read(0, source.shape[0])

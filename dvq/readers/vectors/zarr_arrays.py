@@ -1,17 +1,32 @@
-"""Vectors from zarr arrays."""
+"""Vectors from zarr arrays and groups."""
 
+import base64
 import os
-from functools import cached_property
+import struct
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import zarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
+from dvq.errors import InputError
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest
+from dvq.readers.inputs import Input
+from dvq.readers.reading import Reading
+from dvq.readers.vectors.variables import open_variables
 from dvq.storage.chunks import ChunkReader
-from dvq.storage.locations import absolute, join, redact, stamps
+from dvq.storage.locations import absolute, is_zarr, join, redact, stamps, storage_errors
+from dvq.storage.outputs import open_zarr
+
+if TYPE_CHECKING:
+    from dvq.readers.cubes.cube import Cube
+    from dvq.readers.cubes.stored import Stored
 
 _SAMPLED_CHUNKS = 16
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
 def _location(array: zarr.Array) -> str | None:
@@ -25,7 +40,7 @@ def _location(array: zarr.Array) -> str | None:
 
 
 class ZarrVectors(VectorSource):
-    """The rows of a 2-D zarr array. `location` is given if dvq opened it, `fingerprint` if dvq wrote it."""
+    """The rows of a plain zarr array. `location` is given if dvq opened it, `fingerprint` if dvq wrote it."""
 
     def __init__(
         self, array: zarr.Array, location: str | None = None, fingerprint: str | None = None
@@ -35,16 +50,18 @@ class ZarrVectors(VectorSource):
         self._folder, self._fingerprint = _location(array) or location, fingerprint
         self._in_memory = isinstance(array.store, MemoryStore)
         name = redact(location or self._folder or "the zarr array")
-        check_vectors(array.shape, array.dtype, name)
+        self.is_flat = array.ndim == 1
+        shape = (*array.shape, 1) if self.is_flat else array.shape
+        check_vectors(shape, array.dtype, name)
         self._reader = ChunkReader(array, name, whole=fingerprint is not None)
-        self.shape = (array.shape[0], array.shape[1])
+        self.shape = (shape[0], shape[1])
         self.dtype = array.dtype.newbyteorder("=")
         self.chunk_rows = array.chunks[0]
         # An open remote array carries its own credentials, which its URL would not.
         self.locations = [location] if location else []
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return self._reader.read(start, stop).astype(self.dtype, copy=False)
+        return self._reader.read(start, stop).reshape(-1, self.shape[1]).astype(self.dtype, copy=False)
 
     def part(self, start: int, stop: int) -> VectorSource:
         if self._in_memory:
@@ -61,3 +78,109 @@ class ZarrVectors(VectorSource):
         rows, step = self.shape[0], self.chunk_rows
         chunks = np.unique(np.linspace(0, (rows - 1) // step, _SAMPLED_CHUNKS).astype(int)).tolist()
         return digest([*marks, *(checksum(self.read(chunk * step, (chunk + 1) * step)) for chunk in chunks)])
+
+
+def _dimensions(array: Any) -> tuple[str, ...] | None:
+    """The names of an array's dimensions, if it has them all."""
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    return tuple(names) if len(names) == array.ndim and all(names) else None
+
+
+def _attributes(array: Any, reading: Reading) -> dict[str, Any]:
+    """An array's attributes as xarray reads them, without a fill value that masks nothing."""
+    attrs = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
+    if (
+        array.metadata.zarr_format == 2
+        and "_ARRAY_DIMENSIONS" in array.attrs
+        and array.fill_value is not None
+    ):
+        # xarray keeps its mask there. But zero is also zarr's default, and common in vectors.
+        cells = reading.wants_bands or reading.missing == "skip"
+        if array.dtype.kind in "iuf" and (array.fill_value != 0 or (cells and array.ndim > 1)):
+            attrs.setdefault("_FillValue", array.fill_value)
+    if isinstance(fill := attrs.get("_FillValue"), str) and array.dtype.kind == "f":
+        try:
+            attrs["_FillValue"] = float(fill)
+        except ValueError:  # xarray's way with floats, for JSON has no NaN
+            (attrs["_FillValue"],) = struct.unpack("<d", base64.b64decode(fill))
+    if (fill := attrs.get("_FillValue")) is None or fill != fill:
+        attrs.pop("_FillValue", None)
+    return attrs
+
+
+def _stored(array: Any, name: str, reading: Reading) -> "Stored":
+    from dvq.readers.cubes.stored import Stored
+
+    attrs = _attributes(array, reading)
+    return Stored(partial(nullcontext, array), name, array.shape, array.dtype, array.chunks, attrs)
+
+
+def _stamp(arrays: list[Any]) -> str:
+    folders = [_location(array) for array in arrays]
+    if all(folders):
+        return digest(sorted(stamps(str(folder)).items()) for folder in folders)
+    return digest(checksum(np.asarray(array[: array.chunks[0]])) for array in arrays)
+
+
+def _cube_source(cube: "Cube", arrays: list[Any], file: Input | None, reading: Reading) -> VectorSource:
+    """The cube, by the fast path if it is the plain rows of one array."""
+    from dvq.readers.cubes.source import CubeVectors
+
+    (array, *others), stacking = arrays, cube.stacking
+    is_plain = not others and not stacking.orders and not _PACKING & set(_attributes(array, reading))
+    variable = next(iter(cube.data.values()))
+    if is_plain and array.ndim == 2 and stacking.cells == variable.dims[:1]:
+        return cube.describe(_plain(array, file))
+    name, locations = (file.name, [file.location]) if file else ("the zarr array", [])
+    source = CubeVectors(cube, name, locations, partial(_stamp, arrays))
+    source.is_flat = array.ndim == 1 and not others
+    return source
+
+
+def _plain(array: Any, file: Input | None) -> VectorSource:
+    source = ZarrVectors(array, file and file.location)
+    source.file = file.name if file else None
+    return source
+
+
+def _open_array(array: Any, file: Input | None, reading: Reading) -> VectorSource:
+    if array.ndim <= 2 and not reading.wants_bands and not _PACKING & set(_attributes(array, reading)):
+        return _plain(array, file)
+    from dvq.readers.cubes.source import unnamed
+
+    name = file.name if file else "the zarr array"
+    cube = unnamed(_stored(array, name, reading), name, reading, _dimensions(array))
+    return _cube_source(cube, [array], file, reading)
+
+
+def open_node(node: Any, reading: Reading, file: Input | None = None) -> VectorSource:
+    """The vectors of an open array or group. `file` is given if dvq opened it."""
+    name = file.name if file else "the zarr group"
+    if not hasattr(node, "arrays"):
+        parent, _, key = file.location.rpartition("/") if file else ("", "", "")
+        if not (file and reading.wants_bands and _dimensions(node) and is_zarr(parent)):
+            return _open_array(node, file, reading)
+        node, reading = open_zarr(parent), replace(reading, variable=(key,))  # which has its coordinates
+    with storage_errors("read", name):
+        arrays = dict(sorted(node.arrays()))
+        for key in (*reading.variable, *reading.like.variables):
+            if "/" in key and hasattr(nested := node.get(key), "shape"):
+                arrays[key] = nested
+    is_simple = len(arrays) == 1 and not reading.wants_bands
+    if is_simple or any(_dimensions(array) is None for array in arrays.values()):
+        shapes = {key: array.shape for key, array in arrays.items() if array.dtype.kind in "biuf"}
+        return open_variables(shapes, lambda key: _open_array(arrays[key], file, reading), name, reading)
+    import xarray as xr
+
+    from dvq.readers.cubes.cube import choose
+    from dvq.readers.cubes.stored import decoded
+
+    variables = {
+        key: _stored(each, name, reading).variable(_dimensions(each)) for key, each in arrays.items()
+    }
+    try:
+        raw = xr.Dataset(variables, attrs=dict(node.attrs))
+    except ValueError as error:
+        raise InputError(f"{name} is no dataset: {error}. Add the name of one array to the path") from None
+    cube = choose(decoded(raw, name), name, reading, file is None or file.is_alone)
+    return _cube_source(cube, [arrays[key] for key in cube.stacking.variables], file, reading)

@@ -1,0 +1,67 @@
+"""A codebook with the coordinates of the cube that it was trained on."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.readers.reading import Components
+from dvq.storage import schema
+from dvq.storage.model import Arrays
+
+_CODEWORD, _COMPONENT = schema.CODEBOOK_DIMENSIONS
+
+
+def labelled_vectors(values: NDArray, components: Components, *dims: str) -> Any:
+    """Vectors (..., d) on `dims` and their features: a DataArray or, of several variables, a Dataset."""
+    import xarray as xr
+
+    axes, at, arrays = {axis.name: axis for axis in components.features}, 0, {}
+    variables = components.variables or {"": tuple(axes)}
+    if not components.is_cube and (len(variables) > 1 or not axes):
+        names = {_COMPONENT: list(components.columns)} if len(components.columns) == values.shape[-1] else {}
+        return xr.DataArray(values, names, (*dims, _COMPONENT))
+    for key, features in variables.items():
+        sizes = [axes[dim].size for dim in features]
+        part = values[..., at : (at := at + math.prod(sizes))].reshape(*values.shape[:-1], *sizes)
+        coords = {dim: axes[dim].values for dim in features if axes[dim].values is not None}
+        arrays[key] = xr.DataArray(part, coords, (*dims, *features), key or None)
+    return xr.Dataset(arrays) if len(arrays) > 1 else arrays.popitem()[1]
+
+
+def with_coordinates(arrays: Arrays, components: Components) -> Arrays:
+    """A model's arrays, so that xarray opens its codebook with the features' coordinates.
+
+    One feature becomes the codebook's last dimension. Several become arrays along `component`.
+    """
+    dims, codebook = arrays[schema.CODEBOOK]
+    taken = {*arrays, *(dim for each, _ in arrays.values() for dim in each)}
+    axes = [axis for axis in components.features if axis.name not in taken and "/" not in axis.name]
+    variables = components.variables or {"": tuple(axis.name for axis in components.features)}
+    sizes = {axis.name: axis.size for axis in components.features}
+    counts = [math.prod(sizes.get(dim, 0) for dim in features) for features in variables.values()]
+    if not components.is_cube or dims[-1] != _COMPONENT or codebook.shape[-1] != sum(counts):
+        return arrays
+    stored = {axis.name: type(axis).from_settings(axis.settings()).values for axis in axes}
+    coords = {name: values for name, values in stored.items() if values is not None}
+    if len(variables) == len(sizes) == len(axes) == 1:
+        name = axes[0].name
+        renamed = {
+            key: ([name if dim == _COMPONENT else dim for dim in each], values)
+            for key, (each, values) in arrays.items()
+        }
+        return renamed | {name: ([name], values) for name, values in coords.items()}
+    along = (
+        {"variable": np.repeat(list(variables), counts)}
+        if len(variables) > 1 and "variable" not in taken
+        else {}
+    )
+    for name, values in coords.items():
+        if all(name in features for features in variables.values()):
+            places = [
+                np.indices([sizes[dim] for dim in each])[each.index(name)].ravel()
+                for each in variables.values()
+            ]
+            along[name] = values[np.concatenate(places)]
+    return {**arrays, **{name: ([_COMPONENT], values) for name, values in along.items()}}

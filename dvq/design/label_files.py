@@ -1,0 +1,187 @@
+"""Labels as outputs: arrays, maps with their coordinates, and tables with the rows' ids."""
+
+import io
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.label_tables import write_table
+from dvq.design.labels import Labelled, Labelling
+from dvq.errors import InputError
+from dvq.readers.base import VectorSource
+from dvq.readers.cubes.boxes import boxes
+from dvq.readers.inputs import optional
+from dvq.storage import schema, tables
+from dvq.storage.locations import Location, redact, suffix
+from dvq.storage.outputs import format_attrs, new_group, write_bytes, write_npy, zarr_store
+
+DISTANCE = "distance"
+_CHUNK = 1 << 17
+_NETCDF, _TIFF = (".nc", ".nc4"), (".tif", ".tiff")
+_KEPT_ENCODING = ("units", "calendar", "bounds")  # The rest says how another format stored it.
+
+
+def _map_grid(source: Any) -> Any:
+    """The grid on which labels are laid out; None unless the data is a cube."""
+    return source.grid if isinstance(source, VectorSource) and source.components.is_cube else None
+
+
+def check_format(output: Location, source: Any, has_distance: bool) -> None:
+    """Refuse, before any work, labels that the output's format cannot hold."""
+    ending, name, grid = suffix(output), redact(output), _map_grid(source)
+    if ending in tables.PARQUET:
+        optional("pyarrow.parquet", "parquet", name)
+    if ending in _NETCDF:
+        optional("h5py", "hdf5", name)
+        optional("h5netcdf", "hdf5", name)
+    if ending in _TIFF:
+        if not grid or grid.dims != ("y", "x"):
+            raise InputError(f"{name} can hold only the map of a raster, on y and x: write .zarr or .nc")
+        optional("rasterio", "raster", name)
+    if has_distance and ending in (".npy", *_TIFF):
+        raise InputError(f"{name} cannot hold distances beside labels: write .parquet, .csv, .zarr or .nc")
+
+
+def write_labels(labelling: Labelling, output: Location, overwrite: bool) -> None:
+    """Label a source, into the format that the output's name asks for: zarr, if none."""
+    ending, grid = suffix(output), _map_grid(labelling.source)
+    if ending in (*tables.DELIMITERS, *tables.PARQUET):
+        write_table(labelling, output, overwrite)
+    elif ending == ".npy":
+        labels = labelling.gather().labels
+        write_npy(output, labels.reshape(*grid.shape, *labels.shape[1:]) if grid else labels, overwrite)
+    elif ending in _NETCDF:
+        write_bytes(output, _netcdf(grid, labelling.gather()), overwrite)
+    elif ending in _TIFF:
+        write_bytes(output, _geotiff(grid, labelling.gather().labels), overwrite)
+    else:
+        _write_zarr(labelling, grid, output, overwrite)
+
+
+def _coordinates(grid: Any) -> Any:
+    """A grid's coordinates, fit for any format."""
+    import pandas as pd
+    import xarray as xr
+
+    coords = grid.coords if grid else xr.Dataset()
+    stacked = [dim for dim in coords.dims if isinstance(coords.indexes.get(dim), pd.MultiIndex)]
+    coords = coords.reset_index(stacked).compute().copy()
+    for key, each in list(coords.variables.items()):
+        each.encoding = {name: value for name, value in each.encoding.items() if name in _KEPT_ENCODING}
+        if each.dtype.kind == "U":
+            coords = coords.assign_coords({key: each.astype(object)})
+    return coords.assign_attrs(format_attrs("labels"))
+
+
+def _netcdf(grid: Any, found: Labelled) -> bytes:
+    data, arrays = _coordinates(grid), {schema.LABELS: found.labels, DISTANCE: found.distances}
+    dims, shape = (grid.dims, grid.shape) if grid else (("vector",), (len(found.labels),))
+    for name, values in arrays.items():
+        if values is not None:
+            tail = values.shape[1:]
+            data[name] = ((*dims, *["symbol"] * len(tail)), values.reshape(*shape, *tail), _mapping(grid))
+    data.to_netcdf(file := io.BytesIO(), engine="h5netcdf")
+    return file.getvalue()
+
+
+def _mapping(grid: Any) -> dict[str, str]:
+    return {"grid_mapping": grid.mapping} if grid and grid.mapping else {}
+
+
+def _geotiff(grid: Any, labels: NDArray) -> bytes:
+    import rasterio
+
+    bands = labels.reshape(*grid.shape, -1).transpose(2, 0, 1)
+    profile = {"count": len(bands), "height": grid.shape[0], "width": grid.shape[1], "dtype": bands.dtype}
+    profile |= {"driver": "GTiff", "compress": "deflate", "nodata": -1 if bands.dtype.kind == "i" else None}
+    if grid.mapping:
+        profile["crs"] = grid.coords[grid.mapping].attrs.get("crs_wkt") or None
+    if (transform := _transform(grid)) is not None:
+        profile["transform"] = rasterio.Affine.from_gdal(*transform)
+    with warnings.catch_warnings(), rasterio.MemoryFile() as memory:
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        with memory.open(**profile) as raster:
+            raster.write(bands)
+        return bytes(memory.read())
+
+
+def _transform(grid: Any) -> list[float] | None:
+    """GDAL's six numbers. Coordinates are trusted first: a stored transform is stale once a map is cut."""
+    stored = grid.coords[grid.mapping].attrs.get("GeoTransform") if grid.mapping else None
+    if not {"x", "y"} <= set(grid.coords.coords) or min(grid.shape) < 2:
+        return [float(each) for each in stored.split()] if stored else None
+    x, y = grid.coords["x"].values, grid.coords["y"].values
+    across, down = (x[-1] - x[0]) / (len(x) - 1), (y[-1] - y[0]) / (len(y) - 1)
+    if not np.allclose(np.diff(x), across, rtol=1e-2, atol=0) or not np.allclose(
+        np.diff(y), down, rtol=1e-2, atol=0
+    ):
+        raise InputError("a GeoTIFF needs evenly spaced x and y: write .zarr or .nc")
+    return [x[0] - across / 2, across, 0, y[0] - down / 2, 0, down]
+
+
+def _array(draft: str, name: str) -> Any:
+    import zarr
+
+    array = zarr.open_array(zarr_store(draft, read_only=False), path=name, mode="r+", zarr_format=3)
+    return array.with_config({"write_empty_chunks": True})
+
+
+def _put(draft: str, shape: tuple[int, ...], start: int, found: Labelled) -> None:
+    """Write the labels of the cells from `start` on."""
+    for name, values in (schema.LABELS, found.labels), (DISTANCE, found.distances):
+        if values is not None and len(values):
+            array, at = _array(draft, name), 0
+            for box in boxes(shape, start, start + len(values)):
+                sizes = [side.stop - side.start for side in box]
+                array[box] = values[at : (at := at + int(np.prod(sizes)))].reshape(*sizes, *values.shape[1:])
+
+
+def _put_whole_chunks(
+    draft: str, shape: tuple[int, ...], chunk: int, start: int, found: Labelled
+) -> list[tuple[int, Labelled]]:
+    """Write those chunks that no other task touches, and return the rest by their first row."""
+    low, high = -start % chunk, len(found.labels) - (start + len(found.labels)) % chunk
+    if low >= high:
+        return [(start, found)]
+    _put(draft, shape, start + low, found.rows(low, high))
+    return [(start, found.rows(0, low)), (start + high, found.rows(high, len(found.labels)))]
+
+
+def _write_zarr(labelling: Labelling, grid: Any, output: Location, overwrite: bool) -> None:
+    import zarr
+
+    dims, shape = (grid.dims, grid.shape) if grid else (("vector",), (labelling.count,))
+    slab, tail = int(np.prod(shape[1:])), labelling.label.tail
+    chunks = (min(shape[0], max(1, _CHUNK // slab)), *shape[1:])  # Each is a run of rows.
+    with new_group(output, overwrite) as draft:
+        store = zarr_store(draft, read_only=False)
+        if grid:
+            _coordinates(grid).to_zarr(store, mode="a", zarr_format=3, consolidated=False)
+        group = zarr.open_group(store, mode="a", zarr_format=3)
+        group.update_attributes(format_attrs("labels"))
+        group.create_array(
+            schema.LABELS,
+            shape=(*shape, *tail),
+            chunks=(*chunks, *tail),
+            dtype=labelling.dtype,
+            fill_value=-1 if labelling.dtype.kind == "i" else 0,
+            dimension_names=(*dims, *["symbol"] * len(tail)),
+            attributes=dict(_mapping(grid)),
+        )
+        if labelling.distance:
+            group.create_array(
+                DISTANCE,
+                shape=shape,
+                chunks=chunks,
+                dtype="f8",
+                fill_value=np.nan,
+                dimension_names=dims,
+                attributes=dict(_mapping(grid)),
+            )
+        labelling.cluster.require([draft])
+        for pieces in labelling.each(lambda _: partial(_put_whole_chunks, draft, shape, chunks[0] * slab)):
+            for start, found in pieces:
+                _put(draft, shape, start, found)

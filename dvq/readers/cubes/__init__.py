@@ -1,0 +1,1 @@
+"""Arrays with named dimensions, of which some make up a vector and the others say where it lies."""

@@ -1,0 +1,66 @@
+"""Arrays in files, as lazy xarray variables that hold no file open and are small to pickle."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from dvq.errors import InputError
+from dvq.storage.locations import redact
+
+CF_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
+
+
+class Stored(BackendArray):
+    """`with open() as array` gives something that slices as NumPy does. `name` is that of its file."""
+
+    def __init__(
+        self,
+        open: Callable[[], AbstractContextManager[Any]],
+        name: str,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        chunks: Sequence[int] | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._open, self._name, self._chunks, self._attrs = open, name, chunks, dict(attrs or {})
+        self.shape, self.dtype = tuple(shape), dtype if dtype.isnative else dtype.newbyteorder("=")
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+        try:
+            with self._open() as array:
+                return np.array(array[key], self.dtype)
+        except (InputError, MemoryError):
+            raise
+        except Exception as error:  # each library and each codec has exceptions of its own
+            raise InputError(f"{self._name} is damaged or unreadable: {redact(str(error))}") from None
+
+    def variable(self, dims: Sequence[str] | None = None) -> xr.Variable:
+        """On these dimensions, or on `dim_0`, `dim_1` and so on, as xarray names them."""
+        dims = dims or [f"dim_{axis}" for axis in range(len(self.shape))]
+        encoding = {"preferred_chunks": dict(zip(dims, self._chunks, strict=True))} if self._chunks else {}
+        return xr.Variable(dims, indexing.LazilyIndexedArray(self), self._attrs, encoding)
+
+
+def decoded(raw: xr.Dataset, name: str) -> xr.Dataset:
+    """As xarray reads it by the CF conventions: unpacked, masked, and with bounds among the coordinates."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of attributes that name variables which are not there
+        for times in (True, False):  # Times in a calendar that cannot be decoded stay numbers.
+            try:
+                return xr.decode_cf(
+                    raw.copy(), decode_times=times, decode_coords="all", decode_timedelta=False
+                )
+            except InputError:
+                raise
+            except (ValueError, TypeError, OverflowError, ImportError) as error:
+                reason = error
+    raise InputError(f"{name} has attributes that xarray cannot decode: {reason}")

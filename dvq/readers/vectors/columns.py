@@ -1,0 +1,128 @@
+"""Choosing the columns of a table, whatever its format."""
+
+import re
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from dvq.errors import InputError
+from dvq.readers.base import VectorSource
+from dvq.readers.reading import Components, Reading, few, listed
+
+_ID = re.compile(
+    r"(?i:|#|id|idx|index|row|row_?name|no\.?|nr\.?|key|uid|uuid|unnamed: 0|.*[ _.-]id)|.*[a-z]I[dD]"
+)
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column's name says that it identifies rows."""
+    return bool(_ID.fullmatch(name.strip()))
+
+
+class Kind(Enum):
+    NUMBER = auto()
+    VECTOR = auto()
+    WHOLE_VECTOR = auto()  # of integers, which beside other vectors are more likely tokens or tags
+    TEXT = auto()
+    OTHER = auto()
+
+
+VECTORS = (Kind.VECTOR, Kind.WHOLE_VECTOR)
+
+
+class Column(NamedTuple):
+    name: str  # empty if it has none
+    kind: Kind
+    is_id: bool
+    title: str  # in messages
+
+
+class Choice(NamedTuple):
+    """Columns by their positions."""
+
+    picked: list[int]
+    ids: dict[str, int]  # under their names in a table of labels
+    is_identified: bool
+    components: Components
+    left_out: tuple[str, ...]
+    caveats: tuple[str, ...]
+
+    def describe(self, source: VectorSource) -> None:
+        """Tell a source of these columns what they are."""
+        source.is_table, source.components = True, self.components
+        source.id_columns, source.is_identified = tuple(self.ids), self.is_identified
+        source.left_out, source.caveats = source.left_out + self.left_out, source.caveats + self.caveats
+
+
+def _find(columns: Sequence[Column], key: str, name: str) -> int:
+    """A column by its name, or else by its number from 1."""
+    found = [at for at, column in enumerate(columns) if column.name == key]
+    if len(found) > 1:
+        raise InputError(f"{name} has two columns of the same name, {few([key])}")
+    if found:
+        return found[0]
+    if key.isdecimal() and 1 <= int(key) <= len(columns):
+        return int(key) - 1
+    raise InputError(f"{name} has no column {few([key])}; it has {few([each.title for each in columns])}")
+
+
+def _by_default(columns: Sequence[Column], free: list[int], name: str) -> list[int]:
+    for kind in VECTORS:
+        if len(found := [at for at in free if columns[at].kind == kind]) > 1:
+            titles = few([columns[at].title for at in found])
+            raise InputError(f"{name} has several columns of vectors ({titles}): --column picks")
+        if found:
+            return found
+    if numbers := [at for at in free if columns[at].kind == Kind.NUMBER and not columns[at].is_id]:
+        return numbers
+    raise InputError(f"{name} has no column of numbers, or of lists of numbers, other than ids")
+
+
+def choose(columns: Sequence[Column], name: str, reading: Reading) -> Choice:
+    """The columns that the user names; else a model's; else the one of vectors, or all of numbers."""
+    names, known, caveats = [column.name for column in columns], reading.like.columns, []
+    ids = [_find(columns, key, name) for key in reading.ids]
+    free = [at for at, key in enumerate(names) if at not in ids and key != reading.weights]
+    asked = known if set(reading.column) == set(known) else reading.column
+    if not asked and set(known) & set(names):
+        if absent := [key for key in known if key not in names]:
+            raise InputError(
+                f"the model was trained on {listed('column', known)}, and {name} has no {few(absent)}; "
+                "--column names those to use instead"
+            )
+        asked = known
+    picked = [_find(columns, key, name) for key in asked] or _by_default(columns, free, name)
+    for at in picked:
+        if columns[at].kind not in (Kind.NUMBER, *VECTORS):
+            raise InputError(f"{name}: {columns[at].title} holds no numbers, or lists of numbers")
+    chosen, taken = [names[at] for at in picked], set(picked)
+    is_named = all(chosen) and len(set(chosen)) == len(chosen)
+    left = [columns[at].title for at in free if at not in taken]
+    if not asked and len(known) > 1 and is_named:
+        caveats.append(
+            f"none of the model's columns ({few(known)}) is there, so {few(chosen)} stand for them"
+        )
+    elif (
+        not asked
+        and left
+        and columns[picked[0]].kind == Kind.NUMBER
+        and names[: len(left) + 1] != ["word", ""]
+    ):
+        caveats.append(f"left out as ids, text or empty: {few(left)}")
+    ids = ids or [at for at, column in enumerate(columns) if column.is_id and at not in taken]
+    is_identified = bool(ids)
+    if not ids and columns[0].kind == Kind.TEXT:  # such as a name or a word, which may come twice
+        ids = [0]
+    titles = [names[at] or ("id" if is_identified else "name") for at in ids]
+    left_out = [
+        words if words.startswith("column") else listed("column", left) for words in [few(left)] if left
+    ]
+    components = Components(tuple(chosen) if is_named else ())
+    return Choice(
+        picked,
+        dict(zip(titles, ids, strict=True)),
+        is_identified,
+        components,
+        tuple(left_out),
+        tuple(caveats),
+    )

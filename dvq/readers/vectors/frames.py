@@ -1,0 +1,107 @@
+"""Vectors from pandas data frames."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from dvq.errors import InputError
+from dvq.readers.base import ArraySource, NoRows, check_vectors, with_nan
+from dvq.readers.reading import Reading
+from dvq.readers.vectors import cells
+from dvq.readers.vectors.columns import VECTORS, Choice, Column, Kind, choose, is_id_name
+
+SAMPLED_ROWS = 100
+_NAME = "the data frame"
+
+
+def _sample(series: pd.Series) -> list[object]:
+    return list(series.dropna()[:SAMPLED_ROWS])
+
+
+def _kind(series: pd.Series) -> Kind:
+    if pd.api.types.is_numeric_dtype(series.dtype):
+        return Kind.OTHER if series.dtype.kind == "c" else Kind.NUMBER
+    kind = cells.kind_of(_sample(series))
+    return Kind.TEXT if isinstance(series.dtype, pd.CategoricalDtype) and kind != Kind.NUMBER else kind
+
+
+def _dtype(series: pd.Series, width: int | None) -> np.dtype:
+    if width is not None:
+        first = _sample(series)[0]
+        return (
+            with_nan(first.dtype)
+            if isinstance(first, np.ndarray) and first.dtype.kind != "O"
+            else np.dtype(float)
+        )
+    return (
+        series.dtype if isinstance(series.dtype, np.dtype) and series.dtype.kind != "O" else np.dtype(float)
+    )
+
+
+@dataclass(frozen=True)
+class FrameLayout:
+    """How the rows of a frame, or of each partition of one, become vectors."""
+
+    choice: Choice
+    widths: tuple[int | None, ...]  # of each column that was picked; None for single numbers
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, reading: Reading) -> Self:
+        is_named, columns = not isinstance(frame.columns, pd.RangeIndex) or bool(reading.column), []
+        for key, series in frame.items():
+            columns.append(Column(str(key) * is_named, _kind(series), is_id_name(str(key)), str(key)))
+        choice = choose(columns, _NAME, reading)
+        picked = [(frame.iloc[:, at], columns[at].kind in VECTORS) for at in choice.picked]
+        widths = [cells.width_of(_sample(series), _NAME) if lists else None for series, lists in picked]
+        dtypes = {_dtype(series, width) for (series, _), width in zip(picked, widths, strict=True)}
+        return cls(choice, tuple(widths), np.result_type(*dtypes))
+
+    @property
+    def width(self) -> int:
+        return sum(width or 1 for width in self.widths)
+
+    def rows(self, frame: pd.DataFrame) -> np.ndarray:
+        """With NaN for whatever is missing."""
+        rows, at = np.empty((len(frame), self.width), self.dtype), 0
+        for column, width in zip(self.choice.picked, self.widths, strict=True):
+            series = frame.iloc[:, column]
+            if width is not None:
+                out, name = rows[:, at : at + width], series.name
+                cells.fill_vectors(out, series.tolist(), True, lambda row: f"row {row} of {name}")  # noqa: B023
+            else:
+                try:
+                    rows[:, at] = series.to_numpy(
+                        self.dtype, na_value=np.nan if self.dtype.kind == "f" else 0
+                    )
+                except (ValueError, TypeError) as error:
+                    raise InputError(f"the column {series.name} holds more than numbers: {error}") from None
+            at += width or 1
+        return rows
+
+    def ids(self, frame: pd.DataFrame) -> pd.DataFrame:
+        found = frame.iloc[:, list(self.choice.ids.values())]
+        return found.set_axis(list(self.choice.ids), axis=1).reset_index(drop=True)
+
+
+class FrameRows(ArraySource):
+    """The vectors of a frame, with its ids and its index."""
+
+    def __init__(self, frame: pd.DataFrame, reading: Reading) -> None:
+        if not len(frame):
+            raise NoRows(f"{_NAME} is empty: it holds no vectors")
+        layout = FrameLayout.of(frame, reading)
+        check_vectors((len(frame), layout.width), layout.dtype, _NAME)
+        super().__init__(layout.rows(frame))
+        layout.choice.describe(self)
+        self._ids, index = layout.ids(frame), frame.index
+        if not reading.ids and (index.name is not None or not index.equals(pd.RangeIndex(len(index)))):
+            names = [str(name or f"index{at or ''}") for at, name in enumerate(index.names)]
+            levels = index.to_frame(index=False).set_axis(names, axis=1)
+            self._ids = levels.join(self._ids.drop(columns=names, errors="ignore"))
+            self.id_columns, self.is_identified = tuple(self._ids.columns), True
+
+    def ids(self, start: int, stop: int) -> pd.DataFrame:
+        return self._ids.iloc[start:stop].reset_index(drop=True)

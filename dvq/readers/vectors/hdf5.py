@@ -1,0 +1,51 @@
+"""Vectors from HDF5 files, through h5py."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+from dvq.errors import InputError
+from dvq.readers.base import VectorSource
+from dvq.readers.cubes.netcdf import open_netcdf
+from dvq.readers.cubes.source import open_stored
+from dvq.readers.cubes.stored import CF_ATTRIBUTES, Stored
+from dvq.readers.inputs import Input
+from dvq.readers.reading import Reading
+from dvq.readers.vectors.variables import open_variables
+
+
+@contextmanager
+def _opened(file: Input, key: str = "/") -> Iterator[Any]:
+    h5py = file.needs("h5py", "hdf5")
+    with ExitStack() as stack:
+        opened = stack.enter_context(file.open())
+        try:
+            root = stack.enter_context(h5py.File(opened if file.is_remote else file.location, "r"))
+        except OSError as error:
+            raise InputError(f"{file.name} is not an HDF5 file, or is damaged: {error}") from None
+        yield root[key]
+
+
+def open_hdf5(file: Input, reading: Reading) -> VectorSource:
+    """The rows of a dataset. Of a file from ann-benchmarks, that is `train`."""
+    arrays: dict[str, Stored] = {}
+
+    def note(key: str, node: Any) -> None:
+        if getattr(node, "shape", None) and node.dtype.kind in "biuf":
+            attrs = {name: node.attrs[name].ravel()[0] for name in CF_ATTRIBUTES if name in node.attrs}
+            opener = partial(_opened, file, key)
+            arrays[key] = Stored(opener, file.name, node.shape, node.dtype, node.chunks, attrs)
+
+    with _opened(file) as root:
+        if "pandas_type" in {name for node in root.values() if node is not None for name in node.attrs}:
+            raise InputError(f"{file.name} holds a pandas table, in blocks by type: save it as Parquet")
+        is_netcdf = "_NCProperties" in root.attrs
+        root.visititems(note)
+    if is_netcdf:
+        return open_netcdf(file, reading)
+    shapes = {key: array.shape for key, array in arrays.items()}
+    usual = "train" if {"train", "test", "neighbors"} <= set(arrays) else None
+    return open_variables(
+        shapes, lambda key: open_stored(arrays[key], file, reading), file.name, reading, usual
+    )

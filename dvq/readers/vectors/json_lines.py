@@ -1,0 +1,106 @@
+"""Vectors from JSON lines: an object, or a list of numbers, on each line."""
+
+import json
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from dvq.errors import InputError
+from dvq.readers.base import SKIP_ADVICE, NoRows
+from dvq.readers.inputs import Input
+from dvq.readers.reading import Reading
+from dvq.readers.vectors import cells
+from dvq.readers.vectors.columns import VECTORS, Column, choose, is_id_name
+from dvq.readers.vectors.lines import LineVectors, Rows, Text
+
+_SAMPLED_ROWS = 200
+
+
+def _fields(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """With those of nested objects under names such as `meta.id`."""
+    for key, value in record.items():
+        if isinstance(value, dict):
+            yield from _fields(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+class JsonLines(LineVectors):
+    """The first lines show the fields."""
+
+    def __init__(self, file: Input, reading: Reading) -> None:
+        self.file, self._keeps_nan, text = file.name, reading.keeps_nan, Text(file, has_quotes=False)
+        blocks, counts, sample = [], [], list[dict[str, Any]]()
+        for block, lines in text.blocks():
+            blocks.append(block)
+            counts.append(len(rows := self._rows(lines, block.line)))
+            sample += self._records(rows[: _SAMPLED_ROWS - len(sample)])
+        if not sample:
+            raise NoRows(f"{file.name} is empty: it holds no vectors")
+        values = {key: [record.get(key) for record in sample] for key in dict.fromkeys(chain(*sample))}
+        columns = [
+            Column(key, cells.kind_of(each), is_id_name(key) and bool(key), key)
+            for key, each in values.items()
+        ]
+        choice = choose(columns, file.name, reading)
+        self._widths = {
+            each.name: cells.width_of(values[each.name], file.name) if each.kind in VECTORS else None
+            for each in (columns[at] for at in choice.picked)
+        }
+        # Whether each id is a whole number, which then stays one.
+        keys = [columns[at].name for at in choice.ids.values()]
+        self._id_keys = {key: all(map(_is_whole, values[key])) for key in keys}
+        choice.describe(self)
+        super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
+
+    def _rows(self, lines: list[str], first: int) -> Rows:
+        return [(number, line) for number, line in enumerate(lines, first) if line and not line.isspace()]
+
+    def _records(self, rows: Rows) -> list[dict[str, Any]]:
+        records = []
+        for number, line in rows:
+            try:
+                record = json.loads(line)
+                records.append(dict(_fields(record)) if isinstance(record, dict) else {"": record})
+            except (ValueError, RecursionError) as error:
+                raise InputError(
+                    f"{self.file}, line {number} is not JSON: {getattr(error, 'msg', error)}"
+                ) from None
+        return records
+
+    def _parse(self, rows: Rows) -> np.ndarray:
+        records, values, at = self._records(rows), np.empty((len(rows), self.shape[1])), 0
+        for key, width in self._widths.items():
+
+            def place(row: int, key: str = key) -> str:
+                return f"{self.file}, line {rows[row][0]}" + f", {key}" * bool(key)
+
+            found = [record.get(key) for record in records]
+            out = values[:, at : (at := at + (width or 1))]
+            cells.fill_vectors(out, found if width else [[cell] for cell in found], self._keeps_nan, place)
+            if not self._keeps_nan and (absent := np.isnan(out).any(axis=1)).any():
+                raise InputError(f"{place(int(absent.argmax()))} has a missing value{SKIP_ADVICE}")
+        return values
+
+    def _ids(self, rows: Rows) -> Any:
+        import pandas as pd
+
+        records, columns = self._records(rows), {}
+        for name, (key, is_whole) in zip(self.id_columns, self._id_keys.items(), strict=True):
+            found = [record.get(key) for record in records]
+            if is_whole and not all(map(_is_whole, found)):
+                number = next(
+                    number for (number, _), cell in zip(rows, found, strict=True) if not _is_whole(cell)
+                )
+                raise InputError(
+                    f"{self.file}, line {number}: {key} is no 64-bit integer, as on the first lines"
+                )
+            texts = (cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in found)
+            columns[name] = pd.array(found, "Int64") if is_whole else pd.array(list(texts), "str")
+        return pd.DataFrame(columns)
+
+
+def _is_whole(cell: Any) -> bool:
+    return cell is None or (type(cell) is int and -(1 << 63) <= cell < 1 << 63)

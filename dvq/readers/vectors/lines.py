@@ -1,0 +1,219 @@
+"""Text in the encodings that people save it in, cut into blocks of whole lines that any worker can read."""
+
+import codecs
+import copy
+import re
+import warnings
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import IO, Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from dvq.errors import DvqWarning, InputError
+from dvq.readers.base import ArraySource, VectorSource
+from dvq.readers.inputs import Input
+from dvq.readers.vectors.binary import FileVectors
+from dvq.storage.locations import Location, read_bytes, redact
+
+Rows: TypeAlias = Sequence[tuple[int, str]]  # each line of data, after its number from 1
+
+# Parsing takes some ten times a block's size in memory, and the first block must show a table's layout.
+BLOCK_BYTES = 1 << 21
+_LONGEST_CELL = 1 << 23  # bytes, after which a quote that is still open is taken for a stray one
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_BINARY = {
+    b"PK\3\4": "a zip archive or a spreadsheet",
+    b"\xd0\xcf\x11\xe0": "an Office document",
+    b"\x1f\x8b": "compressed with gzip",
+    b"{\\rtf": "rich text",
+}
+_OPENS_QUOTE = re.compile(r'(?:^|[,;\t|] ?)"(?:[^"]++|"")*+$')
+_CLOSES_QUOTE = re.compile(r'(?:[^"]++|"")*+"(?:[,;\t|]|\s*$)')
+_QUOTE_IN_WORD = re.compile(r"[^\s\[]+(?:\s[-+]?\d*\.\d[-+\deE]*){2}")
+
+
+def _encoding(start: bytes, name: str) -> str:
+    for signature, what in _BINARY.items():
+        if start.startswith(signature):
+            raise InputError(f"{name} is {what}, not plain text")
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero byte beside each ASCII character.
+    even, odd = start[:4096:2].count(0), start[1:4096:2].count(0)
+    if 4 * abs(even - odd) > min(len(start), 4096):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _decode(data: bytes, encoding: str, name: str, offset: int = 0) -> tuple[str, int | None]:
+    """The text with line feeds, and the first line whose reading rests on a guess of the code page."""
+    guessed = None
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise InputError(
+                f"{name} is not text, or is damaged {encoding}, at byte {offset + error.start}"
+            ) from None
+        guessed = len(data[: error.start + 1].splitlines())
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    # Files joined end to end keep their marks, and DOS ended a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file")
+    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def read_text(location: Location) -> str:
+    """A file's text, from UTF-8, UTF-16, UTF-32 or else Windows-1252, with lines that end in a line feed."""
+    data, name = read_bytes(location), redact(location)
+    text, guessed = _decode(data, _encoding(data, name), name)
+    if guessed:
+        line = text.split("\n")[guessed - 1].strip()
+        message = f"{name} is not UTF-8, so is read as Windows-1252: line {guessed} is {line!r}"
+        warnings.warn(redact(message), DvqWarning, stacklevel=2)
+    return text
+
+
+def _join_quoted(lines: list[str]) -> bool:
+    """Move each quoted cell that spans lines to its first, leaving the others empty. Is one left open?"""
+    odd = iter([at for at, line in enumerate(lines) if line.count('"') % 2])
+    first = None
+    for at in odd:
+        if first is not None and _CLOSES_QUOTE.match(lines[at]):
+            lines[first : at + 1] = ["\n".join(lines[first : at + 1]), *[""] * (at - first)]
+            first = None
+        else:
+            first = at if _OPENS_QUOTE.search(lines[at]) and not _QUOTE_IN_WORD.match(lines[at]) else None
+    return first is not None
+
+
+def _whole_lines(data: bytes, encoding: str) -> int:
+    """How many bytes the finished lines take."""
+    for mark in "\n\r":
+        unit = mark.encode(encoding)
+        end = len(data) - 2 * len(unit) * (mark == "\r")  # A line feed may follow.
+        while (at := data.rfind(unit, 0, max(end, 0))) >= 0:
+            if at % len(unit) == 0:
+                return at + len(unit)
+            end = at + len(unit) - 1
+    return 0
+
+
+class Block(NamedTuple):
+    offset: int
+    size: int
+    line: int  # the number of its first, from 1
+
+
+class Text:
+    """A text file. If it `has_quotes`, a quoted cell may span lines, and is never cut."""
+
+    def __init__(self, file: Input, has_quotes: bool) -> None:
+        self.file, self._has_quotes = file, has_quotes
+        with file.open() as opened:
+            self._encoding = _encoding(opened.read(4096), file.name)
+
+    def _lines(self, data: bytes, offset: int) -> tuple[list[str], bool]:
+        text = _decode(data, self._encoding, self.file.name, offset)[0]
+        lines = text.removesuffix("\n").split("\n")
+        return lines, self._has_quotes and '"' in text and _join_quoted(lines)
+
+    def _next(self, opened: IO[bytes], offset: int) -> tuple[int, list[str]]:
+        wanted = BLOCK_BYTES
+        while True:
+            opened.seek(offset)
+            data = opened.read(wanted)
+            is_last = len(data) < wanted
+            if is_last or (size := _whole_lines(data, self._encoding)):
+                size = len(data) if is_last else size
+                lines, is_open = self._lines(data[:size], offset)
+                if is_last or not is_open or size > _LONGEST_CELL:
+                    return size, lines
+            wanted *= 2
+
+    def blocks(self) -> Iterator[tuple[Block, list[str]]]:
+        """Each block, with its lines. There is at least one."""
+        with self.file.open() as opened:
+            offset, line, end = 0, 1, opened.seek(0, 2)
+            while offset < end or line == 1:
+                size, lines = self._next(opened, offset)
+                yield Block(offset, size, line), lines
+                offset, line = offset + size if size else end, line + len(lines)
+
+    def lines(self, block: Block) -> list[str]:
+        with self.file.open() as opened:
+            opened.seek(block.offset)
+            return self._lines(opened.read(block.size), block.offset)[0]
+
+
+class LineVectors(FileVectors):
+    """A vector on each of some lines. They are counted once, and parsed when they are read."""
+
+    _held: ArraySource | None = None
+
+    def __init__(self, text: Text, blocks: list[Block], counts: list[int], width: int) -> None:
+        super().__init__(text.file, (sum(counts), width), np.dtype(np.float64))
+        self._text, self._blocks, self._starts = text, blocks, np.cumsum([0, *counts])
+        if len(blocks) == 1 and text.file.is_alone:  # A small file is parsed once, and no worker need see it.
+            self._held, self.locations = ArraySource(self.read(0, self.shape[0])), []
+
+    @abstractmethod
+    def _rows(self, lines: list[str], first: int) -> Rows:
+        """Those of a block's lines that are data. The first has the number `first`."""
+
+    @abstractmethod
+    def _parse(self, rows: Rows) -> np.ndarray:
+        """The vectors (n, d) of some rows."""
+
+    @abstractmethod
+    def _ids(self, rows: Rows) -> Any:
+        """The id columns of some rows, as a data frame."""
+
+    def _span(self, start: int, stop: int) -> range:
+        first = int(np.searchsorted(self._starts, start, "right")) - 1
+        return range(first, min(int(np.searchsorted(self._starts, stop)), len(self._blocks)))
+
+    def _pieces(self, start: int, stop: int) -> Iterator[Rows]:
+        for at in self._span(start, stop):
+            block, first, last = self._blocks[at], *self._starts[at : at + 2].tolist()
+            if len(rows := self._rows(self._text.lines(block), block.line)) != last - first:
+                raise InputError(f"{self.file} has changed since its rows were counted")
+            if piece := rows[max(start - first, 0) : stop - first]:
+                yield piece
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        if self._held:
+            return self._held.read(start, stop)
+        values, at = np.empty((max(0, min(stop, self.shape[0]) - start), self.shape[1])), 0
+        for rows in self._pieces(start, stop):
+            values[at : at + len(rows)], at = self._parse(rows), at + len(rows)
+        return values
+
+    def ids(self, start: int, stop: int) -> Any:
+        from pandas import concat
+
+        return concat(map(self._ids, self._pieces(start, stop)), ignore_index=True)
+
+    def part(self, start: int, stop: int) -> VectorSource:
+        part, span = copy.copy(self), self._span(start, stop)
+        part._blocks, part._starts = (
+            self._blocks[span.start : span.stop],
+            self._starts[span.start : span.stop + 1],
+        )
+        part._held = self._held and ArraySource(self._held.read(start, stop), start, self.shape[0])
+        return part
+
+    @property
+    def fingerprint(self) -> str:
+        return (self._held or self.input).fingerprint

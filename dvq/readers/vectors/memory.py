@@ -1,0 +1,92 @@
+"""Vectors that the caller holds: arrays, masked or sparse ones, and tables."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dvq.errors import InputError
+from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest, with_nan
+from dvq.readers.reading import Reading
+
+
+def library_of(data: Any) -> str:
+    """The package of an object's type, or of the nearest base that dvq knows, without importing any."""
+    packages = [each.__module__.partition(".")[0] for each in type(data).__mro__]
+    return next(
+        (name for name in packages if name in ("dask", "pandas", "xarray", "zarr", "scipy")), packages[0]
+    )
+
+
+def as_numbers(array: Any) -> Any:
+    """A NumPy or Dask array, in float32 if it has one of ml_dtypes' small floats, such as bfloat16."""
+    is_small = array.dtype.type.__module__ == "ml_dtypes"
+    return array.astype(np.float32) if is_small else array
+
+
+def unmasked(array: np.ndarray) -> np.ndarray:
+    """An array with NaN wherever it is masked."""
+    return np.ma.filled(array.astype(with_nan(array.dtype), copy=False), np.nan)
+
+
+class SparseRows(VectorSource):
+    """A SciPy sparse matrix, made dense a range at a time. It may hold only the rows from `first` on."""
+
+    def __init__(
+        self, matrix: Any, name: str = "the matrix", first: int = 0, total: int | None = None
+    ) -> None:
+        shape = matrix.shape if total is None else (total, matrix.shape[1])
+        check_vectors(shape, matrix.dtype, name)
+        self._matrix, self._first = matrix.tocsr(), first
+        self.shape, self.dtype = shape, matrix.dtype
+
+    def _rows(self, start: int, stop: int) -> Any:
+        return self._matrix[start - self._first : stop - self._first]
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return np.asarray(self._rows(start, stop).toarray())
+
+    def part(self, start: int, stop: int) -> VectorSource:
+        return SparseRows(self._rows(start, stop), "", start, self.shape[0])
+
+    @cached_property
+    def fingerprint(self) -> str:
+        matrix = self._matrix
+        return digest([self.shape, *map(checksum, (matrix.data, matrix.indices, matrix.indptr))])
+
+
+def open_object(data: Any, reading: Reading) -> VectorSource:
+    """Anything but a location or a Dask collection."""
+    library = library_of(data)
+    if library == "zarr":
+        from dvq.readers.vectors.zarr_arrays import open_node
+
+        return open_node(data, reading)
+    if library == "scipy":
+        return SparseRows(data)
+    if library in ("pandas", "polars", "pyarrow") and hasattr(data, "columns"):
+        from dvq.readers.vectors.frames import FrameRows
+
+        return FrameRows(data if library == "pandas" else data.to_pandas(), reading)
+    if library == "torch":
+        data = data.detach().cpu()
+        data = data.float() if "bfloat16" in str(data.dtype) else data
+    if library != "xarray":
+        is_masked = np.ma.is_masked(data)
+        try:
+            rows = as_numbers(unmasked(data) if is_masked else np.asarray(data))
+        except ValueError:
+            raise InputError("the rows of the data differ in length") from None
+        if not reading.features and not (rows.ndim > 2 and reading.like.is_cube):
+            rows = rows[:, None] if rows.ndim == 1 and reading.width else rows
+            check_vectors(rows.shape, rows.dtype, "the array")
+            source = ArraySource(rows)
+            source.masked = is_masked
+            return source
+        from xarray import DataArray
+
+        data = DataArray(rows)
+    from dvq.readers.cubes.cube import as_dataset, choose
+
+    cube = choose(as_dataset(data), "the data", reading)
+    return cube.describe(ArraySource(cube.stacking(cube.data.compute())))
