@@ -193,7 +193,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
 
     @property
     def _centres(self) -> NDArray:
-        centres = self.cluster_centers_
+        centres: Any = self.cluster_centers_
         parts = centres.values() if hasattr(centres, "data_vars") else [centres]
         return np.hstack([np.reshape(np.asarray(part), (len(part), -1)) for part in parts])
 
@@ -246,7 +246,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         width, names = source.shape[1], source.components.columns
         if reset:
             self.n_features_in_ = width
-            vars(self).pop("feature_names_in_", None)
+            self.__dict__.pop("feature_names_in_", None)
             if len(names) == width:
                 self.feature_names_in_ = np.array(names, object)
         elif width != self.n_features_in_:

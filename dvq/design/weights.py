@@ -53,7 +53,7 @@ def _named(name: str, source: VectorSource, data: Any, reading: Reading) -> Any:
     if source.grid and source.grid.weights is not None:
         return source.grid.weights
     if source.is_table or (source.components.variables and not source.components.is_cube):
-        chosen = {"column": (name,)} if source.is_table else {"variable": (name,)}
+        chosen: dict[str, Any] = {"column": (name,)} if source.is_table else {"variable": (name,)}
         try:
             return open_data(
                 data,

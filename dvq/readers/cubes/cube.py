@@ -145,7 +145,9 @@ def _weights(data: xr.Dataset, word: str | None) -> xr.DataArray | None:
     if word in data.variables:
         return data[word]
     if word and (match := re.fullmatch(r"cos\((.+)\)", word)) and match[1] in data.variables:
-        return np.cos(np.deg2rad(data[match[1]].astype(np.float64))).clip(min=0)
+        degrees = data[match[1]]
+        cosines = np.cos(np.deg2rad(degrees.values, dtype=np.float64)).clip(min=0)
+        return xr.DataArray(cosines, degrees.coords, degrees.dims)
     return None
 
 
@@ -173,7 +175,8 @@ def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True)
     variables = _features(data, keys, wanted, name)
     features = list(dict.fromkeys([*wanted, *(dim for each in variables.values() for dim in each)]))
     spans = [[str(dim) for dim in data[key].dims if dim not in variables[key]] for key in keys]
-    cells = tuple(max(spans, key=len))
+    longest = max(spans, key=len)
+    cells = tuple(longest)
     if not cells:
         raise InputError(f"--features takes every dimension of {name}, which leaves a single vector")
     if any(not set(span) <= set(cells) for span in spans):

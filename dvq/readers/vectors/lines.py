@@ -186,7 +186,7 @@ class LineVectors(FileVectors):
 
     def _pieces(self, start: int, stop: int) -> Iterator[Rows]:
         for at in self._span(start, stop):
-            block, first, last = self._blocks[at], *self._starts[at : at + 2].tolist()
+            block, first, last = self._blocks[at], int(self._starts[at]), int(self._starts[at + 1])
             if len(rows := self._rows(self._text.lines(block), block.line)) != last - first:
                 raise InputError(f"{self.file} has changed since its rows were counted")
             if piece := rows[max(start - first, 0) : stop - first]:

@@ -138,7 +138,7 @@ def _cube_source(cube: "Cube", arrays: list[Any], file: Input | None, reading: R
 
 
 def _plain(array: Any, file: Input | None) -> VectorSource:
-    source = ZarrVectors(array, file and file.location)
+    source = ZarrVectors(array, file.location if file else None)
     source.file = file.name if file else None
     return source
 
