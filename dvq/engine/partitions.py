@@ -44,6 +44,7 @@ class _Bundle:
     def __init__(self, first: int, recipes: Any, keep: Sequence[bool], *inputs: Any) -> None:
         self._first, self._recipes, self._keep, self._inputs = first, recipes, keep, inputs
         self._loaded: dict[int, Any] = {}
+        self._seconds = 0.0
         self._lock = threading.Lock()  # A cancelled task may still be running when the next one starts.
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -67,10 +68,16 @@ class _Bundle:
     def apply(self, call: tuple[Callable[..., Any], tuple[Any, ...]]) -> list[Node]:
         function, arguments = call
         with self._lock, one_blas_thread():
-            places = range(len(self._keep))
-            return merge(
+            places, began = range(len(self._keep)), time.monotonic()
+            nodes = merge(
                 Node(self._first + at, 1, function(self._partition(at), *arguments)) for at in places
             )
+            self._seconds += time.monotonic() - began
+            return nodes
+
+    def spent(self) -> tuple[float, int]:
+        seconds, self._seconds = self._seconds, 0
+        return seconds, self.__sizeof__()
 
 
 def _apply(bundle: _Bundle, *call: Any) -> list[Node]:
@@ -180,6 +187,12 @@ class Partitions:
             yield
             for each in work:
                 each.result()
+
+    def spent(self) -> tuple[float, int]:
+        """The seconds that tasks have worked since this was last asked, and the bytes that they hold."""
+        futures = self.cluster.submit(_Bundle.spent, [(bundle,) for bundle in self._bundles])
+        seconds, nbytes = zip(*self.cluster.gather(futures), strict=True)
+        return sum(seconds), sum(nbytes)
 
     def _want(self, threads: int) -> None:
         if threads != self._wanted:

@@ -1,6 +1,7 @@
 """The task that drives a submitted job on one of the workers. If that worker dies, Dask starts it again."""
 
 import logging
+import math
 import os
 import traceback
 import warnings
@@ -12,7 +13,7 @@ from distributed import Client, Reschedule, Status, get_worker, secede
 
 from dvq.engine.backends.cluster import Cancelled, ClusterLost
 from dvq.engine.backends.connect import using
-from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.engine.backends.dask_cluster import MEMORY_SHARE, DaskCluster
 from dvq.engine.dashboard.watch import WATCH, Record, claim, ending
 from dvq.engine.lock import locked
 from dvq.errors import DvqWarning, InputError
@@ -41,6 +42,12 @@ class _WorkersCluster(DaskCluster):
     @property
     def is_leaving(self) -> bool:
         return self._worker.status in (Status.closing, Status.closed, Status.failed)
+
+    def own_memory(self) -> int:
+        limit = self._worker.memory_manager.memory_limit or math.inf
+        return int(
+            min(super().own_memory(), MEMORY_SHARE * limit - self._worker.monitor.get_process_memory())
+        )
 
     def ask(self, verb: str, **arguments: Any) -> Any:
         # What goes wrong as a worker shuts down is not the job's end: the next driver carries it on.

@@ -1,9 +1,12 @@
 """Large models and sums go from worker to worker, and not through the scheduler."""
 
+import os
+import time
+
 import numpy as np
 import pytest
 
-from dvq.engine import Partitions, Threads, connect
+from dvq.engine import Partitions, Threads, connect, portable
 from dvq.engine.backends.parcels import Parcel, received
 from dvq.engine.summing import band_count
 
@@ -89,3 +92,30 @@ def test_a_sum_in_bands_has_the_same_bits(dask, monkeypatch):
             assert found.tobytes() == EXPECTED.tobytes()
             gathered.append(len(data._results) - 2)
     assert gathered == [1, 3, 3]
+
+
+@pytest.mark.parametrize("room", [0, 1 << 30])
+def test_passes_move_to_the_driver_while_the_network_costs_more_than_they_do(dask, monkeypatch, room):
+    class Given:
+        nbytes = 0
+
+        def load(self, given):
+            return given
+
+    def where(_, seconds):
+        time.sleep(seconds)
+        return os.getpid()
+
+    def is_here(seconds):
+        return set(data.map(where, seconds)) == {os.getpid()}
+
+    monkeypatch.setattr(portable, "_REVIEW_SECONDS", 0)
+    with connect(dask.address) as cluster:
+        cluster.local_threads, cluster.own_memory = 1, lambda: room
+        inputs = cluster.submit(np.sqrt, [(at + 1.0,) for at in range(7)])
+        with portable.Portable(cluster, [Given()] * 7, inputs) as data:
+            assert not is_here(0)
+            assert is_here(0) == bool(room)
+            data._overhead = 0
+            assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
+            assert [is_here(0.1), is_here(0)] == [bool(room), False]

@@ -74,6 +74,17 @@ class Cluster(ABC):
         """
         return [value]
 
+    def own_memory(self) -> int:
+        """How many bytes of partitions the driver can keep."""
+        import psutil
+
+        # Dask knows of containers' limits too, but takes a second to import.
+        room = [psutil.virtual_memory().available]
+        for path in _CGROUP_LIMITS:
+            with suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{path}", encoding="ascii") as limit:
+                room.append(int(limit.read()) - psutil.Process().memory_info().rss)
+        return int(min(room) / 2)
+
     def hosts(self) -> int:
         """How many workers there are, each with a link of its own."""
         return 1
@@ -132,14 +143,7 @@ class Threads(Cluster):
         return self.local_threads
 
     def spare_memory(self) -> int:
-        import psutil
-
-        # Dask knows of containers' limits too, but takes a second to import.
-        room = [psutil.virtual_memory().available]
-        for path in _CGROUP_LIMITS:
-            with suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{path}", encoding="ascii") as limit:
-                room.append(int(limit.read()) - psutil.Process().memory_info().rss)
-        return int(min(room) / 2)
+        return self.own_memory()
 
     def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
         # Results stand for themselves. A lone task is not worth waking a thread for.

@@ -37,7 +37,7 @@ from dvq.errors import InputError
 from dvq.storage.locations import exists, redact
 
 # Dask starts to spill at 0.6 of a worker's memory.
-_MEMORY_SHARE = 0.55
+MEMORY_SHARE = 0.55
 _MOST_PROBES = 32
 _DRAIN_SECONDS = 5
 _DIRECT_SECONDS = 3  # For a worker to answer this process, which a firewall may keep it from.
@@ -151,7 +151,7 @@ class DaskCluster(Cluster):
         limits = [
             (worker["memory_limit"] or 1 << 32, worker["metrics"].get("memory", 0)) for worker in workers
         ]
-        return int(sum(max(0, _MEMORY_SHARE * limit - used) for limit, used in limits))
+        return int(sum(max(0, MEMORY_SHARE * limit - used) for limit, used in limits))
 
     def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
         name = (name or getattr(function, "__name__", "task")).strip("_").replace("_", "-")
