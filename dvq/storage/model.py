@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -68,13 +69,16 @@ class StoredModel:
     def save(self, output: Location, overwrite: bool = False) -> None:
         """Write the model, whole or not at all."""
         import zarr
+        from zarr.errors import UnstableSpecificationWarning
 
         attributes = format_attrs("model") | {
             schema.FINGERPRINT: self.fingerprint,
             schema.SETTINGS: self.settings,
             schema.HISTORY: self.history,
         }
-        with new_group(output, overwrite) as draft:
+        with new_group(output, overwrite) as draft, warnings.catch_warnings():
+            # The names of a cube's bands are strings, whose zarr type is not yet a standard.
+            warnings.filterwarnings("ignore", category=UnstableSpecificationWarning)
             group = zarr.create_group(
                 zarr_store(draft, read_only=False), zarr_format=3, attributes=attributes
             )
