@@ -1,5 +1,6 @@
 """The data of the benchmarks."""
 
+import ctypes
 import os
 from functools import cache
 from pathlib import Path
@@ -66,3 +67,23 @@ def distortion(rows: NDArray, codebook: NDArray) -> float:
         scores += norms
         total += scores.min(axis=1).sum() + np.square(part).sum()
     return float(total / rows.size)
+
+
+@cache
+def fit_set(name: str) -> NDArray:
+    """The rows of a set for whole fits, in a random order."""
+    if name == "blocks":
+        return np.random.default_rng(0).permutation(vectors("B"))
+    script, file = {
+        "sentences": ("embed", "embeddings"),
+        "sift": ("descriptors", "sift"),
+        "tokens": ("tokens", "tokens"),
+    }[name]
+    if not (CACHE / f"{file}.npy").exists():
+        raise SystemExit(f"the set {name} needs `python benchmarks/{script}.py` first")
+    return np.load(CACHE / f"{file}.npy")
+
+
+def trim_heap() -> None:
+    """Give back what malloc keeps, so that a later peak of memory counts in full."""
+    ctypes.CDLL(None).malloc_trim(0)

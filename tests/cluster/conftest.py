@@ -75,3 +75,14 @@ def decoder(photos):
     model = dvq.train_decoder(**settings, workers=1)
     stages = [each["stage"] for each in model.history]
     return Design({"command": "train-decoder"} | settings, model, stages.index("chroma idct") + 1)
+
+
+@pytest.fixture(scope="session")
+def mini_batches(tmp_path_factory):
+    """A large codebook, from several shards."""
+    path = tmp_path_factory.mktemp("wide") / "vectors.npy"
+    np.save(path, np.random.default_rng(0).standard_normal((70_000, 256), np.float32))
+    settings = {"data": str(path), "k": 512, "effort": "fast"}
+    model = dvq.train(**settings, workers=1)
+    assert {each["stage"] for each in model.history} == {"mini-batch"}
+    return Design({"command": "train"} | settings, model, len(model.history) - 8)

@@ -46,6 +46,13 @@ def test_the_worker_that_drives_the_job_is_killed(dask, design, tmp_path):
     assert dask.gate.steps()[-1][0] != driver
 
 
+def test_lost_shards_are_made_again(dask, mini_batches, tmp_path):
+    job, driver = held(dask, mini_batches, tmp_path)
+    dask.kill(next(worker.pid for worker in dask.workers if worker.pid != driver))
+    dask.resize(2)
+    finish(dask, mini_batches, tmp_path, job, repeated=0)
+
+
 def test_the_worker_that_drives_the_job_is_shut_down(dask, quantizer, tmp_path):
     job, driver = held(dask, quantizer, tmp_path)
     (worker,) = [worker for worker in dask.workers if worker.pid == driver]

@@ -20,7 +20,7 @@ _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that c
 STEPS_AN_EPOCH = 12
 # The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
 _RATE, MOST_RATE = 0.3, 0.9
-# New lists and moves come after each round of steps. A new cell needs the least to show its worth and its axis.
+# New lists and moves come after each round of steps. A new cell needs four to show its worth and axis.
 _ROUND_STEPS, _MOST_ROUND_STEPS, _ROUNDS = 4, 8, 12
 _MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend what a move breaks.
 

@@ -3,6 +3,7 @@
 A *group* is the cell of one of a few coarse centres. A *shard* is a partition that holds some whole groups.
 """
 
+import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -104,13 +105,21 @@ def _cut(
     picks, weights, groups = picks[order], weights[order], groups[picks[order]]
     luck = np.random.default_rng([seed, 4, partition.start]).integers(1 << 24, size=len(picks))
     keys = groups.astype(np.int64) << 52 | luck << 28
-    cuts, centres = groups.searchsorted(firsts), frozen(pilot.centres, np.float32)
-    pieces: list[_Piece] = []
-    for part in map(slice, cuts, cuts[1:]):
-        rounded = ByteRows.empty(part.stop - part.start, d)
-        round_rows(rows, picks[part], centres, groups[part], np.zeros(padded(d), np.float32), rounded)
-        pieces.append(_Piece(rounded, weights[part], keys[part], 0.0 if pieces else error))
-    return pieces
+    rounded, cuts = _mapped_rows(len(picks), d), groups.searchsorted(firsts)
+    round_rows(
+        rows, picks, frozen(pilot.centres, np.float32), groups, np.zeros(padded(d), np.float32), rounded
+    )
+    return [
+        _Piece(ByteRows(*(array[part] for array in rounded)), weights[part], keys[part], 0 if at else error)
+        for at, part in enumerate(map(slice, cuts, cuts[1:]))
+    ]
+
+
+def _mapped_rows(n: int, d: int) -> ByteRows:
+    """Rows whose memory goes back to the system with them. malloc would keep it, as much as the shards take."""
+    memory = mmap.mmap(-1, max(n, 1) * padded(d), mmap.MAP_PRIVATE)
+    quads = np.ndarray((n, padded(d) // 4), np.float32, memory)
+    return ByteRows(quads, *np.empty((3, n), np.float32))
 
 
 def _join(number: int, pieces: list[_Piece], centres: NDArray, firsts: NDArray) -> Shard:

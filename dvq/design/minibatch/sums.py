@@ -102,4 +102,4 @@ def batch_statistics(
     model = (frozen(array, np.float32) for array in (codebook, means, axes))
     scratch, places = Scratch.of(d, int(np.diff(ends).max())), np.full(k, -1, np.int32)
     t = sum_batch(shard.groups, draw, *model, scratch, places, out, by_rank)
-    return BatchStatistics(k, (TouchedCells(*(array[:t] for array in out)),), by_rank)
+    return BatchStatistics(k, (TouchedCells(*(array[:t].copy() for array in out)),), by_rank)
