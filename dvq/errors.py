@@ -4,7 +4,16 @@ from collections.abc import Collection
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause; the command line prints it and exits with 2."""
+    """Bad input. The message names the cause; the command line prints it and exits with 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     dvq.train(np.full((100, 2), np.nan), k=2)
+    ... except dvq.InputError as error:
+    ...     print("NaN" in str(error))
+    True
+    """
 
 
 class StorageError(InputError):
@@ -12,7 +21,16 @@ class StorageError(InputError):
 
 
 class DvqWarning(UserWarning):
-    """The work was done, with a caveat that the user should read."""
+    """The work was done, with a caveat that the user should read.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=dvq.DvqWarning) as caveats:
+    ...     model = dvq.train(np.eye(2).repeat(50, axis=0), k=4)
+    >>> print(caveats[0].message)
+    the data has only 2 distinct vectors, so 2 of the 4 codewords are unused
+    """
 
 
 def unknown(what: str, name: object, known: Collection[str]) -> InputError:

@@ -39,7 +39,25 @@ _Correlation = Annotated[float, Field(gt=-1, lt=1)]
 
 @checked
 def window(size: _Size, p: _Depth) -> NDArray:
-    """The pre-emphasis window: (p − ½) / (i − ½) on the p samples at each end, and 1 between."""
+    """The pre-emphasis window: (p − ½) / (i − ½) on the p samples at each end, and 1 between.
+
+    Parameters
+    ----------
+    size
+        The samples in a block.
+    p
+        The window's depth, in samples.
+
+    Returns
+    -------
+    ndarray
+        The weights, (size,).
+
+    Examples
+    --------
+    >>> dvq.transforms.window(6, 2)
+    array([3., 1., 1., 1., 1., 3.])
+    """
     if p > (deepest := (size + 1) // 2):
         raise InputError(f"p must be at most {deepest} for a window of {size} samples, not {p:g}")
     return _windows.window(size, p)
@@ -49,18 +67,70 @@ def window(size: _Size, p: _Depth) -> NDArray:
 def window_depth(
     peak_error: Annotated[float, Field(ge=0)], largest_jump: Annotated[float, Field(gt=0)]
 ) -> int:
-    """The least p at which the error's envelope changes by at most `largest_jump` a pixel."""
+    """The least p at which the error's envelope changes by at most `largest_jump` a pixel.
+
+    Parameters
+    ----------
+    peak_error
+        The largest error within a block.
+    largest_jump
+        The largest change that goes unseen between two pixels.
+
+    Returns
+    -------
+    int
+        The depth p.
+
+    Examples
+    --------
+    >>> dvq.transforms.window_depth(peak_error=7, largest_jump=2)
+    4
+    """
     return math.ceil(round(peak_error / largest_jump + 0.5, 9))
 
 
 @checked
 def markov_covariance(size: _Size, rho: _Correlation) -> NDArray:
-    """The covariance rho^|i − j| of a first-order Markov source."""
+    """The covariance rho^|i − j| of a first-order Markov source.
+
+    Parameters
+    ----------
+    size
+        The samples in a block.
+    rho
+        The correlation of neighbouring samples.
+
+    Returns
+    -------
+    ndarray
+        The covariance, (size, size).
+
+    Examples
+    --------
+    >>> dvq.transforms.markov_covariance(3, 0.5)[0]
+    array([1.  , 0.5 , 0.25])
+    """
     return rho ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
 
 
 def klt(signal: Any) -> tuple[NDArray, NDArray]:
-    """The variances of a covariance's Karhunen-Loève transform, largest first, and that transform."""
+    """The variances of a covariance's Karhunen-Loève transform, largest first, and that transform.
+
+    Parameters
+    ----------
+    signal
+        The signal's covariance, (n, n).
+
+    Returns
+    -------
+    tuple of ndarray
+        The variances, (n,), and the basis as rows, (n, n).
+
+    Examples
+    --------
+    >>> dvq.transforms.klt([[1, 0.5], [0.5, 1]])[0]
+    array([1.5, 0.5])
+    """
     variances, vectors = np.linalg.eigh(_covariance(signal, "signal"))
     basis = vectors.T[::-1]
     # Either sign would do, and LAPACK's choice varies between builds.
@@ -70,7 +140,23 @@ def klt(signal: Any) -> tuple[NDArray, NDArray]:
 
 @checked
 def dct(size: _Size) -> NDArray:
-    """The orthonormal DCT-II."""
+    """The orthonormal DCT-II.
+
+    Parameters
+    ----------
+    size
+        The samples in a block.
+
+    Returns
+    -------
+    ndarray
+        The basis as rows, (size, size).
+
+    Examples
+    --------
+    >>> dvq.transforms.dct(4)[0]
+    array([0.5, 0.5, 0.5, 0.5])
+    """
     import scipy.fft
 
     return scipy.fft.dct(np.eye(size), axis=0, norm="ortho")
@@ -78,7 +164,25 @@ def dct(size: _Size) -> NDArray:
 
 @checked
 def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) -> NDArray:
-    """The full tree of Daubechies filters of 2 · `order` taps, over a block that repeats; low bands first."""
+    """The full tree of Daubechies filters of 2 · `order` taps, over a block that repeats; low bands first.
+
+    Parameters
+    ----------
+    size
+        The samples in a block: a power of two.
+    order
+        The filters' vanishing moments; 1 is Haar's.
+
+    Returns
+    -------
+    ndarray
+        The basis as rows, (size, size).
+
+    Examples
+    --------
+    >>> dvq.transforms.block_wavelet(4, order=1)[1]
+    array([ 0.5,  0.5, -0.5, -0.5])
+    """
     import pywt
 
     if size & (size - 1):
@@ -98,7 +202,27 @@ def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) ->
 
 @checked
 def noise_covariance(signal: Any, rate: _Rate, window: Any = None) -> NDArray:
-    """The noise of an ideal coder with `rate` bits a sample: reverse water-filling in the windowed KLT."""
+    """The noise of an ideal coder with `rate` bits a sample: reverse water-filling in the windowed KLT.
+
+    Parameters
+    ----------
+    signal
+        The signal's covariance, (n, n).
+    rate
+        Bits for each sample.
+    window
+        A positive weight for each sample, (n,). The default is no window.
+
+    Returns
+    -------
+    ndarray
+        The noise's covariance in the signal domain, (n, n).
+
+    Examples
+    --------
+    >>> dvq.transforms.noise_covariance(np.eye(2), rate=1).diagonal()
+    array([0.25, 0.25])
+    """
     signal = _covariance(signal, "signal")
     scale = _scale(window, len(signal))
     variances, basis = klt(signal * scale)
@@ -109,24 +233,100 @@ def noise_covariance(signal: Any, rate: _Rate, window: Any = None) -> NDArray:
 
 
 def noise_profile(signal: Any, rate: float, window: Any = None) -> NDArray:
-    """That coder's noise variance at each sample of the block, after de-emphasis."""
+    """That coder's noise variance at each sample of the block, after de-emphasis.
+
+    Parameters
+    ----------
+    signal
+        The signal's covariance, (n, n).
+    rate
+        Bits for each sample.
+    window
+        A positive weight for each sample, (n,). The default is no window.
+
+    Returns
+    -------
+    ndarray
+        The variances, (n,).
+
+    Examples
+    --------
+    >>> dvq.transforms.noise_profile(np.eye(2), rate=2, window=[2, 1])
+    array([0.03125, 0.125  ])
+    """
     return noise_covariance(signal, rate, window).diagonal().copy()
 
 
 def snr1(signal: Any, noise: Any, window: Any = None) -> float:
-    """The ratio of powers in the window domain, in dB."""
+    """The ratio of powers in the window domain, in dB.
+
+    Parameters
+    ----------
+    signal
+        The signal's covariance, (n, n).
+    noise
+        The noise's covariance, (n, n).
+    window
+        A positive weight for each sample, (n,). The default is no window.
+
+    Returns
+    -------
+    float
+        Decibels.
+
+    Examples
+    --------
+    >>> round(dvq.transforms.snr1(np.eye(2), np.diag([0.01, 0.1]), window=[2, 1]), 1)
+    15.5
+    """
     signal, noise = _pair(signal, noise)
     scale = _scale(window, len(signal))
     return 10 * math.log10(np.trace(signal * scale) / np.trace(noise * scale))
 
 
 def snr2(signal: Any, noise: Any) -> float:
-    """The ratio of powers in the signal domain, in dB."""
+    """The ratio of powers in the signal domain, in dB.
+
+    Parameters
+    ----------
+    signal
+        The signal's covariance, (n, n).
+    noise
+        The noise's covariance, (n, n).
+
+    Returns
+    -------
+    float
+        Decibels.
+
+    Examples
+    --------
+    >>> round(dvq.transforms.snr2(np.eye(2), np.diag([0.01, 0.1])), 1)
+    12.6
+    """
     return snr1(signal, noise)
 
 
 def snr3(signal: Any, noise: Any) -> float:
-    """The ratio of the geometric means of the eigenvalues, in dB. It is the same in either domain."""
+    """The ratio of the geometric means of the eigenvalues, in dB. It is the same in either domain.
+
+    Parameters
+    ----------
+    signal
+        The signal's covariance, (n, n).
+    noise
+        The noise's covariance, (n, n).
+
+    Returns
+    -------
+    float
+        Decibels.
+
+    Examples
+    --------
+    >>> round(dvq.transforms.snr3(np.eye(2), np.diag([0.01, 0.1])), 1)
+    15.0
+    """
     signs, logs = np.linalg.slogdet(_pair(signal, noise))
     if (signs <= 0).any():
         raise InputError("SNR3 needs signal and noise covariances that are positive definite")
@@ -144,7 +344,29 @@ class _Ratios(NamedTuple):
 
 @checked
 def window_snr(size: _Size = 16, rho: _Correlation = 0.95, p: _Depth = 4, rate: _Rate = 0.5) -> _Ratios:
-    """SNR1, SNR2 and SNR3 of a Markov source under a window of depth p; p = 1 is no window."""
+    """SNR1, SNR2 and SNR3 of a Markov source under a window of depth p; p = 1 is no window.
+
+    Parameters
+    ----------
+    size
+        The samples in a block.
+    rho
+        The correlation of neighbouring samples.
+    p
+        The window's depth, in samples.
+    rate
+        Bits for each sample.
+
+    Returns
+    -------
+    tuple
+        A named tuple of `snr1`, `snr2` and `snr3`, in decibels.
+
+    Examples
+    --------
+    >>> print(dvq.window_snr(p=4))
+    SNR1 15.4 dB, SNR2 9.6 dB, SNR3 3.0 dB
+    """
     signal, weights = markov_covariance(size, rho), window(size, p)
     noise = noise_covariance(signal, rate, weights)
     return _Ratios(snr1(signal, noise, weights), snr2(signal, noise), snr3(signal, noise))

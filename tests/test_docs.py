@@ -79,7 +79,7 @@ def test_the_measure_and_the_quantizer_of_the_architecture_page_work(newcomer, m
     assert error < 0.5 * dvq.train(vectors, k=16).settings["distortion"]
 
 
-@pytest.mark.parametrize("name", sorted(set(dvq.__all__) - {"transforms"}))
+@pytest.mark.parametrize("name", dvq.__all__)
 def test_the_examples_in_docstrings_run(newcomer, name):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for example in doctest.DocTestFinder().find(getattr(dvq, name), name, globs={"dvq": dvq, "np": np}):

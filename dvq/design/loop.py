@@ -97,9 +97,8 @@ def minimize(
         run.report(Progress(name, turn, total, distortion, int(cells.count.sum()), usage, design["codebook"]))
         if stop.monotone or distortion < before:
             error = float(cells.error.sum())
-            kept = (
-                design if done or not stop.monotone else {}
-            )  # A large design is not held, or stored, twice.
+            # A large design is not held, or stored, twice.
+            kept = design if done or not stop.monotone else {}
             best = Fit(design=kept, counts=cells.count, error=error, distortion=distortion, iterations=turn)
         return _State(
             next={} if done else solve(design, cells, turn), best=best, turn=turn, misses=misses

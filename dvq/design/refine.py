@@ -12,7 +12,7 @@ from dvq.design.starts import report
 from dvq.engine import Run
 
 
-class Effort(NamedTuple):
+class SampleEffort(NamedTuple):
     sample: int  # vectors for each codeword
     growth: float  # of the codebook, in one round of splitting
     patience: int  # how many breaths of one depth may gain too little before the depth is halved
@@ -26,14 +26,14 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(128, 1.7, 0, 0, 0),
-    "default": Effort(128, 1.5, 1, 3e-3, 8),
-    "best": Effort(512, 1.3, 2, 1e-3, 60, 0.25),
+    "fast": SampleEffort(128, 1.7, 0, 0, 0),
+    "default": SampleEffort(128, 1.5, 1, 3e-3, 8),
+    "best": SampleEffort(512, 1.3, 2, 1e-3, 60, 0.25),
 }
 _SWEEPS_A_STEP = 4
 
 
-def refined(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
+def refined(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:
     """A codebook that codes the sample at least as well."""
     codebook = iterate(sample, codebook, 3)
     if len(codebook) > 1 and effort.patience:
@@ -43,7 +43,7 @@ def refined(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: R
     return codebook
 
 
-def _breathed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
+def _breathed(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:
     """Breathing k-means: add codewords and take as many away, fewer each time that it stops paying."""
     k = len(codebook)
 
@@ -64,7 +64,7 @@ def _breathed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run:
     return np.asarray(run.loop("move", start, step)["codebook"])
 
 
-def _annealed(sample: Sample, codebook: NDArray, effort: Effort, seed: int, run: Run) -> NDArray:
+def _annealed(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:
     """Transfers that may cost a little at first, and nothing at the end."""
     # Few codewords have large cells, in which more sweeps gain next to nothing.
     sweeps = min(effort.sweeps, _SWEEPS_A_STEP * max(len(codebook) // _SWEEPS_A_STEP, 4))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.minibatch.plan import MOST_RATE, Step
+from dvq.design.minibatch.plan import MOST_RATE, BatchStep
 from dvq.design.minibatch.sums import BatchStatistics
 from dvq.engine import Threads
 from dvq.kernels.forms import frozen
@@ -40,7 +40,7 @@ def _rates(rate: float, cells: Cells) -> NDArray:
     return np.asarray(np.minimum(np.maximum(rate, young) * np.sqrt(sizes), MOST_RATE))
 
 
-def averaged(cells: Cells, statistics: BatchStatistics, step: Step, threads: Threads) -> Cells:
+def averaged(cells: Cells, statistics: BatchStatistics, step: BatchStep, threads: Threads) -> Cells:
     """New cells, in which a mini-batch has its share."""
     totals, memory = statistics.totals, 1 if step.rate == 1 else _MEMORY
     rate = 1 if step.rate == 1 else _rates(step.rate, cells)

@@ -91,10 +91,8 @@ class _Design:
         fit = minimize(run, "mini-batch", self._start(), self._statistics, self._solve, stop)
         codebook, (count, weight) = fit["design"]["codebook"], self.data.census
         # The last epoch's steps have seen each row once, and have hardly moved the codewords.
-        cells, error = (
-            _cells(fit["design"]),
-            np.append(fit["design"]["errors"], fit["error"]).mean() * shards.unit,
-        )
+        error = np.append(fit["design"]["errors"], fit["error"]).mean() * shards.unit
+        cells = _cells(fit["design"])
         if shards.noise > _MOST_NOISE * error:
             return None
         # Errors were taken from the centroids, which a measure such as cosine does not allow as codewords.
@@ -114,10 +112,8 @@ class _Design:
         centres, rng = self.shards.centres, np.random.default_rng([self.options.seed, 5])
         (g, d), zeros = centres.shape, np.zeros(len(centres))
         axes = rng.choice(np.array([-1, 1], np.float32), (g, d)) / np.float32(math.sqrt(d))
-        cells, extras = (
-            Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros),
-            zeros + _GROWTH_EXTRAS,
-        )
+        cells = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros)
+        extras = zeros + _GROWTH_EXTRAS
         own = {
             "turn": np.array(0),
             "errors": np.zeros(0),

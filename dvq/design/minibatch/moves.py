@@ -10,9 +10,8 @@ from dvq.design.moves import neighbours
 _REACH = 0.48
 # Gains are noisy, so beyond this share of the codewords a move must seem to gain so many times its cost.
 _MOVED, _SURE = 0.05, 3
-_GAIN = (
-    0.8  # times a cell's spread along its axis: what a split gains, 0.64 for a Gaussian and 1 for two points
-)
+# A split gains this share of a cell's spread along its axis: 0.64 for a Gaussian, and 1 for two points.
+_GAIN = 0.8
 _RIVAL = 4  # times its utility: if its rows would cost less at another codeword, that is their second
 
 

@@ -25,7 +25,7 @@ _ROUND_STEPS, _MOST_ROUND_STEPS, _ROUNDS = 4, 8, 12
 _MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend what a move breaks.
 
 
-class Effort(NamedTuple):
+class BatchEffort(NamedTuple):
     epochs: float  # for 64 vectors a codeword, of 128 components
     least_epochs: float
     most_epochs: float
@@ -34,13 +34,13 @@ class Effort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": Effort(1.3, 2, 3, 5e-3, 256),
-    "default": Effort(4, 2.5, 10, 1e-3, 1024),
-    "best": Effort(16, 12, 32, 2e-4, 4096),
+    "fast": BatchEffort(1.3, 2, 3, 5e-3, 256),
+    "default": BatchEffort(4, 2.5, 10, 1e-3, 1024),
+    "best": BatchEffort(16, 12, 32, 2e-4, 4096),
 }
 
 
-class Step(NamedTuple):
+class BatchStep(NamedTuple):
     """One mini-batch, and what is done with its sums."""
 
     rows: int  # about how many it takes
@@ -61,7 +61,7 @@ def suits(data: Dataset, k: int, options: Options) -> bool:
     )
 
 
-def sample_size(n: int, d: int, k: int, effort: Effort) -> int:
+def sample_size(n: int, d: int, k: int, effort: BatchEffort) -> int:
     """How many of n vectors to learn from. A sample that takes over 2 GB has a sixteenth as many."""
     return min(n, effort.sample * k, max(effort.sample // 16 * k, _SAMPLE_BYTES // d))
 
@@ -71,13 +71,13 @@ def group_count(n: int, k: int) -> int:
     return max(1, min(4 * math.isqrt(k), n // _ROWS_A_GROUP, _MOST_GROUPS))
 
 
-def epoch_count(n: int, d: int, k: int, effort: Effort, max_iter: int) -> float:
+def epoch_count(n: int, d: int, k: int, effort: BatchEffort, max_iter: int) -> float:
     """How often to pass over a sample of n vectors. Large cells and wide vectors repay more passes."""
     wanted = effort.epochs * math.sqrt(n / k / 64 * d / 128)
     return min(max(wanted, effort.least_epochs), effort.most_epochs, max_iter)
 
 
-def schedule(n: int, groups: int, k: int, epochs: float) -> list[Step]:
+def schedule(n: int, groups: int, k: int, epochs: float) -> list[BatchStep]:
     """Growth from a codeword for each group, then steps at a rate that falls on a cosine.
 
     The last step only measures the error.
@@ -87,16 +87,14 @@ def schedule(n: int, groups: int, k: int, epochs: float) -> list[Step]:
     a_word = np.clip(epochs * n / k / 12, *_GROWTH_ROWS)  # So growth takes a third as many rows as the rest.
     while size < k:
         few, grown = min(int(a_word * size), n // 2), min(math.ceil(size * _GROWTH), k)
-        steps += [Step(few, 1, size)] * (size > groups) + [Step(few, 1, grown, lists=True)]
+        steps += [BatchStep(few, 1, size)] * (size > groups) + [BatchStep(few, 1, grown, lists=True)]
         size = grown
-    first_rate, period = (
-        min(_RATE * math.sqrt(rows / k), MOST_RATE),
-        min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS),
-    )
+    first_rate = min(_RATE * math.sqrt(rows / k), MOST_RATE)
+    period = min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
     for turn in range(count):
         rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
         axes = turn + wait < _MOVES_END * count and wait < _ROUND_STEPS
-        steps.append(Step(rows, rate, k, axes and not wait, axes, not wait and turn + 1 < count))
+        steps.append(BatchStep(rows, rate, k, axes and not wait, axes, not wait and turn + 1 < count))
     last = max(at for at, step in enumerate(steps) if step.moves)
     steps[last] = steps[last]._replace(again=period)
-    return [*steps, Step(rows, 0, k, axes=False)]
+    return [*steps, BatchStep(rows, 0, k, axes=False)]

@@ -116,7 +116,7 @@ def _cut(
 
 
 def _mapped_rows(n: int, d: int) -> ByteRows:
-    """Rows whose memory goes back to the system with them. malloc would keep it, as much as the shards take."""
+    """Rows whose memory goes back to the system with them. malloc would keep as much as the shards take."""
     memory = mmap.mmap(-1, max(n, 1) * padded(d), mmap.MAP_PRIVATE)
     quads = np.ndarray((n, padded(d) // 4), np.float32, memory)
     return ByteRows(quads, *np.empty((3, n), np.float32))
@@ -169,10 +169,8 @@ def sharded(data: Dataset, pilot: Pilot, size: int, seed: int) -> Iterator[Shard
         min(_SHARDS, 1 << max(nbytes // _LEAST_BYTES, 1).bit_length() - 1), -(-nbytes // _MOST_BYTES)
     )
     parts = _divided(pilot, np.arange(g), min(wanted, g))
-    centres, firsts = (
-        pilot.centres[np.concatenate(parts)].astype(np.float32),
-        np.cumsum([0, *map(len, parts)]),
-    )
+    centres = pilot.centres[np.concatenate(parts)].astype(np.float32)
+    firsts = np.cumsum([0, *map(len, parts)])
     rates = SamplingWeights.even(data, size / 2)._replace(c=size / 2 / pilot.error)
     cut = partial(
         _cut,

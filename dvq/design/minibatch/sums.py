@@ -72,11 +72,8 @@ class BatchStatistics:
 
 def _merged(pieces: tuple[TouchedCells, ...]) -> TouchedCells:
     cells, d = np.unique(np.concatenate([piece.cells for piece in pieces])), pieces[0].residuals.shape[1]
-    t, spread, ones = (
-        len(cells),
-        any(len(piece.spreads) for piece in pieces),
-        frozen(np.ones(len(cells)), "f4"),
-    )
+    t, spread = len(cells), any(len(piece.spreads) for piece in pieces)
+    ones = frozen(np.ones(t), "f4")
     out = TouchedCells(cells, np.zeros((t, COLUMNS)), np.zeros((t, d), "f4"), np.zeros((t * spread, d), "f4"))
     for piece in pieces:
         places = frozen(cells.searchsorted(piece.cells), np.int32)
@@ -95,10 +92,8 @@ def batch_statistics(
     draw = all_frozen(Draw(draw.firsts[own], draw.counts[own], draw.scales[own], draw.lists, ends))
     t = int(min(k, np.minimum(draw.counts, np.diff(ends)).sum()))
     vectors = (np.empty((rows, d), np.float32) for rows in (t, t * bool(len(axes))))
-    out, by_rank = (
-        TouchedCells(np.empty(t, np.int32), np.empty((t, COLUMNS)), *vectors),
-        np.zeros((g, RANK_BINS)),
-    )
+    out = TouchedCells(np.empty(t, np.int32), np.empty((t, COLUMNS)), *vectors)
+    by_rank = np.zeros((g, RANK_BINS))
     model = (frozen(array, np.float32) for array in (codebook, means, axes))
     scratch, places = Scratch.of(d, int(np.diff(ends).max())), np.full(k, -1, np.int32)
     t = sum_batch(shard.groups, draw, *model, scratch, places, out, by_rank)
