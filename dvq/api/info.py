@@ -117,8 +117,9 @@ def _facts(path: Location, reading: Reading) -> Row:
         if (start.startswith(b"PK") and b"checkpoint.json" in start) or suffix(path) == ".checkpoint":
             return _checkpoint(path)
         if start.startswith(b"\xff\xd8\xff"):
-            return _jpeg(path)
-    return _data(path, reading)
+            return _jpeg(path) | _earlier_jpeg(path)
+    facts = _data(path, reading)
+    return facts | _earlier_jpeg(path) if facts["kind"] == "picture" else facts
 
 
 def _vectors(source: VectorSource) -> Row:
@@ -278,6 +279,12 @@ def _jpeg(path: Location) -> Row:
         **_quality(tables),
         "tables": {str(number): table.tolist() for number, table in enumerate(tables)},
     }
+
+
+def _earlier_jpeg(path: Location) -> Row:
+    from dvq.jpeg.traces.facts import trace_facts
+
+    return trace_facts(read_bytes(path))
 
 
 def _quality(tables: list[np.ndarray]) -> Row:

@@ -49,10 +49,15 @@ def test_the_shipped_decoders_are_all_there_and_small():
     assert sum(path.stat().st_size for path in SHIPPED.rglob("*")) < 10e6
 
 
-@pytest.mark.parametrize(("quality", "target"), [(10, 28.95), (20, 31.00), (30, 32.30), (40, 33.15)])
-def test_classic5(test_data, quality, target):
+@pytest.mark.parametrize(
+    ("quality", "default", "best"),
+    [(10, 29.31, 29.40), (20, 31.54, 31.63), (30, 32.79, 32.90), (40, 33.70, 33.77)],
+)
+def test_classic5(test_data, quality, default, best):
     pictures = [np.array(Image.open(path).convert("L")) for path in (test_data / "classic5").iterdir()]
-    assert np.mean([psnr(each, dvq.restore(compress(each, quality=quality))) for each in pictures]) >= target
+    for effort, target in (("default", default), ("best", best)):
+        restored = (dvq.restore(compress(each, quality=quality), effort=effort) for each in pictures)
+        assert np.mean(list(map(psnr, pictures, restored))) >= target
 
 
 @pytest.mark.parametrize("quality", [5, 30, 60, 85, 95])

@@ -53,6 +53,30 @@ def test_the_cascade_gains_over_its_additive_decoder_on_unseen_pictures(pictures
     assert gain(pictures, model) > gain(pictures, model, method="additive") + 0.5 > 0.7
 
 
+def test_tuning_gains_and_resumes_to_the_same_bits_on_other_workers(pictures, tmp_path, monkeypatch):
+    settings = SMALL | {"method": "cascade", "grey": True}
+    solved = dvq.train_decoder(pictures / "train", **settings)
+    settings |= {"init": solved, "tune": 40, "tune_best": 1}
+    tuned = dvq.train_decoder(pictures / "train", **settings)
+    original = np.array(Image.open(pictures / "test/6.png").convert("L"))
+    data = compress(original, quality=20)
+    before, after = (psnr(original, dvq.restore(data, model=each)) for each in (solved, tuned))
+    assert after > before + 0.01
+    assert psnr(original, dvq.restore(data, model=tuned, effort="best")) == pytest.approx(after, abs=0.05)
+    with pytest.raises(dvq.InputError, match="no stages for the effort best"):
+        dvq.restore(data, model=solved, effort="best")
+
+    def stop_halfway(_, progress):
+        if progress.stage == "luma tuning" and progress.done == 20:
+            raise KeyboardInterrupt
+
+    monkeypatch.setenv("DVQ_CHECKPOINT_SECONDS", "0.2")
+    with observing(stop_halfway), pytest.raises(KeyboardInterrupt):
+        dvq.train_decoder(pictures / "train", tmp_path / "model.zarr", **settings)
+    resumed = dvq.train_decoder(pictures / "train", tmp_path / "model.zarr", **settings | {"workers": 2})
+    assert resumed.fingerprint == tuned.fingerprint
+
+
 def test_a_scale_for_each_block(pictures):
     model = dvq.train_decoder(pictures / "train", scale=[1, 2], scale_per="block", **SMALL)
     rows = measured(pictures, model)
@@ -147,6 +171,8 @@ def test_flat_tiny_and_deep_pictures_give_a_usable_decoder(tmp_path):
         ({"support": 15}, "support"),
         ({"support": 40, "levels": 7}, "at most 6"),
         ({"scale": []}, "scale"),
+        ({"tune": 9}, "need the method cascade"),
+        ({"init": "model.zarr"}, "needs tune"),
         ({"method": "cascade", "scale_per": "block"}, "needs the method additive"),
         ({"data": np.zeros((4, 4))}, "learns from pictures"),
     ],

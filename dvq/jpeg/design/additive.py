@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
+from dvq.design.additive import solve_ridge
 from dvq.jpeg.design.examples import Example, NormalEquations
 from dvq.jpeg.restore.additive import span_of
 from dvq.kernels.jpeg.additive import CODEBOOKS, sum_equations
@@ -75,10 +75,7 @@ def _gain(system: _System, solution: np.ndarray) -> float:
 
 
 def _exact(system: _System, prior: np.ndarray) -> np.ndarray:
-    gram = system.gram.copy()
-    gram[np.diag_indices_from(gram)] += np.tile(prior, len(system.squares))
-    factor = scipy.linalg.cho_factor(gram.T, overwrite_a=True, check_finite=False)
-    return scipy.linalg.cho_solve(factor, system.moments, check_finite=False)
+    return solve_ridge(system.gram.copy(), system.moments, np.tile(prior, len(system.squares)))
 
 
 def _cycle(system: _System, solution: np.ndarray, codebooks: np.ndarray) -> None:

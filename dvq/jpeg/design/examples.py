@@ -9,11 +9,9 @@ from PIL import Image
 from dvq.jpeg.bitstream.tables import Encoder, coarseness, scaled, vary
 from dvq.jpeg.design.drawings import draw
 from dvq.jpeg.restore.additive import BASIS
+from dvq.jpeg.restore.colour import YCBCR
 from dvq.jpeg.restore.sampling import whole_blocks
 
-_YCBCR = np.array(
-    [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]], np.float32
-)
 _DRAWING_SIDE = 256
 _SUBSAMPLINGS = ((2, 2), (2, 2), (2, 2), (2, 1), (1, 1))
 
@@ -41,7 +39,7 @@ def to_planes(picture: np.ndarray) -> np.ndarray:
     """uint8 (h, w, c) as float32 (c, h, w): luma, and chroma if in colour, centred on zero."""
     planes = picture.transpose(2, 0, 1).astype(np.float32, order="C")
     if len(planes) == 3:
-        planes = (_YCBCR @ planes.reshape(3, -1)).reshape(planes.shape)
+        planes = (YCBCR @ planes.reshape(3, -1)).reshape(planes.shape)
     planes[0] -= 128
     return planes
 

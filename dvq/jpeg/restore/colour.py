@@ -10,6 +10,10 @@ from dvq.kernels.jpeg.colour import interleave, scatter, upsample
 from dvq.readers.pictures.colour import to_depth, to_srgb
 from dvq.readers.pictures.orientation import turns
 
+# JFIF's matrix, from R, G and B.
+YCBCR = np.array(
+    [[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]], np.float32
+)
 # Strips stay in the cache, and no plane is ever held at full size in floating point.
 _STRIP_ROWS = 16
 

@@ -13,6 +13,7 @@ from dvq.jpeg.restore.colour import output_profile, to_pixels
 from dvq.jpeg.restore.plain import exact_planes, idct_planes
 from dvq.jpeg.restore.pocs import pocs_planes
 from dvq.jpeg.restore.precision import through_8_bits
+from dvq.jpeg.traces.find import Trace, find_trace, may_hide_a_trace
 from dvq.limits import check_pixels
 from dvq.readers.pictures.colour import to_depth
 from dvq.readers.pictures.metadata import Metadata, jpeg_metadata
@@ -88,7 +89,7 @@ class Restorer:
             else:
                 picture = read_stored(source, "the file")
                 pixels = self._from_pixels(picture.pixels, notes)
-                pixels = pixels[..., 0] if pixels.shape[-1] == 1 else pixels
+                pixels = pixels.squeeze(2) if picture.pixels.shape[2] == 1 else pixels
         except InputError as error:
             raise InputError(f"{prefix}{error}") from None
         return Restored(pixels, picture.icc_profile, picture.metadata, [prefix + note for note in notes])
@@ -102,11 +103,30 @@ class Restorer:
         if self.method == "idct" or not self.strength:
             return _plain(jpeg, depth)
         pixels = self._decode(jpeg, notes, depth if self.strength == 1 else 16)
+        # A user's model, or one of the lesser methods, is taken to be meant for the file's own tables.
+        if self.method == "cascade" and not self.decoder and may_hide_a_trace(jpeg):
+            plain = np.atleast_3d(_plain(jpeg, 8))
+            if trace := find_trace(plain, jpeg):
+                self._restore_trace(plain, trace, np.atleast_3d(pixels), notes)
         return pixels if self.strength == 1 else _weakened(_plain(jpeg, depth), pixels, self.strength)
 
     def _from_pixels(self, pixels: np.ndarray, notes: list[str]) -> np.ndarray:
-        notes.append("it shows no trace of JPEG compression, so it is unchanged")
-        return np.array(to_depth(pixels, self.depth or 8 * pixels.itemsize), order="C")
+        colours = np.s_[..., : 1 if pixels.shape[2] < 3 else 3]
+        result = np.array(to_depth(pixels, self.depth or 8 * pixels.itemsize), order="C")
+        if not (trace := find_trace(pixels[colours])):
+            notes.append("it shows no trace of JPEG compression, so it is unchanged")
+        elif self.method != "idct" and self.strength == 1:
+            self._restore_trace(pixels[colours], trace, result[colours], notes)
+        elif self.method != "idct":
+            self._restore_trace(pixels[colours], trace, deep := to_depth(pixels[colours], 16).copy(), notes)
+            _weakened(result[colours], deep, self.strength)
+        return result
+
+    def _restore_trace(self, pixels: np.ndarray, trace: Trace, out: np.ndarray, notes: list[str]) -> None:
+        from dvq.jpeg.traces.recover import restore_trace
+
+        restore_trace(pixels, trace, partial(self._decode, notes=notes, depth=16), out)
+        notes[:] = dict.fromkeys(notes)  # Each band has the same.
 
     def _decode(self, jpeg: Jpeg, notes: list[str], depth: int) -> np.ndarray:
         return to_pixels(jpeg, through_8_bits(jpeg, partial(self._planes, notes=notes)), depth)
