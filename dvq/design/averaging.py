@@ -23,9 +23,13 @@ _FIRST_RATE = 0.9
 _LEAST_STEPS = 12  # A sample of few batches gets more epochs.
 
 
+def sample_size(data: Dataset, size: int) -> int:
+    return min(size, _SAMPLE_VALUES // data.distortion.width)
+
+
 def shuffled_sample(data: Dataset, size: int, seed: int) -> Batch:
     """About `size` vectors, or as many as the driver should hold, shuffled. Equal weights are dropped."""
-    size = min(size, _SAMPLE_VALUES // data.distortion.width)
+    size = sample_size(data, size)
     if not data.census[0]:
         raise InputError("every vector has zero weight")
     batch = draw(

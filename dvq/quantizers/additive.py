@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.additive import additive_statistics, refit, sum_codewords
-from dvq.design.averaging import batches_of
+from dvq.design.averaging import batches_of, sample_size
 from dvq.design.dataset import Dataset
 from dvq.design.loop import mean_error
 from dvq.design.options import Options
@@ -24,10 +24,9 @@ from dvq.storage.model import StoredModel
 
 _MOST_ROUNDS = 4096
 _TRAINING_ROUNDS = 3  # In each step of the annealing, which starts from the codes of the step before.
-_HEAT = 1.0
-_COOLING = 0.5
-_ROWS_A_TASK = 1 << 13
-_PASSES = {"default": 1, "best": 4}
+_HEAT, _COOLING = 1.0, 0.5  # The noise at first, and the power of the share of steps left that scales it.
+_TURNS = 2  # Rows take turns to be searched: a refit is cheaper than a search, and gains as much.
+_ROWS_A_TASK = 1 << 12
 
 
 class _Annealing(TypedDict):
@@ -54,7 +53,9 @@ class Additive(Summed):
             with closing(Threads(data.local_threads)) as threads:
                 return self._annealed(self.sample(data, options), options, threads, run)
 
-        fit = self.refined(data, run.stage("start", start), options, run, _PASSES.get(options.effort))
+        # Annealing leaves better codes than a new search finds, so only rows that it never saw can add much.
+        is_sampled = data.census[0] > sample_size(data, BUDGETS[options.effort].sample_size(self.k))
+        fit = self.refined(data, run.stage("start", start), options, run, None if is_sampled else 0)
         return Designed(
             {"codebook": (("book", "codeword", "component"), fit["design"]["codebook"])}, fit["distortion"]
         )
@@ -66,6 +67,7 @@ class Additive(Summed):
         spread = np.sqrt(np.average(np.square(sample.rows[:4096] - mean), axis=0))
         batches = batches_of(sample, _ROWS_A_TASK)
         cuts = np.cumsum([len(batch.rows) for batch in batches])[:-1]
+        turns = min(_TURNS, len(batches))
 
         def step(state: _Annealing) -> tuple[_Annealing, bool]:
             turn, codes = state["step"], state["codes"]
@@ -82,9 +84,12 @@ class Additive(Summed):
                 SumSearch(books + noise).codes,
                 kicks=random_kicks(_TRAINING_ROUNDS, m, self.k, options.seed, turn),
             )
-            tasks = [(batch.rows, start) for batch, start in zip(batches, np.split(codes, cuts), strict=True)]
-            found = np.concatenate(threads.submit(search, tasks)).astype(codes.dtype)
-            return _Annealing(books=books, codes=found, step=turn + 1), False
+            parts, due = np.split(codes, cuts), range(turn % turns, len(batches), turns)
+            for at, new in zip(
+                due, threads.submit(search, [(batches[at].rows, parts[at]) for at in due]), strict=True
+            ):
+                parts[at] = new.astype(codes.dtype)
+            return _Annealing(books=books, codes=np.concatenate(parts), step=turn + 1), False
 
         codes = np.random.default_rng(options.seed).integers(self.k, size=(n, m), dtype=np.uint16)
         start = _Annealing(books=np.broadcast_to(mean / m, (m, self.k, d)).copy(), codes=codes, step=0)

@@ -35,7 +35,7 @@ BUDGETS = {
 
 def whole_passes(options: Options, *, monotone: bool = False, most: int | None = None) -> Stopping:
     """When to stop refining on the whole set."""
-    passes = min(options.max_iter, BUDGETS[options.effort].passes, most or options.max_iter)
+    passes = min(options.max_iter, BUDGETS[options.effort].passes, options.max_iter if most is None else most)
     return Stopping(options.tol, passes, monotone=monotone)
 
 

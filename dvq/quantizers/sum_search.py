@@ -58,12 +58,17 @@ class SumSearch:
         return codes
 
 
+def kicked_symbols(m: int) -> int:
+    """How many of m symbols one kick changes."""
+    return min(-(-m // 2), 4)
+
+
 def random_kicks(rounds: int, m: int, k: int, *seed: int) -> NDArray:
-    """What `local_search` takes. The first changes nothing; each other gives half of the symbols new values.
+    """What `local_search` takes. The first changes nothing; each other gives some symbols new values.
 
     All rows get the same kicks, so a row's code does not depend on where it lies in the data.
     """
     random = np.random.default_rng(seed)
-    kicked = random.permuted(np.tile(np.arange(m) < min(-(-m // 2), 4), (rounds, 1)), axis=1)
+    kicked = random.permuted(np.tile(np.arange(m) < kicked_symbols(m), (rounds, 1)), axis=1)
     kicked[0] = False
     return np.where(kicked, random.integers(k, size=(rounds, m)), -1).astype(np.int32)
