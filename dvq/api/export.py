@@ -1,22 +1,29 @@
 """A model's codebook, for other tools."""
 
+import io
+import json
 import warnings
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.api.model import Model
+from dvq.api.model import Model, vector_quantizer
 from dvq.checked import checked
+from dvq.design.prices import PRICE
 from dvq.errors import DvqWarning, InputError
 from dvq.quantizers.base import distortion_of
+from dvq.quantizers.flat import Flat
+from dvq.readers.inputs import optional
+from dvq.storage import schema
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.model import StoredModel, as_model
-from dvq.storage.outputs import check_output, write_npy
+from dvq.storage.outputs import check_output, write_bytes, write_npy
 
 # Measures that leave a vector's nearest codeword the Euclidean one: they only weigh whole vectors, or, as
 # cosine does, keep the codewords of equal length.
 _EUCLIDEAN = {"activity", "cosine"}
+_FORMATS = (".npy", ".parquet", ".safetensors")
 
 
 @checked
@@ -27,34 +34,122 @@ def export(
     dtype: Literal["float32", "float64"] = "float32",
     overwrite: bool = False,
 ) -> NDArray:
-    """A quantizer's codewords as the rows of an array, which is also written to the .npy file `output`.
+    """A quantizer's codewords as the rows of an array, and as a file for other tools.
 
-    Row i is the codeword of label i. A scheme with states has its rows state by state.
+    Parameters
+    ----------
+    model : Model or location
+    output : location, optional
+        A ``.npy`` file holds the rows. A ``.parquet`` file holds each row with its indices and its price. A
+        ``.safetensors`` file holds all of the model's arrays in their own shapes, and its settings.
+    dtype : {"float32", "float64"}
+    overwrite : bool
+        Replace an output that exists.
+
+    Returns
+    -------
+    array of shape (codewords, components)
+        Row i is the codeword of label i. Several codebooks, or states, come one after another.
+
+    Examples
+    --------
+    >>> dvq.export(dvq.train(np.eye(3), k=3), "three.npy").shape
+    (3, 3)
     """
     check_export(output)
     if output is not None:
         check_output(output, overwrite)
-    stored = as_model(model, "quantizer")
+    stored, ending = as_model(model, "quantizer"), output and suffix(output)
     rows = np.array(stored.codebook, dtype, order="C").reshape(-1, stored.codebook.shape[-1])
-    if cause := _beyond_euclid(stored):
-        message = f"the model has {cause}, so a plain nearest-neighbour search will not give dvq's labels"
-        warnings.warn(message, DvqWarning, stacklevel=3)
-    if output is not None:
+    if ending != ".safetensors" and (cause := _beyond_euclid(stored)):
+        whole = "; .safetensors holds all of its arrays" * bool({"rotation", "decoder"} & set(stored.arrays))
+        _warn(cause, whole)
+    if output is not None and ending == ".npy":
         write_npy(output, rows, overwrite)
+    elif output is not None:
+        write_bytes(
+            output, _parquet(stored, rows) if ending == ".parquet" else _safetensors(stored, dtype), overwrite
+        )
     return rows
 
 
 def check_export(output: Location | None, **_: object) -> None:
     """The refusals that need no data."""
-    if output is not None and suffix(output) != ".npy":
-        raise InputError(f"export writes a NumPy file, so {redact(output)} must end in .npy")
+    if output is not None and suffix(output) not in _FORMATS:
+        raise InputError(f"{redact(output)} must end in .npy, .parquet or .safetensors")
+
+
+def _parquet(model: StoredModel, rows: NDArray) -> bytes:
+    parquet, arrow = (optional(name, "parquet", "a Parquet file") for name in ("pyarrow.parquet", "pyarrow"))
+    dimensions, codebook = model.arrays[schema.CODEBOOK]
+    indices = np.indices(codebook.shape[:-1], np.int32).reshape(codebook.ndim - 1, -1)
+    columns = dict(zip(dimensions[:-1], indices, strict=True))
+    columns["vector"] = arrow.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1])
+    if PRICE in model.arrays:
+        columns[PRICE] = model[PRICE].ravel()
+    parquet.write_table(
+        arrow.table(columns, metadata={"dvq": json.dumps(model.settings)}), file := io.BytesIO()
+    )
+    return file.getvalue()
+
+
+def _safetensors(model: StoredModel, dtype: str) -> bytes:
+    save = optional("safetensors.numpy", "safetensors", "a safetensors file").save
+    arrays = {
+        name: np.array(values, dtype if values.dtype.kind == "f" else None, order="C")
+        for name, (_, values) in model.arrays.items()
+    }
+    return bytes(save(arrays, {"dvq": json.dumps(model.settings)}))
+
+
+def _measures(model: StoredModel) -> set[str]:
+    try:
+        return distortion_of(model).names
+    except InputError:  # A user's function is not stored.
+        return {"function"}
 
 
 def _beyond_euclid(model: StoredModel) -> str | None:
     if (scheme := model.settings["scheme"]) != "memoryless":
         return f"the {scheme} scheme"
-    try:
-        names = distortion_of(model).names - _EUCLIDEAN
-    except InputError:  # A user's function is not stored.
-        names = {"function"}
+    if PRICE in model.arrays:
+        return "a price for each codeword"
+    names = _measures(model) - _EUCLIDEAN
     return f"the {' + '.join(sorted(names))} measure" if names else None
+
+
+def _warn(cause: str, advice: str = "") -> None:
+    message = f"the model has {cause}, so a plain nearest-neighbour search will not give dvq's labels{advice}"
+    warnings.warn(message, DvqWarning, stacklevel=4)
+
+
+def to_faiss(model: StoredModel) -> Any:
+    from dvq.quantizers.in_faiss import model_in_faiss
+
+    quantizer, measures = vector_quantizer(model), _measures(model)
+    if isinstance(quantizer, Flat):
+        if cause := _beyond_euclid(model):
+            _warn(cause)
+    elif others := measures - _EUCLIDEAN:
+        raise InputError(
+            f"faiss has no {' + '.join(sorted(others))} measure, in whose space these codewords lie"
+        )
+    elif PRICE in model.arrays:
+        _warn("a price for each codeword")
+    return model_in_faiss(quantizer, model, "cosine" in measures)
+
+
+def to_sklearn(model: StoredModel, dtype: str) -> Any:
+    from sklearn.cluster import KMeans
+
+    if not isinstance(quantizer := vector_quantizer(model), Flat):
+        raise InputError(f"a KMeans has one codebook, and this is a {quantizer.name} model")
+    if cause := _beyond_euclid(model):
+        _warn(cause)
+    centres = np.array(model.codebook, dtype, order="C")
+    # A fit of one cluster sets whatever private state this version of scikit-learn needs.
+    fitted = KMeans(1, n_init=1).fit(centres[:1]).set_params(n_clusters=len(centres), init=centres.copy())
+    fitted.cluster_centers_, fitted._n_features_out = centres, len(centres)
+    fitted.labels_ = np.zeros(0, np.int32)
+    fitted.inertia_ = model.settings["distortion"] * model.settings["vectors"] * centres.shape[1]
+    return fitted

@@ -51,7 +51,7 @@ class Model(StoredModel):
 
         if not is_dask(X):
             return assign(X, self)
-        alphabets = _quantizer(self).alphabets(self)
+        alphabets = vector_quantizer(self).alphabets(self)
         _check_shape(X, self.settings["width"], "vectors")
         tail = (len(alphabets),) * (len(alphabets) > 1)
         dtype = _encoded(self, np.ones((1, X.shape[1]))).dtype
@@ -71,10 +71,10 @@ class Model(StoredModel):
         """
         from dvq.engine.arrays import is_dask, map_rows
 
-        symbols = len(_quantizer(self).alphabets(self))
+        symbols = len(vector_quantizer(self).alphabets(self))
         codes = codes if is_dask(codes) else np.asarray(codes)
         codes = codes[:, None] if codes.ndim == 1 and symbols == 1 else codes
-        if codes.ndim == 2 and codes.shape[1] == symbols + 1 > 2 and _quantizer(self).changes_symbols:
+        if codes.ndim == 2 and codes.shape[1] == symbols + 1 > 2 and vector_quantizer(self).changes_symbols:
             codes = codes[:, :-1]  # The symbol that `assign` may add to make codes unique stands for nothing.
         _check_shape(codes, symbols, "codes")
         if codes.dtype.kind not in "iu":
@@ -82,6 +82,48 @@ class Model(StoredModel):
         if is_dask(codes):
             return map_rows(partial(_decoded, self), codes, np.float64, self.settings["width"])
         return _decoded(self, codes)
+
+    def to_faiss(self) -> Any:
+        """This quantizer as a faiss index.
+
+        Returns
+        -------
+        faiss.Index
+            For one codebook, a flat index of the codewords, whose ``search`` gives labels. For a product,
+            residual or additive model, an empty trained index, to ``add`` vectors to.
+
+        Examples
+        --------
+        >>> model = dvq.train(np.eye(3), k=3)
+        >>> model.to_faiss().search(model.codebook, 1)[1].ravel()
+        array([0, 1, 2])
+        """
+        from dvq.api.export import to_faiss
+
+        return to_faiss(self)
+
+    def to_sklearn(self, dtype: str = "float32") -> Any:
+        """This codebook as a fitted ``KMeans``, which can be saved with joblib and used without dvq.
+
+        Parameters
+        ----------
+        dtype : {"float32", "float64"}
+            scikit-learn predicts only for arrays of the same type as the centres.
+
+        Returns
+        -------
+        sklearn.cluster.KMeans
+            Its ``labels_`` is empty, since a model keeps none.
+
+        Examples
+        --------
+        >>> model = dvq.train(np.eye(3), k=3)
+        >>> model.to_sklearn("float64").predict(model.codebook)
+        array([0, 1, 2], dtype=int32)
+        """
+        from dvq.api.export import to_sklearn
+
+        return to_sklearn(self, dtype)
 
 
 def load(path: Location) -> Model:
@@ -105,7 +147,8 @@ def load(path: Location) -> Model:
     return Model.read(path)
 
 
-def _quantizer(model: StoredModel) -> Any:
+def vector_quantizer(model: StoredModel) -> Any:
+    """The quantizer of a model that codes vectors one by one."""
     from dvq.pictures.schemes import codes_vectors, quantizer_of
 
     if not codes_vectors(as_model(model, "quantizer")):
@@ -129,7 +172,7 @@ def _encoded(model: StoredModel, rows: NDArray) -> NDArray:
 
 
 def _decoded(model: StoredModel, codes: NDArray) -> NDArray:
-    quantizer = _quantizer(model)
+    quantizer = vector_quantizer(model)
     alphabets = np.array(quantizer.alphabets(model))
     if (outside := (codes < 0) | (codes >= alphabets)).any():
         row, symbol = np.argwhere(outside)[0]

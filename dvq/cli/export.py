@@ -9,11 +9,11 @@ from dvq.storage.locations import redact
 
 @click.command()
 @click.argument("model")
-@options.output("FILE.npy", "Where to write the codewords, one a row.")
+@options.output("FILE", "A .npy or .parquet file of the codewords, or a .safetensors file of all arrays.")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="[default: float32]")
 @options.overwrite
 def command(**arguments: Any) -> None:
-    """Write a quantizer's codebook as a NumPy file, for faiss, scikit-learn or any other tool."""
+    """Write a quantizer's codebook for faiss, scikit-learn or any other tool."""
     rows = dvq.export(**options.given(arguments))
     options.show(
         f"codebook: {redact(arguments['output'])}, {rows.shape[0]:,} x {rows.shape[1]:,} {rows.dtype}"

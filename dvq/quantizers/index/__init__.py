@@ -1,0 +1,1 @@
+"""An inverted index: a coarse codebook, and codes of what it leaves."""
