@@ -1,4 +1,4 @@
-"""Measure models on pictures."""
+"""Measure models on pictures or vectors."""
 
 import os
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from dvq.checked import checked
 from dvq.engine import connect
 from dvq.errors import InputError
 from dvq.pictures.quadtree import shipped
+from dvq.readers.reading import Missing, Names, Order, Reading, Width
 from dvq.report.originals import open_pictures
 from dvq.report.results import Evaluation
 from dvq.storage.locations import Location, join, redact, suffix
@@ -37,17 +38,55 @@ def evaluate(
     table: Any = None,
     scale: float | list[float] | None = None,
     scale_per: str | None = None,
+    queries: Any = None,
+    column: Names = None,
+    variable: Names = None,
+    features: Names = None,
+    missing: Missing = None,
+    order: Order = None,
+    width: Width = None,
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
 ) -> Evaluation:
-    """The rate and the errors of a model, or of a list of them side by side, on some pictures.
+    """Measure a model, or several side by side, on pictures or on vectors.
 
-    Those are files, folders, a store or arrays. A quantizer codes each under `measure` and `coding`. For a
-    decoder, each is compressed as JPEG by `quality`, `like` or `table` and by `scale`, and restored by
-    `method`; without a model, the shipped decoders are measured. `report` is a folder for an HTML page.
-    A quadtree model, or without one the shipped codec, codes at each `rate`.
-    docs/evaluate.md describes the figures.
+    Parameters
+    ----------
+    pictures : location, list of locations, or arrays
+        Pictures; or, for quantizers of plain vectors, whatever `assign` reads.
+    model : Model, location, or a list of those
+        Without one, the shipped JPEG decoders are measured or, with a `rate`, the shipped codec.
+    report : location, optional
+        A folder for an HTML page.
+    grey, crop
+        Make the pictures grey, and keep the top left of each.
+    measure, coding, rate
+        How a quantizer codes, as for `encode`. A quadtree model codes at each `rate`.
+    method, quality, like, table, scale, scale_per
+        For a decoder, how each picture is compressed as JPEG and restored.
+    queries : location or array, optional
+        For vectors, what recall is measured with. By default, up to 500 of the rows, among the others.
+    column, variable, features, missing, order, width
+        How vectors are read; see docs/inputs.md.
+    scheduler : str, optional
+        The address of a Dask scheduler.
+    workers : int, optional
+        How many local threads to use.
+    overwrite : bool
+        Replace a report that exists.
+
+    Returns
+    -------
+    Evaluation
+        It prints as a table. Its ``models`` has a dict for each model, whose keys docs/evaluate.md names.
+
+    Examples
+    --------
+    >>> X = np.array([[0.0, 0], [0, 2], [10, 0], [10, 2]])
+    >>> figures = dvq.evaluate(X, dvq.train(X, k=2)).models[0]
+    >>> figures["error"], figures["cell_sizes"], figures["collisions"]
+    (1.0, [[2, 2]], 2)
     """
     for_quantizers = _given(measure=measure, coding=coding, rate=rate)
     for_decoders = _given(
@@ -59,6 +98,19 @@ def evaluate(
     kind = _kind(models)
     if stray := for_decoders if kind == "quantizer" else for_quantizers:
         raise InputError(f"{next(iter(stray))} does not apply to a {kind}")
+    reading = Reading.of(column, variable, features, missing, order, width)
+    if kind == "quantizer" and all(each.layout is None for _, each in models):
+        from dvq.api.evaluate_vectors import evaluate_vectors
+
+        if stray := _given(grey=grey or None, crop=crop, coding=coding, rate=rate):
+            raise InputError(
+                f"{next(iter(stray))} applies to pictures, and {models[0][0]} was trained on plain vectors"
+            )
+        return evaluate_vectors(
+            pictures, models, reading, queries, measure, page, scheduler, workers, overwrite
+        )
+    if stray := _given(queries=queries) | reading.settings():
+        raise InputError(f"{next(iter(stray))} applies only to quantizers of plain vectors")
     source = open_pictures(pictures, grey, None if crop is None else parse_size(crop, "crop"))
     prepare, run = _runners(kind)
     candidates = prepare(models, **for_quantizers, **for_decoders)

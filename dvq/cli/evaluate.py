@@ -7,7 +7,7 @@ from dvq.cli import options
 
 
 @click.command()
-@click.argument("pictures", nargs=-1, required=True)
+@click.argument("pictures", nargs=-1, required=True, metavar="DATA...")
 @options.model("A quantizer or a JPEG decoder; repeat to compare several.", required=False, multiple=True)
 @click.option("--report", metavar="DIR", help="Also write DIR/index.html, a page with curves and pictures.")
 @options.as_json
@@ -22,12 +22,16 @@ from dvq.cli import options
 @click.option("--table", metavar="FILE", help="JPEG: compress with these 64 or 128 steps.")
 @click.option("--scale", type=float, multiple=True, metavar="Q", help="JPEG: on the AC steps; repeatable.")
 @click.option("--scale-per", type=click.Choice(["picture", "block"]), help="JPEG: what draws a scale.")
+@click.option("--queries", metavar="FILE", help="Vectors: measure recall with these.  [default: 500 rows]")
+@options.reading
 @options.overwrite
 @options.cluster
 def command(as_json: bool, **arguments: Any) -> None:
-    """Measure the rate and the errors of models on PICTURES.
+    """Measure the rate and the errors of models on DATA.
 
-    PICTURES are files, folders or a store. A quantizer codes them. For a decoder they are compressed as JPEG
+    On vectors, a quantizer gets its error, size, cell sizes, collisions and recall.
+
+    Pictures are files, folders or a store. A quantizer codes them. For a decoder they are compressed as JPEG
     and restored; with --method or --quality and no -m, by the decoders that come with dvq. With --rate and
     no -m, the shipped codec codes them.
     """

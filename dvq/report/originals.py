@@ -36,5 +36,5 @@ def open_pictures(pictures: Any, grey: bool, crop: tuple[int, int] | None) -> Pi
         in_memory.locations = []  # They travel with their tasks.
         return in_memory
     if not isinstance(source := open_source(pictures, grey, crop), PictureSource):
-        raise InputError("evaluate takes pictures, and the data is vectors: `assign` labels those")
+        raise InputError("the data is vectors, which only quantizers of plain vectors are evaluated on")
     return source

@@ -108,12 +108,12 @@ class Evaluation:
             folder, names = shortened([row["picture"] for row in first["pictures"]])
             rows = [*zip(names, first["pictures"], strict=True), *[("all", first)] * (count > 1)]
             place = f" on {counted(count, 'picture')} in {folder}" if folder else ""
-            lines = [printable(first["model"] + place), *_table("picture", rows, columns(self.kind))]
+            lines = [printable(first["model"] + place), *table("picture", rows, columns(self.kind))]
         else:
             subject = counted(count, "picture") if count > 1 else printable(first["pictures"][0]["picture"])
             lines = [
                 subject,
-                *_table("model", [(row["model"], row) for row in self.models], columns(self.kind)),
+                *table("model", [(row["model"], row) for row in self.models], columns(self.kind)),
             ]
         if any(0 < row["exact_pictures"] < count for row in self.models):
             lines.append("Mean PSNRs leave out the pictures that came back exactly.")
@@ -124,7 +124,7 @@ def columns(kind: str) -> Sequence[Column]:
     return QUANTIZER_COLUMNS if kind == "quantizer" else DECODER_COLUMNS
 
 
-def _table(subject: str, rows: list[tuple[str, Row]], columns: Sequence[Column]) -> list[str]:
+def table(subject: str, rows: list[tuple[str, Row]], columns: Sequence[Column]) -> list[str]:
     lines = [["", *(column.title for column in columns)], [subject, *(column.unit for column in columns)]]
     lines += [[printable(name), *(cell(row, column) for column in columns)] for name, row in rows]
     first, *widths = (max(map(len, texts)) for texts in zip(*lines, strict=True))

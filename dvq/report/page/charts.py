@@ -51,13 +51,15 @@ def colour(family: int) -> str:
 
 
 @contextmanager
-def _axes(width: float, height: float) -> Iterator[Any]:
+def chart_axes(width: float, height: float) -> Iterator[Any]:
     with matplotlib.rc_context(_STYLE):
         yield Figure((width, height), layout="constrained").subplots()
 
 
-def _url(axes: Any) -> str:
-    axes.figure.savefig(svg := io.BytesIO(), format="svg", metadata=dict.fromkeys(["Date", "Creator"]))
+def chart_url(axes: Any, dpi: int = 100) -> str:
+    axes.figure.savefig(
+        svg := io.BytesIO(), format="svg", dpi=dpi, metadata=dict.fromkeys(["Date", "Creator"])
+    )
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}"
 
 
@@ -80,7 +82,7 @@ def rate_distortion(
     ours = places([point.figures for point in points])
     # Their highest rates would squeeze the models into a corner.
     reach = 2.5 * max((rate for rate, _ in ours), default=math.inf)
-    with _axes(5.4, 3.7) as axes:
+    with chart_axes(5.4, 3.7) as axes:
         for (name, rows), style in zip(others.items(), _OTHER_STYLES, strict=False):
             theirs = places(rows)
             if theirs := theirs[: max(len(rows) // 2, sum(rate <= reach for rate, _ in theirs))]:
@@ -98,11 +100,11 @@ def rate_distortion(
         axes.set(xlabel="bits a pixel", ylabel=title, xscale="log")
         axes.margins(0.07)
         _log_ticks(axes.xaxis, *axes.get_xlim())
-        _number(axes, [(point, place) for point in points for place in places([point.figures])])
-        return _url(axes)
+        number_points(axes, [(point, place) for point in points for place in places([point.figures])])
+        return chart_url(axes)
 
 
-def _number(axes: Any, points: Sequence[tuple[Point, tuple[float, float]]]) -> None:
+def number_points(axes: Any, points: Sequence[tuple[Point, tuple[float, float]]]) -> None:
     """Put each model's number on its point or, where another is there already, to the right of that."""
     axes.get_ylim()  # Settles the limits.
     size, taken = 0.85 * 72 * axes.figure.get_size_inches(), list[Any]()
@@ -130,7 +132,7 @@ def _number(axes: Any, points: Sequence[tuple[Point, tuple[float, float]]]) -> N
 def convergence(history: Sequence[Row], family: int) -> str:
     """The distortion after each step of a design, with the steps at which the codebook grew."""
     values = [record["distortion"] for record in history]
-    with _axes(4.6, 3.1) as axes:
+    with chart_axes(4.6, 3.1) as axes:
         axes.plot(range(1, len(values) + 1), values, ".-", color=colour(family), markersize=4)
         step, labelled = len(values) + 1, math.inf
         # From the end, so that the final size always has its label.
@@ -145,12 +147,12 @@ def convergence(history: Sequence[Row], family: int) -> str:
         if min(values) > 0:
             axes.set_yscale("log")
             _log_ticks(axes.yaxis, *axes.get_ylim())
-        return _url(axes)
+        return chart_url(axes)
 
 
 def stages(history: Sequence[Row], family: int) -> str:
     """What each stage of a decoder gained on its training set, over the plain decode of the same plane."""
-    with _axes(4.6, 3.1) as axes:
+    with chart_axes(4.6, 3.1) as axes:
         planes = groupby(history, lambda record: record["stage"].split()[0])
         for (plane, records), style in zip(planes, ("o-", "s--"), strict=False):
             errors = [max(record["distortion"], 1e-12) for record in records]
@@ -159,4 +161,4 @@ def stages(history: Sequence[Row], family: int) -> str:
         axes.set(xlabel="stage or cycle", ylabel="gain in training (dB)")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.legend(loc="lower right")
-        return _url(axes)
+        return chart_url(axes)

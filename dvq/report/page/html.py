@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jinja2
 import numpy as np
 
 import dvq
 from dvq.engine import Cluster, Run
 from dvq.engine.dashboard.figures import spread
-from dvq.readers.base import PictureSource, counted
+from dvq.readers.base import PictureSource
 from dvq.report import baseline, peers
 from dvq.report.page import charts, views
 from dvq.report.page.closeups import closeup
+from dvq.report.page.templates import template
 from dvq.report.quantizers import weight_map
-from dvq.report.results import Evaluation, Row, cell, columns, means, printable, shortened
+from dvq.report.results import Evaluation, Row, columns, means, shortened
 
 # What keeps the page small, and quick to make, whatever the number of pictures and models.
 _CURVE_PICTURES, _CURVE_PIXELS = 24, 1 << 22
@@ -37,15 +37,7 @@ def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any],
         number: _design(candidate, families[number - 1], source, ranked[len(ranked) // 2])
         for number, candidate in spread(_distinct(numbered), _DESCRIBED_MODELS)
     }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(cell=cell, counted=counted, printable=printable)
-    return environment.get_template("page.html.jinja").render(
+    return template("page.html.jinja").render(
         version=dvq.__version__,
         quantizers=result.kind == "quantizer",
         models=result.models,

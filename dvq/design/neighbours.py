@@ -1,0 +1,120 @@
+"""The nearest rows of a whole data set to a few queries, and the recall of a search that has them wrong."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.partition import PartitionRecipe
+from dvq.design.training_set import recipes_of
+from dvq.engine import Run
+from dvq.engine.backends.references import by_reference
+from dvq.engine.blas import one_blas_thread
+from dvq.measures import Batch, Distortion
+from dvq.readers.base import VectorSource
+
+_Result = TypeVar("_Result")
+
+NEIGHBOURS = 10  # How many a recall counts.
+_SCORES_AT_ONCE = 1 << 20
+_QUERIES, _ROWS_A_QUERY = 500, 20
+
+
+def _numbered(recipes: Any, function: Callable[..., _Result], shared: Any, *given: Any) -> _Result:
+    recipe: PartitionRecipe = recipes[0]
+    batch, kept = recipe.read_kept(*given)
+    return function(
+        batch, recipe.start + (np.arange(len(batch.rows)) if kept is None else np.flatnonzero(kept)), shared
+    )
+
+
+def each_batch(
+    run: Run,
+    stage: str,
+    source: VectorSource,
+    distortion: Distortion,
+    function: Callable[..., _Result],
+    shared: Any,
+) -> Iterator[_Result]:
+    """`function(batch, the numbers of its rows, shared)` for each partition in order, keeping none."""
+    assert run.cluster is not None
+    (recipes, inputs), (shared,) = recipes_of(run.cluster, source, distortion), run.cluster.share(shared)
+    tasks = [
+        (by_reference(run.cluster, [recipe]), function, shared, *inputs[at : at + 1])
+        for at, recipe in enumerate(recipes)
+    ]
+    early, due = dict[int, _Result](), 0
+    for at, result in run.each(stage, _numbered, tasks):
+        early[at] = result
+        while due in early:
+            yield early.pop(due)
+            due += 1
+
+
+def spare_rows(count: int, seed: int, most: int = _QUERIES) -> NDArray:
+    """The numbers of a few rows to hold out as queries, in rising order."""
+    return np.sort(
+        np.random.default_rng(seed).choice(count, min(count // _ROWS_A_QUERY, most), replace=False)
+    )
+
+
+def _picked(batch: Batch, numbers: NDArray, picks: NDArray) -> NDArray:
+    return np.asarray(
+        batch.rows[np.isin(numbers, picks) & (True if batch.weights is None else batch.weights > 0)]
+    )
+
+
+def rows_at(run: Run, source: VectorSource, distortion: Distortion, picks: NDArray) -> NDArray:
+    """Some rows in the search space, without those that are skipped or have no weight."""
+    return np.concatenate([*each_batch(run, "queries", source, distortion, _picked, picks)])
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """For each query, the nearest rows of a set, nearest first. Those of two sets join with `+`."""
+
+    numbers: NDArray  # (q, m) int64; -1 where the set has too few rows
+    scores: NDArray  # (q, m) the squared distance, less a constant of the query and up to a common factor
+
+    @classmethod
+    def none(cls, queries: int, count: int) -> "Neighbours":
+        return cls(np.full((queries, count), -1), np.full((queries, count), np.inf, np.float32))
+
+    def __add__(self, other: "Neighbours") -> "Neighbours":
+        scores, numbers = np.hstack([self.scores, other.scores]), np.hstack([self.numbers, other.numbers])
+        best = np.argsort(scores, axis=1, kind="stable")[:, : self.scores.shape[1]]
+        return Neighbours(np.take_along_axis(numbers, best, 1), np.take_along_axis(scores, best, 1))
+
+
+@one_blas_thread()
+def neighbours(queries: NDArray, rows: NDArray, numbers: NDArray, count: int) -> Neighbours:
+    """By a float32 search of all `rows`. Of rows that tie, the earlier comes first."""
+    found = Neighbours.none(len(queries), count)
+    if not len(queries):
+        return found
+    centre = np.median(queries, axis=0).astype(np.result_type(rows, queries, np.float32))
+    unit = np.abs(queries - centre).max() or np.abs(centre).max() or 1
+    points, step = (
+        (-2 / unit * (queries - centre)).astype(np.float32),
+        max(_SCORES_AT_ONCE // len(queries), 4 * count),
+    )
+    for start in range(0, len(rows), step):
+        some = ((rows[start : start + step] - centre) / unit).astype(np.float32, copy=False)
+        scores = points @ some.T
+        scores += np.einsum("nd,nd->n", some, some)
+        limit = found.scores[:, -1:]
+        if not start and len(some) > count:
+            limit = np.nextafter(np.partition(scores, count - 1)[:, count - 1 : count], np.inf)
+        which, places = np.divmod(np.flatnonzero(scores < limit), len(some))
+        ranks = np.arange(len(which)) - which.searchsorted(which)
+        more = Neighbours.none(len(queries), ranks.max(initial=0) + 1)
+        more.numbers[which, ranks], more.scores[which, ranks] = numbers[start + places], scores[which, places]
+        found += more
+    return found
+
+
+def recall(truth: NDArray, found: NDArray) -> float:
+    """The share of the true neighbours (q, a) that are among those found (q, b). -1 is none."""
+    return float((truth[:, :, None] == found[:, None, :]).any(axis=2)[truth >= 0].mean())

@@ -1,0 +1,18 @@
+"""The pages' templates, which escape all of the user's text."""
+
+import jinja2
+
+from dvq.readers.base import counted
+from dvq.report.results import cell, printable
+
+
+def template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(cell=cell, counted=counted, printable=printable)
+    return environment.get_template(name)

@@ -1,0 +1,69 @@
+"""`dvq evaluate` on vectors."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import dvq
+from dvq.design import partition
+
+ROWS, QUERIES = np.split(np.random.default_rng(0).normal(size=(2100, 6)) * [3, 2, 1, 1, 1, 1], [2000])
+
+
+def trained(rows=ROWS, **more):
+    return dvq.train(rows, **{"k": 16, "effort": "fast", "workers": 1} | more)
+
+
+def test_each_figure_is_what_numpy_gives(monkeypatch):
+    monkeypatch.setattr(partition, "_LEAST_VALUES", 1024)
+    model = trained(np.concatenate([ROWS, ROWS[:200] + 99]), scheme="product:parts=3")
+    figures = dvq.evaluate(ROWS, model, queries=QUERIES, workers=2).models[0]
+    decoded = model.decode(codes := model.encode(ROWS))
+    sizes = np.array([np.bincount(column, minlength=16) for column in codes.T])
+    truth, found = (cdist(QUERIES, each).argsort(axis=1, kind="stable")[:, :10] for each in (ROWS, decoded))
+    hits = np.array([np.isin(*pair) for pair in zip(truth, found, strict=True)])
+    expected = {
+        "error": (error := np.square(decoded - ROWS).sum(axis=1).mean()),
+        "relative_error": error / ROWS.var(axis=0).sum(),
+        "bytes_per_vector": 1.5,
+        "imbalance": np.mean(16 * np.square(sizes / 2000).sum(axis=1)),
+        "largest_cell": sizes.max() / 125,
+        "unused_codewords": (sizes == 0).sum(),
+        "collisions": 2000 - len(np.unique(codes, axis=0)),
+        "recall": hits.mean(),
+        "nearest": hits[:, 0].mean(),
+    }
+    assert {key: figures[key] for key in expected} == pytest.approx(expected) and all(expected.values())
+    assert figures["cell_sizes"] == sizes.tolist()
+
+
+def test_a_query_is_not_its_own_neighbour():
+    figures = dvq.evaluate(ROWS, trained(scheme="product:parts=3"), workers=1).models[0]
+    assert figures["queries"] == 100 and figures["recall"] < figures["nearest"] < 0.95
+
+
+@pytest.mark.parametrize("width", [1, 6])
+def test_the_report_plots_each_model_and_escapes_its_name(cli, tmp_path, width):
+    np.save(tmp_path / "x.npy", rows := ROWS[:, :width])
+    trained(rows, output=tmp_path / "<b>flat")
+    trained(rows, output=tmp_path / "residual", scheme="residual:stages=2")
+    models = "-m", tmp_path / "<b>flat", "-m", tmp_path / "residual"
+    result = cli("evaluate", tmp_path / "x.npy", *models, "--json", "--report", tmp_path / "report")
+    flat, residual = json.loads(result.stdout)["models"]
+    assert residual["error"] < flat["error"] and residual["recall"] > flat["recall"]
+    page = (tmp_path / "report" / "index.html").read_text(encoding="utf-8")
+    assert "&lt;b&gt;flat" in page and "<b>flat" not in page
+    assert page.count('alt="a map of the cells"') == page.count('alt="cell sizes"') == 2
+
+
+def test_refusals(model, photos):
+    for data, given, more, cause in [
+        (ROWS[:, :5], trained(), {}, "5 components"),
+        (ROWS, trained(), {"grey": True}, "grey applies to pictures"),
+        (photos, trained(), {}, "the data is pictures"),
+        (photos, model, {"queries": QUERIES}, "queries applies only"),
+    ]:
+        with pytest.raises(dvq.InputError, match=cause):
+            dvq.evaluate(data, given, **more)
