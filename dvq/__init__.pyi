@@ -5,10 +5,12 @@ from .api.coding import encode as encode
 from .api.estimator import LBG as LBG
 from .api.evaluate import evaluate as evaluate
 from .api.export import export as export
+from .api.index import index as index
 from .api.info import info as info
 from .api.ingest import ingest as ingest
 from .api.model import Model as Model
 from .api.model import load as load
+from .api.reconstruct import reconstruct as reconstruct
 from .api.restore import restore as restore
 from .api.restore_files import restore_files as restore_files
 from .api.train import train as train

@@ -19,6 +19,8 @@ COMMANDS = {
     "encode": Command("encode"),
     "decode": Command("decode"),
     "assign": Command("assign"),
+    "reconstruct": Command("reconstruct"),
+    "index": Command("index", design=True),
     "evaluate": Command("evaluate", "report", needs_output=False, fills_folder=True, inside="index.html"),
     "export": Command("export"),
     "train-decoder": Command("train_decoder", design=True),
@@ -28,5 +30,17 @@ COMMANDS = {
 }
 
 # The arguments whose strings are files to read, and those whose strings may also be words.
-INPUTS = ("sources", "data", "picture", "pictures", "file", "model", "path", "like", "table")
+INPUTS = (
+    "sources",
+    "data",
+    "picture",
+    "pictures",
+    "file",
+    "model",
+    "path",
+    "like",
+    "table",
+    "codes",
+    "queries",
+)
 INPUTS_OR_WORDS = ("init", "weights")
