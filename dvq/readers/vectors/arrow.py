@@ -18,7 +18,7 @@ from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors import cells
 from dvq.readers.vectors.binary import FileVectors
-from dvq.readers.vectors.columns import VECTORS, Column, Kind, choose, is_id_name
+from dvq.readers.vectors.columns import VECTORS, Kind, TableColumn, choose, is_id_name
 from dvq.storage.locations import redact
 
 _BATCH_VALUES = 1 << 20
@@ -128,7 +128,7 @@ class _Table(FileVectors):
         )
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         columns = [
-            Column(key, _kind(kind, sample.get(key)), is_id_name(key) or key in index, key)
+            TableColumn(key, _kind(kind, sample.get(key)), is_id_name(key) or key in index, key)
             for key, kind in kinds.items()
         ]
         choice = choose(columns, file.name, reading)

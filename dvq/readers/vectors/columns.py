@@ -30,14 +30,14 @@ class Kind(Enum):
 VECTORS = (Kind.VECTOR, Kind.WHOLE_VECTOR)
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     name: str  # empty if it has none
     kind: Kind
     is_id: bool
     title: str  # in messages
 
 
-class Choice(NamedTuple):
+class ColumnChoice(NamedTuple):
     """Columns by their positions."""
 
     picked: list[int]
@@ -54,7 +54,7 @@ class Choice(NamedTuple):
         source.left_out, source.caveats = source.left_out + self.left_out, source.caveats + self.caveats
 
 
-def _find(columns: Sequence[Column], key: str, name: str) -> int:
+def _find(columns: Sequence[TableColumn], key: str, name: str) -> int:
     """A column by its name, or else by its number from 1."""
     found = [at for at, column in enumerate(columns) if column.name == key]
     if len(found) > 1:
@@ -66,7 +66,7 @@ def _find(columns: Sequence[Column], key: str, name: str) -> int:
     raise InputError(f"{name} has no column {few([key])}; it has {few([each.title for each in columns])}")
 
 
-def _by_default(columns: Sequence[Column], free: list[int], name: str) -> list[int]:
+def _by_default(columns: Sequence[TableColumn], free: list[int], name: str) -> list[int]:
     for kind in VECTORS:
         if len(found := [at for at in free if columns[at].kind == kind]) > 1:
             titles = few([columns[at].title for at in found])
@@ -78,7 +78,7 @@ def _by_default(columns: Sequence[Column], free: list[int], name: str) -> list[i
     raise InputError(f"{name} has no column of numbers, or of lists of numbers, other than ids")
 
 
-def choose(columns: Sequence[Column], name: str, reading: Reading) -> Choice:
+def choose(columns: Sequence[TableColumn], name: str, reading: Reading) -> ColumnChoice:
     """The columns that the user names; else a model's; else the one of vectors, or all of numbers."""
     names, known, caveats = [column.name for column in columns], reading.like.columns, []
     ids = [_find(columns, key, name) for key in reading.ids]
@@ -118,7 +118,7 @@ def choose(columns: Sequence[Column], name: str, reading: Reading) -> Choice:
         words if words.startswith("column") else listed("column", left) for words in [few(left)] if left
     ]
     components = Components(tuple(chosen) if is_named else ())
-    return Choice(
+    return ColumnChoice(
         picked,
         dict(zip(titles, ids, strict=True)),
         is_identified,

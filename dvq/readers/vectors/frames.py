@@ -10,7 +10,7 @@ from dvq.errors import InputError
 from dvq.readers.base import ArraySource, NoRows, check_vectors, with_nan
 from dvq.readers.reading import Reading
 from dvq.readers.vectors import cells
-from dvq.readers.vectors.columns import VECTORS, Choice, Column, Kind, choose, is_id_name
+from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, TableColumn, choose, is_id_name
 
 SAMPLED_ROWS = 100
 _NAME = "the data frame"
@@ -44,7 +44,7 @@ def _dtype(series: pd.Series, width: int | None) -> np.dtype:
 class FrameLayout:
     """How the rows of a frame, or of each partition of one, become vectors."""
 
-    choice: Choice
+    choice: ColumnChoice
     widths: tuple[int | None, ...]  # of each column that was picked; None for single numbers
     dtype: np.dtype
 
@@ -52,7 +52,7 @@ class FrameLayout:
     def of(cls, frame: pd.DataFrame, reading: Reading) -> Self:
         is_named, columns = not isinstance(frame.columns, pd.RangeIndex) or bool(reading.column), []
         for key, series in frame.items():
-            columns.append(Column(str(key) * is_named, _kind(series), is_id_name(str(key)), str(key)))
+            columns.append(TableColumn(str(key) * is_named, _kind(series), is_id_name(str(key)), str(key)))
         choice = choose(columns, _NAME, reading)
         picked = [(frame.iloc[:, at], columns[at].kind in VECTORS) for at in choice.picked]
         widths = [cells.width_of(_sample(series), _NAME) if lists else None for series, lists in picked]

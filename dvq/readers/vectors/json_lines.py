@@ -12,7 +12,7 @@ from dvq.readers.base import SKIP_ADVICE, NoRows
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors import cells
-from dvq.readers.vectors.columns import VECTORS, Column, choose, is_id_name
+from dvq.readers.vectors.columns import VECTORS, TableColumn, choose, is_id_name
 from dvq.readers.vectors.lines import LineVectors, Rows, Text
 
 _SAMPLED_ROWS = 200
@@ -41,7 +41,7 @@ class JsonLines(LineVectors):
             raise NoRows(f"{file.name} is empty: it holds no vectors")
         values = {key: [record.get(key) for record in sample] for key in dict.fromkeys(chain(*sample))}
         columns = [
-            Column(key, cells.kind_of(each), is_id_name(key) and bool(key), key)
+            TableColumn(key, cells.kind_of(each), is_id_name(key) and bool(key), key)
             for key, each in values.items()
         ]
         choice = choose(columns, file.name, reading)

@@ -110,7 +110,7 @@ def _whole_lines(data: bytes, encoding: str) -> int:
     return 0
 
 
-class Block(NamedTuple):
+class LineBlock(NamedTuple):
     offset: int
     size: int
     line: int  # the number of its first, from 1
@@ -142,16 +142,16 @@ class Text:
                     return size, lines
             wanted *= 2
 
-    def blocks(self) -> Iterator[tuple[Block, list[str]]]:
+    def blocks(self) -> Iterator[tuple[LineBlock, list[str]]]:
         """Each block, with its lines. There is at least one."""
         with self.file.open() as opened:
             offset, line, end = 0, 1, opened.seek(0, 2)
             while offset < end or line == 1:
                 size, lines = self._next(opened, offset)
-                yield Block(offset, size, line), lines
+                yield LineBlock(offset, size, line), lines
                 offset, line = offset + size if size else end, line + len(lines)
 
-    def lines(self, block: Block) -> list[str]:
+    def lines(self, block: LineBlock) -> list[str]:
         with self.file.open() as opened:
             opened.seek(block.offset)
             return self._lines(opened.read(block.size), block.offset)[0]
@@ -162,7 +162,7 @@ class LineVectors(FileVectors):
 
     _held: ArraySource | None = None
 
-    def __init__(self, text: Text, blocks: list[Block], counts: list[int], width: int) -> None:
+    def __init__(self, text: Text, blocks: list[LineBlock], counts: list[int], width: int) -> None:
         super().__init__(text.file, (sum(counts), width), np.dtype(np.float64))
         self._text, self._blocks, self._starts = text, blocks, np.cumsum([0, *counts])
         if len(blocks) == 1 and text.file.is_alone:  # A small file is parsed once, and no worker need see it.

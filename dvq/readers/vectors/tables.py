@@ -12,7 +12,7 @@ from dvq.readers.base import NoRows
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading, few
 from dvq.readers.vectors.cells import is_printed_vector, kind_of
-from dvq.readers.vectors.columns import VECTORS, Column, Kind, is_id_name
+from dvq.readers.vectors.columns import VECTORS, Kind, TableColumn, is_id_name
 from dvq.readers.vectors.lines import Rows
 from dvq.readers.vectors.numerals import BOOLEANS, is_missing, is_number
 
@@ -146,11 +146,11 @@ class Table:
         named = column < len(self.header) and self.header[column]
         return f"column {column + 1}" + (f" ({few([named])})" if named else "")
 
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[TableColumn]:
         names = [*self.header, *[""] * (self.width - len(self.header))]
         kinds = [*self.kinds, *[Kind.OTHER] * (len(names) - self.width)]
         columns = [
-            Column(
+            TableColumn(
                 name, kind, bool(self.header) and (at == 0 or bool(name)) and is_id_name(name), self.title(at)
             )
             for at, (name, kind) in enumerate(zip(names, kinds, strict=True))

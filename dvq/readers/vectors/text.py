@@ -12,8 +12,8 @@ from dvq.readers.base import SKIP_ADVICE, VectorSource, counted
 from dvq.readers.inputs import Input
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors import cells
-from dvq.readers.vectors.columns import VECTORS, Choice, choose
-from dvq.readers.vectors.lines import Block, LineVectors, Rows, Text, read_text
+from dvq.readers.vectors.columns import VECTORS, ColumnChoice, choose
+from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text, read_text
 from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
 from dvq.readers.vectors.tables import survey
 from dvq.storage.locations import Location
@@ -36,7 +36,7 @@ class TextTable(LineVectors):
         self._keeps_nan, self._marks = reading.keeps_nan, Marks(file.name, table.delimiter == ";")
         head = table.rows(first[1], 1)
         self._pick(choose(table.columns(), file.name, reading), head)
-        blocks, counts, last, others = list[Block](), [], head[-1], 0
+        blocks, counts, last, others = list[LineBlock](), [], head[-1], 0
         for block, lines in chain([first], rest):
             rows = table.rows(lines, block.line)
             self._note_marks(rows, is_first=not blocks)
@@ -53,7 +53,7 @@ class TextTable(LineVectors):
         self._choice.describe(self)
         super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
 
-    def _pick(self, choice: Choice, head: Rows) -> None:
+    def _pick(self, choice: ColumnChoice, head: Rows) -> None:
         table, self._choice = self._table, choice
         self._widths: dict[int, int | None] = dict.fromkeys(choice.picked)
         for at in choice.picked:
