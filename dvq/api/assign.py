@@ -108,13 +108,12 @@ def assign(
     is_labelled = isinstance(source, VectorSource) and source.grid and hasattr(data, "coords")
     if output is not None:
         check_format(output, source, distance)
-    elif (
-        is_labelled and isinstance(source, DaskRows) and balance is None and not unique and scheduler is None
-    ):
-        say_read(source)
-        return on_grid(source, lazy_labels(source, distortion, Labeller.of(stored, distortion), far))
+    is_lazy = is_labelled and output is None and balance is None and not unique and scheduler is None
     with connect(scheduler, workers, dashboard=False) as cluster:
         label = labeller(cluster, source, stored, distortion, balance, unique, effort)
+        if is_lazy and isinstance(source, DaskRows):
+            say_read(source)
+            return on_grid(source, lazy_labels(source, distortion, label, far))
         labelling, found = Labelling(cluster, source, distortion, label, far), None
         if output is None:
             found = labelling.gather()

@@ -4,10 +4,13 @@ import functools
 
 import numpy as np
 import pytest
+import xarray as xr
+from click.testing import CliRunner
 from scipy.spatial.distance import cdist
 from skimage import data as samples
 
 import dvq
+from dvq.cli import main
 from dvq.design import lbg
 from dvq.design.grouped import GroupedCodebook
 from dvq.design.minibatch.lists import lists_of
@@ -201,3 +204,27 @@ def test_approximate_labels_are_nearly_all_the_nearest(kind):
     codebook, rows = rows[:2000] + rng.normal(0, 0.1, (2000, 64)), rows[2000:]
     labels = GroupedCodebook.of(codebook, Threads(1)).labels(Batch(rows))
     assert np.mean(labels == distances(rows, codebook).argmin(axis=1)) >= 0.99
+
+
+@pytest.mark.parametrize("how", ["python", "command", "lazy"])
+def test_fast_effort_reaches_the_approximate_search(tmp_path, monkeypatch, how):
+    monkeypatch.chdir(tmp_path)
+    codebook, rows = patches()[0][:1024] + np.float32(0.25), patches()[1][:8000]
+    np.save("centres.npy", codebook)
+    np.save("rows.npy", rows)
+    searched, search = [], GroupedCodebook._search
+    monkeypatch.setattr(GroupedCodebook, "_search", lambda *all: searched.append(len(all[1])) or search(*all))
+
+    def labels(effort):
+        if how == "command":
+            result = CliRunner().invoke(
+                main, f"assign rows.npy -m centres.npy -o {effort}.npy --effort {effort}"
+            )
+            assert result.exit_code == 0, result.output
+            return np.load(f"{effort}.npy")
+        data = rows if how == "python" else xr.DataArray(rows).chunk()
+        return np.asarray(dvq.assign(data, codebook, effort=effort))
+
+    exact = labels("default")
+    assert not searched and np.array_equal(exact, distances(rows, codebook).argmin(axis=1))
+    assert np.mean(labels("fast") == exact) >= 0.99 and searched == [len(rows)]
