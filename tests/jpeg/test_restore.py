@@ -13,18 +13,22 @@ from skimage.data import astronaut
 
 import dvq
 import dvq.cli
+from dvq.jpeg.bitstream.reader import read_jpeg
+from dvq.jpeg.bitstream.tables import quality_tables
 from dvq.jpeg.design.drawings import draw
-from dvq.jpeg.restore.decoder import SHIPPED, SHIPPED_QUALITIES
+from dvq.jpeg.restore.colour import YCBCR
+from dvq.jpeg.restore.decoder import SHIPPED, SHIPPED_QUALITIES, shipped
+from dvq.jpeg.restore.safeguards import mosaics
+from dvq.kernels.jpeg.colour import ROUNDS, keep_luma
 from dvq.report.metrics import psnr
 from tests.jpeg.samples import compress, mutate, patch, scene
 
 LEARNED = ("cascade", "additive")
 
 
-def gain(original, data, method=None):
-    return psnr(original, dvq.restore(data, method=method)) - psnr(
-        original, np.array(Image.open(io.BytesIO(data)))
-    )
+def gain(original, data, method=None, **options):
+    plain = np.array(Image.open(io.BytesIO(data)))
+    return psnr(original, dvq.restore(data, method=method, **options)) - psnr(original, plain)
 
 
 def restore_command(*words):
@@ -60,13 +64,61 @@ def test_classic5(test_data, quality, default, best):
         assert np.mean(list(map(psnr, pictures, restored))) >= target
 
 
+@pytest.mark.parametrize(
+    ("quality", "default", "best"), [(10, 1.99, 2.05), (20, 1.89, 1.98), (30, 1.92, 2.03), (40, 1.87, 1.96)]
+)
+def test_a_photograph_gains_and_gains_more_with_the_best_effort(quality, default, best):
+    original = astronaut()[:256, 100:356, 1]
+    data = compress(original, quality=quality)
+    gains = [gain(original, data, effort=effort) for effort in ("default", "best")]
+    assert gains[0] > default and gains[1] > best and gains[1] > gains[0] + 0.03
+
+
+def test_luma_gets_a_decoder_between_the_two_nearest():
+    low, middle, high = (shipped(0, quality_tables(quality)[0]).stages[1][1] for quality in (20, 33, 55))
+    assert np.abs(high - low).max() > 0.01
+    np.testing.assert_allclose(middle, (low + high) / 2, atol=1e-5)
+
+
+@pytest.mark.parametrize("quality", [5, 20, 75, 95])
+@pytest.mark.parametrize(("side", "channels"), [(8, 1), (8, 3), (16, 3)])
+def test_a_mosaic_on_the_block_grid_loses_nothing(quality, side, channels):
+    cells = np.random.default_rng(0).integers(256, size=(12, 12, channels), dtype=np.uint8)
+    original = cells.repeat(side, axis=0).repeat(side, axis=1).squeeze()
+    data = compress(original, quality=quality)
+    assert psnr(original, dvq.restore(data)) >= psnr(original, dvq.restore(data, method="idct")) - 0.05
+
+
+@pytest.mark.parametrize("quality", [1, 5, 50])
+def test_no_photograph_is_taken_for_a_mosaic(quality):
+    assert not any(mosaics(read_jpeg(compress(astronaut(), quality=quality)).components))
+
+
+def test_a_black_outline_around_a_fill_stays_black():
+    original = np.full((64, 64, 3), 255, np.uint8)
+    original[14:50, 14:50], original[15:49, 15:49] = 0, (60, 200, 90)
+    data, outline = compress(original, quality=90), original.max(axis=2) == 0
+    plain, restored = (dvq.restore(data, strength=each)[outline].mean() for each in (0, 1))
+    assert restored < plain / 2 and gain(original, data) > 0
+
+
+def test_keep_luma_matches_its_oracle():
+    planes = np.random.default_rng(0).uniform(-10, 265, (3, 500)).astype(np.float32)
+    rgb = np.linalg.inv(YCBCR) @ (planes - [[0], [128], [128]])
+    for _ in range(ROUNDS):
+        miss = planes[0].clip(0, 255) - YCBCR[0] @ rgb.clip(0, 255)
+        rgb += miss - miss.clip(-2, 2)
+    keep_luma(*planes, 2.0)
+    np.testing.assert_allclose(planes[0], YCBCR[0] @ rgb, atol=0.01)
+
+
 @pytest.mark.parametrize("quality", [5, 30, 60, 85, 95])
 @pytest.mark.parametrize("options", [{"subsampling": 2}, {"subsampling": 0}, {"keep_rgb": True}])
 def test_photographs_and_drawings_gain_and_none_loses(quality, options):
     originals = astronaut()[60:188, 150:278], draw(128, np.random.default_rng(quality))
     gains = [gain(each, compress(each, quality=quality, **options)) for each in originals]
     assert np.mean(gains) > 0
-    assert min(gains) > -0.1
+    assert min(gains) > -0.05
 
 
 @pytest.mark.parametrize(("name", "quality"), [("adriankierman-report-page", 30), ("1536017106", 90)])

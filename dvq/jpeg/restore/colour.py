@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image
 
 from dvq.jpeg.bitstream.coefficients import Component, Jpeg
-from dvq.kernels.jpeg.colour import interleave, scatter, upsample
+from dvq.kernels.jpeg.colour import interleave, keep_luma, scatter, upsample
 from dvq.readers.pictures.colour import to_depth, to_srgb
 from dvq.readers.pictures.orientation import turns
 
@@ -18,11 +18,14 @@ YCBCR = np.array(
 _STRIP_ROWS = 16
 
 
-def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray], depth: int = 8) -> np.ndarray:
+def to_pixels(
+    jpeg: Jpeg, planes: Sequence[np.ndarray], depth: int = 8, trust_luma: bool = False
+) -> np.ndarray:
     """Assemble (height, width) or (height, width, 3), of uint8 or, with a `depth` of 16, uint16.
 
     Each plane is uint8 or float32 in 0 to 255, and has exactly the shape of its component or of the picture.
     Views will do. Chroma may also be two planes, offsets and slopes, and is then offset + slope × luma.
+    With `trust_luma`, a colour that RGB cannot hold gives up chroma rather than luma.
     """
     height, width, channels = jpeg.height, jpeg.width, len(planes)
     grids = [_Grid(jpeg, component, plane) for component, plane in zip(jpeg.components, planes, strict=True)]
@@ -34,11 +37,15 @@ def to_pixels(jpeg: Jpeg, planes: Sequence[np.ndarray], depth: int = 8) -> np.nd
     down, across = -down if rows_reversed else down, -across if columns_reversed else across
 
     strips = np.empty((channels, _STRIP_ROWS, width), np.float32)
+    # Flat luma may be wrong by half a DC step, which is a sixteenth of that in each pixel, and by rounding.
+    slack = float(jpeg.components[0].table[0]) / 2 ** (jpeg.precision - 4) + 0.5
     spare = np.empty((_STRIP_ROWS, width, channels), dtype)
     for top in range(0, height, _STRIP_ROWS):
         rows = slice(top, min(top + _STRIP_ROWS, height))
         for grid, strip in zip(grids, strips, strict=True):
             grid.sample(rows, strips[0], strip)
+        if trust_luma and jpeg.colour_space == "ycbcr":
+            keep_luma(*(strip[: rows.stop - top].ravel() for strip in strips), slack)
         pixels = picture[rows] if jpeg.orientation == 1 else spare[: rows.stop - top]
         interleave(strips.reshape(channels, -1), jpeg.colour_space in ("ycbcr", "ycck"), pixels.reshape(-1))
         if jpeg.orientation != 1:

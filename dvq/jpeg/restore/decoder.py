@@ -21,6 +21,8 @@ _BEST = "luma_best"
 SHIPPED = Path(__file__).parents[1] / "shipped"
 # The qualities at the middle of the shipped decoders' ranges, as in jobs/shipped-decoders.toml.
 SHIPPED_QUALITIES = (7, 20, 55, 84, 94)
+# The way from one to the next is cut into so many, so that files of like tables share a cached decoder.
+_SHARES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,12 +83,32 @@ def _plane(model: StoredModel, kind: str, codebooks: Codebooks) -> PlaneDecoder:
 
 
 def shipped(kind: int, steps: np.ndarray, best: bool = False) -> PlaneDecoder:
-    """The shipped decoder whose table for this kind of plane is nearest in coarseness."""
+    """The shipped decoder for this kind of plane and the coarseness of its table.
 
-    def distance(quality: int) -> float:
-        return abs(math.log(coarseness(steps) / coarseness(quality_tables(quality)[kind])))
+    Luma's lies between the two nearest, which gains 0.02 dB: each was tuned from its neighbour, so their
+    weights correspond. Chroma's were solved apart, and the nearest is taken.
+    """
+    own = [-math.log(coarseness(quality_tables(quality)[kind])) for quality in SHIPPED_QUALITIES]
+    place = float(np.interp(-math.log(coarseness(steps)), own, range(len(own))))
+    if kind:
+        return _shipped(SHIPPED_QUALITIES[round(place)]).plane(kind)
+    return _between(*divmod(round(place * _SHARES), _SHARES), best)
 
-    return _shipped(min(SHIPPED_QUALITIES, key=distance)).plane(kind, best)
+
+@functools.lru_cache(8)
+def _between(number: int, shares: int, best: bool) -> PlaneDecoder:
+    """One shipped luma decoder, moved so many shares of the way to the next."""
+    first = _shipped(SHIPPED_QUALITIES[number]).plane(0, best)
+    if not shares:
+        return first
+    second = _shipped(SHIPPED_QUALITIES[number + 1]).plane(0, best)
+
+    def mixed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return a + np.float32(shares / _SHARES) * (b - a)
+
+    stages = ((name, mixed(a, b)) for (name, a), (_, b) in zip(first.stages, second.stages, strict=True))
+    codebooks = Codebooks(mixed(first.codebooks.corrections, second.codebooks.corrections))
+    return PlaneDecoder(codebooks, tuple(stages))
 
 
 @functools.cache

@@ -129,7 +129,9 @@ class Restorer:
         notes[:] = dict.fromkeys(notes)  # Each band has the same.
 
     def _decode(self, jpeg: Jpeg, notes: list[str], depth: int) -> np.ndarray:
-        return to_pixels(jpeg, through_8_bits(jpeg, partial(self._planes, notes=notes)), depth)
+        planes = through_8_bits(jpeg, partial(self._planes, notes=notes))
+        # A user's model gives the pixels that it always gave.
+        return to_pixels(jpeg, planes, depth, trust_luma=self.method == "cascade" and not self.decoder)
 
     def _planes(self, jpeg: Jpeg, notes: list[str]) -> list[np.ndarray]:
         if self.method == "pocs":

@@ -9,7 +9,9 @@ from dvq.jpeg.restore.additive import Codebooks
 from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.decoder import Decoder, shipped
 from dvq.jpeg.restore.plain import float_plane
+from dvq.jpeg.restore.safeguards import additive_share, mosaics
 from dvq.jpeg.restore.sampling import Span, whole_blocks
+from dvq.jpeg.restore.stages import FOLLOW
 from dvq.kernels.jpeg.smooth import smooth
 
 # A mean step this fine leaves hardly more error than the rounding to 8 bits does.
@@ -25,12 +27,16 @@ def learned_planes(
     """Each component, as `to_pixels` takes it. R, G, B and inks count as luma. Caveats join `notes`."""
     planes: list[np.ndarray] = []
     guide = functools.cache(lambda span: whole_blocks(planes[0], span))
-    trust = _trust(jpeg.components[0]) if method == "additive" and not own else 1
+    trust = additive_share(jpeg.components[0]) if method == "additive" and not own else 1
     if own and (times := own.mismatch(jpeg.components[0].table)) > _MOST_MISMATCH:
         notes.append(f"the model was trained for other tables: the file's steps differ {times:.1f} times")
+    spared = None if own else mosaics(jpeg.components)
     for place, component in enumerate(jpeg.components):
         kind = int(jpeg.is_chroma(place))
-        if (decoder := _choose(own, kind, component.table, best)) is None:
+        decoder = _choose(own, kind, component.table, best)
+        if decoder and spared and spared[place]:
+            decoder = _only_following(decoder) if kind else None
+        if decoder is None:
             plane = float_plane(component)
         elif method == "additive":
             codebooks = decoder.codebooks if trust == 1 else Codebooks(trust * decoder.codebooks.corrections)
@@ -51,15 +57,10 @@ def _choose(own: Decoder | None, kind: int, steps: np.ndarray, best: bool) -> Pl
     return shipped(kind, steps, best) if steps.mean() > _FINEST else None
 
 
-def _trust(luma: Component) -> float:
-    """The share of the shipped code vectors' corrections to apply, when no later stage can mend them.
-
-    They expect the soft edges of photographs. A drawing shows by its busy blocks beside wholly flat ones.
-    """
-    counts = np.count_nonzero(luma.indices[:: 1 + len(luma.indices) // 96, :, 1:], axis=2)
-    busy, flat = counts >= 6, counts == 0
-    abrupt = (busy[:, 1:] & flat[:, :-1] | flat[:, 1:] & busy[:, :-1]).sum() / (busy.sum() + 8)
-    return float(np.clip(1.15 - 1.2 * abrupt, 0.3, 1))
+def _only_following(chroma: PlaneDecoder) -> PlaneDecoder:
+    """The plain decode of chroma's samples, which are then enlarged along luma's edges."""
+    stages = tuple(stage for stage in chroma.stages if stage[0] == FOLLOW)
+    return PlaneDecoder(Codebooks(np.zeros_like(chroma.codebooks.corrections)), stages)
 
 
 def _span(jpeg: Jpeg, chroma: Component) -> Span | None:

@@ -5,6 +5,8 @@ import numpy as np
 from dvq.kernels.jit import helper, kernel
 
 _F = np.float32
+# Of `keep_luma`. Later rounds gain under 0.1 dB on charts.
+ROUNDS = 4
 
 
 @helper
@@ -48,6 +50,23 @@ def upsample(
         for x in range(len(target) // 2 * 2 if doubled else 0, len(target)):
             left = int(across[x])
             target[x] = line[left] + _F(across[x] - left) * (line[left + 1] - line[left])
+
+
+@kernel
+def keep_luma(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, slack: float) -> None:
+    """Move float32 `luma`, (n,), so that clipping R, G and B leaves about the luma that it has now.
+
+    Luma is known far better than chroma, to within `slack`. Clipping alone lights up a black line beside a
+    colour, since it removes only the negative channels.
+    """
+    for i in range(len(luma)):
+        cb, cr, wanted, level = blue[i] - _F(128), red[i] - _F(128), _clamp(luma[i], 127.5), luma[i]
+        r, g, b = _F(1.402) * cr, _F(-0.344136) * cb - _F(0.714136) * cr, _F(1.772) * cb
+        for _ in range(ROUNDS):
+            miss = wanted - _F(0.299) * _clamp(level + r, 127.5) - _F(0.587) * _clamp(level + g, 127.5)
+            miss -= _F(0.114) * _clamp(level + b, 127.5)
+            level += miss - min(max(miss, _F(-slack)), _F(slack))
+        luma[i] = level
 
 
 @kernel
