@@ -1,6 +1,6 @@
 """Every scheme's rate and PSNR beside JPEG and WebP, and the thesis's figures: for docs/schemes.md. Untimed.
 
-Usage: python benchmarks/schemes_quality.py [DATA [thesis|saving|curves]...]
+Usage: python benchmarks/schemes_quality.py [DATA [thesis|saving|curves|constrained]...]
 """
 
 import io
@@ -105,6 +105,28 @@ def curves(data: Path) -> None:
     plot(found)
 
 
+def constrained(data: Path) -> None:
+    pictures, rates = classic(data), (0.15, 0.2, 0.3, 0.4)
+    series = {
+        "`memoryless`, k from 16 to 4,096": [{"k": k} for k in (16, 64, 256, 1024, 4096)],
+        "`memoryless:lambda=L`": [
+            {"k": k, "scheme": f"memoryless:lambda={each}"}
+            for k, each in ((1024, 600), (1024, 150), (4096, 100), (4096, 30))
+        ],
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        dvq.ingest(data / "train", store := f"{folder}/train.zarr", grey=True, workers=1)
+        train = partial(dvq.train, store, crop="256x256", workers=1)
+        found = {name: [partial(by_dvq, train(**one)) for one in each] for name, each in series.items()}
+    found["JPEG"] = [partial(by_pillow, "JPEG", quality) for quality in (3, 4, 5, 7, 10, 14, 20, 27)]
+    rows = []
+    for name, codecs in found.items():
+        bpp, decibels = np.transpose([point(codec, pictures) for codec in codecs])
+        at = np.interp(np.log(rates), np.log(bpp), decibels, np.nan, np.nan)
+        rows.append([name, *(f"{x:.2f}".replace("nan", "") for x in at)])
+    publish(PAGE, "constrained", table(["bits a pixel", *rates], rows))
+
+
 def plot(found: dict[str, list[NDArray]]) -> None:
     figure = Figure((9, 5), layout="constrained")
     axes = figure.subplots()
@@ -118,7 +140,7 @@ def plot(found: dict[str, list[NDArray]]) -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("thesis", "saving", "curves"):
-        {"thesis": thesis, "saving": saving, "curves": curves}[part](
+    for part in sys.argv[2:] or ("thesis", "saving", "curves", "constrained"):
+        {"thesis": thesis, "saving": saving, "curves": curves, "constrained": constrained}[part](
             Path(sys.argv[1] if len(sys.argv) > 1 else os.environ["DVQ_TEST_DATA"])
         )

@@ -55,7 +55,7 @@ def encoded(
         scheme.check_encoding(model, distortion_of(model, measure))
         payload, symbols = scheme.compress(model, pixels, target, OVERHEAD)
     else:
-        symbols = quantize(pixels, model, measure)
+        symbols = quantize(pixels, model, measure, coding == "entropy")
         payload, coding = _pack(symbols, model, coding)
     header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, coding)
     return seal(header, payload), symbols

@@ -13,6 +13,7 @@ from dvq.blocks import Layout
 from dvq.errors import DvqWarning, InputError
 from dvq.limits import check_pixels
 from dvq.pictures.codec.container import Header
+from dvq.pictures.conditional import encode_in_context, is_entropy_constrained
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
 from dvq.readers.pictures.colour import on_white, to_grey
@@ -88,8 +89,8 @@ def plane_count(channels: int, layout: Layout) -> int:
     return -(-channels // layout.channels)
 
 
-def quantize(pixels: NDArray, model: StoredModel, measure: Any = None) -> NDArray:
-    """The symbols (planes, rows, columns, s) of a picture (h, w, channels)."""
+def quantize(pixels: NDArray, model: StoredModel, measure: Any = None, entropy: bool = False) -> NDArray:
+    """The symbols (planes, rows, columns, s) of a picture (h, w, channels), for `entropy` coding or not."""
     (model, layout), scheme = picture_model(model), scheme_of(model)
     distortion = distortion_of(model, measure)
     scheme.check_encoding(model, distortion)
@@ -98,9 +99,8 @@ def quantize(pixels: NDArray, model: StoredModel, measure: Any = None) -> NDArra
         warnings.warn(message, DvqWarning, stacklevel=4)
     planes = np.split(_at_depth(pixels, depth), plane_count(pixels.shape[2], layout), axis=2)
     shape = (*pixels.shape[:2], layout.channels)
-    symbols = [
-        scheme.encode(model, distortion, distortion.picture(np.broadcast_to(p, shape))) for p in planes
-    ]
+    encode = encode_in_context if entropy and is_entropy_constrained(model) else scheme.encode
+    symbols = [encode(model, distortion, distortion.picture(np.broadcast_to(p, shape))) for p in planes]
     return np.stack(symbols).reshape(len(planes), *layout.grid(shape), -1)
 
 
