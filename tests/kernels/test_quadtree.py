@@ -135,7 +135,7 @@ def test_examples_are_counted_by_shape_and_class(coded):
 @pytest.mark.parametrize("name", ["seam", "settle"])
 def test_a_stage_removes_the_error_that_its_sums_promise(coded, name):
     frame, random = coded.frame, np.random.default_rng(0)
-    earlier = [] if name == "seam" else [decoder.Stage("seam", shipped.model()["stage_00_seam"])]
+    earlier = [] if name == "seam" else [decoder.DecoderStage("seam", shipped.model()["stage_00_seam"])]
     planes = decoder.restore(frame, earlier)
     stage, gain = decoder.solve_stage(name, decoder.stage_sums(name, frame, planes, SOURCE, random))
     before, after = (

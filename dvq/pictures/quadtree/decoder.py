@@ -28,7 +28,7 @@ _RIDGE = 1e-5  # Outweighs the rounding of float32 sums.
 _PRIOR = 1.0  # In squared steps. It keeps at zero a weight that few samples touch.
 
 
-class Stage(NamedTuple):
+class DecoderStage(NamedTuple):
     name: str
     weights: NDArray  # float32 (systems, terms, outputs)
 
@@ -38,7 +38,7 @@ def is_known(name: str) -> bool:
     return name in _OF_BLOCKS or (planes in ("luma", "chroma") and own in STAGES)
 
 
-def restore(frame: Frame, stages: Sequence[Stage]) -> NDArray:
+def restore(frame: Frame, stages: Sequence[DecoderStage]) -> NDArray:
     """The frame's planes after these stages."""
     if frame.step < _FINEST_STEP:
         return frame.pixels
@@ -79,12 +79,14 @@ def stage_sums(
     return sums
 
 
-def solve_stage(name: str, sums: NDArray) -> tuple[Stage, float]:
+def solve_stage(name: str, sums: NDArray) -> tuple[DecoderStage, float]:
     """The best stage, and how much squared error it removes."""
     terms = sums.shape[1]
     gram, moments = sums[..., :terms], sums[..., terms:]
     weights = np.linalg.solve(gram + np.eye(terms) * (_RIDGE * gram + _PRIOR), moments)
-    return Stage(name, weights.astype(np.float32)), float(np.vdot(weights, 2 * moments - gram @ weights))
+    return DecoderStage(name, weights.astype(np.float32)), float(
+        np.vdot(weights, 2 * moments - gram @ weights)
+    )
 
 
 def _served(kind: str, planes: NDArray) -> range:
@@ -128,7 +130,9 @@ def _tiles(
     return Tiles(_stack("even", planes[plane], size, corners, workspace), _NOTHING, steps, guide, workspace)
 
 
-def _filtered(planes: NDArray, plane: int, step: float, run: list[Stage], workspace: Workspace) -> NDArray:
+def _filtered(
+    planes: NDArray, plane: int, step: float, run: list[DecoderStage], workspace: Workspace
+) -> NDArray:
     """One plane after some stages of the cascade."""
     result = planes[plane].copy()
     for size, corners in _groups(result):

@@ -21,7 +21,7 @@ from dvq.kernels.pictures.quadtree.bits import LANES, LOGIT_UNIT, ROWS, SLOTS, d
 from dvq.kernels.pictures.quadtree.blocks import CLASSES, INPUTS, MARGIN, SHAPES
 from dvq.kernels.pictures.quadtree.examples import add_examples
 from dvq.pictures.quadtree import stream
-from dvq.pictures.quadtree.decoder import Stage, restore, solve_stage, stage_sums
+from dvq.pictures.quadtree.decoder import DecoderStage, restore, solve_stage, stage_sums
 from dvq.pictures.quadtree.planes import to_planes
 from dvq.pictures.quadtree.predictors import solve_predictors
 from dvq.pictures.quadtree.stream import Encoding, Tables
@@ -31,7 +31,7 @@ LADDER = ("seam", "luma_shrink", "luma_steer", "luma_blend", "chroma_blend-guide
 _EFFORTS = {"fast": (1 << 21, 3), "default": (1 << 23, 6), "best": (1 << 24, 14)}
 _MOST_VISITS = 4  # A pass codes a small set this often at most.
 _PIECE = 256
-_STEPS = 2.5, 56  # On photographs, from about 3 bits a pixel to 0.1.
+_FINEST_STEP = 2.5  # On photographs, about 3 bits a pixel.
 _EVENTS_A_PIXEL = 0.4  # Kept at most, so that fine steps do not outweigh coarse ones.
 _MEMORY = 0.75  # The share of the predictors' sums that a pass leaves to the next.
 _LEARNING_RATE, _FIRST_SQUARES = 0.2, 2.0  # Of AdaGrad.
@@ -44,6 +44,7 @@ class _Pass:
 
     layout: Layout
     share: float  # Of all pixels.
+    coarsest: float  # Step.
     seed: tuple[int, int]
 
     def pieces(self, partition: Partition) -> Iterator[tuple[NDArray, int, np.random.Generator]]:
@@ -59,7 +60,8 @@ class _Pass:
             for _ in range(count):
                 top, left = (random.integers(side - min(side, _PIECE) + 1) for side in shape)
                 piece = picture[top : top + size[0], left : left + size[1]]
-                yield to_planes(piece), stream.rung_of(np.exp(random.uniform(*np.log(_STEPS)))), random
+                step = np.exp(random.uniform(*np.log([_FINEST_STEP, self.coarsest])))
+                yield to_planes(piece), stream.rung_of(step), random
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,9 @@ def _table_sums(partition: Partition, draw: _Pass, tables: Tables) -> _Sums:
     return _Sums(equations, total.events, total.cost, total.samples)
 
 
-def _decoder_sums(partition: Partition, draw: _Pass, tables: Tables, stages: list[Stage], name: str) -> _Sums:
+def _decoder_sums(
+    partition: Partition, draw: _Pass, tables: Tables, stages: list[DecoderStage], name: str
+) -> _Sums:
     total = _Sums([], [])
     for source, rung, random in draw.pieces(partition):
         coded = stream.encode(source, tables, rung)
@@ -127,12 +131,15 @@ class CodecDesign(NamedTuple):
     data: Dataset
     options: Options
     run: Run
+    coarsest: float  # The largest step to design for.
 
     def _sum(self, function: "partial[_Sums]", number: int, pixels: float) -> _Sums:
         layout = self.data.distortion.layout
         assert layout is not None
         share = min(pixels / (self.data.count * layout.height * layout.width), _MOST_VISITS)
-        return self.data.reduce(partial(function, draw=_Pass(layout, share, (self.options.seed, number))))
+        return self.data.reduce(
+            partial(function, draw=_Pass(layout, share, self.coarsest, (self.options.seed, number)))
+        )
 
     def tables(self, start: Tables | None) -> Tables:
         """The predictors and the contexts, from those of another model or from none."""
@@ -166,9 +173,9 @@ class CodecDesign(NamedTuple):
         )
         return _tables(self.run.loop("tables", first, improve))
 
-    def decoder(self, tables: Tables) -> tuple[list[Stage], float]:
+    def decoder(self, tables: Tables) -> tuple[list[DecoderStage], float]:
         """The stages, and the cost of a sample after the last."""
-        (pixels, passes), stages, cost = _EFFORTS[self.options.effort], list[Stage](), 0.0
+        (pixels, passes), stages, cost = _EFFORTS[self.options.effort], list[DecoderStage](), 0.0
 
         def fit(name: str) -> tuple[NDArray, float]:
             function = partial(_decoder_sums, tables=tables, stages=list(stages), name=name)
@@ -180,5 +187,5 @@ class CodecDesign(NamedTuple):
 
         for number, name in enumerate(LADDER):
             weights, cost = self.run.stage(f"stage {number}", partial(fit, name))
-            stages.append(Stage(name, weights))
+            stages.append(DecoderStage(name, weights))
         return stages, cost

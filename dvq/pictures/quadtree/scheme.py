@@ -14,7 +14,7 @@ from dvq.errors import DvqWarning, InputError
 from dvq.kernels.pictures.quadtree.blocks import CLASS, CLASSES
 from dvq.measures import Distortion
 from dvq.pictures.quadtree import shipped, stream
-from dvq.pictures.quadtree.decoder import Stage, is_known, restore
+from dvq.pictures.quadtree.decoder import DecoderStage, is_known, restore
 from dvq.pictures.quadtree.planes import to_pixels, to_planes
 from dvq.pictures.quadtree.predictors import illustrate
 from dvq.pictures.quadtree.rate import encode_within
@@ -37,6 +37,7 @@ class Quadtree(VariableRateScheme):
     """A model's `codebook` only illustrates its predictors. A report's symbols are each 4×4 pixels' class."""
 
     start: str = "shipped"  # The tables that a design improves on.
+    coarsest: float = _STEPS[0]  # The largest step that it learns for.
 
     @property
     def size(self) -> int:
@@ -48,6 +49,8 @@ class Quadtree(VariableRateScheme):
     def check(self, distortion: Distortion) -> None:
         if self.start not in _STARTS:
             raise InputError(f"quadtree: start must be one of {', '.join(_STARTS)}, not {self.start!r}")
+        if isinstance(self.coarsest, str) or not 4 <= self.coarsest <= 1000:
+            raise InputError(f"quadtree: coarsest must be a step from 4 to 1000, not {self.coarsest!r}")
         if not distortion.is_plain:
             raise InputError(f"the quadtree scheme minimizes the squared error, and cannot use {distortion}")
 
@@ -60,7 +63,7 @@ class Quadtree(VariableRateScheme):
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
         from dvq.pictures.quadtree.design import CodecDesign
 
-        design, layout = CodecDesign(data, options, run), data.distortion.layout
+        design, layout = CodecDesign(data, options, run, self.coarsest), data.distortion.layout
         assert layout is not None
         tables = design.tables(tables_of(shipped.model()) if self.start == "shipped" else None)
         stages, cost = design.decoder(tables)
@@ -102,9 +105,11 @@ def tables_of(model: StoredModel) -> Tables:
     return Tables(model[_PREDICTORS], model[_LOGITS])
 
 
-def stages_of(model: StoredModel) -> list[Stage]:
+def stages_of(model: StoredModel) -> list[DecoderStage]:
     stages = [
-        Stage(key.split("_", 2)[2], model[key]) for key in sorted(model.arrays) if key.startswith(_STAGE)
+        DecoderStage(key.split("_", 2)[2], model[key])
+        for key in sorted(model.arrays)
+        if key.startswith(_STAGE)
     ]
     if unknown := [stage.name for stage in stages if not is_known(stage.name)]:
         raise InputError(f"this version of dvq has no decoder stage {unknown[0]}: upgrade dvq")

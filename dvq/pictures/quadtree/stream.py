@@ -31,7 +31,7 @@ class Tables(NamedTuple):
 
     predictors: NDArray  # int16 (SHAPES, CLASSES, INPUTS, 64)
     logits: NDArray  # int8 (SLOTS, ROWS, LANES)
-    adaptation: int = 80  # See `Coder`.
+    adaptation: int = 80  # See `BinaryCoder`.
     trellis: NDArray = TRELLIS
 
 
@@ -70,15 +70,15 @@ def _frame(shape: tuple[int, ...], tables: Tables, rung: int) -> Frame:
     )
 
 
-def _coder(tables: Tables, data: NDArray, decoding: bool, events: NDArray = _NO_EVENTS) -> bits.Coder:
+def _coder(tables: Tables, data: NDArray, decoding: bool, events: NDArray = _NO_EVENTS) -> bits.BinaryCoder:
     logits = np.left_shift(tables.logits.ravel(), LOGIT_SHIFT, dtype=np.int32)
     state = np.zeros(5, np.int64)
     state[bits.HIGH], state[bits.WINDOW] = bits.FULL, int.from_bytes(data[: bits.WINDOW_BYTES])
     rows = np.zeros(bits.MOST_CONTEXTS, np.uint32)
-    return bits.Coder(logits, rows, state, data, events, decoding, tables.adaptation)
+    return bits.BinaryCoder(logits, rows, state, data, events, decoding, tables.adaptation)
 
 
-def _ending(coder: bits.Coder) -> bytes:
+def _ending(coder: bits.BinaryCoder) -> bytes:
     """The fewest bytes that lie in the coder's interval whatever follows, so that no cut payload is valid."""
     low, high = int(coder.state[bits.LOW]), int(coder.state[bits.HIGH])
     count = 1

@@ -14,7 +14,7 @@ from dvq.kernels.jit import helper, kernel
 SLOTS, ROWS, LANES = 36, 1280, 16  # A slot is the table of one context.
 MOST_CONTEXTS = 10
 LOGIT_UNIT = 1 << 16
-# What `Coder.state` holds: the interval, the decoder's window on the data, and two counts.
+# What `BinaryCoder.state` holds: the interval, the decoder's window on the data, and two counts.
 LOW, HIGH, WINDOW, BYTES, EVENTS = range(5)
 WINDOW_BYTES = 7
 FULL = (1 << 8 * WINDOW_BYTES) - 1
@@ -26,7 +26,7 @@ ODDS = np.rint(65536 / (1 + np.exp(-(np.arange(-_REACH, _REACH) + 0.5) / 128))).
 _COSTS = -np.log2(ODDS / 65536).astype(np.float32)
 
 
-class Coder(NamedTuple):
+class BinaryCoder(NamedTuple):
     logits: np.ndarray  # int32 (SLOTS * ROWS * LANES,)
     rows: np.ndarray  # uint32 (MOST_CONTEXTS,): where the current contexts' rows start in `logits`
     state: np.ndarray  # int64 (5,)
@@ -37,12 +37,12 @@ class Coder(NamedTuple):
 
 
 @helper
-def set_context(coder: Coder, number: int, first_slot: int, context: int) -> None:
+def set_context(coder: BinaryCoder, number: int, first_slot: int, context: int) -> None:
     coder.rows[number] = ((first_slot + number) * ROWS + context) * LANES
 
 
 @helper
-def logit(coder: Coder, first: int, count: int, lane: int) -> int:
+def logit(coder: BinaryCoder, first: int, count: int, lane: int) -> int:
     """The sum over the contexts from `first` up to `count`."""
     total = 0
     for i in range(first, count):
@@ -63,7 +63,7 @@ def costs(total: int) -> tuple[float, float]:
 
 
 @helper
-def _narrow(coder: Coder, odds: int, bit: int) -> int:
+def _narrow(coder: BinaryCoder, odds: int, bit: int) -> int:
     state, data = coder.state, coder.data
     low, high, window = state[LOW], state[HIGH], state[WINDOW]
     middle = low + ((high - low) >> 16) * odds
@@ -82,7 +82,7 @@ def _narrow(coder: Coder, odds: int, bit: int) -> int:
 
 
 @helper
-def code_bit(coder: Coder, count: int, lane: int, bit: int) -> int:
+def code_bit(coder: BinaryCoder, count: int, lane: int, bit: int) -> int:
     """Code a decision under the first `count` contexts."""
     odds = ODDS[np.uintp(_entry(logit(coder, 0, count, lane)))]
     bit = _narrow(coder, odds, bit)
@@ -98,7 +98,7 @@ def code_bit(coder: Coder, count: int, lane: int, bit: int) -> int:
 
 
 @helper
-def code_raw(coder: Coder, bits: int, value: int) -> int:
+def code_raw(coder: BinaryCoder, bits: int, value: int) -> int:
     """Code a number of so many `bits`, each as likely as not."""
     found = 0
     for place in range(bits - 1, -1, -1):
@@ -107,7 +107,7 @@ def code_raw(coder: Coder, bits: int, value: int) -> int:
 
 
 @kernel(_nrt=False)
-def code_symbol(coder: Coder, count: int, bits: int, value: int) -> int:
+def code_symbol(coder: BinaryCoder, count: int, bits: int, value: int) -> int:
     """Code a number of up to four `bits`, with a lane for each node of their binary tree."""
     node = 1
     for place in range(bits - 1, -1, -1):
@@ -116,7 +116,7 @@ def code_symbol(coder: Coder, count: int, bits: int, value: int) -> int:
 
 
 @helper
-def symbol_costs(coder: Coder, count: int, bits: int, tree: np.ndarray) -> None:
+def symbol_costs(coder: BinaryCoder, count: int, bits: int, tree: np.ndarray) -> None:
     """Write what `code_symbol` would spend on each value at `tree[2**bits + value]`."""
     tree[1] = 0
     for node in range(1, 1 << bits):

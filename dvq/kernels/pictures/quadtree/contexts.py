@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvq.kernels.jit import helper
-from dvq.kernels.pictures.quadtree.bits import Coder, set_context
+from dvq.kernels.pictures.quadtree.bits import BinaryCoder, set_context
 from dvq.kernels.pictures.quadtree.blocks import (
     CLASS,
     DENSITY,
@@ -78,7 +78,7 @@ def _octave(side: int) -> int:
 
 
 @helper
-def split_contexts(coder: Coder, cells: np.ndarray, y: int, x: int, side: int, coarseness: int) -> None:
+def split_contexts(coder: BinaryCoder, cells: np.ndarray, y: int, x: int, side: int, coarseness: int) -> None:
     (above_h, left_h), (above_w, left_w) = (
         _beside(cells, y, x, HEIGHT, side),
         _beside(cells, y, x, WIDTH, side),
@@ -101,7 +101,9 @@ def split_contexts(coder: Coder, cells: np.ndarray, y: int, x: int, side: int, c
 
 
 @helper
-def class_contexts(coder: Coder, cells: np.ndarray, y: int, x: int, h: int, w: int, coarseness: int) -> None:
+def class_contexts(
+    coder: BinaryCoder, cells: np.ndarray, y: int, x: int, h: int, w: int, coarseness: int
+) -> None:
     (above, left), shape = _beside(cells, y, x, CLASS, 16), shape_number(h, w)
     further, lower = _beside(cells, y, x + w - 1, CLASS, 16)[0], _beside(cells, y + h - 1, x, CLASS, 16)[1]
     dense_above, dense_left = _beside(cells, y, x, DENSITY, 0)
@@ -113,7 +115,7 @@ def class_contexts(coder: Coder, cells: np.ndarray, y: int, x: int, h: int, w: i
 
 
 @helper
-def slope_contexts(coder: Coder, cells: np.ndarray, plane: int, y: int, x: int, h: int, w: int) -> None:
+def slope_contexts(coder: BinaryCoder, cells: np.ndarray, plane: int, y: int, x: int, h: int, w: int) -> None:
     above, left = _beside(cells, y, x, SLOPE + plane - 1, 0)
     dense_above, dense_left = _beside(cells, y, x, DENSITY + plane, 0)
     first = intp(cells[y >> 2, x >> 2, SLOPE]) if plane == 2 else 8
@@ -125,7 +127,7 @@ def slope_contexts(coder: Coder, cells: np.ndarray, plane: int, y: int, x: int, 
 
 
 @helper
-def coded_contexts(coder: Coder, cells: np.ndarray, block: Block) -> None:
+def coded_contexts(coder: BinaryCoder, cells: np.ndarray, block: Block) -> None:
     """For whether a block has any value that is not zero."""
     plane, y, x, h, w, kind, slope, coarseness = block
     above, left = _beside(cells, y, x, DENSITY + plane, 0)
@@ -156,7 +158,7 @@ def state_context(marks: np.ndarray, plane: int, u: int, v: int) -> int:
 
 @helper
 def level_contexts(
-    coder: Coder, frame: Frame, marks: np.ndarray, block: Block, u: int, v: int, count: int, run: int
+    coder: BinaryCoder, frame: Frame, marks: np.ndarray, block: Block, u: int, v: int, count: int, run: int
 ) -> None:
     """All contexts but the first, at frequency (u, v), after `count` values and then a `run` of zeros."""
     plane, y, x, h, w, kind, _, coarseness = block
@@ -205,7 +207,7 @@ def _witness(frame: Frame, marks: np.ndarray, block: Block, u: int, v: int, numb
 
 
 @helper
-def sign_contexts(coder: Coder, frame: Frame, marks: np.ndarray, block: Block, u: int, v: int) -> None:
+def sign_contexts(coder: BinaryCoder, frame: Frame, marks: np.ndarray, block: Block, u: int, v: int) -> None:
     """Each witness comes with how well it has agreed in this block: an edge gives its signs a pattern."""
     axis = (u == 0) + 2 * (v == 0)
     for number in range(6):

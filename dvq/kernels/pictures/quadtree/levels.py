@@ -10,7 +10,7 @@ from dvq.kernels.jit import helper, kernel
 from dvq.kernels.pictures.quadtree.bits import (
     LANES,
     ROWS,
-    Coder,
+    BinaryCoder,
     code_bit,
     code_raw,
     costs,
@@ -78,7 +78,7 @@ def _group(level: int) -> int:
 
 @kernel(_nrt=False)
 def choose_levels(
-    coder: Coder,
+    coder: BinaryCoder,
     frame: Frame,
     marks: np.ndarray,
     block: Block,
@@ -156,7 +156,7 @@ def choose_levels(
 
 @kernel(_nrt=False)
 def code_levels(
-    coder: Coder,
+    coder: BinaryCoder,
     frame: Frame,
     marks: np.ndarray,
     block: Block,

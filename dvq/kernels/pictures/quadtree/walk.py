@@ -3,7 +3,7 @@
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.pictures.quadtree.bits import BYTES, LANES, Coder, code_symbol, symbol_costs
+from dvq.kernels.pictures.quadtree.bits import BYTES, LANES, BinaryCoder, code_symbol, symbol_costs
 from dvq.kernels.pictures.quadtree.blocks import (
     AREA,
     CLASS,
@@ -47,7 +47,7 @@ def _fill(cells: np.ndarray, y: int, x: int, h: int, w: int, field: int, value: 
 
 @helper
 def _code_block(
-    coder: Coder,
+    coder: BinaryCoder,
     frame: Frame,
     source: np.ndarray,
     place: tuple[int, int, int, int],
@@ -95,7 +95,7 @@ def _code_block(
 
 @kernel
 def code_picture(
-    coder: Coder,
+    coder: BinaryCoder,
     frame: Frame,
     source: np.ndarray,
     roots: tuple[int, int],
