@@ -5,6 +5,7 @@ Usage: python benchmarks/codec.py DATA [photographs|speed|parts|pages]...
 
 import io
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,8 +18,10 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
 from tables import DOCS, machine, publish, table
+from threadpoolctl import threadpool_limits
 
 import dvq
+from dvq.kernels.pictures.quadtree.bits import LANES, descend
 from dvq.kernels.pictures.quadtree.search import Search
 from dvq.pictures.codec.container import OVERHEAD
 from dvq.pictures.quadtree import shipped, stream
@@ -104,7 +107,7 @@ def photographs(data: Path) -> None:
     codecs = {name: partial(by_peer, peer, RATES) for name, peer in RIVALS.items()}
     codecs["dvq"] = partial(by_dvq, None, RATES)
     compare("samples", codecs, samples())
-    del codecs["AVIF, tuned for PSNR"]  # It alone would take ten minutes.
+    del codecs["AVIF, tuned for PSNR"]  # It alone would take minutes.
     figure = Figure((7, 4.2), layout="constrained")
     axes = figure.subplots()
     for title, at in reversed(compare("photographs", codecs, held_out(data)).items()):
@@ -130,8 +133,6 @@ def pace(work: Callable[[int], object], pictures: list[NDArray]) -> str:
 
 
 def speed(data: Path) -> None:
-    from threadpoolctl import threadpool_limits
-
     pictures, rows = held_out(data), []
 
     def row(title: str, encode: Callable[[NDArray], bytes], decode: Callable[[bytes], object]) -> None:
@@ -151,6 +152,23 @@ def speed(data: Path) -> None:
             )
     header = ["megapixels a second", "bits a pixel", "encode", "decode"]
     publish(PAGE, "speed", f"{table(header, rows)}\n\nOne core of {machine()}.")
+
+
+def with_new_contexts(tables: stream.Tables, search: Search, scale: float, data: Path) -> stream.Tables:
+    """Tables whose logits have gone on learning, from what this search makes of training pictures."""
+    logits, random = tables.logits.reshape(-1, LANES) / np.float32(32), np.random.default_rng(0)
+    squares, paths = np.full_like(logits, 30), sorted((data / "train").rglob("*.png"))
+    for first in range(2):
+        sources = (to_planes(read_picture(path)[:256, :256]) for path in paths[first::4])
+        rungs = (stream.rung_of(scale * step) for step in random.uniform(6, 30, len(paths)))
+        coded = (
+            stream.encode(x, tables, r, None, search, 1 << 17) for x, r in zip(sources, rungs, strict=False)
+        )
+        descend(random.permutation(np.concatenate([each.events for each in coded])), 0.1, logits, squares)
+        tables = tables._replace(
+            logits=np.rint(32 * logits).clip(-127, 127).astype("i1").reshape(tables.logits.shape)
+        )
+    return tables
 
 
 def parts(data: Path) -> None:
@@ -177,17 +195,17 @@ def parts(data: Path) -> None:
         return f"{ours - theirs:+.2f}"
 
     whole = curve(tables, Search(), counts=range(len(stages) + 1))
-    # In one state the quantizer is uniform, with twice the step. The contexts then have to learn it afresh.
-    blank = tables._replace(logits=0 * tables.logits)
-    unlearned, scalar = curve(blank, Search())[0], blank._replace(trellis=0 * tables.trellis)
+    unlearned = curve(tables._replace(logits=0 * tables.logits), Search())[0]
+    # In one state the quantizer is uniform, with twice the step: this scale gives it about the same error.
+    scalar, scale = tables._replace(trellis=0 * tables.trellis), 0.75
+    search = Search(price=Search().price / scale**2)
+    uniform = curve(with_new_contexts(scalar, search, scale, data), search, scale)[0]
     gains = {
         "block sizes, over 8×8 alone": gain(whole[0], curve(tables, Search(smallest=8, largest=8))[0]),
         "16 predictors, over one": gain(whole[0], curve(tables, Search(classes=1))[0]),
         "chroma from luma": gain(whole[0], curve(tables, Search(slopes=1))[0]),
         "learned contexts, over ones that only adapt": gain(whole[0], unlearned),
-        "the trellis, over a uniform quantizer with the same search (contexts that only adapt)": gain(
-            unlearned, curve(scalar, Search(price=Search().price / 0.75**2), 0.75)[0]
-        ),
+        "the trellis, over a uniform quantizer with its own contexts": gain(whole[0], uniform),
     }
     gains |= {f"decoder: `{name}`": gain(whole[n + 1], whole[n]) for n, (name, _) in enumerate(stages)}
     publish(PAGE, "parts", table(["part", "dB at equal rate"], gains.items()))
@@ -207,8 +225,6 @@ def page(seed: int) -> NDArray:
 
 
 def pages(_: Path) -> None:
-    import tempfile
-
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(32):
             Image.fromarray(page(seed)[..., 0]).save(f"{folder}/{seed}.png")
