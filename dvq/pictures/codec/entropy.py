@@ -1,67 +1,58 @@
-"""Entropy coding of symbols: constriction's ANS coder, under the contexts that a model learned."""
+"""Entropy coding of symbols: an ANS coder, under the contexts that a model learned."""
 
-import struct
-from collections import deque
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from constriction import stream
 from numpy.typing import NDArray
 
+from dvq.errors import InputError
+from dvq.kernels.pictures import ans
+from dvq.kernels.pictures.intervals import edges_of
 from dvq.pictures.contexts import Contexts, words_of
 from dvq.pictures.schemes import scheme_of
-from dvq.pictures.serpentine import snake
 from dvq.storage.model import StoredModel
-
-# The coder's first state. No symbol leaves it as it is, so a decoder that reads too far is caught.
-_START_BITS = 24
-_START = np.array([1 << _START_BITS], np.uint32)
-_AT_ONCE = 1 << 16
 
 
 class _Frequencies:
-    """One symbol's contexts, as the coder's models."""
+    """One symbol's contexts, as the coder's tables."""
 
     def __init__(self, contexts: Contexts, following: NDArray | None) -> None:
         self.contexts, self.serpentine = contexts, following is not None
-        self.alphabet = contexts.frequency.shape[2]
-        models = [
-            [stream.model.Categorical(row, perfect=False) for row in rows.astype(np.float64)]
-            for rows in contexts.frequency
-        ]
-        self._by_context = np.array(models, object).ravel()
-        self._after = [models[before] for before in contexts.before.tolist()]
-        self._above = contexts.above.tolist()
-        self._first_word = [] if following is None else [*(following * self.alphabet).tolist(), 0]
+        _, classes, self.alphabet = contexts.frequency.shape
+        self._edges = edges_of(contexts.frequency.reshape(-1, self.alphabet))
+        self._before, self._above = (
+            contexts.before.astype(np.int64) * classes,
+            contexts.above.astype(np.int64),
+        )
+        first_words = [] if following is None else np.append(following.astype(np.int64) * self.alphabet, 0)
+        self._first_word = np.asarray(first_words, np.int64)
+        if not self._is_sound():
+            raise InputError("the model is damaged: its tables for entropy coding do not fit each other")
 
-    def push(self, coder: Any, words: NDArray) -> None:
-        """Encode a picture's codewords (rows, columns). ANS is a stack, so the last goes first."""
-        contexts, symbols = (array[::-1] for array in self.contexts.in_order(words, self.serpentine))
-        for at in range(0, len(symbols), _AT_ONCE):
-            models = self._by_context[contexts[at : at + _AT_ONCE]].tolist()
-            deque(map(coder.encode_reverse, symbols[at : at + _AT_ONCE].tolist(), models), maxlen=0)
+    def _is_sound(self) -> bool:
+        """Whether every index that the kernels follow, unchecked, stays inside its table."""
+        before, above, frequency = self.contexts
+        last_word = self._first_word.max(initial=0) + self.alphabet - 1
+        return bool(
+            last_word < len(before) - 1 == len(above) - 1
+            and len(self._first_word) in (0, len(before))
+            and min(before.min(), above.min(), self._first_word.min(initial=0)) >= 0
+            and before.max() < frequency.shape[0]
+            and above.max() < frequency.shape[1]
+            and (self._edges[:, 1:] > self._edges[:, :-1]).all()
+        )
 
-    def pop(self, coder: Any, rows: int, columns: int) -> NDArray:
-        """Decode a picture's symbols. Memory grows only as rows are found, whatever size was claimed."""
-        decode, after, first_word, above = coder.decode, self._after, self._first_word, self._above
-        word, found, pack = len(above) - 1, bytearray(), struct.Struct(f"{columns}i").pack
-        row = [word] * columns
-        # Each context needs the symbol before it, so this loop is the decoder's cost: keep it bare.
-        for _ in range(rows):
-            if self.serpentine:
-                row.reverse()
-                for at, up in enumerate(row):
-                    row[at] = word = first_word[word] + decode(after[word][above[up]])
-            else:
-                word = row[0]
-                for at, up in enumerate(row):
-                    row[at] = word = decode(after[word][above[up]])
-            if coder.num_valid_bits() < _START_BITS:
-                raise ValueError("the payload ends too soon")
-            found += pack(*row)
-        words = np.frombuffer(found, np.int32).reshape(rows, columns)
-        return snake(words) % self.alphabet if self.serpentine else words
+    def push(self, coder: NDArray, stack: NDArray, words: NDArray) -> None:
+        """Encode a picture's codewords (rows, columns)."""
+        in_order = self.contexts.in_order(words, self.serpentine)
+        ans.push(coder, stack, self._edges, *(array.astype(np.int32, copy=False) for array in in_order))
+
+    def pop(self, coder: NDArray, stack: NDArray, rows: int, columns: int) -> NDArray:
+        """Decode a picture's symbols. Memory is touched only as rows are found, whatever size was claimed."""
+        words = np.empty((rows, columns), np.int32)
+        if not ans.pop(coder, stack, self._edges, self._before, self._above, self._first_word, words):
+            raise ValueError("the payload ends too soon")
+        return words % self.alphabet if self.serpentine else words
 
 
 _TABLES: WeakKeyDictionary[StoredModel, list[_Frequencies]] = WeakKeyDictionary()
@@ -76,19 +67,25 @@ def _tables(model: StoredModel) -> list[_Frequencies]:
 
 
 def pack(model: StoredModel, symbols: NDArray) -> bytes:
-    """The payload of symbols (planes, rows, columns, s)."""
-    coder, scheme = stream.stack.AnsCoder(_START), scheme_of(model)
+    """The payload of symbols (planes, rows, columns, s). ANS is a stack, so the last goes first."""
+    coder, stack = np.array([ans.START, 0], np.uint64), np.empty(symbols.size, np.uint32)
     for plane in symbols[::-1]:
-        for table, words in zip(_tables(model)[::-1], words_of(scheme, model, plane)[::-1], strict=True):
-            table.push(coder, words)
-    return bytes(coder.get_compressed().astype("<u4")).rstrip(b"\0")
+        words = words_of(scheme_of(model), model, plane)
+        for table, own_words in zip(_tables(model)[::-1], words[::-1], strict=True):
+            table.push(coder, stack, own_words)
+    state, used = coder.tolist()
+    return (stack[:used].astype("<u4").tobytes() + state.to_bytes(8, "little")).rstrip(b"\0")
 
 
 def unpack(model: StoredModel, payload: bytes, shape: tuple[int, int, int]) -> NDArray:
     """The symbols of `shape` (planes, rows, columns). Raises ValueError if the payload holds no such."""
     payload = payload.rstrip(b"\0")
-    coder = stream.stack.AnsCoder(np.frombuffer(payload + bytes(-len(payload) % 4), "<u4").astype(np.uint32))
-    planes = [np.dstack([table.pop(coder, *shape[1:]) for table in _tables(model)]) for _ in range(shape[0])]
-    if not np.array_equal(coder.get_compressed(), _START):
+    used = max((len(payload) + 3) // 4 - 2, 0)  # The last two words are the state.
+    stack = np.frombuffer(payload, "<u4", used).astype(np.uint32)
+    coder = np.array([int.from_bytes(payload[4 * used :], "little"), used], np.uint64)
+    planes = [
+        np.dstack([table.pop(coder, stack, *shape[1:]) for table in _tables(model)]) for _ in range(shape[0])
+    ]
+    if coder.tolist() != [ans.START, 0]:
         raise ValueError("the payload holds other symbols")
     return np.array(planes)

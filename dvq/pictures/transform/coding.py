@@ -5,18 +5,17 @@ size's probabilities depend on the plane's band, and on how large earlier planes
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
-from constriction import stream
 from numpy.typing import NDArray
 
 from dvq.kernels.pictures.coefficients import CONTEXTS, QUIET, SIZES, advance
+from dvq.kernels.pictures.intervals import edges_of
+from dvq.pictures.transform.range_coder import RangeDecoder, RangeEncoder
 
 LARGEST = (1 << 19) - 1  # A difference of two such values still has one of the SIZES.
 RUNGS = 4096  # The steps that a picture can have.
-_Uniform, _Categorical = stream.model.Uniform, stream.model.Categorical
+_RUNG_BITS = np.array([RUNGS.bit_length() - 1])
 
 
 def _bands(count: int) -> NDArray:
@@ -49,45 +48,36 @@ def cost(counts: NDArray, probabilities: NDArray) -> NDArray:
 
 def pack(pictures: Iterable[tuple[NDArray, int]], probabilities: NDArray) -> bytes:
     """The range code of each picture's planes and rung."""
-    encoder = stream.queue.RangeEncoder()
+    encoder, edges = RangeEncoder(), [edges_of(band) for band in probabilities]
     for planes, rung in pictures:
-        encoder.encode(rung, _Uniform(RUNGS))
-        _write(encoder, planes, probabilities)
-    return encoder.get_compressed().astype("<u4").tobytes()
+        encoder.bits(np.array([rung]), _RUNG_BITS)
+        _write(encoder, planes, edges)
+    return encoder.finish()
 
 
 def unpack(payload: bytes, shape: Sequence[int], probabilities: NDArray) -> list[tuple[NDArray, int]]:
     """What `pack` was given, if `shape` is (pictures, d, rows, columns). Raises ValueError for damage."""
-    decoder, pictures = stream.queue.RangeDecoder(np.frombuffer(payload, "<u4").astype(np.uint32)), []
-    try:
-        for _ in range(shape[0]):
-            rung = decoder.decode(_Uniform(RUNGS))
-            pictures.append((_read(decoder, shape[1:], probabilities), rung))
-    except AssertionError as error:  # How constriction reports bits that no encoder could have written.
-        raise ValueError(error) from None
+    decoder, edges, pictures = RangeDecoder(payload), [edges_of(band) for band in probabilities], []
+    for _ in range(shape[0]):
+        rung = int(decoder.bits(_RUNG_BITS)[0])
+        pictures.append((_read(decoder, shape[1:], edges), rung))
     return pictures
 
 
-def _write(encoder: Any, planes: NDArray, probabilities: NDArray) -> None:
-    models = _models(probabilities, len(planes))
-    for (plane, contexts), by_context in zip(_in_context(planes), models, strict=True):
-        sizes = np.frexp(plane.astype(np.float32).ravel())[1]
-        for context, places in _groups(contexts):
-            encoder.encode(sizes[places], by_context[context])
-        values, ranges = plane.ravel()[sizes > 0], 1 << sizes[sizes > 0]
-        encoder.encode(np.where(values > 0, values, values + ranges - 1), _Uniform(), ranges)
+def _write(encoder: RangeEncoder, planes: NDArray, edges: list[NDArray]) -> None:
+    for (plane, contexts), band in zip(_in_context(planes), _bands(len(planes)), strict=True):
+        sizes, order = np.frexp(plane.astype(np.float32).ravel())[1], _by_context(contexts)
+        encoder.symbols(sizes[order], contexts.take(order), edges[band])
+        values, lengths = plane.ravel()[sizes > 0], sizes[sizes > 0]
+        encoder.bits(np.where(values > 0, values, values + (1 << lengths) - 1), lengths)
 
 
-def _read(decoder: Any, shape: Sequence[int], probabilities: NDArray) -> NDArray:
+def _read(decoder: RangeDecoder, shape: Sequence[int], edges: list[NDArray]) -> NDArray:
     planes = np.zeros(shape, np.int32)
-    for (plane, contexts), by_context in zip(
-        _in_context(planes), _models(probabilities, shape[0]), strict=True
-    ):
-        sizes = np.empty(plane.size, np.int32)
-        for context, places in _groups(contexts):
-            sizes[places] = decoder.decode(by_context[context], len(places))
-        ranges = 1 << sizes[sizes > 0]
-        bits = decoder.decode(_Uniform(), ranges)
+    for (plane, contexts), band in zip(_in_context(planes), _bands(len(planes)), strict=True):
+        sizes, order = np.empty(plane.size, np.int32), _by_context(contexts)
+        sizes[order] = decoder.symbols(contexts.take(order), edges[band])
+        bits, ranges = decoder.bits(lengths := sizes[sizes > 0]), 1 << lengths
         plane.reshape(-1)[sizes > 0] = np.where(2 * bits >= ranges, bits, bits - ranges + 1)
     return planes
 
@@ -102,16 +92,6 @@ def _in_context(planes: NDArray, counts: NDArray | None = None) -> Iterator[tupl
         advance(plane, recent, contexts, own_counts)
 
 
-def _groups(contexts: NDArray) -> list[tuple[int, NDArray]]:
-    """Each context that occurs, and its places."""
-    places = np.argsort(contexts, axis=None, kind="stable")
-    spans = pairwise([0, *np.cumsum(np.bincount(contexts.ravel())).tolist()])
-    return [(context, places[start:stop]) for context, (start, stop) in enumerate(spans) if stop > start]
-
-
-def _models(probabilities: NDArray, planes: int) -> list[list[Any]]:
-    """The coder's model for each plane and context."""
-    by_band = [
-        [_Categorical(row, perfect=False) for row in band] for band in probabilities.astype(np.float64)
-    ]
-    return [by_band[band] for band in _bands(planes)]
+def _by_context(contexts: NDArray) -> NDArray:
+    """The order in which a plane's sizes are coded."""
+    return np.argsort(contexts, axis=None, kind="stable")
