@@ -27,7 +27,7 @@ from dvq.limits import check_codewords
 from dvq.measures import Distortion
 from dvq.readers.base import ArraySource, VectorSource, say_read
 from dvq.readers.reading import Components, Missing, Reading, few, listed
-from dvq.readers.vectors.memory import SparseRows, library_of
+from dvq.readers.vectors.memory import SparseRows, has_mask, library_of
 from dvq.storage.model import StoredModel
 
 
@@ -135,7 +135,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             isinstance(source, ArraySource | SparseRows),
         )
         options = Options(self.init, self.effort, given["max_iter"], given["tol"], self._seed())
-        options = options.ready(k, distortion)
+        options = options.ready(k, distortion, source.components.columns)
         tries = 1 if given["n_init"] == "auto" or not isinstance(options.init, str) else given["n_init"]
         with connect() as cluster, training_set(cluster, source, distortion, weights) as training:
             say_read(source, count - training.count)
@@ -231,6 +231,10 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
                     f"LBG was fitted on {listed('column', like.columns)}, and X has no {few(absent)}"
                 )
             reading = replace(reading, column=like.columns or tuple(names))
+        elif library == "xarray" and reset and hasattr(X, "data_vars") and reading.features:
+            from dvq.readers.cubes.cube import variables_along
+
+            reading = replace(reading, variable=tuple(variables_along(X, reading)))
         elif library not in ("dask", "zarr", "xarray") and not _is_special(X) and not reading.features:
             # Workers look for NaN, and name its row.
             X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
@@ -257,7 +261,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
 
 def _is_special(X: Any) -> bool:
     """Whether an array has a mask or a type that scikit-learn's checks would lose."""
-    return isinstance(X, np.ndarray) and (np.ma.is_masked(X) or X.dtype.type.__module__ == "ml_dtypes")
+    is_small = isinstance(X, np.ndarray) and X.dtype.type.__module__ == "ml_dtypes"
+    return is_small or has_mask(X) or library_of(X) == "h5py"
 
 
 def _check_count(k: int, count: int) -> None:

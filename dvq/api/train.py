@@ -24,6 +24,7 @@ from dvq.pictures.scheme import Scheme
 from dvq.pictures.schemes import parse_scheme
 from dvq.quantizers.base import Quantizer, with_balance
 from dvq.readers.base import PictureSource, VectorSource, say_read
+from dvq.readers.folders import located
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width
 from dvq.storage.locations import Location
 from dvq.storage.outputs import check_output
@@ -116,6 +117,7 @@ def train(
     if output is not None:
         check_output(output, overwrite)
     reading = with_weights(Reading.of(column, variable, features, missing, order, width), weights)
+    data = located(data, order)  # Weights may be another column of the same files.
     source = open_data(data, grey, None if crop is None else parse_size(crop, "crop"), reading)
     coder = _scheme(scheme, k, states, isinstance(source, PictureSource))
     layout, size = _layout(source, block, coder)
@@ -123,7 +125,8 @@ def train(
     coder.check(distortion)
     count = int(vector_starts(source, layout)[-1])
     coder.check_count(count)
-    options = Options(init, effort, max_iter, tol, seed).ready(k, distortion)
+    columns = source.components.columns if isinstance(source, VectorSource) else ()
+    options = Options(init, effort, max_iter, tol, seed).ready(k, distortion, columns)
     if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
         raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
     if isinstance(source, VectorSource):

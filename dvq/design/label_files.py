@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dvq.design.label_tables import write_table
 from dvq.design.labels import Labelled, Labelling
-from dvq.errors import InputError
+from dvq.errors import DvqWarning, InputError
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.boxes import boxes
 from dvq.readers.inputs import optional
@@ -21,6 +21,19 @@ from dvq.storage.outputs import format_attrs, new_group, write_bytes, write_npy,
 DISTANCE = "distance"
 _CHUNK = 1 << 17
 _NETCDF, _TIFF = (".nc", ".nc4"), (".tif", ".tiff")
+_OTHER_FILES = (
+    ".txt",
+    ".json",
+    ".jsonl",
+    ".gz",
+    ".xlsx",
+    ".npz",
+    ".h5",
+    ".hdf5",
+    ".arrow",
+    ".feather",
+    ".png",
+)
 _KEPT_ENCODING = ("units", "calendar", "bounds")  # The rest says how another format stored it.
 
 
@@ -41,6 +54,9 @@ def check_format(output: Location, source: Any, has_distance: bool) -> None:
         if not grid or grid.dims != ("y", "x"):
             raise InputError(f"{name} can hold only the map of a raster, on y and x: write .zarr or .nc")
         optional("rasterio", "raster", name)
+    if ending in _OTHER_FILES:
+        message = f"{name} will be a zarr folder; for one file, end its name in .csv, .parquet, .npy or .nc"
+        warnings.warn(message, DvqWarning, stacklevel=2)
     if has_distance and ending in (".npy", *_TIFF):
         raise InputError(f"{name} cannot hold distances beside labels: write .parquet, .csv, .zarr or .nc")
 

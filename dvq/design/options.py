@@ -12,8 +12,9 @@ from dvq.measures import Distortion
 from dvq.readers.base import SKIP_ADVICE, ArraySource, VectorSource, check_values, checksum
 from dvq.readers.sources import open_source
 from dvq.storage import schema
-from dvq.storage.locations import absolute, exists
+from dvq.storage.locations import absolute, exists, is_zarr
 from dvq.storage.model import StoredModel
+from dvq.storage.outputs import open_zarr
 
 STARTS = ("split", "k-means||", "random")
 _OTHER_NAMES = {"k-means++": "k-means||"}  # scikit-learn's start, and its parallel form
@@ -39,16 +40,19 @@ class Options:
         init = self.init if isinstance(self.init, str) else f"given {checksum(self.init):08x}"
         return vars(self) | {"init": init}
 
-    def ready(self, k: int, distortion: Distortion) -> "Options":
+    def ready(self, k: int, distortion: Distortion, columns: tuple[str, ...] = ()) -> "Options":
         """With the user's `init` (an array, a model or a file) checked and in the search space.
 
         Where a survey of the data will set that space, codewords stay as they are until `surveyed`.
+        Codewords that have the data's `columns` are matched with them by name.
         """
         if isinstance(self.init, str) and self.init in _OTHER_NAMES:
             return replace(self, init=_OTHER_NAMES[self.init])
         if isinstance(self.init, str) and self.init in STARTS:
             return self
-        codewords = _codewords(self.init)
+        codewords, names = _codewords(self.init)
+        if set(names) == set(columns) and codewords.shape[1:] == (len(names),):
+            codewords = codewords[:, [names.index(name) for name in columns]]
         if codewords.shape != (k, distortion.width):
             raise InputError(f"init has shape {codewords.shape}; the codebook needs {(k, distortion.width)}")
         try:
@@ -67,16 +71,22 @@ def _awaits_survey(distortion: Distortion) -> bool:
     return any(measure.stage and measure.needs_survey for measure in distortion.measures)
 
 
-def _codewords(init: Any) -> np.ndarray:
+def _codewords(init: Any) -> tuple[np.ndarray, list[str]]:
+    """With the names of their columns, if they have any."""
     if isinstance(init, StoredModel):
-        return init.codebook
+        return init.codebook, init.settings.get("columns", [])
+    names = [str(name) for name in getattr(init, "columns", ())]
     if isinstance(init, str | os.PathLike):
         if not exists(absolute(init)):
             raise InputError(f"init must be {', '.join(STARTS)}, or a file of codewords, not {str(init)!r}")
-        in_model = os.path.join(init, schema.CODEBOOK)
-        if isinstance(source := open_source(in_model if exists(absolute(in_model)) else init), VectorSource):
+        is_model = exists(absolute(in_model := os.path.join(init, schema.CODEBOOK)))
+        if isinstance(source := open_source(in_model if is_model else init), VectorSource):
+            settings: Any = (
+                open_zarr(init).attrs.get(schema.SETTINGS, {}) if is_model and is_zarr(init) else {}
+            )
+            names = list(settings.get("columns", source.components.columns))
             init = source.read(0, source.shape[0])
     try:
-        return np.asarray(init, np.float64)
+        return np.asarray(init, np.float64), names
     except (TypeError, ValueError):
         raise InputError(f"init must be {', '.join(STARTS)}, or an array of codewords") from None

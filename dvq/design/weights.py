@@ -109,11 +109,13 @@ def open_weights(
         from dask.array import from_array
 
         weights = from_array(weights, chunks=weights.chunks)
+    if is_dask(weights) and np.ma.isMaskedArray(weights._meta):
+        weights = weights.map_blocks(np.ma.filled, 0, meta=np.asarray(weights._meta))
     if is_dask(weights) and weights.ndim in (1, 2):
         lazy = DaskRows(weights[:, None] if weights.ndim == 1 else weights)
         if count > _FEW_WEIGHTS and lazy.shape == (count, 1) and not lazy.is_persisted:
             return lazy
-    column = np.asarray(weights)
+    column = np.ma.filled(np.asanyarray(weights), 0)  # A masked weight is none.
     column = np.broadcast_to(column, count) if column.ndim == 0 else column
     if column.shape not in ((count,), (count, 1), grid and grid.shape) or column.dtype.kind not in "biuf":
         raise InputError(

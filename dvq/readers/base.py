@@ -143,9 +143,11 @@ def what_was_read(source: "VectorSource | PictureSource", missing: int = 0) -> s
     else:
         count, width = counted(source.shape[0] - missing, "vector"), counted(source.shape[1], "component")
         origin = str(source.components)
-        text = f"{count} of {width}, {source.dtype}" + (f", from {origin}" if origin else "")
+        text = f"{count} of {width}, {source.dtype}" + (
+            f", {'' if origin.startswith('along ') else 'from '}{origin}" if origin else ""
+        )
         if source.grid and source.components.is_cube:
-            text += f", one for each {' x '.join(source.grid.dims)}"
+            text += f", one for each ({', '.join(source.grid.dims)})"
         rows = f"{counted(missing, 'row')} with {'masked' if source.masked else 'missing'} values"
         left = [*[rows] * bool(missing), *source.left_out, *left]
     return text + (f"; left out: {'; '.join(left)}" if left else "")

@@ -8,18 +8,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.inputs import Input
 from dvq.readers.pictures.files import PICTURE_FORMATS
 from dvq.readers.reading import Order, few
-from dvq.readers.vectors.formats import FORMATS, Rank
-from dvq.storage import publish
-from dvq.storage.locations import Location, expand, is_folder, is_zarr, join, list_files, read_bytes
+from dvq.readers.vectors.formats import FORMATS, Rank, by_signature
+from dvq.storage.locations import Location, exists, expand, join, list_files, read_bytes
 
 _DELTA_LOG = "_delta_log/"
+_PARTITIONS = re.compile(r"(/[^/=]+=[^/]*)*/[^/]*$")  # a part's path within its table
 # Tables whose folders keep files that are no longer part of them.
 _LOGGED_TABLES = {
     "a Delta": re.compile(r"/_delta_log/"),
@@ -33,39 +33,64 @@ class Listing(NamedTuple):
     skipped: int  # other files in the folders
 
 
-def resolve(locations: Sequence[Location], order: Order) -> Listing:
+def located(data: Any, order: Order) -> Any:
+    """The `Listing` of a location, or of a list of them. Data in memory stays as it is."""
+    several = [data] if isinstance(data, str | os.PathLike) else data
+    is_listed = isinstance(several, list | tuple) and all(isinstance(x, str | os.PathLike) for x in several)
+    return _resolve(several, order) if is_listed else data
+
+
+def _resolve(locations: Sequence[Location], order: Order) -> Listing:
     """The files and zarr hierarchies at some locations."""
     if not locations:
         raise InputError("no data was given")
-    inputs, skipped = [], 0
+    inputs, named, skipped = [], [], 0
     for location in expand(locations):
         found = Input.at(location)
         if _is_plain_file(found):
             inputs.append(found)
-        elif is_zarr(publish.current(found.location)):
-            inputs.append(replace(found, is_zarr=True))
-        elif is_folder(found.location):
+            named.append(found)
+        elif root := found.find_zarr():
+            inputs.append(replace(found, zarr_root=root))
+        elif found.is_folder():
             names = list_files(found.location)
             wanted = _wanted(found, names)
             inputs += [_inside(found, name) for name in wanted]
             skipped += len(names) - len(wanted)
         else:
             inputs.append(found)
+    if len(named) > 1 and (stale := _stale(named)):
+        inputs, skipped = [each for each in inputs if each not in stale], skipped + len(stale)
     if order == "number":
         inputs.sort(key=lambda each: _by_number(each.name))
     return Listing([replace(each, is_alone=len(inputs) == 1) for each in inputs], skipped)
+
+
+def _stale(files: list[Input]) -> set[Input]:
+    """Of files that were named together, as by a pattern, those that their folder would not give."""
+    stale = {each for each in files if "/_temporary/" in each.location}
+    stale = stale if len(stale) < len(files) else set()
+    tables = defaultdict(list)
+    for each in files:
+        if each.suffix == ".parquet" and "?" not in each.location:
+            tables[_PARTITIONS.sub("", each.location)].append(each)
+    for root, parts in tables.items():
+        if len(parts) > 1 and not root.startswith(("http://", "https://")) and exists(join(root, _DELTA_LOG)):
+            live = {join(root, name) for name in _delta_files(Input.at(root), list_files(root))}
+            stale |= {each for each in parts if each.location not in live}
+    return stale if len(stale) < len(files) else set()
 
 
 def _is_plain_file(found: Input) -> bool:
     """Whether a location need not be probed for zarr's metadata."""
     if found.location.startswith(("http://", "https://")) and "?" in found.location:
         return True  # A server would answer for any name that was added after the query.
-    return (found.suffix in FORMATS or found.suffix in PICTURE_FORMATS) and not is_folder(found.location)
+    return (found.suffix in FORMATS or found.suffix in PICTURE_FORMATS) and not found.is_folder()
 
 
 def is_zarr_input(location: Location) -> bool:
-    """Whether `resolve` takes a location for a zarr hierarchy."""
-    return not _is_plain_file(found := Input.at(location)) and is_zarr(publish.current(found.location))
+    """Whether `located` takes a location for a zarr hierarchy."""
+    return not _is_plain_file(found := Input.at(location)) and bool(found.find_zarr())
 
 
 def _suffix(name: str) -> str:
@@ -118,6 +143,10 @@ def _wanted(folder: Input, names: list[str]) -> list[str]:
     pictures = [name for name in visible if _suffix(name) in PICTURE_FORMATS]
     vectors = {name: FORMATS[_suffix(name)] for name in visible if _suffix(name) in FORMATS}
     if not pictures and not vectors:
+        # Hive and Athena give their parts no suffix.
+        bare = [name for name in visible if not _suffix(name) and "/_" not in f"/{name}"]
+        if bare and (first := by_signature(_inside(folder, bare[0]))) and first.has_parts:
+            return bare
         others = f" (other files: {len(names):,})" if names else ""
         raise InputError(f"the folder {folder.name} holds no pictures or vector files{others}")
     rank = Rank.ARRAYS if pictures else min(each.rank for each in vectors.values())

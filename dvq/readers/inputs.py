@@ -1,27 +1,36 @@
 """One file or zarr hierarchy that the user named. Its location is resolved once, and readers take this."""
 
 import io
+import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from importlib import import_module
+from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 from dvq.errors import InputError
 from dvq.readers.base import digest
+from dvq.storage import publish
 from dvq.storage.locations import (
     Location,
     absolute,
     filesystem,
+    is_folder,
     is_remote,
+    is_zarr,
     open_file,
+    read_bytes,
     redact,
     stamp,
     storage_errors,
     suffix,
 )
+from dvq.storage.outputs import zarr_store
+
+_ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
 @dataclass(frozen=True)
@@ -30,7 +39,7 @@ class Input:
     name: str  # as the user did, without credentials
     suffix: str
     is_remote: bool
-    is_zarr: bool = False
+    zarr_root: str | None = None  # where it is whole, if it is a zarr hierarchy
     is_alone: bool = True  # whether it is all of the data
     token: uuid.UUID = field(default_factory=uuid.uuid4)  # of this opening: what caches are keyed by
 
@@ -43,13 +52,55 @@ class Input:
         """The file, open for reading at any place."""
         if self.location.startswith(("http://", "https://")) and (whole := _unless_ranged(self)) is not None:
             yield io.BytesIO(whole)
-        else:
+        elif self.is_remote:
             with open_file(self.location) as file:
                 yield file
+        else:
+            with storage_errors("read", self.name), open(self.location, "rb") as file:
+                yield file
+
+    def read_bytes(self) -> bytes:
+        if self.is_remote:
+            return read_bytes(self.location)  # in one request
+        with self.open() as file:
+            return file.read()
+
+    def is_folder(self) -> bool:
+        return is_folder(self.location) if self.is_remote else os.path.isdir(self.location)
+
+    def find_zarr(self) -> str | None:
+        """What `zarr_root` should be."""
+        root = publish.current(self.location)
+        if self.is_remote:
+            return root if is_zarr(root) else None
+        return root if any(os.path.exists(f"{root}/{name}") for name in _ZARR_METADATA) else None
+
+    def open_zarr(self) -> Any:
+        """The array or group at `zarr_root`, which is not probed again."""
+        import zarr
+
+        assert self.zarr_root is not None
+        with storage_errors("read", self.name):
+            try:
+                return zarr.open(
+                    zarr_store(self.zarr_root) if self.is_remote else Path(self.zarr_root), mode="r"
+                )
+            except (ValueError, TypeError, KeyError, AttributeError) as error:
+                raise InputError(
+                    f"{self.name} has damaged or unknown zarr metadata: {redact(str(error))}"
+                ) from None
+
+    def stamp(self) -> str:
+        """Text that changes when the file is written again."""
+        if self.is_remote:
+            return stamp(self.location)
+        with storage_errors("read", self.name):
+            status = os.stat(self.location)
+        return f"{status.st_size} {status.st_mtime_ns}"
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest([redact(self.location), stamp(self.location)])
+        return digest([redact(self.location), self.stamp()])
 
     def needs(self, module: str, extra: str) -> Any:
         """The library that reads this file, or else a refusal that says how to get it."""

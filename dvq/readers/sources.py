@@ -1,13 +1,12 @@
 """Whatever a user names as data, opened as one source of vectors or of pictures."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.base import NoRows, PictureSource, VectorSource, counted
-from dvq.readers.folders import resolve, warn_of_order
+from dvq.readers.folders import Listing, located, warn_of_order
 from dvq.readers.inputs import Input
 from dvq.readers.pictures.files import PICTURE_FORMATS
 from dvq.readers.pictures.sets import Entry, PictureSet, file_entry
@@ -16,24 +15,22 @@ from dvq.readers.vectors.formats import FORMATS, RASTER, by_signature
 from dvq.readers.vectors.memory import open_object
 from dvq.readers.vectors.views import Folded, JoinedVectors
 from dvq.storage import schema
-from dvq.storage.locations import Location, map_files
-from dvq.storage.outputs import open_zarr
+from dvq.storage.locations import map_files
 
 
 def open_source(
     data: Any, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
 ) -> PictureSource | VectorSource:
-    """Open a location, a list of them, or an array or table in memory, reading only headers where it can.
+    """Open a location, a list or `Listing` of them, or data in memory, reading only headers where it can.
 
     `grey` makes pictures grey, and `crop=(width, height)` keeps the top left of each.
     """
-    if isinstance(data, str | os.PathLike):
-        data = [data]
+    data = located(data, reading.order)
     source: PictureSource | VectorSource
     if isinstance(data, PictureSource):
         source = data
-    elif isinstance(data, list | tuple) and all(isinstance(item, str | os.PathLike) for item in data):
-        source = _open_locations(data, grey, crop, reading)
+    elif isinstance(data, Listing):
+        source = _open_listing(data, grey, crop, reading)
     else:
         source = data if isinstance(data, VectorSource) else open_object(data, reading)
         source = _joined([("the data", source)], reading)
@@ -49,41 +46,33 @@ def _open_zarr(file: Input, reading: Reading) -> VectorSource | list[Entry]:
     from dvq.readers.store import read_store
     from dvq.readers.vectors.zarr_arrays import open_node
 
-    node: Any = open_zarr(file.location)
+    node: Any = file.open_zarr()
     if schema.FORMAT in node.attrs and hasattr(node, "arrays"):
         return read_store(node, file, reading)
     return open_node(node, reading, file)
 
 
 def _open(file: Input, reading: Reading) -> VectorSource | list[Entry]:
-    if file.is_zarr:
+    if file.zarr_root:
         return _open_zarr(file, reading)
-    if file.suffix in RASTER.suffixes.split():
-        from dvq.readers.cubes.raster import refuse_bands
-
-        if reading.wants_bands:
-            return RASTER.open(file, reading)
-        refuse_bands(file)
+    if file.suffix in RASTER.suffixes.split() and reading.wants_bands:
+        return RASTER.open(file, reading)
     if file.suffix in PICTURE_FORMATS:
-        return [_entry(file)]
+        return [file_entry(file)]
     if known := FORMATS.get(file.suffix) or by_signature(file):
         return known.open(file, reading)
     try:
-        return [_entry(file)]
+        return [file_entry(file)]
     except InputError as error:
         if "is not a picture" not in str(error):
             raise
     raise InputError(f"{file.name} is not a picture, a zarr store or a vector file ({', '.join(FORMATS)})")
 
 
-def _entry(file: Input) -> Entry:
-    return file_entry(file.location if file.is_remote else file.name)
-
-
-def _open_locations(
-    locations: Sequence[Location], grey: bool, crop: Sequence[int] | None, reading: Reading
+def _open_listing(
+    listing: Listing, grey: bool, crop: Sequence[int] | None, reading: Reading
 ) -> PictureSource | VectorSource:
-    inputs, skipped = resolve(locations, reading.order)
+    inputs, skipped = listing
     by_location = {file.location: file for file in inputs}
 
     def attempt(location: str) -> VectorSource | list[Entry] | NoRows:

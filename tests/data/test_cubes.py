@@ -96,7 +96,7 @@ def test_every_form_of_map(sea):
     assert_array_equal(np.load("l.npy"), REGIONS)
     assert_array_equal(pd.read_csv("l.csv").pivot(index="lat", columns="lon", values="label"), REGIONS)
     assert dvq.info(data, features="time")["read"] == (
-        "39 vectors of 5 components, float64, from variable sst along time, one for each lat x lon; "
+        "39 vectors of 5 components, float64, from variable sst along time, one for each (lat, lon); "
         "left out: 21 rows with masked values"
     )
     dvq.ingest(data, "store.zarr", features="time")

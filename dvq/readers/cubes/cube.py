@@ -13,6 +13,8 @@ from dvq.errors import InputError
 from dvq.limits import check_width
 from dvq.readers.base import NoRows, VectorSource
 from dvq.readers.cubes.grid import Grid
+from dvq.readers.cubes.packing import PACKING
+from dvq.readers.cubes.stored import decoded
 from dvq.readers.reading import Axis, Components, Reading, few, listed
 from dvq.readers.vectors.variables import asked_for, is_bounds_name
 
@@ -61,9 +63,13 @@ class Cube(NamedTuple):
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    if isinstance(data, xr.Dataset):
-        return data
-    return data.to_dataset(name=UNNAMED if data.name is None or data.name in data.coords else str(data.name))
+    """A caller's data. What was opened with no decoding, as rioxarray does, is unpacked and masked."""
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(
+            name=UNNAMED if data.name is None or data.name in data.coords else str(data.name)
+        )
+    raw = {key: each.variable for key, each in data.data_vars.items() if PACKING & set(each.attrs)}
+    return data.assign(decoded(xr.Dataset(raw), "the data").variables) if raw else data
 
 
 def _titled(data: xr.Dataset, keys: list[str]) -> str:
@@ -77,8 +83,20 @@ def _data_variables(data: xr.Dataset, reading: Reading) -> list[str]:
         str(key)
         for key, each in data.data_vars.items()
         if each.ndim and each.dtype.kind in "biuf" and key != reading.weights
-        if len(data.data_vars) == 1 or (key not in named and not is_bounds_name(str(key)))
+        if len(data.data_vars) == 1 or not (key in named or is_bounds_name(str(key)) or _is_position(each))
     ]
+
+
+def _is_position(variable: xr.DataArray) -> bool:
+    """Whether a variable of a curved grid is its latitude or longitude, by CF's units."""
+    return variable.ndim > 1 and bool(
+        re.fullmatch(r"degrees?_?(north|east|N|E)", str(variable.attrs.get("units")))
+    )
+
+
+def variables_along(data: xr.Dataset, reading: Reading) -> list[str]:
+    """All the data variables that have one of the features."""
+    return [key for key in _data_variables(data, reading) if set(reading.features) & set(data[key].dims)]
 
 
 def _only(data: xr.Dataset, keys: list[str], features: tuple[str, ...], name: str) -> str:
@@ -163,6 +181,11 @@ def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True)
     A cube that is to be joined with others is not yet matched with the model's coordinates.
     """
     like, candidates = reading.like, _data_variables(data, reading)
+    candidates += [
+        key
+        for key in (*reading.variable, *like.variables)
+        if key in data.data_vars and key not in candidates and _is_position(data[key])
+    ]
     if never := [key for key in reading.variable if key in data.variables and key not in candidates]:
         raise InputError(
             f"{few(never)} in {name} holds coordinates, bounds, weights or text, which are not data"
@@ -201,7 +224,11 @@ def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True)
     components = Components((), variables, tuple(axes), is_cube)
     if not is_cube and all(axis.values is None for axis in axes):
         components = replace(components, features=())
-    bounds = [key for key in data.data_vars if key not in candidates and is_bounds_name(str(key))]
+    bounds = [
+        key
+        for key in data.data_vars
+        if key not in candidates and (is_bounds_name(str(key)) or _is_position(data[key]))
+    ]
     coords = data.set_coords(bounds).coords.to_dataset()
     coords = coords.drop_dims([dim for dim in features if dim in coords.dims])
     coords = coords.drop_vars(

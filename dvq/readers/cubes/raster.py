@@ -8,35 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import InputError
 from dvq.readers.base import VectorSource, with_nan
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.storage.locations import filesystem
-
-_ADVICE = "--features band reads a vector for each pixel"
-_RGB, _CMYK, _YCBCR, _CIELAB = 2, 5, 6, 8  # TIFF's photometric interpretations
-_COLOURS = {_RGB: 3, _CMYK: 4, _YCBCR: 3, _CIELAB: 3}
-
-
-def refuse_bands(file: Input) -> None:
-    """Refuse as a picture a TIFF file of which a viewer would show only some bands."""
-    import tifffile
-
-    with file.open() as opened:
-        try:
-            with tifffile.TiffFile(opened, name=file.name) as tiff:
-                page = tiff.pages.first
-                bands, is_map, kind = page.samplesperpixel, page.is_geotiff, int(page.photometric)
-                has_alpha = any(page.extrasamples)
-        except Exception:  # The reader of pictures says what is wrong with it.
-            return
-    extra = bands - _COLOURS.get(kind, 1)
-    # GDAL marks the fourth band of any bytes as alpha, though it is more often infrared.
-    if extra > 1 or (extra == 1 and (is_map or (kind != _RGB and not has_alpha))):
-        raise InputError(f"{file.name} has {bands} bands, which no picture can hold: {_ADVICE}")
-    if extra == 1 and not has_alpha:
-        warnings.warn(f"{file.name}: its fourth band is left out; {_ADVICE}", DvqWarning, stacklevel=2)
 
 
 class _Bands:

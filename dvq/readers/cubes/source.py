@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -11,13 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dvq.errors import InputError
+from dvq.errors import DvqWarning, InputError
 from dvq.readers.base import VectorSource, check_vectors, digest
 from dvq.readers.cubes.boxes import boxes
 from dvq.readers.cubes.cube import UNNAMED, Cube, choose
 from dvq.readers.cubes.stored import Stored, decoded
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Components, Reading, few
+from dvq.readers.vectors.views import JoinedVectors
 
 
 class CubeVectors(VectorSource):
@@ -102,6 +104,28 @@ def open_stored(array: Stored, file: Input, reading: Reading) -> VectorSource:
     return source
 
 
+def _scenes(sources: Sequence[Any], names: Sequence[str], reading: Reading) -> VectorSource | None:
+    """Rasters that make up no one map, one after another. None if they are not rasters of as many bands."""
+    if any(each.grid.dims != ("y", "x") or list(each.components.variables) != [UNNAMED] for each in sources):
+        return None
+    # The first settles the order of the bands, if no model does.
+    reading, scenes = (
+        replace(reading, like=reading.like if reading.like.features else sources[0].components),
+        [],
+    )
+    for source, name in zip(sources, names, strict=True):
+        cube = choose(source.cube.data, name, reading)
+        scenes.append(scene := CubeVectors(cube, name, source.locations, source._stamp))
+        scene.id_columns = ()  # A pixel is named by its file and its number there.
+    caveats = {caveat for scene in scenes for caveat in scene.caveats}
+    for caveat in [
+        "they make up no one map, so their pixels are read one file after another",
+        *sorted(caveats),
+    ]:
+        warnings.warn(f"{few(names)}: {caveat}", DvqWarning, stacklevel=2)
+    return JoinedVectors(scenes, names)
+
+
 def combined(sources: Sequence[VectorSource], names: Sequence[str], reading: Reading) -> VectorSource:
     """Cubes in several files, such as a year in each, joined by their coordinates."""
     parts = []
@@ -121,6 +145,8 @@ def combined(sources: Sequence[VectorSource], names: Sequence[str], reading: Rea
             combine_attrs="drop_conflicts",
         )
     except ValueError as error:
+        if (scenes := _scenes(sources, names, reading)) is not None:
+            return scenes
         raise InputError(
             f"the cubes {few(names)} cannot be joined by their coordinates: {str(error).splitlines()[0]}"
         ) from None

@@ -13,8 +13,6 @@ from xarray.core import indexing
 from dvq.errors import InputError
 from dvq.storage.locations import redact
 
-CF_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-
 
 class Stored(BackendArray):
     """`with open() as array` gives something that slices as NumPy does. `name` is that of its file."""

@@ -11,13 +11,15 @@ import numpy as np
 from PIL import Image, ImageFile
 
 from dvq.errors import DvqWarning, InputError
+from dvq.readers.inputs import Input
+from dvq.readers.pictures.bands import check_bands
 from dvq.readers.pictures.colour import on_white, pixels_to_srgb, to_8_bits, to_grey, to_srgb
 from dvq.readers.pictures.encoding import encode_picture, holds_16_bits, holds_opacity, holds_profile
 from dvq.readers.pictures.integrity import intact, why_unreadable
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.opening import make_room, open_image
 from dvq.readers.pictures.orientation import exif_orientation, oriented
-from dvq.storage.locations import Location, open_file, read_bytes, redact, suffix
+from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import write_bytes
 
 _SUFFIXES = {
@@ -39,10 +41,12 @@ _BITS, _COMPRESSION, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 284,
 @contextmanager
 def opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
     """A picture with only its header read. Whatever Pillow raises inside becomes an InputError."""
+    advice = check_bands(file, name)
     try:
         image = open_image(file, _SUFFIXES, name)
         if image.format != "MPO" and getattr(image, "is_animated", False):
-            warnings.warn(f"{name} has several pages or frames; the first is read", DvqWarning, stacklevel=1)
+            message = f"{name} has several pages or frames; the first is read{advice}"
+            warnings.warn(message, DvqWarning, stacklevel=1)
         yield image
     except (InputError, MemoryError, Warning):
         raise
@@ -86,9 +90,10 @@ def orientation_of(image: Image.Image) -> int:
     return (exif_orientation(exif) if isinstance(exif, bytes) and image.format != "TIFF" else None) or 1
 
 
-def read_header(location: Location) -> tuple[tuple[int, int, int], np.dtype]:
+def read_header(source: Location | Input) -> tuple[tuple[int, int, int], np.dtype]:
     """The shape and dtype that `read_picture` will give, without decoding."""
-    with open_file(location) as file, opened(file, name := redact(location)) as image:
+    found = source if isinstance(source, Input) else Input.at(source)
+    with found.open() as file, opened(file, name := found.name) as image:
         channels, dtype = sample_kind(image, name)
         width, height = image.size[:: -1 if orientation_of(image) > 4 else 1]
         return (height, width, channels), dtype
@@ -134,12 +139,13 @@ def _samples(file: ImageFile.ImageFile, data: bytes, channels: int, name: str) -
     return pixels if alpha is None else on_white(pixels, alpha)
 
 
-def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
+def read_picture(source: Location | Input | bytes, grey: bool = False) -> np.ndarray:
     """A picture as a viewer shows it: (h, w, 1 or 3) of uint8, or (h, w, 1) of uint16 for 16-bit grey."""
     if isinstance(source, bytes | bytearray | memoryview):
         data, name = bytes(source), "the data"
     else:
-        data, name = read_bytes(source), redact(source)
+        found = source if isinstance(source, Input) else Input.at(source)
+        data, name = found.read_bytes(), found.name
     with opened(io.BytesIO(data), name) as image:
         channels, dtype = sample_kind(image, name)
         orientation = orientation_of(image)

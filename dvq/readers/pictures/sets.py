@@ -9,9 +9,10 @@ import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import PictureSource, digest
+from dvq.readers.inputs import Input
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_header, read_picture
-from dvq.storage.locations import absolute, map_files, redact, stamp
+from dvq.storage.locations import map_files, redact
 
 
 class Holder(Protocol):
@@ -36,24 +37,24 @@ class Entry(NamedTuple):
 
 
 class _File:
-    def __init__(self, location: str) -> None:
-        self.location = absolute(location)
+    def __init__(self, file: Input) -> None:
+        self._file, self.location = file, file.location
 
     @property
     def fingerprint(self) -> str:
-        return f"{redact(self.location)} {stamp(self.location)}"
+        return f"{redact(self.location)} {self._file.stamp()}"
 
     def read(self, offset: int, shape: tuple[int, ...]) -> np.ndarray:
-        pixels = read_picture(self.location)
+        pixels = read_picture(self._file)
         if pixels.shape != shape:
-            raise InputError(f"{redact(self.location)} has changed since its header was read")
+            raise InputError(f"{self._file.name} has changed since its header was read")
         return pixels
 
 
-def file_entry(location: str) -> Entry:
+def file_entry(file: Input) -> Entry:
     """The entry of a picture file, from its header."""
-    shape, dtype = read_header(location)
-    return Entry(redact(location), shape, dtype == np.uint16, _File(location))
+    shape, dtype = read_header(file)
+    return Entry(file.name, shape, dtype == np.uint16, _File(file))
 
 
 class PictureSet(PictureSource):

@@ -5,7 +5,7 @@ import os
 import threading
 from abc import abstractmethod
 from collections import deque
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -23,6 +23,8 @@ from dvq.storage.locations import redact
 
 _BATCH_VALUES = 1 << 20
 _SAMPLED_ROWS = 16
+_SEARCHED_ROWS = 1 << 14  # for the first cells of a column that starts empty
+_RANGE = ("start", "stop", "step")
 _SPARK_VECTOR = {"type", "size", "indices", "values"}
 
 
@@ -48,7 +50,12 @@ def _number(kind: Any) -> np.dtype | None:
 def _is_list(kind: Any) -> bool:
     from pyarrow import types
 
-    return bool(types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind))
+    return bool(
+        types.is_nested(kind)
+        and hasattr(kind, "value_type")
+        and not types.is_map(kind)
+        and not types.is_run_end_encoded(kind)
+    )
 
 
 def _is_spark(kind: Any) -> bool:
@@ -68,6 +75,23 @@ def _dtype(kind: Any) -> np.dtype | None:
     return _number(kind.value_type if _is_list(kind) else kind)
 
 
+def _is_nested(kind: Any) -> bool:
+    """Whether a column holds lists of lists of fractions."""
+    return _is_list(kind) and _is_list(kind.value_type) and _kind(kind.value_type, None) == Kind.VECTOR
+
+
+def _fields(fields: Iterable[Any], above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """The path and the type of each column, and of the lists of fractions inside its records."""
+    from pyarrow import types
+
+    for field in fields:
+        path, kind = (*above, field.name), _plain(field.type)
+        # The `values` of a sparse vector mean nothing without its `indices`.
+        is_record = types.is_struct(kind) and "indices" not in {each.name for each in kind}
+        inside = list(_fields(kind, path)) if is_record else []
+        yield from inside or [(path, kind)] * (not above or _kind(kind, None) == Kind.VECTOR)
+
+
 def _values(column: Any) -> Any:
     column = getattr(column, "storage", column)
     return column.dictionary_decode() if hasattr(column, "dictionary_decode") else column
@@ -82,6 +106,8 @@ def _numbers(column: Any) -> np.ndarray:
 
 def _lengths(column: Any) -> np.ndarray:
     """The width of each vector; 0 if it is absent."""
+    if column.null_count == len(column):
+        return np.zeros(len(column), int)
     if _is_spark(column.type):
         fields = dict(zip((field.name for field in column.type), column.flatten(), strict=True))
         is_sparse = _numbers(fields["type"]) == 0
@@ -119,13 +145,10 @@ class _Table(FileVectors):
             raise NoRows(f"{file.name} is empty: it holds no vectors")
         if len(set(schema.names)) != len(schema):
             raise InputError(f"{file.name} has two columns of the same name")
-        kinds = {field.name: _plain(field.type) for field in schema}
-        texts = [key for key, kind in kinds.items() if _is_text(kind)]
-        sample = (
-            next(filter(len, self._batches(0, texts, _SAMPLED_ROWS))).slice(0, _SAMPLED_ROWS).to_pydict()
-            if texts
-            else {}
-        )
+        fields = dict(_fields(schema))
+        self._paths = {".".join(path): path for path in fields}
+        kinds = {key: fields[path] for key, path in self._paths.items()}
+        sample = self._sample([key for key, kind in kinds.items() if _is_text(kind) or _is_nested(kind)])
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         columns = [
             TableColumn(key, _kind(kind, sample.get(key)), is_id_name(key) or key in index, key)
@@ -142,6 +165,12 @@ class _Table(FileVectors):
         super().__init__(file, shape, with_nan(dtype) if reading.keeps_nan else dtype)
         self._starts, self.chunk_rows = np.cumsum([0, *sizes]), max(sizes)
         choice.describe(self)
+        # pandas keeps an index of evenly spaced numbers in the metadata alone.
+        self._index = next((each for each in index if isinstance(each, dict) and each.get("name")), None)
+        if self._index and not choice.is_identified and len(range(*map(self._index.get, _RANGE))) == shape[0]:
+            self.id_columns, self.is_identified = (str(self._index["name"]),), True
+        else:
+            self._index = None
 
     @abstractmethod
     def _survey(self) -> tuple[Any, list[int]]:
@@ -159,12 +188,34 @@ class _Table(FileVectors):
         except (pyarrow.ArrowException, OSError, UnicodeError, StopIteration) as error:
             raise InputError(f"{self.file} is not {self.what}, or is damaged: {redact(str(error))}") from None
 
+    def _column(self, batch: Any, key: str) -> Any:
+        top, *inside = self._paths[key]
+        column = _values(batch.column(top))
+        for name in inside:
+            column = _values(column.flatten()[column.type.get_field_index(name)])
+        return column
+
+    def _tops(self, keys: Iterable[str]) -> list[str]:
+        """The file's own columns that hold these."""
+        return list(dict.fromkeys(self._paths[key][0] for key in keys))
+
+    def _sample(self, keys: list[str]) -> dict[str, list[Any]]:
+        """The first few cells of some columns that are not null."""
+        found, seen = {key: list[Any]() for key in keys}, 0
+        for batch in self._batches(0, self._tops(keys), _SAMPLED_ROWS) if keys else ():
+            for key in keys:
+                found[key] = found[key] or self._column(batch, key).drop_null()[:_SAMPLED_ROWS].to_pylist()
+            if all(found.values()) or (seen := seen + len(batch)) > _SEARCHED_ROWS:
+                break
+        return found
+
     def _width(self, key: str) -> int:
-        for batch in self._batches(0, [key], _SAMPLED_ROWS):
-            column = _values(batch.column(0))
-            if _is_text(column.type):
-                return cells.width_of(column.slice(0, _SAMPLED_ROWS).to_pylist(), f"{self.file}: {key}")
-            if len(present := np.flatnonzero(lengths := _lengths(column))):
+        for batch in self._batches(0, self._tops([key]), _SAMPLED_ROWS):
+            column = self._column(batch, key)
+            if _is_text(column.type) or _is_nested(column.type):
+                if some := column.drop_null()[:_SAMPLED_ROWS].to_pylist():
+                    return cells.width_of(some, f"{self.file}: {key}")
+            elif len(present := np.flatnonzero(lengths := _lengths(column))):
                 return int(lengths[present[0]])
         raise InputError(f"every row of {self.file} has a missing value in the column {key}")
 
@@ -200,25 +251,26 @@ class _Table(FileVectors):
         import pandas as pd
         import pyarrow as pa
 
-        batches = [batch for _, batch in self._slices(start, stop, self._id_keys)]
-        columns = [
-            pa.chunked_array([_values(batch.column(key)) for batch in batches]) for key in self._id_keys
-        ]
+        if self._index:
+            numbers = range(*map(self._index.get, _RANGE))[start:stop]
+            return pd.DataFrame({self.id_columns[0]: pd.array(numbers, pd.ArrowDtype(pa.int64()))})
+        batches = [batch for _, batch in self._slices(start, stop, self._tops(self._id_keys))]
+        columns = [pa.chunked_array([self._column(batch, key) for batch in batches]) for key in self._id_keys]
         return pa.table(columns, names=list(self.id_columns)).to_pandas(types_mapper=pd.ArrowDtype)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         stop = min(stop, self.shape[0])
         rows = np.empty((max(0, stop - start), self.shape[1]), self.dtype)
-        for first, batch in self._slices(start, stop, list(self._widths)) if len(rows) else ():
+        for first, batch in self._slices(start, stop, self._tops(self._widths)) if len(rows) else ():
             at = 0
             for key, width in self._widths.items():
                 out = rows[first - start : first - start + len(batch), at : (at := at + (width or 1))]
-                self._convert(_values(batch.column(key)), out, first)
+                self._convert(self._column(batch, key), out, first)
         return rows
 
     def _convert(self, column: Any, out: np.ndarray, first: int) -> None:
         """Write a column's numbers to `out`. Its first row is the file's row `first`."""
-        if _is_text(column.type):
+        if _is_text(column.type) or _is_nested(column.type):
             cells.fill_vectors(
                 out, column.to_pylist(), self._keeps_nan, lambda at: self.describe_row(first + at)
             )
@@ -249,7 +301,7 @@ class _Table(FileVectors):
         rows = np.repeat(np.arange(len(out)), counts)
         places = np.arange(len(rows)) - np.repeat(np.cumsum(counts) - counts, counts)
         is_damaged = is_sparse & (_lengths(fields["indices"]) != counts)
-        if not is_damaged.any():
+        if is_sparse.any() and not is_damaged.any():
             places[is_sparse[rows]] = _numbers(fields["indices"].filter(is_sparse).flatten())
             is_damaged[rows[(places < 0) | (places >= out.shape[1])]] = True
         if is_damaged.any():
@@ -265,7 +317,7 @@ class _Table(FileVectors):
             raise InputError(f"{self.describe_row(row)} has a missing value{SKIP_ADVICE}")
 
 
-def _kind(kind: Any, sample: Sequence[str | None] | None) -> Kind:
+def _kind(kind: Any, sample: Sequence[Any] | None) -> Kind:
     if sample is not None:
         return found if (found := cells.kind_of(sample)) in VECTORS else Kind.TEXT
     if (dtype := _dtype(kind)) is None:

@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 
 from dvq.errors import InputError
+from dvq.limits import MAX_WIDTH
 from dvq.readers.base import SKIP_ADVICE
 from dvq.readers.vectors.columns import Kind
 from dvq.readers.vectors.numerals import is_missing
 
-# As Python, JSON, NumPy, PyTorch and PostgreSQL print a vector.
+# As Python, JSON, NumPy, PyTorch, Spark and PostgreSQL print a vector.
 _PRINTED = re.compile(
-    r"(?s)\s*(?:(?:array|tensor)\()?(?:\[+([^][]*)\]+|\{([^{}]*)\}|\((.*,\s.*)\))(?:(?:,[^][]*)?\))?\s*"
+    r"(?s)\s*(?:(?:array|tensor|DenseVector)\()?(?:\[+([^][]*)\]+|\{([^{}]*)\}|\((.*,\s.*)\))(?:(?:,[^][]*)?\))?\s*"
 )
+_PRINTED_SPARSE = re.compile(
+    r"\s*\((\d+), ?(\[[\d, ]*\]), ?(\[[-+.\deE, ]*\])\)\s*"
+)  # Spark's: size, indices, values
+_AROUND_NUMBERS = re.compile(r"^\s*c\(|[][()'\";|,]")
+_LISTS = list | tuple | np.ndarray
+_LEAST_LOOSE = 3  # Two numbers in a cell are more often a place, or one with a decimal comma.
 _SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 _NUMERALS = re.compile(
     r"(?i)(?:[\s,]*(?:[-+]?\.?\d[-+.\de]*+|nan|null|none|[-+]?inf|\.\.\.)(?![^\s,]))++[\s,]*"
@@ -23,14 +30,48 @@ _NUMERALS = re.compile(
 
 
 def _inside(text: str) -> str | None:
-    if not text.lstrip().startswith(("[", "{", "(", "array(", "tensor(")):
+    if not text.lstrip().startswith(("[", "{", "(", "array(", "tensor(", "DenseVector(")):
         return None
     match = _PRINTED.fullmatch(_SCALAR.sub(r"\1", text) if "np." in text else text)
     return match[match.lastindex or 0] if match else None
 
 
 def is_printed_vector(text: str) -> bool:
-    return (inside := _inside(text)) is not None and bool(_NUMERALS.fullmatch(inside))
+    if (inside := _inside(text)) is not None and _NUMERALS.fullmatch(inside):
+        return True
+    return text.startswith("(") and bool(_PRINTED_SPARSE.fullmatch(text))
+
+
+def is_loose_vector(text: str) -> bool:
+    """Whether text lists fractions in some other way: with no brackets, in quotes, or nested."""
+    if "." not in text or not _NUMERALS.fullmatch(bare := _AROUND_NUMBERS.sub(" ", text)):
+        return False
+    numerals = bare.split()
+    return sum(each.count(".") == 1 for each in numerals) >= _LEAST_LOOSE
+
+
+def is_spark_vector(cell: Any) -> bool:
+    """Whether a cell is a record of Spark ML's `size`, `indices` and `values`."""
+    return isinstance(cell, dict) and {"size", "indices", "values"} <= cell.keys()
+
+
+def _dense(record: dict[str, Any]) -> Any:
+    if record.get("type") == 1 or record["indices"] is None:
+        return record["values"]
+    size, indices = int(record["size"]), np.asarray(record["indices"], np.int64)
+    if (
+        not 0 < size <= MAX_WIDTH
+        or len(indices) != len(record["values"])
+        or ((indices < 0) | (indices >= size)).any()
+    ):
+        raise ValueError
+    vector = np.zeros(size)
+    vector[indices] = record["values"]
+    return vector
+
+
+def _is_nested(cell: Any) -> bool:
+    return isinstance(cell, _LISTS) and len(cell) > 0 and isinstance(cell[0], _LISTS)
 
 
 def is_absent(cell: Any) -> bool:
@@ -52,11 +93,13 @@ def kind_of(cells: Sequence[Any]) -> Kind:
         return Kind.NUMBER
     if isinstance(first, str):
         if not is_printed_vector(first):
-            return Kind.TEXT
+            return Kind.MAYBE_VECTOR if is_loose_vector(first) else Kind.TEXT
         has_fractions = any(re.search(r"\.|\de", str(cell)) for cell in known)
-    elif isinstance(first, list | tuple | np.ndarray) and all(
-        isinstance(each, Real | np.bool_ | None) for each in first
-    ):
+    elif is_spark_vector(first):
+        return Kind.VECTOR
+    elif _is_nested(first):
+        return Kind.MAYBE_VECTOR if kind_of([first[0]]) == Kind.VECTOR else Kind.OTHER
+    elif isinstance(first, _LISTS) and all(isinstance(each, Real | np.bool_ | None) for each in first):
         has_fractions = any(
             isinstance(each, float | np.floating)
             for cell in known
@@ -71,14 +114,21 @@ def kind_of(cells: Sequence[Any]) -> Kind:
 def vector_of(cell: Any, place: Callable[[], str]) -> np.ndarray:
     """The numbers of a cell that is not absent. `place()` names it."""
     values = cell
-    if isinstance(cell, str):
+    if isinstance(cell, str) and cell.startswith("(") and (sparse := _PRINTED_SPARSE.fullmatch(cell)):
+        size, indices, numerals = (each.strip("[]").replace(",", " ").split() for each in sparse.groups())
+        values = {"size": size[0], "indices": indices, "values": numerals}
+    elif isinstance(cell, str):
         inside = _inside(cell)
+        if (inside is None or "'" in inside or '"' in inside or ";" in inside) and is_loose_vector(cell):
+            inside = _AROUND_NUMBERS.sub(" ", cell)
         if inside and "..." in inside:
             raise InputError(
                 f"{place()} was printed with '...' for most of its values: save it with .tolist()"
             )
         values = inside and re.sub("null|None", "nan", inside).replace(",", " ").split()
     try:
+        values = _dense(values) if is_spark_vector(values) else values
+        values = np.concatenate(list(values)) if _is_nested(values) else values
         vector = (
             values
             if isinstance(values, np.ndarray) and values.dtype.kind in "biuf"

@@ -23,11 +23,12 @@ class Kind(Enum):
     NUMBER = auto()
     VECTOR = auto()
     WHOLE_VECTOR = auto()  # of integers, which beside other vectors are more likely tokens or tags
+    MAYBE_VECTOR = auto()  # such as "1.5 2.5 3.5" or a list of lists, which other numbers come before
     TEXT = auto()
     OTHER = auto()
 
 
-VECTORS = (Kind.VECTOR, Kind.WHOLE_VECTOR)
+VECTORS = (Kind.VECTOR, Kind.WHOLE_VECTOR, Kind.MAYBE_VECTOR)
 
 
 class TableColumn(NamedTuple):
@@ -67,14 +68,15 @@ def _find(columns: Sequence[TableColumn], key: str, name: str) -> int:
 
 
 def _by_default(columns: Sequence[TableColumn], free: list[int], name: str) -> list[int]:
+    numbers = [at for at in free if columns[at].kind == Kind.NUMBER and not columns[at].is_id]
     for kind in VECTORS:
+        if kind == Kind.MAYBE_VECTOR and numbers:
+            return numbers
         if len(found := [at for at in free if columns[at].kind == kind]) > 1:
             titles = few([columns[at].title for at in found])
             raise InputError(f"{name} has several columns of vectors ({titles}): --column picks")
         if found:
             return found
-    if numbers := [at for at in free if columns[at].kind == Kind.NUMBER and not columns[at].is_id]:
-        return numbers
     raise InputError(f"{name} has no column of numbers, or of lists of numbers, other than ids")
 
 
@@ -109,6 +111,10 @@ def choose(columns: Sequence[TableColumn], name: str, reading: Reading) -> Colum
         and names[: len(left) + 1] != ["word", ""]
     ):
         caveats.append(f"left out as ids, text or empty: {few(left)}")
+    doubtful = [at for at in free if columns[at].kind == Kind.MAYBE_VECTOR]
+    if not asked and doubtful and columns[picked[0]].kind == Kind.NUMBER:
+        key = few([names[doubtful[0]] or str(doubtful[0] + 1)])
+        caveats.append(f"{columns[doubtful[0]].title} may hold the vectors; if so, give --column {key}")
     ids = ids or [at for at, column in enumerate(columns) if column.is_id and at not in taken]
     is_identified = bool(ids)
     if not ids and columns[0].kind == Kind.TEXT:  # such as a name or a word, which may come twice

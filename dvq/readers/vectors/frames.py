@@ -8,12 +8,13 @@ import pandas as pd
 
 from dvq.errors import InputError
 from dvq.readers.base import ArraySource, NoRows, check_vectors, with_nan
-from dvq.readers.reading import Reading
+from dvq.readers.reading import Reading, few
 from dvq.readers.vectors import cells
 from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, TableColumn, choose, is_id_name
 
 SAMPLED_ROWS = 100
 _NAME = "the data frame"
+_IN_INDEX = -1  # the position of an id that is a level of the index
 
 
 def _sample(series: pd.Series) -> list[object]:
@@ -49,14 +50,41 @@ class FrameLayout:
     dtype: np.dtype
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, reading: Reading) -> Self:
-        is_named, columns = not isinstance(frame.columns, pd.RangeIndex) or bool(reading.column), []
+    def of(cls, frame: pd.DataFrame, reading: Reading, is_whole: bool = False) -> Self:
+        """Unless the frame `is_whole`, an index with no name may start again in each partition."""
+        # pandas numbers the columns of an array. Those are names only once they have left that order.
+        numbers, columns = list(map(str, range(frame.shape[1]))), []
+        keys, known = list(map(str, frame.columns)), reading.like.columns
+        is_named = (
+            keys != numbers
+            or bool(reading.column)
+            or bool(set(known) & set(numbers))
+            or not isinstance(frame.columns, pd.RangeIndex)
+        )
         for key, series in frame.items():
             columns.append(TableColumn(str(key) * is_named, _kind(series), is_id_name(str(key)), str(key)))
         choice = choose(columns, _NAME, reading)
+        if (
+            reading.like.width
+            and not known
+            and not reading.column
+            and keys != numbers
+            and set(keys) == set(numbers)
+        ):
+            caveat = f"its columns {few(keys)} are taken in that order, since the model's have no names"
+            choice = choice._replace(caveats=(*choice.caveats, caveat))
+        index = frame.index
+        levels: tuple[str, ...] = ()
+        if not reading.ids and (
+            any(index.names) or (is_whole and not index.equals(pd.RangeIndex(len(index))))
+        ):
+            levels = tuple(str(name or f"index{at or ''}") for at, name in enumerate(index.names))
         picked = [(frame.iloc[:, at], columns[at].kind in VECTORS) for at in choice.picked]
         widths = [cells.width_of(_sample(series), _NAME) if lists else None for series, lists in picked]
         dtypes = {_dtype(series, width) for (series, _), width in zip(picked, widths, strict=True)}
+        if levels:
+            others = {name: at for name, at in choice.ids.items() if name not in levels}
+            choice = choice._replace(ids=dict.fromkeys(levels, _IN_INDEX) | others, is_identified=True)
         return cls(choice, tuple(widths), np.result_type(*dtypes))
 
     @property
@@ -82,8 +110,11 @@ class FrameLayout:
         return rows
 
     def ids(self, frame: pd.DataFrame) -> pd.DataFrame:
-        found = frame.iloc[:, list(self.choice.ids.values())]
-        return found.set_axis(list(self.choice.ids), axis=1).reset_index(drop=True)
+        places = [at for at in self.choice.ids.values() if at != _IN_INDEX]
+        found = frame.iloc[:, places].reset_index(drop=True)
+        if len(places) < len(self.choice.ids):
+            found = pd.concat([frame.index.to_frame(index=False), found], axis=1)
+        return found.set_axis(list(self.choice.ids), axis=1)
 
 
 class FrameRows(ArraySource):
@@ -92,16 +123,11 @@ class FrameRows(ArraySource):
     def __init__(self, frame: pd.DataFrame, reading: Reading) -> None:
         if not len(frame):
             raise NoRows(f"{_NAME} is empty: it holds no vectors")
-        layout = FrameLayout.of(frame, reading)
+        layout = FrameLayout.of(frame, reading, is_whole=True)
         check_vectors((len(frame), layout.width), layout.dtype, _NAME)
         super().__init__(layout.rows(frame))
         layout.choice.describe(self)
-        self._ids, index = layout.ids(frame), frame.index
-        if not reading.ids and (index.name is not None or not index.equals(pd.RangeIndex(len(index)))):
-            names = [str(name or f"index{at or ''}") for at, name in enumerate(index.names)]
-            levels = index.to_frame(index=False).set_axis(names, axis=1)
-            self._ids = levels.join(self._ids.drop(columns=names, errors="ignore"))
-            self.id_columns, self.is_identified = tuple(self._ids.columns), True
+        self._ids = layout.ids(frame)
 
     def ids(self, start: int, stop: int) -> pd.DataFrame:
         return self._ids.iloc[start:stop].reset_index(drop=True)

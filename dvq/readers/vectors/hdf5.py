@@ -2,14 +2,16 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from dvq.errors import InputError
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.netcdf import open_netcdf
+from dvq.readers.cubes.packing import cf_attributes
 from dvq.readers.cubes.source import open_stored
-from dvq.readers.cubes.stored import CF_ATTRIBUTES, Stored
+from dvq.readers.cubes.stored import Stored
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.variables import open_variables
@@ -33,7 +35,7 @@ def open_hdf5(file: Input, reading: Reading) -> VectorSource:
 
     def note(key: str, node: Any) -> None:
         if getattr(node, "shape", None) and node.dtype.kind in "biuf":
-            attrs = {name: node.attrs[name].ravel()[0] for name in CF_ATTRIBUTES if name in node.attrs}
+            attrs = cf_attributes(node.attrs)
             opener = partial(_opened, file, key)
             arrays[key] = Stored(opener, file.name, node.shape, node.dtype, node.chunks, attrs)
 
@@ -44,6 +46,7 @@ def open_hdf5(file: Input, reading: Reading) -> VectorSource:
         root.visititems(note)
     if is_netcdf:
         return open_netcdf(file, reading)
+    reading = replace(reading, variable=tuple(key.lstrip("/") for key in reading.variable))
     shapes = {key: array.shape for key, array in arrays.items()}
     usual = "train" if {"train", "test", "neighbors"} <= set(arrays) else None
     return open_variables(

@@ -16,19 +16,23 @@ from dvq.readers.vectors.columns import VECTORS, TableColumn, choose, is_id_name
 from dvq.readers.vectors.lines import LineVectors, Rows, Text
 
 _SAMPLED_ROWS = 200
+_SAMPLED_IN_BLOCK = 8  # further rows, for fields that are empty at the start
 
 
 def _fields(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """With those of nested objects under names such as `meta.id`."""
     for key, value in record.items():
-        if isinstance(value, dict):
+        if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
+            value = value[0]  # as in the answers of embedding services
+        # The `values` of a sparse vector mean nothing without its `indices`.
+        if isinstance(value, dict) and not {"indices", "values"} <= value.keys():
             yield from _fields(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
 
 class JsonLines(LineVectors):
-    """The first lines show the fields."""
+    """The first lines, and a few from each block, show the fields."""
 
     def __init__(self, file: Input, reading: Reading) -> None:
         self.file, self._keeps_nan, text = file.name, reading.keeps_nan, Text(file, has_quotes=False)
@@ -36,7 +40,12 @@ class JsonLines(LineVectors):
         for block, lines in text.blocks():
             blocks.append(block)
             counts.append(len(rows := self._rows(lines, block.line)))
-            sample += self._records(rows[: _SAMPLED_ROWS - len(sample)])
+            sample += self._records(rows[: max(_SAMPLED_ROWS - len(sample), 0)])
+            for record in self._records(rows[:: -max(1, len(rows) // _SAMPLED_IN_BLOCK)]):
+                empty = [key for key in record if all(cells.is_absent(each.get(key)) for each in sample)]
+                # Records may each have keys of their own, so the sample has a limit.
+                if len(sample) < 2 * _SAMPLED_ROWS and not all(cells.is_absent(record[key]) for key in empty):
+                    sample.append(record)
         if not sample:
             raise NoRows(f"{file.name} is empty: it holds no vectors")
         values = {key: [record.get(key) for record in sample] for key in dict.fromkeys(chain(*sample))}

@@ -1,12 +1,14 @@
 """Vectors that the caller holds: arrays, masked or sparse ones, and tables."""
 
 from functools import cached_property
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest, with_nan
+from dvq.readers.cubes.packing import cf_attributes
 from dvq.readers.reading import Reading
 
 
@@ -19,9 +21,19 @@ def library_of(data: Any) -> str:
 
 
 def as_numbers(array: Any) -> Any:
-    """A NumPy or Dask array, in float32 if it has one of ml_dtypes' small floats, such as bfloat16."""
+    """A NumPy or Dask array, in float32 if it has one of ml_dtypes' small floats, such as bfloat16.
+
+    Dask's sparse chunks become dense, each when it is read.
+    """
+    if library_of(getattr(array, "_meta", None)) == "scipy":
+        array = array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
     is_small = array.dtype.type.__module__ == "ml_dtypes"
     return array.astype(np.float32) if is_small else array
+
+
+def has_mask(data: Any) -> bool:
+    """Whether any value of an array, or of a list of rows, is masked."""
+    return any(map(np.ma.is_masked, data)) if isinstance(data, list | tuple) else bool(np.ma.is_masked(data))
 
 
 def unmasked(array: np.ndarray) -> np.ndarray:
@@ -64,6 +76,19 @@ def open_object(data: Any, reading: Reading) -> VectorSource:
         return open_node(data, reading)
     if library == "scipy":
         return SparseRows(data)
+    if (
+        library == "pandas" and getattr(data, "ndim", 0) == 1 and data.dtype.kind in "OUT"
+    ):  # a column of vectors
+        data = data.to_frame()
+    elif isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+        from pandas import DataFrame
+
+        fields = {key: list(data[key]) if data[key].ndim > 1 else data[key] for key in data.dtype.names}
+        data, library = DataFrame(fields), "pandas"
+    elif library == "h5py" and hasattr(data, "shape") and (attrs := cf_attributes(data.attrs)):
+        from xarray import DataArray
+
+        data, library = DataArray(data[...], attrs=attrs), "xarray"
     if library in ("pandas", "polars", "pyarrow") and hasattr(data, "columns"):
         from dvq.readers.vectors.frames import FrameRows
 
@@ -72,9 +97,9 @@ def open_object(data: Any, reading: Reading) -> VectorSource:
         data = data.detach().cpu()
         data = data.float() if "bfloat16" in str(data.dtype) else data
     if library != "xarray":
-        is_masked = np.ma.is_masked(data)
+        is_masked = has_mask(data)
         try:
-            rows = as_numbers(unmasked(data) if is_masked else np.asarray(data))
+            rows = as_numbers(unmasked(np.ma.asarray(data)) if is_masked else np.asarray(data))
         except ValueError:
             raise InputError("the rows of the data differ in length") from None
         if not reading.features and not (rows.ndim > 2 and reading.like.is_cube):

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from tokenize import TokenError
 from typing import IO, Any
@@ -17,7 +18,7 @@ from dvq.readers.base import ArraySource, VectorSource
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.binary import BFLOAT16, RawArray
-from dvq.readers.vectors.memory import SparseRows
+from dvq.readers.vectors.memory import SparseRows, open_object
 from dvq.readers.vectors.variables import open_variables
 
 
@@ -45,14 +46,32 @@ def _mapped(file: Input) -> Iterator[np.ndarray]:
     yield np.load(file.location, mmap_mode="r")
 
 
+def _is_cube(shape: tuple[int, ...], reading: Reading) -> bool:
+    return bool(reading.features) or (len(shape) > 2 and reading.like.is_cube)
+
+
+def _loaded_cube(opened: IO[bytes], file: Input, reading: Reading) -> VectorSource:
+    """The cells of an array that cannot be mapped."""
+    try:
+        values = np.lib.format.read_array(opened)
+    except (ValueError, EOFError) as error:
+        raise InputError(f"{file.name} is cut short, or holds no numbers: {error}") from None
+    source = open_object(values, replace(reading, variable=(), like=replace(reading.like, variables={})))
+    source.file = file.name
+    return source
+
+
 def open_npy(file: Input, reading: Reading) -> VectorSource:
     """The rows of a .npy file. A 1-D array is a set of scalars."""
     with file.open() as opened:
         shape, _, dtype = _header(opened, file.name)
-        if not file.is_remote and (reading.features or (len(shape) > 2 and reading.like.is_cube)):
+        if _is_cube(shape, reading):
             from dvq.readers.cubes.source import open_stored
             from dvq.readers.cubes.stored import Stored
 
+            if file.is_remote:
+                opened.seek(0)
+                return _loaded_cube(opened, file, reading)
             return open_stored(Stored(partial(_mapped, file), file.name, shape, dtype), file, reading)
         end = opened.seek(0, os.SEEK_END)
         opened.seek(0)
@@ -62,8 +81,11 @@ def open_npy(file: Input, reading: Reading) -> VectorSource:
     return source
 
 
-def _member(file: Input, opened: Any, archive: zipfile.ZipFile, key: str) -> VectorSource:
-    member = archive.getinfo(f"{key}.npy")
+def _member(file: Input, opened: Any, archive: zipfile.ZipFile, reading: Reading, key: str) -> VectorSource:
+    with archive.open(member := archive.getinfo(f"{key}.npy")) as packed:
+        if _is_cube(_header(packed, file.name)[0], reading):
+            packed.seek(0)
+            return _loaded_cube(packed, file, reading)
     if member.compress_type != zipfile.ZIP_STORED:
         with archive.open(member) as packed:
             array = _array(file, packed, member.file_size)
@@ -99,6 +121,8 @@ def open_npz(file: Input, reading: Reading) -> VectorSource:
                 if name.endswith(".npy"):
                     with archive.open(name) as member:
                         shapes[name.removesuffix(".npy")] = _header(member, file.name)[0]
-            return open_variables(shapes, partial(_member, file, opened, archive), file.name, reading)
+            return open_variables(
+                shapes, partial(_member, file, opened, archive, reading), file.name, reading
+            )
         except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
             raise InputError(f"{file.name} is not a .npz file, or is damaged: {error}") from None

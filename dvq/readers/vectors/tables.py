@@ -11,14 +11,17 @@ from dvq.limits import check_width
 from dvq.readers.base import NoRows
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading, few
-from dvq.readers.vectors.cells import is_printed_vector, kind_of
-from dvq.readers.vectors.columns import VECTORS, Kind, TableColumn, is_id_name
+from dvq.readers.vectors.cells import is_loose_vector, is_printed_vector, kind_of
+from dvq.readers.vectors.columns import Kind, TableColumn, is_id_name
 from dvq.readers.vectors.lines import Rows
 from dvq.readers.vectors.numerals import BOOLEANS, is_missing, is_number
 
 _SAMPLED_LINES = 60
+_NUMERIC = (Kind.NUMBER, Kind.VECTOR, Kind.WHOLE_VECTOR)
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s*-?[\d.,]+\)?|[-+]?[\d.,\s]+[%$€£¥]")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%|```)")
+_TRAILING_COMMENT = re.compile(r"#(?![0-9a-fA-F]{6}(?!\S))")
+_MARKED_WORD = re.compile(r"(#+|%|//)([^\s\d#+.-]\S*)?")
 _PLAIN_NUMBER = re.compile(r"[-+]?\.?\d[-+.\deE]*")
 _SIZES = re.compile(r"\s*(\d+)\s+(\d+)\s*")  # the first line of word2vec's and fastText's files
 _TOTALS = re.compile(r"(?i)\W*((grand )?totals?|sum|mean|average)\b")
@@ -31,9 +34,10 @@ def _is_value(cell: str) -> bool:
 def _split(line: str, delimiter: str | None) -> list[str]:
     """A line's cells, without the empty ones at its end. No delimiter means runs of white space."""
     if delimiter is None:
-        # A `#` starts a comment, unless it is in a leading word.
+        # A `#` starts a comment, unless it is in a leading word, or is a colour.
         word = re.match(r"\s*(?![-+.\d]+#)\S*", line)
-        at = line.find("#", word.end() if word else 0)
+        comment = _TRAILING_COMMENT.search(line, word.end() if word else 0)
+        at = comment.start() if comment else -1
         cells = [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line if at < 0 else line[:at])]
     elif '"' not in line:
         cells = [cell.strip() for cell in line.split(delimiter)]
@@ -49,10 +53,12 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def _split_after_word(line: str, width: int) -> list[str]:
+def _split_after_word(line: str, width: int, may_be_empty: bool) -> list[str]:
     """A word may be any text at all: `#`, a quote, a space that does not break, or several words."""
     word, _, rest = line.replace("\t", " ").strip(" ").partition(" ")
     cells = [word, *rest.split()]
+    if line.startswith(" ") and len(cells) == width - 1 and may_be_empty and _PLAIN_NUMBER.fullmatch(word):
+        return ["", *cells]
     if "#" in cells[width:]:
         cells = cells[: cells.index("#", width)]
     if (extra := len(cells) - width) > 0 and not _PLAIN_NUMBER.fullmatch(cells[extra]):
@@ -99,35 +105,35 @@ class Table:
 
     def __post_init__(self) -> None:
         self.width = len(self.kinds)
-        self.numeric = [at for at, kind in enumerate(self.kinds) if kind in (Kind.NUMBER, *VECTORS)]
+        self.numeric = [at for at, kind in enumerate(self.kinds) if kind in _NUMERIC]
         self.has_words = self.delimiter is None and self.width > 1 and self.numeric == [*range(1, self.width)]
 
     def split(self, line: str) -> list[str]:
-        return _split_after_word(line, self.width) if self.has_words else _split(line, self.delimiter)
+        if self.has_words:
+            return _split_after_word(line, self.width, self.promised is not None)
+        return _split(line, self.delimiter)
 
     def cells(self, number: int, line: str) -> list[str]:
-        """A row's cells, as far as the last column of numbers at least."""
+        """A row's cells: one for each column at least."""
         cells, least = self.split(line), self.numeric[-1] + 1
         if len(cells) < least and line.count(self.delimiter or "\n") + 1 >= least:
-            return cells + [""] * (least - len(cells))
+            return cells + [""] * (self.width - len(cells))
         if len(cells) < least or any(map(is_number, cells[self.width :])):
             raise InputError(
                 f"{self.name}, line {number}: expected {self.width} values, as on other lines, "
                 f"but found {len(cells)}"
             )
-        return cells
+        return cells + [""] * (self.width - len(cells))
 
     def fits(self, line: str) -> bool:
         """Whether a line that starts as a comment does has the table's own shape, and so is data."""
         cells = self.split(line)
-        values = [cells[at] for at in self.numeric if at < len(cells) and not is_missing(cells[at])]
+        # Under numbers, a word such as `#x` or `####` is a cell, and `# 5` is a row that was commented out.
+        is_cell = self.numeric[0] > 0 or bool(self.delimiter and cells and _MARKED_WORD.fullmatch(cells[0]))
+        values = [cells[at] for at in self.numeric if 0 < at < len(cells) and not is_missing(cells[at])]
         is_whole = len(cells) > self.numeric[-1] or line.count(self.delimiter or "\n") >= self.width - 1
         return (
-            self.numeric[0] > 0
-            and is_whole
-            and len(cells) <= self.width
-            and bool(values)
-            and all(map(_is_value, values))
+            is_cell and is_whole and len(cells) <= self.width and bool(values) and all(map(_is_value, values))
         )
 
     def is_row(self, line: str) -> bool:
@@ -176,6 +182,8 @@ def _kind(cells: list[str]) -> Kind:
         is_number(c) or c in BOOLEANS or bool(_WITH_UNIT.fullmatch(c)) for c in known
     ) >= len(known):
         return Kind.NUMBER
+    if known and 2 * sum(map(is_loose_vector, known)) > len(known):
+        return Kind.MAYBE_VECTOR
     return Kind.TEXT if cells else Kind.OTHER
 
 
@@ -282,7 +290,9 @@ def _skip_headings(table: Table, lines: Sequence[str], keeps_nan: bool) -> None:
 def survey(lines: Sequence[str], file: Input, reading: Reading) -> Table:
     """The layout of a table, from its first lines."""
     sizes = _SIZES.fullmatch(lines[0])
-    if sizes and not any(len(line.split()) == int(sizes[2]) + 1 > 2 for line in lines[1:3]):
+    lengths = {len(re.findall(r"[^ \t]+", line)) for line in lines[1:3]}
+    has_words = bool(sizes and int(sizes[2]) > 1 and int(sizes[2]) + 1 in lengths)
+    if sizes and not has_words and (lengths != {int(sizes[2])} or int(sizes[2]) <= 2):
         sizes = None
     body = lines[bool(sizes) :]
     declared = match[1] if (match := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])) else None
@@ -297,7 +307,12 @@ def survey(lines: Sequence[str], file: Input, reading: Reading) -> Table:
         raise refusal(f"{file.name} holds no table of numbers: line {lines.index(line) + 1} is {line[:60]!r}")
     if sizes:
         table = Table(
-            file.name, None, [Kind.TEXT, *[Kind.NUMBER] * int(sizes[2])], [], 2, promised=int(sizes[1])
+            file.name,
+            None,
+            [Kind.TEXT] * has_words + [Kind.NUMBER] * int(sizes[2]),
+            [],
+            2,
+            promised=int(sizes[1]),
         )
     else:
         _skip_headings(table, lines, reading.keeps_nan)

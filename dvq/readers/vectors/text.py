@@ -12,7 +12,7 @@ from dvq.readers.base import SKIP_ADVICE, VectorSource, counted
 from dvq.readers.inputs import Input
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors import cells
-from dvq.readers.vectors.columns import VECTORS, ColumnChoice, choose
+from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, choose
 from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text, read_text
 from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
 from dvq.readers.vectors.tables import survey
@@ -51,6 +51,7 @@ class TextTable(LineVectors):
         self.caveats = tuple(table.caveats)
         self.left_out = (f"{counted(others, 'line')} of comments, headings or empty cells",) * bool(others)
         self._choice.describe(self)
+        self.is_flat = table.kinds == [Kind.NUMBER] and not table.header
         super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
 
     def _pick(self, choice: ColumnChoice, head: Rows) -> None:

@@ -58,6 +58,10 @@ def open_variables(
     asked = asked_for(shapes, name, reading)
     keys: Sequence[str] = asked or [_only(shapes, name, reading, usual)]
     sources = [open_one(key) for key in keys]
+    if len(keys) > 1 and any(each.components.is_cube for each in sources):
+        raise InputError(
+            f"{name} does not name its dimensions, so only one of its cubes can be read at a time"
+        )
     source = sources[0] if len(keys) == 1 else SideBySide(sources, keys)
     features = tuple(axis.name for axis in source.components.features)
     source.components = replace(source.components, variables=dict.fromkeys(keys, features))

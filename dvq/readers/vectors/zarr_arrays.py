@@ -1,7 +1,6 @@
 """Vectors from zarr arrays and groups."""
 
 import base64
-import os
 import struct
 from contextlib import nullcontext
 from dataclasses import replace
@@ -14,8 +13,9 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from dvq.errors import InputError
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest
+from dvq.readers.cubes.packing import PACKING
 from dvq.readers.inputs import Input
-from dvq.readers.reading import Reading
+from dvq.readers.reading import Reading, listed
 from dvq.readers.vectors.variables import open_variables
 from dvq.storage.chunks import ChunkReader
 from dvq.storage.locations import absolute, is_zarr, join, redact, stamps, storage_errors
@@ -26,14 +26,13 @@ if TYPE_CHECKING:
     from dvq.readers.cubes.stored import Stored
 
 _SAMPLED_CHUNKS = 16
-_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 
 
 def _location(array: zarr.Array) -> str | None:
     """The folder of an array, if it has one that can be named."""
     store = array.store
     if isinstance(store, LocalStore):
-        return absolute(os.path.join(store.root, array.path))
+        return str((store.root / array.path).absolute())
     if isinstance(store, FsspecStore):
         return absolute(join(store.fs.unstrip_protocol(store.path), array.path))
     return None
@@ -127,7 +126,7 @@ def _cube_source(cube: "Cube", arrays: list[Any], file: Input | None, reading: R
     from dvq.readers.cubes.source import CubeVectors
 
     (array, *others), stacking = arrays, cube.stacking
-    is_plain = not others and not stacking.orders and not _PACKING & set(_attributes(array, reading))
+    is_plain = not others and not stacking.orders and not PACKING & set(_attributes(array, reading))
     variable = next(iter(cube.data.values()))
     if is_plain and array.ndim == 2 and stacking.cells == variable.dims[:1]:
         return cube.describe(_plain(array, file))
@@ -144,7 +143,7 @@ def _plain(array: Any, file: Input | None) -> VectorSource:
 
 
 def _open_array(array: Any, file: Input | None, reading: Reading) -> VectorSource:
-    if array.ndim <= 2 and not reading.wants_bands and not _PACKING & set(_attributes(array, reading)):
+    if array.ndim <= 2 and not reading.wants_bands and not PACKING & set(_attributes(array, reading)):
         return _plain(array, file)
     from dvq.readers.cubes.source import unnamed
 
@@ -166,6 +165,8 @@ def open_node(node: Any, reading: Reading, file: Input | None = None) -> VectorS
         for key in (*reading.variable, *reading.like.variables):
             if "/" in key and hasattr(nested := node.get(key), "shape"):
                 arrays[key] = nested
+        if not arrays and (groups := sorted(node.group_keys())):
+            raise InputError(f"{name} holds only {listed('group', groups)}: add the name of one to the path")
     is_simple = len(arrays) == 1 and not reading.wants_bands
     if is_simple or any(_dimensions(array) is None for array in arrays.values()):
         shapes = {key: array.shape for key, array in arrays.items() if array.dtype.kind in "biuf"}
