@@ -36,37 +36,37 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
 
     Parameters
     ----------
-    n_clusters
+    n_clusters : int
         The number of codewords.
-    init
+    init : str or array
         "split", "k-means||" (which "k-means++" means too), "random", or an array (n_clusters, n_features).
         With an array and `tol=0`, `fit` is exactly `max_iter` plain Lloyd iterations.
-    max_iter, tol
+    max_iter, tol : int, float
         Iterations on all the data end after `max_iter`, or when distortion falls by less than this share.
-    measure
+    measure : str, array, callable or list, optional
         A name such as "cosine", a weight matrix, a function W(x), or a list of those. None is squared error.
-    effort
-        "fast", "default" or "best".
-    random_state
+    effort : {"fast", "default", "best"}
+        How hard to look.
+    random_state : int, Generator, RandomState or None
         The seed.
-    n_init
+    n_init : int or "auto"
         How many designs to make, from successive seeds. The best is kept. "auto" is one.
-    features
-        The dimensions of a DataArray or Dataset that make up one vector.
-    missing
+    features : str or list of str, optional
+        The dimensions of a DataArray that make up one vector. Of a Dataset, all variables along them count.
+    missing : {"refuse", "skip"}, optional
         "skip" leaves out rows with NaN, whose label is -1. Masked rows are skipped unless it is "refuse".
     algorithm, copy_x, verbose
         Taken as scikit-learn's `KMeans` takes them. They change nothing.
 
     Attributes
     ----------
-    cluster_centers_
-        The codewords, (n_clusters, n_features) float64. If the features have coordinates, xarray holds them.
-    labels_
+    cluster_centers_ : array of shape (n_clusters, n_features)
+        The codewords, in float64. If the features have coordinates, xarray holds them.
+    labels_ : array of shape (n,)
         The codeword of each training vector; lazy for Dask or zarr data, and labelled for xarray's.
-    inertia_
+    inertia_ : float
         The weighted sum of the training vectors' distortions.
-    n_iter_
+    n_iter_ : int
         The number of iterations on all the data, or of epochs of mini-batches.
 
     Examples
@@ -123,7 +123,17 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         X : array, sparse matrix, data frame, DataArray or Dataset
         y : ignored
         sample_weight : array of shape (n,), DataArray or str, optional
-            A string names a coordinate of X, or is such as "cos(lat)".
+            A string names a column or a coordinate of X, or is such as "cos(lat)".
+
+        Returns
+        -------
+        LBG
+            This estimator, fitted.
+
+        Examples
+        --------
+        >>> dvq.LBG(1).fit(np.array([[0.0], [4]]), sample_weight=[3, 1]).cluster_centers_
+        array([[1.]])
         """
         given = validated(LBG.__init__, self.get_params(deep=False))
         source, weights = self._open(X, sample_weight, reset=True)
@@ -163,7 +173,24 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         return self
 
     def predict(self, X: Any) -> Any:
-        """The nearest codeword of each vector, or -1 if it is skipped. Dask data gives a lazy result."""
+        """The nearest codeword of each vector.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, DataArray or Dataset
+            Columns, variables and features are matched by name with those of `fit`.
+
+        Returns
+        -------
+        int32 array of shape (n,)
+            A row that is skipped has -1. Dask data gives a lazy result, and xarray's a DataArray.
+
+        Examples
+        --------
+        >>> X = np.array([[0.0], [10]])
+        >>> dvq.LBG(2, init=X, missing="skip").fit(X).predict([[9], [np.nan]])
+        array([ 1, -1], dtype=int32)
+        """
         source, label = self._open(X)[0], Nearest(self._words)
         if isinstance(source, DaskRows):
             return _labelled(X, source, lazy_labels(source, self._distortion, label).labels, "labels")
@@ -171,7 +198,23 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             return _labelled(X, source, gather_labels(cluster, source, self._distortion, label), "labels")
 
     def transform(self, X: Any) -> Any:
-        """The root of each vector's distortion to each codeword. Dask data gives a lazy result."""
+        """The distance of each vector from each codeword: the root of its distortion.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, DataArray or Dataset
+
+        Returns
+        -------
+        float64 array of shape (n, n_clusters)
+            A row that is skipped is NaN. Dask data gives a lazy result, and xarray's a DataArray.
+
+        Examples
+        --------
+        >>> X = np.array([[0.0], [10]])
+        >>> dvq.LBG(2, init=X).fit(X).transform([[3]])
+        array([[3., 7.]])
+        """
         source = self._open(X)[0]
         of_rows = partial(_distances, self._distortion, self._words, source.skips)
         if isinstance(source, DaskRows):
@@ -181,7 +224,26 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         return _labelled(X, source, found, "distance", "cluster")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Minus the weighted sum of the vectors' distortions."""
+        """How well the codebook fits some vectors. Higher is better.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, DataArray or Dataset
+        y : ignored
+        sample_weight : array of shape (n,), DataArray or str, optional
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            Minus the weighted sum of the vectors' distortions.
+
+        Examples
+        --------
+        >>> X = np.array([[0.0], [10]])
+        >>> dvq.LBG(2).fit(X).score([[3], [9]])
+        -10.0
+        """
         source, weights = self._open(X, sample_weight)
         with connect() as cluster, training_set(cluster, source, self._distortion, weights) as data:
             return -float(data.cells(self._words).error.sum())

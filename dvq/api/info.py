@@ -80,6 +80,7 @@ def info(
     Parameters
     ----------
     path : Model or location
+        What to describe. A location is a path, a pattern or a URL.
     column, variable, features, missing, order, width
         How vectors would be read; see docs/inputs.md.
 

@@ -105,6 +105,7 @@ def train(
     Returns
     -------
     Model
+        It has the `codebook`, and remembers the columns or variables that it was trained on.
 
     Examples
     --------

@@ -33,8 +33,10 @@ class _Bands:
         window = tuple((int(each.min()), int(each.max()) + 1) for each in picks[1:])
         layers = []
         for page in self.pages:
-            values = page.read(window=window, masked=self.masked)
-            if self.masked:
+            values = page.read(window=window, masked=self.masked and page.nodata is None)
+            if self.masked and page.nodata is not None:  # rasterio would warn of a band marked as alpha.
+                values = np.where(values == page.nodata, np.nan, values.astype(self.dtype))
+            elif self.masked:
                 values = values.astype(self.dtype).filled(np.nan)
             if self.scaled:
                 values = values * np.reshape(page.scales, (-1, 1, 1)) + np.reshape(page.offsets, (-1, 1, 1))

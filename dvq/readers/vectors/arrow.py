@@ -24,7 +24,6 @@ from dvq.storage.locations import redact
 _BATCH_VALUES = 1 << 20
 _SAMPLED_ROWS = 16
 _SEARCHED_ROWS = 1 << 14  # for the first cells of a column that starts empty
-_RANGE = ("start", "stop", "step")
 _SPARK_VECTOR = {"type", "size", "indices", "values"}
 
 
@@ -137,6 +136,7 @@ class _Table(FileVectors):
     """The rows of a file of record batches, decoded one at a time."""
 
     what: str
+    _index: range | None = None
 
     def __init__(self, file: Input, reading: Reading) -> None:
         self.input, self.file, self._keeps_nan = file, file.name, reading.keeps_nan
@@ -166,11 +166,11 @@ class _Table(FileVectors):
         self._starts, self.chunk_rows = np.cumsum([0, *sizes]), max(sizes)
         choice.describe(self)
         # pandas keeps an index of evenly spaced numbers in the metadata alone.
-        self._index = next((each for each in index if isinstance(each, dict) and each.get("name")), None)
-        if self._index and not choice.is_identified and len(range(*map(self._index.get, _RANGE))) == shape[0]:
-            self.id_columns, self.is_identified = (str(self._index["name"]),), True
-        else:
-            self._index = None
+        for each in index:
+            if isinstance(each, dict) and each.get("name") and not choice.is_identified:
+                numbers = range(each["start"], each["stop"], each["step"])
+                if len(numbers) == shape[0]:  # A part may carry the metadata of the whole.
+                    self._index, self.id_columns, self.is_identified = numbers, (str(each["name"]),), True
 
     @abstractmethod
     def _survey(self) -> tuple[Any, list[int]]:
@@ -252,7 +252,7 @@ class _Table(FileVectors):
         import pyarrow as pa
 
         if self._index:
-            numbers = range(*map(self._index.get, _RANGE))[start:stop]
+            numbers = self._index[start:stop]
             return pd.DataFrame({self.id_columns[0]: pd.array(numbers, pd.ArrowDtype(pa.int64()))})
         batches = [batch for _, batch in self._slices(start, stop, self._tops(self._id_keys))]
         columns = [pa.chunked_array([self._column(batch, key) for batch in batches]) for key in self._id_keys]

@@ -1,6 +1,7 @@
 """Cells that each hold a whole vector: as a list, or as the text that a list was printed to."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from dvq.errors import InputError
 from dvq.limits import MAX_WIDTH
 from dvq.readers.base import SKIP_ADVICE
-from dvq.readers.vectors.columns import Kind
+from dvq.readers.vectors.columns import VECTORS, Kind
 from dvq.readers.vectors.numerals import is_missing
 
 # As Python, JSON, NumPy, PyTorch, Spark and PostgreSQL print a vector.
@@ -22,6 +23,7 @@ _PRINTED_SPARSE = re.compile(
 )  # Spark's: size, indices, values
 _AROUND_NUMBERS = re.compile(r"^\s*c\(|[][()'\";|,]")
 _LISTS = list | tuple | np.ndarray
+_VOTERS = 9
 _LEAST_LOOSE = 3  # Two numbers in a cell are more often a place, or one with a decimal comma.
 _SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 _NUMERALS = re.compile(
@@ -83,32 +85,37 @@ def is_absent(cell: Any) -> bool:
     return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
 
 
-def kind_of(cells: Sequence[Any]) -> Kind:
-    """What a column holds, from some of its cells."""
-    known = [cell for cell in cells if not is_absent(cell)]
-    if not known:
-        return Kind.OTHER
-    first = known[0]
-    if isinstance(first, Real | np.bool_):
+def _kind(cell: Any) -> Kind:
+    if isinstance(cell, Real | np.bool_):
         return Kind.NUMBER
-    if isinstance(first, str):
-        if not is_printed_vector(first):
-            return Kind.MAYBE_VECTOR if is_loose_vector(first) else Kind.TEXT
-        has_fractions = any(re.search(r"\.|\de", str(cell)) for cell in known)
-    elif is_spark_vector(first):
+    if isinstance(cell, str):
+        if is_printed_vector(cell):
+            return Kind.VECTOR
+        return Kind.MAYBE_VECTOR if is_loose_vector(cell) else Kind.TEXT
+    if is_spark_vector(cell):
         return Kind.VECTOR
-    elif _is_nested(first):
-        return Kind.MAYBE_VECTOR if kind_of([first[0]]) == Kind.VECTOR else Kind.OTHER
-    elif isinstance(first, _LISTS) and all(isinstance(each, Real | np.bool_ | None) for each in first):
-        has_fractions = any(
-            isinstance(each, float | np.floating)
-            for cell in known
-            if hasattr(cell, "__len__")
-            for each in cell
-        )
-    else:
+    if _is_nested(cell):
+        return Kind.MAYBE_VECTOR if kind_of([cell[0]]) == Kind.VECTOR else Kind.OTHER
+    if not isinstance(cell, _LISTS):
         return Kind.OTHER
-    return Kind.VECTOR if has_fractions else Kind.WHOLE_VECTOR
+    if all(isinstance(each, Real | np.bool_ | None) for each in cell):
+        return Kind.VECTOR
+    is_quoted = all(isinstance(each, str) for each in cell) and is_loose_vector(" ".join(cell))
+    return Kind.MAYBE_VECTOR if is_quoted else Kind.OTHER
+
+
+def _has_fractions(cell: Any) -> bool:
+    if isinstance(cell, _LISTS):
+        return any(isinstance(each, float | np.floating) for each in cell)
+    return is_spark_vector(cell) or (isinstance(cell, str) and bool(re.search(r"\.|\de", cell)))
+
+
+def kind_of(cells: Sequence[Any]) -> Kind:
+    """What a column holds, from some of its cells. Most decide, so a bad one is refused when read."""
+    known = [cell for cell in cells if not is_absent(cell)]
+    kinds = Counter(map(_kind, known[:_VOTERS]))
+    kind = kinds.most_common(1)[0][0] if known else Kind.OTHER
+    return Kind.WHOLE_VECTOR if kind == Kind.VECTOR and not any(map(_has_fractions, known)) else kind
 
 
 def vector_of(cell: Any, place: Callable[[], str]) -> np.ndarray:
@@ -143,7 +150,8 @@ def vector_of(cell: Any, place: Callable[[], str]) -> np.ndarray:
 
 def width_of(cells: Sequence[Any], name: str) -> int:
     """The length of the first vector that is there."""
-    first = next((cell for cell in cells if not is_absent(cell)), None)
+    known = [cell for cell in cells if not is_absent(cell)]
+    first = next((cell for cell in known if _kind(cell) in VECTORS), known[0] if known else None)
     if first is None:
         raise InputError(f"{name} holds no vector in its first rows")
     return len(vector_of(first, lambda: name))

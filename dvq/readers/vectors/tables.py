@@ -17,6 +17,7 @@ from dvq.readers.vectors.lines import Rows
 from dvq.readers.vectors.numerals import BOOLEANS, is_missing, is_number
 
 _SAMPLED_LINES = 60
+_MANY_VALUES = 16
 _NUMERIC = (Kind.NUMBER, Kind.VECTOR, Kind.WHOLE_VECTOR)
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s*-?[\d.,]+\)?|[-+]?[\d.,\s]+[%$€£¥]")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%|```)")
@@ -132,9 +133,12 @@ class Table:
         is_cell = self.numeric[0] > 0 or bool(self.delimiter and cells and _MARKED_WORD.fullmatch(cells[0]))
         values = [cells[at] for at in self.numeric if 0 < at < len(cells) and not is_missing(cells[at])]
         is_whole = len(cells) > self.numeric[-1] or line.count(self.delimiter or "\n") >= self.width - 1
-        return (
-            is_cell and is_whole and len(cells) <= self.width and bool(values) and all(map(_is_value, values))
-        )
+        if not (is_cell and is_whole and len(cells) <= self.width and values):
+            return False
+        # A row with a bad cell must be refused, not dropped. Between spaces, prose may hold a few numbers.
+        may_be_bad = " " not in cells[0] and (self.delimiter or len(values) >= _MANY_VALUES)
+        good = sum(map(_is_value, values))
+        return 2 * good >= len(values) if may_be_bad else good == len(values)
 
     def is_row(self, line: str) -> bool:
         if line[:1].isalnum():
