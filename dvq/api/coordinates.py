@@ -1,14 +1,16 @@
 """A codebook with the coordinates of the cube that it was trained on."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.engine.arrays import is_dask, map_rows
 from dvq.readers.reading import Components
 from dvq.storage import schema
-from dvq.storage.model import Arrays
+from dvq.storage.model import Arrays, StoredModel
 
 _CODEWORD, _COMPONENT = schema.CODEBOOK_DIMENSIONS
 
@@ -28,6 +30,34 @@ def labelled_vectors(values: NDArray, components: Components, *dims: str) -> Any
         coords = {dim: axes[dim].values for dim in features if axes[dim].values is not None}
         arrays[key] = xr.DataArray(part, coords, (*dims, *features), key or None)
     return xr.Dataset(arrays) if len(arrays) > 1 else arrays.popitem()[1]
+
+
+def labelled_codebook(model: StoredModel) -> Any:
+    """`Model.to_xarray`."""
+    import xarray as xr
+
+    dims, codebook = model.arrays[schema.CODEBOOK]
+    if codebook.shape[-1] != model.settings["width"]:
+        return xr.DataArray(codebook, dims=dims)
+    return labelled_vectors(codebook, Components.from_settings(model.settings), *dims[:-1])
+
+
+def decoded_cube(model: Any, labels: Any, symbols: int) -> Any:
+    """The vectors that a DataArray of labels stands for, on its coordinates. It is lazy if they are."""
+    if "symbol" in labels.dims:
+        labels = labels.transpose(..., "symbol")[..., :symbols]  # Unique codes may have one more.
+    dims = labels.dims[:-1] if symbols > 1 or "symbol" in labels.dims else labels.dims
+    shape, width = labels.shape[: len(dims)], model.settings["width"]
+    codes, decode = labels.data.reshape(math.prod(shape), -1), partial(_decoded_or_nan, model)
+    rows = map_rows(decode, codes, np.float64, width) if is_dask(codes) else decode(codes)
+    cube = labelled_vectors(rows.reshape(*shape, width), Components.from_settings(model.settings), *dims)
+    return cube.assign_coords(labels.isel(dict.fromkeys(labels.dims[len(dims) :], 0), drop=True).coords)
+
+
+def _decoded_or_nan(model: Any, codes: NDArray) -> NDArray:
+    rows, coded = np.full((len(codes), model.settings["width"]), np.nan), (codes != -1).any(axis=1)
+    rows[coded] = model.decode(codes[coded])
+    return rows
 
 
 def with_coordinates(arrays: Arrays, components: Components) -> Arrays:

@@ -16,6 +16,8 @@ from dvq.storage.locations import Location, redact
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import write_bytes
 
+_MAPPED_MODELS = 12
+
 
 def evaluate_vectors(
     data: Any,
@@ -43,12 +45,24 @@ def evaluate_vectors(
         prepared.append((name, model, distortion, source, asked))
     with connect(scheduler, workers, dashboard=False) as cluster:
         measured = [measure_vectors(*each, Run("evaluate", cluster)) for each in prepared]
+        cubes = [] if page is None else _cubes(prepared, Run("report", cluster))
     source = prepared[0][3]
     say_read(source, source.shape[0] - measured[0].figures["vectors"])
     if page is not None:
         from dvq.report.page.vectors import render
 
-        write_bytes(page, render(measured, [model for _, model in models], source).encode(), overwrite)
+        write_bytes(page, render(measured, [model for _, model in models], source, cubes).encode(), overwrite)
     return VectorEvaluation(
         "vectors", [each.figures for each in measured], None if page is None else redact(page)
     )
+
+
+def _cubes(prepared: Sequence[Any], run: Run) -> list[Any]:
+    """The map and the profiles under the first few models, if the data is a cube."""
+    if not all(source.grid and source.components.is_cube for _, _, _, source, _ in prepared):
+        return []
+    from dvq.report.cubes import cube_cells
+    from dvq.report.page.cubes import drawn_cube
+
+    first = prepared[:_MAPPED_MODELS]
+    return [drawn_cube(cube_cells(model, measure, source, run)) for _, model, measure, source, _ in first]

@@ -40,22 +40,21 @@ class Model(StoredModel):
         Parameters
         ----------
         X : array of shape (n, d)
-            A Dask array gives a lazy result. Otherwise it may be whatever `assign` reads.
+            It may be whatever `assign` reads. A Dask array or frame gives a lazy result.
 
         Returns
         -------
         array of shape (n,), or (n, s) if the scheme has several symbols
         """
-        from dvq.api.assign import assign
-        from dvq.engine.arrays import is_dask, map_rows
+        from dvq.api.assign import assign, lazy_codes
+        from dvq.readers.vectors.memory import library_of
 
-        if not is_dask(X):
+        if library_of(X) != "dask":
             return assign(X, self)
-        alphabets = vector_quantizer(self).alphabets(self)
-        _check_shape(X, self.settings["width"], "vectors")
-        tail = (len(alphabets),) * (len(alphabets) > 1)
-        dtype = _encoded(self, np.ones((1, X.shape[1]))).dtype
-        return map_rows(partial(_encoded, self), X, dtype, *tail)
+        vector_quantizer(self)
+        if not hasattr(X, "columns") and not self.settings.get("cube"):
+            _check_shape(X, self.settings["width"], "vectors")
+        return lazy_codes(X, self)
 
     def decode(self, codes: Any) -> Any:
         """The vector that each code stands for.
@@ -68,10 +67,15 @@ class Model(StoredModel):
         Returns
         -------
         float64 array of shape (n, d)
+            A DataArray of labels gives a cube with its coordinates, which is NaN where the label is -1.
         """
         from dvq.engine.arrays import is_dask, map_rows
 
         symbols = len(vector_quantizer(self).alphabets(self))
+        if hasattr(codes, "coords"):
+            from dvq.api.coordinates import decoded_cube
+
+            return decoded_cube(self, codes, symbols)
         codes = codes if is_dask(codes) else np.asarray(codes)
         codes = codes[:, None] if codes.ndim == 1 and symbols == 1 else codes
         if codes.ndim == 2 and codes.shape[1] == symbols + 1 > 2 and vector_quantizer(self).changes_symbols:
@@ -82,6 +86,25 @@ class Model(StoredModel):
         if is_dask(codes):
             return map_rows(partial(_decoded, self), codes, np.float64, self.settings["width"])
         return _decoded(self, codes)
+
+    def to_xarray(self) -> Any:
+        """The codebook, with the coordinates or the columns that it was trained on.
+
+        Returns
+        -------
+        DataArray, or a Dataset for a cube of several variables
+            On the dimension ``codeword`` and the features. A product codebook has parts, and no coordinates.
+
+        Examples
+        --------
+        >>> import xarray as xr
+        >>> cube = xr.DataArray(np.ones((3, 4, 5)), {"band": ["r", "g", "b"]}, ("band", "y", "x"))
+        >>> dvq.train(cube, k=1, features="band").to_xarray().sel(band="g").values
+        array([1.])
+        """
+        from dvq.api.coordinates import labelled_codebook
+
+        return labelled_codebook(as_model(self, "quantizer"))
 
     def to_faiss(self) -> Any:
         """This quantizer as a faiss index.
@@ -159,16 +182,6 @@ def vector_quantizer(model: StoredModel) -> Any:
 def _check_shape(array: Any, width: int, name: str) -> None:
     if array.ndim != 2 or array.shape[1] != width:
         raise InputError(f"the {name} have shape {array.shape}, and this model's have (n, {width})")
-
-
-def _encoded(model: StoredModel, rows: NDArray) -> NDArray:
-    from dvq.api.codes import Labeller
-    from dvq.quantizers.base import distortion_of
-    from dvq.readers.base import ArraySource, check_values
-
-    check_values(rows, ArraySource(rows), 0)
-    distortion = distortion_of(model)
-    return Labeller.of(model, distortion)(distortion.vectors(rows))
 
 
 def _decoded(model: StoredModel, codes: NDArray) -> NDArray:

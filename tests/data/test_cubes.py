@@ -1,5 +1,7 @@
 """Cubes: each cell is a vector, masked cells are skipped, and labels come back on the grid."""
 
+from pathlib import Path
+
 import dask
 import numpy as np
 import pandas as pd
@@ -14,6 +16,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import dvq
 from dvq.design import label_files, partition
 from dvq.readers.cubes.boxes import boxes
+from dvq.report import cubes
+from dvq.report.page import cubes as page
+from tests.conftest import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::dvq.DvqWarning", "ignore:Consolidated metadata")
 REGIONS = np.arange(6 * 10).reshape(6, 10) % 7 % 3
@@ -199,3 +204,109 @@ def test_boxes_hold_a_range_of_cells(shape, data):
     start = data.draw(st.integers(0, cells.size))
     stop = data.draw(st.integers(start, cells.size))
     assert [cell for box in boxes(shape, start, stop) for cell in cells[box].flat] == list(range(start, stop))
+
+
+@pytest.mark.parametrize("is_lazy", [False, True])
+def test_a_dataset_that_was_opened_raw_is_decoded(sea, is_lazy):
+    raw = xr.open_zarr(saved(sea, "zarr3"), mask_and_scale=False)
+    raw = raw if is_lazy else raw.compute()
+    assert raw.sst.dtype == np.int16
+    model = dvq.train(raw, k=3, features="time", init=PROFILES + 0.5)
+    assert_allclose(model.codebook, PROFILES, atol=1e-4)
+    assert_map(dvq.assign(raw.sst, model), sea)
+    assert raw.sst.attrs["_FillValue"] == -9999
+
+
+def test_a_curved_grids_latitude_is_no_data(sea):
+    sea["latitude"] = (("lat", "lon"), REGIONS * 1.0, {"units": "degrees_north"})
+    with pytest.raises(dvq.InputError, match="--features"):
+        dvq.train(sea, k=2)
+    assert_array_equal(dvq.assign(sea, PROFILES, features="time").latitude, REGIONS)
+
+
+def test_codebooks_and_decoded_labels_have_coordinates(sea):
+    sea["wind"] = 2 * sea.sst
+    model = dvq.train(sea, k=3, features="time", variable=["sst", "wind"], init=np.c_[PROFILES, 2 * PROFILES])
+    estimator = dvq.LBG(3, features="time", init=model.codebook).fit(sea)
+    for codebook in (model.to_xarray(), estimator.cluster_centers_):
+        assert_allclose(codebook.wind.sel(time="2020-01-02"), 2 * PROFILES[:, 1])
+    labels = model.encode(sea.chunk(lat=4))
+    with dask.config.set(scheduler=refuse_to_compute):
+        decoded = model.decode(labels)
+    xr.testing.assert_allclose(decoded.transpose("time", ...), sea[["sst", "wind"]])
+
+
+def test_a_cube_in_an_npz_file(sea):
+    np.savez_compressed("sea.npz", sst=sea.sst, lat_bnds=sea.lat_bnds)
+    with pytest.raises(dvq.InputError, match="--features dim_N"):
+        dvq.train("sea.npz", k=3)
+    model = dvq.train("sea.npz", k=3, features="dim_0", init=PROFILES)
+    assert_array_equal(dvq.assign("sea.npz", model), REGIONS.ravel())
+
+
+def write_raster(name, pixels, east=5e5, names=None, **more):
+    place = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, east, 0, -10, 4e6)}
+    with rasterio.open(name, "w", "GTiff", *pixels.shape[::-1], dtype=pixels.dtype, **place, **more) as file:
+        file.write(pixels)
+        file.descriptions = names or file.descriptions
+
+
+def test_scenes_that_make_no_one_map_are_read_in_turn():
+    pixels = np.arange(5 * 6 * 4, dtype="f4").reshape(5, 6, 4)
+    write_raster("a.tif", pixels, names=tuple("abcde"))
+    write_raster("b.tif", pixels[::-1, :3], 9e5, names=tuple("edcba"))
+    rows = pixels.reshape(5, -1).T
+    with pytest.warns(dvq.DvqWarning, match="one file after another"):
+        dvq.assign("*.tif", rows, "l.csv", features="band")
+    found = pd.read_csv("l.csv")
+    assert list(found.file) == ["a.tif"] * 24 + ["b.tif"] * 12
+    assert list(found.label) == list(found.row) == [*range(24), *range(12)]
+
+
+def test_a_raster_is_never_a_picture_silently():
+    pixels = np.ones((13, 8, 8), "u2")
+    write_raster("many.tif", pixels, interleave="band")
+    write_raster("float.tif", pixels[:1].astype("f4"))
+    for name in ("many.tif", "float.tif"):
+        with pytest.raises(dvq.InputError, match="--features band"):
+            dvq.encode(name)
+    write_raster("gaps.tif", pixels[:3].astype("u1"), nodata=0)
+    with pytest.warns(dvq.DvqWarning, match="nodata.*--features band"):
+        dvq.info("gaps.tif")
+
+
+def test_the_report_has_the_map_and_the_profiles(sea, monkeypatch):
+    sea = sea.rename(sst="<b>$x^$")
+    model, seen = dvq.train(sea, k=3, features="time", init=PROFILES, measure="standardize"), []
+    draw = page.drawn_cube
+    monkeypatch.setattr(page, "drawn_cube", lambda cells: seen.append(cells) or draw(cells))
+    monkeypatch.setattr(cubes, "_LONGEST_SIDE", 6)
+    dvq.evaluate(sea + 0.25, model, report="r.html")
+    assert_array_equal(seen[0].labels, REGIONS[:, ::2])
+    assert_allclose(seen[0].means, PROFILES + 0.25)
+    assert list(seen[0].counts) == [(at == REGIONS).sum() for at in range(3)]
+    text = Path("r.html").read_text(encoding="utf-8")
+    assert (
+        'alt="the map of labels"' in text and "mean &lt;b&gt;$x^$" in text and "21 rows with masked" in text
+    )
+
+
+@pytest.mark.parametrize(
+    "dims", [("band", "station"), ("band", "day", "lon", "lat"), ("band", "one", "station")]
+)
+def test_a_report_for_any_grid(dims):
+    sizes = [1 if dim == "one" else 3 for dim in dims]
+    values = np.random.default_rng(0).normal(size=sizes)
+    cube = xr.DataArray(values, {"band": ["$a^$", "海", "c"], dims[-1]: [1, 2, 9]}, dims)
+    dvq.evaluate(cube, dvq.train(cube, k=2, features="band"), report="r.html")
+    text = Path("r.html").read_text(encoding="utf-8")
+    assert ("lon across and lat upright, at the first day" if "day" in dims else "station across.") in text
+
+
+def test_a_stored_cube_model_its_map_and_its_store_still_open(sea):
+    folder = ROOT / "tests/fixtures/cube-v1"
+    model = dvq.load(folder / "model.zarr")
+    assert_allclose(model.to_xarray().sel(time=sea.time), PROFILES)
+    assert_map(dvq.assign(sea.isel(time=slice(None, None, -1)), model), sea)
+    assert_map(xr.open_zarr(folder / "labels.zarr").labels, sea)
+    assert_array_equal(dvq.assign(folder / "store.zarr", model), REGIONS.ravel())

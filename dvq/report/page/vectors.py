@@ -7,7 +7,7 @@ import numpy as np
 
 import dvq
 from dvq.engine.dashboard.figures import spread
-from dvq.readers.base import VectorSource
+from dvq.readers.base import VectorSource, what_was_read
 from dvq.report.page import charts
 from dvq.report.page.charts import chart_axes, chart_url, colour
 from dvq.report.page.templates import template
@@ -18,7 +18,12 @@ from dvq.storage.model import StoredModel
 _DESCRIBED_MODELS, _DRAWN_SYMBOLS, _DRAWN_CELLS = 12, 16, 512
 
 
-def render(measured: Sequence[Measured], models: Sequence[StoredModel], source: VectorSource) -> str:
+def render(
+    measured: Sequence[Measured],
+    models: Sequence[StoredModel],
+    source: VectorSource,
+    cubes: Sequence[Row] = (),
+) -> str:
     rows = [each.figures for each in measured]
     designs = {
         at + 1: {
@@ -33,10 +38,11 @@ def render(measured: Sequence[Measured], models: Sequence[StoredModel], source: 
         models=rows,
         columns=COLUMNS,
         colours=[colour(at) for at in range(len(rows))],
-        source=source,
+        source=what_was_read(source, source.shape[0] - rows[0]["vectors"]),
         errors=len(rows) > 1 and _errors(rows),
         recalls=any(row["recall"] is not None for row in rows) and _recalls(rows),
         designs=designs,
+        cubes=cubes,
     )
 
 
