@@ -1,17 +1,22 @@
-"""How fast dvq reads vectors beside zarr, and how the time of `ingest` grows with its input.
+"""How fast dvq reads vectors beside zarr, and how the time and the memory of `ingest` grow with its input.
 
 python benchmarks/reading.py
 """
 
+import argparse
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+import xarray as xr
 import zarr
 from PIL import Image
 from tables import machine, publish, table
@@ -74,29 +79,76 @@ def parquet(path: Path, count: int) -> None:
     pq.write_table(pa.table({"embedding": column}), path, use_dictionary=False)
 
 
-def csv(path: Path, count: int) -> None:
-    np.savetxt(path, RANDOM.random((count, 16)), "%.5f", ",")
+def hdf5(path: Path, count: int) -> None:
+    with h5py.File(path, "w") as file:
+        file["train"] = RANDOM.random((count, 64), np.float32)
 
 
-def growth(folder: Path) -> str:
+def netcdf(path: Path, count: int) -> None:
+    maps = RANDOM.random((64, max(count // 500, 1), 500), np.float32)
+    xr.Dataset({"sst": (("time", "lat", "lon"), maps)}).to_netcdf(path, engine="h5netcdf")
+
+
+def lines(path: Path, count: int, form: str) -> None:
+    """The same thousand vectors again and again, since printing numbers takes longer than reading them."""
+    vectors = [",".join(f"{value:.5f}" for value in row) for row in RANDOM.random((1000, 64))]
+    with path.open("w") as file:
+        file.writelines(form.format(at, vectors[at % 1000]) for at in range(count))
+
+
+def cost(warm_up: Path, path: Path, output: Path) -> tuple[float, float]:
+    """In a new process: the processor seconds of `ingest`, and the process's peak memory in MB."""
+    flags = {"features": "time"} if path.suffix == ".nc" else {}
+    ingest = partial(dvq.ingest, output=output, workers=1, overwrite=True, **flags)
+    ingest(warm_up)
+    taken = seconds(partial(ingest, path), 1)
+    status = Path("/proc/self/status").read_text()
+    return taken, int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def growth(folder: Path, share: float = 1) -> str:
     results = []
-    for name, write, suffix, count in [
-        ("PNG files of 64 x 64", pictures, "", 400),
-        (".npy rows of 64", npy, ".npy", 200_000),
+    for name, write, suffix, full in [
+        ("PNG files of 64 x 64", pictures, "", 1_500),
+        (".npy rows of 64", npy, ".npy", 150_000),
+        ("HDF5 rows of 64", hdf5, ".h5", 150_000),
+        ("netCDF series of 64", netcdf, ".nc", 150_000),
         ("Parquet rows of 768, in one row group", parquet, ".parquet", 15_000),
-        ("CSV rows of 16", csv, ".csv", 20_000),
+        ("CSV rows of 64", partial(lines, form="{1}\n"), ".csv", 70_000),
+        ("JSON lines of 64", partial(lines, form='{{"id": {}, "v": [{}]}}\n'), ".jsonl", 70_000),
     ]:
-        times = []
-        for size in (count, 10 * count):
-            write(path := folder / f"{write.__name__}{size}{suffix}", size)
-            times.append(seconds(partial(dvq.ingest, path, folder / "out", workers=1, overwrite=True), 2))
+        count, costs = int(full * share), []
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            paths = {size: Path(scratch, f"{size}{suffix}") for size in (2, count, 10 * count)}
+            for size, path in paths.items():
+                write(path, size)
+            for size in (count, 10 * count):
+                with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                    costs.append(pool.submit(cost, paths[2], paths[size], Path(scratch, "out")).result())
+        (short, least), (long, most) = costs
         results.append(
-            [f"{count:,} {name}", *(f"{each:.2f}" for each in times), f"{times[1] / times[0]:.1f}"]
+            [
+                f"{count:,} {name}",
+                f"{short:.2f}",
+                f"{long:.2f}",
+                f"{long / short:.1f}",
+                f"{least:.0f}",
+                f"{most:.0f}",
+            ]
         )
-    return table(["input", "seconds", "seconds for ten times as many", "ratio"], results)
+    return table(
+        ["input", "seconds", "for ten times as many", "ratio", "peak MB", "for ten times as many"], results
+    )
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--small", action="store_true", help="Only print the growth of a fiftieth of the rows."
+    )
     with tempfile.TemporaryDirectory() as scratch:
-        for section, measure in {"reading": reading, "growth": growth}.items():
-            publish("inputs.md", section, f"{measure(Path(scratch))}\n\nProcessor time, on {machine()}.")
+        if parser.parse_args().small:
+            print(growth(Path(scratch), 0.02))
+        else:
+            for section, measure in {"reading": reading, "growth": growth}.items():
+                publish("inputs.md", section, f"{measure(Path(scratch))}\n\nProcessor time, on {machine()}.")
