@@ -4,12 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
+from skimage import data as samples
 
 import dvq
 from dvq.kernels.pictures.conditional import improve_rows
 from dvq.pictures.codec import entropy
 from dvq.pictures.codec.files import encoded
 from dvq.pictures.contexts import Contexts
+from dvq.report.metrics import psnr
 from tests.schemes.models import scene, train_on
 
 
@@ -41,3 +43,15 @@ def test_contexts_lower_the_cost_of_a_file():
         costs[coding] = error + 400 * 8 * len(entropy.pack(model, symbols))
     assert costs["entropy"] < 0.995 * costs["fixed"]
     assert dvq.decode(dvq.encode(picture[:1, :1], model), model).shape == (1, 1)
+
+
+def test_lambda_beats_the_nearest_codeword_at_equal_rate():
+    def point(scheme, k):
+        model = train_on([samples.camera()[..., None], samples.coins()[:300, :, None]], scheme, k=k)
+        file = dvq.encode(picture, model)
+        return np.log(len(file)), psnr(picture, dvq.decode(file, model))
+
+    picture = samples.astronaut()[:256, :, 1]
+    sizes, plain = np.transpose([point("memoryless", k) for k in (8, 32, 128)])
+    size, constrained = point("memoryless:lambda=500", 256)
+    assert sizes[0] < size < sizes[-1] and constrained > np.interp(size, sizes, plain) + 0.4

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tracemalloc
 import zlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -182,6 +183,14 @@ def test_a_small_file_cannot_ask_for_much_memory():
         assert tracemalloc.get_traced_memory()[1] < 64 << 20
     finally:
         tracemalloc.stop()
+
+
+def test_a_picture_larger_than_memory_is_refused_before_it_is_decoded(monkeypatch):
+    file = dvq.encode(CROP, rate=1)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=1 << 30))
+    assert dvq.decode(file).shape == CROP.shape
+    with pytest.raises(dvq.InputError, match="6,000 x 6,000 pixels, which need more memory"):
+        dvq.decode(seal(file.header._replace(width=6000, height=6000), file.payload.ljust(20_000, b"\xff")))
 
 
 def test_the_commands_need_no_model_and_no_dask(tmp_path, monkeypatch):

@@ -82,7 +82,7 @@ def symbols_of(coded: Coded, model: StoredModel, name: str) -> NDArray:
 
 @contextmanager
 def _reading(header: Header, model: StoredModel, name: str) -> Iterator[None]:
-    """Refuse the wrong model, and say what a ValueError inside means."""
+    """Refuse the wrong model, and say what a ValueError or a MemoryError inside means."""
     if header.model != model.fingerprint:
         hint = ": give no model, to use the shipped one" * (header.model == shipped.FINGERPRINT)
         raise InputError(
@@ -95,6 +95,10 @@ def _reading(header: Header, model: StoredModel, name: str) -> Iterator[None]:
     except ValueError:
         raise InputError(
             f"{name} is damaged: it does not hold the {header.width} x {header.height} pixels that it claims"
+        ) from None
+    except MemoryError:
+        raise InputError(
+            f"{name} claims {header.width:,} x {header.height:,} pixels, which need more memory than there is"
         ) from None
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
@@ -28,6 +29,7 @@ _DEFAULT_QUALITY = 75
 # Qualities and their steps. Between them the step's logarithm is interpolated.
 _QUALITIES, _STEPS = (1, 10, 25, 50, 75, 90, 100), (160, 64, 36, 20, 11, 5, 0.5)
 _LEAST_BUDGET = 16  # Bytes of payload. An icon's rate may not even pay for the header.
+_BYTES_A_SAMPLE = 14  # Of memory, at the peak of decoding.
 _STARTS = ("shipped", "blank")
 _PREDICTORS, _LOGITS, _STAGE = "predictors", "logits", "stage_"
 
@@ -97,6 +99,10 @@ class Quadtree(VariableRateScheme):
 
     def decompress(self, model: StoredModel, payload: bytes, shape: tuple[int, ...], depth: int) -> NDArray:
         (height, width, channels), stages = shape, stages_of(model)
+        # Pages are only claimed as they are written, so the system would kill the process, and not refuse it.
+        fits = _BYTES_A_SAMPLE * channels * height * width <= psutil.virtual_memory().total
+        if not fits and len(payload) >= stream.least_size(height, width):
+            raise MemoryError
         frame = stream.decode(payload, tables_of(model), channels, height, width)
         return to_pixels(restore(frame, stages), height, width, depth)
 
