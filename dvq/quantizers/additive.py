@@ -23,6 +23,7 @@ from dvq.quantizers.summed import MOST_BOOKS, Encoder, Summed
 from dvq.storage.model import StoredModel
 
 _MOST_ROUNDS = 4096
+_BEAM = 16  # Of the search that gives a code to start from. It gains 1%, for a quarter more time.
 _TRAINING_ROUNDS = 3  # In each step of the annealing, which starts from the codes of the step before.
 _HEAT, _COOLING = 1.0, 0.5  # The noise at first, and the power of the share of steps left that scales it.
 _TURNS = 2  # Rows take turns to be searched: a refit is cheaper than a search, and gains as much.
@@ -96,7 +97,9 @@ class Additive(Summed):
         return run.loop("anneal", start, step)["books"]
 
     def encoder(self, books: NDArray, prices: NDArray | None = None) -> Encoder:
-        return partial(SumSearch(books).codes, kicks=random_kicks(self.rounds, self.books, self.k, 0))
+        return partial(
+            SumSearch(books).codes, beam=_BEAM, kicks=random_kicks(self.rounds, self.books, self.k, 0)
+        )
 
     def choice(
         self, model: StoredModel, distortion: Distortion, batch: Batch, codes: NDArray, at: int

@@ -1,10 +1,12 @@
 """The encoder of codes that stand for a sum of codewords."""
 
+from itertools import combinations
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.engine.blas import one_blas_thread
-from dvq.kernels.codes.search import BLOCK, beam_search, local_search
+from dvq.kernels.codes.search import BLOCK, Pairs, beam_search, local_search
 from dvq.kernels.search.tile import aligned
 
 _SINGLES_AT_ONCE = 1 << 19  # They stay in cache between the matrix product and the search.
@@ -12,6 +14,22 @@ _FARTHEST = (
     1e12  # In units of the codewords' size. Rows beyond are drawn in, so that float32 cannot overflow.
 )
 _NEVER = 1e30
+_LEVELS, _FINEST_STEP = 32767, 1e-30
+
+
+def _pairs_of(words: NDArray, k: int) -> Pairs:
+    m, padded, _ = words.shape
+    levels, steps = aligned((m, k, m, padded), np.int16), np.ones((m, k, m), np.float32)
+
+    def put(a: int, b: int, products: NDArray) -> None:
+        steps[a, :, b] = np.maximum(np.abs(products).max(axis=1) / _LEVELS, _FINEST_STEP)
+        levels[a, :, b] = np.rint(products / steps[a, :, b, None])
+
+    for a, b in combinations(range(m), 2):
+        products = 2 * words[a] @ words[b].T
+        put(a, b, products[:k])
+        put(b, a, products.T[:k].copy())
+    return Pairs(levels, steps.ravel())
 
 
 class SumSearch:
@@ -31,11 +49,7 @@ class SumSearch:
         self._words = np.full((d + 1, m, padded), _NEVER, np.float32)
         self._words[:d] = -2 * words.transpose(2, 0, 1)
         self._words[d, :, :k] = np.einsum("mkd,mkd->mk", words, words)[:, :k]
-        self._pairs = aligned((m, m, k, padded), np.float32)
-        for a in range(m):
-            for b in range(a):
-                self._pairs[a, b] = 2 * words[b, :k] @ words[a].T
-                self._pairs[b, a, :, :k] = self._pairs[a, b, :, :k].T
+        self._pairs = _pairs_of(words, k)
 
     @one_blas_thread()
     def codes(

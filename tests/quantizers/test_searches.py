@@ -41,11 +41,23 @@ def test_both_beam_searches_match_the_oracle(m, k, width):
         np.testing.assert_allclose(errors(rows, books, codes), expected, rtol=1e-4)
 
 
-def descent_oracle(row, books, code, first):
+def table_rounding(search, books):
+    """What the 16-bit table adds to the term of each two codewords, (m, k, m, k): half a level at most."""
+    (m, k, _), (levels, steps) = books.shape, search._pairs
+    centred = books - np.median(books, axis=1, keepdims=True)
+    exact = 2 * np.einsum("aid,bjd->aibj", centred, centred)
+    rounding = levels[..., :k] * steps.reshape(m, k, m, 1) / search._gain**2 - exact
+    rounding[np.arange(m), :, np.arange(m)] = 0
+    assert (np.abs(rounding) <= 0.52 / 32767 * np.abs(exact).max(axis=3, keepdims=True)).all()
+    return rounding
+
+
+def descent_oracle(row, books, rounding, code, first):
     code, m = code.copy(), len(books)
     for at in np.arange(first, first + 4 * m) % m:
         left = row - books[np.arange(m), code].sum(axis=0) + books[at, code[at]]
-        code[at] = np.square(left - books[at]).sum(axis=1).argmin()
+        costs = np.square(left - books[at]).sum(axis=1) + rounding[np.arange(m), code, at].sum(axis=0)
+        code[at] = costs.argmin()
     return code
 
 
@@ -53,11 +65,12 @@ def descent_oracle(row, books, code, first):
 def test_local_search_matches_the_oracle(m, k):
     (books, rows), kicks = case(m, k), random_kicks(5, m, k, 1)
     best = np.zeros((len(rows), m), int)
-    found = SumSearch(books).codes(rows, best, kicks=kicks)
+    search = SumSearch(books)
+    found, rounding = search.codes(rows, best, kicks=kicks), table_rounding(search, books)
     for turn, kick in enumerate(kicks):
         starts = np.where(kick < 0, best, kick)
         tried = np.array(
-            [descent_oracle(row, books, code, turn) for row, code in zip(rows, starts, strict=True)]
+            [descent_oracle(row, books, rounding, code, turn) for row, code in zip(rows, starts, strict=True)]
         )
         best = np.where((errors(rows, books, tried) < errors(rows, books, best))[:, None], tried, best)
     np.testing.assert_allclose(errors(rows, books, found), errors(rows, books, best), rtol=1e-4)

@@ -3,28 +3,37 @@
 |x − Σ cₐ|² is |x|², plus a term for each codeword, plus a term for each pair of codewords. The pairs' terms
 are the same for all vectors, so a step of either search only adds rows of a table, whatever the width d.
 
-Both take `singles` (n, m, p), which is |c|² − 2 x·c, and `pairs` (m, m, k, p), where pairs[a, b, i, j] is
-twice the product of codeword j of book a and codeword i of book b. p is k, padded to a multiple of `BLOCK`
-with singles that are never chosen. Both are float32.
+Both take float32 `singles` (n, m, p), which is |c|² − 2 x·c, and the table of `Pairs`. p is k, padded to a
+multiple of `BLOCK` with singles that are never chosen.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.simd import bits_le, load8, lowest_bit, minimum, smallest, splat8, store, where_le
+from dvq.kernels.simd import bits_le, fma, load8, lowest_bit, minimum, smallest, splat8, store, where_le
 
 BLOCK = 32
 _MOST_SWEEPS = 4  # Of one descent. Nearly all end by themselves in fewer.
+
+
+class Pairs(NamedTuple):
+    """levels[a, i, b, j] is twice the product of codeword i of book a and j of book b, in its row's step.
+
+    A search waits on memory, not on arithmetic, so the table is held in 16 bits.
+    """
+
+    levels: NDArray  # (m, k, m, p) int16
+    steps: NDArray  # (m k m,) float32, one for each row of levels
 
 
 @helper
 def _costs(
     singles: NDArray,
     start: int,
-    pairs: NDArray,
+    pairs: Pairs,
     rows: NDArray,
     count: int,
     base: float,
@@ -36,15 +45,16 @@ def _costs(
     Returns the least in each of `BLOCK` lanes.
     """
     l0 = l1 = l2 = l3 = splat8(np.inf)
-    bases = splat8(base)
-    for j in range(0, singles.shape[2], BLOCK):
+    bases, p, levels = splat8(base), singles.shape[2], pairs.levels
+    for j in range(0, p, BLOCK):
         at = start + j
         c0, c1 = load8(singles, at) + bases, load8(singles, at + 8) + bases
         c2, c3 = load8(singles, at + 16) + bases, load8(singles, at + 24) + bases
         for other in range(count):
-            at = rows[np.uint64(other)] + j
-            c0, c1 = c0 + load8(pairs, at), c1 + load8(pairs, at + 8)
-            c2, c3 = c2 + load8(pairs, at + 16), c3 + load8(pairs, at + 24)
+            line = rows[np.uint64(other)]
+            at, step = line * p + j, splat8(pairs.steps[np.uint64(line)])
+            c0, c1 = fma(load8(levels, at), step, c0), fma(load8(levels, at + 8), step, c1)
+            c2, c3 = fma(load8(levels, at + 16), step, c2), fma(load8(levels, at + 24), step, c3)
         store(costs, to + j, c0)
         store(costs, to + j + 8, c1)
         store(costs, to + j + 16, c2)
@@ -87,9 +97,9 @@ def _place(costs: NDArray, least: float) -> int:
 
 
 @kernel
-def beam_search(singles: NDArray, pairs: NDArray, width: int, codes: NDArray) -> None:
+def beam_search(singles: NDArray, pairs: Pairs, width: int, codes: NDArray) -> None:
     """Write codes (n, m) int32. After each book in turn, the `width` best partial sums are kept."""
-    m, _, k, p = pairs.shape
+    m, k, _, p = pairs.levels.shape
     costs, rows = np.empty((width, p), np.float32), np.empty(m, np.int64)
     paths, longer = np.zeros((width, m), np.int32), np.zeros((width, m), np.int32)
     totals, steps, least = np.empty(width, np.float32), np.empty(width, np.int64), np.empty(width, np.float32)
@@ -99,7 +109,7 @@ def beam_search(singles: NDArray, pairs: NDArray, width: int, codes: NDArray) ->
             l0 = l1 = l2 = l3 = splat8(np.inf)
             for path in range(alive):
                 for other in range(book):
-                    rows[other] = ((book * m + other) * k + paths[path, other]) * p
+                    rows[other] = (other * k + paths[path, other]) * m + book
                 c0, c1, c2, c3 = _costs(
                     singles, (row * m + book) * p, pairs, rows, book, totals[path], costs, path * p
                 )
@@ -132,23 +142,24 @@ def beam_search(singles: NDArray, pairs: NDArray, width: int, codes: NDArray) ->
 
 
 @helper
-def _total(singles: NDArray, row: int, pairs: NDArray, code: NDArray) -> float:
-    total = 0.0
-    for book in range(len(code)):
+def _total(singles: NDArray, row: int, pairs: Pairs, code: NDArray) -> float:
+    total, (m, k, _, _) = 0.0, pairs.levels.shape
+    for book in range(m):
         total += singles[row, book, code[book]]
         for other in range(book):
-            total += pairs[book, other, code[other], code[book]]
+            step = pairs.steps[(other * k + code[other]) * m + book]
+            total += step * pairs.levels[other, code[other], book, code[book]]
     return total
 
 
 @kernel
-def local_search(singles: NDArray, pairs: NDArray, kicks: NDArray, codes: NDArray) -> None:
+def local_search(singles: NDArray, pairs: Pairs, kicks: NDArray, codes: NDArray) -> None:
     """Improve codes (n, m) int32 by iterated local search, as in Martinez et al.'s LSQ.
 
     Each row of kicks (r, m) overwrites the symbols where it is not negative. Then each symbol in turn takes
     its best value given the others, and the result is kept if it is better.
     """
-    m, _, k, p = pairs.shape
+    m, k, _, p = pairs.levels.shape
     costs, rows, code = np.empty(p, np.float32), np.empty(m, np.int64), np.empty(m, np.int32)
     for row in range(len(codes)):
         best = _total(singles, row, pairs, codes[row])
@@ -161,7 +172,7 @@ def local_search(singles: NDArray, pairs: NDArray, kicks: NDArray, codes: NDArra
             for _ in range(_MOST_SWEEPS * m):
                 for other in range(m - 1):
                     given = other + (other >= book)
-                    rows[other] = ((book * m + given) * k + code[given]) * p
+                    rows[other] = (given * k + code[given]) * m + book
                 c0, c1, c2, c3 = _costs(singles, (row * m + book) * p, pairs, rows, m - 1, 0, costs, 0)
                 least = smallest(minimum(minimum(c0, c1), minimum(c2, c3)))
                 settled += 1
