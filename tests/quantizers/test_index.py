@@ -49,6 +49,13 @@ def test_faiss_finds_what_was_printed_and_would_have_coded_no_better(embeddings,
     assert error <= 1.001 * np.square(own - rows).mean() + 1e-12 < 0.01 * rows.var(axis=0).mean()
 
 
+def test_of_many_lists_nearly_every_row_goes_to_its_nearest(tmp_path):
+    random = np.random.default_rng(0)
+    rows = (random.normal(size=(12_000, 4)) @ random.normal(size=(4, 32))).astype(np.float32)
+    _, index = built(rows, tmp_path / "x.faiss", "IVF1024,Flat", queries=rows[:1])
+    assert np.mean(found(index, rows, 1, 1)[:, 0] == np.arange(len(rows))) > 0.99
+
+
 def test_held_out_queries_are_not_found_by_themselves_and_are_added_at_last(embeddings, tmp_path):
     facts, index = built(embeddings[0], tmp_path / "x.faiss", "IVF64,Flat")
     assert facts.queries == 200 and facts.recall[0].nearest < 0.9 and facts.recall[-1].recall == 1

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from PIL import Image
 from skimage import data as samples
@@ -40,3 +41,15 @@ def test_each_entry_of_the_thesis_s_memoryless_row_is_met(test_data):
         assert (row["k"], row["pictures"][0]["width"], row["pictures"][0]["height"]) == (2**bits, 512, 480)
         assert row["bpp"] == pytest.approx(bits / 16, abs=0.001)
         assert row["psnr"] >= target
+
+
+def test_the_jobs_for_an_index_and_for_semantic_ids():
+    faiss, rows = pytest.importorskip("faiss"), np.random.default_rng(0).normal(size=(800, 8))
+    pd.DataFrame({"id": np.arange(800) + 7000, "embedding": list(rows)}).to_parquet("items.parquet")
+    list(dvq.run(JOBS / "index.toml", set={"data": "items.parquet", "factory": "IVF4,SQ8"}, workers=1))
+    assert faiss.read_index("out/index.faiss").search(rows[:3], 1)[1].tolist() == [[7000], [7001], [7002]]
+    list(dvq.run(JOBS / "semantic-ids.toml", set={"data": "items.parquet", "k": 16}, workers=1))
+    ids = pd.read_csv("out/ids.csv", index_col="id")
+    assert list(ids.index) == list(range(7000, 7800)) and not ids.duplicated().any()
+    assert max(ids[f"code_{at}"].value_counts().max() for at in range(3)) <= 53
+    assert Path("out/semantic.html").exists()

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dvq.design.averaging import batches_of, shuffled_sample
 from dvq.design.dataset import Dataset
+from dvq.design.grouped import GroupedCodebook
 from dvq.design.labels import nearest_labels
 from dvq.design.lbg import design_codebook
 from dvq.design.options import Options
@@ -29,10 +30,11 @@ class IndexModel:
     centroids: NDArray  # (lists, d) float32
     fine: StoredModel | None  # of `factory.fine`
     ranges: NDArray | None  # (2, d) float32, for SQ8: each component's lowest residual, and its span
+    grouped: GroupedCodebook | None  # The centroids, for a search that is approximate.
 
     def encode(self, batch: Batch) -> tuple[NDArray, NDArray]:
         """Each row's list (n,), and its bytes (n, size) as faiss stores them."""
-        lists, left = _residuals(batch, self.centroids)
+        lists, left = _residuals(batch, self.centroids, self.grouped)
         if self.factory.fine is not None and self.fine is not None:
             codes = self.factory.fine.encode(self.fine, Distortion((), left.shape[1]), Batch(left))
         elif self.ranges is not None:
@@ -42,8 +44,8 @@ class IndexModel:
         return lists, codes.astype(np.uint8, copy=False)
 
 
-def _residuals(batch: Batch, centroids: NDArray) -> tuple[NDArray, NDArray]:
-    lists = nearest_labels(Batch(batch.rows), centroids)
+def _residuals(batch: Batch, centroids: NDArray, grouped: GroupedCodebook | None) -> tuple[NDArray, NDArray]:
+    lists = nearest_labels(Batch(batch.rows), centroids) if grouped is None else grouped.labels(batch)
     left = centroids.take(lists, axis=0)
     return lists, np.subtract(batch.rows, left, out=left)
 
@@ -54,11 +56,13 @@ def design_index(data: Dataset, factory: Factory, options: Options, run: Run) ->
         "lists", lambda: design_codebook(data, factory.lists, options, run)["design"]["codebook"]
     )
     centroids, width = coarse.astype(np.float32), data.distortion.width
+    with closing(Threads(data.local_threads)) as threads:
+        grouped = None if options.effort == "best" else GroupedCodebook.of(centroids.astype(float), threads)
 
     def residuals(threads: Threads) -> list[Batch]:
         sample = shuffled_sample(data.streamed(), BUDGETS[options.effort].sample_size(256), options.seed)
         batches = batches_of(sample, _ROWS_A_TASK)
-        found = threads.submit(_residuals, [(batch, centroids) for batch in batches])
+        found = threads.submit(_residuals, [(batch, centroids, grouped) for batch in batches])
         return [batch._replace(rows=left) for batch, (_, left) in zip(batches, found, strict=True)]
 
     def fine_arrays() -> dict[str, Any]:
@@ -75,8 +79,7 @@ def design_index(data: Dataset, factory: Factory, options: Options, run: Run) ->
         low, span = left.min(axis=0), np.ptp(left, axis=0)
         return np.stack([low, np.maximum(span, np.finfo(np.float32).eps * (span.max() or 1))])
 
-    if factory.fine is not None:
-        return IndexModel(
-            factory, centroids, StoredModel({"width": width}, run.stage("codes", fine_arrays)), None
-        )
-    return IndexModel(factory, centroids, None, run.stage("ranges", ranges) if factory.is_scalar else None)
+    fine = None if factory.fine is None else StoredModel({"width": width}, run.stage("codes", fine_arrays))
+    return IndexModel(
+        factory, centroids, fine, run.stage("ranges", ranges) if factory.is_scalar else None, grouped
+    )
