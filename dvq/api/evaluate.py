@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from annotated_types import Gt, Le
 
 from dvq.api.model import Model, load
@@ -13,9 +14,10 @@ from dvq.engine import connect
 from dvq.errors import InputError
 from dvq.pictures.quadtree import shipped
 from dvq.readers.reading import Missing, Names, Order, Reading, Width
+from dvq.readers.vectors.formats import FORMATS
 from dvq.report.originals import open_pictures
 from dvq.report.results import Evaluation
-from dvq.storage.locations import Location, join, redact, suffix
+from dvq.storage.locations import Location, is_folder, join, redact, suffix
 from dvq.storage.outputs import check_output, write_bytes
 
 _Rate = Annotated[float, Gt(0), Le(48)]
@@ -57,6 +59,7 @@ def evaluate(
         Pictures; or, for quantizers of plain vectors, whatever `assign` reads.
     model : Model, location, or a list of those
         Without one, the shipped JPEG decoders are measured or, with a `rate`, the shipped codec.
+        For vectors, plain centres or a fitted estimator will do, as for `assign`.
     report : location, optional
         A folder for an HTML page.
     grey, crop
@@ -164,13 +167,25 @@ def _listed(model: Any) -> list[Any]:
 
 def _open(model: Any) -> list[tuple[str, Model]]:
     """Each model with its name."""
-    for each in (given := _listed(model)):
-        if not isinstance(each, Model | str | os.PathLike):
-            raise InputError(f"model must be a dvq.Model or the location of one, not {each!r:.80}")
+    pairs = [(each, _opened(each)) for each in _listed(model)]
     return [
-        (f"model {each.fingerprint[:8]}", each) if isinstance(each, Model) else (redact(each), load(each))
-        for each in given
+        (redact(given) if isinstance(given, str | os.PathLike) else f"model {each.fingerprint[:8]}", each)
+        for given, each in pairs
     ]
+
+
+def _opened(model: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    is_location = isinstance(model, str | os.PathLike)
+    if is_location and (suffix(model) not in FORMATS or is_folder(model)):
+        return load(model)
+    if not (is_location or isinstance(model, np.ndarray) or hasattr(model, "fit")):
+        raise InputError(f"model must be a dvq.Model or the location of one, not {model!r:.80}")
+    from dvq.api.given import as_quantizer
+
+    centres = as_quantizer(model)[0]
+    return Model(centres.settings, centres.arrays)
 
 
 def _kind(models: list[tuple[str, Model]]) -> str:

@@ -45,6 +45,11 @@ class Model(StoredModel):
         Returns
         -------
         array of shape (n,), or (n, s) if the scheme has several symbols
+
+        Examples
+        --------
+        >>> dvq.train(np.eye(4), k=2, scheme="product:parts=2").encode(np.eye(4)).shape
+        (4, 2)
         """
         from dvq.api.assign import assign, lazy_codes
         from dvq.readers.vectors.memory import library_of
@@ -68,6 +73,12 @@ class Model(StoredModel):
         -------
         float64 array of shape (n, d)
             A DataArray of labels gives a cube with its coordinates, which is NaN where the label is -1.
+
+        Examples
+        --------
+        >>> model = dvq.train(np.array([[1.0, 2], [3, 4]]), k=1)
+        >>> model.decode([0])
+        array([[2., 3.]])
         """
         from dvq.engine.arrays import is_dask, map_rows
 
@@ -105,6 +116,24 @@ class Model(StoredModel):
         from dvq.api.coordinates import labelled_codebook
 
         return labelled_codebook(as_model(self, "quantizer"))
+
+    def save(self, output: Location, overwrite: bool = False) -> None:
+        """Write the model, whole or not at all.
+
+        Parameters
+        ----------
+        output : location
+            The zarr group that `load` will open.
+        overwrite : bool
+            Replace an output that exists.
+
+        Examples
+        --------
+        >>> dvq.train(np.eye(3), k=3).save("saved.zarr")
+        >>> dvq.load("saved.zarr").settings["k"]
+        3
+        """
+        super().save(output, overwrite)
 
     def to_faiss(self) -> Any:
         """This quantizer as a faiss index.

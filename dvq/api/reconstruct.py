@@ -1,5 +1,7 @@
 """Codes back into vectors."""
 
+import logging
+import math
 import os
 import re
 import warnings
@@ -13,7 +15,7 @@ from dvq.api.given import as_quantizer
 from dvq.api.model import Model, vector_quantizer
 from dvq.checked import checked
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.base import VectorSource
+from dvq.readers.base import VectorSource, counted
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
 from dvq.storage import schema
@@ -69,8 +71,9 @@ def reconstruct(
     held = Model(stored.settings, stored.arrays)
     symbols, width = len(vector_quantizer(held).alphabets(held)), held.settings["width"]
     found, kind = _read(codes, symbols), np.dtype(dtype or _fine_enough(held))
+    _say_read(found, symbols)
     shape = (*found.shape[:-1], width)
-    step = max(_VALUES_AT_ONCE // max(int(np.prod(shape[1:])), 1), 1)
+    step = max(_VALUES_AT_ONCE // max(math.prod(shape[1:]), 1), 1)
     pieces = _decoded(held, found, step, kind)
     if output is None:
         return np.concatenate([np.empty((0, *shape[1:]), kind), *pieces])
@@ -97,6 +100,14 @@ def check_reconstruct(output: Location | None, **_: object) -> None:
     """The refusals that need no data."""
     if output is not None and suffix(output) not in (".npy", ".zarr"):
         raise InputError(f"{redact(output)} must end in .npy or .zarr")
+
+
+def _say_read(codes: NDArray, symbols: int) -> None:
+    skipped, given = int((codes == -1).all(axis=-1).sum()), codes.shape[-1]
+    notes = ["; the last is taken for the one that makes codes unique"] * (given == symbols + 1 > 2)
+    notes += [f"; NaN stands for {counted(skipped, 'row')} labelled -1"] * bool(skipped)
+    count = counted(math.prod(codes.shape[:-1]), "code")
+    logging.getLogger("dvq").info("Read %s of %s%s", count, counted(given, "symbol"), "".join(notes))
 
 
 def _fine_enough(model: Model) -> str:
@@ -136,6 +147,11 @@ def _array(codes: Any) -> tuple[NDArray, Sequence[str] | None]:
             raise InputError(f"{redact(codes)} holds no array `{schema.LABELS}`")
         node = node if hasattr(node, "shape") else node[schema.LABELS]
         return node[...], getattr(node.metadata, "dimension_names", None)
+    if suffix(codes) in (".nc", ".nc4", ".tif", ".tiff"):
+        raise InputError(
+            f"{redact(codes)} is a map for other tools: reconstruct reads the labels that `assign` writes "
+            "as .zarr, .npy or a table, or a DataArray"
+        )
     if suffix(codes) != ".npy":
         return _table(codes), ("row", _SYMBOL)
     with open_file(codes) as file:

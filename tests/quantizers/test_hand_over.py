@@ -60,6 +60,14 @@ def test_a_cube_s_labels_keep_their_dimensions(flat, embeddings):
     np.testing.assert_array_equal(back, flat.codebook[labels].reshape(250, 2, 12))
 
 
+def test_reconstruct_says_what_it_read_and_names_what_it_cannot(product, caplog):
+    with caplog.at_level("INFO", "dvq"):
+        dvq.reconstruct(np.array([[1, 2, 3, 0], [-1, -1, -1, -1]]), product)
+    assert "2 codes of 4 symbols; the last is" in caplog.text and "1 row labelled -1" in caplog.text
+    with pytest.raises(dvq.InputError, match="is a map"):
+        dvq.reconstruct("labels.tif", product)
+
+
 def test_float32_is_not_chosen_where_it_would_lose_the_codewords(embeddings):
     model = trained(embeddings[1].astype(np.float64) + 1e9)
     np.testing.assert_array_equal(dvq.reconstruct(np.arange(16), model), model.codebook)

@@ -39,6 +39,13 @@ def test_each_figure_is_what_numpy_gives(monkeypatch):
     assert figures["cell_sizes"] == sizes.tolist()
 
 
+def test_another_tool_s_centres_are_measured_beside_a_model(tmp_path):
+    np.save(tmp_path / "centres.npy", (model := trained()).codebook)
+    given = [model, tmp_path / "centres.npy", model.to_sklearn("float64")]
+    own, *others = dvq.evaluate(ROWS, given, report=tmp_path / "report", workers=1).models
+    assert [each["error"] for each in others] == [own["error"]] * 2
+
+
 def test_a_query_is_not_its_own_neighbour():
     figures = dvq.evaluate(ROWS, trained(scheme="product:parts=3"), workers=1).models[0]
     assert figures["queries"] == 100 and figures["recall"] < figures["nearest"] < 0.95
