@@ -16,6 +16,12 @@ _CROSSINGS = 3  # In a pass: the model goes out, the workers trade it, and sums 
 _REVIEW_SECONDS = 1.0  # A review costs a round trip.
 _MARGIN = 1.25  # The other place must be so much quicker.
 _FETCHED_AT_ONCE = 4  # They may have to fit in the scheduler.
+_SMALL_BYTES = 256_000_000
+
+
+def most_copied(model_bytes: int) -> int:
+    """The bytes that the driver may copy. Its memory must follow the model, and never the data."""
+    return max(_SMALL_BYTES, 2 * model_bytes)
 
 
 class Portable(Partitions):
@@ -39,8 +45,8 @@ class Portable(Partitions):
     def reduce(self, function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Any:
         if self.cluster.in_process:
             return super().reduce(function, *arguments, name=name)
-        crossing = _CROSSINGS * BYTE_SECONDS * self.cluster.weigh(arguments)
-        began = time.monotonic()
+        model_bytes = self.cluster.weigh(arguments)
+        crossing, began = _CROSSINGS * BYTE_SECONDS * model_bytes, time.monotonic()
         if self._copy and self._here:
             result = self._copy.reduce(function, *arguments)
             seconds = time.monotonic() - began
@@ -50,16 +56,17 @@ class Portable(Partitions):
         result = super().reduce(function, *arguments, name=name)
         self._passes, self._seconds = self._passes + 1, self._seconds + time.monotonic() - began
         if self._seconds > _REVIEW_SECONDS:
-            self._review(crossing)
+            self._review(crossing, most_copied(model_bytes))
         return result
 
-    def _review(self, crossing: float) -> None:
+    def _review(self, crossing: float, most_bytes: int) -> None:
         """A copy is fetched once its lack has cost as much as it will, which at worst doubles that cost."""
         work, nbytes = self.spent()
         saving = self._seconds - _MARGIN * work / self._own_threads
         self._overhead = (self._seconds - work / max(self._threads, 1)) / self._passes - crossing
         self._lost, self._passes, self._seconds = max(0, self._lost + saving), 0, 0
-        if not self._copy and self._lost > nbytes * BYTE_SECONDS and nbytes < self.cluster.own_memory():
+        due = not self._copy and self._lost > nbytes * BYTE_SECONDS
+        if due and nbytes <= min(most_bytes, self.cluster.own_memory()):
             inputs, step = list(self.inputs), _FETCHED_AT_ONCE
             copies = [
                 x for at in range(0, len(inputs), step) for x in self.cluster.collect(inputs[at:][:step])
