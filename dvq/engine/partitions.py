@@ -19,6 +19,7 @@ from dvq.engine.reduction import Node, combine, merge, total
 from dvq.engine.summing import FAN_IN, Expected, is_banded, summed
 
 _SURELY_FITS = 1 << 28
+_BULKY = 1 << 24  # A pass with such sums is freed before the next, though that may delay a message.
 _REPLAN_SECONDS = 2.0
 TASK_SECONDS = 0.002  # What a task costs the scheduler and the driver, which serve one at a time.
 _PARTITION_SECONDS = 0.05
@@ -146,6 +147,8 @@ class Partitions:
         cluster = self.cluster
         # Until a pass has shown its sum, that is taken to be as large as its model.
         expected = self._expected.get(name) or Expected(cluster.weigh(call))
+        if expected.nbytes > _BULKY:
+            self._results = []
         try:
             nodes = self._summed(cluster.broadcast(call, len(self._bundles)), name, expected)
         except BroadcastLost:

@@ -46,18 +46,24 @@ def _join(join: Join, number: int, *pieces: list[Any]) -> Any:
     return join(number, list(itertools.chain(*pieces)))
 
 
+def cut_count(threads: int, count: int) -> int:
+    """The most tasks that read and cut the source, for `count` new partitions."""
+    return min(_TASKS_A_THREAD * threads, max(_MOST_PIECES // count, 8))
+
+
 @contextmanager
 def shuffled(source: Partitions, cut: Cut, join: Join, count: int) -> Iterator[Partitions]:
     """`count` new partitions. `cut` and `join` must give the same each time: Dask makes a lost one again."""
     cluster, length = source.cluster, len(source.recipes)
-    tasks = min(length, _TASKS_A_THREAD * cluster.threads(), max(_MOST_PIECES // count, 8))
+    tasks = min(length, cut_count(cluster.threads(), count))
     spans = list(itertools.pairwise(length * task // tasks for task in range(tasks + 1)))
     groups = [by_reference(cluster, source.recipes[a:b]) for a, b in spans]
     cuts = [(group, b - a, cut, *source.inputs[a:b]) for group, (a, b) in zip(groups, spans, strict=True)]
     # Each stage takes the name of the last, which frees its results.
     futures = cluster.submit(_cut, cuts, "shuffle")
     futures = cluster.submit(_pieces, [(each, at) for at in range(count) for each in futures], "shuffle")
-    futures = cluster.submit(
+    # A pass gives consecutive partitions to one task. Any that lay on another worker would be held twice.
+    futures = cluster.deal(
         _join, [(join, at, *futures[at * tasks :][:tasks]) for at in range(count)], "shuffle"
     )
     with held(cluster, futures) as partitions:

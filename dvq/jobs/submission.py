@@ -78,7 +78,7 @@ def submit(
         key = f"dvq-job-{record['attempt']}"
         claim(cluster, record, key, key)
         arguments = (plan, overwrite or plan.overwrite, record)
-        (driver,) = cluster.start(drive, [arguments], [key], _FIRST_IN_LINE)
+        (driver,) = cluster.start(drive, [arguments], [key], priority=_FIRST_IN_LINE)
         fire_and_forget(driver)
         deadline = time.monotonic() + (_START_SECONDS if cluster.workers() else _QUEUE_SECONDS)
         try:

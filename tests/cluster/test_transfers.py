@@ -8,6 +8,7 @@ import pytest
 
 from dvq.engine import Partitions, Threads, connect, portable
 from dvq.engine.backends.parcels import Parcel, received
+from dvq.engine.shuffle import held, shuffled
 from dvq.engine.summing import band_count
 
 MODEL = np.random.default_rng(0).normal(size=1 << 19)
@@ -35,6 +36,7 @@ def test_a_value_comes_whole_out_of_its_pieces(workers):
     assert min(workers, 16) <= len(pieces) <= min(workers, 32)
     for sent, got in zip(value, received(*pieces), strict=True):
         assert np.array_equal(sent, got) and got.flags.aligned and got.flags.writeable == sent.flags.writeable
+    assert all(piece.data.base is pieces[0].whole for piece in pieces)
 
 
 def test_the_scheduler_carries_neither_the_model_nor_the_sums(dask):
@@ -94,14 +96,33 @@ def test_a_sum_in_bands_has_the_same_bits(dask, monkeypatch):
     assert gathered == [1, 3, 3]
 
 
+def test_no_partition_of_a_shuffle_is_held_twice(dask):
+    def numbered(number, _):
+        return np.full(1 << 17, number)
+
+    with connect(dask.address) as cluster, Partitions(cluster, recipes(3)) as data:
+        cluster.own_memory = lambda: 0
+        with shuffled(data, lambda value: [value] * 9, numbered, 9) as parts:
+            assert parts.map(np.max) == list(range(9))
+            holders = cluster.client.who_has(parts.inputs)
+            first, *_, last = places = [holders[future.key] for future in parts.inputs]
+    assert places == [first] * 4 + [last] * 5 and len({*first, *last}) == len(first + last) == 2
+
+
+def test_the_driver_copies_no_more_than_twice_a_large_model(dask, monkeypatch):
+    def pid(*_):
+        return os.getpid()
+
+    monkeypatch.setattr(portable, "_REVIEW_SECONDS", 0)
+    monkeypatch.setattr(portable, "_SMALL_BYTES", 1000)
+    with connect(dask.address) as cluster, held(cluster, cluster.submit(np.ones, [(1000,)] * 2)) as data:
+        for model, here in ((np.ones(900), False), (np.ones(1100), True)):
+            data.map(pid, model)
+            assert (set(data.map(pid, model)) == {os.getpid()}) == here
+
+
 @pytest.mark.parametrize("room", [0, 1 << 30])
 def test_passes_move_to_the_driver_while_the_network_costs_more_than_they_do(dask, monkeypatch, room):
-    class Given:
-        nbytes = 0
-
-        def load(self, given):
-            return given
-
     def where(_, seconds):
         time.sleep(seconds)
         return os.getpid()
@@ -113,7 +134,7 @@ def test_passes_move_to_the_driver_while_the_network_costs_more_than_they_do(das
     with connect(dask.address) as cluster:
         cluster.local_threads, cluster.own_memory = 1, lambda: room
         inputs = cluster.submit(np.sqrt, [(at + 1.0,) for at in range(7)])
-        with portable.Portable(cluster, [Given()] * 7, inputs) as data:
+        with held(cluster, inputs) as data:
             assert not is_here(0)
             assert is_here(0) == bool(room)
             data._overhead = 0

@@ -63,6 +63,10 @@ class Cluster(ABC):
     def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
         """Each task's index and result, as it ends."""
 
+    def deal(self, function: Callable[..., Any], tasks: Tasks, name: str) -> list[Any]:
+        """`submit`, with a run of consecutive tasks for each worker, as long as its share of the threads."""
+        return self.submit(function, tasks, name)
+
     def share(self, *models: Any) -> list[Any]:
         """A future of each model, which then travels once to each worker and not with each task."""
         return self.submit(_same, [(model,) for model in models], "model")

@@ -1,6 +1,7 @@
 """Tasks on the workers of a Dask client."""
 
 import asyncio
+import itertools
 import json
 import operator
 import os
@@ -68,6 +69,11 @@ def _sealed(bound: _Bound, arrays: dict[int, Any]) -> Task:
     ]
     arrays[id(pickled)] = whole = np.frombuffer(pickled, np.uint8)
     return Task(None, pickle.loads, whole, buffers=views)
+
+
+def _keys(name: str, count: int) -> list[tuple[str, int]]:
+    group = f"dvq-{name.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
+    return [(group, index) for index in range(count)]
 
 
 def _unseen(locations: list[str]) -> dict[str, str]:
@@ -154,14 +160,23 @@ class DaskCluster(Cluster):
         return int(sum(max(0, MEMORY_SHARE * limit - used) for limit, used in limits))
 
     def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
-        name = (name or getattr(function, "__name__", "task")).strip("_").replace("_", "-")
-        token = uuid.uuid4().hex
-        return self.start(function, tasks, [(f"dvq-{name}-{token}", index) for index in range(len(tasks))])
+        return self.start(function, tasks, _keys(name or getattr(function, "__name__", "task"), len(tasks)))
 
-    def start(
-        self, function: Callable[..., Any], tasks: Tasks, keys: list[Any], priority: int = 0
-    ) -> list[Any]:
-        """`submit`, with the tasks' keys given."""
+    def deal(self, function: Callable[..., Any], tasks: Tasks, name: str) -> list[Any]:
+        if len(workers := self.workers()) < 2:
+            return self.submit(function, tasks, name)
+        threads, keys = [0, *itertools.accumulate(workers.values())], _keys(name, len(tasks))
+        spans = itertools.pairwise(len(tasks) * each // threads[-1] for each in threads)
+        futures = []
+        for worker, (a, b) in zip(workers, spans, strict=True):
+            if a < b:  # Only a preference, since the worker may die.
+                futures += self.start(
+                    function, tasks[a:b], keys[a:b], workers=[worker], allow_other_workers=True
+                )
+        return futures
+
+    def start(self, function: Callable[..., Any], tasks: Tasks, keys: list[Any], **options: Any) -> list[Any]:
+        """`submit`, with the tasks' keys given. `options` are those of `Client.map`."""
         arrays: dict[int, Any] = {}
         calls = [_sealed(_Bound(function, arguments), arrays) for arguments in tasks]
         futures = [
@@ -172,7 +187,7 @@ class DaskCluster(Cluster):
                 # An array in memory travels in its task on purpose: scattered data would die with its worker.
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "Sending large graph")
-            return list(self.client.map(operator.call, calls, futures, key=keys, priority=priority))
+            return list(self.client.map(operator.call, calls, futures, key=keys, **options))
 
     def hosts(self) -> int:
         return max(1, len(self.workers()))
