@@ -101,8 +101,8 @@ class _Lease:
         except FileNotFoundError:
             return None
 
-    def _write(self, mode: str = "overwrite") -> None:
-        self._fs.pipe_file(self._path, b"%s %d" % (self._token, time.monotonic_ns()), mode=mode)
+    def _write(self) -> None:
+        self._fs.pipe_file(self._path, b"%s %d" % (self._token, time.monotonic_ns()))
 
     def _is_ours(self) -> bool:
         return (self._read() or b"").startswith(self._token)
@@ -115,7 +115,10 @@ class _Lease:
             if (now := self._read()) not in (first, None):
                 raise _Busy
         try:
-            self._write("create" if now is None else "overwrite")
+            if now is None:
+                publish.create_object(self._fs, self._path, self._token)
+            else:
+                self._write()
         except FileExistsError:
             raise _Busy from None
         if now is not None:  # Of two who take over a lapsed lease at once, the later keeps it.

@@ -91,7 +91,10 @@ def write_bytes(location: Location, data: bytes, overwrite: bool = False) -> Non
             raise _taken(location)
         with storage_errors("write", location):
             try:
-                fs.pipe_file(path, data, mode="overwrite" if overwrite else "create")
+                if overwrite:
+                    fs.pipe_file(path, data)
+                else:
+                    publish.create_object(fs, path, data)
             except FileExistsError:
                 raise _taken(location) from None
         return

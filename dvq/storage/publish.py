@@ -11,6 +11,7 @@ import uuid
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from filelock import lock_descriptor
 
@@ -89,6 +90,19 @@ def local_draft(target: str) -> Iterator[str]:
         with suppress(OSError):
             lock_descriptor(descriptor)
         yield draft
+
+
+def create_object(fs: Any, path: str, data: bytes) -> None:
+    """Write to remote storage, or raise `FileExistsError` if another writer has been quicker."""
+    try:
+        fs.pipe_file(path, data, mode="create")
+    except OSError as error:
+        # From servers other than Amazon's, s3fs reports the failed condition as EINVAL.
+        if not isinstance(error, FileExistsError) and not (error.errno == errno.EINVAL and fs.exists(path)):
+            raise
+        # The client repeats a request whose answer is late, and then finds its own object in the way.
+        if fs.cat_file(path) != data:
+            raise FileExistsError(path) from None
 
 
 def publish_file(draft: str, target: str, overwrite: bool) -> None:

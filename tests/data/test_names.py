@@ -1,5 +1,6 @@
 """On remote storage, the name of an output is never a pattern, and never reaches another's keys."""
 
+import errno
 import re
 
 import pytest
@@ -96,6 +97,26 @@ def test_a_name_that_would_be_read_as_another_is_refused(bucket, name):
     with pytest.raises(InputError, match=r"'::'|versionId|a part of its path"):
         write_bytes(f"{bucket}/{name}", b"new", overwrite=True)
     assert keys(bucket) == before
+
+
+@pytest.mark.parametrize(
+    "refusal", [FileExistsError(), OSError(errno.EINVAL, "a pre-condition did not hold")]
+)
+def test_a_repeated_request_is_told_from_a_rival_writer(monkeypatch, refusal):
+    def refused(path, data, mode):
+        real(path, rival or data)
+        raise refusal
+
+    fs, _ = filesystem(output := "memory://race/out.npy")
+    real, rival = fs.pipe_file, None
+    monkeypatch.setattr(fs, "pipe_file", refused)
+    write_bytes(output, b"ours")
+    publish.remove_file(output)
+    rival = b"theirs"
+    with pytest.raises(InputError, match="already exists"):
+        write_bytes(output, b"ours")
+    assert read_bytes(output) == rival
+    publish.remove_file(output)
 
 
 def test_only_the_star_of_an_input_is_a_pattern(bucket):
