@@ -1,6 +1,6 @@
 """What is at a location."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -234,7 +234,7 @@ def _model(model: Model) -> Row:
     return facts | _progress(model.history) | {"arrays": dict(sorted(arrays.items()))}
 
 
-def _progress(history: list[Row]) -> Row:
+def _progress(history: Sequence[Mapping[str, Any]]) -> Row:
     return {"steps": len(history), "seconds": history[-1].get("seconds") if history else None}
 
 

@@ -7,7 +7,7 @@ import click
 
 import dvq
 from dvq.cli import options
-from dvq.engine.dashboard.watch import ACTIVE, Record
+from dvq.engine.dashboard.record import ACTIVE, Record
 from dvq.engine.run import Progress, Run
 from dvq.jobs.tracking import follow as changes
 
@@ -74,7 +74,7 @@ def _details(record: Record) -> str:
     facts |= {
         "progress": record["total"] and f"{record['done']} of about {record['total']}",
         "speed": rate and f"{rate:,} vectors a second",
-        "cells in use": cells and f"{cells - record['unused']} of {cells}",
+        "cells in use": cells and f"{cells - (record['unused'] or 0)} of {cells}",
         "status file": record.get("location"),
         "error": record["error"],
     }

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dvq.engine.run import HistoryEntry
 from dvq.errors import InputError
 from dvq.storage import schema
 from dvq.storage.locations import read_bytes, redact
@@ -19,7 +20,7 @@ _RESTART = "Use --overwrite to start again"
 class Checkpoint(NamedTuple):
     identity: dict[str, Any]
     state: dict[str, Any]
-    history: list[dict[str, Any]]
+    history: list[HistoryEntry]
 
 
 def save(location: str, checkpoint: Checkpoint) -> None:

@@ -12,12 +12,13 @@ from typing import Any
 from dvq.engine import checkpoint
 from dvq.engine.backends.cluster import Cluster
 from dvq.engine.blas import one_blas_thread
-from dvq.engine.dashboard.watch import WATCH, new_record, watching
+from dvq.engine.dashboard.record import new_record
+from dvq.engine.dashboard.watch import WATCH, watching
 from dvq.engine.lock import Check, locked
 from dvq.engine.run import Progress, Run
 from dvq.errors import DvqWarning, InputError, StorageError
 from dvq.storage import publish
-from dvq.storage.locations import Location, absolute, exists, redact
+from dvq.storage.locations import Location, absolute, exists, is_folder, redact
 
 _SECONDS = 10.0
 _MOST_TIME = 0.02  # The share of a run that writing checkpoints may take.
@@ -41,7 +42,7 @@ class _Checkpointed(Run):
         self._interval, self._warned = _interval(), False
         self._due = time.monotonic() + (_SECONDS if self._interval is None else self._interval)
         self._unsaved: tuple[dict[str, Any], int] | None = None
-        self.stored = exists(location)
+        self.stored = exists(location) and not is_folder(location)
 
     @cached_property
     def _identity(self) -> dict[str, Any]:

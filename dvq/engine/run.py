@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NotRequired, TypedDict, TypeVar
 
 from dvq.engine.backends.cluster import Cluster, Tasks
 
@@ -23,6 +23,15 @@ class Progress:
     vectors: int | None = None  # How many this step searched.
     usage: Any = None  # (k,) vectors in each cell
     codebook: Any = None  # (k, d), in the search space: see `Run.as_blocks`
+
+
+class HistoryEntry(TypedDict):
+    """One step of a design, as its checkpoint and its model keep it."""
+
+    stage: str
+    distortion: float
+    codewords: NotRequired[int]
+    seconds: float  # Since the design began.
 
 
 Observer = Callable[["Run", Progress], None]
@@ -49,7 +58,7 @@ class Run:
     def __init__(self, name: str = "", cluster: Cluster | None = None) -> None:
         self.name, self.cluster = name, cluster
         self.state: dict[str, Any] = {}
-        self.history: list[dict[str, Any]] = []
+        self.history: list[HistoryEntry] = []
         # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, for pictures.
         self.as_blocks: Callable[[Any], Any] | None = None
         self._observers = _OBSERVERS.get() if name else ()  # A run with no name is a trial inside another.
@@ -84,10 +93,11 @@ class Run:
     def report(self, progress: Progress) -> None:
         """Tell the observers of a step. One with a distortion joins the history."""
         if progress.distortion is not None:
-            record: dict[str, Any] = {"stage": progress.stage, "distortion": float(progress.distortion)}
+            seconds = round(time.monotonic() - self._started, 3)
+            entry = HistoryEntry(stage=progress.stage, distortion=float(progress.distortion), seconds=seconds)
             if progress.usage is not None:
-                record["codewords"] = int(progress.usage.size)
-            self.history.append(record | {"seconds": round(time.monotonic() - self._started, 3)})
+                entry["codewords"] = int(progress.usage.size)
+            self.history.append(entry)
         for observer in self._observers:
             observer(self, progress)
 

@@ -14,7 +14,8 @@ from distributed import Client, Reschedule, Status, get_worker, secede
 from dvq.engine.backends.cluster import Cancelled, ClusterLost
 from dvq.engine.backends.connect import using
 from dvq.engine.backends.dask_cluster import MEMORY_SHARE, DaskCluster
-from dvq.engine.dashboard.watch import WATCH, Record, claim, ending
+from dvq.engine.dashboard.record import Record, ending
+from dvq.engine.dashboard.watch import WATCH, claim
 from dvq.engine.lock import locked
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs import records

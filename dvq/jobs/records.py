@@ -2,11 +2,12 @@
 
 import json
 import zlib
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import dvq
-from dvq.engine.dashboard.watch import Record, new_record
+from dvq.engine.dashboard.record import Record, new_record
 from dvq.errors import InputError
 from dvq.jobs.file import Plan, Step
 from dvq.readers.base import digest
@@ -26,17 +27,14 @@ def status_location(plan: Plan) -> str | None:
 def first_record(plan: Plan) -> Record:
     """The status of a job that has not started."""
     location = status_location(plan)
-    return new_record(
-        plan.id,
-        plan.name,
-        [absolute(step.output) for step in plan.steps if step.output],
-        steps=[{"name": step.name, "state": "waiting", "result": None} for step in plan.steps],
-        location=location and redact(location),
-    )
+    record = new_record(plan.id, plan.name, [absolute(step.output) for step in plan.steps if step.output])
+    record["steps"] = [{"name": step.name, "state": "waiting", "result": None} for step in plan.steps]
+    record["location"] = location and redact(location)
+    return record
 
 
-def _write(location: str, kind: str, content: dict[str, Any]) -> None:
-    write_bytes(location, json.dumps(format_attrs(kind) | content).encode(), overwrite=True)
+def _write(location: str, kind: str, content: Mapping[str, Any]) -> None:
+    write_bytes(location, json.dumps({**format_attrs(kind), **content}).encode(), overwrite=True)
 
 
 def read(location: str, kind: str) -> dict[str, Any]:
@@ -56,7 +54,7 @@ def write_status(location: str, record: Record) -> None:
 
 
 def read_status(location: str) -> Record:
-    return read(location, "status")
+    return cast(Record, read(location, "status"))
 
 
 def unfinished(plan: Plan) -> Record | None:

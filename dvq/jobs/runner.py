@@ -11,7 +11,8 @@ import numpy as np
 from dvq.checked import checked
 from dvq.engine.backends.cluster import Cluster
 from dvq.engine.backends.connect import connect
-from dvq.engine.dashboard.watch import Record, Watch, watching
+from dvq.engine.dashboard.record import JobState, Record
+from dvq.engine.dashboard.watch import Watch, watching
 from dvq.engine.lock import locked
 from dvq.jobs import records
 from dvq.jobs.checks import Ready, check, place
@@ -49,8 +50,36 @@ def run(
 ) -> list[StepResult]:
     """Run a job file's steps in order, after checking them all. docs/jobs.md describes the file.
 
-    `set` replaces variables and sweeps. A step whose output is up to date is not run again, unless
-    `overwrite` is given. `on_step` is called with each result as it comes.
+    Parameters
+    ----------
+    job : path or URL
+        A TOML file of steps.
+    set : mapping, optional
+        Values that replace the file's variables and sweeps.
+    scheduler : str, optional
+        A Dask scheduler's address. Its workers make the passes, and this process drives them.
+    workers : int, optional
+        A number of local threads instead. With neither, the file's setting holds.
+    overwrite : bool
+        Run every step, and replace its output. Otherwise a step whose output is up to date is passed over.
+    on_step : callable, optional
+        Called with each step's result as it comes.
+
+    Returns
+    -------
+    list
+        For each step, its `name`, printed `text`, `output` and `value`, and whether it was `reused`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> step = ["[[steps]]", "command = 'train'", "data = 'vectors.npy'", "output = 'model.zarr'", "k = 4"]
+    >>> _ = Path("job.toml").write_text("\\n".join(step))
+    >>> (result,) = dvq.run("job.toml", workers=1)
+    >>> result.value.codebook.shape
+    (4, 16)
+    >>> dvq.run("job.toml", workers=1)[0].reused
+    True
     """
     plan = read_job(job, set)
     if scheduler is None and workers is None:
@@ -97,10 +126,10 @@ def execute(
 
 
 def _run_step(watch: Watch, number: int, ready: Ready, patience: float) -> tuple[Any, str]:
-    def note(**changes: Any) -> None:
+    def note(state: JobState, result: str | None = None) -> None:
         steps = list(watch.record["steps"])
-        steps[number] = steps[number] | changes
-        watch.update(steps=steps)
+        steps[number] = steps[number] | {"state": state, "result": result}
+        watch.update(steps)
 
     step = ready.step
     with ExitStack() as stack:

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dvq.checked import checked
-from dvq.engine.dashboard.watch import ACTIVE, Record, claim, ending
+from dvq.engine.dashboard.record import ACTIVE, Record, ending
+from dvq.engine.dashboard.watch import claim
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs import records, tracking
 from dvq.jobs.file import Plan, read_job
@@ -22,7 +23,23 @@ _FIRST_IN_LINE = 1000  # The driver's priority: it gives its thread back at once
 
 @dataclass(frozen=True)
 class Job:
-    """A submitted job. It holds no connection, so another process can make the same from the id."""
+    """A submitted job. It holds no connection, so another process can make the same from the id.
+
+    Parameters
+    ----------
+    id : str
+        The job's id, or the start of it.
+    scheduler : str, optional
+        The address of its scheduler. Without one, the current Dask client is asked, or else storage.
+
+    Examples
+    --------
+    `dvq.submit` has an example with a cluster.
+
+    >>> job = dvq.Job("quickstart-5f0c2a9e", "tcp://127.0.0.1:8786")
+    >>> print(job)
+    quickstart-5f0c2a9e
+    """
 
     id: str
     scheduler: str | None = None
@@ -31,12 +48,28 @@ class Job:
         return self.id
 
     def status(self) -> Record:
-        """The job's state and figures. docs/cluster.md lists the keys."""
-        record: Record = tracking.status(self.id, scheduler=self.scheduler)
-        return record
+        """The job's state and figures.
+
+        Returns
+        -------
+        dict
+            docs/cluster.md lists the keys.
+        """
+        return tracking.status(self.id, scheduler=self.scheduler)
 
     def wait(self, timeout: float | None = None) -> Record:
-        """The status once the job has ended, well or not. Raises `TimeoutError` after `timeout` seconds."""
+        """Wait until the job has ended, well or not.
+
+        Parameters
+        ----------
+        timeout : float, optional
+            After so many seconds, `TimeoutError` is raised. The job goes on.
+
+        Returns
+        -------
+        dict
+            The last status. Its `state` is "done" if the job succeeded.
+        """
         start = time.monotonic()
         with closing(tracking.follow(self.id, self.scheduler)) as changes:
             while (record := next(changes))["state"] in ACTIVE:
@@ -45,7 +78,13 @@ class Job:
         return record
 
     def cancel(self) -> Record:
-        """Stop the job, and return its status. Submitting it again resumes it."""
+        """Stop the job. Submitting it again resumes it.
+
+        Returns
+        -------
+        dict
+            Its status.
+        """
         return tracking.cancel(self.id, scheduler=self.scheduler)
 
 
@@ -57,10 +96,40 @@ def submit(
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> Job:
-    """Hand a job file to the cluster at `scheduler`, or else the file's, or else the current Dask client's.
+    """Hand a job file to a cluster, one of whose workers then drives it.
 
     It returns once a worker has checked every step, and the job goes on without this process. If workers are
     still to come, it returns with a warning, and the job waits for them.
+
+    Parameters
+    ----------
+    job : path or URL
+        A TOML file of steps. docs/jobs.md describes it.
+    set : mapping, optional
+        Values that replace the file's variables and sweeps.
+    scheduler : str, optional
+        A Dask scheduler's address. By default the file's, or else that of the current Dask client.
+    overwrite : bool
+        Run every step, and replace its output. Otherwise a step whose output is up to date is passed over.
+
+    Returns
+    -------
+    Job
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from distributed import Client
+    >>> step = ["[[steps]]", "command = 'train'", "data = 'vectors.npy'", "output = 'model.zarr'", "k = 4"]
+    >>> _ = Path("job.toml").write_text("\\n".join(step))
+    >>> with Client(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"):
+    ...     job = dvq.submit("job.toml")
+    ...     job.wait(timeout=600)["state"]
+    ...     dvq.cancel(job.id)["state"]  # It had ended, so nothing changes.
+    'done'
+    'done'
+    >>> dvq.status(job.id)["codewords"]  # The status outlasts the cluster.
+    4
     """
     plan = read_job(job, set)
     plan, scheduler = (

@@ -7,11 +7,12 @@ import warnings
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast, overload
 
 from dvq.checked import checked
 from dvq.engine.backends.cluster import ClusterLost, current_client
-from dvq.engine.dashboard.watch import ACTIVE, POST_SECONDS, STORE_SECONDS, Record
+from dvq.engine.dashboard.record import ACTIVE, Record
+from dvq.engine.dashboard.watch import POST_SECONDS, STORE_SECONDS
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs.records import read_status
 from dvq.storage.locations import redact
@@ -91,7 +92,7 @@ def _one(cluster: "DaskCluster | None", id: str) -> Record:
     if id.endswith(".json"):
         return _stored(id)
     if cluster and (records := cluster.ask("jobs", id=id)):
-        return dict(records[0])
+        return cast(Record, records[0])
     if note := _notes().get(id):
         return _stored(note["location"], cluster is not None and note["scheduler"] == cluster.address)
     matches = [record for record in _all(cluster) if id and record["id"].startswith(id)]
@@ -104,15 +105,36 @@ def _one(cluster: "DaskCluster | None", id: str) -> Record:
 
 
 def _public(record: Record) -> Record:
-    return {key: value for key, value in record.items() if key not in _INTERNAL}
+    return cast(Record, {key: value for key, value in record.items() if key not in _INTERNAL})
 
 
+@overload
+def status(id: None = None, *, scheduler: str | None = None) -> list[Record]: ...
+@overload
+def status(id: str, *, scheduler: str | None = None) -> Record: ...
 @checked
-def status(id: str | None = None, *, scheduler: str | None = None) -> Any:
-    """The status of a job as a dict, or with no `id` a list of them all, the latest first.
+def status(id: str | None = None, *, scheduler: str | None = None) -> Record | list[Record]:
+    """The status of a job, or of them all.
 
-    `id` may be the start of one, or the path of a status file. With no scheduler and no current Dask client,
-    the jobs are those that this user has submitted, as storage has them.
+    Parameters
+    ----------
+    id : str, optional
+        A job's id, the start of one, or the path of a status file.
+    scheduler : str, optional
+        A Dask scheduler's address. With none, and no current Dask client, the jobs are those that this user
+        has submitted, as storage has them.
+
+    Returns
+    -------
+    dict or list of dict
+        docs/cluster.md lists the keys. With no `id`, every job, the latest first.
+
+    Examples
+    --------
+    `dvq.submit` has an example with a cluster. Here nothing has been submitted yet:
+
+    >>> dvq.status()
+    []
     """
     with _reached(scheduler, id) as cluster:
         return [_public(record) for record in _all(cluster)] if id is None else _public(_one(cluster, id))
@@ -138,7 +160,29 @@ def follow(id: str, scheduler: str | None) -> Generator[Record, None, None]:
 
 @checked
 def cancel(id: str, *, scheduler: str | None = None) -> Record:
-    """Stop a job, free its memory on the workers, and return its status. Its checkpoint is kept."""
+    """Stop a job, and free its memory on the workers. Its checkpoint is kept, so it can be resumed.
+
+    Parameters
+    ----------
+    id : str
+        A job's id, or the start of one.
+    scheduler : str, optional
+        A Dask scheduler's address. By default the one that this user submitted the job to, or else that of
+        the current Dask client.
+
+    Returns
+    -------
+    dict
+        The job's status. A job that had already ended keeps its state.
+
+    Examples
+    --------
+    `dvq.submit` has an example with a cluster. With none to ask:
+
+    >>> dvq.cancel("quickstart")
+    Traceback (most recent call last):
+    dvq.errors.InputError: give a scheduler's address, such as --scheduler tcp://host:8786
+    """
     from dvq.engine.backends.remote import reach
 
     with closing(reach(scheduler or _notes().get(id, {}).get("scheduler"))) as cluster:

@@ -11,7 +11,8 @@ import pytest
 
 import dvq
 from dvq.engine import Threads, checkpoint, open_run
-from dvq.engine.dashboard.watch import new_record, watching
+from dvq.engine.dashboard.record import new_record
+from dvq.engine.dashboard.watch import watching
 from dvq.engine.run import observing
 from dvq.pictures.schemes import names
 from tests.cluster.processes import GATE, Gate
@@ -96,7 +97,7 @@ def test_a_signal_leaves_a_run_that_resumes(number, quantizer, tmp_path):
 def test_each_scheme_resumes_to_the_same_model(scheme, photos, tmp_path):
     settings = {"k": 8, "grey": True, "crop": 96, "scheme": scheme, "max_iter": 4}
     # The dashboard's figures are drawn of every step too.
-    with watching(Threads(1), new_record("", "", [])) as watch, observing(lambda *_: watch.update()):
+    with watching(Threads(1), new_record("", "", [])) as watch, observing(lambda *_: watch.update([])):
         whole = dvq.train(photos, **settings, workers=1)
     assert len(json.loads(json.dumps(watch.record, allow_nan=False))["curve"]) == len(whole.history)
     steps = len(whole.history)

@@ -9,10 +9,13 @@ import json
 import math
 import time
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from distributed import SchedulerPlugin
 from tornado import web
+
+if TYPE_CHECKING:
+    from dvq.engine.dashboard.record import Record
 
 _ACTIVE = ("queued", "running")
 _STATES = (*_ACTIVE, "done", "failed", "cancelled", "interrupted")
@@ -35,7 +38,7 @@ _GAUGES = {
 class _Entry:
     """`holder` alone may post. The job is alive while its client is connected or its task is known."""
 
-    def __init__(self, record: dict[str, Any], holder: str, client: str, task: str | None) -> None:
+    def __init__(self, record: Record, holder: str, client: str, task: str | None) -> None:
         self.record, self.holder, self.client, self.task = record, holder, client, task
         self.cancelled = False
 
@@ -121,15 +124,17 @@ class Board(SchedulerPlugin):
         self._adapted = time.monotonic()
         return self._target(target_duration)
 
-    def _jobs(self, client: str = "", id: str | None = None) -> list[dict[str, Any]]:
+    def _jobs(self, client: str = "", id: str | None = None) -> list[Record]:
         """The records, the latest first."""
         for entry in self._entries.values():
             if entry.record["state"] in _ACTIVE and entry.client not in self._scheduler.clients:
                 self._orphaned(entry)
         records = [entry.record for entry in reversed(self._entries.values())]
-        stalled = {} if self._scheduler.workers else {"stage": "waiting for a worker", "seconds_left": None}
+        stalled = () if self._scheduler.workers else _ACTIVE
         return [
-            {**record, **stalled} if record["state"] in _ACTIVE else record
+            {**record, "stage": "waiting for a worker", "seconds_left": None}
+            if record["state"] in stalled
+            else record
             for record in records
             if id in (None, record["id"])
         ]
@@ -153,7 +158,7 @@ class Board(SchedulerPlugin):
             "updated": time.time(),
         }
 
-    def _claim(self, client: str, record: dict[str, Any], holder: str, task: str | None) -> Any:
+    def _claim(self, client: str, record: Record, holder: str, task: str | None) -> Any:
         """None if the job may go on, "stop" if it may not, or else the job that is in its way."""
         records, old = self._jobs(), self._entries.get(record["id"])
         if old and old.record["attempt"] == record["attempt"]:  # Its driver has started, or started again.
@@ -171,7 +176,7 @@ class Board(SchedulerPlugin):
         self._entries[record["id"]] = _Entry(record, holder, client, task)
         return None
 
-    def _post(self, client: str, record: dict[str, Any], holder: str) -> str:
+    def _post(self, client: str, record: Record, holder: str) -> str:
         entry = self._entries.setdefault(record["id"], _Entry(record, holder, client, None))
         if entry.holder != holder:
             return "replaced"
@@ -201,6 +206,6 @@ class Board(SchedulerPlugin):
         for key, meaning in _GAUGES.items():
             gauge = GaugeMetricFamily(f"dvq_job_{key}", meaning, labels=labels)
             for record in records:
-                if record[key] is not None:
-                    gauge.add_metric([record[label] for label in labels], record[key])
+                if isinstance(value := record.get(key), int | float):
+                    gauge.add_metric([record.get(label) for label in labels], value)
             yield gauge

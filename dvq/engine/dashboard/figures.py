@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from dvq.engine.dashboard.record import Usage
+from dvq.engine.run import HistoryEntry
+
 _POINTS, _BARS, _TILES = 400, 128, 256
 
 
@@ -17,13 +20,13 @@ def spread(items: Any, most: int) -> list[Any]:
     return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(len(items), most))]
 
 
-def curve(history: list[dict[str, Any]]) -> list[list[Any]]:
+def curve(history: list[HistoryEntry]) -> list[list[Any]]:
     """(seconds, distortion, stage) of some steps."""
     points = [[each["seconds"], each["distortion"], each["stage"]] for each in spread(history, _POINTS)]
     return [point for point in points if math.isfinite(point[1])]
 
 
-def usage(counts: Any) -> dict[str, Any]:
+def usage(counts: Any) -> Usage:
     """The cells' counts from the fullest down, and how many are empty."""
     ordered = np.sort(np.ravel(counts))[::-1]
     bars = np.array(spread(ordered, _BARS)).tolist()

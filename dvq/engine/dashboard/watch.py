@@ -7,30 +7,18 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
 
 from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost
+from dvq.engine.dashboard.record import Ending, Record, StepRecord, ending
 from dvq.engine.run import Progress, Run, observing
 from dvq.errors import InputError
 from dvq.storage.locations import redact
 
-Record = dict[str, Any]
 _Report = tuple[Run, Progress, float]  # with its time
-ACTIVE = ("queued", "running")
 POST_SECONDS = 0.5
 STORE_SECONDS = 5.0
-_LIVE = dict.fromkeys(("stage", "done", "total", "seconds_left", "vectors_per_second"))
-_FIGURES: Record = dict.fromkeys(("distortion", "codewords", "unused", "mosaic")) | {"curve": [], "usage": []}
 
 WATCH: ContextVar["Watch | None"] = ContextVar("watch", default=None)
-
-
-def new_record(id: str, name: str, outputs: list[str], **more: Any) -> Record:
-    """The status of a job that has not started. docs/cluster.md lists its keys."""
-    now = time.time()
-    start = {"state": "queued", "error": None, "submitted": now, "updated": now, "attempt": uuid.uuid4().hex}
-    job = {"id": id, "name": redact(name), "outputs": [redact(output) for output in outputs]}
-    return job | start | {"steps": [], "warnings": []} | _LIVE | _FIGURES | more
 
 
 def claim(cluster: Cluster, record: Record, holder: str, task: str | None = None) -> None:
@@ -72,12 +60,15 @@ class Watch:
         if self._order != "go":
             raise Cancelled
 
-    def update(self, **changes: Any) -> None:
+    def update(self, steps: list[StepRecord], end: Ending | None = None) -> None:
         """Change the record between runs, and publish it now."""
         with self._sending:
             self._draw()
             self._latest, self._stored = None, 0.0
-            self.record |= _LIVE | changes
+            self.record |= {"steps": steps, "stage": None, "done": None, "total": None}
+            self.record |= {"seconds_left": None, "vectors_per_second": None}
+            if end:
+                self.record |= end
             self._publish()
 
     def keep_up(self) -> None:
@@ -124,17 +115,6 @@ class Watch:
             record["mosaic"] = figures.mosaic(progress.codebook, run.as_blocks)
 
 
-def ending(error: BaseException) -> Record:
-    """How a record tells of the exception that ended its job."""
-    if isinstance(error, Cancelled):
-        return {"state": "cancelled"}
-    if isinstance(error, KeyboardInterrupt | SystemExit | ClusterLost):
-        return {"state": "interrupted", "error": redact(str(error)) or None}
-    refused = isinstance(error, InputError)
-    message = str(error) if refused else f"{type(error).__name__}: {error}"
-    return {"state": "failed", "error": redact(message)[:2000], "refused": refused}
-
-
 @contextmanager
 def watching(
     cluster: Cluster, record: Record, store: Callable[[Record], None] | None = None
@@ -144,7 +124,7 @@ def watching(
     claim(cluster, watch.record, watch.holder)
     thread = threading.Thread(target=watch.keep_up, name="dvq-watch", daemon=True)
     thread.start()
-    token, end = WATCH.set(watch), {"state": "done"}
+    token, end = WATCH.set(watch), Ending(state="done")
     try:
         with observing(watch):
             yield watch
@@ -159,4 +139,4 @@ def watching(
             step | {"state": end["state"]} if step["state"] == "running" else step
             for step in watch.record["steps"]
         ]
-        watch.update(steps=steps, **end)
+        watch.update(steps, end)
