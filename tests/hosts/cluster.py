@@ -57,7 +57,9 @@ class Site(Network):
 
     def start_storage(self):
         places = [f"-ip={self.ip['storage']}", f"-dir={self.folder / 'objects'}"]
-        self.storage = self.start("storage", "weed", *_WEED.split(), *places)
+        # It makes sockets of fixed names in /tmp, and would take over those of any other SeaweedFS here.
+        apart = ["sh", "-c", 'mount -t tmpfs tmpfs /tmp && exec weed "$@"', "sh"]
+        self.storage = self.start("storage", *apart, *_WEED.split(), *places)
 
     def mend(self):
         """Wait until all is well. Workers that have ended are started again, as a container's would be."""

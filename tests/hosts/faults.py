@@ -20,13 +20,14 @@ from tests.cluster.test_page import chromium
 from tests.hosts.cluster import BUCKET, PAGE
 
 VECTORS = {"command": "train", "data": f"{BUCKET}/vectors.npy"}
-# Each step, and the stage in which it is struck.
+# Each step, the stage in which it is struck, and how far into that. Late mini-batches leave the workers.
 DESIGNS = {
-    "mini-batch design": (VECTORS | {"k": 2048, "effort": "fast"}, "mini-batch"),
-    "product quantizer": (VECTORS | {"k": 16, "scheme": "product:parts=2", "max_iter": 8}, ""),
+    "mini-batch design": (VECTORS | {"k": 2048, "effort": "fast"}, "mini-batch", 0.06),
+    "product quantizer": (VECTORS | {"k": 16, "scheme": "product:parts=2", "max_iter": 8}, "lloyd", 0.5),
     "JPEG decoder": (
         {"command": "train-decoder", "data": f"{BUCKET}/photos", "support": 8, "levels": 1, "augment": 1},
         "",
+        0.6,
     ),
 }
 
@@ -91,12 +92,17 @@ def look(job, stage, picture):
         print("No chromedriver: the page is checked as JSON alone", file=sys.stderr)
         until(lambda: json.loads(get(f"{PAGE}/dvq.json"))[0]["stage"] == stage)
         return
+
+    def shown(selector, what):
+        # In one script, since the page replaces its elements whenever it is redrawn.
+        return browser.execute_script(f"return document.querySelector(arguments[0])?.{what}", selector)
+
     with chromium() as browser:
         browser.set_window_size(1280, 900)
         browser.get(f"{PAGE}/dvq")
-        until(lambda: any(stage in each.text for each in browser.find_elements("css selector", ".stage")))
-        assert browser.find_element("css selector", ".id").text == job.id
-        assert browser.find_element("css selector", ".curve polyline").is_displayed()
+        until(lambda: stage in (shown(".stage", "textContent") or ""))
+        assert shown(".id", "textContent") == job.id
+        assert shown(".curve polyline", "points.length") > 0
         assert browser.get_log("browser") == []
         browser.save_screenshot(picture)
 
@@ -106,11 +112,11 @@ class Trial:
 
     def __init__(self, site, name, pictures):
         self.site, self.name, self.pictures = site, name, pictures
-        self.step, stage = DESIGNS[name]
+        self.step, stage, share = DESIGNS[name]
         settings = {key: value for key, value in self.step.items() if key != "command"}
         self.calm = getattr(dvq, self.step["command"].replace("-", "_"))(**settings, workers=1)
         steps = [at for at, each in enumerate(self.calm.history, 1) if stage in each["stage"]]
-        self.middle = steps[len(steps) * 2 // 3]
+        self.middle = steps[int(len(steps) * share)]
 
     def suffer(self, name):
         """What became of the job, for the table."""

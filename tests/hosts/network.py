@@ -49,7 +49,8 @@ class Network(ExitStack):
 
     def __init__(self, names, rate=None):
         super().__init__()
-        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="dvq-hosts-")))
+        # Not in /tmp, which a host may cover with its own.
+        self.folder = Path(self.enter_context(tempfile.TemporaryDirectory("", "dvq-hosts-", "/var/tmp")))
         self.ip = {name: f"10.0.0.{number}" for number, name in enumerate([HERE, *names], 1)}
         (self.folder / "own").mkdir()
         _run("ip", "netns", "add", "switch")
