@@ -183,20 +183,18 @@ def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) ->
     >>> dvq.transforms.block_wavelet(4, order=1)[1]
     array([ 0.5,  0.5, -0.5, -0.5])
     """
-    import pywt
-
     if size & (size - 1):
         raise InputError(f"a block wavelet transform needs a size that is a power of two, not {size}")
     if size == 1:
         return np.ones((1, 1))
-    filters, half = pywt.Wavelet(f"db{order}"), block_wavelet(size // 2, order)
+    taps, half = _daubechies(order), block_wavelet(size // 2, order)
     # Each output is centred on its two samples, or a half-size block would wrap round.
-    delay = int(np.convolve(filters.rec_lo, [1, 1], "valid").argmax())
+    delay = int(np.convolve(taps, [1, 1], "valid").argmax())
     outputs = np.arange(size // 2)[:, None]
     places = (2 * outputs + np.arange(2 * order) - delay) % size
     low, high = np.zeros((2, size // 2, size))
-    np.add.at(low, (outputs, places), filters.rec_lo)
-    np.add.at(high, (outputs, places), filters.rec_hi)
+    np.add.at(low, (outputs, places), taps)
+    np.add.at(high, (outputs, places), taps[::-1] * (-1) ** np.arange(len(taps)))
     return np.vstack([half @ low, (half @ high)[::-1]])  # Decimation mirrors the high band.
 
 
@@ -370,6 +368,19 @@ def window_snr(size: _Size = 16, rho: _Correlation = 0.95, p: _Depth = 4, rate: 
     signal, weights = markov_covariance(size, rho), window(size, p)
     noise = noise_covariance(signal, rate, weights)
     return _Ratios(snr1(signal, noise, weights), snr2(signal, noise), snr3(signal, noise))
+
+
+def _daubechies(order: int) -> NDArray:
+    """The low-pass filter of least delay with so many vanishing moments, by spectral factorization."""
+    # Its power is cos^2N · P(sin²). In 4 · sin², P's coefficients are of one size, and its roots accurate.
+    roots = np.roots([math.comb(order - 1 + i, i) / 4**i for i in reversed(range(order))]).astype(complex)
+    middles = 1 - roots / 2
+    zeros = middles + np.sqrt(middles**2 - 1)
+    zeros = np.where(np.abs(zeros) < 1, zeros, 1 / zeros)
+    # Multiplied as spectra: as polynomials, the factors would cancel away half of the digits.
+    delays = np.exp(-1j * np.pi * np.arange(2 * order) / order)
+    taps = np.fft.ifft((1 + delays) ** order * np.prod(1 - np.outer(zeros, delays), axis=0)).real
+    return taps * math.sqrt(2) / taps.sum()
 
 
 def _numbers(values: Any, name: str) -> NDArray:

@@ -84,3 +84,8 @@ def test_block_wavelet_is_the_periodic_packet_tree():
 def test_refusals(name, arguments, words):
     with pytest.raises(dvq.InputError, match=words):
         getattr(transforms, name)(*arguments)
+
+
+@pytest.mark.parametrize("order", range(1, 21))
+def test_daubechies_filters_are_those_of_pywavelets(order):
+    np.testing.assert_allclose(transforms._daubechies(order), pywt.Wavelet(f"db{order}").rec_lo, atol=1e-12)
