@@ -120,6 +120,7 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         from dvq.cli import progress
+        from dvq.cli.compiling import announced
         from dvq.engine.backends.cluster import Cancelled, ClusterLost
         from dvq.storage.locations import redact
 
@@ -130,6 +131,7 @@ class _Commands(click.Group):
                 _quiet_dask(),
                 _plain_warnings(progress.say),
                 _plain_notes(progress.say),
+                announced(progress.say),
                 progress.watched(),
             ):
                 return super().invoke(ctx)

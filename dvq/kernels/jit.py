@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import logging
 import pickle
 import re
 import zlib
@@ -15,6 +16,7 @@ from filelock import FileLock
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.runtime import rtsys
 
+_COMPILING = logging.getLogger("dvq.compiling")  # It gets the name of each kernel that must be compiled.
 _KERNELS = Path(__file__).parent
 _IMPORT = re.compile(r"^from dvq\.kernels\.([\w.]+) import", re.MULTILINE)
 
@@ -65,7 +67,9 @@ class _SharedCache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # numba would first load all that compiling needs, in half a second. Running needs only its runtime.
         rtsys.initialize(target_context)
-        return self._locked(self._load_overload, sig, target_context)
+        if (cached := self._locked(self._load_overload, sig, target_context)) is None:
+            _COMPILING.debug("%s.%s", self._py_func.__module__, self._py_func.__name__)
+        return cached
 
     def save_overload(self, sig: Any, data: Any) -> None:
         self._locked(super().save_overload, sig, data)

@@ -8,6 +8,7 @@ import numba
 import pytest
 from numba.core.caching import IndexDataCacheFile
 
+from dvq.cli import compiling
 from dvq.kernels import jit
 
 
@@ -46,3 +47,13 @@ def test_an_older_kernel_is_not_run_after_a_full_disk(compiled, monkeypatch):
     compiled(1)
     monkeypatch.setattr(IndexDataCacheFile, "_save_data", full)
     assert [compiled(5), compiled(5)] == [(6, False)] * 2
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_is_told_of_compiling_but_not_of_loading(compiled, monkeypatch, terminal):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    monkeypatch.setattr(compiling, "_LINE_SECONDS", 0)
+    lines = []
+    with compiling.announced(lines.append):
+        assert [compiled(1), compiled(1), compiled(2)] == [(2, False), (2, True), (3, False)]
+    assert len(lines) == 2 * terminal and lines[1:] == ["Compiling kernel 2: adding.add"] * terminal
