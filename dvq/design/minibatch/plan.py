@@ -18,6 +18,7 @@ _SAMPLE_BYTES = 1 << 31
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
 STEPS_AN_EPOCH = 12
+_WIDTH_POWER = 1 / 8  # Embeddings gain nothing on unseen rows from more epochs than this gives them.
 # The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
 _RATE, MOST_RATE = 0.3, 0.9
 # New lists and moves come after each round of steps. A new cell needs four to show its worth and axis.
@@ -34,7 +35,7 @@ class BatchEffort(NamedTuple):
 
 
 EFFORTS = {
-    "fast": BatchEffort(1.3, 2, 3, 5e-3, 256),
+    "fast": BatchEffort(1.3, 1.34, 3, 5e-3, 256),
     "default": BatchEffort(4, 2.5, 10, 1e-3, 1024),
     "best": BatchEffort(16, 12, 32, 2e-4, 4096),
 }
@@ -72,8 +73,8 @@ def group_count(n: int, k: int) -> int:
 
 
 def epoch_count(n: int, d: int, k: int, effort: BatchEffort, max_iter: int) -> float:
-    """How often to pass over a sample of n vectors. Large cells and wide vectors repay more passes."""
-    wanted = effort.epochs * math.sqrt(n / k / 64 * d / 128)
+    """How often to pass over a sample of n vectors. Large cells repay more passes, and wide vectors a few."""
+    wanted = effort.epochs * math.sqrt(n / k / 64) * (d / 128) ** _WIDTH_POWER
     return min(max(wanted, effort.least_epochs), effort.most_epochs, max_iter)
 
 
