@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont
 from PIL import Image, ImageDraw, ImageFont
 
-HELD_OUT = 1
+HELD_OUT = 100
 _HEIGHT, _WIDTH = 288, 384
 Random = np.random.Generator
 

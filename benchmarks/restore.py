@@ -1,36 +1,50 @@
-"""Time and memory of restoring a 12-megapixel JPEG file on one core, beside ffmpeg's spp filter."""
+"""Time and memory of restoring on one core: 12 megapixels beside ffmpeg's spp filter, or 100 megapixels."""
 
 import argparse
+import json
 import os
 import resource
 import subprocess
 import sys
 import tempfile
+from itertools import cycle, product
 from pathlib import Path
 
-import numpy as np
 from PIL import Image
 from tables import machine, publish, table
 from timing import best_of
 
-METHODS = ("cascade", "additive", "pocs", "idct")
+DECODERS = {
+    "default": {},
+    "`--effort best`": {"effort": "best"},
+    **{f"`{method}`": {"method": method} for method in ("additive", "pocs", "idct")},
+}
 # In a process of its own for its peak memory. The first file, a small one, loads the kernels.
+# VmHWM starts afresh in a new program, where getrusage would keep the parent's peak.
 TIMER = """
-import resource, sys, time, dvq
+import json, sys, time, dvq
+options, repeats, small, large = json.loads(sys.argv[1])
 def seconds(path):
     start = time.process_time()
-    dvq.restore(path, method=sys.argv[1])
+    dvq.restore(path, **options)
     return time.process_time() - start
-seconds(sys.argv[2])
-print(min(seconds(sys.argv[3]) for _ in range(3)), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+seconds(small)
+least = min(seconds(large) for _ in range(repeats))
+print(least, int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) / 1024)
 """
 
 
-def mosaic(folder: Path) -> Image.Image:
-    """4000 × 3000 pixels, of the pictures in a folder."""
-    paths, picture = sorted(folder.glob("*.png")), Image.new("RGB", (4000, 3000))
-    for number, (row, column) in enumerate(np.ndindex(6, 8)):
-        picture.paste(Image.open(paths[number % len(paths)]), (512 * column, 512 * row))
+def measure(options: object, repeats: int, small: Path, large: Path) -> list[float]:
+    """The least seconds, and the peak megabytes."""
+    arguments = json.dumps([options, repeats, str(small), str(large)])
+    return [*map(float, subprocess.check_output([sys.executable, "-c", TIMER, arguments]).split())]
+
+
+def mosaic(folder: Path, width: int = 4000, height: int = 3000) -> Image.Image:
+    """A large picture, of those in a folder."""
+    pieces, picture = cycle(map(Image.open, sorted(folder.glob("*.png")))), Image.new("RGB", (width, height))
+    for top, left in product(range(0, height, 512), range(0, width, 512)):
+        picture.paste(next(pieces), (left, top))
     return picture
 
 
@@ -44,7 +58,7 @@ def spp_seconds(path: Path) -> float:
     return best_of(lambda: subprocess.run(command, check=True), clock=children_clock)[0]
 
 
-def main(pictures: Path, folder: Path) -> None:
+def speed(pictures: Path, folder: Path) -> None:
     picture, small, large, rows = mosaic(pictures), folder / "small.jpg", folder / "large.jpg", []
     for name, mode in (("grey", "L"), ("colour", "RGB")):
         picture.convert(mode).save(large, quality=75)
@@ -53,10 +67,9 @@ def main(pictures: Path, folder: Path) -> None:
         picture.crop((0, 0, 16, 16)).save(folder / "tiny.jpg")
         spp = spp_seconds(large) - spp_seconds(folder / "tiny.jpg")
         rows.append([name, "ffmpeg spp", f"{spp:.2f}", "1", ""])
-        for method in METHODS:
-            output = subprocess.check_output([sys.executable, "-c", TIMER, method, small, large])
-            seconds, megabytes = map(float, output.split())
-            rows.append([name, f"`{method}`", f"{seconds:.2f}", f"{spp / seconds:.1f}", f"{megabytes:.0f}"])
+        for decoder, options in DECODERS.items():
+            seconds, megabytes = measure(options, 3, small, large)
+            rows.append([name, decoder, f"{seconds:.2f}", f"{spp / seconds:.2f}", f"{megabytes:.0f}"])
     command = [Path(sys.executable).with_name("dvq"), "restore", small, "--overwrite"]
     shell, _ = best_of(lambda: subprocess.check_output(command))
     footer = f"From the shell, `dvq restore` of a 640×480 file takes {shell:.1f} s. Measured on {machine()}."
@@ -64,11 +77,26 @@ def main(pictures: Path, folder: Path) -> None:
     publish("decoders.md", "speed", f"{table(header, rows)}\n\n{footer}")
 
 
+def memory(pictures: Path, folder: Path) -> None:
+    small, first, second = folder / "small.jpg", folder / "first.jpg", folder / "second.jpg"
+    mosaic(pictures, 640, 480).save(small, quality=75)
+    mosaic(pictures, 12_000, 8_400).save(first, quality=30)
+    Image.MAX_IMAGE_PIXELS = None
+    with Image.open(first) as picture:
+        picture.save(second, quality=95)
+        picture.save(lossless := folder / "second.tif")
+    files = {"a JPEG file": first, "that, saved as TIFF": lossless, "that, saved at quality 95": second}
+    rows = [[name, f"{measure({}, 1, small, path)[1]:,.0f}"] for name, path in files.items()]
+    publish("decoders.md", "memory", table(["100 megapixels, 4:2:0", "peak MB"], rows))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pictures", nargs="?", type=Path, help="a folder of 512×512 PNG photographs")
-    pictures = parser.parse_args().pictures
-    if pictures is None and "DVQ_TEST_DATA" not in os.environ:
+    parser.add_argument("--memory", action="store_true", help="measure the memory for 100 megapixels")
+    arguments = parser.parse_args()
+    if arguments.pictures is None and "DVQ_TEST_DATA" not in os.environ:
         parser.error("give a folder of pictures, or set DVQ_TEST_DATA")
+    pictures = arguments.pictures or Path(os.environ["DVQ_TEST_DATA"], "validation")
     with tempfile.TemporaryDirectory() as folder:
-        main(pictures or Path(os.environ["DVQ_TEST_DATA"], "validation"), Path(folder))
+        (memory if arguments.memory else speed)(pictures, Path(folder))

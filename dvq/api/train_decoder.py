@@ -96,7 +96,7 @@ def train_decoder(
     tune_best
         The same for a longer cascade, which is added for ``restore(effort="best")``.
     init
-        A cascade, or its location, whose luma stages the tuning starts from.
+        A cascade, or its location, whose luma stages the tuning starts from. Those not tuned are kept.
     grey
         Make the pictures grey, and learn luma only.
     seed
@@ -161,15 +161,12 @@ def train_decoder(
         with Partitions(cluster, _partitions(source)) as dataset:
             kinds = 2 if source.shapes[:, 2].max() > 1 else 1
             planes = _DecoderDesign(run, dataset, augmenter, settings, kinds, first).planes()
-        best = None
+        best = replace(planes[0], stages=first.best.stages) if first and first.best else None
         with Partitions(cluster, pools(source)) as dataset:
             if tune:
                 planes[0] = tune_stages(run, "luma tuning", dataset, augmenter, planes[0], tune)
             if tune_best:
-                best = lengthen(
-                    replace(planes[0], stages=first.best.stages) if first and first.best else planes[0],
-                    BEST_LADDER,
-                )
+                best = lengthen(best or planes[0], BEST_LADDER)
                 best = tune_stages(run, "luma tuning, best", dataset, augmenter, best, tune_best)
         decoder = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes, best)
         stored = decoder.to_model(run.history)

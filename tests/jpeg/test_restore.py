@@ -81,12 +81,19 @@ def test_luma_gets_a_decoder_between_the_two_nearest():
 
 
 @pytest.mark.parametrize("quality", [5, 20, 75, 95])
-@pytest.mark.parametrize(("side", "channels"), [(8, 1), (8, 3), (16, 3)])
-def test_a_mosaic_on_the_block_grid_loses_nothing(quality, side, channels):
+@pytest.mark.parametrize(("side", "channels", "subsampling"), [(8, 1, 0), (8, 3, 0), (8, 3, 2), (16, 3, 2)])
+def test_a_mosaic_on_the_block_grid_loses_nothing(quality, side, channels, subsampling):
     cells = np.random.default_rng(0).integers(256, size=(12, 12, channels), dtype=np.uint8)
     original = cells.repeat(side, axis=0).repeat(side, axis=1).squeeze()
-    data = compress(original, quality=quality)
+    data = compress(original, quality=quality, subsampling=subsampling)
     assert psnr(original, dvq.restore(data)) >= psnr(original, dvq.restore(data, method="idct")) - 0.05
+
+
+@pytest.mark.parametrize("quality", [30, 50, 75, 90, 98])
+@pytest.mark.parametrize("channels", [1, 3])
+def test_noise_loses_nothing(quality, channels):
+    original = np.random.default_rng(0).integers(256, size=(96, 96, channels), dtype=np.uint8).squeeze()
+    assert gain(original, compress(original, quality=quality, subsampling=0)) > -0.05
 
 
 @pytest.mark.parametrize("quality", [1, 5, 50])

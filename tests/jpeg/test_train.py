@@ -65,6 +65,8 @@ def test_tuning_gains_and_resumes_to_the_same_bits_on_other_workers(pictures, tm
     assert psnr(original, dvq.restore(data, model=tuned, effort="best")) == pytest.approx(after, abs=0.05)
     with pytest.raises(dvq.InputError, match="no stages for the effort best"):
         dvq.restore(data, model=solved, effort="best")
+    again = dvq.train_decoder(pictures / "train", **settings | {"init": tuned, "tune": 1, "tune_best": 0})
+    assert np.array_equal(again["luma_best_weights"], tuned["luma_best_weights"])
 
     def stop_halfway(_, progress):
         if progress.stage == "luma tuning" and progress.done == 20:

@@ -25,7 +25,7 @@ def to_pixels(
 
     Each plane is uint8 or float32 in 0 to 255, and has exactly the shape of its component or of the picture.
     Views will do. Chroma may also be two planes, offsets and slopes, and is then offset + slope × luma.
-    With `trust_luma`, a colour that RGB cannot hold gives up chroma rather than luma.
+    With `trust_luma`, a colour that RGB cannot hold gives up subsampled chroma rather than luma.
     """
     height, width, channels = jpeg.height, jpeg.width, len(planes)
     grids = [_Grid(jpeg, component, plane) for component, plane in zip(jpeg.components, planes, strict=True)]
@@ -39,12 +39,13 @@ def to_pixels(
     strips = np.empty((channels, _STRIP_ROWS, width), np.float32)
     # Flat luma may be wrong by half a DC step, which is a sixteenth of that in each pixel, and by rounding.
     slack = float(jpeg.components[0].table[0]) / 2 ** (jpeg.precision - 4) + 0.5
+    trust_luma &= jpeg.colour_space == "ycbcr" and jpeg.subsampling(jpeg.components[1]) != (1, 1)
     spare = np.empty((_STRIP_ROWS, width, channels), dtype)
     for top in range(0, height, _STRIP_ROWS):
         rows = slice(top, min(top + _STRIP_ROWS, height))
         for grid, strip in zip(grids, strips, strict=True):
             grid.sample(rows, strips[0], strip)
-        if trust_luma and jpeg.colour_space == "ycbcr":
+        if trust_luma:
             keep_luma(*(strip[: rows.stop - top].ravel() for strip in strips), slack)
         pixels = picture[rows] if jpeg.orientation == 1 else spare[: rows.stop - top]
         interleave(strips.reshape(channels, -1), jpeg.colour_space in ("ycbcr", "ycck"), pixels.reshape(-1))

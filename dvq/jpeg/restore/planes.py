@@ -9,7 +9,7 @@ from dvq.jpeg.restore.additive import Codebooks
 from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.decoder import Decoder, shipped
 from dvq.jpeg.restore.plain import float_plane
-from dvq.jpeg.restore.safeguards import additive_share, mosaics
+from dvq.jpeg.restore.safeguards import additive_share, is_noise, mosaics
 from dvq.jpeg.restore.sampling import Span, whole_blocks
 from dvq.jpeg.restore.stages import FOLLOW
 from dvq.kernels.jpeg.smooth import smooth
@@ -30,12 +30,13 @@ def learned_planes(
     trust = additive_share(jpeg.components[0]) if method == "additive" and not own else 1
     if own and (times := own.mismatch(jpeg.components[0].table)) > _MOST_MISMATCH:
         notes.append(f"the model was trained for other tables: the file's steps differ {times:.1f} times")
-    spared = None if own else mosaics(jpeg.components)
+    tiled = [] if own else mosaics(jpeg.components)
     for place, component in enumerate(jpeg.components):
         kind = int(jpeg.is_chroma(place))
         decoder = _choose(own, kind, component.table, best)
-        if decoder and spared and spared[place]:
-            decoder = _only_following(decoder) if kind else None
+        whole = jpeg.subsampling(component) == (1, 1)
+        if decoder and not own and (tiled[place] or is_noise(component, bool(kind) and whole)):
+            decoder = _only_following(decoder) if kind and not whole else None
         if decoder is None:
             plane = float_plane(component)
         elif method == "additive":

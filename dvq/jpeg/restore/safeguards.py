@@ -10,6 +10,10 @@ from dvq.jpeg.bitstream.coefficients import Component
 _STEEPEST_RAMP = 0.22
 # Fewer cliffs occur by chance in a plane that is nearly all flat, as chroma is at low qualities.
 _FEWEST_CLIFFS = 4
+# Grainy pictures began to lose when this share of their AC indices were not zero.
+_DENSEST = 0.8
+# The highest frequencies' energy over the lowest's, from which a plane counts as white. Text has about 0.1.
+_WHITE = 0.4
 
 
 def additive_share(luma: Component) -> float:
@@ -21,6 +25,17 @@ def additive_share(luma: Component) -> float:
     busy, flat = counts >= 6, counts == 0
     abrupt = (busy[:, 1:] & flat[:, :-1] | flat[:, 1:] & busy[:, :-1]).sum() / (busy.sum() + 8)
     return float(np.clip(1.15 - 1.2 * abrupt, 0.3, 1))
+
+
+def is_noise(plane: Component, full_chroma: bool) -> bool:
+    """Whether a plane is too much like noise for smoothing to help. Chroma at full size is smoothed most."""
+    indices = plane.indices[:: 1 + len(plane.indices) // 32].reshape(-1, 64)
+    if np.count_nonzero(indices[:, 1:]) > _DENSEST * indices[:, 1:].size:
+        return True
+    if not full_chroma:
+        return False
+    energy = np.square(indices * plane.table.astype(np.float32)).mean(axis=0).reshape(8, 8)
+    return bool(energy[4:, 4:].mean() > _WHITE * energy[:2, :2].ravel()[1:].mean())
 
 
 def mosaics(planes: Sequence[Component]) -> list[bool]:
