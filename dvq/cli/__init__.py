@@ -33,6 +33,7 @@ COMMANDS = {
     "status": "List or follow submitted jobs.",
     "cancel": "Stop a submitted job.",
     "info": "Describe a store, a model or a .dvq file.",
+    "compile": "Compile the kernels ahead of their first use.",
 }
 
 

@@ -6,6 +6,8 @@ import pytest
 from PIL import Image
 from skimage import data as samples
 from skimage.metrics import peak_signal_noise_ratio
+from sklearn.datasets import load_digits
+from sklearn.metrics import adjusted_rand_score
 
 import dvq
 from dvq.jobs.file import read_job
@@ -20,8 +22,8 @@ def own_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
 
 
-def test_the_quick_start_codes_a_picture_that_it_did_not_train_on():
-    train, encode, *_ = read_job(JOBS / "quickstart.toml").steps
+def test_the_quick_start_clusters_restores_and_codes_a_picture_that_it_did_not_train_on():
+    _, _, train, encode, *_ = read_job(JOBS / "quickstart.toml").steps
     assert encode.arguments["picture"] not in train.arguments["data"]
     printed = "\n".join(map(str, dvq.run(JOBS / "quickstart.toml", workers=1)))
     original = samples.chelsea()
@@ -30,7 +32,11 @@ def test_the_quick_start_codes_a_picture_that_it_did_not_train_on():
     assert psnr > 28 and bpp < 0.4
     for text in f"{psnr:.2f}", f"{bpp:.4f}", "out/decoded.png", "out/report/index.html":
         assert text in printed
-    assert len(printed.splitlines()) < 30 and Path("out/report/index.html").exists()
+    assert len(printed.splitlines()) < 40 and Path("out/report/index.html").exists()
+    assert printed.endswith("out/report/index.html")
+    labels = pd.read_csv("out/labels.csv")["label"]
+    assert adjusted_rand_score(load_digits().target, labels) > 0.6
+    assert Image.open("out/restored.png").size == samples.rocket().shape[1::-1]
 
 
 def test_each_entry_of_the_thesis_s_memoryless_row_is_met(test_data):
