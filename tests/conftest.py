@@ -12,10 +12,17 @@ settings.load_profile("dvq")
 ROOT = Path(__file__).parent.parent
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "test_data" in item.fixturenames:
+            item.add_marker(pytest.mark.public_data)
+
+
 @pytest.fixture(scope="session")
 def test_data():
     """The folder of public test pictures and vectors, which is not part of the project."""
     folder = Path(os.environ.get("DVQ_TEST_DATA", ROOT.parent / "shared" / "data"))
     if not folder.is_dir():
-        pytest.skip("no public test data: set DVQ_TEST_DATA to its folder")
+        pytest.skip("no public test data: docs/papers/data.md says how to get it")
     return folder.resolve()
