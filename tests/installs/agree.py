@@ -1,0 +1,24 @@
+"""For .ci/installs: with the models of another processor's quick start, this one must get its results."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_array_equal
+from PIL import Image
+from skimage import data
+
+import dvq
+
+if __name__ == "__main__":
+    theirs, samples = Path(sys.argv[1]), Path(data.data_dir)
+    vectors, model = np.load(Path(__file__).parents[2] / "jobs/digits.npy"), dvq.load(theirs / "model.zarr")
+    labels = np.loadtxt(theirs / "labels.csv", int, delimiter=",", skiprows=1, usecols=-1)
+    assert_array_equal(dvq.assign(vectors, theirs / "clusters.zarr"), labels)
+    assert dvq.encode(samples / "chelsea.png", model) == (theirs / "picture.dvq").read_bytes()
+    assert_array_equal(dvq.decode(theirs / "picture.dvq", model), Image.open(theirs / "decoded.png"))
+    errors = np.abs(
+        dvq.restore(samples / "rocket.jpg") - np.asarray(Image.open(theirs / "restored.png"), int)
+    )
+    print(f"Labels, file and pixels are equal. Restored samples that differ: {np.count_nonzero(errors)}.")
+    assert errors.max() <= 1
