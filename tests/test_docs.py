@@ -4,9 +4,12 @@ import doctest
 import re
 import shlex
 import shutil
+import sys
 from glob import glob
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from click.testing import CliRunner
 from PIL import Image
@@ -16,9 +19,12 @@ import dvq
 from dvq import quantizers
 from dvq.cli import COMMANDS, main
 from dvq.measures import kinds, specs
+from tests.cluster.processes import until
 from tests.conftest import ROOT
 
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {name: ROOT / name for name in ("README.md", "CONTRIBUTING.md")} | {
+    page.relative_to(ROOT / "docs").as_posix(): page for page in sorted((ROOT / "docs").rglob("*.md"))
+}
 
 
 def blocks(page, *languages):
@@ -42,12 +48,37 @@ def newcomer(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.fixture
+def start(monkeypatch):
+    """Starts a tutorial's `$ dask ... &`, as it is written but on free ports."""
+    processes = []
+
+    def start(line):
+        words = shlex.split(line.replace(":8787", ":0"))
+        assert words[:2] == ["$", "dask"] and words[-1] == "&"
+        monkeypatch.setenv("DVQ_WORKER_WAIT_SECONDS", "180")  # for a busy machine
+        port = ["--port", "0"] * (words[2] == "scheduler")
+        processes.append(psutil.Popen([sys.executable, "-m", *words[1:-1], *port]))
+        until(Path("cluster.json").exists)
+
+    yield start
+    for process in [*(child for each in processes for child in each.children(recursive=True)), *processes]:
+        process.kill()
+    psutil.wait_procs(processes)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh", "python")])
-def test_examples_run(newcomer, page):
-    names = {}
-    for language, code in blocks(page, "sh", "python", "toml"):
+def test_examples_run(newcomer, start, page):
+    """A tutorial also starts its own cluster, and leaves the picture that its page shows."""
+    names, is_tutorial = {}, page.startswith("tutorials/")
+    for language, code in blocks(page, "sh", "python", "toml", *["console"] * is_tutorial):
         if language == "python":
             exec(compile(code, page, "exec"), names)
+            for picture in re.findall(r'savefig\("(.*?)"', code):
+                assert Image.open(picture).size == Image.open(ROOT / "docs/images" / picture).size
+        elif language == "console":
+            for line in code.splitlines():
+                start(line)
         elif language == "toml":
             if named := re.match(r"# (\S+\.toml)\n", code):
                 (newcomer / named[1]).write_text(code, encoding="utf-8")
