@@ -130,7 +130,11 @@ def makur(data: Path) -> None:
             on_edges = psnr(*(x[edges(lena)] for x in (lena, decoded)))
             figures.append([psnr(lena, decoded), on_edges, psnr_b(lena, decoded), -shares @ np.log2(shares)])
         rows.append([f"`{measure}`", paper, *(f"{x:.2f}" for x in np.mean(figures, axis=0))])
-    publish(PAGE, "makur", table(["measure", "paper", "PSNR", "on edges", "PSNR-B", "index entropy"], rows))
+    publish(
+        "papers/makur.md",
+        "makur",
+        table(["measure", "paper", "PSNR", "on edges", "PSNR-B", "index entropy"], rows),
+    )
 
 
 def lee(data: Path) -> None:
@@ -146,7 +150,7 @@ def lee(data: Path) -> None:
         ]
         rows.append([k, *(f"{x:.2f}" for x in paper), *ours])
     header = ["k", "paper: 1, 1", "paper: 0.8, 1", "1, 1", "0.8, 1", "0.8, 0.8", "0.8, 0.6"]
-    publish(PAGE, "lee", table(header, rows))
+    publish("papers/lee.md", "lee", table(header, rows))
 
 
 def quesnel(data: Path) -> None:
@@ -155,7 +159,7 @@ def quesnel(data: Path) -> None:
     for measure in "edge + brightness", "mse":
         models = [dvq.train(path, k=k, crop="512x480", measure=measure) for k in QUESNEL]
         rows.append([f"`{measure}`", *(mean_psnr(lena, [model]) for model in models)])
-    publish(PAGE, "quesnel", table(["k", *QUESNEL], rows))
+    publish("papers/quesnel.md", "quesnel", table(["k", *QUESNEL], rows))
 
 
 if __name__ == "__main__":
