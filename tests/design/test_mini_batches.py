@@ -13,6 +13,7 @@ import dvq
 from dvq.cli import main
 from dvq.design import lbg
 from dvq.design.grouped import GroupedCodebook
+from dvq.design.minibatch import shrinkage
 from dvq.design.minibatch.lists import lists_of
 from dvq.engine import Threads
 from dvq.engine.run import observing
@@ -60,6 +61,16 @@ def test_unseen_rows_are_coded_as_well_as_by_the_exact_design(monkeypatch):
     rows, unseen = patches()
     assert stages(plain()) == {"mini-batch"}
     assert error(unseen, plain().codebook) < 1.005 * error(unseen, exactly(monkeypatch, rows).codebook)
+
+
+def test_shrinkage_gains_more_on_unseen_rows_than_it_costs(monkeypatch):
+    rows, unseen = np.split(np.random.default_rng(0).standard_normal((24_000, 256), np.float32), [20_000])
+    drawn = dvq.train(rows, k=K).codebook
+    monkeypatch.setattr(shrinkage, "_STRENGTH", 0)
+    centroids = dvq.train(rows, k=K).codebook
+    gain, cost = (error(part, centroids) - error(part, drawn) for part in (unseen, rows))
+    assert gain > 0.002 * error(unseen, centroids)
+    assert gain > -2 * cost
 
 
 def test_more_effort_gives_less_error():

@@ -10,7 +10,7 @@ from dvq.design.minibatch.plan import MOST_RATE, BatchStep
 from dvq.design.minibatch.sums import BatchStatistics
 from dvq.engine import Threads
 from dvq.kernels.forms import frozen
-from dvq.kernels.sums.batches import CUBES, MASS, SQUARES, UTILITY, add_rows, normalize_axes
+from dvq.kernels.sums.batches import COUNT, CUBES, ERROR, MASS, SQUARES, UTILITY, add_rows, normalize_axes
 
 _MEMORY = 0.25  # A step's share in utilities and axes: about one over the steps between two moves.
 _YOUTH = 12  # Steps: an epoch, after which a thirtieth of the first place is left.
@@ -28,6 +28,7 @@ class Cells(NamedTuple):
     spread: NDArray  # (k,) the weighted sum of squared residuals along the axis, by power iteration
     moments: NDArray  # (k, 2) the same, measured directly, and the sum of their cubes
     age: NDArray  # (k,) steps since the cell was split
+    scatter: NDArray  # (k, 2) the count of rows, and their weighted error
 
 
 def _rates(rate: float, cells: Cells) -> NDArray:
@@ -45,6 +46,7 @@ def averaged(cells: Cells, statistics: BatchStatistics, step: BatchStep, threads
     totals, memory = statistics.totals, 1 if step.rate == 1 else _MEMORY
     rate = 1 if step.rate == 1 else _rates(step.rate, cells)
     mass = cells.mass + rate * (totals[MASS] - cells.mass)
+    scatter = cells.scatter + np.reshape(rate, (-1, 1)) * (totals[[COUNT, ERROR]].T - cells.scatter)
     utility = cells.utility + memory * (totals[UTILITY] - cells.utility)
     means, axes, spread = np.empty_like(cells.means), cells.axes, cells.spread.copy()
     moments = cells.moments + memory * step.axes * (totals[[SQUARES, CUBES]].T - cells.moments)
@@ -67,4 +69,4 @@ def averaged(cells: Cells, statistics: BatchStatistics, step: BatchStep, threads
 
     count = min(threads.local_threads, 1 + means.size // _VALUES_A_THREAD)
     threads.submit(update, list(pairwise(len(mass) * at // count for at in range(count + 1))))
-    return Cells(means, mass, utility, axes, spread, moments, cells.age + 1)
+    return Cells(means, mass, utility, axes, spread, moments, cells.age + 1, scatter)

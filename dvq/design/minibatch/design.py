@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from dvq.design.minibatch.averages import Cells, averaged
 from dvq.design.minibatch.lists import Lists, lists_of, revised
 from dvq.design.minibatch.moves import grown, move
 from dvq.design.minibatch.shards import MAX_DISTANCE, Pilot, Shards, sharded
+from dvq.design.minibatch.shrinkage import shrunk
 from dvq.design.minibatch.sums import BatchStatistics, batch_statistics
 from dvq.design.options import Options
 from dvq.design.sampling import Sample, SamplingWeights, draw
@@ -40,8 +43,11 @@ def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, threads: 
     rates = SamplingWeights.even(data, _PILOT_ROWS * max(count, 32))
     for last in (False, True):
         run.report(Progress("sample", 0))
-        if (pilot := _pilot(data, rates, count, options.seed, threads)) is None:
+        # Stored, since the lists belong to these groups, and another processor might find others.
+        find = partial(_pilot, data, rates, count, options.seed, threads)
+        if (found := run.stage("second pilot" if last else "pilot", find)) is None:
             return None
+        pilot = Pilot(*found)
         run.report(Progress("shuffle", 0))
         with sharded(data, pilot, size, options.seed) as shards:
             if not np.isfinite(shards.error):
@@ -52,7 +58,10 @@ def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, threads: 
     raise AssertionError
 
 
-def _pilot(data: Dataset, rates: SamplingWeights, count: int, seed: int, threads: Threads) -> Pilot | None:
+def _pilot(
+    data: Dataset, rates: SamplingWeights, count: int, seed: int, threads: Threads
+) -> list[Any] | None:
+    """The fields of a `Pilot`, or None where the sample does not suit the 8-bit search."""
     sample = Sample.distinct(draw(data, rates, seed, 0), threads)
     if not sample.is_euclidean or sample.count < 4 * count:
         return None
@@ -63,7 +72,7 @@ def _pilot(data: Dataset, rates: SamplingWeights, count: int, seed: int, threads
     # float32 must resolve a hundredth of a group's deviation, wherever that group lies.
     fine = np.square(centres).sum(axis=1).max() * np.finfo(np.float32).eps ** 2 < 1e-4 * distance
     usable = fine and 1 / MAX_DISTANCE < distance < MAX_DISTANCE
-    return Pilot(centres[used], cells.count[used], error) if usable else None
+    return [centres[used], cells.count[used], error] if usable else None
 
 
 @dataclass
@@ -89,13 +98,14 @@ class _Design:
         last, shards = len(self.steps) - 1, self.shards
         stop = Stopping(0, last, monotone=True, left=lambda design: last - int(design["turn"]))
         fit = minimize(run, "mini-batch", self._start(), self._statistics, self._solve, stop)
-        codebook, (count, weight) = fit["design"]["codebook"], self.data.census
+        cells, (count, weight) = _cells(fit["design"]), self.data.census
         # The last epoch's steps have seen each row once, and have hardly moved the codewords.
         error = np.append(fit["design"]["errors"], fit["error"]).mean() * shards.unit
-        cells = _cells(fit["design"])
         if shards.noise > _MOST_NOISE * error:
             return None
-        # Errors were taken from the centroids, which a measure such as cosine does not allow as codewords.
+        lists = Lists(*(fit["design"][name] for name in Lists._fields))
+        codebook = self.data.constrain(shrunk(cells, lists, self.threads))
+        # Errors were taken from the centroids, not from the codewords.
         error += (
             shards.unit * float(cells.mass @ np.square(codebook - cells.means).sum(axis=1)) - shards.noise
         )
@@ -112,7 +122,7 @@ class _Design:
         centres, rng = self.shards.centres, np.random.default_rng([self.options.seed, 5])
         (g, d), zeros = centres.shape, np.zeros(len(centres))
         axes = rng.choice(np.array([-1, 1], np.float32), (g, d)) / np.float32(math.sqrt(d))
-        cells = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros)
+        cells = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros, np.zeros((g, 2)))
         extras = zeros + _GROWTH_EXTRAS
         own = {
             "turn": np.array(0),

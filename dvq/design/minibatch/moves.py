@@ -20,15 +20,15 @@ def _split(cells: Cells, parents: NDArray, children: NDArray, rng: np.random.Gen
 
     So a bulk is halved, and a few far rows get a codeword of their own.
     """
-    means, mass, utility, axes, spread, moments, age = cells
+    means, mass, utility, axes, spread, moments, age, scatter = cells
     weight, (squares, cubes) = mass[parents], moments[parents].T
     deviation = np.sqrt(spread[parents] / np.where(weight > 0, weight, np.inf))
     lean = cubes * np.sqrt(weight) / np.where(squares**1.5 > 0, squares**1.5, np.inf) / 2
     ahead, behind = lean + np.sqrt(1 + lean**2), lean - np.sqrt(1 + lean**2)
-    origins, along = means[parents], axes[parents]
+    origins, along, whole = means[parents], axes[parents], scatter[parents]
     for cell, offset in ((children, ahead), (parents, behind)):
         means[cell] = origins + (_REACH * deviation * offset).astype(np.float32)[:, None] * along
-        mass[cell] = weight / (1 + offset**2)
+        mass[cell], scatter[cell] = weight / (1 + offset**2), whole / (1 + offset[:, None] ** 2)
         # The next split needs another axis, and the next move waits until it is known.
         axes[cell] = along * rng.choice(np.array([-1, 1], np.float32), along.shape[1])
     utility[children] = utility[parents] = np.maximum(spread[parents], utility[parents] / 2)
