@@ -24,8 +24,8 @@ class _Frequencies:
             contexts.before.astype(np.int64) * classes,
             contexts.above.astype(np.int64),
         )
-        first_words = [] if following is None else np.append(following.astype(np.int64) * self.alphabet, 0)
-        self._first_word = np.asarray(first_words, np.int64)
+        states = np.zeros(0) if following is None else np.append(following, 0)
+        self._first_word = states.astype(np.int64) * self.alphabet
         if not self._is_sound():
             raise InputError("the model is damaged: its tables for entropy coding do not fit each other")
 
