@@ -72,7 +72,7 @@ def main(data: Path) -> None:
 
     papers = {1: "11.8, 11.8, 3.0", 4: "15.4, 9.6, 3.0"}
     rows = [[p, *(f"{x:.2f}" for x in dvq.window_snr(p=p)), paper] for p, paper in papers.items()]
-    publish(PAGE, "kitajima", table(["p", "SNR1", "SNR2", "SNR3", "the paper's"], rows))
+    publish("papers/kitajima.md", "kitajima", table(["p", "SNR1", "SNR2", "SNR3", "the paper's"], rows))
 
 
 if __name__ == "__main__":

@@ -68,11 +68,15 @@ def thesis(data: Path) -> None:
 
     sizes = [2**bits for bits in range(1, 10)]
     rows = [["thesis", *(f"{x:.2f}" for x in PREDICTIVE)], ["dvq", *(figure("predictive", k) for k in sizes)]]
-    publish(PAGE, "predictive", table(["`predictive`, k", *sizes], rows))
+    publish("papers/quesnel-schemes.md", "predictive", table(["`predictive`, k", *sizes], rows))
     rows = [
         [f"`{s}`", paper, figure(s, 16), figure(f"{s}:search=greedy", 16)] for s, paper in WITH_STATES.items()
     ]
-    publish(PAGE, "states", table(["16 x 16", "thesis", "dvq", "dvq, `search=greedy`"], rows))
+    publish(
+        "papers/quesnel-schemes.md",
+        "states",
+        table(["16 x 16", "thesis", "dvq", "dvq, `search=greedy`"], rows),
+    )
 
 
 def saving(data: Path) -> None:
