@@ -51,7 +51,7 @@ def mosaics(planes: Sequence[Component]) -> list[bool]:
 
 def _cliffs_and_detail(plane: Component) -> tuple[int, int]:
     """The count of steps between two flat blocks that no ramp explains, and of blocks that are not flat."""
-    flat, steps = ~plane.indices[..., 1:].any(axis=2), plane.table.astype(np.float32)
+    flat, steps = ~np.asarray(plane.indices[..., 1:].any(axis=2)), plane.table.astype(np.float32)
     levels, cliffs = plane.indices[..., 0] * (steps[0] / 8), 0
     for level, calm, step in ((levels, flat, steps[8]), (levels.T, flat.T, steps[1])):
         high = np.abs(np.diff(level, axis=0)) > steps[0] / 8 + _STEEPEST_RAMP * step
