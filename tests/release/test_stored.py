@@ -1,4 +1,4 @@
-"""What release 0.1.0 stored still opens. Its models and .dvq files are tested beside their schemes."""
+"""What each release stored still opens. Its models and .dvq files are tested beside their schemes."""
 
 import json
 import shutil
@@ -8,12 +8,15 @@ import numpy as np
 import pytest
 
 import dvq
+from dvq.design import lbg
 from dvq.engine import checkpoint
 from tests.conftest import ROOT
 
 FOLDER = ROOT / "tests/fixtures/checkpoints-v1"
 # For each checkpoint: the arguments of its design, and the distortion with which the release ended it.
 DESIGNS = json.loads((FOLDER / "designs.json").read_text())
+SECOND = ROOT / "tests/fixtures/checkpoints-v2"
+SECOND_DESIGNS = json.loads((SECOND / "designs.json").read_text())
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -25,6 +28,20 @@ def test_a_checkpoint_of_each_loop_resumes(name, tmp_path):
     assert model.history[: len(before)] == before
     assert len(model.history) == design["steps"], "it must not start again"
     assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-9)
+
+
+@pytest.mark.parametrize("name", SECOND_DESIGNS)
+def test_a_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
+    if name.startswith("mini-batches"):  # A set that calls for them would make a large fixture.
+        monkeypatch.setattr(lbg, "suits", lambda *_: True)
+    design, path = SECOND_DESIGNS[name], tmp_path / "model.zarr.checkpoint"
+    shutil.copy(SECOND / f"{name}.checkpoint", path)
+    before = checkpoint.load(str(path)).history
+    model = dvq.train(FOLDER / "vectors.zarr", tmp_path / "model.zarr", **design["arguments"], workers=1)
+    assert model.history[: len(before)] == before
+    assert len(model.history) == design["steps"], "it must not start again"
+    # These designs compute in float32, which each BLAS rounds in its own way.
+    assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")
