@@ -2,27 +2,22 @@
 
 import io
 import json
-import warnings
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.api.model import Model, vector_quantizer
+from dvq.api.hand_over import beyond_euclid, warn_of_labels
+from dvq.api.model import Model
 from dvq.checked import checked
 from dvq.design.prices import PRICE
-from dvq.errors import DvqWarning, InputError
-from dvq.quantizers.base import distortion_of
-from dvq.quantizers.flat import Flat
+from dvq.errors import InputError
 from dvq.readers.inputs import optional
 from dvq.storage import schema
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.model import StoredModel, as_model
 from dvq.storage.outputs import check_output, write_bytes, write_npy
 
-# Measures that leave a vector's nearest codeword the Euclidean one: they only weigh whole vectors, or, as
-# cosine does, keep the codewords of equal length.
-_EUCLIDEAN = {"activity", "cosine"}
 _FORMATS = (".npy", ".parquet", ".safetensors")
 
 
@@ -61,9 +56,9 @@ def export(
         check_output(output, overwrite)
     stored, ending = as_model(model, "quantizer"), output and suffix(output)
     rows = np.array(stored.codebook, dtype, order="C").reshape(-1, stored.codebook.shape[-1])
-    if ending != ".safetensors" and (cause := _beyond_euclid(stored)):
+    if ending != ".safetensors" and (cause := beyond_euclid(stored)):
         whole = "; .safetensors holds all of its arrays" * bool({"rotation", "decoder"} & set(stored.arrays))
-        _warn(cause, whole)
+        warn_of_labels(cause, whole)
     if output is not None and ending == ".npy":
         write_npy(output, rows, overwrite)
     elif output is not None:
@@ -100,56 +95,3 @@ def _safetensors(model: StoredModel, dtype: str) -> bytes:
         for name, (_, values) in model.arrays.items()
     }
     return bytes(save(arrays, {"dvq": json.dumps(model.settings)}))
-
-
-def _measures(model: StoredModel) -> set[str]:
-    try:
-        return distortion_of(model).names
-    except InputError:  # A user's function is not stored.
-        return {"function"}
-
-
-def _beyond_euclid(model: StoredModel) -> str | None:
-    if (scheme := model.settings["scheme"]) != "memoryless":
-        return f"the {scheme} scheme"
-    if PRICE in model.arrays:
-        return "a price for each codeword"
-    names = _measures(model) - _EUCLIDEAN
-    return f"the {' + '.join(sorted(names))} measure" if names else None
-
-
-def _warn(cause: str, advice: str = "") -> None:
-    message = f"the model has {cause}, so a plain nearest-neighbour search will not give dvq's labels{advice}"
-    warnings.warn(message, DvqWarning, stacklevel=4)
-
-
-def to_faiss(model: StoredModel) -> Any:
-    from dvq.quantizers.in_faiss import model_in_faiss
-
-    quantizer, measures = vector_quantizer(model), _measures(model)
-    if isinstance(quantizer, Flat):
-        if cause := _beyond_euclid(model):
-            _warn(cause)
-    elif others := measures - _EUCLIDEAN:
-        raise InputError(
-            f"faiss has no {' + '.join(sorted(others))} measure, in whose space these codewords lie"
-        )
-    elif PRICE in model.arrays:
-        _warn("a price for each codeword")
-    return model_in_faiss(quantizer, model, "cosine" in measures)
-
-
-def to_sklearn(model: StoredModel, dtype: str) -> Any:
-    from sklearn.cluster import KMeans
-
-    if not isinstance(quantizer := vector_quantizer(model), Flat):
-        raise InputError(f"a KMeans has one codebook, and this is a {quantizer.name} model")
-    if cause := _beyond_euclid(model):
-        _warn(cause)
-    centres = np.array(model.codebook, dtype, order="C")
-    # A fit of one cluster sets whatever private state this version of scikit-learn needs.
-    fitted = KMeans(1, n_init=1).fit(centres[:1]).set_params(n_clusters=len(centres), init=centres.copy())
-    fitted.cluster_centers_, fitted._n_features_out = centres, len(centres)
-    fitted.labels_ = np.zeros(0, np.int32)
-    fitted.inertia_ = model.settings["distortion"] * model.settings["vectors"] * centres.shape[1]
-    return fitted

@@ -52,6 +52,7 @@ class Model(StoredModel):
         (4, 2)
         """
         from dvq.api.assign import assign, lazy_codes
+        from dvq.pictures.schemes import vector_quantizer
         from dvq.readers.vectors.memory import library_of
 
         if library_of(X) != "dask":
@@ -81,6 +82,7 @@ class Model(StoredModel):
         array([[2., 3.]])
         """
         from dvq.engine.arrays import is_dask, map_rows
+        from dvq.pictures.schemes import vector_quantizer
 
         symbols = len(vector_quantizer(self).alphabets(self))
         if hasattr(codes, "coords"):
@@ -150,7 +152,7 @@ class Model(StoredModel):
         >>> model.to_faiss().search(model.codebook, 1)[1].ravel()
         array([0, 1, 2])
         """
-        from dvq.api.export import to_faiss
+        from dvq.api.hand_over import to_faiss
 
         return to_faiss(self)
 
@@ -173,7 +175,7 @@ class Model(StoredModel):
         >>> model.to_sklearn("float64").predict(model.codebook)
         array([0, 1, 2], dtype=int32)
         """
-        from dvq.api.export import to_sklearn
+        from dvq.api.hand_over import to_sklearn
 
         return to_sklearn(self, dtype)
 
@@ -199,21 +201,14 @@ def load(path: Location) -> Model:
     return Model.read(path)
 
 
-def vector_quantizer(model: StoredModel) -> Any:
-    """The quantizer of a model that codes vectors one by one."""
-    from dvq.pictures.schemes import codes_vectors, quantizer_of
-
-    if not codes_vectors(as_model(model, "quantizer")):
-        raise InputError(f"this {model.settings['scheme']} model codes whole pictures: use dvq.encode")
-    return quantizer_of(model)
-
-
 def _check_shape(array: Any, width: int, name: str) -> None:
     if array.ndim != 2 or array.shape[1] != width:
         raise InputError(f"the {name} have shape {array.shape}, and this model's have (n, {width})")
 
 
 def _decoded(model: StoredModel, codes: NDArray) -> NDArray:
+    from dvq.pictures.schemes import vector_quantizer
+
     quantizer = vector_quantizer(model)
     alphabets = np.array(quantizer.alphabets(model))
     if (outside := (codes < 0) | (codes >= alphabets)).any():

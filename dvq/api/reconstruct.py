@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.api.given import as_quantizer
-from dvq.api.model import Model, vector_quantizer
+from dvq.api.model import Model
 from dvq.checked import checked
 from dvq.errors import DvqWarning, InputError
+from dvq.pictures.schemes import vector_quantizer
 from dvq.readers.base import VectorSource, counted
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source

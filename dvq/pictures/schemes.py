@@ -10,7 +10,7 @@ from dvq.errors import InputError
 from dvq.measures.specs import parse_spec
 from dvq.pictures.scheme import Scheme
 from dvq.quantizers.base import Quantizer
-from dvq.storage.model import StoredModel
+from dvq.storage.model import StoredModel, as_model
 
 _MODULES = {
     "predictive": "finite_state.predictive",
@@ -81,3 +81,10 @@ def codes_vectors(model: StoredModel) -> bool:
     """Whether a model's blocks can be coded one by one, as plain vectors."""
     name = model.settings["scheme"]
     return name in quantizers.NAMES and (model.layout is None or name not in _MODULES)
+
+
+def vector_quantizer(model: StoredModel) -> Any:
+    """The quantizer of a model that codes vectors one by one."""
+    if not codes_vectors(as_model(model, "quantizer")):
+        raise InputError(f"this {model.settings['scheme']} model codes whole pictures: use dvq.encode")
+    return quantizer_of(model)

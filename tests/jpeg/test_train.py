@@ -189,6 +189,12 @@ def test_a_stored_decoder_still_gives_its_picture():
     assert np.abs(pixels.astype(int) - Image.open(FIXTURES / "decoder-v1.png")).max() <= 1
 
 
+@pytest.mark.parametrize("effort", ["default", "best"])
+def test_a_stored_decoder_with_a_longer_cascade_still_gives_its_pictures(effort):
+    pixels = dvq.restore(FIXTURES / "decoder-v1.jpg", model=FIXTURES / "tuned-decoder-v1.zarr", effort=effort)
+    assert np.abs(pixels.astype(int) - Image.open(FIXTURES / f"tuned-decoder-v1-{effort}.png")).max() <= 1
+
+
 def test_a_stage_from_a_newer_dvq_is_named():
     model = dvq.load(FIXTURES / "decoder-v1.zarr")
     newer = Model(model.settings | {"stages": {"luma": ["wavelet"]}}, model.arrays)

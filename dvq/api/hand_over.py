@@ -1,0 +1,70 @@
+"""A model as an object of faiss or scikit-learn."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from dvq.design.prices import PRICE
+from dvq.errors import DvqWarning, InputError
+from dvq.pictures.schemes import vector_quantizer
+from dvq.quantizers.base import distortion_of
+from dvq.quantizers.flat import Flat
+from dvq.storage.model import StoredModel
+
+# Measures that leave a vector's nearest codeword the Euclidean one: they only weigh whole vectors, or, as
+# cosine does, keep the codewords of equal length.
+_EUCLIDEAN = {"activity", "cosine"}
+
+
+def _measures(model: StoredModel) -> set[str]:
+    try:
+        return distortion_of(model).names
+    except InputError:  # A user's function is not stored.
+        return {"function"}
+
+
+def beyond_euclid(model: StoredModel) -> str | None:
+    if (scheme := model.settings["scheme"]) != "memoryless":
+        return f"the {scheme} scheme"
+    if PRICE in model.arrays:
+        return "a price for each codeword"
+    names = _measures(model) - _EUCLIDEAN
+    return f"the {' + '.join(sorted(names))} measure" if names else None
+
+
+def warn_of_labels(cause: str, advice: str = "") -> None:
+    message = f"the model has {cause}, so a plain nearest-neighbour search will not give dvq's labels{advice}"
+    warnings.warn(message, DvqWarning, stacklevel=4)
+
+
+def to_faiss(model: StoredModel) -> Any:
+    from dvq.quantizers.in_faiss import model_in_faiss
+
+    quantizer, measures = vector_quantizer(model), _measures(model)
+    if isinstance(quantizer, Flat):
+        if cause := beyond_euclid(model):
+            warn_of_labels(cause)
+    elif others := measures - _EUCLIDEAN:
+        raise InputError(
+            f"faiss has no {' + '.join(sorted(others))} measure, in whose space these codewords lie"
+        )
+    elif PRICE in model.arrays:
+        warn_of_labels("a price for each codeword")
+    return model_in_faiss(quantizer, model, "cosine" in measures)
+
+
+def to_sklearn(model: StoredModel, dtype: str) -> Any:
+    from sklearn.cluster import KMeans
+
+    if not isinstance(quantizer := vector_quantizer(model), Flat):
+        raise InputError(f"a KMeans has one codebook, and this is a {quantizer.name} model")
+    if cause := beyond_euclid(model):
+        warn_of_labels(cause)
+    centres = np.array(model.codebook, dtype, order="C")
+    # A fit of one cluster sets whatever private state this version of scikit-learn needs.
+    fitted = KMeans(1, n_init=1).fit(centres[:1]).set_params(n_clusters=len(centres), init=centres.copy())
+    fitted.cluster_centers_, fitted._n_features_out = centres, len(centres)
+    fitted.labels_ = np.zeros(0, np.int32)
+    fitted.inertia_ = model.settings["distortion"] * model.settings["vectors"] * centres.shape[1]
+    return fitted
