@@ -15,6 +15,7 @@ from dvq.readers.base import VectorSource
 from dvq.readers.cubes.boxes import boxes
 from dvq.readers.inputs import optional
 from dvq.storage import schema, tables
+from dvq.storage.draft_arrays import draft_array
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import format_attrs, new_group, write_bytes, write_npy, zarr_store
 
@@ -138,18 +139,11 @@ def _transform(grid: Any) -> list[float] | None:
     return [x[0] - across / 2, across, 0, y[0] - down / 2, 0, down]
 
 
-def _array(draft: str, name: str) -> Any:
-    import zarr
-
-    array = zarr.open_array(zarr_store(draft, read_only=False), path=name, mode="r+", zarr_format=3)
-    return array.with_config({"write_empty_chunks": True})
-
-
 def _put(draft: str, shape: tuple[int, ...], start: int, found: Labelled) -> None:
     """Write the labels of the cells from `start` on."""
     for name, values in (schema.LABELS, found.labels), (DISTANCE, found.distances):
         if values is not None and len(values):
-            array, at = _array(draft, name), 0
+            array, at = draft_array(draft, name), 0
             for box in boxes(shape, start, start + len(values)):
                 sizes = [side.stop - side.start for side in box]
                 array[box] = values[at : (at := at + int(np.prod(sizes)))].reshape(*sizes, *values.shape[1:])

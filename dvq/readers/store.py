@@ -17,6 +17,7 @@ from dvq.readers.reading import Components, Reading
 from dvq.readers.vectors.zarr_arrays import ZarrVectors
 from dvq.storage import schema
 from dvq.storage.chunks import ChunkReader
+from dvq.storage.draft_arrays import draft_array
 from dvq.storage.locations import redact
 from dvq.storage.outputs import check_format, format_attrs, zarr_store
 
@@ -63,8 +64,7 @@ def _create(group: zarr.Group, name: str, dimensions: tuple[str, ...], **layout:
 
 def _put(draft: str, name: str, start: int, values: np.ndarray) -> None:
     """Write whole chunks, which no other task touches."""
-    array = zarr.open_array(zarr_store(draft, read_only=False), path=name, mode="r+", zarr_format=3)
-    array.with_config({"write_empty_chunks": True})[start : start + len(values)] = values
+    draft_array(draft, name)[start : start + len(values)] = values
 
 
 def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map) -> tuple[list[object], int]:
