@@ -58,9 +58,10 @@ def _codec() -> None:
 
 
 def _restore() -> None:
-    for mode, subsampling in (("L", 0), ("RGB", 0), ("RGB", 2)):
+    # A file of high quality is also searched for the traces of an earlier compression.
+    for mode, subsampling, quality in (("L", 0, 30), ("RGB", 0, 96), ("RGB", 2, 30)):
         picture, file = Image.fromarray(_picture()).convert(mode), io.BytesIO()
-        picture.save(file, "JPEG", quality=30, subsampling=subsampling)
+        picture.save(file, "JPEG", quality=quality, subsampling=subsampling)
         dvq.restore(file.getvalue())
 
 
