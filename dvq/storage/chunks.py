@@ -44,7 +44,8 @@ class _NoGaps(WrapperStore):
 
 def _checked(data: Any) -> memoryview:
     view = memoryview(data)
-    if google_crc32c.value(view[:-4]).to_bytes(4, "little") != view[-4:]:
+    # Older versions of the library take an array, but no memoryview.
+    if google_crc32c.value(np.frombuffer(view[:-4], np.uint8)).to_bytes(4, "little") != view[-4:]:
         raise ValueError("its checksum does not match")
     return view[:-4]
 

@@ -69,7 +69,6 @@ class StoredModel:
     def save(self, output: Location, overwrite: bool = False) -> None:
         """Write the model, whole or not at all."""
         import zarr
-        from zarr.errors import UnstableSpecificationWarning
 
         attributes = format_attrs("model") | {
             schema.FINGERPRINT: self.fingerprint,
@@ -78,7 +77,7 @@ class StoredModel:
         }
         with new_group(output, overwrite) as draft, warnings.catch_warnings():
             # The names of a cube's bands are strings, whose zarr type is not yet a standard.
-            warnings.filterwarnings("ignore", category=UnstableSpecificationWarning)
+            warnings.filterwarnings("ignore", ".* does not have a Zarr V3 specification")
             group = zarr.create_group(
                 zarr_store(draft, read_only=False), zarr_format=3, attributes=attributes
             )
