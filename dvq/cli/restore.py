@@ -16,7 +16,7 @@ from dvq.cli import options, progress
     help="The best, the fast, the unlearned or the plain one.  [default: cascade, or the model's own]",
 )
 @click.option("--effort", type=click.Choice(["default", "best"]), help="best gains more, and is slower.")
-@click.option("--strength", type=float, metavar="0..1", help="From the plain decode to all.  [default: 1]")
+@click.option("--strength", type=float, metavar="0..1", help="From the plain decode to all.  [default: 1.0]")
 @click.option("--depth", type=click.Choice([8, 16]), help="Bits a sample.  [default: 8, or the picture's 16]")
 @click.option("--format", type=click.Choice(["png", "tiff", "webp"]), help="In a folder.  [default: png]")
 @click.option(

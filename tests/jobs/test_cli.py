@@ -34,7 +34,7 @@ def test_each_command_has_help(name):
     assert (result.exit_code, f" {name} [OPTIONS]" in result.stdout) == (0, True)
 
 
-@pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.parametrize("name", [name for name in COMMANDS if name != "compile"])  # It is only a command.
 def test_flags_are_the_arguments_and_job_keys_of_the_function(name):
     step = commands.COMMANDS.get(name)
     function = getattr(dvq, step.function if step else name)

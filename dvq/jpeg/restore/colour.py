@@ -18,6 +18,11 @@ YCBCR = np.array(
 _STRIP_ROWS = 16
 
 
+def _luma_slack(jpeg: Jpeg) -> float:
+    """Flat luma may be wrong by half a DC step, a sixteenth of that in each pixel, and by rounding."""
+    return float(float(jpeg.components[0].table[0]) / 2 ** (jpeg.precision - 4) + 0.5)
+
+
 def to_pixels(
     jpeg: Jpeg, planes: Sequence[np.ndarray], depth: int = 8, trust_luma: bool = False
 ) -> np.ndarray:
@@ -37,8 +42,6 @@ def to_pixels(
     down, across = -down if rows_reversed else down, -across if columns_reversed else across
 
     strips = np.empty((channels, _STRIP_ROWS, width), np.float32)
-    # Flat luma may be wrong by half a DC step, which is a sixteenth of that in each pixel, and by rounding.
-    slack = float(jpeg.components[0].table[0]) / 2 ** (jpeg.precision - 4) + 0.5
     trust_luma &= jpeg.colour_space == "ycbcr" and jpeg.subsampling(jpeg.components[1]) != (1, 1)
     spare = np.empty((_STRIP_ROWS, width, channels), dtype)
     for top in range(0, height, _STRIP_ROWS):
@@ -46,7 +49,7 @@ def to_pixels(
         for grid, strip in zip(grids, strips, strict=True):
             grid.sample(rows, strips[0], strip)
         if trust_luma:
-            keep_luma(*(strip[: rows.stop - top].ravel() for strip in strips), slack)
+            keep_luma(*(strip[: rows.stop - top].ravel() for strip in strips), _luma_slack(jpeg))
         pixels = picture[rows] if jpeg.orientation == 1 else spare[: rows.stop - top]
         interleave(strips.reshape(channels, -1), jpeg.colour_space in ("ycbcr", "ycck"), pixels.reshape(-1))
         if jpeg.orientation != 1:

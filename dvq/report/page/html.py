@@ -19,7 +19,7 @@ from dvq.report.results import Evaluation, Row, columns, means, shortened
 # What keeps the page small, and quick to make, whatever the number of pictures and models.
 _CURVE_PICTURES, _CURVE_PIXELS = 24, 1 << 22
 _CLOSEUP_PICTURES, _CLOSEUP_MODELS = 3, 9
-_DESCRIBED_MODELS, _LISTED_PICTURES = 12, 200
+_DESCRIBED_MODELS, _LISTED_PICTURES = 16, 200  # Room for one model of each scheme.
 
 
 def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any], cluster: Cluster) -> str:
