@@ -1,4 +1,4 @@
-"""Whole fits: error on unseen rows against time, and peak memory, beside each peer. About twelve minutes.
+"""Whole fits: error on unseen rows against time, and peak memory, beside each peer. About twenty minutes.
 
 usage: python benchmarks/fits.py [SET ...]; with sets named, the docs are left as they are.
 """
@@ -26,6 +26,7 @@ class Task(NamedTuple):
     data: str
     k: int
     epochs: int  # of e-means, for the error that the default should reach
+    left_out: tuple[str, ...] = ()  # peers that would take minutes
 
 
 TASKS = {
@@ -33,7 +34,7 @@ TASKS = {
     "sift": Task("SIFT", "sift", 4096, 5),
     "tokens": Task("tokens", "tokens", 4096, 5),
     "blocks": Task("8×8 blocks", "blocks", 1024, 5),
-    "large": Task("SIFT", "sift", 32_768, 1),
+    "large": Task("SIFT", "sift", 32_768, 1, ("faiss SuperKmeans", "scikit-learn MiniBatchKMeans")),
 }
 
 
@@ -99,7 +100,7 @@ Points = dict[tuple[str, Any], Point]
 
 
 def _fit(name: str, setting: Any, task: Task) -> tuple[float, NDArray, int, int]:
-    (fit, settings), rows = TRAINERS[name], workloads.fit_set(task.data)[:-UNSEEN].astype(np.float32)
+    (fit, settings), rows = TRAINERS[name], workloads.fit_set(task.data)[UNSEEN:].astype(np.float32)
     workloads.fit_set.cache_clear(), workloads.vectors.cache_clear()
     fit(rows[: max(20_000, (1 << 22) // rows.shape[1])], 512 if name == OURS else 64, settings[0])
     workloads.trim_heap()
@@ -117,9 +118,9 @@ def point(name: str, setting: Any, task: Task, unseen: NDArray) -> Point:
 
 
 def race(task: Task) -> Points:
-    unseen, points = workloads.fit_set(task.data)[-UNSEEN:], Points()
+    unseen, points = workloads.fit_set(task.data)[:UNSEEN], Points()
     for name, (_, settings) in TRAINERS.items():
-        for setting in settings:
+        for setting in () if name in task.left_out else settings:
             if name == E_MEANS and setting > task.epochs:
                 break
             points[name, setting] = found = point(name, setting, task, unseen)
@@ -155,7 +156,7 @@ def summary(task: Task, points: Points) -> list[str]:
 
 
 def memory(task: Task, points: Points) -> list[str]:
-    rows = workloads.fit_set(task.data)[:-UNSEEN]
+    rows = workloads.fit_set(task.data)[UNSEEN:]
     keys = (OURS, "default"), (E_MEANS, task.epochs), (HIERARCHICAL, 0)
     figures = (f"{points[key].added / 1e6:,.0f} / {points[key].peak / 1e6:,.0f}" for key in keys)
     return [f"{task.title}, {task.k:,}", f"{rows.size * 4 / 1e6:.0f}", *figures]
@@ -163,7 +164,7 @@ def memory(task: Task, points: Points) -> list[str]:
 
 def plot(races: dict[Task, Points]) -> None:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import NullFormatter, PercentFormatter
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(12, 6.4), layout="constrained")
     *panels, bars = figure.subplots(2, 3).flat
@@ -173,22 +174,26 @@ def plot(races: dict[Task, Points]) -> None:
     for axes, (task, points) in zip(panels, races.items(), strict=True):
         least = min(found.error for found in points.values())
         for name, colour in colours.items():
+            if name in task.left_out:
+                continue
             curve = [(p.seconds, p.error / least - 1) for key, p in points.items() if key[0] == name]
             axes.plot(
                 *zip(*curve, strict=True), "o-", color=colour, label=name, lw=1.2 + 1.3 * (name == OURS)
             )
             for effort, place in zip(TRAINERS[OURS][1], curve if name == OURS else (), strict=False):
-                axes.annotate(effort, place, (-2, -13), textcoords="offset points", ha="center", color=colour)
+                axes.annotate(effort, place, (-8, -14), textcoords="offset points", ha="center", color=colour)
         axes.set(title=f"{task.title}, {task.k:,} codewords", xscale="log", xlabel="seconds")
-        axes.margins(0.1, 0.12)
+        axes.margins(0.12, 0.14)
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 2):g}%")
         axes.locator_params(axis="y", steps=[1, 2, 5])
     for axes in panels[::3]:
         axes.set_ylabel("error on unseen rows, above the least")
     for at, (name, colour) in enumerate(colours.items()):
         peaks = [
-            max(p.peak for key, p in points.items() if key[0] == name) / 1e9 for points in races.values()
+            max((p.peak for key, p in points.items() if key[0] == name), default=0) / 1e9
+            for points in races.values()
         ]
         bars.bar(np.arange(len(races)) + (at - 2.5) / 7, peaks, 1 / 7, color=colour)
     bars.set_xticks(range(len(races)), [f"{task.title}\n{task.k:,}" for task in races], fontsize=8)

@@ -18,7 +18,8 @@ _SAMPLE_BYTES = 1 << 31
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
 STEPS_AN_EPOCH = 12
-_WIDTH_POWER = 1 / 8  # Embeddings gain nothing on unseen rows from more epochs than this gives them.
+# A codebook of more values settles more slowly. Codewords beyond so many add nothing, as they seldom compete.
+_QUICK_VALUES, _COMPETING = 1 << 19, 4096
 # The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
 _RATE, MOST_RATE = 0.3, 0.9
 # New lists and moves come after each round of steps. A new cell needs four to show its worth and axis.
@@ -27,7 +28,7 @@ _MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend
 
 
 class BatchEffort(NamedTuple):
-    epochs: float  # for 64 vectors a codeword, of 128 components
+    epochs: float  # for 64 vectors a codeword
     least_epochs: float
     most_epochs: float
     tail: float  # a list grows while a hundred more codewords would save this share of its group's error
@@ -36,7 +37,7 @@ class BatchEffort(NamedTuple):
 
 EFFORTS = {
     "fast": BatchEffort(1.3, 1.34, 3, 5e-3, 256),
-    "default": BatchEffort(4, 2.5, 10, 1e-3, 1024),
+    "default": BatchEffort(3.7, 2.5, 10, 1e-3, 1024),
     "best": BatchEffort(16, 12, 32, 2e-4, 4096),
 }
 
@@ -73,8 +74,8 @@ def group_count(n: int, k: int) -> int:
 
 
 def epoch_count(n: int, d: int, k: int, effort: BatchEffort, max_iter: int) -> float:
-    """How often to pass over a sample of n vectors. Large cells repay more passes, and wide vectors a few."""
-    wanted = effort.epochs * math.sqrt(n / k / 64) * (d / 128) ** _WIDTH_POWER
+    """How often to pass over a sample of n vectors. Large cells and wide codebooks repay more passes."""
+    wanted = effort.epochs * math.sqrt(n / k / 64 * max(min(k, _COMPETING) * d / _QUICK_VALUES, 1))
     return min(max(wanted, effort.least_epochs), effort.most_epochs, max_iter)
 
 
