@@ -83,7 +83,7 @@ def labels() -> None:
         "lead of `fast`",
         "nearest",
     ]
-    lines = [approximate("sift", 32_768, 200_000), approximate("tokens", 4096, 60_000)]
+    lines = [approximate("sift", 32_768, 100_000), approximate("tokens", 4096, 30_000)]
     publish("performance.md", "approximate", f"{table(header, lines)}\n\nSeconds on {machine()}.")
 
 

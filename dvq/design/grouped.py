@@ -19,10 +19,10 @@ from dvq.measures import Batch
 
 _LEAST_CODEWORDS, _LEAST_WIDTH = 1024, 32  # Below either, the exact search is as quick.
 _WORDS_A_CENTRE = 16  # The centres are designed on so many codewords each.
-_MOST_GROUPS, _LONGEST = 256, 8192
+_MOST_GROUPS, _LONGEST = 256, 16_384
 # So many rows of a batch are searched exactly, and its lists are cut where they would miss five of them.
-# Were 1% of all rows missed, a check would show at most eight misses with a chance of 1 in 5,000.
-_CHECKED, _MISSED, _WRONG = 2560, 5, 8
+# Were 1% of all rows missed, a check would show at most twelve misses with a chance of 1 in 450.
+_CHECKED, _MISSED, _WRONG = 2560, 5, 12
 
 
 @dataclass(frozen=True)
