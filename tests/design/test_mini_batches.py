@@ -60,10 +60,9 @@ def exactly(monkeypatch, rows, **settings):
 def test_unseen_rows_are_coded_as_well_as_by_the_exact_design(monkeypatch):
     rows, unseen = patches()
     assert stages(plain()) == {"mini-batch"}
-    # A seed moves either error by about 0.4%, which is as much as is allowed between them.
+    # A seed moves the error by about 0.4%, which is nearly all that is allowed.
     ours = [error(unseen, dvq.train(rows, k=K, seed=seed).codebook) for seed in range(4)]
-    exact = [error(unseen, exactly(monkeypatch, rows, seed=seed).codebook) for seed in range(4)]
-    assert np.mean(ours) < 1.005 * np.mean(exact)
+    assert np.mean(ours) < 1.005 * error(unseen, exactly(monkeypatch, rows).codebook)
 
 
 def test_shrinkage_gains_more_on_unseen_rows_than_it_costs(monkeypatch):
