@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.api.skipped import decoded_or_nan
 from dvq.engine.arrays import is_dask, map_rows
 from dvq.readers.reading import Components
 from dvq.storage import schema
@@ -48,16 +49,10 @@ def decoded_cube(model: Any, labels: Any, symbols: int) -> Any:
         labels = labels.transpose(..., "symbol")[..., :symbols]  # Unique codes may have one more.
     dims = labels.dims[:-1] if symbols > 1 or "symbol" in labels.dims else labels.dims
     shape, width = labels.shape[: len(dims)], model.settings["width"]
-    codes, decode = labels.data.reshape(math.prod(shape), -1), partial(_decoded_or_nan, model)
+    codes, decode = labels.data.reshape(math.prod(shape), -1), partial(decoded_or_nan, model)
     rows = map_rows(decode, codes, np.float64, width) if is_dask(codes) else decode(codes)
     cube = labelled_vectors(rows.reshape(*shape, width), Components.from_settings(model.settings), *dims)
     return cube.assign_coords(labels.isel(dict.fromkeys(labels.dims[len(dims) :], 0), drop=True).coords)
-
-
-def _decoded_or_nan(model: Any, codes: NDArray) -> NDArray:
-    rows, coded = np.full((len(codes), model.settings["width"]), np.nan), (codes != -1).any(axis=1)
-    rows[coded] = model.decode(codes[coded])
-    return rows
 
 
 def with_coordinates(arrays: Arrays, components: Components) -> Arrays:

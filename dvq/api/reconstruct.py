@@ -5,7 +5,7 @@ import math
 import os
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dvq.api.given import as_quantizer
 from dvq.api.model import Model
+from dvq.api.skipped import decoded_or_nan
 from dvq.checked import checked
 from dvq.errors import DvqWarning, InputError
 from dvq.pictures.schemes import vector_quantizer
@@ -75,7 +76,7 @@ def reconstruct(
     _say_read(found, symbols)
     shape = (*found.shape[:-1], width)
     step = max(_VALUES_AT_ONCE // max(math.prod(shape[1:]), 1), 1)
-    pieces = _decoded(held, found, step, kind)
+    pieces = (decoded_or_nan(held, found[at : at + step], kind) for at in range(0, len(found), step))
     if output is None:
         return np.concatenate([np.empty((0, *shape[1:]), kind), *pieces])
     if suffix(output) == ".npy":
@@ -116,15 +117,6 @@ def _fine_enough(model: Model) -> str:
     fits = size == 0 or float(limits.tiny) ** 0.5 < size < float(limits.max) ** 0.5
     rounding = (size * float(limits.eps)) ** 2
     return "float32" if fits and rounding <= _NEGLIGIBLE * model.settings.get("distortion", 0) else "float64"
-
-
-def _decoded(model: Model, codes: NDArray, step: int, dtype: np.dtype) -> Iterator[NDArray]:
-    for start in range(0, len(codes), step):
-        some = codes[start : start + step]
-        rows = np.full((*some.shape[:-1], model.settings["width"]), np.nan, dtype)
-        coded = (some != -1).any(axis=-1)
-        rows[coded] = model.decode(some[coded])
-        yield rows
 
 
 def _read(codes: Any, symbols: int) -> NDArray:
