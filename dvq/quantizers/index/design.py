@@ -55,11 +55,17 @@ def design_index(data: Dataset, factory: Factory, options: Options, run: Run) ->
     coarse = run.stage(
         "lists", lambda: design_codebook(data, factory.lists, options, run)["design"]["codebook"]
     )
-    centroids, width = coarse.astype(np.float32), data.distortion.width
     with closing(Threads(data.local_threads)) as threads:
-        grouped = None if options.effort == "best" else GroupedCodebook.of(centroids.astype(float), threads)
+        return _with_centroids(coarse.astype(np.float32), data, factory, options, run, threads)
 
-    def residuals(threads: Threads) -> list[Batch]:
+
+def _with_centroids(
+    centroids: NDArray, data: Dataset, factory: Factory, options: Options, run: Run, threads: Threads
+) -> IndexModel:
+    width = data.distortion.width
+    grouped = None if options.effort == "best" else GroupedCodebook.of(centroids.astype(float), threads)
+
+    def residuals() -> list[Batch]:
         sample = shuffled_sample(data.streamed(), BUDGETS[options.effort].sample_size(256), options.seed)
         batches = batches_of(sample, _ROWS_A_TASK)
         found = threads.submit(_residuals, [(batch, centroids, grouped) for batch in batches])
@@ -67,15 +73,11 @@ def design_index(data: Dataset, factory: Factory, options: Options, run: Run) ->
 
     def fine_arrays() -> dict[str, Any]:
         assert factory.fine is not None
-        with closing(Threads(data.local_threads)) as threads:
-            arrays = factory.fine.fit(
-                Sample(residuals(threads), Distortion((), width), threads), options, run
-            ).arrays
+        arrays = factory.fine.fit(Sample(residuals(), Distortion((), width), threads), options, run).arrays
         return {name: [list(dimensions), values] for name, (dimensions, values) in arrays.items()}
 
     def ranges() -> NDArray:
-        with closing(Threads(data.local_threads)) as threads:
-            left = Batch.join(residuals(threads)).rows
+        left = Batch.join(residuals()).rows
         low, span = left.min(axis=0), np.ptp(left, axis=0)
         return np.stack([low, np.maximum(span, np.finfo(np.float32).eps * (span.max() or 1))])
 
