@@ -24,8 +24,7 @@ from dvq.quantizers.index.factory import Factory
 from dvq.readers.base import ArraySource, VectorSource, counted, say_read
 from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
 from dvq.storage.locations import Location, is_folder, redact
-from dvq.storage.outputs import check_output
-from dvq.storage.tables import new_file
+from dvq.storage.outputs import check_output, new_file
 
 _MOST_PROBES = 256
 _ENOUGH_PROBES, _FLAT = 64, 0.002  # From so many lists on, the table ends where doubling them gains less.

@@ -21,9 +21,8 @@ from dvq.readers.base import VectorSource, counted
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
 from dvq.storage import schema
-from dvq.storage.locations import Location, absolute, is_zarr, open_file, redact, suffix
-from dvq.storage.outputs import check_output, new_group, open_zarr, zarr_store
-from dvq.storage.tables import new_file
+from dvq.storage.locations import Location, absolute, is_zarr, redact, suffix
+from dvq.storage.outputs import check_output, new_file, new_group, open_zarr, read_npy, zarr_store
 
 _SYMBOL = "symbol"
 _VALUES_AT_ONCE = 1 << 21
@@ -147,11 +146,7 @@ def _array(codes: Any) -> tuple[NDArray, Sequence[str] | None]:
         )
     if suffix(codes) != ".npy":
         return _table(codes), ("row", _SYMBOL)
-    with open_file(codes) as file:
-        try:
-            return np.load(file), None
-        except (ValueError, EOFError) as error:
-            raise InputError(f"{redact(codes)} is not a whole .npy file of numbers: {error}") from None
+    return read_npy(codes), None
 
 
 def _table(location: Location) -> NDArray:

@@ -15,6 +15,7 @@ from dvq.errors import DvqWarning
 from dvq.readers.base import PictureSource, VectorSource, counted
 from dvq.storage import tables
 from dvq.storage.locations import Location, exists, is_folder, redact, suffix
+from dvq.storage.outputs import new_file
 
 # With more rows than this, Parquet is a folder of parts: one writer would hold the workers back.
 _LARGE = 1 << 21
@@ -94,7 +95,7 @@ def write_table(labelling: Labelling, output: Location, overwrite: bool) -> None
     )
     if delimiter := tables.DELIMITERS.get(suffix(output)):
         marked = 0
-        with tables.new_file(output, overwrite) as file:
+        with new_file(output, overwrite) as file:
             file.write(tables.csv_header(list(first.columns), delimiter))
             for text, changed in pieces(lambda _: partial(tables.csv_rows, delimiter=delimiter)):
                 file.write(text)
@@ -115,6 +116,6 @@ def write_table(labelling: Labelling, output: Location, overwrite: bool) -> None
             labelling.cluster.require([draft])
             list(pieces(lambda number: partial(_write_part, draft, number, like)))
         return
-    with tables.new_file(output, overwrite) as file, ParquetWriter(file, like) as writer:
+    with new_file(output, overwrite) as file, ParquetWriter(file, like) as writer:
         for table in pieces(lambda _: partial(tables.arrow_table, like=like)):
             writer.write_table(table)

@@ -1,7 +1,6 @@
 """The weights that may come beside any source of vectors."""
 
 import copy
-import io
 import os
 from dataclasses import replace
 from functools import cached_property
@@ -14,8 +13,8 @@ from dvq.errors import InputError
 from dvq.readers.base import ArraySource, VectorSource, checksum, digest
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.memory import library_of
-from dvq.storage.locations import absolute, exists, is_zarr, read_bytes, redact, suffix
-from dvq.storage.outputs import open_zarr
+from dvq.storage.locations import absolute, exists, is_zarr, redact, suffix
+from dvq.storage.outputs import open_zarr, read_npy
 
 # Weights up to this many are read by the driver.
 _FEW_WEIGHTS = 1 << 25
@@ -72,11 +71,7 @@ def _read(location: str | os.PathLike[str], source: VectorSource) -> Any:
     if is_zarr(absolute(location)) and hasattr(node := open_zarr(location), "shape"):
         return node
     if suffix(location) == ".npy":
-        data = read_bytes(location)
-        try:
-            return np.load(io.BytesIO(data))
-        except (ValueError, EOFError) as error:
-            raise InputError(f"{redact(location)} is not a whole .npy file of numbers: {error}") from None
+        return read_npy(location)
     if not isinstance(found := open_data(location), VectorSource):
         raise InputError(f"the weights must be numbers, and {redact(location)} holds pictures")
     cube = getattr(found, "cube", None)

@@ -4,7 +4,6 @@ import os
 import threading
 import time
 import uuid
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
@@ -34,8 +33,7 @@ def locked(output: Location, patience: float = 1.0, busy: str | None = None) -> 
     Yields a function that raises if the lock has been lost.
     """
     remote = is_remote(output)
-    folder, _, base = (absolute(output) if remote else os.path.realpath(absolute(output))).rpartition("/")
-    name = f"{folder}/.{base if len(os.fsencode(base)) < 200 else zlib.crc32(os.fsencode(base))}.lock"
+    name = publish.hidden(absolute(output) if remote else os.path.realpath(absolute(output)), "lock")
     if held := dict(_HELD.get()).get(name):
         yield held
         return

@@ -16,7 +16,7 @@ from typing import Any
 from dvq.errors import InputError, unknown
 from dvq.jobs.commands import COMMANDS, INPUTS, INPUTS_OR_WORDS
 from dvq.jobs.template import Template
-from dvq.readers.vectors.text import read_text
+from dvq.readers.vectors.lines import read_text
 from dvq.storage.locations import Location, absolute, redact, suffix
 
 MAX_STEPS = 10_000

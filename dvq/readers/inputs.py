@@ -15,12 +15,14 @@ from dvq.errors import InputError
 from dvq.readers.base import digest
 from dvq.storage import publish
 from dvq.storage.locations import (
+    ZARR_METADATA,
     Location,
     absolute,
     filesystem,
     is_folder,
     is_remote,
     is_zarr,
+    local_stamp,
     open_file,
     read_bytes,
     redact,
@@ -28,9 +30,7 @@ from dvq.storage.locations import (
     storage_errors,
     suffix,
 )
-from dvq.storage.outputs import zarr_store
-
-_ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+from dvq.storage.outputs import open_store, zarr_store
 
 
 @dataclass(frozen=True)
@@ -73,30 +73,22 @@ class Input:
         root = publish.current(self.location)
         if self.is_remote:
             return root if is_zarr(root) else None
-        return root if any(os.path.exists(f"{root}/{name}") for name in _ZARR_METADATA) else None
+        return root if any(os.path.exists(f"{root}/{name}") for name in ZARR_METADATA) else None
 
     def open_zarr(self) -> Any:
         """The array or group at `zarr_root`, which is not probed again."""
-        import zarr
-
         assert self.zarr_root is not None
         with storage_errors("read", self.name):
-            try:
-                return zarr.open(
-                    zarr_store(self.zarr_root) if self.is_remote else Path(self.zarr_root), mode="r"
-                )
-            except (ValueError, TypeError, KeyError, AttributeError) as error:
-                raise InputError(
-                    f"{self.name} has damaged or unknown zarr metadata: {redact(str(error))}"
-                ) from None
+            return open_store(
+                zarr_store(self.zarr_root) if self.is_remote else Path(self.zarr_root), self.name
+            )
 
     def stamp(self) -> str:
         """Text that changes when the file is written again."""
         if self.is_remote:
             return stamp(self.location)
         with storage_errors("read", self.name):
-            status = os.stat(self.location)
-        return f"{status.st_size} {status.st_mtime_ns}"
+            return local_stamp(self.location)
 
     @cached_property
     def fingerprint(self) -> str:

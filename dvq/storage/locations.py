@@ -16,6 +16,7 @@ _URL = re.compile(r"[A-Za-z][\w+.:-]+://")
 # Other processes write to the same buckets, so a remembered listing would be a wrong one.
 REMOTE_OPTIONS = {"use_listings_cache": False}
 REMOTE_THREADS = 16  # Requests in flight at once, which hide the latency of a network.
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 _BUCKET = re.compile(r"(?:s3a?|gc?s|az|abfss?|memory)://")
 
 
@@ -122,7 +123,7 @@ def is_folder(location: Location) -> bool:
 
 def is_zarr(location: Location) -> bool:
     """Whether a location holds a zarr array or group, of either version."""
-    return any(exists(join(location, name)) for name in ("zarr.json", ".zarray", ".zgroup"))
+    return any(exists(join(location, name)) for name in ZARR_METADATA)
 
 
 def list_files(folder: Location) -> list[str]:
@@ -150,10 +151,15 @@ def stamp(location: Location) -> str:
     """Text that changes when a file is written again."""
     with storage_errors("read", location):
         if not is_remote(location):
-            status = os.stat(absolute(location))
-            return f"{status.st_size} {status.st_mtime_ns}"
+            return local_stamp(absolute(location))
         fs, path = filesystem(location)
         return _remote_stamp(fs.info(path))
+
+
+def local_stamp(path: str) -> str:
+    """`stamp`, for a path on a disk that is resolved already."""
+    status = os.stat(path)
+    return f"{status.st_size} {status.st_mtime_ns}"
 
 
 def _remote_stamp(info: dict[str, Any]) -> str:

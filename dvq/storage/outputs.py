@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -78,6 +78,51 @@ def _has_entries(folder: str) -> bool:
         return bool(os.listdir(folder))
 
 
+@contextmanager
+def writing(location: Location) -> Iterator[None]:
+    """Only the writer's own failures are the output's. Whatever else happens inside passes through."""
+    try:
+        yield
+    except FileExistsError:
+        raise _taken(location) from None
+    except OSError as error:
+        if error.errno not in publish.DISK_ERRORS:
+            raise
+        raise StorageError(f"cannot write {redact(location)}: {error.strerror}") from None
+
+
+@contextmanager
+def new_file(location: Location, overwrite: bool = False) -> Iterator[IO[bytes]]:
+    """Yield a file to write, which appears at `location` only on success."""
+    check_output(location, overwrite)
+    target = absolute(location)
+    if is_remote(target):
+        fs, path = filesystem(target)
+        with storage_errors("write", location):
+            upload = fs.open(path, "wb", autocommit=False)
+        try:
+            yield upload
+            with storage_errors("write", location):
+                upload.close()
+                check_output(location, overwrite)
+                upload.commit()
+        except BaseException:
+            upload.discard()
+            raise
+        return
+    if os.path.isdir(target := os.path.realpath(target)):
+        raise InputError(f"cannot write the file {redact(location)}: it is a folder")
+    draft = publish.draft_name(target)
+    try:
+        with writing(location):
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            with open(draft, "wb") as file:
+                yield file
+            publish.publish_file(draft, target, overwrite)
+    finally:
+        publish.remove_file(draft)
+
+
 def write_bytes(location: Location, data: bytes, overwrite: bool = False) -> None:
     """Write a file, whole or not at all."""
     target = absolute(location)
@@ -89,34 +134,31 @@ def write_bytes(location: Location, data: bytes, overwrite: bool = False) -> Non
         fs, path = filesystem(target)
         if not overwrite and exists(target):
             raise _taken(location)
-        with storage_errors("write", location):
-            try:
-                if overwrite:
-                    fs.pipe_file(path, data)
-                else:
-                    publish.create_object(fs, path, data)
-            except FileExistsError:
-                raise _taken(location) from None
+        with storage_errors("write", location), writing(location):
+            if overwrite:
+                fs.pipe_file(path, data)
+            else:
+                publish.create_object(fs, path, data)
         return
-    check_output(location, overwrite)
-    target = os.path.realpath(target)
-    draft = publish.draft_name(target)
-    with storage_errors("write", location):
-        os.makedirs(os.path.dirname(target), exist_ok=True)
-        try:
-            with open(draft, "wb") as file:
-                file.write(data)
-            publish.publish_file(draft, target, overwrite)
-        except FileExistsError:
-            raise _taken(location) from None
-        finally:
-            publish.remove_file(draft)
+    with storage_errors("write", location), new_file(location, overwrite) as file:
+        file.write(data)
 
 
 def write_npy(location: Location, array: np.ndarray, overwrite: bool = False) -> None:
     """Write a .npy file, whole or not at all."""
     np.save(file := io.BytesIO(), array)
     write_bytes(location, file.getvalue(), overwrite)
+
+
+def read_npy(location: Location) -> np.ndarray:
+    """The whole array of a .npy file."""
+    # A web server may not let a reader seek, as NumPy does.
+    is_far = is_remote(location)
+    with io.BytesIO(locations.read_bytes(location)) if is_far else locations.open_file(location) as file:
+        try:
+            return np.asarray(np.load(file))
+        except (ValueError, EOFError) as error:
+            raise InputError(f"{redact(location)} is not a whole .npy file of numbers: {error}") from None
 
 
 @contextmanager
@@ -138,22 +180,16 @@ def new_group(location: Location, overwrite: bool = False) -> Iterator[str]:
                 target = os.path.realpath(target)
                 draft = stack.enter_context(publish.local_draft(target))
         stack.callback(_discard, draft, target)
-        try:
+        with writing(location):
             yield draft
-        except OSError as error:
-            if error.errno not in publish.DISK_ERRORS:
-                raise
-            raise StorageError(f"cannot write {redact(location)}: {error.strerror}") from None
         with storage_errors("write", location):
             _consolidate(draft)
             check_output(location, overwrite)
-            try:
+            with writing(location):
                 if remote:
                     publish.publish_objects(draft, target)
                 else:
                     publish.publish_folder(draft, target, overwrite)
-            except FileExistsError:
-                raise _taken(location) from None
 
 
 def _discard(draft: str, target: str) -> None:
@@ -189,16 +225,21 @@ def zarr_store(location: Location, read_only: bool = True) -> Any:
 
 def open_zarr(location: Location, what: str = "a zarr array or group") -> "zarr.Group | zarr.Array":
     """Open any zarr array or group for reading. `what` is what a message says was expected."""
-    import zarr
-
     whole, name = publish.current(absolute(location)), redact(location)
     if not is_zarr(whole):
         raise InputError(f"{name} is not {what}" if exists(whole) else f"{name} does not exist")
     with storage_errors("read", location):
-        try:
-            return zarr.open(zarr_store(whole), mode="r")
-        except (ValueError, TypeError, KeyError, AttributeError) as error:
-            raise InputError(f"{name} has damaged or unknown zarr metadata: {redact(str(error))}") from None
+        return open_store(zarr_store(whole), name)
+
+
+def open_store(store: Any, name: str) -> "zarr.Group | zarr.Array":
+    """The array or group at the root of a zarr store, for reading."""
+    import zarr
+
+    try:
+        return zarr.open(store, mode="r")
+    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        raise InputError(f"{name} has damaged or unknown zarr metadata: {redact(str(error))}") from None
 
 
 def format_attrs(kind: str) -> dict[str, Any]:

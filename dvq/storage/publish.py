@@ -22,7 +22,8 @@ DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _HOST = f"{zlib.crc32(os.uname().nodename.encode()):08x}"
 
 
-def _hidden(target: str, tag: str) -> str:
+def hidden(target: str, tag: str) -> str:
+    """The name of a hidden sibling of `target`."""
     folder, name = target.rsplit("/", 1)
     # A name may take 255 bytes, and the target's own may nearly fill them.
     if len(raw := os.fsencode(name)) > 200:
@@ -32,7 +33,7 @@ def _hidden(target: str, tag: str) -> str:
 
 def draft_name(target: str) -> str:
     """A new hidden sibling of `target` to write into."""
-    return _hidden(target, f"partial-{_HOST}-{uuid.uuid4().hex[:12]}")
+    return hidden(target, f"partial-{_HOST}-{uuid.uuid4().hex[:12]}")
 
 
 def remove(location: str) -> None:
@@ -134,7 +135,7 @@ def publish_folder(draft: str, target: str, overwrite: bool) -> None:
     for folder, _, names in os.walk(draft):
         for name in [*names, "."]:
             _sync(os.path.join(folder, name))
-    previous = _hidden(target, "previous")
+    previous = hidden(target, "previous")
     try:
         os.rename(draft, target)
     except OSError as error:
@@ -180,7 +181,7 @@ def publish_objects(draft: str, target: str) -> None:
 def current(target: str) -> str:
     """Where the whole of an output is: at `target`, unless its replacement is under way or was cut short."""
     if not is_remote(target):
-        previous = _hidden(target, "previous")
+        previous = hidden(target, "previous")
         return previous if not os.path.exists(target) and os.path.exists(previous) else target
     if not exists(root := join(target, "zarr.json")):
         return target

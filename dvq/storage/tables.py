@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 from dvq.errors import InputError
 from dvq.storage import keys, publish, schema
@@ -18,10 +18,9 @@ from dvq.storage.locations import (
     is_remote,
     join,
     list_files,
-    redact,
     storage_errors,
 )
-from dvq.storage.outputs import check_output, format_attrs, write_bytes
+from dvq.storage.outputs import check_output, format_attrs, write_bytes, writing
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,51 +69,6 @@ def arrow_table(table: "DataFrame", like: Any = None) -> Any:
         raise InputError(f"the ids fit no one Parquet column, so write a .csv file: {error}") from None
 
 
-@contextmanager
-def _writing(location: Location) -> Iterator[None]:
-    """Only the writer's own failures are the output's. Whatever else happens inside passes through."""
-    try:
-        yield
-    except FileExistsError:
-        raise InputError(f"{redact(location)} already exists; use --overwrite to replace it") from None
-    except OSError as error:
-        if error.errno not in publish.DISK_ERRORS:
-            raise
-        raise InputError(f"cannot write {redact(location)}: {error.strerror}") from None
-
-
-@contextmanager
-def new_file(location: Location, overwrite: bool = False) -> Iterator[IO[bytes]]:
-    """Yield a file to write, which appears at `location` only on success."""
-    check_output(location, overwrite)
-    target = absolute(location)
-    if is_remote(target):
-        fs, path = filesystem(target)
-        with storage_errors("write", location):
-            upload = fs.open(path, "wb", autocommit=False)
-        try:
-            yield upload
-            with storage_errors("write", location):
-                upload.close()
-                check_output(location, overwrite)
-                upload.commit()
-        except BaseException:
-            upload.discard()
-            raise
-        return
-    if os.path.isdir(target := os.path.realpath(target)):
-        raise InputError(f"cannot write the file {redact(location)}: it is a folder")
-    draft = publish.draft_name(target)
-    try:
-        with _writing(location):
-            os.makedirs(os.path.dirname(target), exist_ok=True)
-            with open(draft, "wb") as file:
-                yield file
-            publish.publish_file(draft, target, overwrite)
-    finally:
-        publish.remove_file(draft)
-
-
 def write_part(draft: str, number: int, table: Any) -> None:
     """Write one of the parts of `new_parts`. A task that runs twice writes the same."""
     import pyarrow.parquet
@@ -128,7 +82,7 @@ def new_parts(location: Location, overwrite: bool = False) -> Iterator[str]:
     """Yield a folder that workers write parts into, and publish it as `location` on success."""
     check_output(location, overwrite)
     target = absolute(location) if is_remote(location) else os.path.realpath(absolute(location))
-    with _draft(target) as draft, _writing(location):
+    with _draft(target) as draft, writing(location):
         fs, source = filesystem(draft)
         with storage_errors("write", location):
             fs.pipe_file(f"{source}/{schema.PARTS_MARK}", json.dumps(format_attrs("labels")).encode())

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.vectors.text import read_numbers, read_text
+from dvq.readers.vectors.lines import read_text
+from dvq.readers.vectors.text import read_numbers
 
 VALUES = [[1.5, -20.25, 3000], [4, 5.125, -6], [0.5, 80, 9]]
 CLEAN = "1.5,-20.25,3000\n4,5.125,-6\n0.5,80,9\n"

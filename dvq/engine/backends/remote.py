@@ -16,7 +16,7 @@ from dvq.engine.backends.dask_cluster import DaskCluster
 from dvq.engine.backends.versions import check_members
 from dvq.engine.backends.waiting import await_workers
 from dvq.errors import InputError
-from dvq.readers.vectors.text import read_text
+from dvq.readers.vectors.lines import read_text
 from dvq.storage.locations import redact
 
 CONNECT_SECONDS = 8

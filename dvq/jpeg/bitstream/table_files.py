@@ -6,7 +6,8 @@ import warnings
 import numpy as np
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.vectors.text import read_numbers, read_text
+from dvq.readers.vectors.lines import read_text
+from dvq.readers.vectors.text import read_numbers
 from dvq.storage.locations import Location, redact
 
 _COMMENT = re.compile(r"/\*.*?\*/|(#|//)[^\n]*", re.DOTALL)

@@ -13,12 +13,10 @@ from dvq.readers.inputs import Input
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors import cells
 from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, choose
-from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text, read_text
+from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text
 from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
 from dvq.readers.vectors.tables import survey
 from dvq.storage.locations import Location
-
-__all__ = ["TextTable", "read_numbers", "read_text"]
 
 _SAMPLED_CELLS = 2000
 # Fewer rows than this could count upward by chance.
