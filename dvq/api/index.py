@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from dvq.api.queries import read_queries
 from dvq.checked import checked
-from dvq.design.neighbours import NEIGHBOURS, Neighbours, each_batch, neighbours, recall, rows_at, spare_rows
+from dvq.design.neighbours import NEIGHBOURS, Neighbours, neighbours, recall, rows_at, spare_rows
 from dvq.design.options import EffortName, Options, Seed
+from dvq.design.passes import each_batch
 from dvq.design.training_set import training_set
 from dvq.engine import Run, connect, open_run
 from dvq.engine.arrays import open_data

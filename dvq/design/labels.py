@@ -10,11 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.partition import PartitionRecipe
-from dvq.design.training_set import Source, recipes_of, vector_starts
+from dvq.design.passes import each_partition
+from dvq.design.training_set import Source, vector_starts
 from dvq.engine import Cluster, Run
 from dvq.engine.arrays import DaskRows, map_rows
-from dvq.engine.backends.references import by_reference
-from dvq.engine.run import Progress
 from dvq.kernels.search.vectors import Vectors
 from dvq.measures import Batch, Distortion
 from dvq.readers.base import VectorSource
@@ -34,7 +33,6 @@ class Label(Protocol):
     def __call__(self, batch: Batch) -> NDArray: ...
 
 
-_WAVE = 8  # Tasks for each thread, of which only the last leaves threads idle.
 # With fewer codewords, arranging vectors for a single search costs more than pruning saves.
 _WORTH_PRUNING = 192
 
@@ -124,31 +122,17 @@ class Labelling:
 
     def each(self, then: Callable[[PartitionRecipe], Then]) -> Iterator[Any]:
         """For each partition in turn, what `then(recipe)(start, labelled)` returns on a worker."""
-        cluster, run = self.cluster, Run("assign", self.cluster)
-        recipes, inputs = recipes_of(cluster, self.source, self.distortion)
-        done = 0
-        while done < len(recipes):
-            # A wave at a time, so that results which wait for their turn cannot fill the driver.
-            wave = list(enumerate(recipes[done : done + _WAVE * max(cluster.threads(), _WAVE)], done))
-            tasks = [
-                (
-                    by_reference(cluster, [recipe]),
-                    self.label.part(recipe.start),
-                    self.distance,
-                    then(recipe),
-                    *inputs[at : at + 1],
-                )
-                for at, recipe in wave
-            ]
-            ended, first = {}, done
-            with closing(cluster.each(_label, tasks)) as results:
-                for index, (result, missing) in results:
-                    ended[first + index], self.missing = result, self.missing + missing
-                    while done in ended:
-                        yield ended.pop(done)
-                        done += 1
-                    if len(recipes) > 1:
-                        run.report(Progress("assign", done + len(ended), len(recipes)))
+
+        def arguments(recipe: PartitionRecipe) -> tuple[Any, ...]:
+            return self.label.part(recipe.start), self.distance, then(recipe)
+
+        run = Run("assign", self.cluster)
+        with closing(
+            each_partition(run, "assign", self.source, self.distortion, _label, arguments)
+        ) as results:
+            for result, missing in results:
+                self.missing += missing
+                yield result
 
     def gather(self) -> Labelled:
         """All the labels, in the driver."""

@@ -1,56 +1,19 @@
 """The nearest rows of a whole data set to a few queries, and the recall of a search that has them wrong."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.partition import PartitionRecipe
-from dvq.design.training_set import recipes_of
+from dvq.design.passes import each_batch
 from dvq.engine import Run
-from dvq.engine.backends.references import by_reference
 from dvq.engine.blas import one_blas_thread
 from dvq.measures import Batch, Distortion
 from dvq.readers.base import VectorSource
 
-_Result = TypeVar("_Result")
-
 NEIGHBOURS = 10  # How many a recall counts.
 _SCORES_AT_ONCE = 1 << 20
 _QUERIES, _ROWS_A_QUERY = 500, 20
-
-
-def _numbered(recipes: Any, function: Callable[..., _Result], shared: Any, *given: Any) -> _Result:
-    recipe: PartitionRecipe = recipes[0]
-    batch, kept = recipe.read_kept(*given)
-    return function(
-        batch, recipe.start + (np.arange(len(batch.rows)) if kept is None else np.flatnonzero(kept)), shared
-    )
-
-
-def each_batch(
-    run: Run,
-    stage: str,
-    source: VectorSource,
-    distortion: Distortion,
-    function: Callable[..., _Result],
-    shared: Any,
-) -> Iterator[_Result]:
-    """`function(batch, the numbers of its rows, shared)` for each partition in order, keeping none."""
-    assert run.cluster is not None
-    (recipes, inputs), (shared,) = recipes_of(run.cluster, source, distortion), run.cluster.share(shared)
-    tasks = [
-        (by_reference(run.cluster, [recipe]), function, shared, *inputs[at : at + 1])
-        for at, recipe in enumerate(recipes)
-    ]
-    early, due = dict[int, _Result](), 0
-    for at, result in run.each(stage, _numbered, tasks):
-        early[at] = result
-        while due in early:
-            yield early.pop(due)
-            due += 1
 
 
 def spare_rows(count: int, seed: int, most: int = _QUERIES) -> NDArray:

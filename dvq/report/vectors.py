@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import entr
 
-from dvq.design.neighbours import NEIGHBOURS, Neighbours, each_batch, neighbours, recall, rows_at, spare_rows
+from dvq.design.neighbours import NEIGHBOURS, Neighbours, neighbours, recall, rows_at, spare_rows
+from dvq.design.passes import each_batch
 from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion

@@ -15,7 +15,7 @@ from sklearn.cluster import KMeans
 
 import dvq
 from dvq.cli import main
-from dvq.design import label_tables, labels, partition
+from dvq.design import label_tables, partition, passes
 from tests import oracles
 
 ROWS = np.random.default_rng(0).normal(size=(50, 3))
@@ -28,7 +28,7 @@ LABELS = SQUARES.argmin(axis=1)
 def several_partitions(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(partition, "_LEAST_VALUES", 30)
-    monkeypatch.setattr(labels, "_WAVE", 1)
+    monkeypatch.setattr(passes, "_WAVE", 1)
 
 
 def table(name):
