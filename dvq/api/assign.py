@@ -135,7 +135,7 @@ def lazy_codes(array: Any, model: StoredModel) -> Any:
 
 def on_grid(source: Any, found: Labelled) -> Any:
     """Labels as a DataArray on the source's grid; with distances, a Dataset."""
-    labels = source.grid.labelled(found.labels, schema.LABELS, *["symbol"] * (found.labels.ndim - 1))
+    labels = source.grid.labelled(found.labels, schema.LABELS, *[schema.SYMBOL] * (found.labels.ndim - 1))
     if found.distances is None:
         return labels
     return labels.to_dataset().assign({DISTANCE: source.grid.labelled(found.distances, DISTANCE)})

@@ -45,9 +45,9 @@ def labelled_codebook(model: StoredModel) -> Any:
 
 def decoded_cube(model: Any, labels: Any, symbols: int) -> Any:
     """The vectors that a DataArray of labels stands for, on its coordinates. It is lazy if they are."""
-    if "symbol" in labels.dims:
-        labels = labels.transpose(..., "symbol")[..., :symbols]  # Unique codes may have one more.
-    dims = labels.dims[:-1] if symbols > 1 or "symbol" in labels.dims else labels.dims
+    if schema.SYMBOL in labels.dims:
+        labels = labels.transpose(..., schema.SYMBOL)[..., :symbols]  # Unique codes may have one more.
+    dims = labels.dims[:-1] if symbols > 1 or schema.SYMBOL in labels.dims else labels.dims
     shape, width = labels.shape[: len(dims)], model.settings["width"]
     codes, decode = labels.data.reshape(math.prod(shape), -1), partial(decoded_or_nan, model)
     rows = map_rows(decode, codes, np.float64, width) if is_dask(codes) else decode(codes)

@@ -17,7 +17,7 @@ from dvq.checked import validated
 from dvq.design.labels import Nearest, for_one_search, gather_labels, lazy_labels
 from dvq.design.lbg import design_codebook, measured, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
-from dvq.design.partition import Partition, PartitionRecipe, row_spans, unusable
+from dvq.design.partition import Partition, PartitionRecipe, row_spans
 from dvq.design.training_set import TrainingSet, training_set
 from dvq.design.weights import open_weights, with_weights
 from dvq.engine import Cluster, connect, open_run
@@ -25,7 +25,7 @@ from dvq.engine.arrays import DaskRows, map_rows, open_data
 from dvq.errors import InputError
 from dvq.limits import check_codewords
 from dvq.measures import Distortion
-from dvq.readers.base import ArraySource, VectorSource, say_read
+from dvq.readers.base import ArraySource, VectorSource, say_read, unusable
 from dvq.readers.reading import Components, Missing, Reading, few, listed
 from dvq.readers.vectors.memory import SparseRows, has_mask, library_of
 from dvq.storage.model import StoredModel

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from annotated_types import Gt, Le
 
+from dvq.api.given import as_quantizer, is_model_location
 from dvq.api.model import Model, load
 from dvq.blocks import parse_size
 from dvq.checked import checked
@@ -14,10 +15,9 @@ from dvq.engine import connect
 from dvq.errors import InputError
 from dvq.pictures.quadtree import shipped
 from dvq.readers.reading import Missing, Names, Order, Reading, Width
-from dvq.readers.vectors.formats import FORMATS
 from dvq.report.originals import open_pictures
 from dvq.report.results import Evaluation
-from dvq.storage.locations import Location, is_folder, join, redact, suffix
+from dvq.storage.locations import Location, join, redact, suffix
 from dvq.storage.outputs import check_output, write_bytes
 
 _Rate = Annotated[float, Gt(0), Le(48)]
@@ -177,13 +177,10 @@ def _open(model: Any) -> list[tuple[str, Model]]:
 def _opened(model: Any) -> Model:
     if isinstance(model, Model):
         return model
-    is_location = isinstance(model, str | os.PathLike)
-    if is_location and (suffix(model) not in FORMATS or is_folder(model)):
+    if is_model_location(model):
         return load(model)
-    if not (is_location or isinstance(model, np.ndarray) or hasattr(model, "fit")):
+    if not (isinstance(model, str | os.PathLike | np.ndarray) or hasattr(model, "fit")):
         raise InputError(f"model must be a dvq.Model or the location of one, not {model!r:.80}")
-    from dvq.api.given import as_quantizer
-
     centres = as_quantizer(model)[0]
     return Model(centres.settings, centres.arrays)
 

@@ -28,10 +28,14 @@ def of_centres(centres: np.ndarray, components: Components) -> StoredModel:
     )
 
 
+def is_model_location(model: Any) -> bool:
+    """Whether this names a stored model, and not a file of centres."""
+    return isinstance(model, str | os.PathLike) and (suffix(model) not in FORMATS or is_folder(model))
+
+
 def as_quantizer(model: Any) -> tuple[StoredModel, Distortion | None]:
     """The model, and an estimator's own distortion, which may hold a function that no model can."""
-    is_location = isinstance(model, str | os.PathLike)
-    if isinstance(model, StoredModel) or (is_location and (suffix(model) not in FORMATS or is_folder(model))):
+    if isinstance(model, StoredModel) or is_model_location(model):
         return as_model(model, "quantizer"), None
     if hasattr(model, "fit"):
         if not hasattr(model, "cluster_centers_"):

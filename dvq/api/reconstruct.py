@@ -24,7 +24,6 @@ from dvq.storage import schema
 from dvq.storage.locations import Location, absolute, is_zarr, redact, suffix
 from dvq.storage.outputs import check_output, new_file, new_group, open_zarr, read_npy, zarr_store
 
-_SYMBOL = "symbol"
 _VALUES_AT_ONCE = 1 << 21
 _NEGLIGIBLE = 1e-4  # The share of the model's error that rounding to float32 may add.
 
@@ -123,7 +122,7 @@ def _read(codes: Any, symbols: int) -> NDArray:
     array, dimensions = _array(codes)
     if not array.ndim:
         raise InputError("the codes must be an array, with a row for each vector")
-    if array.ndim == 1 or (dimensions and dimensions[-1] != _SYMBOL):
+    if array.ndim == 1 or (dimensions and dimensions[-1] != schema.SYMBOL):
         return array[..., None]
     # The symbol that makes labels unique stands for nothing. Unnamed, it could be a cube's last dimension.
     return array[..., :1] if symbols == 1 and array.shape[-1] == 2 and dimensions else array
@@ -145,7 +144,7 @@ def _array(codes: Any) -> tuple[NDArray, Sequence[str] | None]:
             "as .zarr, .npy or a table, or a DataArray"
         )
     if suffix(codes) != ".npy":
-        return _table(codes), ("row", _SYMBOL)
+        return _table(codes), ("row", schema.SYMBOL)
     return read_npy(codes), None
 
 

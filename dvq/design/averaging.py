@@ -32,9 +32,7 @@ def shuffled_sample(data: Dataset, size: int, seed: int) -> Batch:
     size = sample_size(data, size)
     if not data.census[0]:
         raise InputError("every vector has zero weight")
-    batch = draw(
-        data, SamplingWeights(1) if data.census[0] <= size else SamplingWeights.even(data, size), seed, 0
-    )
+    batch = draw(data, SamplingWeights.up_to(data, size), seed, 0)
     batch.require_diagonal()
     assert batch.weights is not None
     if np.ptp(batch.weights) == 0:

@@ -99,7 +99,11 @@ def _netcdf(grid: Any, found: Labelled) -> bytes:
     for name, values in arrays.items():
         if values is not None:
             tail = values.shape[1:]
-            data[name] = ((*dims, *["symbol"] * len(tail)), values.reshape(*shape, *tail), _mapping(grid))
+            data[name] = (
+                (*dims, *[schema.SYMBOL] * len(tail)),
+                values.reshape(*shape, *tail),
+                _mapping(grid),
+            )
     data.to_netcdf(file := io.BytesIO(), engine="h5netcdf")
     return file.getvalue()
 
@@ -178,7 +182,7 @@ def _write_zarr(labelling: Labelling, grid: Any, output: Location, overwrite: bo
             chunks=(*chunks, *tail),
             dtype=labelling.dtype,
             fill_value=-1 if labelling.dtype.kind == "i" else 0,
-            dimension_names=(*dims, *["symbol"] * len(tail)),
+            dimension_names=(*dims, *[schema.SYMBOL] * len(tail)),
             attributes=dict(_mapping(grid)),
         )
         if labelling.distance:

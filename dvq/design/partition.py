@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from dvq.errors import InputError
 from dvq.kernels.search.vectors import Vectors
 from dvq.kernels.sums.cells import CellStatistics
-from dvq.limits import MAX_VALUE
 from dvq.measures import Batch, Distortion
-from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_values, missing_rows
+from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_values, missing_rows, unusable
 
 _MOST_VALUES = 1 << 23
 _LEAST_VALUES = 1 << 19
@@ -160,14 +159,6 @@ class PartitionRecipe:
                 f"weights must be from 0 to {_MAX_WEIGHT:g}"
             )
         return weights if kept is None else weights[kept]
-
-
-def unusable(rows: NDArray) -> NDArray:
-    """Which rows hold NaN, infinity or a value that is too large to square."""
-    limit = np.float64(MAX_VALUE)
-    if rows.dtype.kind != "f" or (rows.min(initial=0) >= -limit and rows.max(initial=0) <= limit):
-        return np.zeros(len(rows), bool)
-    return ~((rows.min(axis=1) >= -limit) & (rows.max(axis=1) <= limit))
 
 
 def _partition_count(values: int) -> int:

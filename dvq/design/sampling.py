@@ -37,6 +37,11 @@ class SamplingWeights(NamedTuple):
         count, weight = data.census
         return cls(size / 2 / count, size / 2 / weight)
 
+    @classmethod
+    def up_to(cls, data: Dataset, size: float) -> "SamplingWeights":
+        """All the vectors if they are no more than `size`, or else about so many."""
+        return cls(1) if data.census[0] <= size else cls.even(data, size)
+
     def chances(self, weights: NDArray | None, errors: NDArray | float) -> NDArray | float:
         """They may pass 1. A vector of no weight has none."""
         by_weight = self.b + self.c * errors

@@ -25,9 +25,7 @@ _SAMPLE_VALUES, _LEAST_SAMPLE, _LEAST_PART = 1 << 24, 2048, 1 << 14
 
 
 def _single_vectors(data: Dataset, size: int, seed: int) -> list[Batch]:
-    batch = draw(
-        data, SamplingWeights(1) if data.census[0] <= size else SamplingWeights.even(data, size), seed, 0
-    )
+    batch = draw(data, SamplingWeights.up_to(data, size), seed, 0)
     step = max(-(-len(batch.rows) // SAMPLE_PARTS), _LEAST_PART)
     return [batch.take(slice(at, at + step)) for at in range(0, len(batch.rows), step)]
 

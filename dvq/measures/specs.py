@@ -83,6 +83,13 @@ def parse_spec(text: str, what: str, known: Mapping[str, Collection[str]]) -> tu
     return name, values
 
 
+def switch(value: object, name: str) -> bool:
+    """The truth of an option such as `rotate=true`."""
+    if (text := str(value).lower()) not in ("true", "yes", "1", "false", "no", "0"):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return text in ("true", "yes", "1")
+
+
 def _value(text: str) -> int | float | str:
     """A number, which may be a fraction such as 1/3, or else the text."""
     with contextlib.suppress(ValueError, ArithmeticError):

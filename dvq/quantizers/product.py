@@ -18,6 +18,7 @@ from dvq.errors import InputError
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.limits import MAX_WIDTH
 from dvq.measures import Batch, Distortion
+from dvq.measures.specs import switch
 from dvq.quantizers import parts as split
 from dvq.quantizers.base import Choice, Designed, distortion_of, require_euclidean
 from dvq.quantizers.books import BUDGETS, Books, whole_passes
@@ -30,7 +31,6 @@ _DIMENSIONS = {
     ROTATION: ("component", "axis"),
     DECODER: ("part", "codeword", "component"),
 }
-_TRUTHS = {"true": True, "1": True, "false": False, "0": False}
 _WIDEST_ROTATION = 8192  # Each step takes the singular values of a square matrix of this side.
 
 
@@ -44,9 +44,7 @@ class Product(Books):
 
     def __post_init__(self) -> None:
         self.require_count("parts", MAX_WIDTH)
-        if (rotate := _TRUTHS.get(str(self.rotate).lower())) is None:
-            raise InputError(f"product: rotate must be true or false, not {self.rotate!r}")
-        object.__setattr__(self, "rotate", rotate)
+        object.__setattr__(self, "rotate", switch(self.rotate, "product: rotate"))
         if self.decoder not in ("plain", "additive"):
             raise InputError(f"product: decoder must be plain or additive, not {self.decoder!r}")
         if self.decoder == "additive":

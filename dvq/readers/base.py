@@ -171,6 +171,16 @@ def with_nan(dtype: np.dtype) -> np.dtype:
     return dtype if dtype.kind == "f" else np.promote_types(dtype, np.float32)
 
 
+def unusable(rows: np.ndarray) -> np.ndarray:
+    """Which rows hold NaN, infinity or a value that is too large to square."""
+    limit = np.float64(MAX_VALUE)
+    # The extremes are NaN if any value is, and need no mask as large as the data.
+    if rows.dtype.kind != "f" or (rows.min(initial=0) >= -limit and rows.max(initial=0) <= limit):
+        return np.zeros(len(rows), bool)
+    with np.errstate(invalid="ignore"):
+        return ~((rows.min(axis=1) >= -limit) & (rows.max(axis=1) <= limit))
+
+
 SKIP_ADVICE = "; --missing skip leaves such rows out"
 
 
@@ -179,15 +189,11 @@ def check_values(rows: np.ndarray, source: VectorSource, start: int, kept: np.nd
 
     If `rows` are only some of those, `kept` marks which.
     """
-    if rows.dtype.kind != "f" or not rows.size:
+    if not (refused := unusable(rows)).any():
         return
-    # The extremes are NaN if any value is, and need no mask as large as the data.
-    limit = np.float64(MAX_VALUE)
-    if rows.min() >= -limit and rows.max() <= limit:
-        return
+    row = int(refused.argmax())
     with np.errstate(invalid="ignore"):
-        row = int(np.argmin((rows.min(axis=1) >= -limit) & (rows.max(axis=1) <= limit)))
-        column = int(np.argmin(np.abs(rows[row]) <= limit))
+        column = int(np.argmin(np.abs(rows[row]) <= np.float64(MAX_VALUE)))
     place = source.describe_row(start + (row if kept is None else int(np.flatnonzero(kept)[row])))
     value, names = rows[row, column], source.components.columns
     where = f"in column {few([names[column]]) if len(names) == rows.shape[1] else column}"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from dvq.readers.base import PictureSource
+from dvq.readers.pictures.colour import to_depth
 from dvq.report.metrics import psnr, ssim
 from dvq.report.page.views import as_image
 from dvq.report.results import Row
@@ -26,11 +27,23 @@ def _compress(picture: NDArray, quality: int, optimize: bool) -> bytes:
     return file.getvalue()
 
 
+def decompress(data: bytes, like: NDArray) -> NDArray:
+    """A file's pixels, with the channels and the depth of another picture."""
+    image = Image.open(io.BytesIO(data)).convert("RGB" if like.shape[2] == 3 else "L")
+    return to_depth(np.atleast_3d(np.asarray(image)), 8 * like.itemsize)
+
+
+def figures(picture: NDArray, data: bytes) -> Row:
+    """The rate and the errors of another codec's file of a picture."""
+    (height, width, _), decoded = picture.shape, decompress(data, picture)
+    row = {"height": height, "width": width, "bpp": 8 * len(data) / (height * width)}
+    return row | {"psnr": psnr(picture, decoded), "ssim": ssim(picture, decoded)}
+
+
 def through_jpeg(picture: NDArray, quality: int, optimize: bool = True) -> tuple[NDArray, float]:
     """libjpeg's decode of a picture (h, w, channels), at the picture's depth, and the file's rate."""
     data = _compress(picture, quality, optimize)
-    decoded = np.atleast_3d(np.asarray(Image.open(io.BytesIO(data)))).astype(picture.dtype)
-    return decoded * (np.iinfo(picture.dtype).max // 255), 8 * len(data) / picture[..., 0].size
+    return decompress(data, picture), 8 * len(data) / picture[..., 0].size
 
 
 def quality_at(picture: NDArray, bpp: float) -> int:
@@ -41,12 +54,8 @@ def quality_at(picture: NDArray, bpp: float) -> int:
 
 def ladder(source: PictureSource, number: int, optimize: bool) -> list[Row]:
     """A picture's figures at each of `QUALITIES`."""
-    picture, rows = source.read(number), []
-    for quality in QUALITIES:
-        decoded, bpp = through_jpeg(picture, quality, optimize)
-        row = {"height": picture.shape[0], "width": picture.shape[1], "bpp": bpp}
-        rows.append(row | {"psnr": psnr(picture, decoded), "ssim": ssim(picture, decoded)})
-    return rows
+    picture = source.read(number)
+    return [figures(picture, _compress(picture, quality, optimize)) for quality in QUALITIES]
 
 
 def psnr_at(curve: Sequence[Row], bpp: float | None) -> float | None:

@@ -19,7 +19,7 @@ _FILTER = np.stack([np.pad(_TAPS / _TAPS.sum(), (at, _RUN - 1 - at)) for at in r
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
     """Peak signal-to-noise ratio in dB; infinite for equal pictures."""
     peak = _peak(original, decoded)
-    return _decibels(peak, _squared_error(original, decoded) / original.size)
+    return decibels(peak, _squared_error(original, decoded) / original.size)
 
 
 def ssim(original: np.ndarray, decoded: np.ndarray) -> float:
@@ -57,7 +57,7 @@ def psnr_b(original: np.ndarray, decoded: np.ndarray, block: tuple[int, int] = (
     peak = _peak(original, decoded)
     planes = np.moveaxis(np.atleast_3d(decoded), 2, 0)
     penalty = sum(_blocking_effect(plane, block) for plane in planes) / len(planes)
-    return _decibels(peak, _squared_error(original, decoded) / original.size + penalty)
+    return decibels(peak, _squared_error(original, decoded) / original.size + penalty)
 
 
 def _blocking_effect(plane: np.ndarray, block: tuple[int, int]) -> float:
@@ -84,7 +84,7 @@ def _squared_error(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.einsum("i,i->", difference, difference, dtype=np.float64))
 
 
-def _decibels(peak: int, mean_squared_error: float) -> float:
+def decibels(peak: int, mean_squared_error: float) -> float:
     return 10 * math.log10(peak**2 / mean_squared_error) if mean_squared_error else math.inf
 
 

@@ -4,12 +4,11 @@ import io
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, features
+from PIL import features
 
 from dvq.readers.base import PictureSource
-from dvq.report.metrics import psnr, ssim
+from dvq.report.baseline import figures
 from dvq.report.page.views import as_image
 from dvq.report.results import Row
 
@@ -48,18 +47,7 @@ def usable(longest_side: int) -> list[str]:
     ]
 
 
-def decompress(data: bytes, like: NDArray) -> NDArray:
-    """A file's pixels, with the channels and the depth of another picture."""
-    image = Image.open(io.BytesIO(data)).convert("RGB" if like.shape[2] == 3 else "L")
-    return np.atleast_3d(np.asarray(image)).astype(like.dtype) * (np.iinfo(like.dtype).max // 255)
-
-
 def ladder(source: PictureSource, number: int, name: str) -> list[Row]:
     """A picture's figures at each of a codec's settings."""
-    picture, peer, rows = source.read(number), PEERS[name], []
-    height, width, _ = picture.shape
-    for setting in peer.settings:
-        decoded = decompress(data := peer.compress(picture, setting), picture)
-        row = {"height": height, "width": width, "bpp": 8 * len(data) / (height * width)}
-        rows.append(row | {"psnr": psnr(picture, decoded), "ssim": ssim(picture, decoded)})
-    return rows
+    picture, peer = source.read(number), PEERS[name]
+    return [figures(picture, peer.compress(picture, setting)) for setting in peer.settings]

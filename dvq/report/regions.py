@@ -1,6 +1,5 @@
 """The parts of a picture where errors show most, and the error within them."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy import ndimage
 
 from dvq.blocks import Layout
 from dvq.readers.pictures.colour import to_grey
+from dvq.report.metrics import decibels
 
 EDGE_SHARE = 0.1
 
@@ -35,4 +35,4 @@ def error_within(original: NDArray, decoded: NDArray, region: NDArray) -> tuple[
         return None, None
     difference = np.subtract(original, decoded, dtype=np.int32)
     error = float(np.einsum("ijk,ijk,ij->", difference, difference, region, dtype=np.float64)) / count
-    return error, 10 * math.log10(np.iinfo(original.dtype).max ** 2 / error) if error else math.inf
+    return error, decibels(np.iinfo(original.dtype).max, error)

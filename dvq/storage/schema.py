@@ -31,5 +31,6 @@ CODEBOOK_DIMENSIONS = ("codeword", "component")
 
 # The array that `assign` writes.
 LABELS = "labels"
+SYMBOL = "symbol"  # Its last dimension, if a code has several.
 # Marks a folder of Parquet parts as dvq's own. pyarrow passes over names that start with `_`.
 PARTS_MARK = "_dvq_labels.json"

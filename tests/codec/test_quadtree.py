@@ -21,8 +21,9 @@ from dvq.pictures.codec.container import read_coded, seal
 from dvq.pictures.quadtree import shipped, stream
 from dvq.pictures.quadtree.scheme import tables_of
 from dvq.readers.pictures.files import read_picture
+from dvq.report.baseline import decompress
 from dvq.report.metrics import psnr, ssim
-from dvq.report.peers import PEERS, decompress
+from dvq.report.peers import PEERS
 from tests.conftest import ROOT
 from tests.schemes.models import model_of
 

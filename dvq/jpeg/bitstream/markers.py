@@ -99,7 +99,7 @@ def cut_short() -> InputError:
 
 def parse_markers(data: bytes) -> JpegStructure:
     """Parse a file up to the end of its first picture."""
-    layout = JpegStructure()
+    structure = JpegStructure()
     steps: dict[int, tuple[int, ...]] = {}
     huffman: dict[int, bytes] = {}
     conditioning: dict[int, int] = {}
@@ -107,11 +107,11 @@ def parse_markers(data: bytes) -> JpegStructure:
     for marker, body, coded in _segments(data):
         try:
             if marker in _REFUSED:
-                if layout.channels:
+                if structure.channels:
                     raise damaged(f"it has a stray marker FF{marker:02X}")
                 raise InputError(f"the file is {_REFUSED[marker]}")
             if marker in _FRAMES:
-                _parse_frame(layout, marker, body)
+                _parse_frame(structure, marker, body)
             elif marker == _DQT:
                 steps.update(_quantization_tables(body))
             elif marker == _DHT:
@@ -121,21 +121,21 @@ def parse_markers(data: bytes) -> JpegStructure:
             elif marker == _DRI:
                 (restart,) = struct.unpack(">H", body)
             elif marker == _DNL:
-                layout.height = layout.height or struct.unpack(">H", body)[0]
+                structure.height = structure.height or struct.unpack(">H", body)[0]
             elif marker == SCAN:
-                header = _parse_scan_header(layout, body)
-                layout.scans.append(
+                header = _parse_scan_header(structure, body)
+                structure.scans.append(
                     ScanHeader(*header, restart, {**steps}, {**huffman}, {**conditioning}, coded)
                 )
             elif marker == END:
-                layout.ended = True
+                structure.ended = True
             else:
-                _parse_metadata(layout, marker, body)
+                _parse_metadata(structure, marker, body)
         except (struct.error, IndexError):
             raise damaged(f"its segment FF{marker:02X} has the wrong length") from None
-    if not layout.scans or not layout.height:
-        raise damaged("it holds no picture") if layout.ended else cut_short()
-    return layout
+    if not structure.scans or not structure.height:
+        raise damaged("it holds no picture") if structure.ended else cut_short()
+    return structure
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
@@ -154,15 +154,15 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes, memoryview]]:
         yield marker, body, memoryview(data)[end:stop]
 
 
-def _parse_frame(layout: JpegStructure, marker: int, body: bytes) -> None:
-    if layout.channels:
+def _parse_frame(structure: JpegStructure, marker: int, body: bytes) -> None:
+    if structure.channels:
         raise damaged("it has two frame headers")
-    layout.precision, layout.height, layout.width, count = struct.unpack_from(">BHHB", body)
-    layout.progressive, layout.arithmetic = marker & 3 == 2, marker & 8 == 8
+    structure.precision, structure.height, structure.width, count = struct.unpack_from(">BHHB", body)
+    structure.progressive, structure.arithmetic = marker & 3 == 2, marker & 8 == 8
     fields = struct.iter_unpack("BBB", body[6:])
-    layout.channels = [Channel(label, divmod(factors, 16), table) for label, factors, table in fields]
-    factors = {factor for channel in layout.channels for factor in channel.sampling}
-    if len(layout.channels) != count or layout.precision not in (8, 12) or not layout.width:
+    structure.channels = [Channel(label, divmod(factors, 16), table) for label, factors, table in fields]
+    factors = {factor for channel in structure.channels for factor in channel.sampling}
+    if len(structure.channels) != count or structure.precision not in (8, 12) or not structure.width:
         raise damaged("its frame header makes no sense")
     if not factors <= {1, 2, 3, 4}:
         raise damaged("a sampling factor is not 1 to 4")
@@ -187,16 +187,16 @@ def _huffman_tables(body: bytes) -> Iterator[tuple[int, bytes]]:
 
 
 def _parse_scan_header(
-    layout: JpegStructure, body: bytes
+    structure: JpegStructure, body: bytes
 ) -> tuple[list[int], list[tuple[int, int]], tuple[int, int, int, int]]:
-    if len(layout.scans) == _MOST_SCANS:
+    if len(structure.scans) == _MOST_SCANS:
         raise damaged(f"it has more than {_MOST_SCANS} scans")
     _, members, first, last, bits = struct.unpack(f"B{2 * body[0]}sBBB", body)
     channels: list[int] = []
     for label in members[::2]:
         # Some encoders give all components one label; those come in the frame's order.
         places = [
-            i for i, channel in enumerate(layout.channels) if channel.label == label and i not in channels
+            i for i, channel in enumerate(structure.channels) if channel.label == label and i not in channels
         ]
         if not places:
             raise damaged("a scan names a component that no frame header declares")
@@ -204,7 +204,7 @@ def _parse_scan_header(
     selectors = [divmod(selector, 16) for selector in members[1::2]]
     if not channels or max(map(max, selectors)) > 3:
         raise damaged("a scan header makes no sense")
-    if not layout.progressive:  # Some cameras write nonsense in the fields that only progression needs.
+    if not structure.progressive:  # Some cameras write nonsense in the fields that only progression needs.
         return channels, selectors, (0, 63, 0, 0)
     before, now = divmod(bits, 16)
     band_fits = last == 0 if first == 0 else first <= last <= 63 and len(channels) == 1
@@ -213,12 +213,12 @@ def _parse_scan_header(
     return channels, selectors, (first, last, before, now)
 
 
-def _parse_metadata(layout: JpegStructure, marker: int, body: bytes) -> None:
+def _parse_metadata(structure: JpegStructure, marker: int, body: bytes) -> None:
     if marker == _JFIF and body.startswith(b"JFIF\0"):
-        layout.jfif = True
+        structure.jfif = True
     elif marker == _ADOBE and body.startswith(b"Adobe") and len(body) >= 12:
-        layout.adobe_transform = body[11]
+        structure.adobe_transform = body[11]
     elif marker == _ICC and body.startswith(b"ICC_PROFILE\0"):
-        layout.icc_chunks[body[12:14]] = body[14:]
-    elif marker == _EXIF and body.startswith(b"Exif\0") and layout.orientation is None:
-        layout.orientation = exif_orientation(body)
+        structure.icc_chunks[body[12:14]] = body[14:]
+    elif marker == _EXIF and body.startswith(b"Exif\0") and structure.orientation is None:
+        structure.orientation = exif_orientation(body)

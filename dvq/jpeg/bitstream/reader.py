@@ -33,16 +33,16 @@ def read_jpeg(data: bytes) -> Jpeg:
 
 def read_with_notes(data: bytes) -> tuple[Jpeg, list[str]]:
     """`read_jpeg`, with its caveats returned: warnings cannot be told apart between threads."""
-    layout = parse_markers(data)
-    sizes = _plane_sizes(layout)
+    structure = parse_markers(data)
+    sizes = _plane_sizes(structure)
     shapes = [(-(-height // 8), -(-width // 8)) for height, width in sizes]
     firsts = np.cumsum([0, *(rows * columns for rows, columns in shapes)]).tolist()
-    _check_size(layout, firsts[-1])
-    notes = _check_progression(layout)
-    tables = [_steps(layout, channel) for channel in range(len(sizes))]
+    _check_size(structure, firsts[-1])
+    notes = _check_progression(structure)
+    tables = [_steps(structure, channel) for channel in range(len(sizes))]
 
     blocks = np.zeros(64 * (firsts[-1] + 1), np.int16)
-    stray = sum(_decode_scan(layout, scan, shapes, firsts, blocks) for scan in layout.scans)
+    stray = sum(_decode_scan(structure, scan, shapes, firsts, blocks) for scan in structure.scans)
     if stray:
         notes.append(f"the JPEG file may be damaged: {stray} of its coded bytes belong to no block")
 
@@ -53,46 +53,51 @@ def read_with_notes(data: bytes) -> tuple[Jpeg, list[str]]:
             shapes,
             tables,
             sizes,
-            layout.channels,
+            structure.channels,
             strict=True,
         )
     )
-    metadata = (layout.colour_space, layout.orientation or 1, layout.icc_profile, layout.precision)
-    return Jpeg(components, layout.height, layout.width, *metadata), notes
+    metadata = (
+        structure.colour_space,
+        structure.orientation or 1,
+        structure.icc_profile,
+        structure.precision,
+    )
+    return Jpeg(components, structure.height, structure.width, *metadata), notes
 
 
-def _largest_sampling(layout: JpegStructure) -> tuple[int, int]:
-    across, down = zip(*(channel.sampling for channel in layout.channels), strict=True)
+def _largest_sampling(structure: JpegStructure) -> tuple[int, int]:
+    across, down = zip(*(channel.sampling for channel in structure.channels), strict=True)
     return max(across), max(down)
 
 
-def _plane_sizes(layout: JpegStructure) -> list[tuple[int, int]]:
-    across, down = _largest_sampling(layout)
-    samplings = [channel.sampling for channel in layout.channels]
-    return [(-(-layout.height * v // down), -(-layout.width * h // across)) for h, v in samplings]
+def _plane_sizes(structure: JpegStructure) -> list[tuple[int, int]]:
+    across, down = _largest_sampling(structure)
+    samplings = [channel.sampling for channel in structure.channels]
+    return [(-(-structure.height * v // down), -(-structure.width * h // across)) for h, v in samplings]
 
 
-def _check_size(layout: JpegStructure, blocks: int) -> None:
-    coded = sum(len(scan.coded) for scan in layout.scans)
-    if blocks > 8 * coded + layout.arithmetic * _FREE_ARITHMETIC_BLOCKS:
+def _check_size(structure: JpegStructure, blocks: int) -> None:
+    coded = sum(len(scan.coded) for scan in structure.scans)
+    if blocks > 8 * coded + structure.arithmetic * _FREE_ARITHMETIC_BLOCKS:
         raise InputError(
-            f"the JPEG file is cut short or damaged: it claims {layout.width:,} × {layout.height:,} pixels, "
+            f"the JPEG file is cut short or damaged: it claims {structure.width:,} × {structure.height:,} pixels, "
             f"too many for its {coded:,} coded bytes"
         )
-    check_pixels(layout.height, layout.width, "the JPEG file")
+    check_pixels(structure.height, structure.width, "the JPEG file")
 
 
-def _check_progression(layout: JpegStructure) -> list[str]:
+def _check_progression(structure: JpegStructure) -> list[str]:
     """Each bit of each coefficient must come once, in order. Returns notes on what is missing."""
-    lowest_bit = np.full((len(layout.channels), 64), _UNCODED)
-    for scan in layout.scans:
+    lowest_bit = np.full((len(structure.channels), 64), _UNCODED)
+    for scan in structure.scans:
         first, last, before, now = scan.band
         if (lowest_bit[scan.channels, first : last + 1] != (before or _UNCODED)).any():
             raise damaged("its scans repeat or skip a part of the picture")
         lowest_bit[scan.channels, first : last + 1] = now
-    if not layout.ended:
+    if not structure.ended:
         # Only Huffman codes show whether the last scan is whole.
-        if layout.arithmetic or lowest_bit.any():
+        if structure.arithmetic or lowest_bit.any():
             raise cut_short()
         return ["the JPEG file is cut short, but lacks only its end marker"]
     if (lowest_bit[:, 0] == _UNCODED).any():
@@ -100,10 +105,10 @@ def _check_progression(layout: JpegStructure) -> list[str]:
     return ["the JPEG file may be cut short: its scans leave out some detail"] if lowest_bit.any() else []
 
 
-def _steps(layout: JpegStructure, channel: int) -> np.ndarray:
+def _steps(structure: JpegStructure, channel: int) -> np.ndarray:
     """A component keeps the quantization table that was in force at its first scan."""
-    scan = next(scan for scan in layout.scans if channel in scan.channels)
-    steps = scan.steps.get(layout.channels[channel].table)
+    scan = next(scan for scan in structure.scans if channel in scan.channels)
+    steps = scan.steps.get(structure.channels[channel].table)
     if steps is None:
         raise damaged("a quantization table is missing")
     if 0 in steps:
@@ -114,7 +119,7 @@ def _steps(layout: JpegStructure, channel: int) -> np.ndarray:
 
 
 def _decode_scan(
-    layout: JpegStructure,
+    structure: JpegStructure,
     scan: ScanHeader,
     shapes: list[tuple[int, int]],
     firsts: list[int],
@@ -124,9 +129,9 @@ def _decode_scan(
     if len(scan.channels) == 1:
         (rows, columns), samplings = shapes[scan.channels[0]], [(1, 1)]
     else:
-        across, down = _largest_sampling(layout)
-        rows, columns = -(-layout.height // (8 * down)), -(-layout.width // (8 * across))
-        samplings = [layout.channels[channel].sampling for channel in scan.channels]
+        across, down = _largest_sampling(structure)
+        rows, columns = -(-structure.height // (8 * down)), -(-structure.width // (8 * across))
+        samplings = [structure.channels[channel].sampling for channel in scan.channels]
     slots = [
         (place, firsts[channel], *shapes[channel], v, h, row, column)
         for place, (channel, (h, v)) in enumerate(zip(scan.channels, samplings, strict=True))
@@ -135,7 +140,7 @@ def _decode_scan(
     ]
     restart = scan.restart or rows * columns
     intervals = -(-rows * columns // restart)
-    at_cut = not layout.ended and scan is layout.scans[-1]
+    at_cut = not structure.ended and scan is structure.scans[-1]
 
     stream = np.zeros(len(scan.coded) + SLACK, np.uint8)
     starts = np.empty(intervals + 2, np.int64)  # Some encoders put a restart marker after the last interval.
@@ -145,7 +150,7 @@ def _decode_scan(
     starts[intervals] = starts[found]
 
     arguments = (stream, starts[:-1], (rows, columns, restart), np.array(slots, np.int64), scan.band, blocks)
-    if layout.arithmetic:
+    if structure.arithmetic:
         from dvq.kernels.jpeg.arithmetic import decode_arithmetic
 
         status, stray, trailing = decode_arithmetic(*arguments, _conditioning(scan))
@@ -159,7 +164,7 @@ def _decode_scan(
         raise damaged("a scan holds an impossible code")
     # Scanners leave any number before the end marker. But zeros that were read as blocks stand for lost data.
     end = starts[intervals] - trailing
-    excused = scan is layout.scans[-1] and stream[max(end - 4, 0) : end].any()
+    excused = scan is structure.scans[-1] and stream[max(end - 4, 0) : end].any()
     if stray - trailing * excused > _MOST_STRAY_BYTES:
         raise damaged(f"{stray:,} of its coded bytes belong to no block")
     return stray

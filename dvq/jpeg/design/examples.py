@@ -8,7 +8,7 @@ from PIL import Image
 
 from dvq.jpeg.bitstream.tables import Encoder, coarseness, scaled, vary
 from dvq.jpeg.design.drawings import draw
-from dvq.jpeg.restore.additive import BASIS
+from dvq.jpeg.restore.additive import DCT
 from dvq.jpeg.restore.colour import YCBCR
 from dvq.jpeg.restore.sampling import whole_blocks
 
@@ -55,9 +55,9 @@ def quantize(
     blocks = np.rint(plane).reshape(rows, 8, columns, 8).swapaxes(1, 2).reshape(-1, 64)
     sizes = scales.reshape(-1, 1) * steps.astype(np.float32)
     sizes[:, 0] = steps[0]
-    ratios = blocks @ BASIS.reshape(64, 64).T / sizes
+    ratios = blocks @ DCT.T / sizes
     indices = np.trunc(ratios + np.copysign(np.array([0.5] + 63 * [1 - rounding], np.float32), ratios))
-    plain = ((indices * sizes) @ BASIS.reshape(64, 64)).reshape(rows, columns, 8, 8).swapaxes(1, 2)
+    plain = ((indices * sizes) @ DCT).reshape(rows, columns, 8, 8).swapaxes(1, 2)
     return indices.astype(np.int16).reshape(rows, columns, 64), plain.reshape(plane.shape)
 
 

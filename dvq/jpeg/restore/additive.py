@@ -11,6 +11,7 @@ _COSINES = np.cos(np.outer(np.arange(8), np.arange(0.5, 8)) * np.pi / 8) / 2
 _COSINES[0] /= np.sqrt(2)
 # BASIS[k] is the 8×8 picture of the row-major frequency k.
 BASIS = np.kron(_COSINES, _COSINES).reshape(64, 8, 8).astype(np.float32)
+DCT = BASIS.reshape(64, 64)  # The same as the rows of a matrix.
 
 
 def span_of(support: int) -> int:

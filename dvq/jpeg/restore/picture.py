@@ -15,7 +15,7 @@ from dvq.jpeg.restore.pocs import pocs_planes
 from dvq.jpeg.restore.precision import through_8_bits
 from dvq.jpeg.traces.find import Trace, find_trace, may_hide_a_trace
 from dvq.limits import check_pixels
-from dvq.readers.pictures.colour import to_depth
+from dvq.readers.pictures.colour import colours_of, to_depth
 from dvq.readers.pictures.metadata import Metadata, jpeg_metadata
 from dvq.readers.pictures.stored import StoredPicture, read_stored
 
@@ -111,15 +111,15 @@ class Restorer:
         return pixels if self.strength == 1 else _weakened(_plain(jpeg, depth), pixels, self.strength)
 
     def _from_pixels(self, pixels: np.ndarray, notes: list[str]) -> np.ndarray:
-        colours = np.s_[..., : 1 if pixels.shape[2] < 3 else 3]
         result = np.array(to_depth(pixels, self.depth or 8 * pixels.itemsize), order="C")
-        if not (trace := find_trace(pixels[colours])):
+        given, out = colours_of(pixels), colours_of(result)
+        if not (trace := find_trace(given)):
             notes.append("it shows no trace of JPEG compression, so it is unchanged")
         elif self.method != "idct" and self.strength == 1:
-            self._restore_trace(pixels[colours], trace, result[colours], notes)
+            self._restore_trace(given, trace, out, notes)
         elif self.method != "idct":
-            self._restore_trace(pixels[colours], trace, deep := to_depth(pixels[colours], 16).copy(), notes)
-            _weakened(result[colours], deep, self.strength)
+            self._restore_trace(given, trace, deep := to_depth(given, 16).copy(), notes)
+            _weakened(out, deep, self.strength)
         return result
 
     def _restore_trace(self, pixels: np.ndarray, trace: Trace, out: np.ndarray, notes: list[str]) -> None:

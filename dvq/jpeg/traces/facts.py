@@ -9,6 +9,7 @@ from dvq.jpeg.bitstream.reader import read_with_notes
 from dvq.jpeg.restore.colour import to_pixels
 from dvq.jpeg.restore.plain import idct_planes
 from dvq.jpeg.traces.find import Trace, find_trace, may_hide_a_trace
+from dvq.readers.pictures.colour import colours_of
 from dvq.readers.pictures.stored import read_stored
 
 _SUBSAMPLINGS = {(1, 1): "4:4:4", (2, 1): "4:2:2", (1, 2): "4:4:0", (2, 2): "4:2:0"}
@@ -29,8 +30,7 @@ def trace_facts(data: bytes) -> dict[str, object]:
 
 def _trace_of(data: bytes) -> Trace | None:
     if not data.startswith(b"\xff\xd8"):
-        pixels = read_stored(data, "the file").pixels
-        return find_trace(pixels[..., : 1 if pixels.shape[2] < 3 else 3])
+        return find_trace(colours_of(read_stored(data, "the file").pixels))
     jpeg, _ = read_with_notes(data)
     if not may_hide_a_trace(jpeg):
         return None

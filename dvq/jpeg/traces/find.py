@@ -9,14 +9,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from dvq.jpeg.bitstream.coefficients import Jpeg
 from dvq.jpeg.bitstream.tables import coarseness
-from dvq.jpeg.restore.additive import BASIS
+from dvq.jpeg.restore.additive import BASIS, DCT
 from dvq.jpeg.restore.colour import YCBCR
 from dvq.jpeg.restore.sampling import Span
 from dvq.jpeg.traces.steps import find_steps
 from dvq.readers.pictures.colour import to_8_bits
 
 Corner = tuple[int, int]  # down and across, in pixels
-_DCT = BASIS.reshape(64, 64)
 _COSINES = BASIS[:8, 0] * np.float32(8**0.5)
 # The most blocks that are looked at: to rank the grids, to probe one, for luma's steps, and for chroma's.
 _GRID_BLOCKS, _PROBED_BLOCKS, _LUMA_BLOCKS, _CHROMA_BLOCKS = 200, 1024, 4096, 600
@@ -131,14 +130,14 @@ def _luma(windows: np.ndarray) -> np.ndarray:
 
 
 def _luma_coefficients(blocks: np.ndarray) -> np.ndarray:
-    return _luma(blocks).reshape(-1, 64) @ _DCT.T
+    return _luma(blocks).reshape(-1, 64) @ DCT.T
 
 
 def _likely_grids(pixels: np.ndarray) -> list[Corner]:
     """Those on which the coefficients are sparsest."""
     blocks = sliding_window_view(_luma(_windows(pixels, (0, 0), 15, 8, _GRID_BLOCKS)), (8, 8), (1, 2))
     # A second save hides the small values, and has a grid of its own.
-    costs = np.log1p(np.square(blocks.reshape(-1, 64) @ _DCT[1:].T / 4)).reshape(-1, 64, 63).sum(axis=(0, 2))
+    costs = np.log1p(np.square(blocks.reshape(-1, 64) @ DCT[1:].T / 4)).reshape(-1, 64, 63).sum(axis=(0, 2))
     return [divmod(int(place), 8) for place in costs.argsort(kind="stable")[:_GRIDS_TRIED]]
 
 

@@ -6,12 +6,11 @@ import numpy as np
 from scipy.ndimage import correlate1d
 
 from dvq.jpeg.bitstream.coefficients import Component, Jpeg
-from dvq.jpeg.restore.additive import BASIS
+from dvq.jpeg.restore.additive import DCT
 from dvq.jpeg.restore.colour import YCBCR
 from dvq.jpeg.restore.sampling import whole_blocks
 from dvq.jpeg.traces.find import UNBLUR, PlaneTrace, Trace
 
-_DCT = BASIS.reshape(64, 64)
 # A picture is restored in bands of about so many pixels, with rows of surroundings, to bound the memory.
 _BAND_PIXELS, _OVERLAP = 1 << 21, 32
 # Of guessing what clipping and cropping removed.
@@ -93,8 +92,8 @@ def _quantize(plane: np.ndarray, trace: PlaneTrace) -> tuple[np.ndarray, np.ndar
     """The nearest indices, and their decode."""
     rows, columns = plane.shape[0] // 8, plane.shape[1] // 8
     steps, blocks = trace.table.astype(np.float32), plane.reshape(rows, 8, columns, 8).swapaxes(1, 2)
-    indices = np.rint(blocks.reshape(-1, 64) @ (_DCT.T / steps))
-    decoded = (indices @ (steps[:, None] * _DCT)).reshape(rows, columns, 8, 8).swapaxes(1, 2)
+    indices = np.rint(blocks.reshape(-1, 64) @ (DCT.T / steps))
+    decoded = (indices @ (steps[:, None] * DCT)).reshape(rows, columns, 8, 8).swapaxes(1, 2)
     return indices.astype(np.int16).reshape(rows, columns, 64), decoded.reshape(plane.shape)
 
 

@@ -16,7 +16,7 @@ from dvq.pictures.codec.container import Header
 from dvq.pictures.conditional import encode_in_context, is_entropy_constrained
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
-from dvq.readers.pictures.colour import on_white, to_grey
+from dvq.readers.pictures.colour import on_white, to_depth, to_grey
 from dvq.readers.pictures.files import read_picture
 from dvq.storage.locations import Location, open_file, redact
 from dvq.storage.model import StoredModel, as_model
@@ -79,12 +79,6 @@ def _object_to_transparency(name: str, alpha: OnAlpha) -> None:
     warnings.warn(f"{message}: it is laid over white", DvqWarning, stacklevel=5)
 
 
-def _at_depth(pixels: NDArray, depth: int) -> NDArray:
-    if 8 * pixels.itemsize == depth:
-        return pixels
-    return pixels * np.uint16(257) if depth == 16 else ((pixels + np.uint32(128)) // 257).astype(np.uint8)
-
-
 def plane_count(channels: int, layout: Layout) -> int:
     return -(-channels // layout.channels)
 
@@ -97,7 +91,7 @@ def quantize(pixels: NDArray, model: StoredModel, measure: Any = None, entropy: 
     if (depth := layout.peak.bit_length()) != 8 * pixels.itemsize:
         message = f"the picture has {8 * pixels.itemsize} bits a sample, and is scaled to the model's {depth}"
         warnings.warn(message, DvqWarning, stacklevel=4)
-    planes = np.split(_at_depth(pixels, depth), plane_count(pixels.shape[2], layout), axis=2)
+    planes = np.split(to_depth(pixels, depth), plane_count(pixels.shape[2], layout), axis=2)
     shape = (*pixels.shape[:2], layout.channels)
     encode = encode_in_context if entropy and is_entropy_constrained(model) else scheme.encode
     symbols = [encode(model, distortion, distortion.picture(np.broadcast_to(p, shape))) for p in planes]
@@ -115,4 +109,4 @@ def reconstruct(symbols: NDArray, model: StoredModel, header: Header, half: bool
     planes = [layout.paste(plane, shape) for plane in blocks]
     pixels = planes[0] if len(planes) == 1 else np.concatenate(planes, axis=2)
     pixels = to_grey(pixels)[:, :, 0] if header.channels == 1 else pixels
-    return np.ascontiguousarray(_at_depth(pixels, header.depth))
+    return np.ascontiguousarray(to_depth(pixels, header.depth))

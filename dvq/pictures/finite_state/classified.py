@@ -10,12 +10,12 @@ from dvq.design.loop import Design
 from dvq.design.trainer import Trainer
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
+from dvq.measures.specs import switch
 from dvq.pictures.finite_state.predictive import Predictive
 from dvq.pictures.finite_state.scan import Scan
 from dvq.storage.model import Arrays
 
 CLASSES = ("shade", "vertical", "rising", "horizontal", "falling")
-_SWITCHES = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
 
 def classify(rows: NDArray, distortion: Distortion, threshold: float) -> NDArray:
@@ -49,12 +49,11 @@ class Classified(Predictive):
 
     @property
     def predicts(self) -> bool:
-        return _SWITCHES[str(self.predict).lower()]
+        return switch(self.predict, "classified: predict")
 
     def check(self, distortion: Distortion) -> None:
         assert distortion.layout is not None
-        if str(self.predict).lower() not in _SWITCHES:
-            raise InputError(f"classified: predict must be true or false, not {self.predict!r}")
+        switch(self.predict, "classified: predict")
         if isinstance(self.threshold, str) or not 0 <= self.threshold <= 255:
             raise InputError(f"classified: threshold must be a number from 0 to 255, not {self.threshold!r}")
         if min(distortion.layout[:2]) < 2:

@@ -90,10 +90,10 @@ class Transform(Scheme):
         return *[2 * coding.LARGEST + 1] * len(model["basis"]), coding.RUNGS
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
-        basis, ladder, symbols = Basis.of(model), _ladder(model), []
+        basis, scale, symbols = Basis.of(model), _scale(model), []
 
         def bits_at(planes: NDArray, rung: int) -> float:
-            counts = coding.count(basis.differences(quantize(planes, ladder.step(rung))))
+            counts = coding.count(basis.differences(quantize(planes, scale.step(rung))))
             return coding.cost(counts, model["probability"]).sum()
 
         for planes in basis.coefficients(batch):
@@ -101,8 +101,8 @@ class Transform(Scheme):
             if self.target == "picture":
                 # A picture so small that the header takes most of its budget still gets half of it.
                 budget = max(budget - _FILE_BITS, budget / 2)
-                rung = ladder.finest(partial(bits_at, planes), budget, distortion)
-            symbols.append(_symbols(quantize(planes, ladder.step(rung)), rung))
+                rung = scale.finest(partial(bits_at, planes), budget, distortion)
+            symbols.append(_symbols(quantize(planes, scale.step(rung)), rung))
         return np.concatenate(symbols)
 
     def codewords(self, model: StoredModel, symbols: NDArray, grid: tuple[int, int]) -> None:
@@ -146,7 +146,7 @@ class Transform(Scheme):
         return transforms.block_wavelet(size, self.order) if self.basis == "wavelet" else transforms.dct(size)
 
 
-def _ladder(model: StoredModel) -> StepScale:
+def _scale(model: StoredModel) -> StepScale:
     return StepScale(float(model["step"][0]))
 
 
@@ -163,5 +163,5 @@ def _values(symbols: NDArray) -> NDArray:
 
 def _blocks(model: StoredModel, symbols: NDArray) -> NDArray:
     """The real-valued pixels (n, d) of one picture."""
-    coefficients = np.multiply(_values(symbols), _ladder(model).step(int(symbols[0, -1])), order="C")
+    coefficients = np.multiply(_values(symbols), _scale(model).step(int(symbols[0, -1])), order="C")
     return distortion_of(model).inverse(Basis.of(model).blocks(coefficients))

@@ -78,12 +78,12 @@ def allocate(data: Dataset, basis: Basis, bits: float, run: Run) -> Allocation:
     """The quantizers that spend `bits` on a block, on average. Each step that is tried costs one pass."""
     d, trials = len(basis.mean), dict[int, NDArray]()
     spread = max(math.sqrt(basis.variance.mean()), 1e-6 * np.abs(basis.mean).max(), 1e-6)
-    ladder = StepScale(spread / 4 ** min(bits / d + 0.25, 8))  # A first guess.
+    scale = StepScale(spread / 4 ** min(bits / d + 0.25, 8))  # A first guess.
 
     def counts_at(rung: int) -> NDArray:
         def compute() -> NDArray:
             run.report(Progress("bit allocation", len(trials)))
-            return data.reduce(_trial, basis, ladder.step(rung))
+            return data.reduce(_trial, basis, scale.step(rung))
 
         trials[rung] = run.stage(f"rung {rung}", compute)
         return trials[rung][:-1].reshape(d, coding.CONTEXTS, -1)
@@ -91,9 +91,9 @@ def allocate(data: Dataset, basis: Basis, bits: float, run: Run) -> Allocation:
     def bits_at(rung: int) -> float:
         return coding.cost(counts := counts_at(rung), coding.learn(counts)).sum()
 
-    rung = ladder.finest(bits_at, bits * data.count, data.distortion)
+    rung = scale.finest(bits_at, bits * data.count, data.distortion)
     # Other pictures meet the rate with finer or coarser steps, so the tables learn a little of those.
     counts, finer, coarser = (counts_at(rung + octaves * _OCTAVE) for octaves in (0, -2, 2))
     probabilities = coding.learn(counts + (finer + coarser) / 16)
     spent = coding.cost(counts, probabilities) / data.count
-    return Allocation(ladder.step(rung), spent, probabilities, float(trials[rung][-1]))
+    return Allocation(scale.step(rung), spent, probabilities, float(trials[rung][-1]))

@@ -26,6 +26,11 @@ def to_grey(pixels: np.ndarray) -> np.ndarray:
     return ((pixels @ weights + 0x8000) >> 16).astype(pixels.dtype)[:, :, None]
 
 
+def colours_of(pixels: np.ndarray) -> np.ndarray:
+    """A view of (h, w, 1 to 4) pixels without their opacity."""
+    return pixels[..., : 1 if pixels.shape[2] < 3 else 3]
+
+
 def to_8_bits(pixels: np.ndarray) -> np.ndarray:
     """Pixels of uint8 or uint16, as uint8."""
     return pixels if pixels.dtype == np.uint8 else np.rint(pixels / np.float32(257)).astype(np.uint8)
