@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
+import dvq
 from dvq.readers.pictures.files import read_picture
 
 
@@ -28,3 +29,12 @@ def test_a_picture_beyond_the_limit_is_read(tmp_path, monkeypatch, name, options
     expected = read_picture(tmp_path / name)
     monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
     assert np.array_equal(read_picture(tmp_path / name), expected)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+def test_a_picture_beyond_the_limit_is_coded(tmp_path, monkeypatch, name):
+    Image.new("RGBA", (40, 30), (9, 99, 199, 255)).save(tmp_path / name)
+    expected = dvq.encode(tmp_path / name)
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    assert dvq.encode(tmp_path / name) == expected

@@ -81,8 +81,8 @@ def _check_size(structure: JpegStructure, blocks: int) -> None:
     coded = sum(len(scan.coded) for scan in structure.scans)
     if blocks > 8 * coded + structure.arithmetic * _FREE_ARITHMETIC_BLOCKS:
         raise InputError(
-            f"the JPEG file is cut short or damaged: it claims {structure.width:,} × {structure.height:,} pixels, "
-            f"too many for its {coded:,} coded bytes"
+            f"the JPEG file is cut short or damaged: it claims {structure.width:,} × "
+            f"{structure.height:,} pixels, too many for its {coded:,} coded bytes"
         )
     check_pixels(structure.height, structure.width, "the JPEG file")
 

@@ -1,13 +1,11 @@
 """Pictures to symbols, and back. A picture is one plane of blocks, or three if a grey model codes colour."""
 
-import io
 import os
 import warnings
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image
 
 from dvq.blocks import Layout
 from dvq.errors import DvqWarning, InputError
@@ -17,8 +15,8 @@ from dvq.pictures.conditional import encode_in_context, is_entropy_constrained
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
 from dvq.readers.pictures.colour import on_white, to_depth, to_grey
-from dvq.readers.pictures.files import read_picture
-from dvq.storage.locations import Location, open_file, redact
+from dvq.readers.pictures.files import is_transparent, read_picture
+from dvq.storage.locations import Location, redact
 from dvq.storage.model import StoredModel, as_model
 
 OnAlpha = Literal["flatten", "warn", "refuse"]
@@ -40,7 +38,7 @@ def as_pixels(picture: Any, alpha: OnAlpha = "flatten") -> NDArray:
     if isinstance(picture, str | os.PathLike | bytes | bytearray | memoryview):
         source = picture if isinstance(picture, str | os.PathLike) else bytes(picture)
         pixels = read_picture(source)
-        if alpha != "flatten" and _is_transparent(source):
+        if alpha != "flatten" and is_transparent(source):
             _object_to_transparency("the picture" if isinstance(source, bytes) else redact(source), alpha)
         return pixels
     if not isinstance(picture, np.ndarray):
@@ -58,18 +56,6 @@ def as_pixels(picture: Any, alpha: OnAlpha = "flatten") -> NDArray:
     if alpha != "flatten" and pixels[:, :, -1].min() < np.iinfo(pixels.dtype).max:
         _object_to_transparency("the picture", alpha)
     return on_white(pixels[:, :, :-1], pixels[:, :, -1])
-
-
-def _is_transparent(source: Location | bytes) -> bool:
-    """Whether any pixel of a file that `read_picture` has read is less than opaque."""
-    with io.BytesIO(source) if isinstance(source, bytes) else open_file(source) as file:
-        image = Image.open(file)
-        if not image.has_transparency_data:
-            return False
-        # Pillow does not match every kind of colour key, so a key counts whether or not a pixel has it.
-        if image.mode not in ("P", "PA", "LA", "RGBA"):
-            return True
-        return bool(np.asarray(image.convert("RGBA").getchannel("A")).min() < 255)
 
 
 def _object_to_transparency(name: str, alpha: OnAlpha) -> None:

@@ -154,6 +154,19 @@ def read_picture(source: Location | Input | bytes, grey: bool = False) -> np.nda
     return np.ascontiguousarray(oriented(to_grey(pixels) if grey else pixels, orientation))
 
 
+def is_transparent(source: Location | bytes) -> bool:
+    """Whether any pixel of a file that `read_picture` has read is less than opaque."""
+    with io.BytesIO(source) if isinstance(source, bytes) else Input.at(source).open() as file:
+        image = open_image(file, _SUFFIXES)
+        if not image.has_transparency_data:
+            return False
+        # Pillow does not match every kind of colour key, so a key counts whether or not a pixel has it.
+        if image.mode not in ("P", "PA", "LA", "RGBA"):
+            return True
+        make_room(image)
+        return bool(np.asarray(image.convert("RGBA").getchannel("A")).min() < 255)
+
+
 def check_picture_format(location: Location) -> str:
     """The Pillow format that an output's suffix asks for."""
     if (ending := suffix(location)) not in PICTURE_FORMATS or ending in (".gif", ".pbm"):
