@@ -32,7 +32,7 @@ COMMANDS = {
     "submit": "Hand a job file to a Dask cluster, and return.",
     "status": "List or follow submitted jobs.",
     "cancel": "Stop a submitted job.",
-    "info": "Describe a store, a model or a .dvq file.",
+    "info": "Describe data, a model or any file that dvq writes.",
     "compile": "Compile the kernels ahead of their first use.",
 }
 

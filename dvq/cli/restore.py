@@ -17,7 +17,7 @@ from dvq.cli import options, progress
 )
 @click.option("--effort", type=click.Choice(["default", "best"]), help="best gains more, and is slower.")
 @click.option("--strength", type=float, metavar="0..1", help="From the plain decode to all.  [default: 1.0]")
-@click.option("--depth", type=click.Choice([8, 16]), help="Bits a sample.  [default: 8, or the picture's 16]")
+@click.option("--depth", type=int, metavar="[8|16]", help="Bits a sample.  [default: 8, or the picture's 16]")
 @click.option("--format", type=click.Choice(["png", "tiff", "webp"]), help="In a folder.  [default: png]")
 @click.option(
     "--strip", is_flag=True, help="Leave out the metadata, which may tell where a picture was taken."

@@ -20,7 +20,7 @@ from dvq.cli import options
     "--scheme",
     metavar="NAME[:key=value,...]",
     help="memoryless, product, residual, additive, tree or gain-shape; for pictures also predictive, "
-    "trellis, ofsvq, iofsvq, classified or transform.",
+    "trellis, ofsvq, iofsvq, classified, transform or quadtree.",
 )
 @click.option("--states", type=int, metavar="B", help="States, for a scheme that has them.")
 @click.option("--balance", type=float, metavar="F", help="Keep cells near or under F times the mean size.")
