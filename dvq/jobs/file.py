@@ -202,6 +202,10 @@ def _steps(table: dict[str, Any], template: Template, sweeps: Any, earlier: list
         if (command := str(given).replace("_", "-")) not in COMMANDS:
             raise unknown("command", given, COMMANDS)
         arguments = {key.replace("-", "_"): value for key, value in arguments.items()}
+        if command == "evaluate" and "data" in arguments:  # Its argument is named for pictures alone.
+            if "pictures" in arguments:
+                raise InputError("data and pictures are two names of one key: give only one")
+            arguments["pictures"] = arguments.pop("data")
         if misplaced := {"scheduler", "workers"} & set(arguments):
             raise InputError(f"{misplaced.pop()} is for the whole job: put it at the top of the file")
         if name is None or name == table["name"]:

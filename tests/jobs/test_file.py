@@ -126,3 +126,10 @@ def test_each_shipped_job_has_valid_steps(path):
     from dvq.jobs.checks import prepared
 
     assert [prepared(step) for step in read_job(path).steps]
+
+
+def test_an_evaluation_names_its_input_data_or_pictures(read):
+    step = '[[steps]]\ncommand = "evaluate"\nmodel = "m.zarr"\n'
+    assert read(step + 'data = "x.npy"').id == read(step + 'pictures = "x.npy"').id
+    with pytest.raises(InputError, match="give only one"):
+        read(step + 'data = "x.npy"\npictures = "x.npy"')
