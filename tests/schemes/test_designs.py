@@ -34,7 +34,7 @@ def scheduler(tmp_path_factory):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_the_model_is_the_same_on_any_workers(scheme, photos, scheduler, monkeypatch):
-    # Several partitions, and an excerpt that is not the whole set.
+    # Several partitions, and a sample that is not the whole set.
     monkeypatch.setattr(partition, "_LEAST_VALUES", 1 << 14)
     monkeypatch.setitem(EFFORTS, "fast", EFFORTS["fast"]._replace(sample=2))
     settings = {"scheme": scheme, "k": 6, "effort": "fast", "max_iter": 2, **states_of(scheme)}

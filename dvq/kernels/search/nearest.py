@@ -18,7 +18,7 @@ from dvq.kernels.search.quadratic import Quadratic, matrix_distance
 from dvq.kernels.search.screen import screen
 from dvq.kernels.search.tile import SPARE, aligned, fill, products, score
 from dvq.kernels.simd import LANES, bits_le, fma, load, lowest_bit, maximum, minimum, splat, store, where_le
-from dvq.kernels.sums.running import RunningSums, note_farthest, repost
+from dvq.kernels.sums.running import RunningSums, move_rows, note_farthest
 from dvq.kernels.sums.tally import Sums, distance, tally
 
 _LONG_LIST = 32  # From here, screening a list may save more than it costs.
@@ -43,7 +43,7 @@ class TileCache(NamedTuple):
     boxes: NDArray  # (tiles, 8) float32: round the short sketches; inside out until the first search
     sketches: NDArray  # (tiles, a + SPARE, LANES) float32; if they are short, only room for one
     bounds: Bounds
-    ledger: RunningSums
+    running: RunningSums
 
 
 class Few(NamedTuple):
@@ -252,12 +252,12 @@ def search(
 ) -> int:  # fmt: skip
     """Write each row's nearest codeword to `labels`, add to `sums`, and return how many scores that took.
 
-    With a ledger, `sums` get only the farthest rows. no_shift (d,) float32 zeros.
+    With running sums, `sums` get only the farthest rows. no_shift (d,) float32 zeros.
     labels: float32, n rounded up to whole tiles; they come in as hints, which only affect speed.
     distances (n,) float64 are written unless they have no rows, and leave out the weight a vector.
     `quadratic` and `few` need an empty index, and no screening. Where they are None, their code is left out.
     """
-    (n, d), codebook, ledger, work = points.rows.shape, words.exact, kept.ledger, 0
+    (n, d), codebook, running, work = points.rows.shape, words.exact, kept.running, 0
     last = splat(len(codebook) - 1)
     for start in range(0, n, LANES):
         stop = min(start + LANES, n)
@@ -281,12 +281,12 @@ def search(
             unsure &= unsure - 1
             s.labels[lane] = _settle(points, quadratic, min(start + lane, n - 1), words, s, lane, count)
         found = load(s.labels, 0)
-        if len(ledger.totals):
-            same = 0 if ledger.is_new else bits_le((found - hints) * (found - hints), splat(0))
-            repost(ledger, points.rows, start, ~same & ((1 << stop - start) - 1), labels, s.labels)
-            note_farthest(ledger, points, start, stop, s.labels, s.ceilings, codebook, sums)
+        if len(running.totals):
+            same = 0 if running.is_new else bits_le((found - hints) * (found - hints), splat(0))
+            move_rows(running, points.rows, start, ~same & ((1 << stop - start) - 1), labels, s.labels)
+            note_farthest(running, points, start, stop, s.labels, s.ceilings, codebook, sums)
         store(labels, start, found)
-        if len(sums.totals) and not len(ledger.totals):
+        if len(sums.totals) and not len(running.totals):
             tally(points.rows, points.weights, points.pixel_weights, start, stop, labels, codebook, sums)
         if len(distances):
             for row in range(start, stop):

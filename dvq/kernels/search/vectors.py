@@ -14,13 +14,13 @@ from dvq.kernels.search.tile import SPARE, aligned
 from dvq.kernels.simd import LANES
 from dvq.kernels.sums.cells import CellStatistics, empty_sums, summed
 from dvq.kernels.sums.matrices import matrix_cells
-from dvq.kernels.sums.running import balance, new_ledger
+from dvq.kernels.sums.running import new_running_sums, write_sums
 from dvq.kernels.sums.tally import Sums
 
 _SAMPLE = 512
 _EXPLAINED = 0.4  # The share of the variance that axes must hold.
 _WIDE = 96  # From here, bounds across iterations cost little beside a score.
-_ROWS_A_CELL = 16  # With fewer, a ledger would be more than half as large as the rows.
+_ROWS_A_CELL = 16  # With fewer, running sums would be more than half as large as the rows.
 _FEW_WORDS = 16  # Up to here, scoring every codeword is cheaper than pruning.
 
 
@@ -104,7 +104,7 @@ class Vectors:
         self._sketches = aligned((tiles if a > BOX_AXES + 1 else 1, a + SPARE, LANES), np.float32)
         self._may_bound = prune and not a and d >= _WIDE and not len(pixel_weights)
         self._bounds, self._before = _no_bounds(0, 0), np.zeros((0, d))
-        self._screened, self._ledger = screen, new_ledger(0, d)
+        self._screened, self._running = screen, new_running_sums(0, d)
         self.work = 0  # How many vector-codeword pairs the last search scored.
 
     def __len__(self) -> int:
@@ -227,13 +227,13 @@ class Vectors:
             words = words._replace(floats=floats, margins=margins)
         whole = points.rows.dtype == np.uint8 and not by_pixel and not len(points.weights)
         counted = cells * (whole and cells * _ROWS_A_CELL <= len(self))
-        # A ledger is true of the hints, so it is put back only after a search that has kept it so.
-        ledger, self._ledger = self._ledger, new_ledger(0, d)
-        ledger = ledger if len(ledger.totals) == counted else new_ledger(counted, d)
+        # Running sums are true of the hints, so they are put back only after a search that kept them so.
+        running, self._running = self._running, new_running_sums(0, d)
+        running = running if len(running.totals) == counted else new_running_sums(counted, d)
         index, sums = self._index(words.centred[: 0 if few else k]), empty_sums(cells, d, by_pixel)
         # Bounds from one search to the next hold for plain distances only.
         bounds = self._drifted(words.centred[: 0 if few or prices is not None else k])
-        kept, width = TileCache(self._boxes, self._sketches, bounds, ledger), words.floats.shape[1] - 1
+        kept, width = TileCache(self._boxes, self._sketches, bounds, running), words.floats.shape[1] - 1
         s, no_shift = (
             scratch(d if by_pixel else width, by_pixel, k, len(index.axes)),
             np.zeros(width, np.float32),
@@ -242,6 +242,6 @@ class Vectors:
             points, words, index, kept, s, no_shift, self._hints, distances, sums, self._quadratic, few
         )
         if counted:
-            balance(ledger, words.exact, sums)
-            self._ledger = ledger._replace(is_new=False, farthest=np.zeros_like(ledger.farthest))
+            write_sums(running, words.exact, sums)
+            self._running = running._replace(is_new=False, farthest=np.zeros_like(running.farthest))
         return sums

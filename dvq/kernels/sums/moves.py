@@ -23,7 +23,9 @@ def _along(rows: NDArray, row: int, origins: NDArray, directions: NDArray, cell:
 
 
 @helper
-def _pull(rows: NDArray, row: int, origins: NDArray, cell: int, factor: float, out: NDArray, at: int) -> None:
+def _add_residual(
+    rows: NDArray, row: int, origins: NDArray, cell: int, factor: float, out: NDArray, at: int
+) -> None:
     """out[at] += factor * (rows[row] - origins[cell])."""
     d = rows.shape[1]
     for i in range(0, d - 7, 8):
@@ -40,14 +42,14 @@ def sum_halves(
 ) -> None:  # fmt: skip
     """Cut each of m cells by a plane, and add the rows `members` to their half of their `cells`.
 
-    origins and normals (m, d) give the planes. mass (2 m,) and pull (2 m, d), the sums of w and of
+    origins and normals (m, d) give the planes. mass (2 m,) and residual_sums (2 m, d), the sums of w and of
     w (x - origin), hold each cell's half behind the plane and then the half before it.
     """
     for at in range(len(members)):
         row, cell = np.int64(members[at]), np.int64(cells[at])
         half = 2 * cell + (_along(rows, row, origins, normals, cell) > 0)
         mass[half] += weights[row]
-        _pull(rows, row, origins, cell, weights[row], residual_sums, half)
+        _add_residual(rows, row, origins, cell, weights[row], residual_sums, half)
 
 
 @kernel(_nrt=False)
@@ -75,8 +77,8 @@ def transfer(
         if best != home:
             labels[row], mass[home] = best, rest
             mass[best] += w
-            _pull(rows, row, centroids, home, -w / rest, centroids, home)
-            _pull(rows, row, centroids, best, w / mass[best], centroids, best)
+            _add_residual(rows, row, centroids, home, -w / rest, centroids, home)
+            _add_residual(rows, row, centroids, best, w / mass[best], centroids, best)
 
 
 @kernel

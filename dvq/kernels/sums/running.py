@@ -26,65 +26,67 @@ class RunningSums(NamedTuple):
     farthest: NDArray  # (k,) float32: at most the cell's FAR_ERROR so far, in the search's units
 
 
-def new_ledger(k: int, d: int) -> RunningSums:
+def new_running_sums(k: int, d: int) -> RunningSums:
     """Of k empty cells."""
     return RunningSums(True, aligned((k, d)), np.zeros((k, 2)), np.zeros(k, np.float32))
 
 
 @helper
-def _post(ledger: RunningSums, rows: NDArray, row: int, word: int, sign: float) -> None:
+def _add_row(running: RunningSums, rows: NDArray, row: int, word: int, sign: float) -> None:
     d, squares = rows.shape[1], splat8d(0)
     for i in range(0, d - 7, 8):
         x, at = load8d(rows, row * d + i), word * d + i
         squares = fma(x, x, squares)
-        store(ledger.firsts, at, fma(x, splat8d(sign), load8d(ledger.firsts, at)))
+        store(running.firsts, at, fma(x, splat8d(sign), load8d(running.firsts, at)))
     norm = total(squares)
     for i in range(d & ~7, d):
         norm += np.float64(rows[row, i]) ** 2
-        ledger.firsts[word, i] += sign * rows[row, i]
-    ledger.totals[np.uint64(word), 0] += sign
-    ledger.totals[np.uint64(word), 1] += sign * norm
+        running.firsts[word, i] += sign * rows[row, i]
+    running.totals[np.uint64(word), 0] += sign
+    running.totals[np.uint64(word), 1] += sign * norm
 
 
 @helper
-def repost(ledger: RunningSums, rows: NDArray, start: int, lanes: int, old: NDArray, new: NDArray) -> None:
+def move_rows(
+    running: RunningSums, rows: NDArray, start: int, lanes: int, old: NDArray, new: NDArray
+) -> None:
     """Move a tile's rows, those whose bit is set in `lanes`, from the cells old (n,) to new (LANES,)."""
     while lanes:
         lane = lowest_bit(lanes)
         lanes &= lanes - 1
-        if not ledger.is_new:
-            _post(ledger, rows, start + lane, np.int64(old[np.uint64(start + lane)]), -1.0)
-        _post(ledger, rows, start + lane, np.int64(new[np.uint64(lane)]), 1.0)
+        if not running.is_new:
+            _add_row(running, rows, start + lane, np.int64(old[np.uint64(start + lane)]), -1.0)
+        _add_row(running, rows, start + lane, np.int64(new[np.uint64(lane)]), 1.0)
 
 
 @helper
 def note_farthest(
-    ledger: RunningSums, points: Any, start: int, stop: int, labels: NDArray, ceilings: NDArray,
+    running: RunningSums, points: Any, start: int, stop: int, labels: NDArray, ceilings: NDArray,
     codebook: NDArray, sums: Sums,
 ) -> None:  # fmt: skip
     """Keep each cell's farthest row. labels and ceilings (LANES,): a tile's, and bounds on its distances."""
     for lane in range(np.uint64(stop - start)):
         word: Any = np.int64(labels[lane])
-        if ceilings[lane] > ledger.farthest[np.uint64(word)]:
+        if ceilings[lane] > running.farthest[np.uint64(word)]:
             row = start + np.int64(lane)
             error = distance(points.rows, points.pixel_weights, row, codebook, word)
             if error > sums.totals[word, FAR_ERROR]:
                 sums.totals[word, FAR_ERROR], sums.totals[word, FAR_ROW] = error, row
-                ledger.farthest[word] = min(error * points.gain[0] ** 2, _TRUSTED)
+                running.farthest[word] = min(error * points.gain[0] ** 2, _TRUSTED)
 
 
 @kernel(_nrt=False)
-def balance(ledger: RunningSums, codebook: NDArray, sums: Sums) -> None:
-    """Write the counts, errors and pulls about codebook (k, d) to `sums`."""
+def write_sums(running: RunningSums, codebook: NDArray, sums: Sums) -> None:
+    """Write the counts, errors and residual sums about codebook (k, d) to `sums`."""
     for word in range(len(codebook)):
-        count, whole, rest = ledger.totals[word, 0], ledger.totals[word, 1], 0.0
+        count, whole, rest = running.totals[word, 0], running.totals[word, 1], 0.0
         if not count:
             continue
         # Moments move to the nearest bytes exactly, so that the last, small step cancels little.
         for i in range(codebook.shape[1]):
             near = np.rint(min(max(codebook[word, i], 0.0), 255.0))
-            first, step = ledger.firsts[word, i] - count * near, codebook[word, i] - near
-            whole -= near * (first + ledger.firsts[word, i])
+            first, step = running.firsts[word, i] - count * near, codebook[word, i] - near
+            whole -= near * (first + running.firsts[word, i])
             rest += step * (count * step - 2 * first)
             sums.residual_sums[word, i] = first - count * step
         sums.totals[word, COUNT] = sums.totals[word, MASS] = count
