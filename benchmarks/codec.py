@@ -152,7 +152,7 @@ def speed(data: Path) -> None:
                 lambda x: Image.open(io.BytesIO(x)).load(),
             )
     header = ["megapixels a second", "bits a pixel", "encode", "decode"]
-    publish(PAGE, "speed", f"{table(header, rows)}\n\nOne core of {machine()}.")
+    publish(PAGE, "speed", f"{table(header, rows)}\n\nOn one of {machine()}.")
 
 
 def with_new_contexts(tables: stream.Tables, search: Search, scale: float, data: Path) -> stream.Tables:

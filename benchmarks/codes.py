@@ -1,4 +1,4 @@
-"""Eight-byte codes, an index and balanced cells, beside faiss. Each part takes up to four minutes.
+"""Eight-byte codes, an index and balanced cells, beside faiss. A part takes up to twenty minutes.
 
 usage: python benchmarks/codes.py PART ... [--peers DIR] [--jobs N]
 
@@ -30,12 +30,13 @@ Runner = Callable[..., dict[Any, Any]]  # From a trial and its cases to the resu
 
 UNSEEN, QUERIES = 10_000, 2000
 QUICK = 2  # Seconds. A run that takes less is repeated.
-# faiss's slower kinds get few rows: on 100,000 they would take half an hour.
+# faiss's slowest kinds get few rows: on 100,000 they would take half an hour.
 CODES = [
     ("product:parts=8", "PQ8np", 100_000),
     ("product:parts=8,decoder=additive", "PQ8np", 100_000),
     ("product:parts=8,rotate=true", "OPQ8,PQ8np", 20_000),
     ("residual:stages=8", "RQ8x8", 20_000),
+    ("residual:stages=8", "RQ8x8", 100_000),
     ("additive:books=8", "LSQ8x8", 20_000),
 ]
 FACTORY, PROBES = "IVF4096,PQ16", (1, 4, 16, 64, 256)

@@ -69,7 +69,7 @@ def main(data: Path) -> None:
     ]
     lines.append([f"faiss {faiss.__version__}", "none", f"{peer:.2f}", f"{peer / times['mse']:.1f}", "1"])
     text = table(["measure", "weight", "seconds", "over `mse`", "over faiss"], lines)
-    publish("measures.md", "speed", f"{text}\n\nProcessor time on one core of: {machine()}.")
+    publish("measures.md", "speed", f"{text}\n\nProcessor time, on one of {machine()}.")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ def coding(data: Path, picture: NDArray) -> None:
         back, _ = timed(lambda file=file: Image.open(io.BytesIO(file)).load())
         rows.append([f"{kind}, quality 10", "", f"{pixels / seconds:.0f}", f"{pixels / back:.0f}", "", ""])
     header = ["megapixels a second", "codewords", "encode", "decode", "encode, fixed", "decode, fixed"]
-    publish(PAGE, "speed", f"{table(header, rows)}\n\nOne core of {machine()}.")
+    publish(PAGE, "speed", f"{table(header, rows)}\n\nOn one of {machine()}.")
 
 
 def searching(data: Path, picture: NDArray) -> None:
@@ -63,7 +63,7 @@ def searching(data: Path, picture: NDArray) -> None:
         )
     rows = [[name, f"{rate:.1f}", f"{rate / rows[0][1]:.1f}", f"{db:.2f}"] for name, rate, db in rows]
     header = ["4,096 codewords", "million vectors a second", "times the exact search", "PSNR"]
-    publish(PAGE, "tree", f"{table(header, rows)}\n\nOne core of {machine()}.")
+    publish(PAGE, "tree", f"{table(header, rows)}\n\nOn one of {machine()}.")
 
 
 def main(data: Path) -> None:
