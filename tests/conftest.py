@@ -1,7 +1,10 @@
 import os
+from functools import partialmethod
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner, Result
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -10,6 +13,11 @@ settings.register_profile(
 settings.load_profile("dvq")
 
 ROOT = Path(__file__).parent.parent
+
+# For `.ci/installs lowest`: later clicks give the two streams both apart and together.
+if version("click").startswith("8.1."):
+    CliRunner.__init__ = partialmethod(CliRunner.__init__, mix_stderr=False)
+    Result.output = property(lambda result: result.stderr + result.stdout)
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects

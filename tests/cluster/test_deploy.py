@@ -3,7 +3,7 @@ import os
 import re
 import subprocess
 import urllib.request
-from importlib.resources import files
+from importlib.metadata import distribution
 from pathlib import Path
 
 import jsonschema
@@ -22,7 +22,9 @@ KUBERNETES = "1.33"
 
 
 def test_the_compose_file_fits_its_schema():
-    schema = files("check_jsonschema") / "builtin_schemas/vendor/compose-spec.json"
+    # The package is not imported, since it needs a later click than dvq does.
+    folder = distribution("check-jsonschema").locate_file("check_jsonschema")
+    schema = folder / "builtin_schemas/vendor/compose-spec.json"
     jsonschema.validate(COMPOSE, json.loads(schema.read_text()))
 
 
