@@ -37,7 +37,8 @@ def _put_rotation(rotation: NDArray, transform: Any) -> None:
 def _put_books(books: NDArray, quantizer: Any) -> None:
     _put(books, quantizer.codebooks)
     quantizer.is_trained = True
-    quantizer.compute_codebook_tables()
+    if hasattr(quantizer, "compute_codebook_tables"):  # In faiss 1.9, only a residual quantizer has them.
+        quantizer.compute_codebook_tables()
 
 
 def model_in_faiss(quantizer: Quantizer, model: StoredModel, cosine: bool) -> Any:

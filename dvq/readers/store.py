@@ -1,7 +1,6 @@
 """The dvq store: vectors or whole pictures in a zarr group. docs/inputs.md describes the format."""
 
 import math
-import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -115,10 +114,8 @@ def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: M
     names = [name.encode(errors="replace").decode() for name in source.names]
     columns = dict(zip(schema.SHAPE, source.shapes.astype(np.int64).T, strict=True))
     columns |= {schema.OFFSET: np.array(offsets, np.int64), schema.NAME: np.array(names, "T")}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The codec `vlen-utf8`")  # zarr 3.1.0 alone calls it no standard
-        for name, values in columns.items():
-            _create(group, name, schema.PICTURE_DIMENSIONS, data=values, chunks=(min(len(values), 1 << 18),))
+    for name, values in columns.items():
+        _create(group, name, schema.PICTURE_DIMENSIONS, data=values, chunks=(min(len(values), 1 << 18),))
     spans = pairwise([*firsts, len(sizes)])
     marks = run(ingest_pictures, [(source.part(a, b), draft, a, b, offsets[a]) for a, b in spans])
     return [source.shapes.tolist(), source.dtype.str, *marks]
