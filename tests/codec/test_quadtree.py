@@ -1,5 +1,6 @@
 """The shipped codec, as a user meets it."""
 
+import platform
 import struct
 import subprocess
 import sys
@@ -17,9 +18,11 @@ from skimage import data as samples
 
 import dvq
 from dvq.cli import main
+from dvq.kernels.simd import FEATURES
 from dvq.pictures.codec.container import read_coded, seal
 from dvq.pictures.quadtree import shipped, stream
-from dvq.pictures.quadtree.scheme import tables_of
+from dvq.pictures.quadtree.decoder import restore
+from dvq.pictures.quadtree.scheme import stages_of, tables_of
 from dvq.readers.pictures.files import read_picture
 from dvq.report.baseline import decompress
 from dvq.report.metrics import psnr, ssim
@@ -37,15 +40,18 @@ def test_the_shipped_model_never_changes():
     assert sum(path.stat().st_size for path in shipped.PATH.rglob("*") if path.is_file()) < 500_000
 
 
-@pytest.mark.parametrize(("name", "checksum"), [("colour", 3937944735), ("grey", 3722985537)])
-def test_a_fixture_decodes_as_it_did(name, checksum):
+@pytest.mark.parametrize(
+    ("name", "plain", "restored"), [("colour", 3937944735, 1738124899), ("grey", 3722985537, 604663031)]
+)
+def test_a_fixture_decodes_as_it_did(name, plain, restored):
     file = read_coded(FIXTURES / f"{name}.dvq")
     pixels, expected = np.atleast_3d(dvq.decode(file)), read_picture(FIXTURES / f"{name}.png")
-    errors = np.abs(pixels.astype(int) - expected)
-    assert pixels.shape == expected.shape and errors.max() <= 1 and errors.mean() < 0.002
-    # Before the learned decoder, every bit is the same on every machine.
+    np.testing.assert_array_equal(pixels, expected, strict=True)
+    # So few pixels would hide a change of rounding, which the bits of the planes show.
     frame = stream.decode(file.payload, tables_of(shipped.model()), pixels.shape[2], *pixels.shape[:2])
-    assert zlib.crc32((frame.pixels + 0).astype("<f4")) == checksum
+    assert zlib.crc32((frame.pixels + 0).astype("<f4")) == plain
+    if platform.machine() != "x86_64" or "+fma" in FEATURES:  # Old x86 cannot fuse a multiply and an add.
+        assert zlib.crc32((restore(frame, stages_of(shipped.model())) + 0).astype("<f4")) == restored
 
 
 @pytest.mark.parametrize("rate", [0.25, 0.5, 1])

@@ -17,12 +17,11 @@ if __name__ == "__main__":
     assert_array_equal(dvq.assign(vectors, theirs / "clusters.zarr"), labels)
     assert dvq.encode(samples / "chelsea.png", model) == (theirs / "picture.dvq").read_bytes()
     assert_array_equal(dvq.decode(theirs / "picture.dvq", model), Image.open(theirs / "decoded.png"))
-    print("The labels, the codebook's file and its pixels are equal.")
-    # These decoders work in float32, and are promised only to within a level.
-    for name, ours in {
-        "restored.png": dvq.restore(samples / "rocket.jpg"),
-        "shipped.png": dvq.decode(theirs / "shipped.dvq"),
-    }.items():
-        errors = np.abs(ours - np.asarray(Image.open(theirs / name), int))
-        print(f"Samples of {name} that differ: {np.count_nonzero(errors)} of {errors.size}.")
-        assert errors.max() <= 1
+    assert_array_equal(dvq.decode(theirs / "shipped.dvq"), Image.open(theirs / "shipped.png"))
+    print("The labels, the codebook's file and the pixels of both .dvq files are equal.")
+    # A restored JPEG file is promised only to within a level.
+    errors = np.abs(
+        dvq.restore(samples / "rocket.jpg") - np.asarray(Image.open(theirs / "restored.png"), int)
+    )
+    print(f"Restored samples that differ: {np.count_nonzero(errors)} of {errors.size}.")
+    assert errors.max() <= 1

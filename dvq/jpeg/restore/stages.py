@@ -19,6 +19,11 @@ HALO = 2
 _BANDS_OF_16 = np.array([0, 1, 2, 3, 3, 4, 4, 5, 5, 6, 6, 6, 7, 7, 7, 7])
 
 
+def _power(values: np.ndarray, exponent: float) -> np.ndarray:
+    """A float32 power that is the same on every processor. NumPy's own differs with AVX-512."""
+    return np.power(values, np.float32(exponent), dtype=np.float64).astype(np.float32)
+
+
 def _rows(terms: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Terms, (n, ..., 8), and a stack as one system's rows, (1, weights + 1, n, 8)."""
     columns = [terms.reshape(len(places), -1, 8).swapaxes(0, 1), wanted[None, places[:, 0], places[:, 1]]]
@@ -53,7 +58,8 @@ class Shrink(CascadeStage):
 
     def inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
         # Off the grid, a frequency also gathers the noise of others.
-        return tiles.pixels, tiles.steps[self._frequencies] ** -0.8 * tiles.coarseness**-0.2, self.starts
+        sharpness = _power(tiles.steps[self._frequencies], -0.8) * _power(tiles.coarseness, -0.2)
+        return tiles.pixels, sharpness, self.starts
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
         shrink.shrink(*self.inputs(tiles), weights.reshape(-1, shrink.TERMS)[self.groups], tiles.advance())

@@ -1,6 +1,7 @@
 """Pixels as the planes that are coded, and back."""
 
 import math
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +43,9 @@ def to_pixels(planes: NDArray, height: int, width: int, depth: int = 8) -> NDArr
     matrix = (_COLOUR if channels == 3 else 1 / _GREY) * np.float32(peak / 255)
     pixels = np.empty((height, width, channels), f"u{depth // 8}")
     for band in _bands(height, width):
-        values = planes[:, band, :width].reshape(channels, -1).T @ matrix
-        values += np.float32(128 * peak / 255 + 0.5)
-        pixels[band] = np.clip(values, 0, peak, out=values).reshape(-1, width, channels)
+        for channel, weights in enumerate(matrix.T):
+            # Not a matrix product: how BLAS rounds depends on the processor.
+            values = reduce(np.add, map(np.multiply, planes[:, band, :width], weights))
+            values += np.float32(128 * peak / 255 + 0.5)
+            pixels[band, :, channel] = np.clip(values, 0, peak, out=values)
     return pixels
