@@ -180,20 +180,22 @@ def check_train(
     k: int, block: Any, grey: bool, crop: Any, measure: Any, scheme: str, states: Any, balance: Any, **_: Any
 ) -> None:
     """The refusals that need no data."""
-    coder = _scheme(with_balance(scheme, balance), k, states, pictures=True)
+    scheme = with_balance(scheme, balance)
+    of_vectors, of_pictures = (_scheme(scheme, k, states, pictures) for pictures in (False, True))
     if crop is not None:
         parse_size(crop, "crop")
     layout = _block(block, 1, 255)
     if all(isinstance(spec, str) for spec in (measure if isinstance(measure, list) else [measure or "mse"])):
         try:
-            coder.check(Distortion.parse(measure, layout.size, layout))
+            of_pictures.check(Distortion.parse(measure, layout.size, layout))
         except InputError as refusal:
-            if block is not None or grey or crop is not None or isinstance(coder, Scheme):
+            if block is not None or grey or crop is not None or isinstance(of_vectors, Scheme):
                 raise
             try:  # The data may be vectors, of any width.
-                coder.check(Distortion.parse(measure, _SOME_WIDTH))
+                distortion = Distortion.parse(measure, _SOME_WIDTH)
             except InputError:
                 raise refusal from None
+            of_vectors.check(distortion)
 
 
 def _scheme(spec: str, k: int, states: int | None, pictures: bool) -> Quantizer:

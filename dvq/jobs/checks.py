@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -16,6 +17,8 @@ from dvq.jobs.file import Plan, Step, strings, within
 from dvq.measures import Distortion
 from dvq.storage import outputs as storage
 from dvq.storage.locations import absolute, expand, is_folder, join, redact
+
+_SOME_BLOCK = Layout(64, 64)  # Large, since the size of a block limits the depth of a window.
 
 
 @dataclass(frozen=True)
@@ -79,14 +82,23 @@ def prepared(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
         needed = parameter.default is parameter.empty or (name == command.output and command.needs_output)
         if needed and name not in arguments:
             raise InputError(f"{name} is missing")
-    if "model" in arguments:  # Its blocks are not known yet, so these stand in for them.
-        Distortion.parse(strings(arguments.get("measure")), 64, Layout(8, 8))
+    if "model" in arguments:
+        _check_measure(strings(arguments.get("measure")), may_be_vectors=step.command != "encode")
     # A command's own refusals that need no data.
     if own := getattr(import_module(function.__module__), f"check_{function.__name__}", None):
         bound = signature.bind(**arguments)
         bound.apply_defaults()
         own(**bound.arguments)
     return function, arguments
+
+
+def _check_measure(specs: list[str], may_be_vectors: bool) -> None:
+    """Refuse a measure that could suit no model. The step's own may not have been made yet."""
+    if may_be_vectors:
+        with suppress(InputError):
+            Distortion.parse(specs, _SOME_BLOCK.size)
+            return
+    Distortion.parse(specs, _SOME_BLOCK.size, _SOME_BLOCK)
 
 
 def _awaited(location: str, coming: list[str]) -> bool:
