@@ -5,8 +5,9 @@ import os
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +15,7 @@ from timing import best_of
 
 Trainer = Callable[[NDArray, NDArray, int], NDArray]
 CORES = len(os.sched_getaffinity(0))
-
-
-def _cluster() -> Any:
-    """The cluster that `dvq train` starts."""
-    from dvq.engine.backends.local import start_local
-
-    return start_local(CORES)
+_KEPT_OPEN = ExitStack()  # Until the process of a trial ends.
 
 
 def dvq_threads() -> Trainer:
@@ -30,15 +25,13 @@ def dvq_threads() -> Trainer:
 
 
 def dvq_dask() -> Trainer:
+    """On the threads that `dvq train` starts, with their dashboard."""
     import dvq
+    from dvq.engine.backends.connect import using
+    from dvq.engine.backends.local import start_local
 
-    cluster = _cluster()
-
-    def train(rows: NDArray, start: NDArray, iterations: int) -> NDArray:
-        with cluster.client.as_current():
-            return dvq.train(rows, k=len(start), init=start, max_iter=iterations, tol=0).codebook
-
-    return train
+    _KEPT_OPEN.enter_context(using(start_local(CORES)))
+    return lambda rows, start, n: dvq.train(rows, k=len(start), init=start, max_iter=n, tol=0).codebook
 
 
 def faiss() -> Trainer:
@@ -68,13 +61,20 @@ def superkmeans() -> Trainer:
 
 
 def dask_ml() -> Trainer:
+    from dask import config
     from dask.array import from_array
     from dask_ml.cluster import KMeans
+    from distributed import Client
 
-    cluster = _cluster()
+    from dvq.engine.backends.local import QUIET
+
+    with config.set(QUIET):
+        client = Client(
+            processes=False, n_workers=1, threads_per_worker=CORES, dashboard_address="127.0.0.1:0"
+        )
 
     def train(rows: NDArray, start: NDArray, iterations: int) -> NDArray:
-        with cluster.client.as_current():
+        with client.as_current():
             chunked = from_array(rows, (20_000, -1)).persist()
             return KMeans(len(start), init=start, max_iter=iterations, tol=0).fit(chunked).cluster_centers_
 

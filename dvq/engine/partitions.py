@@ -10,13 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol, Self
 
-from dvq.engine.backends.cluster import BroadcastLost, Cluster
-from dvq.engine.backends.parcels import received
+from dvq.engine.backends.cluster import LARGE_BYTES, Cluster
 from dvq.engine.backends.references import by_reference
-from dvq.engine.backends.relay import SHIFT_SECONDS, Relay
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.reduction import Node, combine, merge, total
-from dvq.engine.summing import FAN_IN, Expected, is_banded, summed
+from dvq.engine.summing import FAN_IN, summed
 
 _SURELY_FITS = 1 << 28
 _BULKY = 1 << 24  # A pass with such sums is freed before the next, though that may delay a message.
@@ -45,7 +43,6 @@ class _Bundle:
     def __init__(self, first: int, recipes: Any, keep: Sequence[bool], *inputs: Any) -> None:
         self._first, self._recipes, self._keep, self._inputs = first, recipes, keep, inputs
         self._loaded: dict[int, Any] = {}
-        self._seconds = 0.0
         self._lock = threading.Lock()  # A cancelled task may still be running when the next one starts.
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -69,20 +66,10 @@ class _Bundle:
     def apply(self, call: tuple[Callable[..., Any], tuple[Any, ...]]) -> list[Node]:
         function, arguments = call
         with self._lock, one_blas_thread():
-            places, began = range(len(self._keep)), time.monotonic()
-            nodes = merge(
+            places = range(len(self._keep))
+            return merge(
                 Node(self._first + at, 1, function(self._partition(at), *arguments)) for at in places
             )
-            self._seconds += time.monotonic() - began
-            return nodes
-
-    def spent(self) -> tuple[float, int]:
-        seconds, self._seconds = self._seconds, 0
-        return seconds, self.__sizeof__()
-
-
-def _apply(bundle: _Bundle, *call: Any) -> list[Node]:
-    return bundle.apply(received(*call))
 
 
 def useful_threads(work: float) -> int:
@@ -105,10 +92,8 @@ class Partitions:
         self._groups: list[Any] = []
         self._bundles: list[Any] = []
         self._results: list[Any] = []
-        self._relay: Relay | None = None
-        self._expected: dict[str, Expected] = {}  # By the name of a pass.
+        self._sum_bytes: dict[str, int] = {}  # On the network, by the name of a pass.
         self._wanted = self._needed = 0  # Threads: asked of the cluster, and needed for their memory.
-        self._quick: str | None = None  # The name of the last pass, if a relay would pay for another.
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
         self._work = len(recipes) * _PARTITION_SECONDS  # Of one pass on one thread: a guess, until measured.
 
@@ -116,7 +101,6 @@ class Partitions:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._end_relay()
         self._want(0)
         self._bundles, self._groups, self._results, self._threads = [], [], [], 0
 
@@ -127,52 +111,33 @@ class Partitions:
         `function` may keep working state in its partition, but its result must not depend on that state.
         """
         planned, began = self._plan(), time.monotonic()
-        name, call = name or getattr(function, "__name__", "task"), (function, arguments)
-        quick, self._quick = self._quick, None
-        if name == quick and not planned:
-            self._relay = self._relay or Relay(self.cluster, _Bundle.apply, self._bundles, name)
-            nodes = combine(*self._relay(call))
-        else:
-            self._end_relay()
-            nodes = self._scheduled(call, name)
+        nodes = self._pass((function, arguments), name or getattr(function, "__name__", "task"))
         seconds = time.monotonic() - began
-        if self.cluster.relays and len(self._bundles) <= self._threads and seconds < SHIFT_SECONDS:
-            self._quick = name
         if not planned:  # The first pass also reads the data.
             self._work = max(self._work, (seconds - len(self._bundles) * TASK_SECONDS) * self._threads)
         return total(nodes)
 
-    def _scheduled(self, call: Any, name: str) -> list[Node]:
+    def _pass(self, call: Any, name: str) -> list[Node]:
         """One pass, as a task for each bundle and a tree of tasks that add."""
-        cluster = self.cluster
+        cluster, bundles = self.cluster, self._bundles
+        model_bytes = cluster.network_bytes(call)
         # Until a pass has shown its sum, that is taken to be as large as its model.
-        expected = self._expected.get(name) or Expected(cluster.weigh(call))
-        if expected.nbytes > _BULKY:
+        sum_bytes = self._sum_bytes.get(name, model_bytes)
+        if sum_bytes > _BULKY:
             self._results = []
-        try:
-            nodes = self._summed(cluster.broadcast(call, len(self._bundles)), name, expected)
-        except BroadcastLost:
-            nodes = self._summed(cluster.share(call), name, expected)
-        self._expected[name] = Expected(cluster.weigh(nodes[0]), is_banded(nodes[0].value))
-        return nodes
-
-    def _summed(self, call: list[Any], name: str, expected: Expected) -> list[Node]:
-        cluster = self.cluster
+        if model_bytes * len(bundles) > LARGE_BYTES:
+            (call,) = cluster.share(call)
         # Results in the driver's own memory are added after every few.
-        wave = FAN_IN * self._threads if cluster.in_process else len(self._bundles)
+        wave = FAN_IN * self._threads if cluster.in_process else len(bundles)
         nodes: list[Node] = []
-        for at in range(0, len(self._bundles), wave):
-            tasks = [(bundle, *call) for bundle in self._bundles[at : at + wave]]
-            more, gathered = summed(cluster, cluster.submit(_apply, tasks, name), expected)
+        for at in range(0, len(bundles), wave):
+            tasks = [(bundle, call) for bundle in bundles[at : at + wave]]
+            more, gathered = summed(cluster, cluster.submit(_Bundle.apply, tasks, name), sum_bytes)
             # Dask holds back a message that closely follows another, so the last pass is released only now.
-            self._results = gathered if cluster.in_process else [*call, *gathered]
+            self._results = gathered if cluster.in_process else [call, *gathered]
             nodes = combine(nodes, more)
+        self._sum_bytes[name] = cluster.network_bytes(nodes[0])
         return nodes
-
-    def _end_relay(self) -> None:
-        if self._relay:
-            self._relay.close()
-        self._relay = None
 
     def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(partition, *arguments)` for each partition, in order."""
@@ -190,12 +155,6 @@ class Partitions:
             yield
             for each in work:
                 each.result()
-
-    def spent(self) -> tuple[float, int]:
-        """The seconds that tasks have worked since this was last asked, and the bytes that they hold."""
-        futures = self.cluster.submit(_Bundle.spent, [(bundle,) for bundle in self._bundles])
-        seconds, nbytes = zip(*self.cluster.gather(futures), strict=True)
-        return sum(seconds), sum(nbytes)
 
     def _want(self, threads: int) -> None:
         if threads != self._wanted:

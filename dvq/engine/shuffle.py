@@ -9,7 +9,6 @@ from dvq.engine.backends.cluster import Cluster
 from dvq.engine.backends.references import by_reference
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.partitions import Partitions
-from dvq.engine.portable import Portable
 
 Cut = Callable[[Any], Sequence[Any]]  # Of a partition: its piece of each new one.
 Join = Callable[[int, list[Any]], Any]  # Of a new partition's number and its pieces, in the source's order.
@@ -29,7 +28,7 @@ class _Given:
 
 def held(cluster: Cluster, partitions: Sequence[Any]) -> Partitions:
     """Partitions that the cluster has as futures."""
-    return Portable(cluster, [_Given()] * len(partitions), partitions)
+    return Partitions(cluster, [_Given()] * len(partitions), partitions)
 
 
 def _cut(recipes: Any, count: int, cut: Cut, *inputs: Any) -> list[list[Any]]:

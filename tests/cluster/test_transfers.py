@@ -1,15 +1,12 @@
-"""Large models and sums go from worker to worker, and not through the scheduler."""
+"""A large model travels once to each worker, and large sums are added on the workers."""
 
 import os
-import time
 
 import numpy as np
-import pytest
 
-from dvq.engine import Partitions, Threads, connect, portable
-from dvq.engine.backends.parcels import Parcel, received
-from dvq.engine.shuffle import held, shuffled
-from dvq.engine.summing import band_count
+from dvq.engine import Partitions, Threads, connect
+from dvq.engine.shuffle import shuffled
+from tests.cluster.processes import until
 
 MODEL = np.random.default_rng(0).normal(size=1 << 19)
 
@@ -27,73 +24,51 @@ def recipes(count):
 EXPECTED = Partitions(Threads(1), recipes(7)).reduce(np.multiply, MODEL)
 
 
-@pytest.mark.parametrize("workers", [1, 3, 1000])
-def test_a_value_comes_whole_out_of_its_pieces(workers):
-    fixed = np.arange(5, dtype="u1")
-    fixed.flags.writeable = False
-    value = [fixed, np.empty((0, 3)), MODEL.reshape(8, -1).T, MODEL[::2]]
-    pieces = Parcel(value).pieces(workers)
-    assert min(workers, 16) <= len(pieces) <= min(workers, 32)
-    for sent, got in zip(value, received(*pieces), strict=True):
-        assert np.array_equal(sent, got) and got.flags.aligned and got.flags.writeable == sent.flags.writeable
-    assert all(piece.data.base is pieces[0].whole for piece in pieces)
-
-
-def test_the_scheduler_carries_neither_the_model_nor_the_sums(dask):
+def test_the_scheduler_carries_no_large_sum(dask):
     def carried():
-        events = [event for _, event in cluster.client.get_events("all")]
-        return sum(event["action"] in ("gather", "scatter") for event in events)
+        return sum(event["action"] == "gather" for _, event in cluster.client.get_events("all"))
 
     with connect(dask.address) as cluster, Partitions(cluster, recipes(7)) as data:
-        before, cluster.share = carried(), pytest.fail
+        before = carried()
         for _ in range(2):
             assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
         assert carried() == before
         cluster._reaches_workers = False  # As behind a tunnel.
         assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
-        assert carried() == before + 2
+        assert carried() == before + 1
 
 
-@pytest.mark.parametrize("when", ["broadcast", "submit"])
-def test_a_pass_outlives_a_worker_that_held_a_piece(dask, when):
-    def then_a_loss(*arguments):
-        setattr(cluster, when, real)
-        result = real(*arguments)
-        dask.resize(len(dask.workers) - 1)
-        return result
+def test_a_large_model_is_in_one_task_and_each_worker_has_one_copy(dask):
+    def start(function, tasks, keys):
+        large.extend(task for task in tasks if cluster.network_bytes(task) > MODEL.nbytes)
+        return real(function, tasks, keys)
+
+    def copy(_, model):
+        return os.getpid(), model.ctypes.data
+
+    with connect(dask.address) as cluster, Partitions(cluster, recipes(64)) as data:
+        large, real, cluster.start = [], cluster.start, start
+        cluster.spare_memory = lambda: 0  # Then each worker has several tasks.
+        copies = set(data.map(copy, MODEL))
+        assert len(data._bundles) == 8
+    assert len(large) == 1
+    assert len(copies) == len(dict(copies))
+
+
+def test_a_pass_outlives_the_worker_that_held_its_model(dask):
+    def then_a_loss(call):
+        (future,) = real(call)
+        until(future.done)
+        (holder,) = cluster.client.who_has([future])[future.key]
+        dask.kill(cluster.client.run(os.getpid)[holder])
+        lost.append(holder)
+        return [future]
 
     with connect(dask.address) as cluster, Partitions(cluster, recipes(7)) as data:
         data.reduce(abs)
-        real = getattr(cluster, when)
-        setattr(cluster, when, then_a_loss)
+        lost, real, cluster.share = [], cluster.share, then_a_loss
         assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
-
-
-def test_bands_are_used_only_where_they_beat_the_tree():
-    assert band_count(1 << 30, 100, 100) == 90
-    assert band_count(1 << 26, 4, 4) == 4
-    assert band_count(1 << 21, 100, 100) == band_count(1 << 30, 100, 2) == band_count(1 << 30, 1, 9) == 1
-
-
-def test_a_sum_in_bands_has_the_same_bits(dask, monkeypatch):
-    class Bands(np.ndarray):
-        def band(self, index, count):
-            return np.array_split(self, count)[index]
-
-        @classmethod
-        def joined(cls, bands):
-            return np.concatenate(bands).view(cls)
-
-    monkeypatch.setattr("dvq.engine.summing.band_count", lambda *_: 3)
-    with connect(dask.address) as cluster, Partitions(cluster, recipes(7)) as data:
-        gathered = []
-        for kind in (Bands, Bands, np.ndarray):
-            found = data.reduce(
-                lambda number, model, kind: (number * model).view(kind), MODEL, kind, name="sum"
-            )
-            assert found.tobytes() == EXPECTED.tobytes()
-            gathered.append(len(data._results) - 2)
-    assert gathered == [1, 3, 3]
+    assert len(lost) == 1
 
 
 def test_no_partition_of_a_shuffle_is_held_twice(dask):
@@ -107,36 +82,3 @@ def test_no_partition_of_a_shuffle_is_held_twice(dask):
             holders = cluster.client.who_has(parts.inputs)
             first, *_, last = places = [holders[future.key] for future in parts.inputs]
     assert places == [first] * 4 + [last] * 5 and len({*first, *last}) == len(first + last) == 2
-
-
-def test_the_driver_copies_no_more_than_twice_a_large_model(dask, monkeypatch):
-    def pid(*_):
-        return os.getpid()
-
-    monkeypatch.setattr(portable, "_REVIEW_SECONDS", 0)
-    monkeypatch.setattr(portable, "_SMALL_BYTES", 1000)
-    with connect(dask.address) as cluster, held(cluster, cluster.submit(np.ones, [(1000,)] * 2)) as data:
-        for model, here in ((np.ones(900), False), (np.ones(1100), True)):
-            data.map(pid, model)
-            assert (set(data.map(pid, model)) == {os.getpid()}) == here
-
-
-@pytest.mark.parametrize("room", [0, 1 << 30])
-def test_passes_move_to_the_driver_while_the_network_costs_more_than_they_do(dask, monkeypatch, room):
-    def where(_, seconds):
-        time.sleep(seconds)
-        return os.getpid()
-
-    def is_here(seconds):
-        return set(data.map(where, seconds)) == {os.getpid()}
-
-    monkeypatch.setattr(portable, "_REVIEW_SECONDS", 0)
-    with connect(dask.address) as cluster:
-        cluster.local_threads, cluster.own_memory = 1, lambda: room
-        inputs = cluster.submit(np.sqrt, [(at + 1.0,) for at in range(7)])
-        with held(cluster, inputs) as data:
-            assert not is_here(0)
-            assert is_here(0) == bool(room)
-            data._overhead = 0
-            assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
-            assert [is_here(0.1), is_here(0)] == [bool(room), False]

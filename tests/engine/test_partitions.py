@@ -1,5 +1,5 @@
+import json
 import threading
-import time
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -12,8 +12,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from dvq.engine import Partitions, Threads
 from dvq.engine.backends.cluster import Cancelled
 from dvq.engine.backends.local import start_local
-from dvq.engine.backends.references import by_reference
+from dvq.engine.dashboard.record import new_record
+from dvq.engine.dashboard.watch import watching
 from dvq.engine.reduction import Node, combine, merge, total
+from tests.cluster.processes import get, until
 
 
 @dataclass
@@ -89,48 +91,36 @@ def local():
         yield cluster
 
 
-def test_quick_passes_in_this_process_share_tasks_on_the_workers_threads(local, monkeypatch):
-    monkeypatch.setattr("dvq.engine.backends.relay._LINGER_SECONDS", 60)
-    started, start = [], local.start
-    local.start = lambda function, tasks, keys: started.extend(keys) or start(function, tasks, keys)
-    with Partitions(local, [Counted(value, 1) for value in range(9)]) as dataset:
-        for power in range(40):
-            assert dataset.reduce(pow, power) == sum(value**power for value in range(9))
-        assert len(started) < 40
-        for _ in range(3):  # The tasks that wait for another `pow` must make way.
-            assert all("Dask" in name for name in dataset.map(lambda _: threading.current_thread().name))
+def test_local_passes_make_no_dask_task_and_their_job_is_on_the_dashboard(local):
+    recipes = [Counted(value, 1) for value in range(9)]
+    with watching(local, new_record("a", "a", [])), Partitions(local, recipes) as dataset:
+        assert dataset.reduce(pow, 2) == 204
+        assert not any("Dask" in name for name in dataset.map(lambda _: threading.current_thread().name))
+        assert json.loads(get(local.dashboard.replace("/dvq", "/json/counts.json")))["tasks"] == 0
+        (job,) = json.loads(get(f"{local.dashboard}.json"))
+        assert (job["id"], job["state"], job["stage"]) == ("a", "running", None)
+        assert 'dvq_jobs{state="running"} 1.0' in get(local.dashboard.replace("/dvq", "/metrics"))
 
 
-def test_a_relayed_pass_raises_its_error_and_the_next_one_works(local):
+def test_a_local_pass_raises_its_error_and_the_next_one_works(local):
     with Partitions(local, [Counted(value, 1) for value in range(4)]) as dataset:
-        for pause in 0, 0, 0, 0.1, 0:
-            assert dataset.reduce(pow, 2) == 14
-            time.sleep(pause)  # Its tasks end meanwhile.
         with pytest.raises(ZeroDivisionError):
             dataset.reduce(pow, -1)
         assert dataset.reduce(pow, 2) == 14
 
 
-def test_a_relayed_pass_that_takes_long_can_be_cancelled(local):
-    def held(_, wait):
-        wait[0]()
-        return 0
+@pytest.mark.parametrize("how", ["submit", "each"])
+def test_a_cancelled_local_job_starts_no_further_task(local, how):
+    def cancel(number):
+        started.append(number)
+        local.ask("cancel", id="a")
+        until(lambda: local._aborted)
 
-    def abort_once_awaited():
-        while not released.wait(0.1):
-            if local._awaited:
-                local.abort()
-
-    released = threading.Event()
-    quick, slow = by_reference(local, [int]), by_reference(local, [abort_once_awaited])
-    with Partitions(local, [Counted(0, 1)]) as dataset:
-        try:
-            for _ in range(3):
-                dataset.reduce(held, quick)
-            with pytest.raises(Cancelled):
-                dataset.reduce(held, slow)
-        finally:
-            released.set()
+    started = []
+    with pytest.raises(Cancelled), watching(local, new_record("a", "a", [])):
+        list(getattr(local, how)(cancel, [(number,) for number in range(20)]))
+    assert 1 <= len(started) <= 2
+    assert local.ask("jobs")[0]["state"] == "cancelled"
 
 
 @pytest.mark.parametrize(("nbytes", "loads"), [(1, 1), (1 << 40, 0)])

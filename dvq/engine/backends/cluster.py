@@ -25,10 +25,6 @@ class ClusterLost(ConnectionError):
     """The scheduler has gone, or the workers keep dying."""
 
 
-class BroadcastLost(ClusterLost):
-    """A worker may have left with its piece of a broadcast, which Dask cannot make again."""
-
-
 def _same(value: Any) -> Any:
     return value
 
@@ -40,7 +36,6 @@ class Cluster(ABC):
     has_board: bool = False  # Whether there is a scheduler to `ask`.
     local_threads: int = 1  # How many threads the driver may use for work on a sample.
     in_process: bool = True  # Whether the workers share the driver's memory.
-    relays: bool = False  # Whether they do, and yet a task costs a round trip through a scheduler.
     most_per_task: int = 1  # How many partitions one task should take, at most.
 
     @abstractmethod
@@ -71,13 +66,6 @@ class Cluster(ABC):
         """A future of each model, which then travels once to each worker and not with each task."""
         return self.submit(_same, [(model,) for model in models], "model")
 
-    def broadcast(self, value: Any, tasks: int) -> list[Any]:
-        """Arguments for so many tasks, from which `parcels.received` gets the value.
-
-        This or the tasks may raise `BroadcastLost`. What `share` sends is slower, and never lost.
-        """
-        return [value]
-
     def own_memory(self) -> int:
         """How many bytes of partitions the driver can keep."""
         import psutil
@@ -89,11 +77,7 @@ class Cluster(ABC):
                 room.append(int(limit.read()) - psutil.Process().memory_info().rss)
         return int(min(room) / 2)
 
-    def hosts(self) -> int:
-        """How many workers there are, each with a link of its own."""
-        return 1
-
-    def weigh(self, value: Any) -> int:
+    def network_bytes(self, value: Any) -> int:
         """How many bytes a value takes on the network, if it must cross one."""
         return 0
 

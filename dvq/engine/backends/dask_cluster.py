@@ -10,7 +10,7 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property
 from typing import Any
@@ -22,16 +22,7 @@ from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 
 import dvq
-from dvq.engine.backends.cluster import (
-    LARGE_BYTES,
-    BroadcastLost,
-    Cancelled,
-    Cluster,
-    ClusterLost,
-    Tasks,
-    local_cores,
-)
-from dvq.engine.backends.parcels import Parcel
+from dvq.engine.backends.cluster import LARGE_BYTES, Cancelled, Cluster, ClusterLost, Tasks, local_cores
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
@@ -106,7 +97,7 @@ class DaskCluster(Cluster):
         self.client, self.owned = client, owned or ExitStack()
         self.local_threads = local_threads or local_cores()
         self.address: str = client.scheduler.address
-        self.in_process = self.relays = self.address.startswith("inproc://")
+        self.in_process = self.address.startswith("inproc://")
         link = client.dashboard_link
         self.dashboard = redact(f"{link.removesuffix('/status')}/dvq") if link else None
         self._awaited: list[Future] = []
@@ -127,11 +118,8 @@ class DaskCluster(Cluster):
                 ) from None
             if isinstance(error, ModuleNotFoundError) and (error.name or "").partition(".")[0] == "dvq":
                 raise wrong_dvq("a worker", None, dvq.__version__) from None
-            lost = f"lost the Dask scheduler at {redact(self.address)}"
-            if self.client.status != "running" or isinstance(error, CommClosedError):
-                raise ClusterLost(lost) from None
-            if isinstance(error, CancelledError):
-                raise BroadcastLost(lost) from None
+            if self.client.status != "running" or isinstance(error, CommClosedError | CancelledError):
+                raise ClusterLost(f"lost the Dask scheduler at {redact(self.address)}") from None
             raise
 
     def workers(self) -> dict[str, int]:
@@ -189,11 +177,11 @@ class DaskCluster(Cluster):
                 warnings.filterwarnings("ignore", "Sending large graph")
             return list(self.client.map(operator.call, calls, futures, key=keys, **options))
 
-    def hosts(self) -> int:
-        return max(1, len(self.workers()))
-
-    def weigh(self, value: Any) -> int:
-        return 0 if self.in_process else Parcel(value).nbytes
+    def network_bytes(self, value: Any) -> int:
+        if self.in_process:
+            return 0
+        buffers: list[pickle.PickleBuffer] = []
+        return len(dumps(value, buffer_callback=buffers.append)) + sum(each.raw().nbytes for each in buffers)
 
     @cached_property
     def _reaches_workers(self) -> bool:
@@ -209,22 +197,6 @@ class DaskCluster(Cluster):
             return all(self.client.sync(answers, address) for address in list(self.workers())[:1])
         except (OSError, ValueError, KeyError):
             return False
-
-    def broadcast(self, value: Any, tasks: int) -> list[Any]:
-        if self.in_process:
-            return [value]
-        if (parcel := Parcel(value)).nbytes * tasks <= LARGE_BYTES:
-            return list(parcel.pieces(1))
-        if not (workers := self.workers()):
-            raise BroadcastLost
-        pieces = parcel.pieces(min(len(workers), tasks))
-        options = {"direct": self._reaches_workers, "hash": False, "timeout": _DIRECT_SECONDS}
-        try:
-            # From a task's own thread, Dask would leave every piece on that task's worker.
-            with self._explained(), ThreadPoolExecutor(1) as pool:
-                return list(pool.submit(self.client.scatter, pieces, **options).result())
-        except (OSError, KeyError):
-            raise BroadcastLost from None
 
     def collect(self, futures: list[Any]) -> list[Any]:
         with self._awaiting(futures):

@@ -1,6 +1,5 @@
 """The statistics of a codebook's cells: all that a worker sends back from a search."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,19 +33,8 @@ class CellStatistics:
             None if self.matrix is None else self.matrix + other.matrix,
         )
 
-    def band(self, index: int, count: int) -> "CellStatistics":
-        """One of `count` runs of cells, which a worker can add apart from the rest."""
-        return CellStatistics(*(np.array_split(array, count)[index] for array in self._arrays()))
-
-    @classmethod
-    def joined(cls, bands: Sequence["CellStatistics"]) -> "CellStatistics":
-        return cls(*map(np.concatenate, zip(*(band._arrays() for band in bands), strict=True)))
-
-    def _arrays(self) -> list[NDArray]:
-        return [array for array in vars(self).values() if array is not None]
-
     def __sizeof__(self) -> int:
-        return sum(getattr(array, "nbytes", 0) for array in self._arrays())
+        return sum(getattr(array, "nbytes", 0) for array in vars(self).values())
 
     @property
     def width(self) -> int:
