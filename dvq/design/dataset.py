@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.partition import Partition
-from dvq.engine import Partitions
-from dvq.engine.shuffle import Cut, Join
+from dvq.engine import Cluster
+from dvq.engine.grouping import GroupedRows, Rows
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
 
@@ -24,6 +24,7 @@ Transform = Callable[[Batch], Batch]
 class Dataset(ABC):
     """Weighted vectors in the search space of `distortion`, on a cluster or in memory."""
 
+    cluster: Cluster  # Where its partitions are.
     distortion: Distortion
     count: int  # Vectors, of any weight.
     vector_bytes: int  # About what one takes, with its weights.
@@ -35,8 +36,8 @@ class Dataset(ABC):
         """The sum, by `+`, of `function(partition, *arguments)`: the same bit for bit on any workers."""
 
     @abstractmethod
-    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
-        """The vectors, regrouped into `count` new partitions. See `dvq.engine.shuffle`."""
+    def grouped(self, rows_of: Callable[[Partition], Rows], firsts: NDArray, nbytes: int) -> GroupedRows:
+        """What `rows_of` makes of the partitions, grouped by cell on the workers. See `GroupedRows`."""
 
     def streamed(self) -> "Dataset":
         """The same vectors, which the workers read for each pass and do not keep."""
@@ -82,17 +83,14 @@ class _Mapped(Dataset):
 
     def __init__(self, parent: Dataset, of: _Derive, distortion: Distortion, weighted: bool) -> None:
         self._parent, self._of, self.distortion, self.weighted = parent, of, distortion, weighted
-        self.count, self.vector_bytes, self.local_threads = (
-            parent.count,
-            parent.vector_bytes,
-            parent.local_threads,
-        )
+        self.count, self.vector_bytes = parent.count, parent.vector_bytes
+        self.cluster, self.local_threads = parent.cluster, parent.local_threads
 
     def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
         return self._parent.reduce(_of_view, self._of, function, *arguments)
 
-    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
-        return self._parent.shuffled(partial(_of_view, of=self._of, function=cut), join, count)
+    def grouped(self, rows_of: Callable[[Partition], Rows], firsts: NDArray, nbytes: int) -> GroupedRows:
+        return self._parent.grouped(partial(_of_view, of=self._of, function=rows_of), firsts, nbytes)
 
 
 def _search(partition: Partition, codebook: NDArray) -> CellStatistics:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dvq.design.labels import for_one_search, nearest_labels
 from dvq.design.minibatch.lists import lists_of
-from dvq.design.minibatch.shards import MAX_DISTANCE
+from dvq.design.minibatch.pilot import MAX_DISTANCE
 from dvq.design.sampling import Sample
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads

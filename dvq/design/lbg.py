@@ -1,5 +1,6 @@
 """The design of one codebook: a start and trial moves on a sample, then Lloyd's iteration on everything."""
 
+import logging
 import operator
 import warnings
 from contextlib import closing, nullcontext
@@ -14,8 +15,8 @@ from dvq.design import starts
 from dvq.design.dataset import Dataset
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
-from dvq.design.minibatch.design import by_mini_batches
-from dvq.design.minibatch.plan import suits
+from dvq.design.method import BATCH_TOL, Choice, Method, choose
+from dvq.design.minibatch.design import Unsuited, by_mini_batches
 from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.design.refine import EFFORTS, refined
@@ -27,22 +28,42 @@ from dvq.measures import Batch
 
 _SAMPLE_VALUES = 1 << 25
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
-_BATCH_TOL = 1e-3  # About the most that an exact iteration gains after mini-batches.
+_LOG = logging.getLogger("dvq")
 
 
 def design_codebook(data: Dataset, k: int, options: Options, run: Run) -> Fit:
     """A codebook of k words. A design that needs several calls this once in each of its stages."""
-    if not isinstance(options.init, str) and options.tol == 0:
+    choice = choose(data.count, data.distortion.width, k, options)
+    if (
+        choice.method is Method.MINI_BATCHES
+        and not run.has("batches")
+        and (run.has("start") or run.has("lloyd"))
+    ):
+        choice = Choice(Method.EXACT, "its checkpoint is in the middle of that")
+    _LOG.info("Designing %s codewords by %s", f"{k:,}", choice)
+    if choice.method is Method.LLOYD:
         return lloyd(data, data.constrain(options.init), options.max_iter, 0, run)
+    if choice.method is Method.MINI_BATCHES:
+        fit = run.stage("batches", lambda: _fit_or_reason(data, k, options, run))
+        if isinstance(fit, dict):
+            is_enough = options.tol >= BATCH_TOL
+            return (
+                fit
+                if is_enough
+                else lloyd(data, fit["design"]["codebook"], options.max_iter, options.tol, run)
+            )
+        # Version 2 of the checkpoint kept no reason.
+        _LOG.info("Designing them instead by %s", Choice(Method.EXACT, fit or "its checkpoint says so"))
     with closing(Threads(data.local_threads)) as threads:
-        # A checkpoint of an earlier release may be in the middle of the other design.
-        if suits(data, k, options) and (run.has("batches") or not (run.has("start") or run.has("lloyd"))):
-            fit = run.stage("batches", lambda: by_mini_batches(data, k, options, run, threads))
-            if fit is not None and options.tol >= _BATCH_TOL:
-                return fit
-            if fit is not None:
-                return lloyd(data, fit["design"]["codebook"], options.max_iter, options.tol, run)
         return _Design(data, k, options, run, threads).fit()
+
+
+def _fit_or_reason(data: Dataset, k: int, options: Options, run: Run) -> Fit | str:
+    """A checkpoint keeps either, so a resumed run does not try in vain again."""
+    try:
+        return by_mini_batches(data, k, options, run)
+    except Unsuited as reason:
+        return str(reason)
 
 
 def design_locally(sample: Sample, k: int, options: Options, run: Run) -> NDArray:

@@ -38,8 +38,6 @@ class Stopping(NamedTuple):
     least: int = 0
     # For a design that no step makes worse: the last one is kept, and any gain counts while a cell is empty.
     monotone: bool = False
-    # For a design that keeps its own schedule, and ends by it alone: how many steps are left.
-    left: Callable[[Design], int] | None = None
 
 
 class Fit(TypedDict):
@@ -90,9 +88,6 @@ def minimize(
         # Gains shrink about as the square of the step's number.
         stretch = np.sqrt(max(before - distortion, enough) / enough) if enough else np.inf
         total = turn if done else int(min(stop.most, max((turn + stop.patience) * stretch, stop.least)))
-        if stop.left:
-            total = turn + stop.left(design)
-            done = total == turn
         usage = cells.count if len(cells.count) == len(design["codebook"]) else None
         run.report(Progress(name, turn, total, distortion, int(cells.count.sum()), usage, design["codebook"]))
         if stop.monotone or distortion < before:

@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition
 from dvq.engine import Partitions, Threads
-from dvq.engine.shuffle import Cut, Join, held, shuffled
+from dvq.engine.grouping import GroupedRows, Rows
 from dvq.errors import InputError
 from dvq.kernels.forms import compact, frozen
 from dvq.kernels.sums.cells import CellStatistics
@@ -77,6 +76,16 @@ def _distinct(batch: Batch) -> Batch:
     return Batch(rows[firsts], np.bincount(groups, weights))
 
 
+class _Loaded(NamedTuple):
+    """The recipe of a partition that is in memory already."""
+
+    partition: Partition
+    nbytes: int = 0
+
+    def load(self, *given: Any) -> Partition:
+        return self.partition
+
+
 class Sample(Dataset):
     """Batches of a dataset that the driver holds, and works on with its own threads."""
 
@@ -85,7 +94,7 @@ class Sample(Dataset):
             raise InputError("every vector has zero weight")
         self._batches, self.distortion, self.count, self.threads = batches, distortion, count, threads
         self.vector_bytes = sum(array[:1].nbytes for array in batches[0].arrays if array is not None)
-        self.local_threads = threads.local_threads
+        self.cluster, self.local_threads = threads, threads.local_threads
         starts = accumulate((len(batch.rows) for batch in batches), initial=0)
         self._partitions = [Partition(batch._replace, next(starts)) for batch in batches]
         self._last: tuple[NDArray, CellStatistics] | None = None
@@ -127,8 +136,9 @@ class Sample(Dataset):
         tasks = [(partition, *arguments) for partition in self._partitions]
         return functools.reduce(operator.add, self.threads.submit(function, tasks))
 
-    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
-        return shuffled(held(self.threads, self._partitions), cut, join, count)
+    def grouped(self, rows_of: Callable[[Partition], Rows], firsts: NDArray, nbytes: int) -> GroupedRows:
+        recipes = [_Loaded(partition) for partition in self._partitions]
+        return GroupedRows(Partitions(self.threads, recipes), rows_of, firsts, nbytes)
 
     def cells(self, codebook: NDArray) -> CellStatistics:
         if self._last is None or self._last[0] is not codebook:

@@ -14,7 +14,7 @@ from dvq.design.dataset import Dataset
 from dvq.design.partition import Partition, PartitionRecipe, picture_spans, row_spans
 from dvq.engine import Cluster, Partitions
 from dvq.engine.arrays import placed, rereads
-from dvq.engine.shuffle import Cut, Join, shuffled
+from dvq.engine.grouping import GroupedRows, Rows
 from dvq.errors import DvqWarning, InputError
 from dvq.measures import Distortion
 from dvq.readers.base import PictureSource, VectorSource
@@ -33,13 +33,13 @@ class TrainingSet(Dataset):
     def __init__(self, partitions: Partitions, distortion: Distortion, count: int, weighted: bool) -> None:
         self.partitions, self.distortion, self.count, self.weighted = partitions, distortion, count, weighted
         self.vector_bytes = sum(recipe.nbytes for recipe in partitions.recipes) // count
-        self.local_threads = partitions.cluster.local_threads
+        self.cluster, self.local_threads = partitions.cluster, partitions.cluster.local_threads
 
     def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return self.partitions.reduce(function, *arguments)
 
-    def shuffled(self, cut: Cut, join: Join, count: int) -> AbstractContextManager[Partitions]:
-        return shuffled(self.partitions, cut, join, count)
+    def grouped(self, rows_of: Callable[[Partition], Rows], firsts: NDArray, nbytes: int) -> GroupedRows:
+        return GroupedRows(self.partitions, rows_of, firsts, nbytes)
 
     def arranging(self) -> AbstractContextManager[None]:
         return self.partitions.meanwhile(Partition.arrange)

@@ -1,20 +1,29 @@
-"""The checkpoint of a design: one file, so that any storage replaces it in one step. See docs/cluster.md."""
+"""The checkpoint of a design: one file, so that any storage replaces it in one step. See docs/cluster.md.
+
+What the workers keep, they write themselves, as files that the checkpoint names.
+"""
 
 import io
 import json
+import uuid
 import zipfile
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dvq.engine.backends.cluster import Cluster
+from dvq.engine.backends.scratch import Kept, ScratchLost
 from dvq.engine.run import HistoryEntry
-from dvq.errors import InputError
-from dvq.storage import schema
-from dvq.storage.locations import read_bytes, redact
+from dvq.errors import InputError, StorageError
+from dvq.storage import publish, schema
+from dvq.storage.locations import exists, join, list_files, read_bytes, redact
 from dvq.storage.outputs import check_format, format_attrs, write_bytes
 
 _INDEX = "checkpoint.json"
 _RESTART = "Use --overwrite to start again"
+_DAMAGE = zipfile.BadZipFile, ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError
 
 
 class Checkpoint(NamedTuple):
@@ -23,16 +32,83 @@ class Checkpoint(NamedTuple):
     history: list[HistoryEntry]
 
 
-def save(location: str, checkpoint: Checkpoint) -> None:
-    """Replace the checkpoint at a location, whole or not at all."""
-    arrays: list[Any] = []
-    index = format_attrs("checkpoint") | checkpoint._asdict() | {"state": _encode(checkpoint.state, arrays)}
+@dataclass(frozen=True)
+class StoredPart:
+    """What a worker kept, in a checkpoint: as a file of its own, or else as these bytes."""
+
+    name: str  # The file's location.
+    data: bytes | None = None
+
+    def read(self) -> Any:
+        try:
+            with zipfile.ZipFile(io.BytesIO(self.data or read_bytes(self.name))) as archive:
+                return _decode(json.loads(archive.read(_INDEX))["state"], archive, "")
+        except StorageError:
+            raise
+        except _DAMAGE as error:
+            raise ScratchLost(f"a part of the checkpoint cannot be read: {error}", [self.name]) from None
+
+
+def parts_folder(location: str) -> str:
+    """Where the workers write for the checkpoint at a location."""
+    return f"{location}-parts"
+
+
+def _packed(index: dict[str, Any], members: dict[str, Any]) -> bytes:
     with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
         archive.writestr(_INDEX, json.dumps(index))
-        for number, array in enumerate(arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
-    write_bytes(location, data.getvalue(), overwrite=True)
+        for name, content in members.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                if isinstance(content, bytes):
+                    member.write(content)
+                else:
+                    np.save(member, content, allow_pickle=False)
+    return data.getvalue()
+
+
+def _write_part(value: Any, location: str, marker: str | None) -> bytes | None:
+    """On a worker. One that cannot see the driver's `marker` is on other storage, and returns the bytes."""
+    members: dict[str, Any] = {}
+    data = _packed({"state": _encode(value, members, str)}, members)
+    if marker is None or not exists(marker):
+        return data
+    write_bytes(location, data, overwrite=True)
+    return None
+
+
+def save(location: str, checkpoint: Checkpoint, cluster: Cluster | None = None) -> None:
+    """Replace the checkpoint at a location, whole or not at all. `cluster` has what the state names."""
+    folder, generation = parts_folder(location), uuid.uuid4().hex[:12]
+    members: dict[str, Any] = {}
+    parts: dict[str, Kept | StoredPart] = {}
+
+    def named(part: Kept | StoredPart) -> str:
+        name = f"{generation}-{len(parts)}.zip" if isinstance(part, Kept) else part.name.rpartition("/")[2]
+        parts[name] = part
+        return name
+
+    state = _encode(checkpoint.state, members, named)
+    members |= {name: part.data for name, part in parts.items() if isinstance(part, StoredPart) and part.data}
+    if kept := {name: part for name, part in parts.items() if isinstance(part, Kept)}:
+        assert cluster is not None
+        # A lone part is small, and a checkpoint of one file is easier to move.
+        if marker := join(folder, generation) if len(kept) > 1 else None:
+            write_bytes(marker, b"")
+        returned = cluster.visit(_write_part, [(x, join(folder, name), marker) for name, x in kept.items()])
+        members |= {name: data for name, data in zip(kept, returned, strict=True) if data}
+    index = format_attrs("checkpoint") | checkpoint._asdict() | {"state": state}
+    write_bytes(location, _packed(index, members), overwrite=True)
+    if not parts.keys() - members.keys():
+        publish.remove(folder)
+        return
+    for name in set(list_files(folder)) - parts.keys():
+        publish.remove_file(join(folder, name))
+
+
+def remove(location: str) -> None:
+    """Delete a checkpoint, with its parts."""
+    publish.remove_file(location)
+    publish.remove(parts_folder(location))
 
 
 def load(location: str, identity: dict[str, Any] | None = None) -> Checkpoint:
@@ -46,21 +122,13 @@ def load(location: str, identity: dict[str, Any] | None = None) -> Checkpoint:
                 raise InputError(
                     f"cannot resume from {name}: {'; '.join(changes)}. {_RESTART}, or another output"
                 )
-            state = _decode(index["state"], archive)
+            state = _decode(index["state"], archive, parts_folder(location))
             if index[schema.FORMAT_VERSION] == 1:
                 state = {key: _from_version_1(key, value) for key, value in state.items()}
             return Checkpoint(index["identity"], state, index["history"])
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        EOFError,
-        RuntimeError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"the checkpoint {name} is damaged: {error}. {_RESTART}") from None
 
 
@@ -96,29 +164,35 @@ def _changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     return changes
 
 
-def _encode(value: Any, arrays: list[Any]) -> Any:
-    """JSON in which each object has one key, which names a type."""
+def _encode(value: Any, members: dict[str, Any], named: Callable[[Any], str]) -> Any:
+    """JSON in which each object has one key, which names a type. A named tuple loses its names."""
     if isinstance(value, np.ndarray | np.generic):
-        arrays.append(value)
-        return {"array" if isinstance(value, np.ndarray) else "scalar": len(arrays) - 1}
+        members[f"{len(members)}.npy"] = value
+        return {"array" if isinstance(value, np.ndarray) else "scalar": len(members) - 1}
+    if isinstance(value, Kept | StoredPart):
+        return {"part": named(value)}
     if isinstance(value, dict):
-        return {"dict": [_encode(list(pair), arrays) for pair in value.items()]}
-    if type(value) is tuple:
-        return {"tuple": _encode(list(value), arrays)}
+        return {"dict": [_encode(list(pair), members, named) for pair in value.items()]}
+    if isinstance(value, tuple):
+        return {"tuple": _encode(list(value), members, named)}
     if isinstance(value, list):
-        return [_encode(item, arrays) for item in value]
+        return [_encode(item, members, named) for item in value]
     if value is None or isinstance(value, str | int | float):
         return value
     raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
 
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(value: Any, archive: zipfile.ZipFile, folder: str) -> Any:
     if isinstance(value, list):
-        return [_decode(item, archive) for item in value]
+        return [_decode(item, archive, folder) for item in value]
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
     if kind in ("dict", "tuple"):
-        return (dict if kind == "dict" else tuple)(_decode(content, archive))
+        return (dict if kind == "dict" else tuple)(_decode(content, archive, folder))
+    if kind == "part":
+        return StoredPart(
+            join(folder, content), archive.read(content) if content in archive.namelist() else None
+        )
     array = np.load(io.BytesIO(archive.read(f"{content}.npy")), allow_pickle=False)
     return array if kind == "array" else array[()]

@@ -10,14 +10,14 @@ from functools import cached_property
 from typing import Any
 
 from dvq.engine import checkpoint
-from dvq.engine.backends.cluster import Cluster
+from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost
+from dvq.engine.backends.scratch import ScratchLost
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.dashboard.record import new_record
 from dvq.engine.dashboard.watch import WATCH, watching
 from dvq.engine.lock import Check, locked
-from dvq.engine.run import Progress, Run
+from dvq.engine.run import HistoryEntry, Progress, Run
 from dvq.errors import DvqWarning, InputError, StorageError
-from dvq.storage import publish
 from dvq.storage.locations import Location, absolute, exists, is_folder, redact
 
 _SECONDS = 10.0
@@ -55,6 +55,10 @@ class _Checkpointed(Run):
         self._started -= self.history[-1]["seconds"] if self.history else 0
         self.report(Progress("resuming from its checkpoint", 0))
 
+    def _stored(self) -> tuple[dict[str, Any], list[HistoryEntry]]:
+        self._unsaved = None
+        return checkpoint.load(self.location, self._identity)[1:] if self.stored else super()._stored()
+
     def _save_point(self) -> None:
         self._unsaved = dict(self.state), len(self.history)
         if (start := time.monotonic()) >= self._due:
@@ -70,10 +74,11 @@ class _Checkpointed(Run):
             return
         state, records = self._unsaved
         try:
-            checkpoint.save(
-                self.location, checkpoint.Checkpoint(self._identity, state, self.history[:records])
-            )
+            settled = checkpoint.Checkpoint(self._identity, state, self.history[:records])
+            checkpoint.save(self.location, settled, self.cluster)
             self._unsaved, self.stored = None, True
+        except (ScratchLost, ClusterLost, Cancelled):
+            return  # The last checkpoint stays. The work itself finds out what has happened.
         except InputError as error:
             if not self._warned:
                 warnings.warn(f"no new checkpoint: {error}", DvqWarning, stacklevel=1)
@@ -93,7 +98,7 @@ def _resumable(
         except InputError as error:
             if not overwrite or isinstance(error, StorageError):
                 raise
-            publish.remove_file(run.location)
+            checkpoint.remove(run.location)
             run.stored = False
         try:
             yield run
@@ -104,8 +109,7 @@ def _resumable(
             if run.stored:
                 error.add_note(f"The work so far is in {redact(run.location)}. Run the same again to resume.")
             raise
-        if run.stored:
-            publish.remove_file(run.location)
+        checkpoint.remove(run.location)
 
 
 @contextmanager

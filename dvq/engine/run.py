@@ -1,7 +1,7 @@
 """One design in progress: its resumable stages, and what it tells those who watch it."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -10,6 +10,16 @@ from typing import Any, NotRequired, TypedDict, TypeVar
 from dvq.engine.backends.cluster import Cluster, Tasks
 
 _State = TypeVar("_State")
+
+
+class RegionProgress(TypedDict):
+    """How far one region of a large design has come, and where."""
+
+    worker: str
+    steps: int
+    codewords: int
+    vectors: int
+    seconds: float  # that its tasks have worked
 
 
 @dataclass(frozen=True)
@@ -23,6 +33,7 @@ class Progress:
     vectors: int | None = None  # How many this step searched.
     usage: Any = None  # (k,) vectors in each cell
     codebook: Any = None  # (k, d), in the search space: see `Run.as_blocks`
+    regions: Sequence[RegionProgress] = ()
 
 
 class HistoryEntry(TypedDict):
@@ -86,6 +97,19 @@ class Run:
         result: _State = state
         return result
 
+    def rewind(self, name: str, reports: int, to_start: bool = False) -> None:
+        """Put the loop `name` back to its checkpoint, or with none to its start, `reports` steps ago."""
+        key, (state, history) = f"{self._path}/{name}", self._stored()
+        if key in state and not to_start:
+            self.state[key], self.history[:] = state[key], history
+        else:
+            self.state.pop(key, None)
+            del self.history[len(self.history) - reports :]
+
+    def state_of(self, name: str) -> Any:
+        """What the checkpoint holds of a stage or loop that has begun."""
+        return self.state[f"{self._path}/{name}"]
+
     def has(self, name: str) -> bool:
         """Whether the stage or loop `name` has begun, in the run that this one resumes."""
         return any(f"{key}/".startswith(f"{self._path}/{name}/") for key in self.state)
@@ -129,6 +153,10 @@ class Run:
             self._path = outer
         for inner in [inner for inner in self.state if inner.startswith(f"{key}/")]:
             del self.state[inner]
+
+    def _stored(self) -> tuple[dict[str, Any], list[HistoryEntry]]:
+        """The state and the history in the checkpoint."""
+        return {}, []
 
     def _save_point(self) -> None:
         """Called whenever `state` and `history` are fit to resume from."""

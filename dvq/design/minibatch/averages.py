@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.minibatch.plan import MOST_RATE, BatchStep
+from dvq.design.minibatch.schedule import MOST_RATE, BatchStep
 from dvq.design.minibatch.sums import BatchStatistics
 from dvq.engine import Threads
 from dvq.kernels.forms import frozen
@@ -42,8 +42,8 @@ def _rates(rate: float, cells: Cells) -> NDArray:
 
 
 def averaged(cells: Cells, statistics: BatchStatistics, step: BatchStep, threads: Threads) -> Cells:
-    """New cells, in which a mini-batch has its share."""
-    totals, memory = statistics.totals, 1 if step.rate == 1 else _MEMORY
+    """New cells, in which a mini-batch has its share. Its sums for any further codewords are left out."""
+    totals, memory = statistics.totals[:, : len(cells.mass)], 1 if step.rate == 1 else _MEMORY
     rate = 1 if step.rate == 1 else _rates(step.rate, cells)
     mass = cells.mass + rate * (totals[MASS] - cells.mass)
     scatter = cells.scatter + np.reshape(rate, (-1, 1)) * (totals[[COUNT, ERROR]].T - cells.scatter)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dvq.engine import Threads
 from dvq.kernels.sums.batches import RANK_BINS
 
-_BLOCK = 4096  # Codewords whose margins are held at once.
+BLOCK = 4096  # Codewords whose margins are held at once.
 _STRIDE = 8
 _WORTH_TWO_THREADS = 1 << 18  # Values in the codebook.
 _MULTIPLE = 48  # The search scores so many at once with AVX-512, and half as many with AVX2.
@@ -28,6 +28,26 @@ class Lists(NamedTuple):
     homes: NDArray  # (g,) how many codewords are at home in each group
 
 
+def margins_of(centres: NDArray, codebook: NDArray) -> NDArray:
+    """Half of each codeword's margin for each group, (g, k) float32."""
+    margins = scores_of(centres, codebook, centres.mean(axis=0))
+    margins -= margins.min(axis=0)
+    return margins
+
+
+def scores_of(centres: NDArray, codebook: NDArray, middle: NDArray) -> NDArray:
+    """The same, plus a number for each codeword. float32 is finest near zero, so `middle` is put there."""
+    centres = middle - centres
+    scores = centres @ (codebook - middle).T
+    scores += np.square(centres).sum(axis=1, keepdims=True) / 2
+    return np.asarray(scores)
+
+
+def whole_tiles(lengths: NDArray) -> NDArray:
+    """Lengths near these that leave none of the search's lanes idle."""
+    return np.asarray((np.ceil(lengths / _MULTIPLE - 0.25) * _MULTIPLE).clip(_MULTIPLE), np.int64)
+
+
 def _candidates(
     centres: NDArray, codebook: NDArray, at: int, blocks: int, extras: NDArray
 ) -> tuple[NDArray, NDArray]:
@@ -35,11 +55,7 @@ def _candidates(
 
     Keys sort by group, then by margin, then by codeword. The bits of a positive float sort as it does.
     """
-    middle = centres.mean(axis=0)  # float32 is finest near zero.
-    centres = middle - centres
-    margins = centres @ (codebook[at::blocks] - middle).T
-    margins += np.square(centres).sum(axis=1, keepdims=True) / 2
-    margins -= margins.min(axis=0)
+    margins = margins_of(centres, codebook[at::blocks])
     # A part of the margins shows how far a list must reach, with some to spare.
     part = np.sort(margins[:, ::_STRIDE], axis=1)
     wanted = np.count_nonzero(part == 0, axis=1) + (extras + _MULTIPLE) / blocks / _STRIDE
@@ -55,13 +71,12 @@ def _candidates(
 
 def lists_of(centres: NDArray, codebook: NDArray, extras: NDArray, threads: Threads) -> Lists:
     """Lists with the codewords at home and about `extras` (g,) more."""
-    blocks = max(1 + (codebook.size >= _WORTH_TWO_THREADS), -(-len(codebook) // _BLOCK))
+    blocks = max(1 + (codebook.size >= _WORTH_TWO_THREADS), -(-len(codebook) // BLOCK))
     tasks = [(centres, codebook, at, blocks, extras) for at in range(blocks)]
     found, at_home = zip(*threads.submit(_candidates, tasks), strict=True)
     keys, homes = np.sort(np.concatenate(found)), np.sum(at_home, axis=0)
     firsts = keys.searchsorted(np.arange(len(centres) + 1) << 52)
-    lengths = (np.ceil((homes + extras) / _MULTIPLE - 0.25) * _MULTIPLE).clip(_MULTIPLE).astype(np.int64)
-    lengths = np.minimum(lengths, np.diff(firsts))
+    lengths = np.minimum(whole_tiles(homes + extras), np.diff(firsts))
     ends = np.append(0, lengths.cumsum())
     places = np.arange(ends[-1]) + (firsts - ends)[:-1].repeat(lengths)
     return Lists((keys[places] & (1 << 28) - 1).astype(np.int32), ends, homes)

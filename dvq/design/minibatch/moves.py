@@ -1,5 +1,7 @@
 """Splits and moves, chosen from what mini-batches remember of each cell."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,10 +11,11 @@ from dvq.design.moves import neighbours
 # A child goes this share of the way to the centroid of its side. The axis is noisy, so all is too far.
 _REACH = 0.48
 # Gains are noisy, so beyond this share of the codewords a move must seem to gain so many times its cost.
-_MOVED, _SURE = 0.05, 3
+_MOVED, SURE = 0.05, 3
 # A split gains this share of a cell's spread along its axis: 0.64 for a Gaussian, and 1 for two points.
-_GAIN = 0.8
+GAIN = 0.8
 _RIVAL = 4  # times its utility: if its rows would cost less at another codeword, that is their second
+_SPARE = 0.02  # The share of its codewords that a region may give to others at one meeting.
 
 
 def _split(cells: Cells, parents: NDArray, children: NDArray, rng: np.random.Generator) -> None:
@@ -46,26 +49,41 @@ def grown(cells: Cells, size: int, rng: np.random.Generator) -> Cells:
     return cells
 
 
-def _without_rivals(cells: Cells, idle: NDArray) -> NDArray:
+class Idle(NamedTuple):
+    """The codewords that help least, in that order."""
+
+    cells: NDArray
+    moved: int  # how many of them would do more good in another cell of this region
+
+
+def _is_unrivalled(cells: Cells, idle: NDArray) -> NDArray:
     """Two codewords in one cluster each seem idle, thanks to the other. The later of such a pair stays."""
     if len(idle) < 2:
-        return idle
+        return np.ones(len(idle), bool)
     means = cells.means[idle]
     rival = neighbours(means, 1)[:, 0]
     cost = cells.mass[idle] * np.square(means - means[rival]).sum(axis=1)
-    return np.asarray(idle[(rival > np.arange(len(idle))) | (cost >= _RIVAL * cells.utility[idle])])
+    return np.asarray((rival > np.arange(len(idle))) | (cost >= _RIVAL * cells.utility[idle]))
 
 
-def move(cells: Cells, rng: np.random.Generator) -> float:
-    """In place, take the codewords that help least, and split the cells that gain most with them.
+def idle_codewords(cells: Cells, spare: bool) -> Idle:
+    """Those to move. With `spare`, there are also some for other regions, where they may gain more."""
+    k, idle = len(cells.mass), np.argsort(cells.utility, kind="stable")
+    gains = GAIN * np.sort(cells.spread)[::-1] / np.where(np.arange(k) < _MOVED * k, 1, SURE)
+    count = np.count_nonzero(cells.utility[idle] < gains)
+    idle = idle[: min(max(count, spare * int(_SPARE * k + 1)), k // 4)]
+    free = _is_unrivalled(cells, idle)
+    return Idle(idle[free], np.count_nonzero(free[:count]))
 
-    Returns what the sure moves among those should gain.
-    """
-    k = len(cells.mass)
-    idle, donors = (np.argsort(order, kind="stable") for order in (cells.utility, -cells.spread))
-    gains = _GAIN * cells.spread[donors] / np.where(np.arange(k) < _MOVED * k, 1, _SURE)
-    idle = _without_rivals(cells, idle[: min(np.count_nonzero(cells.utility[idle] < gains), k // 4)])
-    donors = donors[~np.isin(donors, idle)][: len(idle)]
-    sure = np.maximum(_GAIN * cells.spread[donors] - _SURE * cells.utility[idle], 0).sum()
-    _split(cells, donors, idle, rng)
-    return float(sure)
+
+def moved(cells: Cells, idle: Idle, change: int, rng: np.random.Generator) -> Cells:
+    """Take the idle codewords, and split the cells that gain most with them, to end with `change` more."""
+    k, taken = len(cells.mass), idle.cells[: max(idle.moved - change // 2, -change, 0)]
+    donors = np.argsort(-cells.spread, kind="stable")
+    donors = donors[~np.isin(donors, taken)][: len(taken) + change]
+    rows = np.append(np.arange(k), donors[len(taken) :])
+    cells = Cells(*(array[rows] for array in cells))
+    _split(cells, donors, np.append(taken, np.arange(k, len(rows)))[: len(donors)], rng)
+    return (
+        Cells(*(np.delete(array, taken[len(donors) :], axis=0) for array in cells)) if change < 0 else cells
+    )

@@ -16,10 +16,14 @@ _STRENGTH = 0.75  # Of the full step: nine tenths of its gain, for half of its c
 _MOST = 0.5  # Of the way to the neighbours.
 
 
-def shrunk(cells: Cells, lists: Lists, threads: Threads) -> NDArray:
-    """The centroids, (k, d) float32. Each moves by its variance over its squared distance from the others."""
+def shrunk(cells: Cells, foreign: NDArray, lists: Lists, threads: Threads) -> NDArray:
+    """The centroids, (k, d) float32. Each moves by its variance over its squared distance from the others.
+
+    On the lists, the `foreign` codewords of other regions are numbered after these.
+    """
     count, error = cells.scatter.T
     variances = np.divide(error, cells.mass * count, out=np.zeros(len(count)), where=cells.mass * count > 0)
+    words = np.concatenate([cells.means, foreign]) if len(foreign) else cells.means
     groups = [
         (lists.lists[first : min(first + homes + _CANDIDATES, last)], homes)
         for first, last, homes in zip(lists.ends, lists.ends[1:], lists.homes, strict=False)
@@ -27,7 +31,7 @@ def shrunk(cells: Cells, lists: Lists, threads: Threads) -> NDArray:
     ]
 
     def moved(listed: NDArray, homes: int) -> NDArray:
-        own, near = listed[:homes], cells.means[listed] - cells.means[listed[0]]
+        own, near = listed[:homes], words[listed] - words[listed[0]]
         distances = np.square(near).sum(axis=1) - 2 * near[:homes] @ near.T
         np.fill_diagonal(distances, np.inf)
         wanted = min(_NEIGHBOURS, len(listed) - 1)

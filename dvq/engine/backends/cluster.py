@@ -7,7 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
+
+from dvq.engine.backends.scratch import Host, Kept, Produced, ScratchLost, produced
 
 Tasks = Sequence[tuple[Any, ...]]
 _CGROUP_LIMITS = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
@@ -23,6 +26,25 @@ class Cancelled(Exception):
 
 class ClusterLost(ConnectionError):
     """The scheduler has gone, or the workers keep dying."""
+
+
+class Member(NamedTuple):
+    """A worker."""
+
+    address: str  # Empty for the driver's own threads.
+    threads: int
+    memory: int  # Its limit, in bytes.
+
+
+def _memory_limit() -> int:
+    """The machine's memory, or its container's. Dask knows that too, but takes a second to import."""
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{path}", encoding="ascii") as limit:
+            limits.append(int(limit.read()))
+    return int(min(limits))
 
 
 def _same(value: Any) -> Any:
@@ -58,9 +80,29 @@ class Cluster(ABC):
     def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
         """Each task's index and result, as it ends."""
 
-    def deal(self, function: Callable[..., Any], tasks: Tasks, name: str) -> list[Any]:
-        """`submit`, with a run of consecutive tasks for each worker, as long as its share of the threads."""
-        return self.submit(function, tasks, name)
+    @abstractmethod
+    def members(self) -> list[Member]:
+        """The workers. While there are none, this waits."""
+
+    @abstractmethod
+    def produce(
+        self, function: Callable[..., Any], tasks: Tasks, name: str, workers: Sequence[str] | None = None
+    ) -> Generator[tuple[int, Produced], None, None]:
+        """`each`, for a function that returns parts to keep on its worker, and a summary for the driver.
+
+        `workers` says where each task must run. The loss of one of them raises `ScratchLost`.
+        """
+
+    def visit(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+        """`function(value, *arguments)` for each task `(kept, *arguments)`, in the process that keeps it.
+
+        It waits for no other task, and still works after `abort`.
+        """
+        return [function(kept.read(), *arguments) for kept, *arguments in tasks]
+
+    def still_has(self, kept: Kept, lost: ScratchLost) -> bool:
+        """Whether some scratch data has outlived a loss."""
+        return kept.name not in lost.names
 
     def share(self, *models: Any) -> list[Any]:
         """A future of each model, which then travels once to each worker and not with each task."""
@@ -70,12 +112,8 @@ class Cluster(ABC):
         """How many bytes of partitions the driver can keep."""
         import psutil
 
-        # Dask knows of containers' limits too, but takes a second to import.
-        room = [psutil.virtual_memory().available]
-        for path in _CGROUP_LIMITS:
-            with suppress(OSError, ValueError), open(f"/sys/fs/cgroup/{path}", encoding="ascii") as limit:
-                room.append(int(limit.read()) - psutil.Process().memory_info().rss)
-        return int(min(room) / 2)
+        room = min(psutil.virtual_memory().available, _memory_limit() - psutil.Process().memory_info().rss)
+        return int(room / 2)
 
     def network_bytes(self, value: Any) -> int:
         """How many bytes a value takes on the network, if it must cross one."""
@@ -167,6 +205,14 @@ class Threads(Cluster):
             # Running tasks are waited for: they may be writing to a draft that is about to be removed.
             for future in [future for future in futures if not future.cancel()]:
                 future.exception()
+
+    def members(self) -> list[Member]:
+        return [Member("", self.local_threads, _memory_limit())]
+
+    def produce(
+        self, function: Callable[..., Any], tasks: Tasks, name: str, workers: Sequence[str] | None = None
+    ) -> Generator[tuple[int, Produced], None, None]:
+        return self.each(partial(produced, Host("", _memory_limit(), None), function), tasks)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -1,17 +1,20 @@
 """Tasks on the workers of a Dask client."""
 
 import asyncio
-import itertools
 import json
 import operator
 import os
 import pickle
+import sys
+import threading
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +25,17 @@ from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 
 import dvq
-from dvq.engine.backends.cluster import LARGE_BYTES, Cancelled, Cluster, ClusterLost, Tasks, local_cores
+from dvq.engine.backends.cluster import (
+    LARGE_BYTES,
+    Cancelled,
+    Cluster,
+    ClusterLost,
+    Member,
+    Tasks,
+    local_cores,
+)
+from dvq.engine.backends.peers import POLL_SECONDS, produced_on_worker, visit_here
+from dvq.engine.backends.scratch import Kept, Produced, ScratchLost
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
@@ -103,6 +116,7 @@ class DaskCluster(Cluster):
         self._awaited: list[Future] = []
         self._aborted = self._board_is_up = False
         self._wanted: dict[str, int] = {}
+        self._survivors: tuple[ScratchLost | None, set[str]] = None, set()
         self._name = uuid.uuid4().hex
 
     @contextmanager
@@ -149,19 +163,6 @@ class DaskCluster(Cluster):
 
     def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
         return self.start(function, tasks, _keys(name or getattr(function, "__name__", "task"), len(tasks)))
-
-    def deal(self, function: Callable[..., Any], tasks: Tasks, name: str) -> list[Any]:
-        if len(workers := self.workers()) < 2:
-            return self.submit(function, tasks, name)
-        threads, keys = [0, *itertools.accumulate(workers.values())], _keys(name, len(tasks))
-        spans = itertools.pairwise(len(tasks) * each // threads[-1] for each in threads)
-        futures = []
-        for worker, (a, b) in zip(workers, spans, strict=True):
-            if a < b:  # Only a preference, since the worker may die.
-                futures += self.start(
-                    function, tasks[a:b], keys[a:b], workers=[worker], allow_other_workers=True
-                )
-        return futures
 
     def start(self, function: Callable[..., Any], tasks: Tasks, keys: list[Any], **options: Any) -> list[Any]:
         """`submit`, with the tasks' keys given. `options` are those of `Client.map`."""
@@ -230,6 +231,84 @@ class DaskCluster(Cluster):
             with suppress(Exception):
                 self._drain(futures)
             raise
+
+    def members(self) -> list[Member]:
+        while True:
+            with self._awaiting([]):
+                workers = self.client.scheduler_info(n_workers=-1)["workers"]
+            if workers:
+                return [
+                    Member(address, worker["nthreads"], worker["memory_limit"] or sys.maxsize)
+                    for address, worker in sorted(workers.items())
+                ]
+            time.sleep(POLL_SECONDS)
+
+    def produce(
+        self, function: Callable[..., Any], tasks: Tasks, name: str, workers: Sequence[str] | None = None
+    ) -> Generator[tuple[int, Produced], None, None]:
+        keys, places, futures = _keys(name, len(tasks)), defaultdict(list), []
+        for at in range(len(tasks)):
+            places[workers[at] if workers else None].append(at)
+        for worker, ats in places.items():
+            calls, options = [(function, *tasks[at]) for at in ats], {"workers": [worker]} if worker else {}
+            futures += self.start(produced_on_worker, calls, [keys[at] for at in ats], **options)
+        try:
+            with self._needing(set(workers or ()), futures), self._awaiting(futures):
+                for future, outcome in as_completed(futures, self.client.loop, with_results=True):
+                    if isinstance(outcome, CancelledError):
+                        raise outcome
+                    yield future.key[1], outcome._replace(kept=replace(outcome.kept, anchor=future))
+        except BaseException:
+            with suppress(Exception):
+                if self.client.status == "running":
+                    self.client.cancel([future for future in futures if future.status != "finished"])
+            raise
+
+    @contextmanager
+    def _needing(self, workers: set[str], futures: list[Future]) -> Iterator[None]:
+        """Cancel tasks if one of these workers leaves: Dask would wait for ever for it to return."""
+        ended, gone = threading.Event(), set[str]()
+
+        def watch() -> None:
+            with suppress(Exception):  # The wait itself finds out if the scheduler has gone.
+                while not gone and not ended.wait(POLL_SECONDS):
+                    gone.update(workers - self.workers().keys())
+                if gone:
+                    self.client.cancel(futures)
+
+        if workers:
+            threading.Thread(target=watch, name="dvq-members", daemon=True).start()
+        try:
+            yield
+        except ClusterLost:
+            if not gone:
+                raise
+            raise ScratchLost(f"the worker {min(gone)} has gone") from None
+        finally:
+            ended.set()
+
+    def visit(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+        if self.in_process:
+            return super().visit(function, tasks)
+        calls = defaultdict(list)
+        for task in tasks:
+            calls[task[0].worker].append(task)
+        with self._explained():
+            if gone := calls.keys() - self.workers().keys():
+                raise ScratchLost(f"the worker {min(gone)} has gone")
+            answers = self.client.run(visit_here, function, dict(calls), workers=[*calls], on_error="return")
+        for worker, answer in answers.items():
+            if isinstance(answer, OSError):
+                raise ScratchLost(f"the worker {worker} does not answer")
+            if isinstance(answer, Exception):
+                raise answer
+        results = {worker: iter(answer) for worker, answer in answers.items()}
+        return [next(results[task[0].worker]) for task in tasks]
+
+    def still_has(self, kept: Kept, lost: ScratchLost) -> bool:
+        if self._survivors[0] is not lost:
+            self._survivors = lost, set(self.workers())
+        return super().still_has(kept, lost) and kept.worker in self._survivors[1]
 
     def _drain(self, futures: list[Future]) -> None:
         """Cancel tasks, and wait for those that run: they may write to a draft that is about to go."""

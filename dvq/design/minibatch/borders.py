@@ -1,0 +1,166 @@
+"""What regions trade when they meet: the codewords near their borders, and their rows' sums for those.
+
+Between meetings a foreign codeword stands still, and its owner takes the foreign rows in its cell as one row
+that does too. Vectors travel as bytes, relative to the centre of their home group.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.minibatch.averages import Cells
+from dvq.design.minibatch.lists import BLOCK, Lists, margins_of, scores_of, whole_tiles
+from dvq.design.minibatch.pilot import Atlas
+from dvq.kernels.forms import frozen
+from dvq.kernels.sums.batches import COLUMNS, COUNT, ERROR, MASS, SQUARES, UTILITY, TouchedCells, add_rows
+
+_MOST_FOREIGN = 8  # times the length of a group's own list
+_LEAST_OWN = 0.05  # Of a cell's mass. Its own rows' part is a difference of two noisy averages.
+
+
+class Bytes(NamedTuple):
+    """Vectors, each as a unit and a signed byte for each component."""
+
+    values: NDArray  # (n, d) int8
+    units: NDArray  # (n, 1) float32
+
+    @classmethod
+    def of(cls, vectors: NDArray) -> "Bytes":
+        units = np.maximum(np.abs(vectors).max(axis=1, keepdims=True) / np.float32(127), np.float32(1e-30))
+        return cls(np.rint(vectors / units).astype(np.int8), units)
+
+    def take(self, picks: NDArray) -> "Bytes":
+        return Bytes(self.values[picks], self.units[picks])
+
+    @property
+    def vectors(self) -> NDArray:
+        return np.asarray(self.values * self.units)
+
+
+class BorderWords(NamedTuple):
+    """Some codewords of one region, for another."""
+
+    cells: NDArray  # (n,) int32: their numbers in their own region
+    homes: NDArray  # (n,) int16
+    offsets: Bytes  # from their homes' centres
+
+
+class BorderSums(NamedTuple):
+    """The rows of one region that chose some codewords of another, as in one step."""
+
+    cells: NDArray  # (n,) int32
+    homes: NDArray  # (n,) int16
+    centroids: Bytes  # from the centres of the codewords' homes
+    totals: NDArray  # (n, SQUARES) float32: count, mass, error and utility
+
+
+class ForeignRows(NamedTuple):
+    """For each cell of a region, the rows that other regions have in it."""
+
+    totals: NDArray  # (k, COLUMNS)
+    centroids: NDArray  # (k, d) float32
+
+    def sums(self, means: NDArray) -> TouchedCells:
+        """Their part in one step."""
+        residuals = self.centroids - means
+        residuals *= self.totals[:, MASS, None].astype(np.float32)
+        return TouchedCells(np.arange(len(means), dtype=np.int32), self.totals, residuals, residuals[:0])
+
+
+def reach_of(centres: NDArray, codebook: NDArray, lists: Lists) -> NDArray:
+    """The margin at which each group's list of its own region's codewords ends, (g,) float32."""
+    return margins_of(centres, codebook[lists.lists[lists.ends[1:] - 1]]).diagonal().copy()
+
+
+def border_words(atlas: Atlas, region: int, codebook: NDArray, reach: NDArray) -> list[BorderWords]:
+    """For each region, those of these codewords that lie within the reach of one of its groups."""
+    homes, wanted = [], []
+    for at in range(0, len(codebook), BLOCK):
+        margins = margins_of(atlas.centres, codebook[at : at + BLOCK])
+        near = margins <= reach[:, None]
+        homes.append(margins.argmin(axis=0).astype(np.int16))
+        wanted.append([near[a:b].any(axis=0) for a, b in pairwise(atlas.firsts)])
+    home, asked = np.concatenate(homes), np.concatenate(wanted, axis=1)
+    asked[region] = False
+    offsets = Bytes.of(codebook - atlas.centres[home])
+    return [BorderWords(x.astype(np.int32), home[x], offsets.take(x)) for x in map(np.flatnonzero, asked)]
+
+
+class Border:
+    """The foreign codewords of one region during a round, and its rows' sums for them."""
+
+    def __init__(self, atlas: Atlas, received: Sequence[BorderWords]) -> None:
+        self._ends = np.cumsum([0, *(len(each.cells) for each in received)])
+        self._cells = np.concatenate([each.cells for each in received])
+        self._homes = np.concatenate([each.homes for each in received])
+        self._centres = atlas.centres
+        self.words = np.concatenate([each.offsets.vectors for each in received])
+        self.words += atlas.centres[self._homes]
+
+    def widened(self, centres: NDArray, codebook: NDArray, own: Lists, reach: NDArray) -> Lists:
+        """A region's lists, with the foreign codewords that are within reach. They follow its own in number."""
+        if not len(self.words):
+            return own
+        middle = centres.mean(axis=0)
+        homes = self._centres[self._homes] - middle
+        at_home = np.einsum("ij,ij->i", homes, homes / 2 - (self.words - middle))
+        scores, margins = scores_of(centres, self.words, middle) - at_home, margins_of(centres, codebook)
+        lengths = np.diff(own.ends)
+        within = np.minimum(np.count_nonzero(scores <= reach[:, None], axis=1), _MOST_FOREIGN * lengths)
+        counts, lists = (whole_tiles(lengths + within) - lengths).clip(0, len(self.words)), []
+        for group, listed in enumerate(np.split(own.lists, own.ends[1:-1])):
+            foreign = np.argpartition(scores[group], counts[group] - 1)[: counts[group]]
+            # The region's own codewords at home stay in front.
+            keys = np.append(margins[group, listed], scores[group, foreign].clip(np.finfo(np.float32).tiny))
+            lists.append(np.append(listed, len(codebook) + foreign)[np.argsort(keys, kind="stable")])
+        ends = np.append(0, (lengths + counts).cumsum())
+        return Lists(np.concatenate(lists).astype(np.int32), ends, own.homes)
+
+    def sums(self, totals: NDArray, residuals: NDArray, steps: int) -> list[BorderSums]:
+        """For each region, given the `totals` (COLUMNS, f) and `residuals` (f, d) of so many steps."""
+        touched = np.flatnonzero(totals[MASS] > 0)
+        homes, totals = self._homes[touched], totals[:SQUARES, touched]
+        offsets = self.words[touched] - self._centres[homes]
+        offsets += residuals[touched] / totals[MASS, :, None].astype(np.float32)
+        cells, centroids, means = (
+            self._cells[touched],
+            Bytes.of(offsets),
+            (totals.T / steps).astype(np.float32),
+        )
+        spans = (np.arange(*span) for span in pairwise(touched.searchsorted(self._ends)))
+        return [BorderSums(cells[x], homes[x], centroids.take(x), means[x]) for x in spans]
+
+
+def absorbed(
+    cells: Cells, before: ForeignRows | None, received: Sequence[BorderSums], centres: NDArray, share: float
+) -> tuple[Cells, ForeignRows]:
+    """Cells whose foreign rows are replaced. The new sums have this `share` in those, and the old the rest."""
+    k, ones = len(cells.mass), frozen(np.ones(len(cells.mass)), np.float32)
+    totals, residuals = np.zeros((k, COLUMNS)), np.zeros_like(cells.means)
+    for sums in received:
+        gaps = sums.centroids.vectors + (centres[sums.homes] - cells.means[sums.cells])
+        gaps *= sums.totals[:, MASS, None]
+        totals[sums.cells, :SQUARES] += sums.totals
+        add_rows(residuals, frozen(sums.cells, np.int32), frozen(gaps, np.float32), ones, 0, k)
+    old_totals, old_residuals = np.zeros_like(totals), np.zeros_like(residuals)
+    if before is not None:
+        old_totals, old_residuals = before.totals, before.sums(cells.means).residuals
+        totals = old_totals + share * (totals - old_totals)
+        residuals = old_residuals + np.float32(share) * (residuals - old_residuals)
+    change = totals - old_totals
+    mass = np.maximum(cells.mass - old_totals[:, MASS], _LEAST_OWN * cells.mass) + totals[:, MASS]
+
+    def over(sums: NDArray, weights: NDArray) -> NDArray:
+        return np.asarray(
+            cells.means + sums / np.where(weights > 1e-30, weights, np.inf)[:, None].astype("f4")
+        )
+
+    return cells._replace(
+        means=over(residuals - old_residuals, mass),
+        mass=mass,
+        utility=cells.utility + change[:, UTILITY],
+        scatter=(cells.scatter + change[:, [COUNT, ERROR]]).clip(0),
+    ), ForeignRows(totals, over(residuals, totals[:, MASS]))

@@ -1,0 +1,89 @@
+"""Groups and regions, from a small sample.
+
+A *group* is the cell of one of a few coarse centres. A *region* is a set of neighbouring groups, with their
+rows and their codewords: the unit of work. A *shard* is the part of a region that one thread takes.
+"""
+
+from contextlib import closing
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.sampling import Sample
+from dvq.design.starts import by_splitting
+from dvq.engine import Run, Threads
+from dvq.measures import Batch
+
+PILOT_ROWS = 32  # For each group.
+MAX_DISTANCE = 1e24  # Squared. Sums of greater ones may overflow float32.
+BEYOND_FLOAT32 = "float32 cannot hold the data finely enough"
+_SHARDS = 8  # Of a lone region, where its data allows: enough for a laptop's cores.
+_SHARD_BYTES = 1 << 23, 1 << 25  # The least: in a lone region, and in one of many.
+
+
+class Pilot(NamedTuple):
+    """The groups' centres, and what a small sample says of them."""
+
+    centres: NDArray  # (g, d)
+    counts: NDArray  # (g,) vectors in each group
+    error: float  # the weighted sum of squared distances from the centres
+
+
+def find_pilot(batch: Batch, count: int, weight: float, threads: int) -> tuple[list[Any], Pilot | str]:
+    """A task. Its summary is the pilot for data of this whole `weight`, or why the 8-bit search is unfit."""
+    with closing(Threads(threads)) as pool:
+        sample = Sample.distinct(batch, pool)
+        if not sample.is_euclidean:
+            return [], "the measure gives the components of a vector weights of their own"
+        if sample.count < 4 * count:
+            return [], "the data has few distinct vectors"
+        centres = by_splitting(sample, count, Run(), 2)
+        cells = sample.cells(centres)
+    error, used = float(cells.error.sum()), cells.count > 0
+    distance = error / weight
+    # float32 must resolve a hundredth of a group's deviation, wherever that group lies.
+    fine = np.square(centres).sum(axis=1).max() * np.finfo(np.float32).eps ** 2 < 1e-4 * distance
+    usable = fine and 1 / MAX_DISTANCE < distance < MAX_DISTANCE
+    return [], Pilot(centres[used], cells.count[used], error) if usable else BEYOND_FLOAT32
+
+
+class Atlas(NamedTuple):
+    """The groups, numbered so that those of a shard, and of a region, are consecutive."""
+
+    centres: NDArray  # (g, d) float32
+    firsts: NDArray  # (regions + 1,) each region's first group
+    shards: list[NDArray]  # for each region: each shard's first group, counted from the region's, and the end
+    costs: NDArray  # (regions,) about how long each takes, in any unit
+
+    def groups_of(self, region: int) -> slice:
+        return slice(*self.firsts[region : region + 2])
+
+
+def _divided(pilot: Pilot, members: NDArray, parts: int) -> list[NDArray]:
+    """Sets of near groups, with about as many rows each: cut again and again across the principal axis."""
+    if parts == 1:
+        return [members]
+    spread = pilot.centres[members] - pilot.centres[members].mean(axis=0)
+    along = spread @ spread[np.square(spread).sum(axis=1).argmax()]
+    for _ in range(4):
+        along = spread @ (along / (np.abs(along).max() or 1) @ spread)
+    members, half = members[np.argsort(along, kind="stable")], parts // 2
+    total = np.cumsum(pilot.counts[members])
+    cut = np.clip(np.abs(total - total[-1] * half / parts).argmin() + 1, half, len(members) - parts + half)
+    return _divided(pilot, members[:cut], half) + _divided(pilot, members[cut:], parts - half)
+
+
+def atlas_of(pilot: Pilot, regions: int, nbytes: int) -> Atlas:
+    """So many regions, for a sample that takes `nbytes`."""
+    count = min(_SHARDS, 1 << max(nbytes // regions // _SHARD_BYTES[regions > 1], 1).bit_length() - 1)
+    members = _divided(pilot, np.arange(len(pilot.centres)), regions)
+    shards = [_divided(pilot, groups, min(count, len(groups))) for groups in members]
+    order = np.concatenate([groups for region in shards for groups in region])
+    return Atlas(
+        pilot.centres[order].astype(np.float32),
+        np.cumsum([0, *map(len, members)]),
+        [np.array([0, *accumulate(map(len, region))]) for region in shards],
+        np.array([pilot.counts[groups].sum() * len(groups) for groups in members], float),
+    )

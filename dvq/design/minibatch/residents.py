@@ -1,0 +1,113 @@
+"""Where each region lives: its rows stay on one worker, and its tasks go to them."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from dvq.design.minibatch.pilot import Atlas
+from dvq.design.minibatch.shards import Survey, join_region
+from dvq.engine import Cluster, Run
+from dvq.engine.backends.cluster import ClusterLost, Tasks
+from dvq.engine.backends.scratch import Kept, Produced, ScratchLost
+from dvq.engine.grouping import GroupedRows
+from dvq.engine.placement import placement
+from dvq.engine.run import Progress
+from dvq.errors import DvqWarning
+
+_Result = TypeVar("_Result")
+_MOST_LOSSES = 4  # With no progress between them: as many as Dask allows one task.
+
+
+class Residents:
+    """The regions' rows on the workers. They move only when workers come or go."""
+
+    def __init__(self, cluster: Cluster, run: Run, atlas: Atlas, grouped: GroupedRows) -> None:
+        self.cluster, self._run, self._atlas, self._grouped = cluster, run, atlas, grouped
+        self.count = len(atlas.shards)
+        self.rows: dict[int, Kept] = {}
+        self.surveys: dict[int, Survey] = {}
+        self.workers: list[str] = []
+        self.threads: list[int] = []  # That each region's task may use.
+        self.seconds = [0.0] * self.count
+        self.progress = 0  # Set by the caller. It tells a new loss from one that keeps coming back.
+        cluster.want(f"regions-{id(self)}", self.count)
+
+    def close(self) -> None:
+        self.cluster.want(f"regions-{id(self)}", 0)
+        self.rows.clear()
+        self._grouped.forget()
+
+    def settle(self) -> None:
+        """Give each region a worker, and bring it the rows that it lacks."""
+        if len(self.rows) < self.count:
+            self._cut()
+        members = self.cluster.members()
+        homes = [self.rows[at].worker if at in self.rows else None for at in range(self.count)]
+        # Workers in one process share their rows, and a move would only copy them.
+        if not (
+            self.cluster.in_process
+            and len(self.rows) == self.count
+            and set(homes) <= {x.address for x in members}
+        ):
+            self.workers = placement(self._atlas.costs.tolist(), members, homes)
+        threads, tenants = {member.address: member.threads for member in members}, Counter(self.workers)
+        self.threads = [-(-threads[worker] // tenants[worker]) for worker in self.workers]
+        if not (moving := [at for at in range(self.count) if homes[at] != self.workers[at]]):
+            return
+        self._cut()
+        atlas, workers = self._atlas, [self.workers[at] for at in moving]
+        tasks = [
+            (
+                self._grouped.pieces(at),
+                int(atlas.firsts[at]),
+                atlas.centres[atlas.groups_of(at)],
+                atlas.shards[at],
+            )
+            for at in moving
+        ]
+        for index, outcome in self.cluster.produce(join_region, tasks, "join", workers):
+            self.rows[moving[index]], self.surveys[moving[index]] = outcome.kept, outcome.summary
+        if self.cluster.in_process:  # Elsewhere the pieces stay, so that a lost region needs no new pass.
+            self._grouped.forget()
+
+    def _cut(self) -> None:
+        for done, total in self._grouped.cut():
+            self._run.report(Progress("group the rows", done, total))
+
+    def survey(self) -> Survey:
+        """Of all regions."""
+        self.surviving(self.settle)
+        return Survey(*map(sum, zip(*(self.surveys[at] for at in range(self.count)), strict=True)))  # type: ignore[arg-type]
+
+    def each(
+        self, function: Callable[..., Any], tasks: Tasks, ended: Callable[[int], None] | None = None
+    ) -> Sequence[Produced]:
+        """One task for each region, where it lives."""
+        outcomes = {}
+        for at, outcome in self.cluster.produce(function, tasks, function.__name__, self.workers):
+            outcomes[at] = outcome
+            self.seconds[at] += outcome.seconds
+            if ended:
+                ended(at)
+        return [outcomes[at] for at in range(self.count)]
+
+    def surviving(
+        self, work: Callable[[], _Result], rewind: Callable[[ScratchLost], None] | None = None
+    ) -> _Result:
+        """The result of `work()`, which is called again after each loss of scratch data."""
+        losses, furthest = 0, self.progress
+        while True:
+            try:
+                return work()
+            except ScratchLost as lost:
+                losses, furthest = 1 + losses * (self.progress <= furthest), max(furthest, self.progress)
+                if losses >= _MOST_LOSSES:
+                    raise ClusterLost(
+                        f"{lost}, after {losses - 1} like losses: the workers may need more memory"
+                    ) from None
+                warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
+                self.rows = {at: x for at, x in self.rows.items() if self.cluster.still_has(x, lost)}
+                self._grouped.forget(lost)
+                if rewind:
+                    rewind(lost)

@@ -1,0 +1,197 @@
+"""The driver's part in a design by regions: it orders each round, and sets the price of a codeword."""
+
+from collections.abc import Sequence
+from typing import TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.minibatch.allocation import allotted, traded
+from dvq.design.minibatch.region import Report, Round, Settings, advance, finish, meet
+from dvq.design.minibatch.residents import Residents
+from dvq.design.minibatch.schedule import STEPS_AN_EPOCH
+from dvq.engine import Run
+from dvq.engine.backends.scratch import Kept, Part, Produced, ScratchLost
+from dvq.engine.run import Progress, RegionProgress
+from dvq.kernels.sums.batches import COUNT, ERROR, MASS
+
+# On well-separated clusters, moves may still be due when their time is over. The last round is then repeated.
+_WORTH_A_ROUND, _SPARE_EPOCHS = 1e-3, 4  # The share of the error that its sure moves must gain.
+_LOOP, _STAGE = "regions", "mini-batch"
+
+
+class State(TypedDict):
+    """A design between two rounds."""
+
+    regions: Sequence[Part | None]  # Each one's `Region`, and in the end its `Finished`.
+    turn: int  # the next step in the schedule
+    taken: int  # how many steps came before, with those that were repeated
+    due: int | None  # the step whose growth or move awaits the next round
+    changes: NDArray  # (regions,) how many codewords each wins by that, or loses
+    reach: NDArray  # (g,) once regions look across their borders
+    errors: NDArray  # of the last epoch's steps
+    shrinkage: float  # in the end: what that added to the error
+
+
+def first_state(regions: int) -> State:
+    none = np.zeros(0)
+    return State(
+        regions=[None] * regions,
+        turn=0,
+        taken=0,
+        due=None,
+        changes=np.zeros(regions, int),
+        reach=none,
+        errors=none,
+        shrinkage=0.0,
+    )
+
+
+def _read(part: Part) -> tuple[list[None], object]:
+    return [], part.read()
+
+
+class Rounds:
+    """After `run_from`, `codebook` (k, d) and `mass` (k,) hold the result."""
+
+    codebook: NDArray
+    mass: NDArray
+
+    def __init__(self, residents: Residents, settings: Settings, max_iter: int, run: Run) -> None:
+        self.settings, self._residents, self._run = settings, residents, run
+        self._spare_steps = min(_SPARE_EPOCHS, max_iter - settings.schedule.epochs - 1) * STEPS_AN_EPOCH
+        self._words: list[Kept] = []  # What each region has for the others. No checkpoint needs it.
+        self._state = first_state(residents.count)
+        self._sizes = np.diff(settings.atlas.firsts).tolist()
+        (self._shared,) = residents.cluster.share(settings)
+
+    def run_from(self, start: State) -> State:
+        """The last state. A loss of scratch data takes all regions back to the last checkpoint."""
+
+        def rewind(lost: ScratchLost) -> None:
+            state, self._words = self._state, []
+            is_damaged = any(not isinstance(x, Kept) and x and x.name in lost.names for x in state["regions"])
+            self._run.rewind(_LOOP, state["taken"] - start["taken"], to_start=is_damaged)
+            self._state = start
+
+        def work() -> State:
+            self._state = self._run.loop(_LOOP, start, self._round)
+            self._collect(self._state)
+            return self._state
+
+        self._state = start
+        return self._residents.surviving(work, rewind)
+
+    def _collect(self, state: State) -> None:
+        self._residents.settle()
+        size, width = self.settings.schedule.steps[-1].size, self.settings.atlas.centres.shape[1]
+        parts = [outcome.summary for outcome in self._residents.each(_read, [(x,) for x in state["regions"]])]
+        self.codebook, self.mass = np.empty((size, width)), np.empty(size)
+        for whole, arrays in zip((self.codebook, self.mass), zip(*parts, strict=True), strict=True):
+            np.concatenate(arrays, out=whole)
+
+    def _round(self, state: State) -> tuple[State, bool]:
+        residents, schedule, self._state = self._residents, self.settings.schedule, state
+        turn, regions, residents.progress = state["turn"], state["regions"], state["taken"]
+        stop = schedule.round_end(turn)
+        residents.settle()
+        if schedule.steps[turn].borders and not self._words:
+            regions = self._meet(regions, [], 0, state["reach"])
+        advanced = self._advance(state, regions, stop)
+        reports, kept = [outcome.summary for outcome in advanced], [outcome.kept for outcome in advanced]
+        totals = np.sum([report.totals for report in reports], axis=0)
+        after = state | {"regions": kept, "turn": stop, "taken": state["taken"] + stop - turn, "due": None}
+        after["errors"] = np.append(state["errors"], totals[:, ERROR])[-STEPS_AN_EPOCH:]
+        # A round that is shorter than an epoch has seen only some of the rows in each foreign cell.
+        share = min(1.0, (stop - turn) * schedule.steps[turn].rows / schedule.n)
+        if done := stop == len(schedule.steps):
+            after = self._finished(after, kept, share)
+        elif schedule.steps[turn].borders:
+            after["regions"] = self._meet(kept, kept, share, state["reach"])
+        else:
+            after = self._priced(after, reports)
+        self._tell(state, totals, reports)
+        self._state = after
+        return after, done
+
+    def _advance(self, state: State, regions: Sequence[Part | None], stop: int) -> Sequence[Produced]:
+        residents, tasks, turn = self._residents, [], state["turn"]
+        for at, region in enumerate(regions):
+            order = Round(
+                at, turn, state["taken"], state["due"], int(state["changes"][at]), residents.threads[at]
+            )
+            words, reach = (
+                [x.part(1 + at) for x in self._words],
+                state["reach"][self.settings.atlas.groups_of(at)],
+            )
+            tasks.append((self._shared, order, residents.rows[at], region, words, reach))
+        steps = [state["taken"]] * len(tasks)
+
+        def ended(at: int) -> None:
+            steps[at] += stop - turn
+            done = sum(steps) // len(steps)
+            self._run.report(Progress(_STAGE, done, self._total(state), regions=self._regions(steps)))
+
+        return residents.each(advance, tasks, ended if len(tasks) > 1 else None)
+
+    def _meet(
+        self, regions: Sequence[Part | None], senders: Sequence[Kept], share: float, reach: NDArray
+    ) -> list[Kept]:
+        tasks = [(self._shared, at, x, _sums_for(at, senders), share, reach) for at, x in enumerate(regions)]
+        self._words = [outcome.kept for outcome in self._residents.each(meet, tasks)]
+        return self._words
+
+    def _finished(self, state: State, kept: Sequence[Kept], share: float) -> State:
+        senders, threads = kept if self._words else [], self._residents.threads
+        tasks = [
+            (self._shared, x, _sums_for(at, senders), share, x.part(1), threads[at])
+            for at, x in enumerate(kept)
+        ]
+        outcomes, self._words = self._residents.each(finish, tasks), []
+        return state | {"regions": [x.kept for x in outcomes], "shrinkage": sum(x.summary for x in outcomes)}
+
+    def _priced(self, state: State, reports: Sequence[Report]) -> State:
+        """The state, with what each region wins or loses by the round's last step."""
+        last, gains = state["turn"] - 1, [report.gains for report in reports]
+        step, changes, turn = self.settings.schedule.steps[last], 0 * state["changes"], state["turn"]
+        if step.grows:
+            changes = allotted(gains, max(step.size - sum(report.size for report in reports), 0))
+        elif step.moves:
+            changes, gain = traded(gains, [report.utilities for report in reports])
+            if gain > _WORTH_A_ROUND * state["errors"][-1] and state["taken"] - turn < self._spare_steps:
+                turn -= step.again
+        reach = np.concatenate([report.reach for report in reports])
+        return state | {"turn": turn, "due": last, "changes": changes, "reach": reach}
+
+    def _total(self, state: State) -> int:
+        return state["taken"] + len(self.settings.schedule.steps) - 1 - state["turn"]
+
+    def _regions(self, steps: Sequence[int]) -> list[RegionProgress]:
+        residents, last = self._residents, self._total(self._state)
+        return [
+            RegionProgress(
+                worker=residents.workers[at],
+                steps=min(steps[at], last),
+                codewords=self._sizes[at],
+                vectors=residents.surveys[at].rows,
+                seconds=round(residents.seconds[at], 2),
+            )
+            for at in range(residents.count)
+        ]
+
+    def _tell(self, state: State, totals: NDArray, reports: Sequence[Report]) -> None:
+        """Report each step of the round that began in `state`."""
+        schedule, self._sizes = self.settings.schedule, [report.size for report in reports]
+        usage = np.ceil(
+            np.concatenate([x.counts[np.arange(x.size) * len(x.counts) // x.size] for x in reports])
+        )
+        words = np.concatenate([report.words for report in reports])
+        regions = self._regions([state["taken"] + len(totals)] * len(reports)) if len(reports) > 1 else []
+        for at, sums in enumerate(totals):
+            distortion, size = sums[ERROR] / sums[MASS] / words.shape[1], schedule.size_at(state["turn"] + at)
+            step = state["taken"] + at, self._total(state), float(distortion), int(sums[COUNT])
+            self._run.report(Progress(_STAGE, *step, usage[:size].astype(np.int64), words, regions))
+
+
+def _sums_for(region: int, senders: Sequence[Kept]) -> list[Kept]:
+    return [sender.part(2 + region) for sender in senders]

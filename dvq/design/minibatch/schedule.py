@@ -1,0 +1,164 @@
+"""The sample, the groups, the regions and the steps of a design. They follow from the data, never the workers."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dvq.kernels.search.approximate import padded
+
+_ROWS_A_GROUP = 2048  # Laying out a list costs as much as searching it for 70 rows, in each step.
+# Every row of the data is searched among the groups, so only a codebook that would have long lists gets more.
+_USUAL_GROUPS, _MOST_GROUPS, _WORDS_A_GROUP = 1024, 4096, 256
+_SAMPLE_BYTES = 1 << 31
+ROW_FIELDS = 32  # Bytes beside a rounded row: its unit, norm, start, weight, group, number and random key.
+
+# Below both of these, one machine is done within seconds, and borders would cost more than they save.
+_REGION_CODEWORDS, _REGION_BYTES = 8192, 1 << 28
+# A region has about the first of these bytes while the regions are few, and never much over the second.
+_USUAL_BYTES, _MOST_BYTES = 1 << 25, 1 << 27
+_FEW_REGIONS, _MANY_REGIONS = 8, 128  # More regions have longer borders.
+_LEAST_WORDS, _LEAST_GROUPS = 128, 2  # In a region.
+_PRICED_GROWTH = 3  # The last steps of growth go by one price. Before them, all regions grow alike.
+_SETTLING = 3  # Steps between the last move and the first look across a border.
+
+_GROWTH = 1.5  # Slower growth finds a codebook that is no better.
+_GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
+STEPS_AN_EPOCH = 12
+# A codebook of more values settles more slowly. Codewords beyond so many add nothing, as they seldom compete.
+_QUICK_VALUES, _COMPETING = 1 << 19, 4096
+# The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
+_RATE, MOST_RATE = 0.3, 0.9
+# New lists and moves come after each round of steps. A new cell needs four to show its worth and axis.
+_ROUND_STEPS, _MOST_ROUND_STEPS, _ROUNDS = 4, 8, 12
+_MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend what a move breaks.
+
+
+class BatchEffort(NamedTuple):
+    epochs: float  # for 64 vectors a codeword
+    least_epochs: float
+    most_epochs: float
+    tail: float  # a list grows while a hundred more codewords would save this share of its group's error
+    sample: int  # the most vectors for each codeword: the error is about 1 / this above that of more
+    # Regions pass over their rows so many times as often. Alone, they search lists of half the length.
+    stretch: float
+    # At each of these shares of the steps, regions send each other the codewords near their borders.
+    meetings: tuple[float, ...]
+
+
+EFFORTS = {
+    "fast": BatchEffort(1.3, 1.34, 3, 5e-3, 256, 1.75, (0.65,)),
+    "default": BatchEffort(3.7, 2.5, 10, 1e-3, 1024, 2, (0.5, 0.7, 0.85)),
+    "best": BatchEffort(16, 12, 32, 2e-4, 4096, 1.5, (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)),
+}
+
+
+class BatchStep(NamedTuple):
+    """One mini-batch, and what is done with its sums."""
+
+    rows: int  # about how many it takes
+    rate: float  # its share in the moving averages; 1 while the codebook grows
+    size: int  # the codewords after it
+    moves: bool = False  # whether codewords that help little then go to split other cells
+    axes: bool = True  # whether it updates the cells' principal axes
+    lists: bool = False  # whether the groups then get new lists
+    again: int = 0  # for the last step with moves: the length of its round, which may be repeated
+    borders: bool = False  # whether rows may choose the codewords of other regions
+    meets: bool = False  # whether it is the last of a round, after which the regions meet
+
+    @property
+    def grows(self) -> bool:
+        return self.rate == 1 and self.lists
+
+
+class Schedule(NamedTuple):
+    """A design on a sample of n vectors."""
+
+    n: int
+    groups: int
+    regions: int
+    epochs: float
+    steps: list[BatchStep]
+
+    def round_end(self, turn: int) -> int:
+        """The step after the last of the round that `turn` is in."""
+        return next(at + 1 for at in range(turn, len(self.steps)) if self.steps[at].meets)
+
+    def size_at(self, turn: int) -> int:
+        """How many codewords a step searches."""
+        return self.steps[turn - 1].size if turn else self.groups
+
+
+def sample_size(n: int, d: int, k: int, effort: BatchEffort) -> int:
+    """How many of n vectors to learn from. A sample that takes over 2 GB has a sixteenth as many."""
+    return min(n, effort.sample * k, max(effort.sample // 16 * k, _SAMPLE_BYTES // d))
+
+
+def sample_bytes(n: int, d: int) -> int:
+    return n * (padded(d) + ROW_FIELDS)
+
+
+def group_count(n: int, k: int) -> int:
+    """More groups have shorter lists, but cost more to find and to lay out."""
+    most = min(max(k // _WORDS_A_GROUP, _USUAL_GROUPS), _MOST_GROUPS)
+    return max(1, min(4 * math.isqrt(k), n // _ROWS_A_GROUP, most))
+
+
+def region_count(n: int, d: int, k: int, groups: int) -> int:
+    """A power of two, which spreads evenly over most machines."""
+    nbytes = sample_bytes(n, d)
+    if k < _REGION_CODEWORDS and nbytes < _REGION_BYTES:
+        return 1
+    wanted = max(min(max(nbytes // _USUAL_BYTES, _FEW_REGIONS), _MANY_REGIONS), 2 * nbytes // _MOST_BYTES)
+    return 1 << max(min(wanted, k // _LEAST_WORDS, groups // _LEAST_GROUPS), 1).bit_length() - 1
+
+
+def _epoch_count(n: int, d: int, k: int, effort: BatchEffort) -> float:
+    """How often to pass over a sample of n vectors. Large cells and wide codebooks repay more passes."""
+    wanted = effort.epochs * math.sqrt(n / k / 64 * max(min(k, _COMPETING) * d / _QUICK_VALUES, 1))
+    return min(max(wanted, effort.least_epochs), effort.most_epochs)
+
+
+def _growth(n: int, groups: int, k: int, epochs: float) -> list[BatchStep]:
+    """From a codeword for each group."""
+    steps, size = [], groups
+    a_word = np.clip(epochs * n / k / 12, *_GROWTH_ROWS)  # So growth takes a third as many rows as the rest.
+    while size < k:
+        few, grown = min(int(a_word * size), n // 2), min(math.ceil(size * _GROWTH), k)
+        steps += [BatchStep(few, 1, size)] * (size > groups) + [BatchStep(few, 1, grown, lists=True)]
+        size = grown
+    return steps
+
+
+def _descent(n: int, k: int, epochs: float, meetings: tuple[float, ...]) -> list[BatchStep]:
+    """Steps at a rate that falls on a cosine. The last only measures the error."""
+    count = max(round(epochs * STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
+    rows, steps = math.ceil(epochs * n / count), []
+    first_rate = min(_RATE * math.sqrt(rows / k), MOST_RATE)
+    period = min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
+    starts = {max(round(share * count), period + _SETTLING) for share in meetings}
+    alone = min(starts, default=count)
+    moves_end = alone - _SETTLING if starts else _MOVES_END * count
+    for turn in range(count):
+        rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
+        axes, lists = turn + wait < moves_end and wait < _ROUND_STEPS, not wait and turn + 1 < alone
+        steps.append(
+            BatchStep(rows, rate, k, axes and not wait, axes, lists, 0, turn >= alone, turn + 1 in starts)
+        )
+    last = max(at for at, step in enumerate(steps) if step.moves)
+    steps[last] = steps[last]._replace(again=period)
+    return [*steps, BatchStep(rows, 0, k, axes=False, borders=bool(starts), meets=True)]
+
+
+def schedule(
+    n: int, d: int, k: int, groups: int, regions: int, effort: BatchEffort, max_iter: int
+) -> Schedule:
+    """A lone region has no one to wait for, so it ends a round, and tells of it, whenever it has new lists."""
+    epochs = min(_epoch_count(n, d, k, effort) * (effort.stretch if regions > 1 else 1), max_iter)
+    steps = _growth(n, groups, k, epochs) + _descent(n, k, epochs, effort.meetings * (regions > 1))
+    ends = {at for at, step in enumerate(steps) if step.lists}
+    if regions > 1:
+        grows = [at for at, step in enumerate(steps) if step.grows]
+        ends = {*grows[-_PRICED_GROWTH:], *[at for at, step in enumerate(steps) if step.moves][::-2]}
+    steps = [step._replace(meets=step.meets or at in ends) for at, step in enumerate(steps)]
+    return Schedule(n, groups, regions, epochs, steps)

@@ -1,0 +1,103 @@
+"""Scratch data on a Dask worker: how long it is kept, and how other workers fetch its parts.
+
+Dask moves a task's result only as a whole. An exchange of every task with every other would then need a task
+for each pair, or move each result to each worker.
+"""
+
+import asyncio
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from distributed import WorkerPlugin, get_worker
+from distributed.protocol import to_serialize
+from distributed.system import MEMORY_LIMIT
+
+from dvq.engine.backends.scratch import Host, Kept, Produced, ScratchLost, produced, read_here
+
+_PLUGIN = "dvq-scratch"
+_PEERS_AT_ONCE = 16  # Enough to fill a link, with few connections on a large cluster.
+POLL_SECONDS = 1.0  # Dask would try a dead worker for half a minute, so the scheduler is asked about it.
+_INSTALLING = threading.Lock()
+
+
+class _Answer:
+    """Dask pickles an object as one, with its arrays not copied. It would search a list."""
+
+    def __init__(self, values: list[Any]) -> None:
+        self.values = values
+
+
+class _Keeper(WorkerPlugin):
+    """Keeps a task's scratch data until Dask releases its result, as it does when the driver has gone."""
+
+    def __init__(self) -> None:
+        self.items: dict[Any, Any] = {}
+
+    def setup(self, worker: Any) -> None:
+        worker.handlers["dvq_scratch"] = _serve
+
+    def transition(self, key: Any, start: str, finish: str, **_: Any) -> None:
+        if finish in ("released", "forgotten"):
+            self.items.pop(key, None)
+
+
+async def _serve(names: list[str], indices: list[int]) -> Any:
+    try:
+        values = await asyncio.to_thread(lambda: list(map(read_here, names, indices)))
+    except ScratchLost as lost:
+        return {"cause": lost.cause, "names": lost.names}
+    return {"answer": to_serialize(_Answer(values))}
+
+
+def _wait(worker: Any, coroutine: Any) -> Any:
+    return asyncio.run_coroutine_threadsafe(coroutine, worker.loop.asyncio_loop).result()
+
+
+def produced_on_worker(function: Callable[..., Any], *arguments: Any) -> Produced:
+    """`produced`, as a Dask task."""
+    worker = get_worker()
+    with _INSTALLING:
+        if _PLUGIN not in worker.plugins:
+            _wait(worker, worker.plugin_add(_Keeper(), _PLUGIN, catch_errors=False))
+    host = Host(worker.address, worker.memory_manager.memory_limit or MEMORY_LIMIT, worker.local_directory)
+    outcome = produced(host, function, *arguments)
+    # The result's own reference would end if Dask spilled it.
+    worker.plugins[_PLUGIN].items[worker.get_current_task()] = outcome.kept.anchor
+    return outcome
+
+
+async def _ask(worker: Any, parts: Sequence[Kept], turns: asyncio.Semaphore) -> list[Any]:
+    peer, names = parts[0].worker, [part.name for part in parts]
+    async with turns:
+        asking = worker.rpc(peer).dvq_scratch(names=names, indices=[part.index for part in parts])
+        request = asyncio.ensure_future(asking)
+        try:
+            while not (await asyncio.wait([request], timeout=POLL_SECONDS))[0]:
+                if not await worker.scheduler.ncores(workers=[peer]):
+                    raise OSError
+            reply = request.result()
+        except OSError:
+            raise ScratchLost(f"the worker {peer} does not answer", names) from None
+        finally:
+            request.cancel()
+    if "answer" not in reply:
+        raise ScratchLost(reply["cause"], reply["names"])
+    return list(reply["answer"].values)
+
+
+def fetch(parts: Sequence[Sequence[Kept]]) -> list[list[Any]]:
+    """The values of parts, given a list for each worker that has some."""
+    worker = get_worker()
+
+    async def ask_all() -> list[list[Any]]:
+        turns = asyncio.Semaphore(_PEERS_AT_ONCE)
+        return await asyncio.gather(*(_ask(worker, each, turns) for each in parts))
+
+    return list(_wait(worker, ask_all()))
+
+
+async def visit_here(function: Callable[..., Any], calls: dict[str, list[Any]], dask_worker: Any) -> Any:
+    """This worker's share of `Cluster.visit`. It needs none of the threads that tasks may hold."""
+    own = calls[dask_worker.address]
+    return await asyncio.to_thread(lambda: [function(read_here(x.name, x.index), *rest) for x, *rest in own])

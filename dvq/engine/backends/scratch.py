@@ -1,0 +1,178 @@
+"""Scratch data: what a task leaves on its worker, in parts that other tasks fetch one by one.
+
+It lies in memory while there is room, and else in a file that has no name. So it cannot outlive its process,
+and a killed run leaves none behind.
+"""
+
+import os
+import pickle
+import tempfile
+import time
+import uuid
+import weakref
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from dvq.engine.blas import one_blas_thread
+from dvq.errors import StorageError
+
+# Of a process's limit. Dask spills its own results at 0.6, and tasks need room to work.
+KEPT_SHARE = 0.4
+_SMALL_BYTES = 1 << 18  # Less is not worth a file descriptor.
+
+
+class ScratchLost(Exception):
+    """Scratch data has gone, with its worker or from a disk. `names` are those of the data, where known."""
+
+    def __init__(self, cause: str, names: Iterable[str] = ()) -> None:
+        self.cause, self.names = cause, tuple(names)
+        super().__init__(cause, self.names)
+
+    def __str__(self) -> str:
+        return self.cause
+
+
+class Part(Protocol):
+    """A value that is small to name in a task, and is fetched there."""
+
+    @property
+    def name(self) -> str: ...
+    def read(self) -> Any: ...
+
+
+class Given(NamedTuple):
+    """A part that travels in its task."""
+
+    value: Any
+    name: str = ""
+
+    def read(self) -> Any:
+        return self.value
+
+
+@dataclass(frozen=True)
+class Kept:
+    """One part of what a task kept. The data lasts as long as the driver holds any of its parts."""
+
+    worker: str  # Its address; empty for the driver's own threads.
+    name: str
+    index: int = 0
+    anchor: Any = field(default=None, compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Kept, (self.worker, self.name, self.index)
+
+    def part(self, index: int) -> "Kept":
+        return Kept(self.worker, self.name, index, self.anchor)
+
+    def read(self) -> Any:
+        return read_parts([self])[0]
+
+
+class Produced(NamedTuple):
+    """The outcome of a task of `Cluster.produce`."""
+
+    kept: Kept
+    summary: Any
+    seconds: float
+
+
+class _Spilled:
+    """Pickled parts in one file."""
+
+    def __init__(self, parts: Sequence[Any], folder: str | None) -> None:
+        self._frames: list[list[tuple[int, int]]] = []
+        try:
+            self._file = tempfile.TemporaryFile(dir=folder, prefix="dvq-")  # noqa: SIM115
+            weakref.finalize(self, self._file.close)
+            for part in parts:
+                self._frames.append([(self._file.tell(), self._file.write(x)) for x in _pickled(part)])
+            self._file.flush()
+        except OSError as error:
+            raise StorageError(
+                f"cannot write scratch data in {folder or tempfile.gettempdir()}: {error.strerror}. "
+                "Name a larger disk in TMPDIR, or in a Dask worker's --local-directory"
+            ) from None
+
+    def __getitem__(self, index: int) -> Any:
+        pickled, *buffers = (self._read(*frame) for frame in self._frames[index])
+        return pickle.loads(pickled, buffers=buffers)
+
+    def _read(self, offset: int, size: int) -> memoryview:
+        # Not a memory map: Dask would count its pages as the worker's own.
+        frame, done = np.empty(size, np.uint8).data, 0
+        while done < size:
+            if not (count := os.preadv(self._file.fileno(), [frame[done:]], offset + done)):
+                raise EOFError("the file is cut short")
+            done += count
+        return frame
+
+
+def _pickled(value: Any) -> list[memoryview]:
+    """A pickle, and its arrays, which are not copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    return [memoryview(pickle.dumps(value, 5, buffer_callback=buffers.append)), *(x.raw() for x in buffers)]
+
+
+class _Item:
+    def __init__(self, parts: Sequence[Any] | _Spilled) -> None:
+        self.parts = parts
+
+
+_ITEMS: "weakref.WeakValueDictionary[str, _Item]" = weakref.WeakValueDictionary()
+
+
+class Host(NamedTuple):
+    """The process in which a task keeps its data."""
+
+    worker: str
+    memory: int  # its limit, in bytes
+    folder: str | None  # for what does not fit; None is the system's own
+
+
+def produced(host: Host, function: Callable[..., tuple[Sequence[Any], Any]], *arguments: Any) -> Produced:
+    """Call a function that returns parts to keep, and a summary. Nothing may change a part afterwards."""
+    import psutil
+
+    began = time.monotonic()
+    with one_blas_thread():
+        parts, summary = function(*arguments)
+    is_full = psutil.Process().memory_info().rss > KEPT_SHARE * host.memory
+    spills = is_full and sum(len(frame) for frame in _pickled(parts)) > _SMALL_BYTES
+    name = uuid.uuid4().hex
+    _ITEMS[name] = item = _Item(_Spilled(parts, host.folder) if spills else parts)
+    return Produced(Kept(host.worker, name, 0, item), summary, time.monotonic() - began)
+
+
+def read_here(name: str, index: int) -> Any:
+    """A part that this process keeps."""
+    if (item := _ITEMS.get(name)) is None:
+        raise ScratchLost("a worker no longer has its scratch data", [name])
+    try:
+        return item.parts[index]
+    except (OSError, EOFError) as error:
+        raise ScratchLost(f"scratch data cannot be read back: {error}", [name]) from None
+
+
+def read_parts(parts: Sequence[Part]) -> list[Any]:
+    """The values of parts, in a task. Each other worker is asked once, and all of them at the same time."""
+    values: dict[int, Any] = {}
+    elsewhere = defaultdict(list)
+    for at, part in enumerate(parts):
+        if not isinstance(part, Kept):
+            values[at] = part.read()
+        elif part.name in _ITEMS or not part.worker:
+            values[at] = read_here(part.name, part.index)
+        else:
+            elsewhere[part.worker].append((at, part))
+    if elsewhere:
+        from dvq.engine.backends.peers import fetch
+
+        fetched = fetch([[part for _, part in asked] for asked in elsewhere.values()])
+        for asked, answers in zip(elsewhere.values(), fetched, strict=True):
+            values.update(zip((at for at, _ in asked), answers, strict=True))
+    return [values[at] for at in range(len(parts))]

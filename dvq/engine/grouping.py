@@ -1,0 +1,107 @@
+"""Group rows by cell, on the workers: one task for each run of input partitions, and one for each output.
+
+An input task sorts its rows by output, and keeps the pieces as scratch data, which spills to disk. An output's
+task fetches its piece of each. So a row crosses the network once, and the driver sees none.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.engine.backends.references import by_reference
+from dvq.engine.backends.scratch import Kept, ScratchLost, read_parts
+from dvq.engine.partitions import Partitions
+
+_TASKS_A_THREAD = 4  # Enough to share the load.
+TASK_BYTES = 1 << 25  # Of an input task's rows, which it holds twice while it sorts them.
+
+
+class Rows(NamedTuple):
+    """Rows, each with its cell, its number in the whole set, and its value in any number of columns."""
+
+    cells: NDArray  # (n,) int32
+    numbers: NDArray  # (n,) int64
+    columns: tuple[NDArray, ...]  # each (n, ...)
+
+    @property
+    def arrays(self) -> tuple[NDArray, ...]:
+        return self.cells, self.numbers, *self.columns
+
+    def span(self, start: int, stop: int) -> "Rows":
+        return _rows([array[start:stop] for array in self.arrays])
+
+
+def _rows(arrays: Sequence[NDArray]) -> Rows:
+    return Rows(arrays[0], arrays[1], tuple(arrays[2:]))
+
+
+def _by_cell(rows: Rows) -> NDArray:
+    return rows.cells
+
+
+def _sorted(pieces: Sequence[Rows], key: Callable[[Rows], NDArray]) -> Rows:
+    """The rows of all pieces, in the stable order of their keys. Each is copied once."""
+    order = np.argsort(np.concatenate([key(piece) for piece in pieces]), kind="stable")
+    places, at = np.empty_like(order), 0
+    places[order] = np.arange(len(order))
+    whole = [np.empty((len(order), *array.shape[1:]), array.dtype) for array in pieces[0].arrays]
+    for piece in pieces:
+        for array, part in zip(whole, piece.arrays, strict=True):
+            array[places[at : at + len(part)]] = part
+        at += len(piece.cells)
+    return _rows(whole)
+
+
+def joined(pieces: Sequence[Kept], key: Callable[[Rows], NDArray] = _by_cell) -> Rows:
+    """One output, in a task. Rows with equal keys keep the order of the source, on any workers."""
+    return _sorted(read_parts(pieces), key)
+
+
+def _cut(
+    recipes: Any, count: int, rows_of: Callable[[Any], Rows], firsts: NDArray, *inputs: Any
+) -> tuple[list[Rows], None]:
+    rows = _sorted([rows_of(recipes[at].load(*inputs[at : at + 1])) for at in range(count)], _by_cell)
+    return [rows.span(*span) for span in itertools.pairwise(rows.cells.searchsorted(firsts))], None
+
+
+def input_tasks(partitions: int, threads: int, nbytes: int) -> int:
+    """How many tasks read the source, if its rows take about `nbytes` once they are made."""
+    return min(partitions, max(_TASKS_A_THREAD * threads, -(-nbytes // TASK_BYTES)))
+
+
+class GroupedRows:
+    """A source's rows by cell. Output i has the cells from `firsts[i]` up to `firsts[i + 1]`.
+
+    `rows_of(partition)` must give the same each time, since what is lost is made again.
+    """
+
+    def __init__(
+        self, source: Partitions, rows_of: Callable[[Any], Rows], firsts: NDArray, nbytes: int
+    ) -> None:
+        self._cluster, length = source.cluster, len(source.recipes)
+        count = input_tasks(length, self._cluster.threads(), nbytes)
+        self._tasks = [
+            (by_reference(self._cluster, source.recipes[a:b]), b - a, rows_of, firsts, *source.inputs[a:b])
+            for a, b in itertools.pairwise(length * task // count for task in range(count + 1))
+        ]
+        self._kept: dict[int, Kept] = {}
+
+    def cut(self) -> Iterator[tuple[int, int]]:
+        """Run the input tasks whose pieces are not there. Yields how many have ended, and of how many."""
+        missing = [at for at in range(len(self._tasks)) if at not in self._kept]
+        if missing:
+            yield len(self._kept), len(self._tasks)
+        for index, outcome in self._cluster.produce(_cut, [self._tasks[at] for at in missing], "group"):
+            self._kept[missing[index]] = outcome.kept
+            yield len(self._kept), len(self._tasks)
+
+    def pieces(self, output: int) -> list[Kept]:
+        """What a task needs for `joined`, once `cut` has ended."""
+        return [self._kept[at].part(output) for at in range(len(self._tasks))]
+
+    def forget(self, lost: ScratchLost | None = None) -> None:
+        """Let go of the pieces that were lost, or else of all. The next `cut` makes them again."""
+        self._kept = {at: x for at, x in self._kept.items() if lost and self._cluster.still_has(x, lost)}
