@@ -14,7 +14,7 @@ from dvq.design.labels import Labelled, Labelling, lazy_labels
 from dvq.design.options import EffortName
 from dvq.design.training_set import Source
 from dvq.engine import connect
-from dvq.engine.arrays import DaskRows, open_data
+from dvq.engine.arrays import DaskRows, is_in_memory, open_data
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.pictures.schemes import codes_vectors, quantizer_of
@@ -109,7 +109,7 @@ def assign(
     if output is not None:
         check_format(output, source, distance)
     is_lazy = is_labelled and output is None and balance is None and not unique and scheduler is None
-    with connect(scheduler, workers, dashboard=False) as cluster:
+    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
         label = labeller(cluster, source, stored, distortion, balance, unique, effort)
         if is_lazy and isinstance(source, DaskRows):
             say_read(source)

@@ -21,13 +21,13 @@ from dvq.design.partition import Partition, PartitionRecipe, row_spans
 from dvq.design.training_set import TrainingSet, training_set
 from dvq.design.weights import open_weights, with_weights
 from dvq.engine import Cluster, connect, open_run
-from dvq.engine.arrays import DaskRows, map_rows, open_data
+from dvq.engine.arrays import DaskRows, is_in_memory, map_rows, open_data
 from dvq.errors import InputError
 from dvq.limits import check_codewords
 from dvq.measures import Distortion
-from dvq.readers.base import ArraySource, VectorSource, say_read, unusable
+from dvq.readers.base import VectorSource, say_read, unusable
 from dvq.readers.reading import Components, Missing, Reading, few, listed
-from dvq.readers.vectors.memory import SparseRows, has_mask, library_of
+from dvq.readers.vectors.memory import has_mask, library_of
 from dvq.storage.model import StoredModel
 
 
@@ -140,14 +140,14 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         (count, width), k = source.shape, given["n_clusters"]
         check_codewords(k)
         _check_count(k, count)
-        distortion, in_memory = (
-            Distortion.parse(self.measure, width),
-            isinstance(source, ArraySource | SparseRows),
-        )
+        distortion, in_memory = Distortion.parse(self.measure, width), is_in_memory(source)
         options = Options(self.init, self.effort, given["max_iter"], given["tol"], self._seed())
         options = options.ready(k, distortion, source.components.columns)
         tries = 1 if given["n_init"] == "auto" or not isinstance(options.init, str) else given["n_init"]
-        with connect() as cluster, training_set(cluster, source, distortion, weights) as training:
+        with (
+            connect(in_memory=in_memory) as cluster,
+            training_set(cluster, source, distortion, weights) as training,
+        ):
             say_read(source, count - training.count)
             _check_count(k, training.count)
             options = options.surveyed(distortion, training.distortion)
@@ -194,7 +194,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         source, label = self._open(X)[0], Nearest(self._words)
         if isinstance(source, DaskRows):
             return _labelled(X, source, lazy_labels(source, self._distortion, label).labels, "labels")
-        with connect() as cluster:
+        with connect(in_memory=is_in_memory(source)) as cluster:
             return _labelled(X, source, gather_labels(cluster, source, self._distortion, label), "labels")
 
     def transform(self, X: Any) -> Any:
@@ -245,7 +245,10 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         -10.0
         """
         source, weights = self._open(X, sample_weight)
-        with connect() as cluster, training_set(cluster, source, self._distortion, weights) as data:
+        with (
+            connect(in_memory=is_in_memory(source)) as cluster,
+            training_set(cluster, source, self._distortion, weights) as data,
+        ):
             return -float(data.cells(self._words).error.sum())
 
     @property

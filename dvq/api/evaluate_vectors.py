@@ -6,7 +6,7 @@ from typing import Any
 
 from dvq.api.queries import read_queries
 from dvq.engine import Run, connect
-from dvq.engine.arrays import open_data
+from dvq.engine.arrays import is_in_memory, open_data
 from dvq.errors import InputError
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import VectorSource, say_read
@@ -43,7 +43,7 @@ def evaluate_vectors(
         distortion = distortion_of(model, measure)
         asked = None if queries is None else read_queries(queries, source, reading, distortion)
         prepared.append((name, model, distortion, source, asked))
-    with connect(scheduler, workers, dashboard=False) as cluster:
+    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
         measured = [measure_vectors(*each, Run("evaluate", cluster)) for each in prepared]
         cubes = [] if page is None else _cubes(prepared, Run("report", cluster))
     source = prepared[0][3]

@@ -15,7 +15,7 @@ from dvq.design.options import EffortName, Options, Seed
 from dvq.design.passes import each_batch
 from dvq.design.training_set import training_set
 from dvq.engine import Run, connect, open_run
-from dvq.engine.arrays import open_data
+from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning, InputError
 from dvq.measures import Batch, Distortion
@@ -160,7 +160,7 @@ def index(
         return own | options.settings() | reading.settings()
 
     with (
-        connect(scheduler, workers) as cluster,
+        connect(scheduler, workers, in_memory=is_in_memory(source)) as cluster,
         open_run("index", cluster, output, identity, overwrite) as run,
     ):
         with training_set(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dvq.checked import checked
-from dvq.engine.arrays import open_data
+from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.backends.connect import connect
 from dvq.engine.run import Run
 from dvq.readers.base import counted, say_read
@@ -77,7 +77,10 @@ def ingest(
     check_output(output, overwrite)
     source = open_data(sources, grey, reading=Reading.of(column, variable, features, missing, order, width))
     # The cluster is inside the draft, so that local tasks have ended before a failed draft is removed.
-    with new_group(output, overwrite) as draft, connect(scheduler, workers, dashboard=False) as cluster:
+    with (
+        new_group(output, overwrite) as draft,
+        connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster,
+    ):
         cluster.require([*source.locations, draft])
         masked = write_store(source, draft, partial(Run("ingest", cluster).map, "copying"))
     say_read(source, masked)

@@ -7,14 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dvq.engine.backends.cluster import Cluster
+from dvq.engine.backends.cluster import Cluster, current_worker
 from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_vectors, with_nan
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.sources import open_source
-from dvq.readers.vectors.memory import as_numbers, library_of, unmasked
+from dvq.readers.vectors.memory import SparseRows, as_numbers, library_of, unmasked
 
 # A cube is read whole, once, if its partitions would each decode a chunk that this many of them share.
 _SHARED_BY = 2
+
+
+def _computed(collection: Any) -> Any:
+    if current_worker() is None:
+        return collection.compute()
+    from dvq.engine.backends.in_task import task_scheduler
+
+    return collection.compute(scheduler=task_scheduler)
 
 
 class DaskRows(VectorSource):
@@ -32,7 +40,8 @@ class DaskRows(VectorSource):
 
     def read(self, start: int, stop: int) -> np.ndarray:
         rows = self.array[start - self._first : stop - self._first]
-        return np.asarray(rows.compute(scheduler=None if self.is_persisted else "synchronous"), self.dtype)
+        found = _computed(rows) if self.is_persisted else rows.compute(scheduler="synchronous")
+        return np.asarray(found, self.dtype)
 
     def part(self, start: int, stop: int) -> VectorSource:
         from dask import optimize
@@ -55,10 +64,10 @@ class _FrameRows(DaskRows):
 
         from dvq.readers.vectors.frames import SAMPLED_ROWS, FrameLayout
 
-        lengths = frame.map_partitions(len).compute().tolist()
+        lengths = _computed(frame.map_partitions(len)).tolist()
         check_vectors((sum(lengths), 1), np.dtype(float), "the data frame")
         first = next(at for at, length in enumerate(lengths) if length)
-        layout = FrameLayout.of(frame.partitions[first].compute()[:SAMPLED_ROWS], reading)
+        layout = FrameLayout.of(_computed(frame.partitions[first])[:SAMPLED_ROWS], reading)
         parts = [(part, length) for part, length in zip(frame.to_delayed(), lengths, strict=True) if length]
         self._layout, self._parts, self._starts = (
             layout,
@@ -76,7 +85,7 @@ class _FrameRows(DaskRows):
         from pandas import concat
 
         first, last = np.searchsorted(self._starts, [start, stop - 1], "right") - 1
-        found = concat([part.pipe(self._layout.ids).compute() for part, _ in self._parts[first : last + 1]])
+        found = concat([_computed(part.pipe(self._layout.ids)) for part, _ in self._parts[first : last + 1]])
         return found.iloc[start - self._starts[first] : stop - self._starts[first]].reset_index(drop=True)
 
     def part(self, start: int, stop: int) -> VectorSource:
@@ -88,6 +97,11 @@ class _FrameRows(DaskRows):
 def is_dask(data: Any) -> bool:
     """Whether something is a Dask array."""
     return type(data).__module__.startswith("dask.array")
+
+
+def is_in_memory(source: PictureSource | VectorSource) -> bool:
+    """Whether a source is vectors that this process holds."""
+    return isinstance(source, ArraySource | SparseRows)
 
 
 def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
@@ -136,10 +150,12 @@ def placed(source: Any, cluster: Cluster, spans: Sequence[tuple[int, int]]) -> t
     if not isinstance(lazy, DaskRows):
         return source, []
     client = getattr(cluster, "client", None)
-    if not lazy.is_persisted and lazy.array.nbytes > cluster.spare_memory() / 2:
+    # What a cluster holds already takes no more room there. In one of its tasks, it would be a copy.
+    is_held = lazy.is_persisted and (client is not None or current_worker() is None)
+    if not is_held and lazy.array.nbytes > cluster.spare_memory() / 2:
         return source, []
     if client is None:
-        return ArraySource(np.asarray(lazy.array.compute())).described_as(source), []
+        return ArraySource(np.asarray(_computed(lazy.array))).described_as(source), []
     chunks = (tuple(stop - start for start, stop in spans), source.shape[1])
     return source, list(client.compute(list(lazy.array.rechunk(chunks).to_delayed().ravel())))
 

@@ -1,7 +1,6 @@
 """The task that drives a submitted job on one of the workers. If that worker dies, Dask starts it again."""
 
 import logging
-import math
 import os
 import traceback
 import warnings
@@ -13,7 +12,8 @@ from distributed import Client, Reschedule, Status, get_worker, secede
 
 from dvq.engine.backends.cluster import Cancelled, ClusterLost
 from dvq.engine.backends.connect import using
-from dvq.engine.backends.dask_cluster import MEMORY_SHARE, DaskCluster
+from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.engine.backends.in_task import worker_memory
 from dvq.engine.dashboard.record import Record, ending
 from dvq.engine.dashboard.watch import WATCH, claim
 from dvq.engine.lock import locked
@@ -45,10 +45,7 @@ class _WorkersCluster(DaskCluster):
         return self._worker.status in (Status.closing, Status.closed, Status.failed)
 
     def own_memory(self) -> int:
-        limit = self._worker.memory_manager.memory_limit or math.inf
-        return int(
-            min(super().own_memory(), MEMORY_SHARE * limit - self._worker.monitor.get_process_memory())
-        )
+        return int(min(super().own_memory(), worker_memory(self._worker)))
 
     def ask(self, verb: str, **arguments: Any) -> Any:
         # What goes wrong as a worker shuts down is not the job's end: the next driver carries it on.

@@ -4,11 +4,12 @@ import os
 import time
 import warnings
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 from dvq.checked import checked
+from dvq.engine.backends.cluster import current_worker
 from dvq.engine.dashboard.record import ACTIVE, Record, ending
 from dvq.engine.dashboard.watch import claim
 from dvq.errors import DvqWarning, InputError
@@ -71,7 +72,7 @@ class Job:
             The last status. Its `state` is "done" if the job succeeded.
         """
         start = time.monotonic()
-        with closing(tracking.follow(self.id, self.scheduler)) as changes:
+        with _waiting(), closing(tracking.follow(self.id, self.scheduler)) as changes:
             while (record := next(changes))["state"] in ACTIVE:
                 if timeout is not None and time.monotonic() > start + timeout:
                     raise TimeoutError(f"the job {self.id} is still {record['state']}")
@@ -141,7 +142,7 @@ def submit(
     from dvq.engine.backends import remote
     from dvq.jobs.driver import drive
 
-    with closing(remote.ready(scheduler, queue=True)) as cluster:
+    with _waiting(), closing(remote.ready(scheduler, queue=True)) as cluster:
         cluster.require(_places(plan))
         record = records.first_record(plan)
         key = f"dvq-job-{record['attempt']}"
@@ -167,6 +168,15 @@ def submit(
             warnings.warn(message, DvqWarning, stacklevel=1)
         tracking.remember(record, cluster.address)
     return Job(plan.id, scheduler)
+
+
+def _waiting() -> AbstractContextManager[None]:
+    """A Dask task that waits for a job leaves its thread to that job."""
+    if current_worker() is None:
+        return nullcontext()
+    from dvq.engine.backends.in_task import seceded
+
+    return seceded()
 
 
 def _places(plan: Plan) -> list[str]:

@@ -113,6 +113,16 @@ def current_client() -> Any:
         return None
 
 
+def current_worker() -> Any:
+    """The Dask worker whose task this is, or None."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_worker()
+    except ValueError:
+        return None
+
+
 def local_cores() -> int:
     """How many cores this process may use."""
     from joblib import cpu_count  # It knows of affinity and of containers' quotas.

@@ -4,18 +4,25 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 
-from dvq.engine.backends.cluster import Cluster, Threads, current_client, local_cores
+from dvq.engine.backends.cluster import Cluster, Threads, current_client, current_worker, local_cores
 from dvq.errors import InputError
 
 MAX_WORKERS = 4096
+_WORKERS_CLIENT = "Client-worker-"  # How the id begins of the client that Dask makes for a worker.
 
 # The command line sets this, so that local work can be watched too.
 DASHBOARD: ContextVar[bool] = ContextVar("dashboard", default=False)
 _OUTER: ContextVar[Cluster | None] = ContextVar("cluster", default=None)
 
 
-def _open(scheduler: str | None, workers: int | None, dashboard: bool) -> Cluster:
+def _open(scheduler: str | None, workers: int | None, dashboard: bool, in_memory: bool) -> Cluster:
+    if workers is None and (worker := current_worker()) is not None:
+        from dvq.engine.backends.in_task import task_cluster
+
+        return task_cluster(worker, scheduler, in_memory)
     client = current_client() if scheduler is None and workers is None else None
+    if client is not None and client.id.startswith(_WORKERS_CLIENT):
+        return Threads(1)  # A task has started this thread, and may hold the worker's while it waits.
     if scheduler is None and client is None and not dashboard:
         return Threads(workers or local_cores())
     from dvq.engine.backends import local, remote
@@ -38,12 +45,13 @@ def using(cluster: Cluster) -> Iterator[Cluster]:
 
 @contextmanager
 def connect(
-    scheduler: str | None = None, workers: int | None = None, dashboard: bool = True
+    scheduler: str | None = None, workers: int | None = None, dashboard: bool = True, in_memory: bool = False
 ) -> Iterator[Cluster]:
     """The cluster at `scheduler`, or `workers` local threads.
 
     With neither: that of an enclosing `connect`, else the current Dask client's, else all local cores.
     `dashboard=False` spares quick local work the second that Dask takes to start.
+    `in_memory` says that this process holds the data, which a Dask task then keeps on its own thread.
     """
     if scheduler is not None and workers is not None:
         raise InputError("give a scheduler or a number of local workers, not both")
@@ -52,5 +60,5 @@ def connect(
     if scheduler is None and workers is None and (outer := _OUTER.get()):
         yield outer
         return
-    with using(_open(scheduler, workers, dashboard and DASHBOARD.get())) as cluster:
+    with using(_open(scheduler, workers, dashboard and DASHBOARD.get(), in_memory)) as cluster:
         yield cluster
