@@ -11,11 +11,15 @@ from dvq.api.coordinates import with_coordinates
 from dvq.api.model import Model
 from dvq.blocks import Layout, parse_size
 from dvq.checked import checked
+from dvq.design.method import Choice, Method, Shape, choose
 from dvq.design.options import EffortName, Options, Positive, Seed, Tolerance
-from dvq.design.training_set import Source, training_set, vector_starts
+from dvq.design.plan import DesignPlan, plan_design
+from dvq.design.scattered import Scattered, save_from_workers
+from dvq.design.training_set import Source, TrainingSet, form_of, training_set, vector_starts
 from dvq.design.weights import open_weights, with_weights
-from dvq.engine import connect, open_run
-from dvq.engine.arrays import open_data
+from dvq.engine import Cluster, Run, connect, open_run
+from dvq.engine.arrays import is_in_memory, open_data
+from dvq.engine.run import ONLY_PRINTED
 from dvq.errors import InputError
 from dvq.limits import check_codewords, check_width
 from dvq.measures import Distortion
@@ -23,6 +27,7 @@ from dvq.pictures.contexts import learn_contexts
 from dvq.pictures.scheme import Scheme
 from dvq.pictures.schemes import parse_scheme
 from dvq.quantizers.base import Quantizer, with_balance
+from dvq.quantizers.memoryless import Memoryless
 from dvq.readers.base import PictureSource, VectorSource, say_read
 from dvq.readers.folders import located
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width
@@ -62,7 +67,8 @@ def train(
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
-) -> Model:
+    plan: bool = False,
+) -> Any:
     """Design a quantizer of `k` codewords for pictures or vectors, and write it to `output` if given.
 
     Parameters
@@ -101,6 +107,8 @@ def train(
         How many local threads to use.
     overwrite : bool
         Replace an output that exists.
+    plan : bool
+        Do nothing but return the plan, to print: the method, its stages, and their passes and bytes.
 
     Returns
     -------
@@ -115,7 +123,7 @@ def train(
     """
     scheme = with_balance(scheme, balance)
     _scheme(scheme, k, states, pictures=False)  # A slip is refused before any data is read.
-    if output is not None:
+    if output is not None and not plan:
         check_output(output, overwrite)
     reading = with_weights(Reading.of(column, variable, features, missing, order, width), weights)
     data = located(data, order)  # Weights may be another column of the same files.
@@ -144,16 +152,8 @@ def train(
         marks |= {"reading": flags} if (flags := reading.settings()) else {}
         return settings | marks | {"measure": distortion.settings()}
 
-    with (
-        connect(scheduler, workers) as cluster,
-        open_run("train", cluster, output, identity, overwrite) as run,
-        training_set(cluster, source, distortion, weights) as training,
-    ):
-        say_read(source, count - training.count)
-        coder.check_count(training.count)
-        options = options.surveyed(distortion, training.distortion)
-        run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
-        arrays, fit, estimated = coder.fit(training, options, run)
+    def design(training: TrainingSet, run: Run) -> Model:
+        arrays, fit, estimated = coder.fit(training, options.surveyed(distortion, training.distortion), run)
         fitted = settings | {"measure": training.distortion.settings(), "distortion": fit}
         fitted |= {"distortion_is_estimate": True} if estimated else {}
         fitted |= {"vectors": training.count, **components.settings()}
@@ -161,9 +161,43 @@ def train(
         if isinstance(coder, Scheme) and not coder.codes_itself:
             arrays = {**arrays, **learn_contexts(training, coder, Model(fitted, arrays), run)}
         model = Model(fitted, arrays, run.history)
-        if output is not None:
+        if output is not None and isinstance(model.codebook, Scattered):
+            save_from_workers(model, training.cluster, output, overwrite)
+        elif output is not None:
             model.save(output, overwrite)
-    return model
+        return model
+
+    with connect(scheduler, workers, dashboard=not plan, in_memory=is_in_memory(source)) as cluster:
+        planned = _planned(cluster, source, distortion, weights, coder, options)
+        planned.check()
+        if plan:
+            return planned
+        with (
+            open_run("train", cluster, output, identity, overwrite) as run,
+            training_set(cluster, source, distortion, weights) as training,
+        ):
+            say_read(source, count - training.count)
+            coder.check_count(training.count)
+            run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
+            run.only_writes = ONLY_PRINTED.get() and output is not None and type(coder) is Memoryless
+            return run.surviving(lambda: design(training, run))
+
+
+def _planned(
+    cluster: Cluster,
+    source: Source,
+    distortion: Distortion,
+    weights: VectorSource | None,
+    coder: Quantizer,
+    options: Options,
+) -> DesignPlan:
+    form, count = form_of(source, distortion, weights), int(vector_starts(source, distortion.layout)[-1])
+    shape = Shape(count, distortion.width, coder.k, form.is_euclidean)
+    choice = (
+        choose(shape, options) if coder.name == "memoryless" else Choice(Method.SCHEME, f"it is {coder.name}")
+    )
+    surveys = distortion.needs_survey + (weights is not None or not distortion.is_plain)
+    return plan_design(shape, choice, options, cluster.members(), form.nbytes, surveys)
 
 
 def _remembered(source: VectorSource, reading: Reading) -> Components:

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from dvq.engine.backends.connect import DASHBOARD
-from dvq.engine.run import Progress, Run, observing
+from dvq.engine.run import Progress, Run, observing, only_printed
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 10.0
@@ -88,7 +88,7 @@ def watched() -> Iterator[None]:
     """Show the progress of what runs inside, and give long local work a dashboard."""
     token, _DISPLAY.dashboard = DASHBOARD.set(True), None
     try:
-        with observing(_DISPLAY):
+        with observing(_DISPLAY), only_printed():
             yield
     finally:
         clear()

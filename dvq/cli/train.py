@@ -8,7 +8,7 @@ from dvq.cli import options
 
 @click.command()
 @click.argument("data", nargs=-1, required=True)
-@options.output("MODEL", "Where to write the model, a zarr group.")
+@options.output("MODEL", "Where to write the model, a zarr group.", required=False)
 @click.option("-k", type=int, metavar="N", help="Codewords; with states, in each state.  [default: 256]")
 @click.option("--block", metavar="WxH", help="The pixels in one vector.  [default: 4x4]")
 @click.option("--grey", is_flag=True, help="Make colour pictures grey.")
@@ -34,6 +34,9 @@ from dvq.cli import options
 @click.option(
     "--weights", metavar="FILE|NAME", help="For each vector: a file, a column, a coordinate, or cos(lat)."
 )
+@click.option(
+    "--plan", is_flag=True, help="Print the stages, passes, memory and bytes to move, and do nothing."
+)
 @options.reading
 @options.overwrite
 @options.cluster
@@ -42,4 +45,6 @@ def command(**arguments: Any) -> None:
 
     DATA is a store, a zarr array or group, pictures, vector files or cubes, or folders of them.
     """
+    if arguments["output"] is None and not arguments["plan"]:
+        raise click.MissingParameter(param_hint="'-o' / '--output'", param_type="option")
     options.show(dvq.train(**options.given(arguments)))

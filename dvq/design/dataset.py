@@ -30,6 +30,9 @@ class Dataset(ABC):
     vector_bytes: int  # About what one takes, with its weights.
     local_threads: int  # How many threads the driver may use for work on a sample.
     weighted: bool = True  # False if every weight is known to be 1.
+    is_euclidean: bool = (
+        True  # False if the components of each vector are known to have weights of their own.
+    )
 
     @abstractmethod
     def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:

@@ -15,25 +15,27 @@ from dvq.design import starts
 from dvq.design.dataset import Dataset
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
-from dvq.design.method import BATCH_TOL, Choice, Method, choose
-from dvq.design.minibatch.design import Unsuited, by_mini_batches
+from dvq.design.method import BATCH_TOL, Choice, Method, Shape, choose
+from dvq.design.minibatch.design import Unsuited, by_mini_batches, with_codebook
 from dvq.design.options import Options
 from dvq.design.partition import Partition
-from dvq.design.refine import EFFORTS, refined
+from dvq.design.refine import EFFORTS, refined, sample_size
 from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning
 from dvq.measures import Batch
 
-_SAMPLE_VALUES = 1 << 25
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
 _LOG = logging.getLogger("dvq")
 
 
-def design_codebook(data: Dataset, k: int, options: Options, run: Run) -> Fit:
-    """A codebook of k words. A design that needs several calls this once in each of its stages."""
-    choice = choose(data.count, data.distortion.width, k, options)
+def design_codebook(data: Dataset, k: int, options: Options, run: Run, scattered: bool = False) -> Fit:
+    """A codebook of k words. A design that needs several calls this once in each of its stages.
+
+    With `scattered`, a codebook that several regions have designed stays on the workers, as `Scattered`.
+    """
+    choice = choose(Shape(data.count, data.distortion.width, k, data.is_euclidean), options)
     if (
         choice.method is Method.MINI_BATCHES
         and not run.has("batches")
@@ -44,9 +46,10 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run) -> Fit:
     if choice.method is Method.LLOYD:
         return lloyd(data, data.constrain(options.init), options.max_iter, 0, run)
     if choice.method is Method.MINI_BATCHES:
-        fit = run.stage("batches", lambda: _fit_or_reason(data, k, options, run))
+        is_enough = options.tol >= BATCH_TOL
+        fit = run.stage("batches", lambda: _fit_or_reason(data, k, options, run, scattered and is_enough))
         if isinstance(fit, dict):
-            is_enough = options.tol >= BATCH_TOL
+            fit = with_codebook(fit, data)
             return (
                 fit
                 if is_enough
@@ -58,10 +61,10 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run) -> Fit:
         return _Design(data, k, options, run, threads).fit()
 
 
-def _fit_or_reason(data: Dataset, k: int, options: Options, run: Run) -> Fit | str:
+def _fit_or_reason(data: Dataset, k: int, options: Options, run: Run, scattered: bool) -> Fit | str:
     """A checkpoint keeps either, so a resumed run does not try in vain again."""
     try:
-        return by_mini_batches(data, k, options, run)
+        return by_mini_batches(data, k, options, run, scattered)
     except Unsuited as reason:
         return str(reason)
 
@@ -129,8 +132,7 @@ class _Design:
     @cached_property
     def size(self) -> int:
         """About how many vectors the sample should hold."""
-        values = max(self.data.distortion.width, self.data.vector_bytes // 32)  # More with matrices.
-        return max(min(EFFORTS[self.options.effort].size(self.k), _SAMPLE_VALUES // values), 16 * self.k)
+        return sample_size(self.data.distortion.width, self.data.vector_bytes, self.k, self.options.effort)
 
     @property
     def is_small(self) -> bool:

@@ -16,7 +16,7 @@ from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
 from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_values, missing_rows, unusable
 
-_MOST_VALUES = 1 << 23
+MOST_VALUES = 1 << 23
 _LEAST_VALUES = 1 << 19
 _MAX_WEIGHT = 1e100
 
@@ -165,7 +165,7 @@ def _partition_count(values: int) -> int:
     """A power of two, which spreads evenly over most machines: eight where the data allows, or more."""
     # Each partition prepares the codebook anew, and a small one prunes less: eight pay only on a large set.
     wanted = 8 if values >= 32 * _LEAST_VALUES else min(4, values // _LEAST_VALUES)
-    count = max(-(-values // _MOST_VALUES), wanted, 1)
+    count = max(-(-values // MOST_VALUES), wanted, 1)
     return 1 << (count - 1).bit_length() if count <= 16 else count
 
 
@@ -174,7 +174,7 @@ def row_spans(count: int, width: int) -> list[tuple[int, int]]:
     parts = min(_partition_count(count * width), count)
     if parts <= 16:
         return list(pairwise(count * part // parts for part in range(parts + 1)))
-    step = 1 << (_MOST_VALUES // width).bit_length() - 1  # A power of two, as the chunks of a store are.
+    step = 1 << (MOST_VALUES // width).bit_length() - 1  # A power of two, as the chunks of a store are.
     return list(pairwise([*range(0, count, step), count]))
 
 

@@ -11,6 +11,8 @@ from dvq.design.sampling import Sample
 from dvq.design.starts import report
 from dvq.engine import Run
 
+_SAMPLE_VALUES = 1 << 25
+
 
 class SampleEffort(NamedTuple):
     sample: int  # vectors for each codeword
@@ -31,6 +33,12 @@ EFFORTS = {
     "best": SampleEffort(512, 1.3, 2, 1e-3, 60, 0.25),
 }
 _SWEEPS_A_STEP = 4
+
+
+def sample_size(d: int, vector_bytes: int, k: int, effort: str) -> int:
+    """About how many vectors the driver's sample for k codewords should hold."""
+    values = max(d, vector_bytes // 32)  # More with matrices.
+    return max(min(EFFORTS[effort].size(k), _SAMPLE_VALUES // values), 16 * k)
 
 
 def refined(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:

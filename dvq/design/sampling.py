@@ -94,6 +94,7 @@ class Sample(Dataset):
             raise InputError("every vector has zero weight")
         self._batches, self.distortion, self.count, self.threads = batches, distortion, count, threads
         self.vector_bytes = sum(array[:1].nbytes for array in batches[0].arrays if array is not None)
+        self.is_euclidean = batches[0].pixel_weights is None and batches[0].matrices is None
         self.cluster, self.local_threads = threads, threads.local_threads
         starts = accumulate((len(batch.rows) for batch in batches), initial=0)
         self._partitions = [Partition(batch._replace, next(starts)) for batch in batches]
@@ -127,10 +128,6 @@ class Sample(Dataset):
         _, weights, by_pixel, *_ = self.batch
         weights = np.ones(self.count) if weights is None else weights
         return frozen(weights if by_pixel is None else weights * by_pixel.mean(axis=1), np.float64)
-
-    @property
-    def is_euclidean(self) -> bool:
-        return self.batch.pixel_weights is None and self.batch.matrices is None
 
     def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
         tasks = [(partition, *arguments) for partition in self._partitions]

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,18 +62,26 @@ def _length(partition: Partition) -> int:
     return partition.weights()[0]
 
 
-def _bytes_a_vector(source: Source, distortion: Distortion, weights: VectorSource | None) -> int:
-    """About what a worker keeps: the vector and its weights, its place, its label and its sketch."""
+class VectorForm(NamedTuple):
+    """A source's vectors, as its measure makes them."""
+
+    nbytes: int  # About what a worker keeps: the vector and its weights, its place, its label and its sketch.
+    is_euclidean: bool
+
+
+def form_of(source: Source, distortion: Distortion, weights: VectorSource | None) -> VectorForm:
+    """It reads one row or picture at most."""
+    beside = 8 + 72 * (distortion.width >= 32)
     if distortion.is_plain:
         size = distortion.width * (1 if source.dtype == np.uint8 else max(source.dtype.itemsize, 4))
+        return VectorForm(size + beside, True)
+    # A bad W(x) is refused here, early. No other measure needs a real row, which may be dear to read.
+    if isinstance(source, VectorSource) and "function" not in distortion.names:
+        few = distortion.vectors(np.ones((1, distortion.width), source.dtype))
     else:
-        # A bad W(x) is refused here, early. No other measure needs a real row, which may be dear to read.
-        if isinstance(source, VectorSource) and "function" not in distortion.names:
-            few = distortion.vectors(np.ones((1, distortion.width), source.dtype))
-        else:
-            few = PartitionRecipe(source, weights, distortion, 0, 1, 0, 0, _skips(source)).read()
-        size = sum(array.itemsize * math.prod(array.shape[1:]) for array in few.arrays if array is not None)
-    return size + 8 + 72 * (distortion.width >= 32)
+        few = PartitionRecipe(source, weights, distortion, 0, 1, 0, 0, _skips(source)).read()
+    size = sum(array.itemsize * math.prod(array.shape[1:]) for array in few.arrays if array is not None)
+    return VectorForm(size + beside, few.pixel_weights is None and few.matrices is None)
 
 
 def recipes_of(
@@ -83,7 +91,7 @@ def recipes_of(
     cluster.require(source.locations)
     starts, width = vector_starts(source, distortion.layout), distortion.width
     pictures = isinstance(source, PictureSource)
-    size, skips = _bytes_a_vector(source, distortion, weights), _skips(source)
+    size, skips = form_of(source, distortion, weights).nbytes, _skips(source)
     values = max(width, size // 32)  # A matrix for each vector makes smaller partitions.
     spans = picture_spans(starts, values) if pictures else row_spans(int(starts[-1]), values)
     source, inputs = placed(source, cluster, spans)
@@ -125,4 +133,6 @@ def training_set(
                 "every vector has a missing value. If one column or time step is missing throughout, "
                 "leave it out"
             )
-        yield TrainingSet(partitions, distortion, count, weights is not None or not distortion.is_plain)
+        training = TrainingSet(partitions, distortion, count, weights is not None or not distortion.is_plain)
+        training.is_euclidean = form_of(source, distortion, weights).is_euclidean
+        yield training

@@ -1,7 +1,7 @@
 """Group rows by cell, on the workers: one task for each run of input partitions, and one for each output.
 
-An input task sorts its rows by output, and keeps the pieces as scratch data, which spills to disk. An output's
-task fetches its piece of each. So a row crosses the network once, and the driver sees none.
+An input task sorts its rows by output, and keeps the pieces as scratch data, which spills to disk. An
+output's task fetches its piece of each. So a row crosses the network once, and the driver sees none.
 """
 
 import itertools
@@ -42,6 +42,13 @@ def _by_cell(rows: Rows) -> NDArray:
     return rows.cells
 
 
+def _items(array: NDArray) -> NDArray:
+    """Each row as one item, which NumPy copies several times as fast."""
+    if array.ndim != 2 or array.dtype.hasobject or not array.shape[1]:
+        return array
+    return array.view(f"V{array.shape[1] * array.itemsize}")[:, 0]
+
+
 def _sorted(pieces: Sequence[Rows], key: Callable[[Rows], NDArray]) -> Rows:
     """The rows of all pieces, in the stable order of their keys. Each is copied once."""
     order = np.argsort(np.concatenate([key(piece) for piece in pieces]), kind="stable")
@@ -50,7 +57,7 @@ def _sorted(pieces: Sequence[Rows], key: Callable[[Rows], NDArray]) -> Rows:
     whole = [np.empty((len(order), *array.shape[1:]), array.dtype) for array in pieces[0].arrays]
     for piece in pieces:
         for array, part in zip(whole, piece.arrays, strict=True):
-            array[places[at : at + len(part)]] = part
+            _items(array)[places[at : at + len(part)]] = _items(np.ascontiguousarray(part))
         at += len(piece.cells)
     return _rows(whole)
 

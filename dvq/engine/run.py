@@ -1,6 +1,7 @@
 """One design in progress: its resumable stages, and what it tells those who watch it."""
 
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
@@ -8,6 +9,8 @@ from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict, TypeVar
 
 from dvq.engine.backends.cluster import Cluster, Tasks
+from dvq.engine.backends.scratch import ScratchLost
+from dvq.errors import DvqWarning
 
 _State = TypeVar("_State")
 
@@ -16,7 +19,8 @@ class RegionProgress(TypedDict):
     """How far one region of a large design has come, and where."""
 
     worker: str
-    steps: int
+    done: int  # steps
+    total: int
     codewords: int
     vectors: int
     seconds: float  # that its tasks have worked
@@ -47,6 +51,17 @@ class HistoryEntry(TypedDict):
 
 Observer = Callable[["Run", Progress], None]
 _OBSERVERS: ContextVar[tuple[Observer, ...]] = ContextVar("observers", default=())
+# The command line and a submitted job set this: they print what a verb returns, and use none of its arrays.
+ONLY_PRINTED: ContextVar[bool] = ContextVar("only_printed", default=False)
+
+
+@contextmanager
+def only_printed() -> Iterator[None]:
+    token = ONLY_PRINTED.set(True)
+    try:
+        yield
+    finally:
+        ONLY_PRINTED.reset(token)
 
 
 @contextmanager
@@ -72,6 +87,7 @@ class Run:
         self.history: list[HistoryEntry] = []
         # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, for pictures.
         self.as_blocks: Callable[[Any], Any] | None = None
+        self.only_writes = False  # Whether its codebook goes straight to storage, so that no driver needs it.
         self._observers = _OBSERVERS.get() if name else ()  # A run with no name is a trial inside another.
         self._path, self._started = "", time.monotonic()
 
@@ -105,6 +121,17 @@ class Run:
         else:
             self.state.pop(key, None)
             del self.history[len(self.history) - reports :]
+
+    def surviving(self, work: Callable[[], _State]) -> _State:
+        """`work()`, which runs all stages and uses their results. It is called again if those are lost."""
+        for from_checkpoint in (True, False):
+            try:
+                return work()
+            except ScratchLost as lost:
+                warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
+                stored = self._stored()
+                self.state, self.history = stored if from_checkpoint else ({}, [])
+        return work()
 
     def state_of(self, name: str) -> Any:
         """What the checkpoint holds of a stage or loop that has begun."""

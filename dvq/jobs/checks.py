@@ -78,8 +78,9 @@ def prepared(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
     command = COMMANDS[step.command]
     function = getattr(dvq, command.function)
     signature, arguments = inspect.signature(function), validated(function, step.arguments)
+    writes = command.needs_output and not arguments.get("plan")
     for name, parameter in signature.parameters.items():
-        needed = parameter.default is parameter.empty or (name == command.output and command.needs_output)
+        needed = parameter.default is parameter.empty or (name == command.output and writes)
         if needed and name not in arguments:
             raise InputError(f"{name} is missing")
     if "model" in arguments:

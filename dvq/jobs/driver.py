@@ -17,6 +17,7 @@ from dvq.engine.backends.in_task import worker_memory
 from dvq.engine.dashboard.record import Record, ending
 from dvq.engine.dashboard.watch import WATCH, claim
 from dvq.engine.lock import locked
+from dvq.engine.run import only_printed
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs import records
 from dvq.jobs.checks import check
@@ -73,7 +74,7 @@ def drive(plan: Plan, overwrite: bool, record: Record) -> None:
     secede()  # It mostly waits, so it gives its thread back: one worker of one thread is enough.
     _keep_warnings()
     cluster, holder = _WorkersCluster(get_worker()), os.urandom(8).hex()
-    with using(cluster):
+    with using(cluster), only_printed():
         try:
             claim(cluster, record, holder)
             _check_and_run(plan, overwrite, record, cluster)

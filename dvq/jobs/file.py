@@ -43,7 +43,7 @@ class Step:
     @property
     def output(self) -> str | None:
         value = self.arguments.get(COMMANDS[self.command].output or "")
-        return value if isinstance(value, str) else None
+        return value if isinstance(value, str) and self.arguments.get("plan") is not True else None
 
     @property
     def mark(self) -> str | None:

@@ -13,6 +13,7 @@ from dvq.design.lbg import design_codebook, warn_of_unused
 from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.design.prices import PRICE, balanced, entropy_constrained
+from dvq.design.scattered import Scattered
 from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
@@ -62,10 +63,14 @@ class Memoryless(Flat):
             fit = run.stage("plain", lambda: design_codebook(data, self.k, options, run))
             fit = entropy_constrained(data, fit["design"]["codebook"], self.multiplier, options, run)
         else:
-            warn_of_unused(fit := design_codebook(data, self.k, options, run))
+            warn_of_unused(fit := design_codebook(data, self.k, options, run, run.only_writes))
         design = fit["design"]
         prices = {PRICE: (schema.CODEBOOK_DIMENSIONS[:1], design[PRICE])} if self.options else {}
-        codebook = schema.CODEBOOK_DIMENSIONS, data.distortion.inverse(design["codebook"])
+        words, inverse = design["codebook"], data.distortion.inverse
+        codebook = (
+            schema.CODEBOOK_DIMENSIONS,
+            words.mapped(inverse) if isinstance(words, Scattered) else inverse(words),
+        )
         return Designed({schema.CODEBOOK: codebook, **prices}, fit["distortion"], fit.get("estimated", False))
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:

@@ -3,9 +3,9 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,29 @@ from numpy.typing import NDArray
 from dvq.blocks import Layout
 from dvq.errors import InputError
 from dvq.storage import schema
-from dvq.storage.locations import Location, redact, storage_errors
-from dvq.storage.outputs import format_attrs, new_group, open_group, zarr_store
+from dvq.storage.locations import Location, join, redact, storage_errors
+from dvq.storage.outputs import format_attrs, new_group, open_group, write_bytes, zarr_store
 
-Arrays: TypeAlias = Mapping[str, tuple[Sequence[str], NDArray]]
+_CHUNK_BYTES = 1 << 22  # Of an array that comes in blocks. The chunks at a block's ends are written twice.
+
+
+@runtime_checkable
+class Blocks(Protocol):
+    """An array that is not held whole. A model that has one can only be printed and written."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def dtype(self) -> np.dtype: ...
+    def blocks(self) -> Iterator[NDArray]:
+        """Its rows, a run at a time."""
+
+
+Arrays: TypeAlias = Mapping[str, tuple[Sequence[str], NDArray | Blocks]]
+
+
+def _blocks_of(values: NDArray | Blocks) -> Iterable[NDArray]:
+    return values.blocks() if isinstance(values, Blocks) else [values]
 
 
 class StoredModel:
@@ -27,7 +46,10 @@ class StoredModel:
     ) -> None:
         # Through JSON, so that a model is the same before and after it is stored.
         self.settings: dict[str, Any] = json.loads(json.dumps(settings, allow_nan=False))
-        self.arrays = {name: (tuple(dims), np.asarray(values)) for name, (dims, values) in arrays.items()}
+        self.arrays: dict[str, tuple[tuple[str, ...], Any]] = {
+            name: (tuple(dims), values if isinstance(values, Blocks) else np.asarray(values))
+            for name, (dims, values) in arrays.items()
+        }
         self.history = [dict(record) for record in history]
 
     def __getitem__(self, name: str) -> NDArray:
@@ -61,30 +83,51 @@ class StoredModel:
         """Sixteen hexadecimal digits that depend on the settings and the arrays."""
         state = hashlib.sha256(json.dumps(self.settings, sort_keys=True).encode())
         for name, (_, values) in sorted(self.arrays.items()):
-            little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-            state.update(f"{name} {little.dtype.str} {list(values.shape)}".encode())
-            state.update(little.reshape(-1).view(np.uint8).data)
+            little = values.dtype.newbyteorder("<")
+            state.update(f"{name} {little.str} {list(values.shape)}".encode())
+            for block in _blocks_of(values):
+                state.update(np.ascontiguousarray(block, little).reshape(-1).view(np.uint8).data)
         return state.hexdigest()[:16]
 
     def save(self, output: Location, overwrite: bool = False) -> None:
         """Write the model, whole or not at all."""
+        with new_group(output, overwrite) as draft:
+            self.write_into(draft)
+
+    @staticmethod
+    def mark(draft: str) -> str:
+        """Begin a draft with a file, by which another process can tell that it sees the same storage."""
+        write_bytes(location := join(draft, "zarr.json"), b'{"zarr_format": 3, "node_type": "group"}')
+        return location
+
+    def write_into(self, draft: str) -> None:
+        """Write the model's group in the draft of an output."""
         import zarr
 
-        attributes = format_attrs("model") | {
+        attributes: Any = format_attrs("model") | {
             schema.FINGERPRINT: self.fingerprint,
             schema.SETTINGS: self.settings,
             schema.HISTORY: self.history,
         }
-        with new_group(output, overwrite) as draft, warnings.catch_warnings():
+        with warnings.catch_warnings():
             # The names of a cube's bands are strings, whose zarr type is not yet a standard.
             warnings.filterwarnings("ignore", ".* does not have a Zarr V3 specification")
-            group = zarr.create_group(
-                zarr_store(draft, read_only=False), zarr_format=3, attributes=attributes
-            )
+            group = zarr.open_group(zarr_store(draft, read_only=False), mode="a", zarr_format=3)
+            group.attrs.put(attributes)
             for name, (dims, values) in self.arrays.items():
-                chunks = tuple(max(1, size) for size in values.shape)
-                config: Any = {"write_empty_chunks": True}
-                group.create_array(name, data=values, chunks=chunks, dimension_names=dims, config=config)
+                layout: Any = {"dimension_names": dims, "config": {"write_empty_chunks": True}}
+                if not isinstance(values, Blocks):
+                    group.create_array(
+                        name, data=values, chunks=tuple(max(1, x) for x in values.shape), **layout
+                    )
+                    continue
+                (_, width), at = values.shape, 0
+                chunks = max(1, _CHUNK_BYTES // width // values.dtype.itemsize), width
+                array = group.create_array(
+                    name, shape=values.shape, dtype=values.dtype, chunks=chunks, **layout
+                )
+                for block in values.blocks():
+                    array[at : (at := at + len(block))] = block
 
     @classmethod
     def read(cls, path: Location) -> Self:

@@ -12,6 +12,7 @@ from skimage import data as samples
 import dvq
 from dvq.cli import main
 from dvq.design import lbg
+from dvq.design.method import Choice, Method
 from dvq.design.grouped import GroupedCodebook
 from dvq.design.minibatch import shrinkage
 from dvq.design.minibatch.lists import lists_of
@@ -53,7 +54,7 @@ def stages(model):
 def exactly(monkeypatch, rows, **settings):
     """The model that the exact search designs."""
     with monkeypatch.context() as patch:
-        patch.setattr(lbg, "suits", lambda *_: False)
+        patch.setattr(lbg, "choose", lambda *_: Choice(Method.EXACT, "a test asks for it"))
         return dvq.train(rows, k=K, **settings)
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import dvq
 from dvq.design import lbg
+from dvq.design.method import Choice, Method
 from dvq.engine import checkpoint
 from tests.conftest import ROOT
 
@@ -33,7 +34,7 @@ def test_a_checkpoint_of_each_loop_resumes(name, tmp_path):
 @pytest.mark.parametrize("name", SECOND_DESIGNS)
 def test_a_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
     if name.startswith("mini-batches"):  # A set that calls for them would make a large fixture.
-        monkeypatch.setattr(lbg, "suits", lambda *_: True)
+        monkeypatch.setattr(lbg, "choose", lambda *_: Choice(Method.MINI_BATCHES, "a test asks for them"))
     design, path = SECOND_DESIGNS[name], tmp_path / "model.zarr.checkpoint"
     shutil.copy(SECOND / f"{name}.checkpoint", path)
     before = checkpoint.load(str(path)).history

@@ -1,7 +1,7 @@
 """What regions trade when they meet: the codewords near their borders, and their rows' sums for those.
 
-Between meetings a foreign codeword stands still, and its owner takes the foreign rows in its cell as one row
-that does too. Vectors travel as bytes, relative to the centre of their home group.
+Between meetings a foreign codeword stands still, and its owner repeats the last pull of the foreign rows in
+its cell: a control variate, as in SCAFFOLD (arXiv 1910.06378). Vectors travel as bytes, relative to the centre of their home group.
 """
 
 from collections.abc import Sequence
@@ -17,7 +17,15 @@ from dvq.design.minibatch.pilot import Atlas
 from dvq.kernels.forms import frozen
 from dvq.kernels.sums.batches import COLUMNS, COUNT, ERROR, MASS, SQUARES, UTILITY, TouchedCells, add_rows
 
-_MOST_FOREIGN = 8  # times the length of a group's own list
+# A group looks as far as this share of its own list's extras. Foreign codewords then about double the list.
+_REACH = 0.8
+_MOST_GROWTH = (
+    3  # Of a list, by foreign codewords. Where its own region is too small to fill it, all seem near.
+)
+_LEAST_EXTRAS = 12  # So that rounding a list to whole tiles cuts none of the codewords at home.
+# The pull weakens by this share of what the same rows' would as their codeword follows it. With all, codewords
+# at a border hardly move, though in truth their cells go with them. With none, they overshoot.
+_STIFFNESS = 0.07
 _LEAST_OWN = 0.05  # Of a cell's mass. Its own rows' part is a difference of two noisy averages.
 
 
@@ -61,18 +69,20 @@ class ForeignRows(NamedTuple):
     """For each cell of a region, the rows that other regions have in it."""
 
     totals: NDArray  # (k, COLUMNS)
-    centroids: NDArray  # (k, d) float32
+    targets: NDArray  # (k, d) float32: where their pull would end
 
     def sums(self, means: NDArray) -> TouchedCells:
         """Their part in one step."""
-        residuals = self.centroids - means
-        residuals *= self.totals[:, MASS, None].astype(np.float32)
+        residuals = self.targets - means
+        residuals *= (_STIFFNESS * self.totals[:, MASS, None]).astype(np.float32)
         return TouchedCells(np.arange(len(means), dtype=np.int32), self.totals, residuals, residuals[:0])
 
 
 def reach_of(centres: NDArray, codebook: NDArray, lists: Lists) -> NDArray:
-    """The margin at which each group's list of its own region's codewords ends, (g,) float32."""
-    return margins_of(centres, codebook[lists.lists[lists.ends[1:] - 1]]).diagonal().copy()
+    """The margin up to which each group looks at foreign codewords, (g,) float32, given its own list."""
+    homes = np.minimum(lists.homes, np.diff(lists.ends) - 1)
+    places = lists.ends[:-1] + homes + (_REACH * (np.diff(lists.ends) - 1 - homes)).astype(int)
+    return margins_of(centres, codebook[lists.lists[places]]).diagonal().copy()
 
 
 def border_words(atlas: Atlas, region: int, codebook: NDArray, reach: NDArray) -> list[BorderWords]:
@@ -101,26 +111,27 @@ class Border:
         self.words += atlas.centres[self._homes]
 
     def widened(self, centres: NDArray, codebook: NDArray, own: Lists, reach: NDArray) -> Lists:
-        """A region's lists, with the foreign codewords that are within reach. They follow its own in number."""
+        """Lists of all the codewords within reach. The foreign ones are numbered after the region's own."""
         if not len(self.words):
             return own
         middle = centres.mean(axis=0)
         homes = self._centres[self._homes] - middle
         at_home = np.einsum("ij,ij->i", homes, homes / 2 - (self.words - middle))
         scores, margins = scores_of(centres, self.words, middle) - at_home, margins_of(centres, codebook)
-        lengths = np.diff(own.ends)
-        within = np.minimum(np.count_nonzero(scores <= reach[:, None], axis=1), _MOST_FOREIGN * lengths)
-        counts, lists = (whole_tiles(lengths + within) - lengths).clip(0, len(self.words)), []
+        lengths, lists = np.diff(own.ends), []
         for group, listed in enumerate(np.split(own.lists, own.ends[1:-1])):
-            foreign = np.argpartition(scores[group], counts[group] - 1)[: counts[group]]
+            foreign = np.flatnonzero(scores[group] <= reach[group])
             # The region's own codewords at home stay in front.
             keys = np.append(margins[group, listed], scores[group, foreign].clip(np.finfo(np.float32).tiny))
-            lists.append(np.append(listed, len(codebook) + foreign)[np.argsort(keys, kind="stable")])
-        ends = np.append(0, (lengths + counts).cumsum())
-        return Lists(np.concatenate(lists).astype(np.int32), ends, own.homes)
+            within = np.minimum(np.count_nonzero(keys <= reach[group]), _MOST_GROWTH * lengths[group])
+            order = np.argsort(keys, kind="stable")[
+                : whole_tiles(np.maximum(within, own.homes[group] + _LEAST_EXTRAS))
+            ]
+            lists.append(np.append(listed, len(codebook) + foreign)[order])
+        return Lists(np.concatenate(lists).astype(np.int32), np.cumsum([0, *map(len, lists)]), own.homes)
 
     def sums(self, totals: NDArray, residuals: NDArray, steps: int) -> list[BorderSums]:
-        """For each region, given the `totals` (COLUMNS, f) and `residuals` (f, d) of so many steps."""
+        """For each region, given `totals` (COLUMNS, f) and `residuals` (f, d) of so many steps."""
         touched = np.flatnonzero(totals[MASS] > 0)
         homes, totals = self._homes[touched], totals[:SQUARES, touched]
         offsets = self.words[touched] - self._centres[homes]
@@ -135,13 +146,22 @@ class Border:
 
 
 def absorbed(
-    cells: Cells, before: ForeignRows | None, received: Sequence[BorderSums], centres: NDArray, share: float
+    cells: Cells,
+    sent: NDArray,
+    before: ForeignRows | None,
+    received: Sequence[BorderSums],
+    centres: NDArray,
+    share: float,
 ) -> tuple[Cells, ForeignRows]:
-    """Cells whose foreign rows are replaced. The new sums have this `share` in those, and the old the rest."""
+    """Cells whose foreign rows are replaced. The new sums have this `share` in those, and the old the rest.
+
+    `sent` are the centroids as they were when the other regions got their codewords.
+    """
+    origins = sent + np.float32(_STIFFNESS) * (cells.means - sent)
     k, ones = len(cells.mass), frozen(np.ones(len(cells.mass)), np.float32)
     totals, residuals = np.zeros((k, COLUMNS)), np.zeros_like(cells.means)
     for sums in received:
-        gaps = sums.centroids.vectors + (centres[sums.homes] - cells.means[sums.cells])
+        gaps = sums.centroids.vectors + (centres[sums.homes] - origins[sums.cells])
         gaps *= sums.totals[:, MASS, None]
         totals[sums.cells, :SQUARES] += sums.totals
         add_rows(residuals, frozen(sums.cells, np.int32), frozen(gaps, np.float32), ones, 0, k)
@@ -163,4 +183,4 @@ def absorbed(
         mass=mass,
         utility=cells.utility + change[:, UTILITY],
         scatter=(cells.scatter + change[:, [COUNT, ERROR]]).clip(0),
-    ), ForeignRows(totals, over(residuals, totals[:, MASS]))
+    ), ForeignRows(totals, over(residuals, _STIFFNESS * totals[:, MASS]))

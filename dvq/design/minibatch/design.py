@@ -19,6 +19,7 @@ from dvq.design.minibatch.rounds import Rounds, State, first_state
 from dvq.design.minibatch.shards import grouped_sample
 from dvq.design.options import Options
 from dvq.design.sampling import SamplingWeights, draw
+from dvq.design.scattered import Scattered
 from dvq.engine import Run
 from dvq.engine.backends.scratch import Given
 from dvq.engine.run import Progress
@@ -32,8 +33,11 @@ class Unsuited(Exception):
     """The data turns out to need the exact search. The message says why."""
 
 
-def by_mini_batches(data: Dataset, k: int, options: Options, run: Run) -> Fit:
-    """A codebook of k words. Raises `Unsuited` where the measure or the data needs the exact search."""
+def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, scattered: bool) -> Fit:
+    """A codebook of k words. Raises `Unsuited` where the measure or the data needs the exact search.
+
+    With `scattered`, its design may have the regions' `parts` in place of the codebook: see `with_codebook`.
+    """
     data, effort, d = data.streamed(), schedule.EFFORTS[options.effort], data.distortion.width
     if data.census[0] < 4 * k:
         raise Unsuited("fewer than four vectors for each codeword have any weight")
@@ -63,7 +67,8 @@ def by_mini_batches(data: Dataset, k: int, options: Options, run: Run) -> Fit:
                 )
                 settings = Settings(atlas, steps, effort.tail, options.seed, data.distortion.constrain)
                 rounds = Rounds(residents, settings, options.max_iter, run)
-                return _fit(data, rounds, rounds.run_from(_start(run, steps)), unit, survey.noise)
+                fit = partial(_fit, data, steps, unit, survey.noise, scattered and regions > 1)
+                return rounds.run_from(_start(run, steps), fit)
         logging.getLogger("dvq").info("The pilot sample missed some far vectors, so another is drawn")
         rates = rates._replace(c=PILOT_ROWS * count / error, codebook=pilot.centres)
     raise AssertionError
@@ -93,20 +98,33 @@ def _start(run: Run, steps: schedule.Schedule) -> State:
     }
 
 
-def _fit(data: Dataset, rounds: Rounds, state: State, unit: float, noise: float) -> Fit:
-    (count, weight), steps = data.census, rounds.settings.schedule
+def with_codebook(fit: Fit, data: Dataset) -> Fit:
+    """The result of `by_mini_batches`, with a codebook that stands for its parts if it has those."""
+    if "parts" not in fit["design"]:
+        return fit
+    shape, parts = (len(fit["counts"]), data.distortion.width), fit["design"]["parts"]
+    codebook: Any = Scattered(list(parts), shape, (data.distortion.constrain,))
+    return fit | {"design": {"codebook": codebook}}
+
+
+def _fit(
+    data: Dataset, steps: schedule.Schedule, unit: float, noise: float, scattered: bool, state: State
+) -> Fit:
+    (count, weight), mass = data.census, state["mass"].astype(np.float64)
     # The last epoch's steps have seen each row once, and have hardly moved the codewords.
     error = state["errors"].mean()
     if noise > _MOST_NOISE * error:
         raise Unsuited("the cells are so tight that rounding to bytes would blur them")
     # Errors were taken from the centroids, not from the codewords.
     error = (error + state["shrinkage"] - noise) * unit
-    codebook, mass = rounds.codebook, rounds.mass
-    return Fit(
-        design={"codebook": data.constrain(codebook)},
+    parts: Any = state["regions"]
+    fit = Fit(
+        design={"parts": parts},
         counts=np.ceil(mass * (count / mass.sum())).astype(np.int64),
         error=float(error),
-        distortion=float(error / weight / codebook.shape[1]),
+        distortion=float(error / weight / data.distortion.width),
         iterations=math.ceil(steps.epochs + (state["taken"] - len(steps.steps)) / schedule.STEPS_AN_EPOCH),
         estimated=True,
     )
+    codebook: Any = with_codebook(fit, data)["design"]["codebook"]
+    return fit if scattered else fit | {"design": {"codebook": codebook.gathered(data.cluster)}}

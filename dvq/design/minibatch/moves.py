@@ -73,7 +73,7 @@ def idle_codewords(cells: Cells, spare: bool) -> Idle:
     count = np.count_nonzero(cells.utility[idle] < gains)
     idle = idle[: min(max(count, spare * int(_SPARE * k + 1)), k // 4)]
     free = _is_unrivalled(cells, idle)
-    return Idle(idle[free], np.count_nonzero(free[:count]))
+    return Idle(idle[free], int(np.count_nonzero(free[:count])))
 
 
 def moved(cells: Cells, idle: Idle, change: int, rng: np.random.Generator) -> Cells:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.method import NOT_EUCLIDEAN
 from dvq.design.sampling import Sample
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
@@ -36,7 +37,7 @@ def find_pilot(batch: Batch, count: int, weight: float, threads: int) -> tuple[l
     with closing(Threads(threads)) as pool:
         sample = Sample.distinct(batch, pool)
         if not sample.is_euclidean:
-            return [], "the measure gives the components of a vector weights of their own"
+            return [], NOT_EUCLIDEAN
         if sample.count < 4 * count:
             return [], "the data has few distinct vectors"
         centres = by_splitting(sample, count, Run(), 2)

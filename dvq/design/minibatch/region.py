@@ -48,11 +48,12 @@ class Region(NamedTuple):
     by_rank: NDArray  # (g, RANK_BINS) utility by place on the list, since that was made
     foreign: ForeignRows | None = None
     idle: moves.Idle | None = None  # if a move is due
+    sent: NDArray | None = None  # if a meeting is due: the centroids at the last one
 
     @classmethod
     def of(cls, stored: tuple[Any, ...]) -> "Region":
         """From a region, or from the plain tuples of a checkpoint."""
-        cells, firsts, extras, by_rank, foreign, idle = stored
+        cells, firsts, extras, by_rank, foreign, idle, sent = stored
         return cls(
             Cells(*cells),
             firsts,
@@ -60,6 +61,7 @@ class Region(NamedTuple):
             by_rank,
             foreign and ForeignRows(*foreign),
             idle and moves.Idle(*idle),
+            sent,
         )
 
     @classmethod
@@ -94,13 +96,6 @@ class Report(NamedTuple):
     words: NDArray  # a few of its codewords
 
 
-class Finished(NamedTuple):
-    """A region's part of the result."""
-
-    codebook: NDArray  # (k, d) float32
-    mass: NDArray  # (k,)
-
-
 def _codebook(settings: Settings, cells: Cells) -> NDArray:
     return np.asarray(settings.constrain(cells.means), np.float32)
 
@@ -121,7 +116,7 @@ class _Steps:
         self.lists = lists_of(self.centres, codebook, self.region.extras, self.threads)
 
     def resize(self, turn: int, taken: int, change: int | None) -> None:
-        """The growth or the move after a step. With no `change` from the driver, the region keeps its share."""
+        """The growth or move after a step. With no `change` from the driver, the region keeps its share."""
         schedule, region = self.settings.schedule, self.region
         step, k = schedule.steps[turn], len(region.cells.mass)
         rng = np.random.default_rng([self.settings.seed, 6, taken, self.order.region])
@@ -232,15 +227,18 @@ def advance(
         report = steps.report(turns[-1], totals)
     sums = border.sums(foreign[:, k:], residuals[k:], len(turns)) if border else []
     near = (steps.foreign_words, steps.lists) if turns.stop == len(schedule.steps) else None
-    return [steps.region, near, *sums], report
+    return [steps.region._replace(sent=region.cells.means if border else None), near, *sums], report
 
 
 def _after(settings: Settings, state: Part, sums: Sequence[Part], share: float) -> Region:
     region = Region.of(state.read())
-    if not sums:
+    if region.sent is None:
         return region
-    cells, foreign = absorbed(region.cells, region.foreign, read_parts(sums), settings.atlas.centres, share)
-    return region._replace(cells=cells, foreign=foreign)
+    received = read_parts(sums)
+    cells, foreign = absorbed(
+        region.cells, region.sent, region.foreign, received, settings.atlas.centres, share
+    )
+    return region._replace(cells=cells, foreign=foreign, sent=None)
 
 
 def meet(
@@ -253,10 +251,13 @@ def meet(
 
 def finish(
     settings: Settings, state: Part, sums: Sequence[Part], share: float, near: Part, threads: int
-) -> tuple[list[Finished], float]:
-    """Take in the last sums, and shrink. The summary is what that adds to the error of the centroids."""
-    cells = _after(settings, state, sums, share).cells
+) -> tuple[list[NDArray], tuple[NDArray, float]]:
+    """Take in the last sums, shrink, and keep the codewords.
+
+    The summary is each cell's mass, and what the shrinkage adds to the error of the centroids.
+    """
+    cells, (foreign, lists) = _after(settings, state, sums, share).cells, near.read()
     with closing(Threads(threads)) as pool:
-        codebook = settings.constrain(shrunk(cells, *near.read(), pool))
+        codebook = settings.constrain(shrunk(cells, foreign, lists, pool))
     added = float(cells.mass @ np.square(codebook - cells.means).sum(axis=1))
-    return [Finished(np.asarray(codebook, np.float32), cells.mass)], added
+    return [np.asarray(codebook, np.float32)], (cells.mass.astype(np.float32), added)

@@ -1,7 +1,7 @@
 """The driver's part in a design by regions: it orders each round, and sets the price of a codeword."""
 
-from collections.abc import Sequence
-from typing import TypedDict
+from collections.abc import Callable, Sequence
+from typing import TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,19 +17,21 @@ from dvq.kernels.sums.batches import COUNT, ERROR, MASS
 
 # On well-separated clusters, moves may still be due when their time is over. The last round is then repeated.
 _WORTH_A_ROUND, _SPARE_EPOCHS = 1e-3, 4  # The share of the error that its sure moves must gain.
+_Result = TypeVar("_Result")
 _LOOP, _STAGE = "regions", "mini-batch"
 
 
 class State(TypedDict):
     """A design between two rounds."""
 
-    regions: Sequence[Part | None]  # Each one's `Region`, and in the end its `Finished`.
+    regions: Sequence[Part | None]  # Each one's `Region`, and in the end its codewords.
     turn: int  # the next step in the schedule
     taken: int  # how many steps came before, with those that were repeated
     due: int | None  # the step whose growth or move awaits the next round
     changes: NDArray  # (regions,) how many codewords each wins by that, or loses
     reach: NDArray  # (g,) once regions look across their borders
     errors: NDArray  # of the last epoch's steps
+    mass: NDArray  # (k,) in the end: of each cell
     shrinkage: float  # in the end: what that added to the error
 
 
@@ -43,30 +45,25 @@ def first_state(regions: int) -> State:
         changes=np.zeros(regions, int),
         reach=none,
         errors=none,
+        mass=none,
         shrinkage=0.0,
     )
 
 
-def _read(part: Part) -> tuple[list[None], object]:
-    return [], part.read()
-
-
 class Rounds:
-    """After `run_from`, `codebook` (k, d) and `mass` (k,) hold the result."""
-
-    codebook: NDArray
-    mass: NDArray
+    """The rounds of one design."""
 
     def __init__(self, residents: Residents, settings: Settings, max_iter: int, run: Run) -> None:
         self.settings, self._residents, self._run = settings, residents, run
-        self._spare_steps = min(_SPARE_EPOCHS, max_iter - settings.schedule.epochs - 1) * STEPS_AN_EPOCH
+        schedule = settings.schedule
+        self._spare_steps = min(_SPARE_EPOCHS, max_iter - schedule.epochs - 1) * STEPS_AN_EPOCH
         self._words: list[Kept] = []  # What each region has for the others. No checkpoint needs it.
         self._state = first_state(residents.count)
         self._sizes = np.diff(settings.atlas.firsts).tolist()
         (self._shared,) = residents.cluster.share(settings)
 
-    def run_from(self, start: State) -> State:
-        """The last state. A loss of scratch data takes all regions back to the last checkpoint."""
+    def run_from(self, start: State, then: Callable[[State], _Result]) -> _Result:
+        """`then` of the last state. A loss of scratch data takes all regions back to the last checkpoint."""
 
         def rewind(lost: ScratchLost) -> None:
             state, self._words = self._state, []
@@ -74,21 +71,12 @@ class Rounds:
             self._run.rewind(_LOOP, state["taken"] - start["taken"], to_start=is_damaged)
             self._state = start
 
-        def work() -> State:
+        def work() -> _Result:
             self._state = self._run.loop(_LOOP, start, self._round)
-            self._collect(self._state)
-            return self._state
+            return then(self._state)
 
         self._state = start
         return self._residents.surviving(work, rewind)
-
-    def _collect(self, state: State) -> None:
-        self._residents.settle()
-        size, width = self.settings.schedule.steps[-1].size, self.settings.atlas.centres.shape[1]
-        parts = [outcome.summary for outcome in self._residents.each(_read, [(x,) for x in state["regions"]])]
-        self.codebook, self.mass = np.empty((size, width)), np.empty(size)
-        for whole, arrays in zip((self.codebook, self.mass), zip(*parts, strict=True), strict=True):
-            np.concatenate(arrays, out=whole)
 
     def _round(self, state: State) -> tuple[State, bool]:
         residents, schedule, self._state = self._residents, self.settings.schedule, state
@@ -148,7 +136,12 @@ class Rounds:
             for at, x in enumerate(kept)
         ]
         outcomes, self._words = self._residents.each(finish, tasks), []
-        return state | {"regions": [x.kept for x in outcomes], "shrinkage": sum(x.summary for x in outcomes)}
+        masses, added = zip(*(outcome.summary for outcome in outcomes), strict=True)
+        return state | {
+            "regions": [x.kept for x in outcomes],
+            "mass": np.concatenate(masses),
+            "shrinkage": sum(added),
+        }
 
     def _priced(self, state: State, reports: Sequence[Report]) -> State:
         """The state, with what each region wins or loses by the round's last step."""
@@ -171,7 +164,8 @@ class Rounds:
         return [
             RegionProgress(
                 worker=residents.workers[at],
-                steps=min(steps[at], last),
+                done=min(steps[at], last),
+                total=last,
                 codewords=self._sizes[at],
                 vectors=residents.surveys[at].rows,
                 seconds=round(residents.seconds[at], 2),

@@ -1,4 +1,4 @@
-"""The sample, the groups, the regions and the steps of a design. They follow from the data, never the workers."""
+"""The sample, groups, regions and steps of a design. They follow from the data, never from the workers."""
 
 import math
 from typing import NamedTuple
@@ -13,13 +13,18 @@ _USUAL_GROUPS, _MOST_GROUPS, _WORDS_A_GROUP = 1024, 4096, 256
 _SAMPLE_BYTES = 1 << 31
 ROW_FIELDS = 32  # Bytes beside a rounded row: its unit, norm, start, weight, group, number and random key.
 
-# Below both of these, one machine is done within seconds, and borders would cost more than they save.
-_REGION_CODEWORDS, _REGION_BYTES = 8192, 1 << 28
-# A region has about the first of these bytes while the regions are few, and never much over the second.
-_USUAL_BYTES, _MOST_BYTES = 1 << 25, 1 << 27
+# A smaller codebook is one region, if its sample fits one: borders would cost more than workers save.
+_REGION_CODEWORDS = 8192
+# A region has about the first of these bytes while the regions are few, and never over the second.
+_USUAL_BYTES, _MOST_BYTES = 1 << 25, 1 << 28
 _FEW_REGIONS, _MANY_REGIONS = 8, 128  # More regions have longer borders.
-_LEAST_WORDS, _LEAST_GROUPS = 128, 2  # In a region.
+# In a region. Fewer codewords cost a tenth of a per cent of error, so only memory may ask for the second.
+_USUAL_WORDS, _LEAST_WORDS, _LEAST_GROUPS = 1024, 128, 2
 _PRICED_GROWTH = 3  # The last steps of growth go by one price. Before them, all regions grow alike.
+# Regions work alone for this share of the steps, on lists of half the length. That pays for more epochs.
+_ALONE, _REGION_EPOCHS = 0.4, 1.5
+# A meeting moves as many bytes as about six rows for each codeword would. Larger cells need more meetings.
+_ROWS_A_MEETING, _LEAST_BETWEEN = 12, 3  # The second is in steps.
 _SETTLING = 3  # Steps between the last move and the first look across a border.
 
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
@@ -40,16 +45,13 @@ class BatchEffort(NamedTuple):
     most_epochs: float
     tail: float  # a list grows while a hundred more codewords would save this share of its group's error
     sample: int  # the most vectors for each codeword: the error is about 1 / this above that of more
-    # Regions pass over their rows so many times as often. Alone, they search lists of half the length.
-    stretch: float
-    # At each of these shares of the steps, regions send each other the codewords near their borders.
-    meetings: tuple[float, ...]
+    meetings: int  # the least number of times that regions trade what lies on their borders
 
 
 EFFORTS = {
-    "fast": BatchEffort(1.3, 1.34, 3, 5e-3, 256, 1.75, (0.65,)),
-    "default": BatchEffort(3.7, 2.5, 10, 1e-3, 1024, 2, (0.5, 0.7, 0.85)),
-    "best": BatchEffort(16, 12, 32, 2e-4, 4096, 1.5, (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9)),
+    "fast": BatchEffort(1.3, 1.34, 3, 5e-3, 256, 2),
+    "default": BatchEffort(3.7, 2.5, 10, 1e-3, 1024, 5),
+    "best": BatchEffort(16, 12, 32, 2e-4, 4096, 8),
 }
 
 
@@ -80,6 +82,11 @@ class Schedule(NamedTuple):
     epochs: float
     steps: list[BatchStep]
 
+    @property
+    def meetings(self) -> int:
+        """How often the regions trade what lies on their borders."""
+        return sum(step.borders and step.meets for step in self.steps)
+
     def round_end(self, turn: int) -> int:
         """The step after the last of the round that `turn` is in."""
         return next(at + 1 for at in range(turn, len(self.steps)) if self.steps[at].meets)
@@ -107,10 +114,11 @@ def group_count(n: int, k: int) -> int:
 def region_count(n: int, d: int, k: int, groups: int) -> int:
     """A power of two, which spreads evenly over most machines."""
     nbytes = sample_bytes(n, d)
-    if k < _REGION_CODEWORDS and nbytes < _REGION_BYTES:
+    if k < _REGION_CODEWORDS and nbytes < _MOST_BYTES:
         return 1
-    wanted = max(min(max(nbytes // _USUAL_BYTES, _FEW_REGIONS), _MANY_REGIONS), 2 * nbytes // _MOST_BYTES)
-    return 1 << max(min(wanted, k // _LEAST_WORDS, groups // _LEAST_GROUPS), 1).bit_length() - 1
+    for_speed = min(max(nbytes // _USUAL_BYTES, _FEW_REGIONS), _MANY_REGIONS, k // _USUAL_WORDS)
+    wanted = min(max(for_speed, 2 * nbytes // _MOST_BYTES), k // _LEAST_WORDS, groups // _LEAST_GROUPS)
+    return 1 << max(wanted, 1).bit_length() - 1
 
 
 def _epoch_count(n: int, d: int, k: int, effort: BatchEffort) -> float:
@@ -130,14 +138,15 @@ def _growth(n: int, groups: int, k: int, epochs: float) -> list[BatchStep]:
     return steps
 
 
-def _descent(n: int, k: int, epochs: float, meetings: tuple[float, ...]) -> list[BatchStep]:
+def _descent(n: int, k: int, epochs: float, meetings: int) -> list[BatchStep]:
     """Steps at a rate that falls on a cosine. The last only measures the error."""
     count = max(round(epochs * STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
     rows, steps = math.ceil(epochs * n / count), []
     first_rate = min(_RATE * math.sqrt(rows / k), MOST_RATE)
     period = min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
-    starts = {max(round(share * count), period + _SETTLING) for share in meetings}
-    alone = min(starts, default=count)
+    alone = max(round(_ALONE * count), period + _SETTLING) if meetings else count
+    meetings = min(meetings, max((count - alone) // _LEAST_BETWEEN, 1))
+    starts = {alone + (count - alone) * at // meetings for at in range(meetings)}
     moves_end = alone - _SETTLING if starts else _MOVES_END * count
     for turn in range(count):
         rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
@@ -153,9 +162,10 @@ def _descent(n: int, k: int, epochs: float, meetings: tuple[float, ...]) -> list
 def schedule(
     n: int, d: int, k: int, groups: int, regions: int, effort: BatchEffort, max_iter: int
 ) -> Schedule:
-    """A lone region has no one to wait for, so it ends a round, and tells of it, whenever it has new lists."""
-    epochs = min(_epoch_count(n, d, k, effort) * (effort.stretch if regions > 1 else 1), max_iter)
-    steps = _growth(n, groups, k, epochs) + _descent(n, k, epochs, effort.meetings * (regions > 1))
+    """A lone region waits for no other, so it ends a round, and reports, whenever it has new lists."""
+    epochs = min(_epoch_count(n, d, k, effort) * (_REGION_EPOCHS if regions > 1 else 1), max_iter)
+    meetings = max(effort.meetings, n // k // _ROWS_A_MEETING) if regions > 1 else 0
+    steps = _growth(n, groups, k, epochs) + _descent(n, k, epochs, meetings)
     ends = {at for at, step in enumerate(steps) if step.lists}
     if regions > 1:
         grows = [at for at, step in enumerate(steps) if step.grows]

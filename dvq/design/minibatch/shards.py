@@ -1,7 +1,9 @@
 """The sample of a design: drawn from each partition, rounded to bytes, and grouped into regions."""
 
 from collections.abc import Sequence
-from functools import partial
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,19 +11,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
+from dvq.design.grouped import GroupedCodebook
 from dvq.design.labels import for_one_search
 from dvq.design.minibatch.pilot import MAX_DISTANCE, Atlas, Pilot
 from dvq.design.minibatch.schedule import sample_bytes
 from dvq.design.partition import Partition
 from dvq.design.sampling import SamplingWeights, luck_of
+from dvq.engine import Threads
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import GroupedRows, Rows, joined
 from dvq.kernels.forms import all_frozen, compact, frozen
 from dvq.kernels.search.approximate import ByteRows, padded, round_rows
 from dvq.kernels.sums.batches import Groups
+from dvq.measures import Batch
 
 # A row that costs this many times the mean is cut into lighter copies, so that every mini-batch sees it.
 _COSTLY, _MOST_COPIES = 16, 64
+_CACHED_ROWS = 512  # Whose residuals stay in the second cache.
 _KEY_BITS = 24  # Of the random number that orders the rows of a group.
 
 
@@ -57,12 +63,34 @@ class Survey(NamedTuple):
     noise: float  # what the rounding adds to any weighted sum of squared distances
 
 
+@dataclass
+class _GroupSearch:
+    """Finds each row's group, and its squared distance from that centre. A near miss does no harm."""
+
+    centres: NDArray
+
+    @cached_property
+    def _approximate(self) -> GroupedCodebook | None:
+        with closing(Threads(1)) as threads:
+            return GroupedCodebook.of(self.centres.astype(np.float64), threads)
+
+    def __call__(self, batch: Batch) -> tuple[NDArray, NDArray]:
+        if self._approximate is None or not len(batch.rows):
+            return for_one_search(batch, 1).nearest(self.centres)
+        groups, errors = self._approximate.labels(batch), np.empty(len(batch.rows))
+        for at in range(0, len(groups), _CACHED_ROWS):
+            part = slice(at, at + _CACHED_ROWS)
+            gaps = batch.rows[part] - self.centres.take(groups[part], axis=0)
+            errors[part] = np.einsum("ij,ij->i", gaps, gaps)
+        return groups, errors
+
+
 def _rounded(
-    partition: Partition, centres: NDArray, rates: SamplingWeights, unit: float, usual: float, seed: int
+    partition: Partition, search: _GroupSearch, rates: SamplingWeights, unit: float, usual: float, seed: int
 ) -> Rows:
-    batch, d = partition.batch, centres.shape[1]
+    batch, centres, d = partition.batch, search.centres, search.centres.shape[1]
     rows, weights = compact(batch.rows), np.ones(len(batch.rows)) if batch.weights is None else batch.weights
-    groups, errors = for_one_search(batch._replace(rows=rows), 1).nearest(centres)
+    groups, errors = search(batch._replace(rows=rows))
     chances = np.minimum(rates.chances(weights, errors), 1)
     picks = np.flatnonzero(luck_of(partition, len(rows), seed, 3) < chances)
     weights = weights[picks] / chances[picks]
@@ -85,7 +113,7 @@ def grouped_sample(data: Dataset, pilot: Pilot, atlas: Atlas, size: int, seed: i
     rates = SamplingWeights.even(data, size / 2)._replace(c=size / 2 / pilot.error)
     rounded = partial(
         _rounded,
-        centres=atlas.centres,
+        search=_GroupSearch(atlas.centres),
         rates=rates if size < count else SamplingWeights(1),
         unit=weight / size,
         usual=pilot.error / size,

@@ -13,6 +13,7 @@ from dvq.engine import Threads
 _NEIGHBOURS = 16  # From 4 to 64 do about as well.
 _CANDIDATES = 128  # Of a group's list, beyond the codewords at home.
 _STRENGTH = 0.75  # Of the full step: nine tenths of its gain, for half of its cost on the training rows.
+_BORDERED = 1.5  # times that, in a design by regions: its further epochs fit the training rows more closely
 _MOST = 0.5  # Of the way to the neighbours.
 
 
@@ -24,6 +25,7 @@ def shrunk(cells: Cells, foreign: NDArray, lists: Lists, threads: Threads) -> ND
     count, error = cells.scatter.T
     variances = np.divide(error, cells.mass * count, out=np.zeros(len(count)), where=cells.mass * count > 0)
     words = np.concatenate([cells.means, foreign]) if len(foreign) else cells.means
+    strength = _STRENGTH * (_BORDERED if len(foreign) else 1)
     groups = [
         (lists.lists[first : min(first + homes + _CANDIDATES, last)], homes)
         for first, last, homes in zip(lists.ends, lists.ends[1:], lists.homes, strict=False)
@@ -38,7 +40,7 @@ def shrunk(cells: Cells, foreign: NDArray, lists: Lists, threads: Threads) -> ND
         chosen = distances <= np.partition(distances, wanted - 1, axis=1)[:, wanted - 1, None]
         pull = (chosen / chosen.sum(axis=1, keepdims=True)).astype(np.float32) @ near - near[:homes]
         lengths = np.square(pull).sum(axis=1, dtype=float)
-        shares = np.minimum(_STRENGTH * variances[own] / np.where(lengths > 0, lengths, np.inf), _MOST)
+        shares = np.minimum(strength * variances[own] / np.where(lengths > 0, lengths, np.inf), _MOST)
         return np.asarray(cells.means[own] + shares.astype(np.float32)[:, None] * pull)
 
     means = cells.means.copy()

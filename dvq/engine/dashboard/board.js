@@ -57,6 +57,29 @@ function drawUsage(svg, { usage, codewords }) {
   draw(svg, "polygon", { points: plot(svg, [[0, 0], ...steps, [codewords, 0]], axes).join(" ") });
 }
 
+// A row for each worker: a tile for each of its regions, which fills as that advances, and its share of the work.
+function drawRegions(table, regions) {
+  const workers = new Map();
+  regions.forEach((region, at) => workers.set(region.worker, [...(workers.get(region.worker) ?? []), { at, ...region }]));
+  const sum = (some, key) => some.reduce((total, region) => total + region[key], 0);
+  table.replaceChildren();
+  for (const [worker, own] of [...workers].sort()) {
+    const row = table.insertRow();
+    row.insertCell().textContent = worker || "this process";
+    const tiles = row.insertCell();
+    for (const { at, done, total, codewords, vectors } of own) {
+      const tile = tiles.appendChild(document.createElement("span"));
+      tile.className = "region";
+      tile.style.setProperty("--share", `${(100 * done) / total}%`);
+      tile.title = `Region ${at + 1}: step ${done} of ${total}, ${codewords} codewords, ${vectors} vectors`;
+    }
+    const seconds = sum(own, "seconds");
+    const share = `${Math.round((100 * seconds) / (sum(regions, "seconds") || 1))}%`;
+    const figures = [compact.format(sum(own, "codewords")), compact.format(sum(own, "vectors")), duration(seconds), share];
+    for (const text of figures) row.insertCell().textContent = text;
+  }
+}
+
 function fill(card, job) {
   const part = (name) => card.querySelector(`.${name}`);
   const shown = (name, wanted) => !(part(name).parentNode.hidden = !wanted);
@@ -89,6 +112,8 @@ function fill(card, job) {
   const recent = job.curve.slice(1 + job.curve.findLastIndex(([, , stage]) => stage !== job.curve.at(-1)[2]));
   if (shown("recent", recent.length > 1 && recent.length < job.curve.length)) drawCurve(part("recent"), recent);
   if (shown("usage", job.usage.length)) drawUsage(part("usage"), job);
+  part("regions").hidden = !job.regions;
+  if (job.regions) drawRegions(part("regions").tBodies[0], job.regions);
   if (shown("mosaic", job.mosaic)) part("mosaic").src = job.mosaic;
 }
 

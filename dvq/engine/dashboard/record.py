@@ -5,6 +5,7 @@ import uuid
 from typing import Any, Literal, NotRequired, TypedDict
 
 from dvq.engine.backends.cluster import Cancelled, ClusterLost
+from dvq.engine.run import RegionProgress
 from dvq.errors import InputError
 from dvq.storage.locations import redact
 
@@ -46,6 +47,7 @@ class Record(Usage):
     vectors_per_second: int | None
     distortion: float | None
     curve: list[list[Any]]
+    regions: NotRequired[list[RegionProgress]]  # Of the latest design, if it has several.
     mosaic: str | None  # A picture of the codebook, as a data URL.
     attempt: str  # New for each submission.
     refused: NotRequired[bool]  # Whether it failed on bad input.

@@ -110,6 +110,8 @@ class Watch:
             record |= {"curve": points, "distortion": points[-1][1]}
         if progress.usage is not None:
             record |= figures.usage(progress.usage)
+        if progress.regions:
+            record["regions"] = list(progress.regions)
         if self._shown:
             (run, progress), self._shown = self._shown, None
             record["mosaic"] = figures.mosaic(progress.codebook, run.as_blocks)
