@@ -33,7 +33,7 @@ class Spent(NamedTuple):
 
     @property
     def path(self) -> float:
-        """The time that the command would take if each process had a core, and none worked beside another."""
+        """The driver's, the scheduler's and the busiest worker's seconds: what more cores cannot share."""
         return self.driver + self.scheduler + max(self.workers)
 
 
@@ -50,12 +50,12 @@ def cluster(workers: int, memory: str) -> Iterator[Site]:
 
         def start(*arguments: str) -> psutil.Process:
             common = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
-            process = psutil.Popen([*_PYTHON, "dask", *arguments, *common], stderr=log)
+            process = psutil.Popen([*_PYTHON, "dask", *arguments, *common], stderr=subprocess.DEVNULL)
             stack.callback(process.wait)
             stack.callback(process.kill)
             return process
 
-        file, log = f"{folder}/scheduler.json", stack.enter_context(open(os.environ.get("DASK_LOG", os.devnull), "a"))
+        file = f"{folder}/scheduler.json"
         scheduler = start("scheduler", "--port", "0", "--no-dashboard")
         options = ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--local-directory", folder]
         started = [start("worker", *options, "--memory-limit", memory) for _ in range(workers)]
@@ -90,4 +90,6 @@ def spent(site: Site, arguments: Sequence[object]) -> Spent:
         raise SystemExit(driver.stderr.read().decode())
     scheduler, *workers = (b - a for a, b in zip(before[0], after[0], strict=True))
     peaks = peak, max(resident("VmHWM", worker.pid) for worker in site.workers)
-    return Spent(wall, own, scheduler, workers, after[1] - before[1], after[2] - before[2] + own_writes, *peaks)
+    return Spent(
+        wall, own, scheduler, workers, after[1] - before[1], after[2] - before[2] + own_writes, *peaks
+    )

@@ -105,7 +105,7 @@ class DesignPlan:
 def plan_design(
     shape: Shape, choice: Choice, options: Options, members: Sequence[Member], vector_bytes: int, surveys: int
 ) -> DesignPlan:
-    """`surveys` passes come first, for the measure and the weights. A worker keeps `vector_bytes` a vector."""
+    """`surveys` passes come first, for the measure and the weights. A kept vector takes `vector_bytes`."""
     (n, d, k, _), workers = shape, len(members) * bool(members[0].address)
     partitions, word = len(row_spans(n, d)), 8 * d
     stages = [Stage("survey the measure and the weights", str(surveys), 0)] * bool(surveys)

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,9 @@ def form_of(source: Source, distortion: Distortion, weights: VectorSource | None
     if distortion.is_plain:
         size = distortion.width * (1 if source.dtype == np.uint8 else max(source.dtype.itemsize, 4))
         return VectorForm(size + beside, True)
+    if distortion.needs_survey:  # What is learned from the data changes no vector's form.
+        known = tuple(measure for measure in distortion.measures if not measure.needs_survey)
+        distortion = replace(distortion, measures=known)
     # A bad W(x) is refused here, early. No other measure needs a real row, which may be dear to read.
     if isinstance(source, VectorSource) and "function" not in distortion.names:
         few = distortion.vectors(np.ones((1, distortion.width), source.dtype))

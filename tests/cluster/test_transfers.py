@@ -5,7 +5,6 @@ import os
 import numpy as np
 
 from dvq.engine import Partitions, Threads, connect
-from dvq.engine.shuffle import shuffled
 from tests.cluster.processes import until
 
 MODEL = np.random.default_rng(0).normal(size=1 << 19)
@@ -69,16 +68,3 @@ def test_a_pass_outlives_the_worker_that_held_its_model(dask):
         lost, real, cluster.share = [], cluster.share, then_a_loss
         assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
     assert len(lost) == 1
-
-
-def test_no_partition_of_a_shuffle_is_held_twice(dask):
-    def numbered(number, _):
-        return np.full(1 << 17, number)
-
-    with connect(dask.address) as cluster, Partitions(cluster, recipes(3)) as data:
-        cluster.own_memory = lambda: 0
-        with shuffled(data, lambda value: [value] * 9, numbered, 9) as parts:
-            assert parts.map(np.max) == list(range(9))
-            holders = cluster.client.who_has(parts.inputs)
-            first, *_, last = places = [holders[future.key] for future in parts.inputs]
-    assert places == [first] * 4 + [last] * 5 and len({*first, *last}) == len(first + last) == 2

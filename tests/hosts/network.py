@@ -3,7 +3,6 @@
 The script moves into namespaces of its own first, so every link and mount ends with it.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -45,9 +44,9 @@ def small_disk(folder, size):
 
 
 class Network(ExitStack):
-    """Hosts by name. With a `rate`, such as "1gbit", each link is held to it in both directions."""
+    """Hosts by name."""
 
-    def __init__(self, names, rate=None):
+    def __init__(self, names):
         super().__init__()
         # Not in /tmp, which a host may cover with its own.
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory("", "dvq-hosts-", "/var/tmp")))
@@ -78,20 +77,11 @@ class Network(ExitStack):
             for device in ("lo", "eth0"):
                 _run("ip", *on, "link", "set", "dev", device, "up")
             self.plug(name, True)
-            for place, device in ((on, "eth0"), (["-n", "switch"], name)) if rate else ():
-                bucket = ["tbf", "rate", rate, "burst", "256kb", "latency", "50ms"]
-                _run("tc", *place, "qdisc", "add", "dev", device, "root", *bucket)
 
     def plug(self, name, connected):
         """Connect a host to the bridge, or else drop its packets without a word."""
         bridge = ["master", "bridge0"] if connected else ["nomaster"]
         _run("ip", "-n", "switch", "link", "set", "dev", name, "up", *bridge)
-
-    def traffic(self):
-        """The bytes that each host has sent and received."""
-        links = json.loads(_run("ip", "-n", "switch", "-s", "-j", "link"))
-        counts = {link["ifname"]: link["stats64"] for link in links}
-        return {name: (counts[name]["rx"]["bytes"], counts[name]["tx"]["bytes"]) for name in self.ip}
 
     def start(self, name, *command):
         """A process on a host, whose working, home and temporary folder no other process sees."""

@@ -1,7 +1,8 @@
 """What regions trade when they meet: the codewords near their borders, and their rows' sums for those.
 
 Between meetings a foreign codeword stands still, and its owner repeats the last pull of the foreign rows in
-its cell: a control variate, as in SCAFFOLD (arXiv 1910.06378). Vectors travel as bytes, relative to the centre of their home group.
+its cell: a control variate, as in SCAFFOLD (arXiv 1910.06378). Vectors travel as bytes, relative to the
+centre of their home group.
 """
 
 from collections.abc import Sequence
@@ -14,17 +15,16 @@ from numpy.typing import NDArray
 from dvq.design.minibatch.averages import Cells
 from dvq.design.minibatch.lists import BLOCK, Lists, margins_of, scores_of, whole_tiles
 from dvq.design.minibatch.pilot import Atlas
+from dvq.design.minibatch.sums import BatchStatistics
 from dvq.kernels.forms import frozen
 from dvq.kernels.sums.batches import COLUMNS, COUNT, ERROR, MASS, SQUARES, UTILITY, TouchedCells, add_rows
 
 # A group looks as far as this share of its own list's extras. Foreign codewords then about double the list.
 _REACH = 0.8
-_MOST_GROWTH = (
-    3  # Of a list, by foreign codewords. Where its own region is too small to fill it, all seem near.
-)
+_MOST_GROWTH = 3  # Of a list, by foreign codewords. If its own region cannot fill it, all seem near.
 _LEAST_EXTRAS = 12  # So that rounding a list to whole tiles cuts none of the codewords at home.
-# The pull weakens by this share of what the same rows' would as their codeword follows it. With all, codewords
-# at a border hardly move, though in truth their cells go with them. With none, they overshoot.
+# As a codeword follows the foreign rows' pull, that weakens by this share of the way. With 1, codewords at a
+# border hardly move, though in truth their cells go with them. With 0, they overshoot.
 _STIFFNESS = 0.07
 _LEAST_OWN = 0.05  # Of a cell's mass. Its own rows' part is a difference of two noisy averages.
 
@@ -102,16 +102,35 @@ def border_words(atlas: Atlas, region: int, codebook: NDArray, reach: NDArray) -
 class Border:
     """The foreign codewords of one region during a round, and its rows' sums for them."""
 
-    def __init__(self, atlas: Atlas, received: Sequence[BorderWords]) -> None:
+    def __init__(self, atlas: Atlas, received: Sequence[BorderWords], k: int) -> None:
         self._ends = np.cumsum([0, *(len(each.cells) for each in received)])
         self._cells = np.concatenate([each.cells for each in received])
         self._homes = np.concatenate([each.homes for each in received])
         self._centres = atlas.centres
         self.words = np.concatenate([each.offsets.vectors for each in received])
         self.words += atlas.centres[self._homes]
+        # The search numbers these codewords after the region's own k.
+        self._k, (count, d) = k, self.words.shape
+        self._totals, self._residuals = np.zeros((COLUMNS, k + count)), np.zeros((k + count, d), np.float32)
+        self._steps, self._buffers = 0, list[NDArray]()
+
+    def appended(self, *own: NDArray) -> list[NDArray]:
+        """Each array (k, d), followed by the foreign codewords. The next call reuses the memory."""
+        self._buffers = self._buffers or [np.concatenate([array, self.words]) for array in own]
+        for buffer, array in zip(self._buffers, own, strict=True):
+            buffer[: self._k] = array
+        return self._buffers
+
+    def add(self, statistics: BatchStatistics) -> None:
+        """Note one step's sums for the foreign codewords."""
+        self._totals += statistics.totals
+        self._steps, ones = self._steps + 1, frozen(np.ones(statistics.k), np.float32)
+        for piece in statistics.pieces:
+            touched = frozen(piece.cells, np.int32), frozen(piece.residuals, np.float32)
+            add_rows(self._residuals, *touched, ones, self._k, statistics.k)
 
     def widened(self, centres: NDArray, codebook: NDArray, own: Lists, reach: NDArray) -> Lists:
-        """Lists of all the codewords within reach. The foreign ones are numbered after the region's own."""
+        """Lists of all the codewords within reach, given those of the region's own."""
         if not len(self.words):
             return own
         middle = centres.mean(axis=0)
@@ -130,8 +149,9 @@ class Border:
             lists.append(np.append(listed, len(codebook) + foreign)[order])
         return Lists(np.concatenate(lists).astype(np.int32), np.cumsum([0, *map(len, lists)]), own.homes)
 
-    def sums(self, totals: NDArray, residuals: NDArray, steps: int) -> list[BorderSums]:
-        """For each region, given `totals` (COLUMNS, f) and `residuals` (f, d) of so many steps."""
+    def sums(self) -> list[BorderSums]:
+        """For each region, the mean of the steps' sums for its codewords."""
+        totals, residuals, steps = self._totals[:, self._k :], self._residuals[self._k :], self._steps
         touched = np.flatnonzero(totals[MASS] > 0)
         homes, totals = self._homes[touched], totals[:SQUARES, touched]
         offsets = self.words[touched] - self._centres[homes]

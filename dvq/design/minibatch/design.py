@@ -12,7 +12,7 @@ from dvq.design.dataset import Dataset
 from dvq.design.loop import Fit
 from dvq.design.minibatch import schedule
 from dvq.design.minibatch.averages import Cells
-from dvq.design.minibatch.pilot import BEYOND_FLOAT32, PILOT_ROWS, Pilot, atlas_of, find_pilot
+from dvq.design.minibatch.pilot import BEYOND_FLOAT32, PILOT_ROWS, Atlas, Pilot, atlas_of, find_pilot
 from dvq.design.minibatch.region import Region, Settings
 from dvq.design.minibatch.residents import Residents
 from dvq.design.minibatch.rounds import Rounds, State, first_state
@@ -42,22 +42,20 @@ def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, scattered
     if data.census[0] < 4 * k:
         raise Unsuited("fewer than four vectors for each codeword have any weight")
     size = schedule.sample_size(data.census[0], d, k, effort)
-    count = schedule.group_count(size, k)
+    count, nbytes = schedule.group_count(size, k), schedule.sample_bytes(size, d)
     rates = SamplingWeights.even(data, PILOT_ROWS * max(count, 32))
     for last in (False, True):
         run.report(Progress("sample", 0))
         # Stored, since the regions are made of these groups, and another processor might find others.
-        found = run.stage(
-            "second pilot" if last else "pilot", partial(_pilot, data, rates, count, options.seed)
-        )
+        name = "second pilot" if last else "pilot"
+        found = run.stage(name, partial(_pilot, data, rates, count, options.seed))
         if found is None or isinstance(found, str):
             raise Unsuited(found or "its checkpoint says so")
         pilot = Pilot(*found)
         regions = 1 if run.has(_UNDIVIDED) else schedule.region_count(size, d, k, len(pilot.centres))
-        atlas = atlas_of(pilot, regions, schedule.sample_bytes(size, d))
-        with closing(
-            Residents(data.cluster, run, atlas, grouped_sample(data, pilot, atlas, size, options.seed))
-        ) as residents:
+        atlas = Atlas(*run.stage(f"atlas of the {name}", partial(atlas_of, pilot, regions, nbytes)))
+        grouped = grouped_sample(data, pilot, atlas, size, options.seed)
+        with closing(Residents(data.cluster, run, atlas, grouped)) as residents:
             survey, unit = residents.survey(), data.census[1] / size
             if not np.isfinite(error := survey.error * unit):
                 raise Unsuited(BEYOND_FLOAT32)

@@ -1,5 +1,6 @@
 """Where each region lives: its rows stay on one worker, and its tasks go to them."""
 
+import secrets
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import Any, TypeVar
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.shards import Survey, join_region
 from dvq.engine import Cluster, Run
-from dvq.engine.backends.cluster import ClusterLost, Tasks
+from dvq.engine.backends.cluster import ClusterLost, Member, Tasks
 from dvq.engine.backends.scratch import Kept, Produced, ScratchLost
 from dvq.engine.grouping import GroupedRows
 from dvq.engine.placement import placement
@@ -29,6 +30,7 @@ class Residents:
         self.surveys: dict[int, Survey] = {}
         self.workers: list[str] = []
         self.threads: list[int] = []  # That each region's task may use.
+        self._members: list[Member] = []  # When the regions were last placed.
         self.seconds = [0.0] * self.count
         self.progress = 0  # Set by the caller. It tells a new loss from one that keeps coming back.
         cluster.want(f"regions-{id(self)}", self.count)
@@ -42,34 +44,27 @@ class Residents:
         """Give each region a worker, and bring it the rows that it lacks."""
         if len(self.rows) < self.count:
             self._cut()
-        members = self.cluster.members()
+        members, before = self.cluster.members(), self._members
+        if members == before and len(self.rows) == self.count:
+            return
         homes = [self.rows[at].worker if at in self.rows else None for at in range(self.count)]
-        # Workers in one process share their rows, and a move would only copy them.
-        if not (
-            self.cluster.in_process
-            and len(self.rows) == self.count
-            and set(homes) <= {x.address for x in members}
-        ):
-            self.workers = placement(self._atlas.costs.tolist(), members, homes)
+        # Begun at random, so that jobs of few regions do not all choose the same workers.
+        first, self._members = secrets.randbelow(len(members)), []
+        self.workers = placement(self._atlas.costs.tolist(), members[first:] + members[:first], homes)
         threads, tenants = {member.address: member.threads for member in members}, Counter(self.workers)
         self.threads = [-(-threads[worker] // tenants[worker]) for worker in self.workers]
-        if not (moving := [at for at in range(self.count) if homes[at] != self.workers[at]]):
-            return
-        self._cut()
-        atlas, workers = self._atlas, [self.workers[at] for at in moving]
-        tasks = [
-            (
-                self._grouped.pieces(at),
-                int(atlas.firsts[at]),
-                atlas.centres[atlas.groups_of(at)],
-                atlas.shards[at],
-            )
-            for at in moving
-        ]
-        for index, outcome in self.cluster.produce(join_region, tasks, "join", workers):
-            self.rows[moving[index]], self.surveys[moving[index]] = outcome.kept, outcome.summary
+        if moving := [at for at in range(self.count) if homes[at] != self.workers[at]]:
+            self._cut()
+            tasks, workers = [self._joining(at) for at in moving], [self.workers[at] for at in moving]
+            for index, outcome in self.cluster.produce(join_region, tasks, "join", workers):
+                self.rows[moving[index]], self.surveys[moving[index]] = outcome.kept, outcome.summary
         if self.cluster.in_process:  # Elsewhere the pieces stay, so that a lost region needs no new pass.
             self._grouped.forget()
+        self._members = members
+
+    def _joining(self, region: int) -> tuple[Any, ...]:
+        atlas, groups = self._atlas, self._atlas.groups_of(region)
+        return self._grouped.pieces(region), int(groups.start), atlas.centres[groups], atlas.shards[region]
 
     def _cut(self) -> None:
         for done, total in self._grouped.cut():
@@ -78,7 +73,8 @@ class Residents:
     def survey(self) -> Survey:
         """Of all regions."""
         self.surviving(self.settle)
-        return Survey(*map(sum, zip(*(self.surveys[at] for at in range(self.count)), strict=True)))  # type: ignore[arg-type]
+        rows, errors, noises = zip(*(self.surveys[at] for at in range(self.count)), strict=True)
+        return Survey(sum(rows), sum(errors), sum(noises))
 
     def each(
         self, function: Callable[..., Any], tasks: Tasks, ended: Callable[[int], None] | None = None

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.minibatch.allocation import allotted, traded
-from dvq.design.minibatch.region import Report, Round, Settings, advance, finish, meet
+from dvq.design.minibatch.region import Report, Round, Settings
 from dvq.design.minibatch.residents import Residents
 from dvq.design.minibatch.schedule import STEPS_AN_EPOCH
+from dvq.design.minibatch.tasks import advance, finish, meet
 from dvq.engine import Run
 from dvq.engine.backends.scratch import Kept, Part, Produced, ScratchLost
 from dvq.engine.run import Progress, RegionProgress
@@ -108,10 +109,8 @@ class Rounds:
             order = Round(
                 at, turn, state["taken"], state["due"], int(state["changes"][at]), residents.threads[at]
             )
-            words, reach = (
-                [x.part(1 + at) for x in self._words],
-                state["reach"][self.settings.atlas.groups_of(at)],
-            )
+            words = [sender.part(1 + at) for sender in self._words]
+            reach = state["reach"][self.settings.atlas.groups_of(at)]
             tasks.append((self._shared, order, residents.rows[at], region, words, reach))
         steps = [state["taken"]] * len(tasks)
 

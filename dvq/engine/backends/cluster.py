@@ -222,7 +222,10 @@ class Threads(Cluster):
     def produce(
         self, function: Callable[..., Any], tasks: Tasks, name: str, workers: Sequence[str] | None = None
     ) -> Generator[tuple[int, Produced], None, None]:
-        return self.each(partial(produced, Host("", _memory_limit(), None), function), tasks)
+        import psutil
+
+        host = Host("", psutil.Process().memory_info().rss + self.own_memory(), None)
+        return self.each(partial(produced, host, function), tasks)
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

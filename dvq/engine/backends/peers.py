@@ -13,7 +13,7 @@ from distributed import WorkerPlugin, get_worker
 from distributed.protocol import to_serialize
 from distributed.system import MEMORY_LIMIT
 
-from dvq.engine.backends.scratch import Host, Kept, Produced, ScratchLost, produced, read_here
+from dvq.engine.backends.scratch import KEPT_SHARE, Host, Kept, Produced, ScratchLost, produced, read_here
 
 _PLUGIN = "dvq-scratch"
 _PEERS_AT_ONCE = 16  # Enough to fill a link, with few connections on a large cluster.
@@ -60,7 +60,8 @@ def produced_on_worker(function: Callable[..., Any], *arguments: Any) -> Produce
     with _INSTALLING:
         if _PLUGIN not in worker.plugins:
             _wait(worker, worker.plugin_add(_Keeper(), _PLUGIN, catch_errors=False))
-    host = Host(worker.address, worker.memory_manager.memory_limit or MEMORY_LIMIT, worker.local_directory)
+    limit = worker.memory_manager.memory_limit or MEMORY_LIMIT
+    host = Host(worker.address, KEPT_SHARE * limit, worker.local_directory)
     outcome = produced(host, function, *arguments)
     # The result's own reference would end if Dask spilled it.
     worker.plugins[_PLUGIN].items[worker.get_current_task()] = outcome.kept.anchor

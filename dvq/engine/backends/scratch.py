@@ -20,7 +20,7 @@ import numpy as np
 from dvq.engine.blas import one_blas_thread
 from dvq.errors import StorageError
 
-# Of a process's limit. Dask spills its own results at 0.6, and tasks need room to work.
+# Of a worker's limit. Dask spills its own results at 0.6, and tasks need room to work.
 KEPT_SHARE = 0.4
 _SMALL_BYTES = 1 << 18  # Less is not worth a file descriptor.
 
@@ -130,7 +130,7 @@ class Host(NamedTuple):
     """The process in which a task keeps its data."""
 
     worker: str
-    memory: int  # its limit, in bytes
+    ceiling: float  # While the process takes more bytes than this, data goes to disk.
     folder: str | None  # for what does not fit; None is the system's own
 
 
@@ -141,7 +141,7 @@ def produced(host: Host, function: Callable[..., tuple[Sequence[Any], Any]], *ar
     began = time.monotonic()
     with one_blas_thread():
         parts, summary = function(*arguments)
-    is_full = psutil.Process().memory_info().rss > KEPT_SHARE * host.memory
+    is_full = psutil.Process().memory_info().rss > host.ceiling
     spills = is_full and sum(len(frame) for frame in _pickled(parts)) > _SMALL_BYTES
     name = uuid.uuid4().hex
     _ITEMS[name] = item = _Item(_Spilled(parts, host.folder) if spills else parts)

@@ -1,0 +1,75 @@
+"""The tasks of one region. Each takes the region's state and keeps a new one, and changes neither."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.minibatch.borders import absorbed, border_words
+from dvq.design.minibatch.region import Region, Report, Round, Settings, Steps, codebook_of
+from dvq.design.minibatch.shrinkage import shrunk
+from dvq.engine import Threads
+from dvq.engine.backends.scratch import Part, read_parts
+
+
+def advance(
+    settings: Settings, order: Round, rows: Part, state: Part | None, words: Sequence[Part], reach: NDArray
+) -> tuple[list[Any], Report]:
+    """The steps of one round. It keeps the new state, what `finish` needs, and its sums for each region.
+
+    `words` are those that the other regions have for this one, if it looks across its borders.
+    """
+    own, schedule = rows.read(), settings.schedule
+    rng = np.random.default_rng([settings.seed, 5, order.region])
+    region = Region.of(state.read()) if state else Region.first(own.centres, rng)
+    turns = range(order.turn, schedule.round_end(order.turn))
+    with closing(Threads(order.threads)) as threads:
+        steps = Steps(settings, order, own, region, threads)
+        border = steps.look_across(read_parts(words), reach) if words else None
+        for turn in turns:
+            steps.step(turn)
+            if schedule.steps[turn].lists and turn != turns[-1]:
+                steps.renew(turn, order.taken + turn - order.turn, None)
+        report = steps.report(turns[-1])
+    near = border.words if border else own.centres[:0], steps.lists
+    after = steps.region._replace(sent=region.cells.means if border else None)
+    return [
+        after,
+        near if turns.stop == len(schedule.steps) else None,
+        *(border.sums() if border else []),
+    ], report
+
+
+def _after(settings: Settings, state: Part, sums: Sequence[Part], share: float) -> Region:
+    region = Region.of(state.read())
+    if region.sent is None:
+        return region
+    received = read_parts(sums)
+    cells, foreign = absorbed(
+        region.cells, region.sent, region.foreign, received, settings.atlas.centres, share
+    )
+    return region._replace(cells=cells, foreign=foreign, sent=None)
+
+
+def meet(
+    settings: Settings, number: int, state: Part, sums: Sequence[Part], share: float, reach: NDArray
+) -> tuple[list[Any], None]:
+    """Take in the other regions' sums. It keeps the new state, and its codewords for each region."""
+    region = _after(settings, state, sums, share)
+    return [region, *border_words(settings.atlas, number, codebook_of(settings, region.cells), reach)], None
+
+
+def finish(
+    settings: Settings, state: Part, sums: Sequence[Part], share: float, near: Part, threads: int
+) -> tuple[list[NDArray], tuple[NDArray, float]]:
+    """Take in the last sums, shrink, and keep the codewords.
+
+    The summary is each cell's mass, and what the shrinkage adds to the error of the centroids.
+    """
+    cells, (foreign, lists) = _after(settings, state, sums, share).cells, near.read()
+    with closing(Threads(threads)) as pool:
+        codebook = settings.constrain(shrunk(cells, foreign, lists, pool))
+    added = float(cells.mass @ np.square(codebook - cells.means).sum(axis=1))
+    return [np.asarray(codebook, np.float32)], (cells.mass.astype(np.float32), added)
