@@ -6,15 +6,15 @@ from PIL import Image
 from workloads import CACHE, DATA
 
 
-def main() -> None:
+def descriptors(*folders: str) -> np.ndarray:
+    """Of all pictures in these folders of the data."""
     cv2.setNumThreads(1)
     sift = cv2.SIFT_create(contrastThreshold=0, edgeThreshold=30)
-    files = sorted(file for part in ("train", "validation") for file in (DATA / part).rglob("*.*"))
+    files = sorted(file for part in folders for file in (DATA / part).rglob("*.*"))
     found = [sift.detectAndCompute(np.asarray(Image.open(file).convert("L")), None)[1] for file in files]
-    rows = np.concatenate([rows for rows in found if rows is not None]).astype(np.uint8)
-    CACHE.mkdir(parents=True, exist_ok=True)
-    np.save(CACHE / "sift.npy", np.random.default_rng(0).permutation(rows))
+    return np.concatenate([rows for rows in found if rows is not None]).astype(np.uint8)
 
 
 if __name__ == "__main__":
-    main()
+    CACHE.mkdir(parents=True, exist_ok=True)
+    np.save(CACHE / "sift.npy", np.random.default_rng(0).permutation(descriptors("train", "validation")))

@@ -1,62 +1,36 @@
-"""Large codebooks: growth with rows and codewords on two workers of 4 GB, and approximate labels.
+"""Approximate labels among many codewords, and the stores of SIFT descriptors for large designs."""
 
-usage: python benchmarks/large.py [codebooks | labels]. `codebooks` writes 1.4 GB to out/benchmarks, once.
-"""
-
-import sys
 from pathlib import Path
 
 import numpy as np
 import workloads
 import zarr
-from distributed import Client
 from tables import machine, publish, table
-from timing import best_of, in_turns
-from trainers import resident
+from timing import in_turns
 
 import dvq
 
 CHUNK = 1 << 16
 
 
-def store(count: int) -> Path:
-    """SIFT descriptors, each chunk with its cells mirrored or turned, its directions rolled, and noise."""
-    path = workloads.CACHE / f"sift-{count}.zarr"
+def varied(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """SIFT descriptors at random, all with their cells mirrored or turned alike, directions rolled, and noise."""
+    cells = rows[rng.integers(len(rows), size=count)].reshape(-1, 4, 4, 8)
+    cells = np.roll(np.rot90(cells[:, :: rng.choice([1, -1])], rng.integers(4), (1, 2)), rng.integers(8), 3)
+    return (np.minimum(cells, 248) + rng.integers(8, size=cells.shape, dtype="u1")).reshape(-1, 128)
+
+
+def store(count: int, dtype: str = "uint8") -> Path:
+    """So many descriptors, varied anew in each chunk."""
+    path = workloads.CACHE / f"sift-{count}-{dtype}.zarr"
     if not path.exists():
         rows, rng, draft = workloads.fit_set("sift"), np.random.default_rng(0), path.with_suffix(".draft")
         shapes = {"shape": (count, 128), "chunks": (CHUNK, 128)}
-        array = zarr.create_array(draft, dtype="u1", compressors=None, overwrite=True, **shapes)
+        array = zarr.create_array(draft, dtype=dtype, compressors=None, overwrite=True, **shapes)
         for at in range(0, count, CHUNK):
-            cells = rows[rng.integers(len(rows), size=min(CHUNK, count - at))].reshape(-1, 4, 4, 8)
-            cells = np.roll(
-                np.rot90(cells[:, :: rng.choice([1, -1])], rng.integers(4), (1, 2)), rng.integers(8), 3
-            )
-            array[at : at + CHUNK] = (
-                np.minimum(cells, 248) + rng.integers(8, size=cells.shape, dtype="u1")
-            ).reshape(-1, 128)
+            array[at : at + CHUNK] = varied(rows, min(CHUNK, count - at), rng)
         draft.rename(path)
     return path
-
-
-def large_codebook(path: Path, k: int) -> list[str]:
-    options = {"threads_per_worker": 1, "memory_limit": "4GB", "dashboard_address": "127.0.0.1:0"}
-    workloads.fit_set.cache_clear()
-    with Client(n_workers=2, host="127.0.0.1", **options) as client:
-        dvq.train(zarr.open_array(path)[:CHUNK], k=512, effort="fast")
-        workloads.trim_heap()
-        Path("/proc/self/clear_refs").write_text("5")
-        seconds, model = best_of(lambda: dvq.train(path, k=k), 1)
-        workers = max(resident("VmHWM", worker.pid) for worker in client.cluster.workers.values())
-    sizes = f"{model.settings['vectors']:,}", f"{k:,}", f"{seconds:.0f}"
-    peaks = (f"{peak / 1e9:.2f}" for peak in (resident("VmHWM"), workers))
-    return [*sizes, *peaks, f"{model.settings['distortion']:.1f}"]
-
-
-def codebooks() -> None:
-    small, large = store(1_000_000), store(10_000_000)
-    lines = [large_codebook(*case) for case in ((small, 26_214), (large, 26_214), (large, 262_144))]
-    header = ["vectors", "codewords", "seconds", "driver's peak GB", "a worker's peak GB", "distortion"]
-    publish("performance.md", "large", f"{table(header, lines)}\n\nOn {machine()}.")
 
 
 def approximate(name: str, k: int, count: int) -> list[str]:
@@ -88,5 +62,4 @@ def labels() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("codebooks", "labels"):
-        {"codebooks": codebooks, "labels": labels}[part]()
+    labels()

@@ -68,6 +68,15 @@ def _seconds(process: psutil.Process) -> float:
     return sum(process.cpu_times()[:2])
 
 
+def idle(site: Site, seconds: float = 10) -> tuple[float, float]:
+    """The share of a core that the scheduler takes, and the first worker, while there is nothing to do."""
+    members = site.scheduler, site.workers[0]
+    before = list(map(_seconds, members))
+    time.sleep(seconds)
+    scheduler, worker = ((_seconds(x) - then) / seconds for x, then in zip(members, before, strict=True))
+    return scheduler, worker
+
+
 def spent(site: Site, arguments: Sequence[object]) -> Spent:
     """Run `dvq` with these arguments on a cluster."""
     members = [site.scheduler, *site.workers]

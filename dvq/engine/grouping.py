@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dvq.engine.backends.references import by_reference
 from dvq.engine.backends.scratch import Kept, ScratchLost, read_parts
-from dvq.engine.partitions import Partitions
+from dvq.engine.partitions import MANY_TASKS, Partitions
 
 _TASKS_A_THREAD = 4  # Enough to share the load.
 TASK_BYTES = 1 << 25  # Of an input task's rows, which it holds twice while it sorts them.
@@ -76,7 +76,7 @@ def _cut(
 
 def input_tasks(partitions: int, threads: int, nbytes: int) -> int:
     """How many tasks read the source, if its rows take about `nbytes` once they are made."""
-    return min(partitions, max(_TASKS_A_THREAD * threads, -(-nbytes // TASK_BYTES)))
+    return min(partitions, max(min(_TASKS_A_THREAD * threads, MANY_TASKS), threads, -(-nbytes // TASK_BYTES)))
 
 
 class GroupedRows:

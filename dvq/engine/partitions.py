@@ -20,6 +20,7 @@ _SURELY_FITS = 1 << 28
 _BULKY = 1 << 24  # A pass with such sums is freed before the next, though that may delay a message.
 _REPLAN_SECONDS = 2.0
 TASK_SECONDS = 0.002  # What a task costs the scheduler and the driver, which serve one at a time.
+MANY_TASKS = 4096  # In one pass. They keep the scheduler busy for ten seconds, so tasks then grow instead.
 _PARTITION_SECONDS = 0.05
 # At `useful_threads`, half of a pass is overhead. An elastic cluster is asked for half as many: a fifth is.
 _THRIFT = 2
@@ -183,9 +184,9 @@ class Partitions:
         keep = [int((at + 1) * share) > int(at * share) for at in range(count)]
         # Streaming makes long tasks, and there small ones cost little and share the load better.
         streams = share < 1 or cluster.most_per_task == 1
-        tasks = (
-            min(count, threads * math.ceil(count / threads / cluster.most_per_task)) if streams else threads
-        )
+        waves = math.ceil(count / threads / cluster.most_per_task) if streams else 1
+        waves = waves if cluster.in_process else min(waves, max(MANY_TASKS // threads, 1))
+        tasks = min(count, threads * waves)
         spans = list(itertools.pairwise(count * task // tasks for task in range(tasks + 1)))
         self._groups = [by_reference(cluster, self.recipes[a:b]) for a, b in spans]
         groups = zip(spans, self._groups, strict=True)

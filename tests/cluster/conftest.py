@@ -2,6 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import zarr
 from PIL import Image
 from skimage import data as samples
 
@@ -78,11 +79,11 @@ def decoder(photos):
 
 
 @pytest.fixture(scope="session")
-def mini_batches(tmp_path_factory):
-    """A large codebook, from several shards."""
-    path = tmp_path_factory.mktemp("wide") / "vectors.npy"
-    np.save(path, np.random.default_rng(0).standard_normal((70_000, 256), np.float32))
-    settings = {"data": str(path), "k": 512, "effort": "fast"}
+def regions(tmp_path_factory):
+    """A large codebook in eight regions, from a store of several partitions."""
+    path = tmp_path_factory.mktemp("wide") / "vectors.zarr"
+    zarr.save_array(path, np.random.default_rng(0).standard_normal((66_000, 32), np.float32))
+    settings = {"data": str(path), "k": 8192, "effort": "fast"}
     model = dvq.train(**settings, workers=1)
     assert {each["stage"] for each in model.history} == {"mini-batch"}
-    return Design({"command": "train"} | settings, model, len(model.history) - 8)
+    return Design({"command": "train"} | settings, model, len(model.history) - 3)

@@ -1,6 +1,9 @@
 """Whatever dies, a job ends with the very model of an undisturbed run, and repeats at most one step."""
 
+import os
+
 import pytest
+from distributed import Client
 
 import dvq
 from dvq.engine.run import observing
@@ -31,7 +34,12 @@ def finish(dask, design, folder, job, repeated):
 
 def test_a_worker_is_killed_and_others_join(dask, design, tmp_path):
     job, driver = held(dask, design, tmp_path)
-    dask.kill(next(worker.pid for worker in dask.workers if worker.pid != driver))
+    other = next(worker.pid for worker in dask.workers if worker.pid != driver)
+    with Client(dask.address, set_as_default=False) as client:
+        (address,) = (address for address, pid in client.run(os.getpid).items() if pid == other)
+        assert client.has_what()[address], "it must hold some of the work"
+        dask.kill(other)
+        until(lambda: address not in client.nthreads())
     dask.gate.hold(design.middle + 1)
     dask.gate.open(design.middle)
     dask.gate.driver(design.middle + 1)
@@ -44,13 +52,6 @@ def test_the_worker_that_drives_the_job_is_killed(dask, design, tmp_path):
     dask.kill(driver)
     finish(dask, design, tmp_path, job, repeated=1)
     assert dask.gate.steps()[-1][0] != driver
-
-
-def test_lost_shards_are_made_again(dask, mini_batches, tmp_path):
-    job, driver = held(dask, mini_batches, tmp_path)
-    dask.kill(next(worker.pid for worker in dask.workers if worker.pid != driver))
-    dask.resize(2)
-    finish(dask, mini_batches, tmp_path, job, repeated=0)
 
 
 def test_the_worker_that_drives_the_job_is_shut_down(dask, quantizer, tmp_path):

@@ -57,3 +57,21 @@ def test_the_curve_advances_and_names_stay_text(quantizer, tmp_path):
         until(lambda: "<img src=x>.npy" in parts(".error")[0].text)
         assert not parts(".error img")
         assert browser.get_log("browser") == []
+
+
+@pytest.mark.skipif(not all(map(shutil.which, ["chromium", "chromedriver"])), reason="needs chromium-driver")
+def test_each_worker_has_a_row_with_its_regions_and_its_share(regions, tmp_path):
+    def rows():
+        cells = "[row.cells[0].textContent, row.cells[1].children.length, row.cells[5].textContent]"
+        script = f"return [...document.querySelectorAll('.regions tbody tr')].map(row => {cells})"
+        return browser.execute_script(script)
+
+    with Dask(tmp_path) as dask, chromium() as browser:
+        dask.start(2, dashboard=True).gate.hold(regions.middle)
+        dvq.submit(regions.job(tmp_path), scheduler=dask.address)
+        dask.gate.driver(regions.middle)
+        browser.get(f"http://127.0.0.1:{dask.http_port}/dvq")
+        workers, counts, shares = zip(*until(rows), strict=True)
+        assert len(set(workers)) == 2 and sum(counts) == 8
+        assert sum(int(share.rstrip("%")) for share in shares) == pytest.approx(100, abs=1)
+        assert browser.get_log("browser") == []

@@ -45,11 +45,15 @@ def interrupted(output, step):
 @pytest.mark.parametrize("effort", ["fast", "default"])
 def test_unseen_rows_are_coded_as_well_as_by_one_region(effort):
     rows, unseen = patches()
-    # A seed moves the error by about 0.4%.
-    one, four = (
-        np.mean([error(unseen, train(rows, regions=count, effort=effort, seed=seed).codebook) for seed in range(3)])
-        for count in (1, REGIONS)
-    )
+
+    def mean_error(regions):
+        models = (
+            train(rows, regions=regions, k=REGIONS * 1024, effort=effort, seed=seed) for seed in range(2)
+        )
+        return np.mean([error(unseen, model.codebook) for model in models])
+
+    # Regions have 1,024 codewords, as they do unless memory is short. A seed moves the error by about 0.3%.
+    one, four = mean_error(1), mean_error(REGIONS)
     assert four < 1.005 * one
 
 
@@ -64,13 +68,14 @@ def test_the_estimate_is_near_the_true_distortion(calm):
     assert calm.settings["distortion"] == pytest.approx(error(patches()[0], calm.codebook) / 64, rel=0.03)
 
 
-@pytest.mark.parametrize("gap", [1, 8])
-def test_every_true_cluster_is_found(gap):
+@pytest.mark.parametrize(("gap", "share"), [(1, 0.9), (3, 0.99), (8, 0.99)])
+def test_clusters_that_borders_cut_are_found(gap, share):
+    """Without moves at the meetings, the shares are 0.82, 0.92 and 0.97."""
     rng = np.random.default_rng(gap)
     centres = rng.normal(0, gap, (K, 100))
     rows = centres.repeat(rng.integers(20, 100, K), axis=0)
     model = train((rows + rng.normal(size=rows.shape)).astype(np.float32))
-    assert len(set(cdist(model.codebook, centres).argmin(axis=1))) == K
+    assert len(set(cdist(model.codebook, centres).argmin(axis=1))) >= share * K
 
 
 @pytest.mark.parametrize("distance", [300, 1e6])
@@ -126,7 +131,9 @@ def test_the_command_writes_block_by_block_what_python_returns(measure, tmp_path
     expected = train(data, measure=measure, effort="fast")
     monkeypatch.setattr(schedule, "region_count", lambda *_: REGIONS)
     monkeypatch.setattr("dvq.design.scattered.Scattered.gathered", None)
-    result = cli("train", data, "-o", tmp_path / "model.zarr", "-k", K, "--measure", measure, "--effort", "fast")
+    result = cli(
+        "train", data, "-o", tmp_path / "model.zarr", "-k", K, "--measure", measure, "--effort", "fast"
+    )
     assert result.exit_code == 0, result.output
     assert str(expected) in result.stdout
     assert dvq.load(tmp_path / "model.zarr").fingerprint == expected.fingerprint

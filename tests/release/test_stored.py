@@ -10,6 +10,7 @@ import pytest
 import dvq
 from dvq.design import lbg
 from dvq.design.method import Choice, Method
+from dvq.design.minibatch import schedule
 from dvq.engine import checkpoint
 from tests.conftest import ROOT
 
@@ -18,6 +19,8 @@ FOLDER = ROOT / "tests/fixtures/checkpoints-v1"
 DESIGNS = json.loads((FOLDER / "designs.json").read_text())
 SECOND = ROOT / "tests/fixtures/checkpoints-v2"
 SECOND_DESIGNS = json.loads((SECOND / "designs.json").read_text())
+THIRD = ROOT / "tests/fixtures/checkpoints-v3"
+THIRD_DESIGNS = json.loads((THIRD / "designs.json").read_text())
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -42,6 +45,19 @@ def test_a_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
     assert model.history[: len(before)] == before
     assert len(model.history) == design["steps"], "it must not start again"
     # These designs compute in float32, which each BLAS rounds in its own way.
+    assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", THIRD_DESIGNS)
+def test_a_checkpoint_of_version_3_resumes(name, tmp_path, monkeypatch):
+    design = THIRD_DESIGNS[name]
+    monkeypatch.setattr(lbg, "choose", lambda *_: Choice(Method.MINI_BATCHES, "a test asks for them"))
+    monkeypatch.setattr(schedule, "region_count", lambda *_: design["regions"])
+    shutil.copytree(THIRD / name, tmp_path, dirs_exist_ok=True)
+    before = checkpoint.load(str(tmp_path / "model.zarr.checkpoint")).history
+    model = dvq.train(FOLDER / "vectors.zarr", tmp_path / "model.zarr", **design["arguments"], workers=1)
+    assert model.history[: len(before)] == before
+    assert len(model.history) == design["steps"], "it must not start again"
     assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-3)
 
 

@@ -27,6 +27,13 @@ class Lots(NamedTuple):
         return cls(np.add.reduceat(values, starts) / counts, counts)
 
 
+class Offer(NamedTuple):
+    """What a region would gain by more codewords, and lose by fewer."""
+
+    gains: Lots  # of splitting its cells
+    utilities: Lots  # of its idle codewords
+
+
 class _Queue(NamedTuple):
     """The lots of all regions, in one order."""
 

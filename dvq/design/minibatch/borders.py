@@ -25,7 +25,8 @@ _MOST_GROWTH = 3  # Of a list, by foreign codewords. If its own region cannot fi
 _LEAST_EXTRAS = 12  # So that rounding a list to whole tiles cuts none of the codewords at home.
 # As a codeword follows the foreign rows' pull, that weakens by this share of the way. With 1, codewords at a
 # border hardly move, though in truth their cells go with them. With 0, they overshoot.
-_STIFFNESS = 0.07
+_STIFFNESS = 0.2
+_LEAST_SHARE = 0.25  # Fewer of its rows say too little of a cell's spread to be scaled up further.
 _LEAST_OWN = 0.05  # Of a cell's mass. Its own rows' part is a difference of two noisy averages.
 
 
@@ -71,6 +72,14 @@ class ForeignRows(NamedTuple):
     totals: NDArray  # (k, COLUMNS)
     targets: NDArray  # (k, d) float32: where their pull would end
 
+    def own_shares(self, cells: Cells) -> NDArray:
+        """How much of each cell's mass the region's own rows have."""
+        return np.asarray(1 - self.totals[:, MASS] / np.maximum(cells.mass, 1e-30)).clip(_LEAST_SHARE, 1)
+
+    def after_moves(self, cells: Cells, numbers: NDArray) -> "ForeignRows":
+        """For cells that had these `numbers`. Of one that has just been split, nothing is known."""
+        return ForeignRows(self.totals[numbers] * (cells.age > 0)[:, None], self.targets[numbers])
+
     def sums(self, means: NDArray) -> TouchedCells:
         """Their part in one step."""
         residuals = self.targets - means
@@ -112,14 +121,18 @@ class Border:
         # The search numbers these codewords after the region's own k.
         self._k, (count, d) = k, self.words.shape
         self._totals, self._residuals = np.zeros((COLUMNS, k + count)), np.zeros((k + count, d), np.float32)
-        self._steps, self._buffers = 0, list[NDArray]()
+        self._steps, self._buffers = 0, dict[str, NDArray]()
 
-    def appended(self, *own: NDArray) -> list[NDArray]:
-        """Each array (k, d), followed by the foreign codewords. The next call reuses the memory."""
-        self._buffers = self._buffers or [np.concatenate([array, self.words]) for array in own]
-        for buffer, array in zip(self._buffers, own, strict=True):
-            buffer[: self._k] = array
-        return self._buffers
+    def appended(self, name: str, own: NDArray) -> NDArray:
+        """An array (k, d), followed by the foreign codewords. The next of its name reuses the memory."""
+        if name not in self._buffers:
+            self._buffers[name] = np.concatenate([own, self.words])
+        self._buffers[name][: self._k] = own
+        return self._buffers[name]
+
+    def around(self, region: int) -> tuple[NDArray, NDArray]:
+        """The codewords of the regions before one, and of those after it."""
+        return self.words[: self._ends[region]], self.words[self._ends[region] :]
 
     def add(self, statistics: BatchStatistics) -> None:
         """Note one step's sums for the foreign codewords."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.minibatch.averages import Cells
+from dvq.design.minibatch.lists import BLOCK
 from dvq.design.moves import neighbours
 
 # A child goes this share of the way to the centroid of its side. The axis is noisy, so all is too far.
@@ -66,24 +67,45 @@ def _is_unrivalled(cells: Cells, idle: NDArray) -> NDArray:
     return np.asarray((rival > np.arange(len(idle))) | (cost >= _RIVAL * cells.utility[idle]))
 
 
-def idle_codewords(cells: Cells, spare: bool) -> Idle:
-    """Those to move. With `spare`, there are also some for other regions, where they may gain more."""
+def _has_rival(cells: Cells, idle: NDArray, words: NDArray) -> NDArray:
+    """Whether one of some other codewords is the rival of each idle one."""
+    middle, least = cells.means.mean(axis=0), np.full(len(idle), np.inf)
+    means = cells.means[idle] - middle
+    for at in range(0, len(words), BLOCK):
+        block = words[at : at + BLOCK] - middle
+        least = np.minimum(least, (np.square(block).sum(axis=1) - 2 * means @ block.T).min(axis=1))
+    distances = np.where(np.isfinite(least), least + np.square(means).sum(axis=1), 0)
+    return np.isfinite(least) & (cells.mass[idle] * distances <= _RIVAL * cells.utility[idle])
+
+
+def idle_codewords(cells: Cells, spare: bool, foreign: tuple[NDArray, NDArray] | None = None) -> Idle:
+    """Those to move. With `spare`, there are also some for other regions, where they may gain more.
+
+    `foreign` are the codewords that it sees of earlier regions, and of later ones. Of rivals in several
+    regions, that of the earliest stays.
+    """
     k, idle = len(cells.mass), np.argsort(cells.utility, kind="stable")
     gains = GAIN * np.sort(cells.spread)[::-1] / np.where(np.arange(k) < _MOVED * k, 1, SURE)
     count = np.count_nonzero(cells.utility[idle] < gains)
     idle = idle[: min(max(count, spare * int(_SPARE * k + 1)), k // 4)]
     free = _is_unrivalled(cells, idle)
+    if foreign is not None:
+        free &= _has_rival(cells, idle, foreign[0]) | ~_has_rival(cells, idle, foreign[1])
     return Idle(idle[free], int(np.count_nonzero(free[:count])))
 
 
-def moved(cells: Cells, idle: Idle, change: int, rng: np.random.Generator) -> Cells:
-    """Take the idle codewords, and split the cells that gain most with them, to end with `change` more."""
+def moved(cells: Cells, idle: Idle, change: int, rng: np.random.Generator) -> tuple[Cells, NDArray]:
+    """Take the idle codewords, and split the cells that gain most with them, to end with `change` more.
+
+    Also returns the number that each cell had before.
+    """
     k, taken = len(cells.mass), idle.cells[: max(idle.moved - change // 2, -change, 0)]
     donors = np.argsort(-cells.spread, kind="stable")
     donors = donors[~np.isin(donors, taken)][: len(taken) + change]
     rows = np.append(np.arange(k), donors[len(taken) :])
     cells = Cells(*(array[rows] for array in cells))
     _split(cells, donors, np.append(taken, np.arange(k, len(rows)))[: len(donors)], rng)
-    return (
-        Cells(*(np.delete(array, taken[len(donors) :], axis=0) for array in cells)) if change < 0 else cells
-    )
+    if change >= 0:
+        return cells, rows
+    rows = np.delete(rows, taken[len(donors) :])
+    return Cells(*(array[rows] for array in cells)), rows

@@ -24,7 +24,7 @@ BEYOND_FLOAT32 = "float32 cannot hold the data finely enough"
 # descriptors, the load that follows from it has a correlation of 0.95 with a region's time.
 _CROWD, _NEAREST, _BLOCK = 2, 3, 256
 _SHARDS = 8  # Of a lone region, where its data allows: enough for a laptop's cores.
-_SHARD_BYTES = 1 << 23, 1 << 25  # The least: in a lone region, and in one of many.
+_SHARD_BYTES = 1 << 23, 3 << 23  # The least: in a lone region, and in one of many.
 
 
 class Pilot(NamedTuple):
@@ -90,9 +90,14 @@ def _loads(pilot: Pilot) -> NDArray:
     return np.asarray(pilot.counts * np.sqrt(np.concatenate(crowds).clip(1)))
 
 
+def shard_count(nbytes: int, regions: int) -> int:
+    """In each region of a sample that takes `nbytes`."""
+    return min(_SHARDS, 1 << max(nbytes // regions // _SHARD_BYTES[regions > 1], 1).bit_length() - 1)
+
+
 def atlas_of(pilot: Pilot, regions: int, nbytes: int) -> Atlas:
     """So many regions, for a sample that takes `nbytes`."""
-    count = min(_SHARDS, 1 << max(nbytes // regions // _SHARD_BYTES[regions > 1], 1).bit_length() - 1)
+    count = shard_count(nbytes, regions)
     pilot = pilot._replace(counts=_loads(pilot)) if regions > 1 else pilot
     members = _divided(pilot, np.arange(len(pilot.centres)), regions)
     shards = [_divided(pilot, groups, min(count, len(groups))) for groups in members]

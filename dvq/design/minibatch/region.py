@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.minibatch import moves
-from dvq.design.minibatch.allocation import Lots
+from dvq.design.minibatch.allocation import Lots, Offer
 from dvq.design.minibatch.averages import Cells, averaged
 from dvq.design.minibatch.borders import Border, BorderWords, ForeignRows, reach_of
 from dvq.design.minibatch.lists import Lists, lists_of, revised
@@ -33,6 +33,10 @@ class Settings(NamedTuple):
     tail: float
     seed: int
     constrain: Callable[[NDArray], NDArray]
+
+    def generator(self, taken: int, region: int) -> np.random.Generator:
+        """For the growth or move of a region, after the step that so many came before."""
+        return np.random.default_rng([self.seed, 6, taken, region])
 
 
 class Region(NamedTuple):
@@ -68,6 +72,30 @@ class Region(NamedTuple):
         cells = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros, np.zeros((g, 2)))
         return cls(cells, np.zeros(g, np.int64), zeros + _GROWTH_EXTRAS, np.zeros((g, RANK_BINS)))
 
+    def _whole(self) -> tuple[Cells, NDArray]:
+        """Its cells, with spreads as if measured on their foreign rows too; and the shares that were."""
+        shares = self.foreign.own_shares(self.cells) if self.foreign else np.ones(len(self.cells.mass))
+        return self.cells._replace(spread=self.cells.spread / shares), shares
+
+    def with_idle(self, spare: bool, foreign: tuple[NDArray, NDArray] | None = None) -> "Region":
+        """Ready for a move. See `idle_codewords`."""
+        return self._replace(idle=moves.idle_codewords(self._whole()[0], spare, foreign))
+
+    def offer(self) -> Offer:
+        """Before growth, or before a move if it has its `idle` codewords."""
+        gains, k = moves.GAIN * np.sort(self._whole()[0].spread)[::-1], len(self.cells.mass)
+        if self.idle is None:
+            return Offer(Lots.of(gains), Lots.of(gains[:0]))
+        return Offer(Lots.of(gains[: k // 4]), Lots.of(self.cells.utility[self.idle.cells]))
+
+    def moved(self, change: int, rng: np.random.Generator) -> "Region":
+        """With its idle codewords moved, and `change` more of them."""
+        (cells, shares), idle = self._whole(), self.idle or moves.idle_codewords(self.cells, spare=False)
+        cells, numbers = moves.moved(cells, idle, change, rng)
+        cells = cells._replace(spread=cells.spread * shares[numbers])
+        foreign = self.foreign and self.foreign.after_moves(cells, numbers)
+        return self._replace(cells=cells, foreign=foreign, idle=None)
+
 
 class Round(NamedTuple):
     """The driver's order to one region."""
@@ -85,8 +113,7 @@ class Report(NamedTuple):
 
     totals: NDArray  # (steps, COLUMNS) over its rows, in each step
     size: int  # its codewords
-    gains: Lots  # of splitting its cells
-    utilities: Lots  # of its idle codewords
+    offer: Offer
     reach: NDArray  # (g,) see `reach_of`
     counts: NDArray  # vectors in its cells: a few quantiles
     words: NDArray  # a few of its codewords
@@ -106,7 +133,7 @@ class Steps:
         self.centres, self.sizes, self.shards = rows.centres, np.diff(rows.bounds), rows.shards()
         self._border: Border | None = None
         self._totals: list[NDArray] = []
-        if order.due is None:
+        if order.due is None or settings.schedule.steps[order.due].borders:
             self.lists = self._own_lists()
         else:
             self.renew(order.due, order.taken - 1, order.change)
@@ -126,7 +153,7 @@ class Steps:
         """The growth or move after a step, and new lists. With no `change`, the region keeps its share."""
         schedule, region = self.settings.schedule, self.region
         step, k = schedule.steps[turn], len(region.cells.mass)
-        rng = np.random.default_rng([self.settings.seed, 6, taken, self.order.region])
+        rng = self.settings.generator(taken, self.order.region)
         if step.grows:
             share = min(max(round(step.size * len(self.sizes) / schedule.groups), k), 2 * k)
             size = share if change is None else k + change
@@ -135,8 +162,7 @@ class Steps:
                 extras = max(_FIRST_EXTRAS * step.size / schedule.groups, _GROWTH_EXTRAS)
                 region = region._replace(extras=np.full(len(self.sizes), extras))
         elif step.moves:
-            idle = region.idle or moves.idle_codewords(region.cells, spare=False)
-            region = region._replace(cells=moves.moved(region.cells, idle, change or 0, rng), idle=None)
+            region = region.moved(change or 0, rng)
         self.region = region
         self.lists = self._own_lists()
 
@@ -154,10 +180,12 @@ class Steps:
         region, step, draw = self.region, self.settings.schedule.steps[turn], self._draw(turn)
         cells, k = region.cells, len(region.cells.mass)
         codebook, means = codebook_of(self.settings, cells), cells.means
-        if self._border:
-            both = self._border.appended(*([means] if codebook is means else [codebook, means]))
-            codebook, means = both[0], both[-1]
-        tasks = [(shard, draw, codebook, means, cells.axes[: k * step.axes]) for shard in self.shards]
+        axes = cells.axes[: k * step.axes]
+        if border := self._border:
+            is_plain, means = codebook is means, border.appended("means", means)
+            codebook = means if is_plain else border.appended("codebook", codebook)
+            axes = border.appended("axes", axes) if step.axes else axes  # Foreign spreads are not used.
+        tasks = [(shard, draw, codebook, means, axes) for shard in self.shards]
         pieces, ranks = zip(*self.threads.submit(shard_sums, tasks), strict=True)
         statistics = BatchStatistics(len(codebook), pieces)
         self._totals.append(statistics.totals.sum(axis=1))
@@ -179,14 +207,12 @@ class Steps:
     def report(self, turn: int) -> Report:
         """After the round's last step. It also finds the idle codewords, if a move is due."""
         schedule, cells = self.settings.schedule, self.region.cells
-        k, gains, idle = len(cells.mass), np.sort(cells.spread)[::-1], moves.Idle(np.zeros(0, int), 0)
-        if schedule.steps[turn].moves:
-            idle, gains = moves.idle_codewords(cells, spare=schedule.regions > 1), gains[: k // 4]
-            self.region = self.region._replace(idle=idle)
+        step, k = schedule.steps[turn], len(cells.mass)
+        if step.moves and not step.borders:
+            self.region = self.region.with_idle(spare=schedule.regions > 1)
         reach = np.zeros(0, np.float32)
         if [step.borders for step in schedule.steps[turn : turn + 2]] == [False, True]:
             reach = reach_of(self.centres, codebook_of(self.settings, cells), self._own_lists())
         shown = np.linspace(0, k - 1, min(k, -(-_SHOWN_WORDS // schedule.regions))).astype(int)
         counts = np.sort(cells.scatter[:, 0])[np.linspace(0, k - 1, _SHOWN_COUNTS).astype(int)]
-        lots = Lots.of(moves.GAIN * gains), Lots.of(cells.utility[idle.cells])
-        return Report(np.array(self._totals), k, *lots, reach, counts, cells.means[shown])
+        return Report(np.array(self._totals), k, self.region.offer(), reach, counts, cells.means[shown])

@@ -6,18 +6,21 @@ from typing import TypedDict, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.minibatch.allocation import allotted, traded
+from dvq.design.minibatch.allocation import Offer, allotted, traded
 from dvq.design.minibatch.region import Report, Round, Settings
 from dvq.design.minibatch.residents import Residents
 from dvq.design.minibatch.schedule import STEPS_AN_EPOCH
-from dvq.design.minibatch.tasks import advance, finish, meet
+from dvq.design.minibatch.tasks import advance, finish, meet, offer
 from dvq.engine import Run
 from dvq.engine.backends.scratch import Kept, Part, Produced, ScratchLost
 from dvq.engine.run import Progress, RegionProgress
 from dvq.kernels.sums.batches import COUNT, ERROR, MASS
 
 # On well-separated clusters, moves may still be due when their time is over. The last round is then repeated.
-_WORTH_A_ROUND, _SPARE_EPOCHS = 1e-3, 4  # The share of the error that its sure moves must gain.
+_WORTH_A_ROUND = 1e-3  # The share of the error that its sure moves must gain.
+_SPARE_EPOCHS = 4, 12  # Alone, and in all: a cluster that borders cut is harder to see.
+# Across borders, gains are judged from few rows. So the round before must also have lowered the error so much.
+_PROVEN_GAIN = 4e-3
 _Result = TypeVar("_Result")
 _LOOP, _STAGE = "regions", "mini-batch"
 
@@ -32,6 +35,7 @@ class State(TypedDict):
     changes: NDArray  # (regions,) how many codewords each wins by that, or loses
     reach: NDArray  # (g,) once regions look across their borders
     errors: NDArray  # of the last epoch's steps
+    round_errors: list[float]  # the mean of the steps, in the last two rounds
     mass: NDArray  # (k,) in the end: of each cell
     shrinkage: float  # in the end: what that added to the error
 
@@ -46,6 +50,7 @@ def first_state(regions: int) -> State:
         changes=np.zeros(regions, int),
         reach=none,
         errors=none,
+        round_errors=[0.0, 0.0],
         mass=none,
         shrinkage=0.0,
     )
@@ -56,8 +61,7 @@ class Rounds:
 
     def __init__(self, residents: Residents, settings: Settings, max_iter: int, run: Run) -> None:
         self.settings, self._residents, self._run = settings, residents, run
-        schedule = settings.schedule
-        self._spare_steps = min(_SPARE_EPOCHS, max_iter - schedule.epochs - 1) * STEPS_AN_EPOCH
+        self._spare_epochs = max_iter - settings.schedule.epochs - 1
         self._words: list[Kept] = []  # What each region has for the others. No checkpoint needs it.
         self._state = first_state(residents.count)
         self._sizes = np.diff(settings.atlas.firsts).tolist()
@@ -85,20 +89,26 @@ class Rounds:
         stop = schedule.round_end(turn)
         residents.settle()
         if schedule.steps[turn].borders and not self._words:
-            regions = self._meet(regions, [], 0, state["reach"])
+            regions = self._meet(state, [], 0)
         advanced = self._advance(state, regions, stop)
         reports, kept = [outcome.summary for outcome in advanced], [outcome.kept for outcome in advanced]
         totals = np.sum([report.totals for report in reports], axis=0)
         after = state | {"regions": kept, "turn": stop, "taken": state["taken"] + stop - turn, "due": None}
         after["errors"] = np.append(state["errors"], totals[:, ERROR])[-STEPS_AN_EPOCH:]
+        after["round_errors"] = [state["round_errors"][1], float(totals[:, ERROR].mean())]
         # A round that is shorter than an epoch has seen only some of the rows in each foreign cell.
         share = min(1.0, (stop - turn) * schedule.steps[turn].rows / schedule.n)
         if done := stop == len(schedule.steps):
             after = self._finished(after, kept, share)
-        elif schedule.steps[turn].borders:
-            after["regions"] = self._meet(kept, kept, share, state["reach"])
+        elif not schedule.steps[turn].borders:
+            after["reach"] = np.concatenate([report.reach for report in reports])
+            after = self._priced(after, [report.offer for report in reports], sum(x.size for x in reports))
+        elif schedule.steps[stop - 1].moves:
+            tasks = [(self._shared, x, _sums_for(at, kept), share, x.part(1)) for at, x in enumerate(kept)]
+            offered, self._words = residents.each(offer, tasks), []
+            after = self._priced(after | {"regions": [x.kept for x in offered]}, [x.summary for x in offered])
         else:
-            after = self._priced(after, reports)
+            after["regions"] = self._meet(after, kept, share)
         self._tell(state, totals, reports)
         self._state = after
         return after, done
@@ -106,12 +116,9 @@ class Rounds:
     def _advance(self, state: State, regions: Sequence[Part | None], stop: int) -> Sequence[Produced]:
         residents, tasks, turn = self._residents, [], state["turn"]
         for at, region in enumerate(regions):
-            order = Round(
-                at, turn, state["taken"], state["due"], int(state["changes"][at]), residents.threads[at]
-            )
             words = [sender.part(1 + at) for sender in self._words]
             reach = state["reach"][self.settings.atlas.groups_of(at)]
-            tasks.append((self._shared, order, residents.rows[at], region, words, reach))
+            tasks.append((self._shared, self._order(state, at), residents.rows[at], region, words, reach))
         steps = [state["taken"]] * len(tasks)
 
         def ended(at: int) -> None:
@@ -121,10 +128,15 @@ class Rounds:
 
         return residents.each(advance, tasks, ended if len(tasks) > 1 else None)
 
-    def _meet(
-        self, regions: Sequence[Part | None], senders: Sequence[Kept], share: float, reach: NDArray
-    ) -> list[Kept]:
-        tasks = [(self._shared, at, x, _sums_for(at, senders), share, reach) for at, x in enumerate(regions)]
+    def _order(self, state: State, at: int) -> Round:
+        change, threads = int(state["changes"][at]), self._residents.threads[at]
+        return Round(at, state["turn"], state["taken"], state["due"], change, threads)
+
+    def _meet(self, state: State, senders: Sequence[Kept], share: float) -> list[Kept]:
+        tasks = [
+            (self._shared, self._order(state, at), region, _sums_for(at, senders), share, state["reach"])
+            for at, region in enumerate(state["regions"])
+        ]
         self._words = [outcome.kept for outcome in self._residents.each(meet, tasks)]
         return self._words
 
@@ -142,18 +154,22 @@ class Rounds:
             "shrinkage": sum(added),
         }
 
-    def _priced(self, state: State, reports: Sequence[Report]) -> State:
-        """The state, with what each region wins or loses by the round's last step."""
-        last, gains = state["turn"] - 1, [report.gains for report in reports]
+    def _priced(self, state: State, offers: Sequence[Offer], size: int = 0) -> State:
+        """The state, with what each region wins or loses by the round's last step. `size` is for growth."""
+        last, gains = state["turn"] - 1, [each.gains for each in offers]
         step, changes, turn = self.settings.schedule.steps[last], 0 * state["changes"], state["turn"]
         if step.grows:
-            changes = allotted(gains, max(step.size - sum(report.size for report in reports), 0))
+            changes = allotted(gains, max(step.size - size, 0))
         elif step.moves:
-            changes, gain = traded(gains, [report.utilities for report in reports])
-            if gain > _WORTH_A_ROUND * state["errors"][-1] and state["taken"] - turn < self._spare_steps:
+            changes, gain = traded(gains, [each.utilities for each in offers])
+            before, now = state["round_errors"]
+            pays = gain > _WORTH_A_ROUND * state["errors"][-1] and (
+                not step.borders or now < (1 - _PROVEN_GAIN) * before
+            )
+            spare = min(_SPARE_EPOCHS[step.borders], self._spare_epochs) * STEPS_AN_EPOCH
+            if pays and state["taken"] - turn < spare:
                 turn -= step.again
-        reach = np.concatenate([report.reach for report in reports])
-        return state | {"turn": turn, "due": last, "changes": changes, "reach": reach}
+        return state | {"turn": turn, "due": last, "changes": changes}
 
     def _total(self, state: State) -> int:
         return state["taken"] + len(self.settings.schedule.steps) - 1 - state["turn"]

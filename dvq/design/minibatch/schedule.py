@@ -1,6 +1,7 @@
 """The sample, groups, regions and steps of a design. They follow from the data, never from the workers."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ _FEW_REGIONS, _MANY_REGIONS = 8, 128  # More regions have longer borders.
 _USUAL_WORDS, _LEAST_WORDS, _LEAST_GROUPS = 1024, 128, 2
 _PRICED_GROWTH = 3  # The last steps of growth go by one price. Before them, all regions grow alike.
 # Regions work alone for this share of the steps, on lists of half the length. That pays for more epochs.
-_ALONE, _REGION_EPOCHS = 0.4, 1.5
+_ALONE, _REGION_EPOCHS = 0.5, 1.5
 # A meeting moves as many bytes as about six rows for each codeword would. Larger cells need more meetings.
 _ROWS_A_MEETING, _LEAST_BETWEEN = 12, 3  # The second is in steps.
 _SETTLING = 3  # Steps between the last move and the first look across a border.
@@ -34,6 +35,7 @@ STEPS_AN_EPOCH = 12
 _QUICK_VALUES, _COMPETING = 1 << 19, 4096
 # The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.
 _RATE, MOST_RATE = 0.3, 0.9
+_REGION_RATE = 1.3  # Regions stay at the most for longer, so that it is still high when their borders open.
 # New lists and moves come after each round of steps. A new cell needs four to show its worth and axis.
 _ROUND_STEPS, _MOST_ROUND_STEPS, _ROUNDS = 4, 8, 12
 _MOVES_END = 0.8  # The share of the steps. After it the rate is too low to mend what a move breaks.
@@ -64,7 +66,7 @@ class BatchStep(NamedTuple):
     moves: bool = False  # whether codewords that help little then go to split other cells
     axes: bool = True  # whether it updates the cells' principal axes
     lists: bool = False  # whether the groups then get new lists
-    again: int = 0  # for the last step with moves: the length of its round, which may be repeated
+    again: int = 0  # for the last moves, alone and with borders: the steps that may be repeated
     borders: bool = False  # whether rows may choose the codewords of other regions
     meets: bool = False  # whether it is the last of a round, after which the regions meet
 
@@ -142,20 +144,24 @@ def _descent(n: int, k: int, epochs: float, meetings: int) -> list[BatchStep]:
     """Steps at a rate that falls on a cosine. The last only measures the error."""
     count = max(round(epochs * STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
     rows, steps = math.ceil(epochs * n / count), []
-    first_rate = min(_RATE * math.sqrt(rows / k), MOST_RATE)
+    first_rate = min(_RATE * math.sqrt(rows / k), _REGION_RATE if meetings else MOST_RATE)
     period = min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
     alone = max(round(_ALONE * count), period + _SETTLING) if meetings else count
     meetings = min(meetings, max((count - alone) // _LEAST_BETWEEN, 1))
     starts = {alone + (count - alone) * at // meetings for at in range(meetings)}
     moves_end = alone - _SETTLING if starts else _MOVES_END * count
+    moves = {turn: 0 for turn in range(period - 1, count, period) if turn < moves_end}
+    moves[max(moves)] = period
+    # Alone, a cluster that a border cuts gets a codeword on each side. Only moves at meetings can mend that.
+    if rounds := list(pairwise(sorted(starts))):
+        rounds = [(start, stop) for start, stop in rounds if stop < _MOVES_END * count] or rounds[:1]
+        moves |= {stop - 1: (stop - start) * (stop == rounds[-1][1]) for start, stop in rounds}
     for turn in range(count):
-        rate, wait = first_rate * (1 + math.cos(math.pi * turn / count)) / 2, period - 1 - turn % period
-        axes, lists = turn + wait < moves_end and wait < _ROUND_STEPS, not wait and turn + 1 < alone
-        steps.append(
-            BatchStep(rows, rate, k, axes and not wait, axes, lists, 0, turn >= alone, turn + 1 in starts)
-        )
-    last = max(at for at, step in enumerate(steps) if step.moves)
-    steps[last] = steps[last]._replace(again=period)
+        rate = first_rate * (1 + math.cos(math.pi * turn / count)) / 2
+        axes = any(0 <= move - turn < _ROUND_STEPS for move in moves)
+        lists = (turn + 1) % period == 0 and turn + 1 < alone
+        step = BatchStep(rows, rate, k, turn in moves, axes, lists, moves.get(turn, 0))
+        steps.append(step._replace(borders=turn >= alone, meets=turn + 1 in starts))
     return [*steps, BatchStep(rows, 0, k, axes=False, borders=bool(starts), meets=True)]
 
 
@@ -169,6 +175,9 @@ def schedule(
     ends = {at for at, step in enumerate(steps) if step.lists}
     if regions > 1:
         grows = [at for at, step in enumerate(steps) if step.grows]
-        ends = {*grows[-_PRICED_GROWTH:], *[at for at, step in enumerate(steps) if step.moves][::-2]}
+        ends = {
+            *grows[-_PRICED_GROWTH:],
+            *[at for at, step in enumerate(steps) if step.moves and step.lists][::-2],
+        }
     steps = [step._replace(meets=step.meets or at in ends) for at, step in enumerate(steps)]
     return Schedule(n, groups, regions, epochs, steps)

@@ -2,22 +2,32 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.design.minibatch.allocation import Offer
 from dvq.design.minibatch.borders import absorbed, border_words
+from dvq.design.minibatch.lists import Lists
 from dvq.design.minibatch.region import Region, Report, Round, Settings, Steps, codebook_of
 from dvq.design.minibatch.shrinkage import shrunk
 from dvq.engine import Threads
 from dvq.engine.backends.scratch import Part, read_parts
 
 
+class Seen(NamedTuple):
+    """A round's foreign codewords, from earlier and from later regions, and the lists that they are on."""
+
+    earlier: NDArray
+    later: NDArray
+    lists: Lists
+
+
 def advance(
     settings: Settings, order: Round, rows: Part, state: Part | None, words: Sequence[Part], reach: NDArray
 ) -> tuple[list[Any], Report]:
-    """The steps of one round. It keeps the new state, what `finish` needs, and its sums for each region.
+    """The steps of one round. It keeps the new state, what it has `Seen`, and its sums for each region.
 
     `words` are those that the other regions have for this one, if it looks across its borders.
     """
@@ -33,13 +43,11 @@ def advance(
             if schedule.steps[turn].lists and turn != turns[-1]:
                 steps.renew(turn, order.taken + turn - order.turn, None)
         report = steps.report(turns[-1])
-    near = border.words if border else own.centres[:0], steps.lists
     after = steps.region._replace(sent=region.cells.means if border else None)
-    return [
-        after,
-        near if turns.stop == len(schedule.steps) else None,
-        *(border.sums() if border else []),
-    ], report
+    earlier, later = border.around(order.region) if border else (own.centres[:0], own.centres[:0])
+    seen = Seen(earlier, later, steps.lists)
+    is_needed = turns.stop == len(schedule.steps) or (border and schedule.steps[turns[-1]].moves)
+    return [after, seen if is_needed else None, *(border.sums() if border else [])], report
 
 
 def _after(settings: Settings, state: Part, sums: Sequence[Part], share: float) -> Region:
@@ -53,23 +61,36 @@ def _after(settings: Settings, state: Part, sums: Sequence[Part], share: float) 
     return region._replace(cells=cells, foreign=foreign, sent=None)
 
 
+def offer(
+    settings: Settings, state: Part, sums: Sequence[Part], share: float, seen: Part
+) -> tuple[list[Region], Offer]:
+    """Take in the other regions' sums before a move, and keep the new state."""
+    region = _after(settings, state, sums, share).with_idle(True, seen.read()[:2])
+    return [region], region.offer()
+
+
 def meet(
-    settings: Settings, number: int, state: Part, sums: Sequence[Part], share: float, reach: NDArray
+    settings: Settings, order: Round, state: Part, sums: Sequence[Part], share: float, reach: NDArray
 ) -> tuple[list[Any], None]:
-    """Take in the other regions' sums. It keeps the new state, and its codewords for each region."""
+    """Take in any sums, and make any move. It keeps the state, and its codewords for each region."""
     region = _after(settings, state, sums, share)
-    return [region, *border_words(settings.atlas, number, codebook_of(settings, region.cells), reach)], None
+    if region.idle:
+        region = region.moved(order.change, settings.generator(order.taken - 1, order.region))
+    return [
+        region,
+        *border_words(settings.atlas, order.region, codebook_of(settings, region.cells), reach),
+    ], None
 
 
 def finish(
-    settings: Settings, state: Part, sums: Sequence[Part], share: float, near: Part, threads: int
+    settings: Settings, state: Part, sums: Sequence[Part], share: float, seen: Part, threads: int
 ) -> tuple[list[NDArray], tuple[NDArray, float]]:
     """Take in the last sums, shrink, and keep the codewords.
 
     The summary is each cell's mass, and what the shrinkage adds to the error of the centroids.
     """
-    cells, (foreign, lists) = _after(settings, state, sums, share).cells, near.read()
+    cells, (*foreign, lists) = _after(settings, state, sums, share).cells, seen.read()
     with closing(Threads(threads)) as pool:
-        codebook = settings.constrain(shrunk(cells, foreign, lists, pool))
+        codebook = settings.constrain(shrunk(cells, np.concatenate(foreign), lists, pool))
     added = float(cells.mass @ np.square(codebook - cells.means).sum(axis=1))
     return [np.asarray(codebook, np.float32)], (cells.mass.astype(np.float32), added)

@@ -1,0 +1,130 @@
+"""Designs by regions on real scheduler and worker processes.
+
+usage: python benchmarks/regions.py [workers | error | size]. `size` writes 11 GB to out/benchmarks, once.
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import matplotlib.pyplot as plt
+import numpy as np
+import projection
+import zarr
+from descriptors import descriptors
+from large import store, varied
+from processes import Spent, cluster, spent
+from tables import DOCS, machine, publish, table
+
+import dvq
+from dvq.design.minibatch import schedule
+
+ROWS, K, COUNTS = 1 << 22, 65_536, (1, 2, 4, 8)
+
+
+def trained(data: Path, workers: int, memory: str, *flags: object) -> tuple[Spent, dvq.Model]:
+    """`dvq train` on fresh workers."""
+    with cluster(workers, memory) as site, tempfile.TemporaryDirectory() as folder:
+        cost = spent(site, ["train", data, "-o", f"{folder}/model.zarr", *flags])
+        return cost, dvq.load(f"{folder}/model.zarr")
+
+
+def draw_curve(runs: dict[int, Spent]) -> None:
+    figure, axes = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    paths = [run.path for run in runs.values()]
+    axes.plot(
+        list(runs), [paths[0] / count for count in runs], ":", color="grey", label="if all of it were shared"
+    )
+    axes.plot(list(runs), paths, "o-", color="#2563c9", label="measured")
+    for count, path in zip(runs, paths, strict=True):
+        axes.annotate(f"{path:.0f} s", (count, path), (5, 6), textcoords="offset points")
+    axes.set(xlabel="worker processes of one thread", ylabel="path, in CPU seconds", xticks=list(runs))
+    axes.set(xlim=(0.6, 8.8), ylim=(0, 1.12 * paths[0]), title=f"{K:,} codewords from {ROWS:,} vectors")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+    figure.savefig(DOCS / "images/workers.png", dpi=110)
+
+
+def workers() -> None:
+    data, runs, fingerprints = store(ROWS), {}, set()
+    for count in COUNTS:
+        runs[count], model = trained(data, count, f"{16 // count}GB", "-k", K)
+        fingerprints.add(model.fingerprint)
+    assert len(fingerprints) == 1, "the workers changed the model"
+    costs, one, lines = projection.measure(data, K, runs[1]), runs[1], []
+    for count, run in runs.items():
+        seconds = run.driver, run.scheduler, max(run.workers), run.path
+        modelled = projection.path(costs, projection.design_of(ROWS, 128, K), count, run.wall)
+        sizes = (f"{nbytes / ROWS / 128:.2f}×" for nbytes in (run.network, run.written))
+        figures = (f"{each:.1f}" for each in (*seconds, modelled, sum(run.workers), run.wall))
+        lines.append([count, *figures, *sizes])
+    header = [
+        "workers",
+        "driver",
+        "scheduler",
+        "busiest worker",
+        "**path**",
+        "path by the model",
+        "all workers",
+    ]
+    two, most = runs[2], runs[COUNTS[-1]]
+    publish(
+        "performance.md",
+        "regions",
+        f"{table([*header, 'wall', 'network', 'files written'], lines)}\n\nOn {machine()}. Eight workers "
+        f"shorten the path **{one.path / most.path:.1f} times**, for {sum(most.workers) / sum(one.workers):.2f} "
+        f"times the work. Two end {one.wall / two.wall:.2f} times as soon as one, though the driver and the "
+        "scheduler share their cores.",
+    )
+    publish("performance.md", "projection", projection.text(costs))
+    draw_curve(runs)
+
+
+def unseen_rows() -> np.ndarray:
+    """From pictures that no design and no tuning has seen."""
+    rows, rng = descriptors("classic"), np.random.default_rng(1)
+    return np.concatenate([varied(rows, 2048, rng) for _ in range(100)])
+
+
+def unseen_error(rows: np.ndarray, model: dvq.Model) -> float:
+    return float(np.square(rows - model.codebook[dvq.assign(rows, model)]).mean())
+
+
+def error() -> None:
+    data, rows, lines = store(ROWS), unseen_rows(), []
+    for effort in schedule.EFFORTS:
+        divided = unseen_error(rows, dvq.train(data, k=K, effort=effort))
+        with mock.patch.object(schedule, "region_count", return_value=1):
+            whole = unseen_error(rows, dvq.train(data, k=K, effort=effort))
+        lines.append([f"`{effort}`", f"{whole:.2f}", f"{divided:.2f}", f"{divided / whole - 1:+.2%}"])
+        print(lines[-1], flush=True)
+    publish("performance.md", "borders", table(["effort", "one region", "16 regions", "difference"], lines))
+
+
+def size() -> None:
+    cases = [
+        (store(3 << 20, "float32"), "750MB", 16_384, "fast"),
+        (store(12 << 20, "float32"), "750MB", 16_384, "fast"),
+        (store(1 << 24), "8GB", 1 << 20, "default"),
+    ]
+    lines = []
+    for data, memory, k, effort in cases:
+        run, model = trained(data, 2, memory, "-k", k, "--effort", effort)
+        sizes = (
+            f"{x / 1e9:.2f}"
+            for x in (zarr.open_array(data).nbytes, run.driver_peak, run.worker_peak, run.written)
+        )
+        figures = f"{run.wall:.0f}", f"{model.settings['distortion']:.1f}"
+        lines.append(
+            [f"{model.settings['vectors']:,}", f"{k:,}", f"`{effort}`", f"2 × {memory}", *figures, *sizes]
+        )
+        print(lines[-1], flush=True)
+    header = ["vectors", "codewords", "effort", "workers", "seconds", "distortion", "data, GB"]
+    header += ["driver's peak", "a worker's peak", "files written"]
+    publish("performance.md", "large", f"{table(header, lines)}\n\nOn {machine()}.")
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("workers", "error", "size"):
+        {"workers": workers, "error": error, "size": size}[part]()
