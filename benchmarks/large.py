@@ -14,7 +14,7 @@ CHUNK = 1 << 16
 
 
 def varied(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """SIFT descriptors at random, all with their cells mirrored or turned alike, directions rolled, and noise."""
+    """SIFT descriptors at random, with noise. Their cells and directions are all turned alike."""
     cells = rows[rng.integers(len(rows), size=count)].reshape(-1, 4, 4, 8)
     cells = np.roll(np.rot90(cells[:, :: rng.choice([1, -1])], rng.integers(4), (1, 2)), rng.integers(8), 3)
     return (np.minimum(cells, 248) + rng.integers(8, size=cells.shape, dtype="u1")).reshape(-1, 128)

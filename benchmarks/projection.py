@@ -19,6 +19,7 @@ from dvq.design.partition import row_spans
 from dvq.design.training_set import recipes_of
 from dvq.engine import Threads
 from dvq.engine.arrays import open_data
+from dvq.engine.backends.dask_cluster import RUN_SECONDS
 from dvq.engine.grouping import input_tasks
 from dvq.engine.partitions import MANY_TASKS
 from dvq.engine.run import Progress, observing
@@ -49,14 +50,13 @@ class Design(NamedTuple):
         searched = steps.n * steps.epochs * self.k / steps.groups
         return self.d * steps.groups**2, self.d * self.n * steps.groups, self.d * searched
 
-    def tasks(self, threads: int) -> int:
-        """Of the pilot's pass and the grouping, then a region's: one to join, one a round, and its meetings."""
+    def tasks(self, threads: int, seconds: float) -> int:
+        """Those of the pilot's pass, the grouping, and rounds that work for so many seconds in all."""
         steps = self.steps.steps
         rounds = 2 + sum(step.meets * (1 + step.borders + (step.borders and step.moves)) for step in steps)
         pilot = min(self.partitions, max(threads, min(self.partitions // 8, MANY_TASKS)))
-        return (
-            2 * pilot + input_tasks(self.partitions, threads, self.sample_bytes) + rounds * self.steps.regions
-        )
+        regions = min(self.steps.regions, max(threads, math.ceil(seconds / rounds / RUN_SECONDS)))
+        return 2 * pilot + input_tasks(self.partitions, threads, self.sample_bytes) + rounds * regions
 
 
 def design_of(n: int, d: int, k: int) -> Design:
@@ -110,7 +110,9 @@ def measure(data: Path, k: int, one: Spent) -> Costs:
             site, ["train", f"{folder}/few.zarr", "-o", f"{folder}/m.zarr", "-k", 512, "--effort", "fast"]
         )
     work = one.workers[0] - few.workers[0] - worker * one.wall
-    task = (one.driver - few.driver + one.scheduler - few.scheduler - scheduler * one.wall) / design.tasks(1)
+    task = (one.driver - few.driver + one.scheduler - few.scheduler - scheduler * one.wall) / design.tasks(
+        1, work
+    )
     stages = work * _stage_shares(data, k) / design.work
     return Costs(stages, few.path, scheduler + worker, task, _partition_seconds(data))
 
@@ -118,7 +120,10 @@ def measure(data: Path, k: int, one: Spent) -> Costs:
 def _serial(costs: Costs, design: Design, threads: int) -> float:
     pilot = costs.stages[0] * design.work[0]
     return float(
-        costs.start + pilot + costs.task * design.tasks(threads) + costs.partition * design.partitions
+        costs.start
+        + pilot
+        + costs.task * design.tasks(threads, costs.stages[2] * design.work[2])
+        + costs.partition * design.partitions
     )
 
 
@@ -173,6 +178,6 @@ def text(costs: Costs) -> str:
         f"{table([*header, 'efficiency'], lines)}\n\nThe costs: {costs.start:.1f} s to start, "
         f"{costs.task * 1e3:.1f} ms a task, {costs.partition * 1e6:.0f} µs a partition, and "
         f"{costs.idle:.1%} of a core for an idle scheduler and worker. A component costs a row "
-        f"{costs.stages[1] * 1e12:.0f} ps for each group, and in each epoch {costs.stages[2] * 1e12:.0f} ps for "
-        "each codeword of an average group."
+        f"{costs.stages[1] * 1e12:.0f} ps for each group, and an epoch {costs.stages[2] * 1e12:.0f} ps "
+        "for each codeword of an average group."
     )

@@ -73,9 +73,9 @@ def workers() -> None:
         "performance.md",
         "regions",
         f"{table([*header, 'wall', 'network', 'files written'], lines)}\n\nOn {machine()}. Eight workers "
-        f"shorten the path **{one.path / most.path:.1f} times**, for {sum(most.workers) / sum(one.workers):.2f} "
-        f"times the work. Two end {one.wall / two.wall:.2f} times as soon as one, though the driver and the "
-        "scheduler share their cores.",
+        f"shorten the path **{one.path / most.path:.1f} times**, for "
+        f"{sum(most.workers) / sum(one.workers):.2f} times the work. Two end {one.wall / two.wall:.2f} times "
+        "as soon as one, though the driver and the scheduler share their cores.",
     )
     publish("performance.md", "projection", projection.text(costs))
     draw_curve(runs)

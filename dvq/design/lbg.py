@@ -19,6 +19,7 @@ from dvq.design.method import BATCH_TOL, Choice, Method, Shape, choose
 from dvq.design.minibatch.design import Unsuited, by_mini_batches, with_codebook
 from dvq.design.options import Options
 from dvq.design.partition import Partition
+from dvq.design.plan import plan_design
 from dvq.design.refine import EFFORTS, refined, sample_size
 from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
@@ -35,7 +36,8 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run, scattered
 
     With `scattered`, a codebook that several regions have designed stays on the workers, as `Scattered`.
     """
-    choice = choose(Shape(data.count, data.distortion.width, k, data.is_euclidean), options)
+    shape = Shape(data.count, data.distortion.width, k, data.is_euclidean)
+    choice = choose(shape, options)
     if (
         choice.method is Method.MINI_BATCHES
         and not run.has("batches")
@@ -46,6 +48,7 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run, scattered
     if choice.method is Method.LLOYD:
         return lloyd(data, data.constrain(options.init), options.max_iter, 0, run)
     if choice.method is Method.MINI_BATCHES:
+        plan_design(shape, choice, options, data.cluster.members(), data.vector_bytes, 0).check()
         is_enough = options.tol >= BATCH_TOL
         fit = run.stage("batches", lambda: _fit_or_reason(data, k, options, run, scattered and is_enough))
         if isinstance(fit, dict):

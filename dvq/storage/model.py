@@ -102,7 +102,7 @@ class StoredModel:
 
     def write_into(self, draft: str) -> None:
         """Write the model's group in the draft of an output."""
-        import zarr
+        import zarr.codecs
 
         attributes: Any = format_attrs("model") | {
             schema.FINGERPRINT: self.fingerprint,
@@ -123,6 +123,8 @@ class StoredModel:
                     continue
                 (_, width), at = values.shape, 0
                 chunks = max(1, _CHUNK_BYTES // width // values.dtype.itemsize), width
+                # Quicker than zarr's default. Shuffling finds the zeros that end each float32 value.
+                layout["compressors"] = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
                 array = group.create_array(
                     name, shape=values.shape, dtype=values.dtype, chunks=chunks, **layout
                 )

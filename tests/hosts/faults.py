@@ -19,10 +19,11 @@ from tests.cluster.processes import get, until, write_job
 from tests.cluster.test_page import chromium
 from tests.hosts.cluster import BUCKET, PAGE
 
+_ROUND = 8
 VECTORS = {"command": "train", "data": f"{BUCKET}/vectors.npy"}
-# Each step, the stage in which it is struck, and how far into that. Late mini-batches leave the workers.
+# Each step, the stage in which it is struck, and how far into that.
 DESIGNS = {
-    "mini-batch design": (VECTORS | {"k": 2048, "effort": "fast"}, "mini-batch", 0.06),
+    "mini-batch design": (VECTORS | {"k": 8192, "effort": "fast"}, "mini-batch", 0.8),
     "product quantizer": (VECTORS | {"k": 16, "scheme": "product:parts=2", "max_iter": 8}, "lloyd", 0.5),
     "JPEG decoder": (
         {"command": "train-decoder", "data": f"{BUCKET}/photos", "support": 8, "levels": 1, "augment": 1},
@@ -117,13 +118,16 @@ class Trial:
         self.calm = getattr(dvq, self.step["command"].replace("-", "_"))(**settings, workers=1)
         steps = [at for at, each in enumerate(self.calm.history, 1) if stage in each["stage"]]
         self.middle = steps[int(len(steps) * share)]
+        self.is_divided = stage == "mini-batch"
+        # Regions write a checkpoint only between rounds, and report a round's steps at its end.
+        self.early = self.middle - (_ROUND if self.is_divided else 1)
 
     def suffer(self, name):
         """What became of the job, for the table."""
         site, folder = self.site, f"{BUCKET}/{self.name}/{list(FAULTS).index(name)} [a*]"
         file = write_job(site.folder / "job.toml", self.step | {"output": f"{folder}/model.zarr"})
         site.gate.reset()
-        site.gate.hold(self.middle - 1)
+        site.gate.hold(self.early)
         site.gate.hold(self.middle)
         if name == "none":
             submitted = command(site, "submit", file)
@@ -131,12 +135,16 @@ class Trial:
             job = dvq.Job(submitted.stdout.strip(), site.address)
         else:
             job = dvq.submit(file, scheduler=site.address)
-        until(lambda: self.middle - 1 in dict(map(reversed, site.gate.steps())) or _stopped(job), 900)
+        until(lambda: self.early in dict(map(reversed, site.gate.steps())) or _stopped(job), 900)
         time.sleep(1)  # So that a checkpoint is due.
-        site.gate.open(self.middle - 1)
+        site.gate.open(self.early)
         driver = site.host_of(site.gate.driver(self.middle))
         if name == "none":
             look(job, self.calm.history[self.middle - 1]["stage"], self.pictures / f"{self.name}.png")
+        homes = (
+            {each["worker"] for each in until(lambda: job.status().get("regions"))} if self.is_divided else ()
+        )
+        assert len(homes) == len(site.workers) * self.is_divided, "each worker must have regions"
         fault = FAULTS[name](site, driver)
         (ending := threading.Timer(next(fault), next, (fault, None))).start()
         site.gate.open()
@@ -151,6 +159,10 @@ class Trial:
             outcome, status = "message; resumed", dvq.submit(file, scheduler=site.address).wait(900)
             assert all(step > 1 for _, step in site.gate.steps()), "it started again from nothing"
         assert status["state"] == "done", status["error"]
+        if self.is_divided and "cut for 60 s" in name:
+            assert homes - {each["worker"] for each in status["regions"]}, (
+                "a worker's regions must have been lost"
+            )
         assert dvq.load(f"{folder}/model.zarr").fingerprint == self.calm.fingerprint
         assert dvq.status(status["location"])["state"] == "done"
         if left := [each for each in list_files(folder) if not each.startswith(("model.zarr/", ".dvq/"))]:

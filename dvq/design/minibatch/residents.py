@@ -1,5 +1,6 @@
 """Where each region lives: its rows stay on one worker, and its tasks go to them."""
 
+import math
 import secrets
 import warnings
 from collections import Counter
@@ -31,6 +32,7 @@ class Residents:
         self.workers: list[str] = []
         self.threads: list[int] = []  # That each region's task may use.
         self._members: list[Member] = []  # When the regions were last placed.
+        self._longest: dict[str, float] = {}  # By their name, the seconds of the last tasks.
         self.seconds = [0.0] * self.count
         self.progress = 0  # Set by the caller. It tells a new loss from one that keeps coming back.
         cluster.want(f"regions-{id(self)}", self.count)
@@ -80,12 +82,14 @@ class Residents:
         self, function: Callable[..., Any], tasks: Tasks, ended: Callable[[int], None] | None = None
     ) -> Sequence[Produced]:
         """One task for each region, where it lives."""
-        outcomes = {}
-        for at, outcome in self.cluster.produce(function, tasks, function.__name__, self.workers):
+        outcomes, name = {}, function.__name__
+        seconds = self._longest.get(name, max(self._longest.values(), default=math.inf))
+        for at, outcome in self.cluster.produce(function, tasks, name, self.workers, seconds):
             outcomes[at] = outcome
             self.seconds[at] += outcome.seconds
             if ended:
                 ended(at)
+        self._longest[name] = max(outcome.seconds for outcome in outcomes.values())
         return [outcomes[at] for at in range(self.count)]
 
     def surviving(

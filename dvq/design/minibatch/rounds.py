@@ -16,10 +16,10 @@ from dvq.engine.backends.scratch import Kept, Part, Produced, ScratchLost
 from dvq.engine.run import Progress, RegionProgress
 from dvq.kernels.sums.batches import COUNT, ERROR, MASS
 
-# On well-separated clusters, moves may still be due when their time is over. The last round is then repeated.
+# On well-separated clusters, moves may still be due when their time is over. Their round is then repeated.
 _WORTH_A_ROUND = 1e-3  # The share of the error that its sure moves must gain.
 _SPARE_EPOCHS = 4, 12  # Alone, and in all: a cluster that borders cut is harder to see.
-# Across borders, gains are judged from few rows. So the round before must also have lowered the error so much.
+# Across borders, few rows judge a gain. So the last round must also have lowered the error by this share.
 _PROVEN_GAIN = 4e-3
 _Result = TypeVar("_Result")
 _LOOP, _STAGE = "regions", "mini-batch"

@@ -23,10 +23,10 @@ _FEW_REGIONS, _MANY_REGIONS = 8, 128  # More regions have longer borders.
 _USUAL_WORDS, _LEAST_WORDS, _LEAST_GROUPS = 1024, 128, 2
 _PRICED_GROWTH = 3  # The last steps of growth go by one price. Before them, all regions grow alike.
 # Regions work alone for this share of the steps, on lists of half the length. That pays for more epochs.
-_ALONE, _REGION_EPOCHS = 0.5, 1.5
+_ALONE, _REGION_EPOCHS = 0.55, 1.5
 # A meeting moves as many bytes as about six rows for each codeword would. Larger cells need more meetings.
 _ROWS_A_MEETING, _LEAST_BETWEEN = 12, 3  # The second is in steps.
-_SETTLING = 3  # Steps between the last move and the first look across a border.
+
 
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
@@ -146,10 +146,10 @@ def _descent(n: int, k: int, epochs: float, meetings: int) -> list[BatchStep]:
     rows, steps = math.ceil(epochs * n / count), []
     first_rate = min(_RATE * math.sqrt(rows / k), _REGION_RATE if meetings else MOST_RATE)
     period = min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
-    alone = max(round(_ALONE * count), period + _SETTLING) if meetings else count
+    alone = max(round(_ALONE * count), period + 1) if meetings else count
     meetings = min(meetings, max((count - alone) // _LEAST_BETWEEN, 1))
     starts = {alone + (count - alone) * at // meetings for at in range(meetings)}
-    moves_end = alone - _SETTLING if starts else _MOVES_END * count
+    moves_end = alone - 1 if starts else _MOVES_END * count
     moves = {turn: 0 for turn in range(period - 1, count, period) if turn < moves_end}
     moves[max(moves)] = period
     # Alone, a cluster that a border cuts gets a codeword on each side. Only moves at meetings can mend that.

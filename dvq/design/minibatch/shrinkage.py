@@ -13,7 +13,7 @@ from dvq.engine import Threads
 _NEIGHBOURS = 16  # From 4 to 64 do about as well.
 _CANDIDATES = 128  # Of a group's list, beyond the codewords at home.
 _STRENGTH = 0.75  # Of the full step: nine tenths of its gain, for half of its cost on the training rows.
-_BORDERED = 1.5  # times that, in a design by regions: its further epochs fit the training rows more closely
+_BORDERED = 1.3  # times that, in a design by regions: its further epochs fit the training rows more closely
 _MOST = 0.5  # Of the way to the neighbours.
 
 

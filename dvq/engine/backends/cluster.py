@@ -1,5 +1,6 @@
 """Where tasks run. `Threads` needs no Dask; `dask_cluster` has the other kind."""
 
+import math
 import os
 import sys
 import threading
@@ -86,11 +87,17 @@ class Cluster(ABC):
 
     @abstractmethod
     def produce(
-        self, function: Callable[..., Any], tasks: Tasks, name: str, workers: Sequence[str] | None = None
+        self,
+        function: Callable[..., Any],
+        tasks: Tasks,
+        name: str,
+        workers: Sequence[str] | None = None,
+        seconds: float = math.inf,
     ) -> Generator[tuple[int, Produced], None, None]:
         """`each`, for a function that returns parts to keep on its worker, and a summary for the driver.
 
-        `workers` says where each task must run. The loss of one of them raises `ScratchLost`.
+        `workers` says where each task must run. The loss of one of them raises `ScratchLost`. `seconds` is
+        about what a task takes: quick ones may be run together, and are then kept until all are let go.
         """
 
     def visit(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
@@ -220,7 +227,12 @@ class Threads(Cluster):
         return [Member("", self.local_threads, _memory_limit())]
 
     def produce(
-        self, function: Callable[..., Any], tasks: Tasks, name: str, workers: Sequence[str] | None = None
+        self,
+        function: Callable[..., Any],
+        tasks: Tasks,
+        name: str,
+        workers: Sequence[str] | None = None,
+        seconds: float = math.inf,
     ) -> Generator[tuple[int, Produced], None, None]:
         import psutil
 

@@ -1,7 +1,9 @@
 """Tasks on the workers of a Dask client."""
 
 import asyncio
+import itertools
 import json
+import math
 import operator
 import os
 import pickle
@@ -45,6 +47,7 @@ from dvq.storage.locations import exists, redact
 MEMORY_SHARE = 0.55
 _MOST_PROBES = 32
 _DRAIN_SECONDS = 5
+RUN_SECONDS = 3.0  # Of tasks that go to Dask as one. Each costs the driver and the scheduler some 5 ms.
 _DIRECT_SECONDS = 3  # For a worker to answer this process, which a firewall may keep it from.
 
 
@@ -116,6 +119,7 @@ class DaskCluster(Cluster):
         self._awaited: list[Future] = []
         self._aborted = self._board_is_up = False
         self._wanted: dict[str, int] = {}
+        self._threads_of: dict[str, int] = {}  # By worker, when `members` last asked.
         self._survivors: tuple[ScratchLost | None, set[str]] = None, set()
         self._name = uuid.uuid4().hex
 
@@ -236,6 +240,7 @@ class DaskCluster(Cluster):
         while True:
             with self._awaiting([]):
                 workers = self.client.scheduler_info(n_workers=-1)["workers"]
+            self._threads_of = {address: worker["nthreads"] for address, worker in workers.items()}
             if workers:
                 return [
                     Member(address, worker["nthreads"], worker["memory_limit"] or sys.maxsize)
@@ -244,25 +249,48 @@ class DaskCluster(Cluster):
             time.sleep(POLL_SECONDS)
 
     def produce(
-        self, function: Callable[..., Any], tasks: Tasks, name: str, workers: Sequence[str] | None = None
+        self,
+        function: Callable[..., Any],
+        tasks: Tasks,
+        name: str,
+        workers: Sequence[str] | None = None,
+        seconds: float = math.inf,
     ) -> Generator[tuple[int, Produced], None, None]:
-        keys, places, futures = _keys(name, len(tasks)), defaultdict(list), []
-        for at in range(len(tasks)):
-            places[workers[at] if workers else None].append(at)
-        for worker, ats in places.items():
-            calls, options = [(function, *tasks[at]) for at in ats], {"workers": [worker]} if worker else {}
-            futures += self.start(produced_on_worker, calls, [keys[at] for at in ats], **options)
+        runs, futures = self._runs(workers, seconds) if workers else [[at] for at in range(len(tasks))], []
+        keys = _keys(name, len(runs))
+        for worker, own in itertools.groupby(enumerate(runs), lambda run: workers and workers[run[1][0]]):
+            numbers, options = [number for number, _ in own], {"workers": [worker]} if worker else {}
+            # Only an argument at the top of a task can be a future.
+            calls = [
+                (function, [len(tasks[at]) for at in runs[x]], *(y for at in runs[x] for y in tasks[at]))
+                for x in numbers
+            ]
+            futures += self.start(produced_on_worker, calls, [keys[x] for x in numbers], **options)
         try:
             with self._needing(set(workers or ()), futures), self._awaiting(futures):
-                for future, outcome in as_completed(futures, self.client.loop, with_results=True):
-                    if isinstance(outcome, CancelledError):
-                        raise outcome
-                    yield future.key[1], outcome._replace(kept=replace(outcome.kept, anchor=future))
+                for future, outcomes in as_completed(futures, self.client.loop, with_results=True):
+                    if isinstance(outcomes, CancelledError):
+                        raise outcomes
+                    for at, outcome in zip(runs[future.key[1]], outcomes, strict=True):
+                        yield at, outcome._replace(kept=replace(outcome.kept, anchor=future))
         except BaseException:
             with suppress(Exception):
                 if self.client.status == "running":
                     self.client.cancel([future for future in futures if future.status != "finished"])
             raise
+
+    def _runs(self, workers: Sequence[str], seconds: float) -> list[list[int]]:
+        """The tasks that go together, by worker. Each thread still gets some, and no run is long."""
+        places, runs = defaultdict(list), []
+        for at, worker in enumerate(workers):
+            places[worker].append(at)
+        for worker, own in places.items():
+            count = max(
+                self._threads_of.get(worker, len(own)), min(len(own) * seconds / RUN_SECONDS, len(own))
+            )
+            count = min(math.ceil(count), len(own))
+            runs += [own[first::count] for first in range(count)]
+        return runs
 
     @contextmanager
     def _needing(self, workers: set[str], futures: list[Future]) -> Iterator[None]:

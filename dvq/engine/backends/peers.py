@@ -7,6 +7,7 @@ for each pair, or move each result to each worker.
 import asyncio
 import threading
 from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 from distributed import WorkerPlugin, get_worker
@@ -54,18 +55,21 @@ def _wait(worker: Any, coroutine: Any) -> Any:
     return asyncio.run_coroutine_threadsafe(coroutine, worker.loop.asyncio_loop).result()
 
 
-def produced_on_worker(function: Callable[..., Any], *arguments: Any) -> Produced:
-    """`produced`, as a Dask task."""
+def produced_on_worker(
+    function: Callable[..., Any], counts: Sequence[int], *arguments: Any
+) -> list[Produced]:
+    """`produced` as a Dask task, for several calls. Each takes so many of the arguments."""
     worker = get_worker()
     with _INSTALLING:
         if _PLUGIN not in worker.plugins:
             _wait(worker, worker.plugin_add(_Keeper(), _PLUGIN, catch_errors=False))
     limit = worker.memory_manager.memory_limit or MEMORY_LIMIT
     host = Host(worker.address, KEPT_SHARE * limit, worker.local_directory)
-    outcome = produced(host, function, *arguments)
+    spans = pairwise(accumulate(counts, initial=0))
+    outcomes = [produced(host, function, *arguments[start:stop]) for start, stop in spans]
     # The result's own reference would end if Dask spilled it.
-    worker.plugins[_PLUGIN].items[worker.get_current_task()] = outcome.kept.anchor
-    return outcome
+    worker.plugins[_PLUGIN].items[worker.get_current_task()] = [outcome.kept.anchor for outcome in outcomes]
+    return outcomes
 
 
 async def _ask(worker: Any, parts: Sequence[Kept], turns: asyncio.Semaphore) -> list[Any]:
