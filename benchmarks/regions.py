@@ -47,10 +47,12 @@ def draw_curve(runs: dict[int, Spent]) -> None:
 
 
 def workers() -> None:
-    data, runs, fingerprints = store(ROWS), {}, set()
-    for count in COUNTS:
-        runs[count], model = trained(data, count, f"{16 // count}GB", "-k", K)
+    data, runs, fingerprints = store(ROWS), dict[int, Spent](), set()
+    for count in COUNTS * 2:  # In turns, since the speed of a shared machine wanders.
+        run, model = trained(data, count, f"{16 // count}GB", "-k", K)
+        runs[count] = min(run, runs.get(count, run), key=lambda each: each.path)
         fingerprints.add(model.fingerprint)
+        print(count, run, flush=True)
     assert len(fingerprints) == 1, "the workers changed the model"
     costs, one, lines = projection.measure(data, K, runs[1]), runs[1], []
     for count, run in runs.items():
