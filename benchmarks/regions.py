@@ -117,12 +117,12 @@ def size() -> None:
             f"{x / 1e9:.2f}"
             for x in (zarr.open_array(data).nbytes, run.driver_peak, run.worker_peak, run.written)
         )
-        figures = f"{run.wall:.0f}", f"{model.settings['distortion']:.1f}"
+        figures = f"{sum(run.workers):.0f}", f"{model.settings['distortion']:.1f}"
         lines.append(
             [f"{model.settings['vectors']:,}", f"{k:,}", f"`{effort}`", f"2 × {memory}", *figures, *sizes]
         )
         print(lines[-1], flush=True)
-    header = ["vectors", "codewords", "effort", "workers", "seconds", "distortion", "data, GB"]
+    header = ["vectors", "codewords", "effort", "workers", "their CPU seconds", "distortion", "data, GB"]
     header += ["driver's peak", "a worker's peak", "files written"]
     publish("performance.md", "large", f"{table(header, lines)}\n\nOn {machine()}.")
 
