@@ -15,6 +15,8 @@ import psutil
 from distributed import Client
 from trainers import resident
 
+from dvq.engine.backends.local import QUIET
+
 # -P keeps the working folder off the path, so that PYTHONPATH can name another dvq.
 _PYTHON = [sys.executable, "-P", "-m"]
 
@@ -44,13 +46,19 @@ class Site(NamedTuple):
 
 
 @contextmanager
-def cluster(workers: int, memory: str) -> Iterator[Site]:
-    """Fresh processes with Dask's own settings. Each worker has one thread."""
+def cluster(workers: int, memory: str, quiet: bool = False) -> Iterator[Site]:
+    """Fresh processes; each worker has one thread. With `quiet`, Dask watches itself less closely."""
+    settings = {
+        f"DASK_{key.upper().replace('.', '__').replace('-', '_')}": str(x) for key, x in QUIET.items()
+    }
+    environment = os.environ | (settings if quiet else {})
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
 
         def start(*arguments: str) -> psutil.Process:
             common = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
-            process = psutil.Popen([*_PYTHON, "dask", *arguments, *common], stderr=subprocess.DEVNULL)
+            process = psutil.Popen(
+                [*_PYTHON, "dask", *arguments, *common], stderr=subprocess.DEVNULL, env=environment
+            )
             stack.callback(process.wait)
             stack.callback(process.kill)
             return process

@@ -21,66 +21,68 @@ import dvq
 from dvq.design.minibatch import schedule
 
 ROWS, K, COUNTS = 1 << 22, 65_536, (1, 2, 4, 8)
+_QUIET = "with Dask's watch on itself turned down"
 
 
-def trained(data: Path, workers: int, memory: str, *flags: object) -> tuple[Spent, dvq.Model]:
+def trained(
+    data: Path, workers: int, memory: str, *flags: object, quiet: bool = False
+) -> tuple[Spent, dvq.Model]:
     """`dvq train` on fresh workers."""
-    with cluster(workers, memory) as site, tempfile.TemporaryDirectory() as folder:
+    with cluster(workers, memory, quiet) as site, tempfile.TemporaryDirectory() as folder:
         cost = spent(site, ["train", data, "-o", f"{folder}/model.zarr", *flags])
         return cost, dvq.load(f"{folder}/model.zarr")
 
 
-def draw_curve(runs: dict[int, Spent]) -> None:
-    figure, axes = plt.subplots(figsize=(6, 3.4), layout="constrained")
-    paths = [run.path for run in runs.values()]
-    axes.plot(
-        list(runs), [paths[0] / count for count in runs], ":", color="grey", label="if all of it were shared"
-    )
-    axes.plot(list(runs), paths, "o-", color="#2563c9", label="measured")
-    for count, path in zip(runs, paths, strict=True):
-        axes.annotate(f"{path:.0f} s", (count, path), (5, 6), textcoords="offset points")
-    axes.set(xlabel="worker processes of one thread", ylabel="path, in CPU seconds", xticks=list(runs))
-    axes.set(xlim=(0.6, 8.8), ylim=(0, 1.12 * paths[0]), title=f"{K:,} codewords from {ROWS:,} vectors")
+def draw_curves(usual: dict[int, Spent], quiet: dict[int, Spent]) -> None:
+    figure, axes = plt.subplots(figsize=(6.4, 3.6), layout="constrained")
+    for runs, colour, rise, label in (
+        (usual, "#2563c9", 6, "Dask's own settings"),
+        (quiet, "#1a7f45", -14, _QUIET),
+    ):
+        paths = [run.path for run in runs.values()]
+        axes.plot(COUNTS, paths, "o-", color=colour, label=label)
+        for count, path in zip(COUNTS, paths, strict=True):
+            axes.annotate(
+                f"{path:.0f}", (count, path), (rise, rise), textcoords="offset points", color=colour
+            )
+    axes.set(xlabel="worker processes of one thread", ylabel="path, in CPU seconds", xticks=COUNTS)
+    axes.set(xlim=(0.6, 8.8), ylim=(0, 1.15 * usual[1].path), title=f"{K:,} codewords from {ROWS:,} vectors")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
     figure.savefig(DOCS / "images/workers.png", dpi=110)
 
 
-def workers() -> None:
-    data, runs, fingerprints = store(ROWS), dict[int, Spent](), set()
-    for count in COUNTS * 2:  # In turns, since the speed of a shared machine wanders.
-        run, model = trained(data, count, f"{16 // count}GB", "-k", K)
-        runs[count] = min(run, runs.get(count, run), key=lambda each: each.path)
-        fingerprints.add(model.fingerprint)
-        print(count, run, flush=True)
-    assert len(fingerprints) == 1, "the workers changed the model"
-    costs, one, lines = projection.measure(data, K, runs[1]), runs[1], []
-    for count, run in runs.items():
-        seconds = run.driver, run.scheduler, max(run.workers), run.path
-        modelled = projection.path(costs, projection.design_of(ROWS, 128, K), count, run.wall)
-        sizes = (f"{nbytes / ROWS / 128:.2f}×" for nbytes in (run.network, run.written))
-        figures = (f"{each:.1f}" for each in (*seconds, modelled, sum(run.workers), run.wall))
-        lines.append([count, *figures, *sizes])
-    header = [
-        "workers",
-        "driver",
-        "scheduler",
-        "busiest worker",
-        "**path**",
-        "path by the model",
-        "all workers",
-    ]
-    two, most = runs[2], runs[COUNTS[-1]]
-    publish(
-        "performance.md",
-        "regions",
-        f"{table([*header, 'wall', 'network', 'files written'], lines)}\n\nOn {machine()}. Eight workers "
-        f"shorten the path **{one.path / most.path:.1f} times**, for "
-        f"{sum(most.workers) / sum(one.workers):.2f} times the work. Two end {one.wall / two.wall:.2f} times "
-        "as soon as one, though the driver and the scheduler share their cores.",
+def _ratios(runs: dict[int, Spent]) -> str:
+    one, two, most = runs[1], runs[2], runs[COUNTS[-1]]
+    return (
+        f"eight workers shorten the path **{one.path / most.path:.1f} times**, for "
+        f"{sum(most.workers) / sum(one.workers):.2f} times the work, and two end "
+        f"{one.wall / two.wall:.2f} times as soon as one"
     )
+
+
+def workers() -> None:
+    data, usual, quiet, fingerprints = store(ROWS), dict[int, Spent](), dict[int, Spent](), set()
+    for runs in (usual, quiet):
+        for count in COUNTS:
+            runs[count], model = trained(data, count, f"{16 // count}GB", "-k", K, quiet=runs is quiet)
+            fingerprints.add(model.fingerprint)
+            print(count, runs[count], flush=True)
+    assert len(fingerprints) == 1, "the workers changed the model"
+    costs, design, lines = projection.measure(data, K, usual[1]), projection.design_of(ROWS, 128, K), []
+    for runs in (usual, quiet):
+        for count, run in runs.items():
+            seconds = run.driver, run.scheduler, max(run.workers), run.path, sum(run.workers), run.wall
+            sizes = (f"{nbytes / ROWS / 128:.2f}×" for nbytes in (run.network, run.written))
+            modelled = f"{projection.path(costs, design, count, run.wall):.1f}" if runs is usual else ""
+            name = f"{count}, quiet" if runs is quiet else count
+            lines.append([name, *(f"{each:.1f}" for each in seconds), *sizes, modelled])
+    header = ["workers", "driver", "scheduler", "busiest worker", "**path**", "all workers", "wall"]
+    header += ["network", "files written", "path by the model"]
+    text = f"With Dask's own settings, {_ratios(usual)}. When it is quiet, {_ratios(quiet)}. On {machine()}."
+    publish("performance.md", "regions", f"{table(header, lines)}\n\n{text}")
     publish("performance.md", "projection", projection.text(costs))
-    draw_curve(runs)
+    draw_curves(usual, quiet)
 
 
 def unseen_rows() -> np.ndarray:

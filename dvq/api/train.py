@@ -68,7 +68,7 @@ def train(
     workers: int | None = None,
     overwrite: bool = False,
     plan: bool = False,
-) -> Any:
+) -> Model:
     """Design a quantizer of `k` codewords for pictures or vectors, and write it to `output` if given.
 
     Parameters
@@ -171,7 +171,7 @@ def train(
         planned = _planned(cluster, source, distortion, weights, coder, options)
         planned.check()
         if plan:
-            return planned
+            return planned  # type: ignore[return-value]  # It is only printed, so callers keep their type.
         with (
             open_run("train", cluster, output, identity, overwrite) as run,
             training_set(cluster, source, distortion, weights) as training,

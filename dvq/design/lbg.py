@@ -52,7 +52,7 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run, scattered
         is_enough = options.tol >= BATCH_TOL
         fit = run.stage("batches", lambda: _fit_or_reason(data, k, options, run, scattered and is_enough))
         if isinstance(fit, dict):
-            fit = with_codebook(fit, data)
+            fit = with_codebook(fit, data, scattered and is_enough)
             return (
                 fit
                 if is_enough

@@ -17,6 +17,7 @@ from dvq.engine.grouping import TASK_BYTES
 from dvq.errors import InputError
 
 _IDLE_BYTES = 200_000_000  # A worker with Dask, NumPy and numba loaded.
+_SMALL_BYTES = 1 << 24
 _PAUSE_SHARE = 0.8  # Of its limit: there a Dask worker stops taking tasks.
 # A region sees the codewords of so many others, each of which goes out as bytes and may come back as a sum.
 _NEIGHBOURS_EXPONENT = 0.45  # Of the number of regions; fitted to SIFT descriptors.
@@ -72,7 +73,9 @@ class DesignPlan:
     def check(self) -> None:
         """Refuse a design that cannot fit a worker's memory."""
         for member in self.members:
-            if member.memory < _IDLE_BYTES + (tasks := self._tasks_on(member)) * self.work.least:
+            need = (tasks := self._tasks_on(member)) * self.work.least
+            # A small design is not the cause if a worker is short of memory.
+            if need > _SMALL_BYTES and member.memory < _IDLE_BYTES + need:
                 who = f"the worker {member.address}" if member.address else "this machine"
                 fewer = f", or {_size(self.work.limit(1))} with one thread" if tasks > 1 else ""
                 raise InputError(
@@ -157,6 +160,6 @@ def _by_regions(shape: Shape, options: Options, workers: int, cut: int) -> tuple
         Stage("write the codebook", "0", 2 * words * bool(workers)),
     ]
     # Rows are held twice while they are joined. A step has two sets of centroids and axes, and their sums.
-    least = int(nbytes + 4 * words) // regions
+    least = int(2 * nbytes + 4 * words) // regions
     usual = int(2.5 * nbytes + (8 + 5 * seen) * words) // regions
     return stages, Work(least, max(usual, cut)), regions, (1 + bool(workers)) * nbytes + 3 * words

@@ -36,17 +36,17 @@ class Checkpoint(NamedTuple):
 class StoredPart:
     """What a worker kept, in a checkpoint: as a file of its own, or else as these bytes."""
 
-    name: str  # The file's location.
+    place: str  # The file's location.
     data: bytes | None = None
 
     def read(self) -> Any:
         try:
-            with zipfile.ZipFile(io.BytesIO(self.data or read_bytes(self.name))) as archive:
+            with zipfile.ZipFile(io.BytesIO(self.data or read_bytes(self.place))) as archive:
                 return _decode(json.loads(archive.read(_INDEX))["state"], archive, "")
         except StorageError:
             raise
         except _DAMAGE as error:
-            raise ScratchLost(f"a part of the checkpoint cannot be read: {error}", [self.name]) from None
+            raise ScratchLost(f"a part of the checkpoint cannot be read: {error}", self.place) from None
 
 
 def parts_folder(location: str) -> str:
@@ -83,7 +83,7 @@ def save(location: str, checkpoint: Checkpoint, cluster: Cluster | None = None) 
     parts: dict[str, Kept | StoredPart] = {}
 
     def named(part: Kept | StoredPart) -> str:
-        name = f"{generation}-{len(parts)}.zip" if isinstance(part, Kept) else part.name.rpartition("/")[2]
+        name = f"{generation}-{len(parts)}.zip" if isinstance(part, Kept) else part.place.rpartition("/")[2]
         parts[name] = part
         return name
 

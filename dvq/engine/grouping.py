@@ -5,14 +5,14 @@ output's task fetches its piece of each. So a row crosses the network once, and 
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.engine.backends.references import by_reference
-from dvq.engine.backends.scratch import Kept, ScratchLost, read_parts
+from dvq.engine.backends.scratch import Kept, read_parts
 from dvq.engine.partitions import MANY_TASKS, Partitions
 
 _TASKS_A_THREAD = 4  # Enough to share the load.
@@ -109,6 +109,6 @@ class GroupedRows:
         """What a task needs for `joined`, once `cut` has ended."""
         return [self._kept[at].part(output) for at in range(len(self._tasks))]
 
-    def forget(self, lost: ScratchLost | None = None) -> None:
-        """Let go of the pieces that were lost, or else of all. The next `cut` makes them again."""
-        self._kept = {at: x for at, x in self._kept.items() if lost and self._cluster.still_has(x, lost)}
+    def keep_only(self, workers: Container[str]) -> None:
+        """Let go of the pieces that lie elsewhere. The next `cut` makes them again."""
+        self._kept = {at: kept for at, kept in self._kept.items() if kept.place in workers}

@@ -57,15 +57,16 @@ def test_rows_keep_their_numbers_and_their_order_in_memory_or_on_disk(threads, r
         check(rows)
 
 
-def test_only_a_damaged_file_is_made_again():
+def test_damaged_scratch_data_is_made_again():
     with closing(Threads(1)) as cluster:
         cluster.own_memory = lambda: -(1 << 40)
         list((rows := grouped(cluster)).cut())
         os.ftruncate(rows.pieces(0)[2].anchor.parts._file.fileno(), 1000)
         with pytest.raises(ScratchLost, match="cut short") as lost:
             check(rows)
-        rows.forget(lost.value)
-        assert list(rows.cut()) == [(3, 4), (4, 4)]
+        assert not list(rows.cut())
+        rows.keep_only(cluster.trusted(lost.value))
+        assert list(rows.cut()) == [(done, 4) for done in range(5)]
         check(rows)
 
 

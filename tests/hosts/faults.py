@@ -126,6 +126,7 @@ class Trial:
         """What became of the job, for the table."""
         site, folder = self.site, f"{BUCKET}/{self.name}/{list(FAULTS).index(name)} [a*]"
         file = write_job(site.folder / "job.toml", self.step | {"output": f"{folder}/model.zarr"})
+        site.mend()  # A worker that was cut off may have ended only after the last job did.
         site.gate.reset()
         site.gate.hold(self.early)
         site.gate.hold(self.middle)

@@ -96,13 +96,13 @@ def _start(run: Run, steps: schedule.Schedule) -> State:
     }
 
 
-def with_codebook(fit: Fit, data: Dataset) -> Fit:
-    """The result of `by_mini_batches`, with a codebook that stands for its parts if it has those."""
+def with_codebook(fit: Fit, data: Dataset, scattered: bool) -> Fit:
+    """A fit with a codebook in place of any parts: gathered, or else `Scattered`."""
     if "parts" not in fit["design"]:
         return fit
     shape, parts = (len(fit["counts"]), data.distortion.width), fit["design"]["parts"]
     codebook: Any = Scattered(list(parts), shape, (data.distortion.constrain,))
-    return fit | {"design": {"codebook": codebook}}
+    return fit | {"design": {"codebook": codebook if scattered else codebook.gathered(data.cluster)}}
 
 
 def _fit(
@@ -124,5 +124,4 @@ def _fit(
         iterations=math.ceil(steps.epochs + (state["taken"] - len(steps.steps)) / schedule.STEPS_AN_EPOCH),
         estimated=True,
     )
-    codebook: Any = with_codebook(fit, data)["design"]["codebook"]
-    return fit if scattered else fit | {"design": {"codebook": codebook.gathered(data.cluster)}}
+    return fit if scattered else with_codebook(fit, data, scattered=False)

@@ -40,7 +40,7 @@ class Residents:
     def close(self) -> None:
         self.cluster.want(f"regions-{id(self)}", 0)
         self.rows.clear()
-        self._grouped.forget()
+        self._grouped.keep_only(())
 
     def settle(self) -> None:
         """Give each region a worker, and bring it the rows that it lacks."""
@@ -49,7 +49,7 @@ class Residents:
         members, before = self.cluster.members(), self._members
         if members == before and len(self.rows) == self.count:
             return
-        homes = [self.rows[at].worker if at in self.rows else None for at in range(self.count)]
+        homes = [self.rows[at].place if at in self.rows else None for at in range(self.count)]
         # Begun at random, so that jobs of few regions do not all choose the same workers.
         first, self._members = secrets.randbelow(len(members)), []
         self.workers = placement(self._atlas.costs.tolist(), members[first:] + members[:first], homes)
@@ -61,7 +61,7 @@ class Residents:
             for index, outcome in self.cluster.produce(join_region, tasks, "join", workers):
                 self.rows[moving[index]], self.surveys[moving[index]] = outcome.kept, outcome.summary
         if self.cluster.in_process:  # Elsewhere the pieces stay, so that a lost region needs no new pass.
-            self._grouped.forget()
+            self._grouped.keep_only(())
         self._members = members
 
     def _joining(self, region: int) -> tuple[Any, ...]:
@@ -107,7 +107,8 @@ class Residents:
                         f"{lost}, after {losses - 1} like losses: the workers may need more memory"
                     ) from None
                 warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
-                self.rows = {at: x for at, x in self.rows.items() if self.cluster.still_has(x, lost)}
-                self._grouped.forget(lost)
+                trusted = self.cluster.trusted(lost)
+                self.rows = {at: rows for at, rows in self.rows.items() if rows.place in trusted}
+                self._grouped.keep_only(trusted)
                 if rewind:
                     rewind(lost)

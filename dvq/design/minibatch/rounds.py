@@ -72,7 +72,9 @@ class Rounds:
 
         def rewind(lost: ScratchLost) -> None:
             state, self._words = self._state, []
-            is_damaged = any(not isinstance(x, Kept) and x and x.name in lost.names for x in state["regions"])
+            is_damaged = any(
+                not isinstance(x, Kept) and x and x.place == lost.place for x in state["regions"]
+            )
             self._run.rewind(_LOOP, state["taken"] - start["taken"], to_start=is_damaged)
             self._state = start
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
-from dvq.engine.backends.scratch import Host, Kept, Produced, ScratchLost, produced
+from dvq.engine.backends.scratch import Host, Produced, ScratchLost, produced
 
 Tasks = Sequence[tuple[Any, ...]]
 _CGROUP_LIMITS = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
@@ -107,9 +107,9 @@ class Cluster(ABC):
         """
         return [function(kept.read(), *arguments) for kept, *arguments in tasks]
 
-    def still_has(self, kept: Kept, lost: ScratchLost) -> bool:
-        """Whether some scratch data has outlived a loss."""
-        return kept.name not in lost.names
+    def trusted(self, lost: ScratchLost) -> set[str]:
+        """The workers whose scratch data has outlived a loss."""
+        return {member.address for member in self.members()} - {lost.place}
 
     def share(self, *models: Any) -> list[Any]:
         """A future of each model, which then travels once to each worker and not with each task."""

@@ -37,7 +37,7 @@ from dvq.engine.backends.cluster import (
     local_cores,
 )
 from dvq.engine.backends.peers import POLL_SECONDS, produced_on_worker, visit_here
-from dvq.engine.backends.scratch import Kept, Produced, ScratchLost
+from dvq.engine.backends.scratch import Produced, ScratchLost
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
@@ -120,7 +120,6 @@ class DaskCluster(Cluster):
         self._aborted = self._board_is_up = False
         self._wanted: dict[str, int] = {}
         self._threads_of: dict[str, int] = {}  # By worker, when `members` last asked.
-        self._survivors: tuple[ScratchLost | None, set[str]] = None, set()
         self._name = uuid.uuid4().hex
 
     @contextmanager
@@ -311,7 +310,7 @@ class DaskCluster(Cluster):
         except ClusterLost:
             if not gone:
                 raise
-            raise ScratchLost(f"the worker {min(gone)} has gone") from None
+            raise ScratchLost(f"the worker {min(gone)} has gone", min(gone)) from None
         finally:
             ended.set()
 
@@ -320,23 +319,18 @@ class DaskCluster(Cluster):
             return super().visit(function, tasks)
         calls = defaultdict(list)
         for task in tasks:
-            calls[task[0].worker].append(task)
+            calls[task[0].place].append(task)
         with self._explained():
             if gone := calls.keys() - self.workers().keys():
-                raise ScratchLost(f"the worker {min(gone)} has gone")
+                raise ScratchLost(f"the worker {min(gone)} has gone", min(gone))
             answers = self.client.run(visit_here, function, dict(calls), workers=[*calls], on_error="return")
         for worker, answer in answers.items():
             if isinstance(answer, OSError):
-                raise ScratchLost(f"the worker {worker} does not answer")
+                raise ScratchLost(f"the worker {worker} does not answer", worker)
             if isinstance(answer, Exception):
                 raise answer
         results = {worker: iter(answer) for worker, answer in answers.items()}
-        return [next(results[task[0].worker]) for task in tasks]
-
-    def still_has(self, kept: Kept, lost: ScratchLost) -> bool:
-        if self._survivors[0] is not lost:
-            self._survivors = lost, set(self.workers())
-        return super().still_has(kept, lost) and kept.worker in self._survivors[1]
+        return [next(results[task[0].place]) for task in tasks]
 
     def _drain(self, futures: list[Future]) -> None:
         """Cancel tasks, and wait for those that run: they may write to a draft that is about to go."""

@@ -43,11 +43,12 @@ class _Keeper(WorkerPlugin):
             self.items.pop(key, None)
 
 
-async def _serve(names: list[str], indices: list[int]) -> Any:
+async def _serve(peer: str, names: list[str], indices: list[int]) -> Any:
+    parts = [Kept(peer, name, index) for name, index in zip(names, indices, strict=True)]
     try:
-        values = await asyncio.to_thread(lambda: list(map(read_here, names, indices)))
+        values = await asyncio.to_thread(lambda: list(map(read_here, parts)))
     except ScratchLost as lost:
-        return {"cause": lost.cause, "names": lost.names}
+        return {"cause": lost.cause}
     return {"answer": to_serialize(_Answer(values))}
 
 
@@ -73,9 +74,9 @@ def produced_on_worker(
 
 
 async def _ask(worker: Any, parts: Sequence[Kept], turns: asyncio.Semaphore) -> list[Any]:
-    peer, names = parts[0].worker, [part.name for part in parts]
+    peer, names = parts[0].place, [part.name for part in parts]
     async with turns:
-        asking = worker.rpc(peer).dvq_scratch(names=names, indices=[part.index for part in parts])
+        asking = worker.rpc(peer).dvq_scratch(peer=peer, names=names, indices=[part.index for part in parts])
         request = asyncio.ensure_future(asking)
         try:
             while not (await asyncio.wait([request], timeout=POLL_SECONDS))[0]:
@@ -83,11 +84,11 @@ async def _ask(worker: Any, parts: Sequence[Kept], turns: asyncio.Semaphore) -> 
                     raise OSError
             reply = request.result()
         except OSError:
-            raise ScratchLost(f"the worker {peer} does not answer", names) from None
+            raise ScratchLost(f"the worker {peer} does not answer", peer) from None
         finally:
             request.cancel()
     if "answer" not in reply:
-        raise ScratchLost(reply["cause"], reply["names"])
+        raise ScratchLost(reply["cause"], peer)
     return list(reply["answer"].values)
 
 
@@ -105,4 +106,4 @@ def fetch(parts: Sequence[Sequence[Kept]]) -> list[list[Any]]:
 async def visit_here(function: Callable[..., Any], calls: dict[str, list[Any]], dask_worker: Any) -> Any:
     """This worker's share of `Cluster.visit`. It needs none of the threads that tasks may hold."""
     own = calls[dask_worker.address]
-    return await asyncio.to_thread(lambda: [function(read_here(x.name, x.index), *rest) for x, *rest in own])
+    return await asyncio.to_thread(lambda: [function(read_here(x), *rest) for x, *rest in own])

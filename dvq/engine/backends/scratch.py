@@ -11,7 +11,7 @@ import time
 import uuid
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -26,11 +26,11 @@ _SMALL_BYTES = 1 << 18  # Less is not worth a file descriptor.
 
 
 class ScratchLost(Exception):
-    """Scratch data has gone, with its worker or from a disk. `names` are those of the data, where known."""
+    """Scratch data has gone from a `place`: a worker, none of whose data is then trusted, or a file."""
 
-    def __init__(self, cause: str, names: Iterable[str] = ()) -> None:
-        self.cause, self.names = cause, tuple(names)
-        super().__init__(cause, self.names)
+    def __init__(self, cause: str, place: str) -> None:
+        self.cause, self.place = cause, place
+        super().__init__(cause, place)
 
     def __str__(self) -> str:
         return self.cause
@@ -40,7 +40,7 @@ class Part(Protocol):
     """A value that is small to name in a task, and is fetched there."""
 
     @property
-    def name(self) -> str: ...
+    def place(self) -> str: ...
     def read(self) -> Any: ...
 
 
@@ -48,7 +48,7 @@ class Given(NamedTuple):
     """A part that travels in its task."""
 
     value: Any
-    name: str = ""
+    place: str = "a task"
 
     def read(self) -> Any:
         return self.value
@@ -58,16 +58,16 @@ class Given(NamedTuple):
 class Kept:
     """One part of what a task kept. The data lasts as long as the driver holds any of its parts."""
 
-    worker: str  # Its address; empty for the driver's own threads.
+    place: str  # Its worker's address; empty for the driver's own threads.
     name: str
     index: int = 0
     anchor: Any = field(default=None, compare=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kept, (self.worker, self.name, self.index)
+        return Kept, (self.place, self.name, self.index)
 
     def part(self, index: int) -> "Kept":
-        return Kept(self.worker, self.name, index, self.anchor)
+        return Kept(self.place, self.name, index, self.anchor)
 
     def read(self) -> Any:
         return read_parts([self])[0]
@@ -148,14 +148,14 @@ def produced(host: Host, function: Callable[..., tuple[Sequence[Any], Any]], *ar
     return Produced(Kept(host.worker, name, 0, item), summary, time.monotonic() - began)
 
 
-def read_here(name: str, index: int) -> Any:
+def read_here(part: Kept) -> Any:
     """A part that this process keeps."""
-    if (item := _ITEMS.get(name)) is None:
-        raise ScratchLost("a worker no longer has its scratch data", [name])
+    if (item := _ITEMS.get(part.name)) is None:
+        raise ScratchLost("a worker no longer has its scratch data", part.place)
     try:
-        return item.parts[index]
+        return item.parts[part.index]
     except (OSError, EOFError) as error:
-        raise ScratchLost(f"scratch data cannot be read back: {error}", [name]) from None
+        raise ScratchLost(f"scratch data cannot be read back: {error}", part.place) from None
 
 
 def read_parts(parts: Sequence[Part]) -> list[Any]:
@@ -165,10 +165,10 @@ def read_parts(parts: Sequence[Part]) -> list[Any]:
     for at, part in enumerate(parts):
         if not isinstance(part, Kept):
             values[at] = part.read()
-        elif part.name in _ITEMS or not part.worker:
-            values[at] = read_here(part.name, part.index)
+        elif part.name in _ITEMS or not part.place:
+            values[at] = read_here(part)
         else:
-            elsewhere[part.worker].append((at, part))
+            elsewhere[part.place].append((at, part))
     if elsewhere:
         from dvq.engine.backends.peers import fetch
 
