@@ -125,8 +125,8 @@ class Rounds:
 
         def ended(at: int) -> None:
             steps[at] += stop - turn
-            done = sum(steps) // len(steps)
-            self._run.report(Progress(_STAGE, done, self._total(state), regions=self._regions(steps)))
+            done = sum(steps) // len(steps) - 1
+            self._run.report(Progress(_STAGE, max(done, 0), self._total(state), regions=self._regions(steps)))
 
         return residents.each(advance, tasks, ended if len(tasks) > 1 else None)
 
@@ -200,7 +200,9 @@ class Rounds:
         regions = self._regions([state["taken"] + len(totals)] * len(reports)) if len(reports) > 1 else []
         for at, sums in enumerate(totals):
             distortion, size = sums[ERROR] / sums[MASS] / words.shape[1], schedule.size_at(state["turn"] + at)
-            step = state["taken"] + at, self._total(state), float(distortion), int(sums[COUNT])
+            # The regions have told of their progress as they ended, and the count must not go back.
+            done = state["taken"] + (len(totals) - 1 if regions else at)
+            step = done, self._total(state), float(distortion), int(sums[COUNT])
             self._run.report(Progress(_STAGE, *step, usage[:size].astype(np.int64), words, regions))
 
 

@@ -12,6 +12,7 @@ import uuid
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -132,15 +133,22 @@ class Host(NamedTuple):
     worker: str
     ceiling: float  # While the process takes more bytes than this, data goes to disk.
     folder: str | None  # for what does not fit; None is the system's own
+    fetch: Callable[[list[list[Kept]]], list[list[Any]]] | None = None  # from other workers: a list for each
+
+
+_HOST: ContextVar[Host] = ContextVar("host")
 
 
 def produced(host: Host, function: Callable[..., tuple[Sequence[Any], Any]], *arguments: Any) -> Produced:
     """Call a function that returns parts to keep, and a summary. Nothing may change a part afterwards."""
     import psutil
 
-    began = time.monotonic()
-    with one_blas_thread():
-        parts, summary = function(*arguments)
+    began, token = time.monotonic(), _HOST.set(host)
+    try:
+        with one_blas_thread():
+            parts, summary = function(*arguments)
+    finally:
+        _HOST.reset(token)
     is_full = psutil.Process().memory_info().rss > host.ceiling
     spills = is_full and sum(len(frame) for frame in _pickled(parts)) > _SMALL_BYTES
     name = uuid.uuid4().hex
@@ -170,8 +178,8 @@ def read_parts(parts: Sequence[Part]) -> list[Any]:
         else:
             elsewhere[part.place].append((at, part))
     if elsewhere:
-        from dvq.engine.backends.peers import fetch
-
+        fetch = _HOST.get().fetch
+        assert fetch is not None
         fetched = fetch([[part for _, part in asked] for asked in elsewhere.values()])
         for asked, answers in zip(elsewhere.values(), fetched, strict=True):
             values.update(zip((at for at, _ in asked), answers, strict=True))
