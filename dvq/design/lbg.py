@@ -15,7 +15,7 @@ from dvq.design import starts
 from dvq.design.dataset import Dataset
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
-from dvq.design.method import BATCH_TOL, Choice, Method, Shape, choose
+from dvq.design.method import BATCH_TOL, LEAST_CODEWORDS, Choice, Method, Shape, choose
 from dvq.design.minibatch.design import Unsuited, by_mini_batches, with_codebook
 from dvq.design.options import Options
 from dvq.design.partition import Partition
@@ -44,7 +44,8 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run, scattered
         and (run.has("start") or run.has("lloyd"))
     ):
         choice = Choice(Method.EXACT, "its checkpoint is in the middle of that")
-    _LOG.info("Designing %s codewords by %s", f"{k:,}", choice)
+    level = logging.INFO if k >= LEAST_CODEWORDS else logging.DEBUG  # A small codebook leaves no choice.
+    _LOG.log(level, "Designing %s codewords by %s", f"{k:,}", choice)
     if choice.method is Method.LLOYD:
         return lloyd(data, data.constrain(options.init), options.max_iter, 0, run)
     if choice.method is Method.MINI_BATCHES:

@@ -7,7 +7,7 @@ from dvq.design.options import Options
 from dvq.kernels.search.approximate import MAX_WIDTH
 
 # Below any of these, the exact search prunes so well, or has so little to do, that it is as quick.
-_LEAST_CODEWORDS, _LEAST_WIDTH, _LEAST_ROWS, _LEAST_PRODUCTS = 512, 32, 1 << 14, 1 << 31
+LEAST_CODEWORDS, _LEAST_WIDTH, _LEAST_ROWS, _LEAST_PRODUCTS = 512, 32, 1 << 14, 1 << 31
 BATCH_TOL = 1e-3  # About the most that an exact iteration gains after mini-batches.
 NOT_EUCLIDEAN = "the measure gives the components of each vector weights of their own"
 
@@ -43,7 +43,7 @@ def choose(shape: Shape, options: Options) -> Choice:
         return Choice(Method.LLOYD, "the start is given and tol is 0")
     against = (
         (not isinstance(options.init, str) or options.init != "split", "a start is named in init"),
-        (k < _LEAST_CODEWORDS, f"k is under {_LEAST_CODEWORDS}"),
+        (k < LEAST_CODEWORDS, f"k is under {LEAST_CODEWORDS}"),
         (d < _LEAST_WIDTH, f"the vectors have under {_LEAST_WIDTH} components"),
         (d > MAX_WIDTH, f"the vectors have over {MAX_WIDTH:,} components"),
         (n < 4 * k, "there are under four vectors for each codeword"),
