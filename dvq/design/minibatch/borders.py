@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.minibatch.averages import Cells
-from dvq.design.minibatch.lists import BLOCK, Lists, margins_of, scores_of, whole_tiles
+from dvq.design.minibatch.lists import BLOCK, Lists, Seen, margins_of, scores_of, whole_tiles
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.sums import BatchStatistics
 from dvq.kernels.forms import frozen
@@ -130,9 +130,8 @@ class Border:
         self._buffers[name][: self._k] = own
         return self._buffers[name]
 
-    def around(self, region: int) -> tuple[NDArray, NDArray]:
-        """The codewords of the regions before one, and of those after it."""
-        return self.words[: self._ends[region]], self.words[self._ends[region] :]
+    def seen(self, region: int, lists: Lists) -> Seen:
+        return Seen(self.words, int(self._ends[region]), lists)
 
     def add(self, statistics: BatchStatistics) -> None:
         """Note one step's sums for the foreign codewords."""

@@ -28,6 +28,14 @@ class Lists(NamedTuple):
     homes: NDArray  # (g,) how many codewords are at home in each group
 
 
+class Seen(NamedTuple):
+    """The foreign codewords that a region has seen in a round. Its lists number them after its own."""
+
+    words: NDArray  # (f, d) float32, by region
+    earlier: int  # how many are from the regions before it
+    lists: Lists
+
+
 def margins_of(centres: NDArray, codebook: NDArray) -> NDArray:
     """Half of each codeword's margin for each group, (g, k) float32."""
     margins = scores_of(centres, codebook, centres.mean(axis=0))

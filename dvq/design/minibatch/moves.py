@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.minibatch.averages import Cells
-from dvq.design.minibatch.lists import BLOCK
+from dvq.design.minibatch.lists import Seen
 from dvq.design.moves import neighbours
 
 # A child goes this share of the way to the centroid of its side. The axis is noisy, so all is too far.
@@ -67,30 +67,33 @@ def _is_unrivalled(cells: Cells, idle: NDArray) -> NDArray:
     return np.asarray((rival > np.arange(len(idle))) | (cost >= _RIVAL * cells.utility[idle]))
 
 
-def _has_rival(cells: Cells, idle: NDArray, words: NDArray) -> NDArray:
-    """Whether one of some other codewords is the rival of each idle one."""
-    middle, least = cells.means.mean(axis=0), np.full(len(idle), np.inf)
-    means = cells.means[idle] - middle
-    for at in range(0, len(words), BLOCK):
-        block = words[at : at + BLOCK] - middle
-        least = np.minimum(least, (np.square(block).sum(axis=1) - 2 * means @ block.T).min(axis=1))
-    distances = np.where(np.isfinite(least), least + np.square(means).sum(axis=1), 0)
-    return np.isfinite(least) & (cells.mass[idle] * distances <= _RIVAL * cells.utility[idle])
+def _may_leave(cells: Cells, idle: NDArray, seen: Seen) -> NDArray:
+    """Of rivals in several regions, that of the earliest stays. They are sought on their home's list."""
+    (words, earlier, lists), k = seen, len(cells.mass)
+    places, free = np.full(k + len(words), -1), np.ones(len(idle), bool)
+    places[idle] = np.arange(len(idle))
+    for listed, homes in zip(np.split(lists.lists, lists.ends[1:-1]), lists.homes, strict=True):
+        own, foreign = listed[:homes][places[listed[:homes]] >= 0], listed[listed >= k] - k
+        if not len(own) or not len(foreign):
+            continue
+        means, others = (each - cells.means[own[0]] for each in (cells.means[own], words[foreign]))
+        distances = (
+            np.square(means).sum(axis=1)[:, None] + np.square(others).sum(axis=1) - 2 * means @ others.T
+        )
+        rivals = cells.mass[own, None] * distances <= _RIVAL * cells.utility[own, None]
+        free[places[own]] = rivals[:, foreign < earlier].any(axis=1) | ~rivals.any(axis=1)
+    return free
 
 
-def idle_codewords(cells: Cells, spare: bool, foreign: tuple[NDArray, NDArray] | None = None) -> Idle:
-    """Those to move. With `spare`, there are also some for other regions, where they may gain more.
-
-    `foreign` are the codewords that it sees of earlier regions, and of later ones. Of rivals in several
-    regions, that of the earliest stays.
-    """
+def idle_codewords(cells: Cells, spare: bool, seen: Seen | None = None) -> Idle:
+    """Those to move. With `spare`, there are also some for other regions, where they may gain more."""
     k, idle = len(cells.mass), np.argsort(cells.utility, kind="stable")
     gains = GAIN * np.sort(cells.spread)[::-1] / np.where(np.arange(k) < _MOVED * k, 1, SURE)
     count = np.count_nonzero(cells.utility[idle] < gains)
     idle = idle[: min(max(count, spare * int(_SPARE * k + 1)), k // 4)]
     free = _is_unrivalled(cells, idle)
-    if foreign is not None:
-        free &= _has_rival(cells, idle, foreign[0]) | ~_has_rival(cells, idle, foreign[1])
+    if seen is not None:
+        free &= _may_leave(cells, idle, seen)
     return Idle(idle[free], int(np.count_nonzero(free[:count])))
 
 

@@ -11,7 +11,7 @@ from dvq.design.minibatch import moves
 from dvq.design.minibatch.allocation import Lots, Offer
 from dvq.design.minibatch.averages import Cells, averaged
 from dvq.design.minibatch.borders import Border, BorderWords, ForeignRows, reach_of
-from dvq.design.minibatch.lists import Lists, lists_of, revised
+from dvq.design.minibatch.lists import Lists, Seen, lists_of, revised
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.schedule import Schedule
 from dvq.design.minibatch.shards import RegionRows
@@ -77,9 +77,9 @@ class Region(NamedTuple):
         shares = self.foreign.own_shares(self.cells) if self.foreign else np.ones(len(self.cells.mass))
         return self.cells._replace(spread=self.cells.spread / shares), shares
 
-    def with_idle(self, spare: bool, foreign: tuple[NDArray, NDArray] | None = None) -> "Region":
+    def with_idle(self, spare: bool, seen: Seen | None = None) -> "Region":
         """Ready for a move. See `idle_codewords`."""
-        return self._replace(idle=moves.idle_codewords(self._whole()[0], spare, foreign))
+        return self._replace(idle=moves.idle_codewords(self._whole()[0], spare, seen))
 
     def offer(self) -> Offer:
         """Before growth, or before a move if it has its `idle` codewords."""

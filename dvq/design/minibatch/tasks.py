@@ -2,26 +2,18 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.minibatch.allocation import Offer
 from dvq.design.minibatch.borders import absorbed, border_words
-from dvq.design.minibatch.lists import Lists
+from dvq.design.minibatch.lists import Seen
 from dvq.design.minibatch.region import Region, Report, Round, Settings, Steps, codebook_of
 from dvq.design.minibatch.shrinkage import shrunk
 from dvq.engine import Threads
 from dvq.engine.backends.scratch import Part, read_parts
-
-
-class Seen(NamedTuple):
-    """A round's foreign codewords, from earlier and from later regions, and the lists that they are on."""
-
-    earlier: NDArray
-    later: NDArray
-    lists: Lists
 
 
 def advance(
@@ -44,8 +36,7 @@ def advance(
                 steps.renew(turn, order.taken + turn - order.turn, None)
         report = steps.report(turns[-1])
     after = steps.region._replace(sent=region.cells.means if border else None)
-    earlier, later = border.around(order.region) if border else (own.centres[:0], own.centres[:0])
-    seen = Seen(earlier, later, steps.lists)
+    seen = border.seen(order.region, steps.lists) if border else Seen(own.centres[:0], 0, steps.lists)
     is_needed = turns.stop == len(schedule.steps) or (border and schedule.steps[turns[-1]].moves)
     return [after, seen if is_needed else None, *(border.sums() if border else [])], report
 
@@ -65,7 +56,7 @@ def offer(
     settings: Settings, state: Part, sums: Sequence[Part], share: float, seen: Part
 ) -> tuple[list[Region], Offer]:
     """Take in the other regions' sums before a move, and keep the new state."""
-    region = _after(settings, state, sums, share).with_idle(True, seen.read()[:2])
+    region = _after(settings, state, sums, share).with_idle(True, seen.read())
     return [region], region.offer()
 
 
@@ -89,8 +80,8 @@ def finish(
 
     The summary is each cell's mass, and what the shrinkage adds to the error of the centroids.
     """
-    cells, (*foreign, lists) = _after(settings, state, sums, share).cells, seen.read()
+    cells, (foreign, _, lists) = _after(settings, state, sums, share).cells, seen.read()
     with closing(Threads(threads)) as pool:
-        codebook = settings.constrain(shrunk(cells, np.concatenate(foreign), lists, pool))
+        codebook = settings.constrain(shrunk(cells, foreign, lists, pool))
     added = float(cells.mass @ np.square(codebook - cells.means).sum(axis=1))
     return [np.asarray(codebook, np.float32)], (cells.mass.astype(np.float32), added)
