@@ -21,7 +21,7 @@ spec:
         - {name: tls, secret: {secretName: dvq-tls, defaultMode: 288}}  # 0440
       containers:
         - name: scheduler
-          image: &image registry.example.com/dvq:0.2.0
+          image: &image registry.example.com/dvq:0.3.0
           args: [dask, scheduler, --protocol, tls, --preload, dvq.dashboard]
           env: &env
             # The operator has no certificate, so it adds and retires workers through Dask's HTTP API.
