@@ -16,7 +16,7 @@ from dvq.engine.backends.scratch import KEPT_SHARE
 from dvq.engine.grouping import TASK_BYTES
 from dvq.errors import InputError
 
-_IDLE_BYTES = 200_000_000  # A worker with Dask, NumPy and numba loaded.
+_IDLE_BYTES, _WARM_BYTES = 200_000_000, 320_000_000  # A worker with its libraries; and with its kernels too.
 _SMALL_BYTES = 1 << 24
 _PAUSE_SHARE = 0.8  # Of its limit: there a Dask worker stops taking tasks.
 # A region sees the codewords of so many others, each of which goes out as bytes and may come back as a sum.
@@ -40,7 +40,7 @@ class Work(NamedTuple):
     def limit(self, tasks: int) -> int:
         """A worker's memory that would do for so many at once."""
         work = tasks * self.usual
-        return math.ceil(max((_IDLE_BYTES + work) / _PAUSE_SHARE, work / (_PAUSE_SHARE - KEPT_SHARE)))
+        return math.ceil(max((_WARM_BYTES + work) / _PAUSE_SHARE, work / (_PAUSE_SHARE - KEPT_SHARE)))
 
 
 def _size(nbytes: float) -> str:
