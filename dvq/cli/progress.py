@@ -28,7 +28,8 @@ class _Display:
         now = time.monotonic()
         if now < self._due and self._shown and self._shown[0] is run:
             return
-        if run.cluster and run.cluster.dashboard not in (None, self.dashboard):
+        # Local threads tell of their dashboard themselves, when it starts.
+        if run.cluster and not run.cluster.in_process and run.cluster.dashboard not in (None, self.dashboard):
             self.dashboard = run.cluster.dashboard
             self.say(f"Dashboard: {self.dashboard}")
         title = run.name if run.name == progress.stage else f"{run.name}: {progress.stage}"

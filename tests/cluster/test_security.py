@@ -56,10 +56,11 @@ def test_a_tls_cluster_runs_a_job_and_turns_strangers_away(quantizer, tmp_path, 
             assert (result.exit_code, advice in result.stderr) == (2, True), result.stderr
 
 
-def test_a_local_cluster_listens_on_loopback_only():
+def test_a_local_cluster_listens_on_loopback_only(monkeypatch):
     def listening():
         return {each.laddr for each in psutil.Process().net_connections() if each.status == "LISTEN"}
 
+    monkeypatch.setenv("DVQ_DASHBOARD_PORT", "0")
     before, token = listening(), DASHBOARD.set(True)
     try:
         with connect(workers=1) as cluster:

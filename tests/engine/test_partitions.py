@@ -86,7 +86,8 @@ def test_tasks_have_one_blas_thread_and_the_caller_gets_its_own_back():
 
 
 @pytest.fixture
-def local():
+def local(monkeypatch):
+    monkeypatch.setenv("DVQ_DASHBOARD_PORT", "0")
     with closing(start_local(2)) as cluster:
         yield cluster
 

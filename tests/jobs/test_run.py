@@ -58,7 +58,7 @@ def reused(**settings):
     return "".join("-r"[step.reused] for step in dvq.run("job.toml", **settings))
 
 
-def test_a_job_does_what_its_commands_do():
+def test_a_job_does_what_its_commands_do(monkeypatch):
     result = cli("run", "job.toml", "--set", "seed=5")
     assert result.exit_code == 0, result.output
     model = dvq.train("photo.png", k=4, seed=5, workers=1)
@@ -67,9 +67,9 @@ def test_a_job_does_what_its_commands_do():
     assert f"train (k=4):\n{model}\nOutput: out/4.zarr\n" in result.stdout
     assert "decode:\nOutput: out/photo.png\n" in result.stdout
     assert cli("evaluate", "photo.png", "-m", "out/2.zarr", "-m", "out/4.zarr").stdout in result.stdout
-    assert "Dashboard: http://127.0.0.1:" in result.stderr
     assert cli("run", "job.toml", "--set", "seed=5").stdout.replace(": done before", ":") == result.stdout
-    assert "Dashboard: " in cli("run", "job.toml", "--overwrite").stderr
+    monkeypatch.setenv("DVQ_DASHBOARD_PORT", "0")
+    assert "Dashboard: http://127.0.0.1:" in cli("run", "job.toml", "--overwrite").stderr
 
 
 def test_only_steps_that_are_up_to_date_are_kept():

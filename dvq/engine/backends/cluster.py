@@ -152,8 +152,10 @@ def current_client() -> Any:
     """The Dask client that the caller has set up, or None. Dask is not imported to find that out."""
     if "distributed" not in sys.modules:
         return None
+    from distributed import get_client  # This waits, if another thread is still importing it.
+
     try:
-        return sys.modules["distributed"].get_client()
+        return get_client()
     except ValueError:
         return None
 
@@ -162,8 +164,10 @@ def current_worker() -> Any:
     """The Dask worker whose task this is, or None."""
     if "distributed" not in sys.modules:
         return None
+    from distributed import get_worker
+
     try:
-        return sys.modules["distributed"].get_worker()
+        return get_worker()
     except ValueError:
         return None
 

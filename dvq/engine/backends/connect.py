@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 from contextvars import ContextVar
 
 from dvq.engine.backends.cluster import Cluster, Threads, current_client, current_worker, local_cores
+from dvq.engine.backends.local import start_local
 from dvq.errors import InputError
 
 MAX_WORKERS = 4096
@@ -23,12 +24,10 @@ def _open(scheduler: str | None, workers: int | None, dashboard: bool, in_memory
     client = current_client() if scheduler is None and workers is None else None
     if client is not None and client.id.startswith(_WORKERS_CLIENT):
         return Threads(1)  # A task has started this thread, and may hold the worker's while it waits.
-    if scheduler is None and client is None and not dashboard:
-        return Threads(workers or local_cores())
-    from dvq.engine.backends import local, remote
-
     if scheduler is None and client is None:
-        return local.start_local(workers or local_cores())
+        return (start_local if dashboard else Threads)(workers or local_cores())
+    from dvq.engine.backends import remote
+
     return remote.ready(scheduler)
 
 
@@ -50,7 +49,7 @@ def connect(
     """The cluster at `scheduler`, or `workers` local threads.
 
     With neither: that of an enclosing `connect`, else the current Dask client's, else all local cores.
-    `dashboard=False` spares quick local work the second that Dask takes to start.
+    `dashboard=False` is for local work that has nothing to show on one.
     `in_memory` says that this process holds the data, which a Dask task then keeps on its own thread.
     """
     if scheduler is not None and workers is not None:

@@ -1,21 +1,19 @@
-"""Local threads with a dashboard. A Dask scheduler inside this process serves it, and runs no task.
+"""Local threads, which get a dashboard once their work has lasted. A short run never imports Dask.
 
-A round trip through a scheduler would cost a small design more than its pass does.
+No task goes through the dashboard's scheduler: a round trip would cost a small design more than its pass.
 """
 
 import logging
+import os
+import socket
+import threading
 import warnings
 from collections.abc import Callable, Generator
-from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-import dask.config
-from distributed import Client, Scheduler, SpecCluster, Worker
-from tornado import web
-
-from dvq.engine.backends.cluster import Cancelled, Tasks, Threads
-from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.engine.backends.cluster import Cancelled, Cluster, Tasks, Threads
+from dvq.errors import DvqWarning, InputError
 
 # Dask watches itself many times a second, which takes a twentieth of each core that it shares with a worker.
 QUIET = {
@@ -23,32 +21,56 @@ QUIET = {
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.worker.profile.enabled": False,  # It cannot see into kernels anyway.
 }
+_WAIT_SECONDS = 5.0  # Dask takes a second of one core to start, and nobody opens the page of a shorter run.
+_DASKS_PORT, _LAST_PORT = 8787, 65535
+_SETTING = "DVQ_DASHBOARD_PORT"
 
 
-class _DasksPages(web.Application):
-    """Stands in for Dask's own pages until one is asked for: Bokeh takes a second to load."""
+def _chosen_port() -> int | None:
+    if not (text := os.environ.get(_SETTING)):
+        return None
+    if not (text.isdecimal() and int(text) <= _LAST_PORT):
+        raise InputError(f"{_SETTING} must be a port from 1 to {_LAST_PORT}, or 0 for any, not {text!r}")
+    return int(text)
 
-    def __init__(self, scheduler: Scheduler) -> None:
-        super().__init__()
-        self._scheduler = scheduler
 
-    def find_handler(self, request: Any, **more: Any) -> Any:
-        from distributed.dashboard.scheduler import connect
-
-        routes = self._scheduler.http_application
-        routes.applications = []
-        connect(routes, self._scheduler.http_server, self._scheduler)
-        return routes.find_handler(request, **more)
+def _is_free(port: int) -> bool:
+    try:
+        with socket.create_server(("127.0.0.1", port)):
+            return True
+    except OSError:
+        return False
 
 
 class WatchedThreads(Threads):
-    """Threads whose jobs are on the board of `scheduler`."""
+    """Threads whose jobs go on a board, which another thread starts after `wait` seconds."""
 
     has_board = True
 
-    def __init__(self, count: int, scheduler: DaskCluster, dashboard: str) -> None:
+    def __init__(self, count: int, port: int, wait: float) -> None:
         super().__init__(count)
-        self._scheduler, self.dashboard, self._aborted = scheduler, dashboard, False
+        self._scheduler: Cluster | None = None
+        self._aborted = False
+        self._starter = threading.Timer(wait, self._serve, [port])
+        self._starter.daemon = True
+        self._starter.start()
+        if not wait:
+            self._starter.join()
+
+    def _serve(self, port: int) -> None:
+        try:
+            from dvq.engine.backends.local_scheduler import start_scheduler
+
+            if self._starter.finished.is_set():  # The work ended during the import.
+                return
+            is_free = _is_free(port)
+            self._scheduler = start_scheduler(self.local_threads, port if is_free else 0, QUIET)
+        except Exception as error:  # The work needs no dashboard, and goes on.
+            warnings.warn(f"no dashboard: {type(error).__name__}: {error}", DvqWarning, stacklevel=1)
+            return
+        self.dashboard = self._scheduler.dashboard
+        why = "" if is_free else f" (port {port} is taken; {_SETTING} chooses another)"
+        logging.getLogger("dvq").info("Dashboard: %s%s", self.dashboard, why)
 
     def _unless_aborted(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self._aborted:
@@ -62,31 +84,23 @@ class WatchedThreads(Threads):
         return super().each(partial(self._unless_aborted, function), tasks)
 
     def ask(self, verb: str, **arguments: Any) -> Any:
-        return self._scheduler.ask(verb, **arguments)
+        return self._scheduler and self._scheduler.ask(verb, **arguments)
 
     def abort(self) -> None:
         self._aborted = True
 
     def close(self) -> None:
+        self._starter.cancel()
         try:
             super().close()
         finally:
-            self._scheduler.close()
+            self._starter.join()
+            if self._scheduler:
+                self._scheduler.close()
 
 
 def start_local(threads: int) -> WatchedThreads:
-    """`threads` threads, and a dashboard that listens on loopback only."""
-    both = {"protocol": "inproc://", "dashboard": False}
-    scheduler = {"cls": Scheduler, "options": both | {"dashboard_address": "127.0.0.1:8787"}}
-    # The worker is idle. Through it, Dask's pages show this process's use of processors and memory.
-    worker = {"dashboard_address": "127.0.0.1:0", "nthreads": threads, "memory_limit": 1.0}
-    with ExitStack() as owned, warnings.catch_warnings(), dask.config.set(QUIET):
-        warnings.filterwarnings("ignore", r"Port \d+ is already in use")
-        workers = {0: {"cls": Worker, "options": both | worker}}
-        cluster = owned.enter_context(SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL))
-        cluster.scheduler.http_application.add_application(_DasksPages(cluster.scheduler))
-        board = DaskCluster(owned.enter_context(Client(cluster, set_as_default=False)), None, threads)
-        board.put_up_board()
-        board.owned = owned.pop_all()
-        # Dask's own link names this machine's outer address.
-        return WatchedThreads(threads, board, f"http://127.0.0.1:{cluster.scheduler.http_server.port}/dvq")
+    """`threads` threads. Whoever has chosen a port for their dashboard finds it there from the start."""
+    if (port := _chosen_port()) is None:
+        return WatchedThreads(threads, _DASKS_PORT, _WAIT_SECONDS)
+    return WatchedThreads(threads, port, 0)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from dvq.engine.dashboard.record import Usage
 from dvq.engine.run import HistoryEntry
@@ -37,6 +36,8 @@ def mosaic(
     codebook: Any, as_blocks: Callable[[Any], Any] | None, most: int = _TILES, sort: bool = True
 ) -> str:
     """A PNG, as a data URL, of some codewords. Those that are not of pictures are folded into squares."""
+    from PIL import Image
+
     rows = np.array(spread(np.reshape(codebook, (-1, np.shape(codebook)[-1])), most))
     tiles = as_blocks(rows) if as_blocks else None
     if tiles is None:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost
+from dvq.engine.dashboard import figures
 from dvq.engine.dashboard.record import Ending, Record, StepRecord, ending
 from dvq.engine.run import Progress, Run, observing
 from dvq.errors import InputError
@@ -93,11 +94,12 @@ class Watch:
             return
 
     def _draw(self) -> None:
+        if self._shown and self._cluster.dashboard:
+            (run, progress), self._shown = self._shown, None
+            self.record["mosaic"] = figures.mosaic(progress.codebook, run.as_blocks)
         latest, first = self._latest, self._first
         if latest is None or first is None or latest is self._drawn:
             return
-        from dvq.engine.dashboard import figures
-
         self._drawn, (run, progress, now), record = latest, latest, self.record
         done, total = int(progress.done), progress.total and int(progress.total)
         record |= {"stage": redact(progress.stage), "done": done, "total": total, "seconds_left": None}
@@ -112,9 +114,6 @@ class Watch:
             record |= figures.usage(progress.usage)
         if progress.regions:
             record["regions"] = list(progress.regions)
-        if self._shown:
-            (run, progress), self._shown = self._shown, None
-            record["mosaic"] = figures.mosaic(progress.codebook, run.as_blocks)
 
 
 @contextmanager
