@@ -88,6 +88,23 @@ class _FrameRows(DaskRows):
         found = concat([_computed(part.pipe(self._layout.ids)) for part, _ in self._parts[first : last + 1]])
         return found.iloc[start - self._starts[first] : stop - self._starts[first]].reset_index(drop=True)
 
+    def table_schema(self) -> Any:
+        from dask import delayed
+
+        from dvq.readers.vectors.schemas import joined_schema
+
+        return _computed(delayed(joined_schema)([part.pipe(self._layout.schema) for part, _ in self._parts]))
+
+    def table(self, start: int, stop: int, schema: Any) -> Any:
+        from pyarrow import concat_tables
+
+        pieces = [
+            _computed(part.pipe(self._layout.table, max(start - first, 0), stop - first, schema))
+            for (part, length), first in zip(self._parts, self._starts.tolist(), strict=False)
+            if first < stop and start < first + length
+        ]
+        return concat_tables(pieces or [schema.empty_table()])
+
     def part(self, start: int, stop: int) -> VectorSource:
         part: Any = super().part(start, stop)
         part._parts = []

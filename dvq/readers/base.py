@@ -12,10 +12,12 @@ import numpy as np
 
 from dvq.errors import InputError
 from dvq.limits import MAX_VALUE, check_width
-from dvq.readers.reading import Components, few
+from dvq.readers.account import Account, LeftOut, in_brief
+from dvq.readers.reading import Components, counted, few
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from pyarrow import Schema, Table
 
     from dvq.readers.cubes.grid import Grid
 
@@ -40,11 +42,6 @@ def checksum(array: np.ndarray) -> int:
     return value
 
 
-def counted(count: int, noun: str) -> str:
-    """Such as "1 picture" or "2,000 vectors"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def check_vectors(shape: Sequence[int], dtype: np.dtype, name: str) -> None:
     """Refuse an array that is not some rows of real numbers."""
     if len(shape) != 2:
@@ -61,7 +58,15 @@ def check_vectors(shape: Sequence[int], dtype: np.dtype, name: str) -> None:
     check_width(shape[1], name)
 
 
-class VectorSource(ABC):
+class _Listed:
+    other_files: tuple[LeftOut, ...] = ()  # those in the folders given that are not read
+
+    @property
+    def skipped(self) -> int:
+        return sum(each.count for each in self.other_files)
+
+
+class VectorSource(_Listed, ABC):
     """Rows of numbers. A source is small to pickle, and safe to read from several threads."""
 
     shape: tuple[int, int]
@@ -79,9 +84,9 @@ class VectorSource(ABC):
     masked = False  # whether NaN stands for what the data itself marks as missing
     skips = False  # whether rows with NaN are left out, and not refused
 
-    left_out: tuple[str, ...] = ()  # in words, such as "columns id, name"
+    stored_rows: int | None = None  # in the files, where that is counted apart from `shape`
+    left_out: tuple[LeftOut, ...] = ()  # Rows that are named here are not among those of `shape`.
     caveats: tuple[str, ...] = ()  # guesses to warn of: once, however many files share them
-    skipped: int = 0  # files in the folders given that hold no vectors
 
     def __str__(self) -> str:
         return f"{counted(self.shape[0], 'vector')} of {counted(self.shape[1], 'component')}, {self.dtype}"
@@ -115,6 +120,22 @@ class VectorSource(ABC):
         file = {"file": self.file.encode(errors="replace").decode()} if self.file else {}
         return DataFrame(file | {"row": np.arange(start, stop)})
 
+    def table_schema(self) -> "Schema | None":
+        """All the columns of a table. `dvq.readers.columns` is the way to read them."""
+        return None
+
+    def table(self, start: int, stop: int, schema: "Schema") -> "Table":
+        """Some columns of some rows, in these types. A column that this source lacks is null."""
+        raise NotImplementedError
+
+    def account(self, missing: int = 0) -> Account:
+        """Where the rows went, given how many of `shape` were skipped. Raises unless they add up."""
+        reason = f"with {'masked' if self.masked else 'missing'} values"
+        stored = self.shape[0] if self.stored_rows is None else self.stored_rows
+        return Account(
+            stored, self.shape[0] - missing, LeftOut.unnamed("row", reason, missing) + self.left_out
+        )
+
     def described_as(self, other: "VectorSource") -> Self:
         """This source, which holds the rows of another, with all that is known of them."""
         for key in _DESCRIPTION:
@@ -130,6 +151,7 @@ _DESCRIPTION = (
     "id_columns",
     "is_identified",
     "masked",
+    "stored_rows",
     "left_out",
     "caveats",
 )
@@ -141,15 +163,15 @@ def what_was_read(source: "VectorSource | PictureSource", missing: int = 0) -> s
     if isinstance(source, PictureSource):
         text = str(source)
     else:
-        count, width = counted(source.shape[0] - missing, "vector"), counted(source.shape[1], "component")
+        account = source.account(missing)
+        count, width = counted(account.used, "vector"), counted(source.shape[1], "component")
         origin = str(source.components)
         text = f"{count} of {width}, {source.dtype}" + (
             f", {'' if origin.startswith('along ') else 'from '}{origin}" if origin else ""
         )
         if source.grid and source.components.is_cube:
             text += f", one for each ({', '.join(source.grid.dims)})"
-        rows = f"{counted(missing, 'row')} with {'masked' if source.masked else 'missing'} values"
-        left = [*[rows] * bool(missing), *source.left_out, *left]
+        left = [*in_brief(account.left_out), *left]
     return text + (f"; left out: {'; '.join(left)}" if left else "")
 
 
@@ -207,14 +229,13 @@ def check_values(rows: np.ndarray, source: VectorSource, start: int, kept: np.nd
     raise InputError(f"{place} holds infinity, {where}")
 
 
-class PictureSource(ABC):
+class PictureSource(_Listed, ABC):
     """Whole pictures. A source is small to pickle, and safe to read from several threads."""
 
     names: Sequence[str]
     shapes: np.ndarray  # (n, 3): the height, width and channels that `read` gives
     dtype: np.dtype
     locations: Sequence[str] = ()  # what workers must be able to see
-    skipped: int = 0  # files in the folders given that are not pictures
 
     def __len__(self) -> int:
         return len(self.shapes)

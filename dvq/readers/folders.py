@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from dvq.errors import DvqWarning, InputError
+from dvq.readers.account import LeftOut
 from dvq.readers.inputs import Input
-from dvq.readers.pictures.files import PICTURE_FORMATS
+from dvq.readers.pictures.suffixes import PICTURE_FORMATS
 from dvq.readers.reading import Order, few
 from dvq.readers.vectors.formats import FORMATS, Rank, by_signature
 from dvq.storage.locations import Location, exists, expand, join, list_files, read_bytes
@@ -30,7 +31,7 @@ _LOGGED_TABLES = {
 
 class Listing(NamedTuple):
     inputs: list[Input]
-    skipped: int  # other files in the folders
+    other_files: tuple[LeftOut, ...]
 
 
 def located(data: Any, order: Order) -> Any:
@@ -63,7 +64,10 @@ def _resolve(locations: Sequence[Location], order: Order) -> Listing:
         inputs, skipped = [each for each in inputs if each not in stale], skipped + len(stale)
     if order == "number":
         inputs.sort(key=lambda each: _by_number(each.name))
-    return Listing([replace(each, is_alone=len(inputs) == 1) for each in inputs], skipped)
+    return Listing(
+        [replace(each, is_alone=len(inputs) == 1) for each in inputs],
+        LeftOut.unnamed("file", "of other kinds", skipped),
+    )
 
 
 def _stale(files: list[Input]) -> set[Input]:

@@ -26,6 +26,11 @@ def few(items: Sequence[str]) -> str:
     return ", ".join(item if item.isprintable() else ascii(item) for item in shown)
 
 
+def counted(count: int, noun: str) -> str:
+    """Such as "1 picture" or "2,000 vectors"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def listed(noun: str, items: Sequence[str]) -> str:
     """Such as "column a" or "columns a, b"; of no items, nothing."""
     return f"{noun}{'s' * (len(items) > 1)} {few(items)}" if items else ""

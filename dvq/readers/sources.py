@@ -2,20 +2,25 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.base import NoRows, PictureSource, VectorSource, counted
+from dvq.readers.account import LeftOut
+from dvq.readers.base import NoRows, PictureSource, VectorSource
 from dvq.readers.folders import Listing, located, warn_of_order
 from dvq.readers.inputs import Input
-from dvq.readers.pictures.files import PICTURE_FORMATS
-from dvq.readers.pictures.sets import Entry, PictureSet, file_entry
+from dvq.readers.pictures.suffixes import PICTURE_FORMATS
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors.formats import FORMATS, RASTER, by_signature
 from dvq.readers.vectors.memory import open_object
 from dvq.readers.vectors.views import Folded, JoinedVectors
 from dvq.storage import schema
 from dvq.storage.locations import map_files
+
+if TYPE_CHECKING:
+    from dvq.readers.pictures.sets import Entry
+
+_Opened: TypeAlias = "VectorSource | list[Entry]"
 
 
 def open_source(
@@ -42,7 +47,7 @@ def open_source(
     return source
 
 
-def _open_zarr(file: Input, reading: Reading) -> VectorSource | list[Entry]:
+def _open_zarr(file: Input, reading: Reading) -> _Opened:
     from dvq.readers.store import read_store
     from dvq.readers.vectors.zarr_arrays import open_node
 
@@ -52,19 +57,20 @@ def _open_zarr(file: Input, reading: Reading) -> VectorSource | list[Entry]:
     return open_node(node, reading, file)
 
 
-def _open(file: Input, reading: Reading) -> VectorSource | list[Entry]:
+def _open(file: Input, reading: Reading) -> _Opened:
     if file.zarr_root:
         return _open_zarr(file, reading)
     if file.suffix in RASTER.suffixes.split() and reading.wants_bands:
         return RASTER.open(file, reading)
-    if file.suffix in PICTURE_FORMATS:
-        return [file_entry(file)]
-    if known := FORMATS.get(file.suffix) or by_signature(file):
+    is_picture = file.suffix in PICTURE_FORMATS
+    if not is_picture and (known := FORMATS.get(file.suffix) or by_signature(file)):
         return known.open(file, reading)
+    from dvq.readers.pictures.sets import file_entry
+
     try:
         return [file_entry(file)]
     except InputError as error:
-        if "is not a picture" not in str(error):
+        if is_picture or "is not a picture" not in str(error):
             raise
     raise InputError(f"{file.name} is not a picture, a zarr store or a vector file ({', '.join(FORMATS)})")
 
@@ -72,10 +78,10 @@ def _open(file: Input, reading: Reading) -> VectorSource | list[Entry]:
 def _open_listing(
     listing: Listing, grey: bool, crop: Sequence[int] | None, reading: Reading
 ) -> PictureSource | VectorSource:
-    inputs, skipped = listing
+    inputs = listing.inputs
     by_location = {file.location: file for file in inputs}
 
-    def attempt(location: str) -> VectorSource | list[Entry] | NoRows:
+    def attempt(location: str) -> "_Opened | NoRows":
         try:
             return _open(by_location[location], reading)
         except NoRows as error:
@@ -84,20 +90,22 @@ def _open_listing(
     opened = list(zip(inputs, map_files(attempt, [file.location for file in inputs]), strict=True))
     vectors = [(file.name, item) for file, item in opened if isinstance(item, VectorSource)]
     entries = [entry for _, item in opened if isinstance(item, list) for entry in item]
-    empty = [item for _, item in opened if isinstance(item, NoRows)]
+    empty = {file.name: item for file, item in opened if isinstance(item, NoRows)}
     if vectors and entries:
         raise InputError(f"pictures ({entries[0].name}) and vectors ({vectors[0][0]}) cannot be mixed")
     if not vectors and not entries:
-        raise empty[0]
+        raise next(iter(empty.values()))
     source: PictureSource | VectorSource
     if entries:
+        from dvq.readers.pictures.sets import PictureSet
+
         source = PictureSet(entries, grey, crop)
     else:
         source = _joined(vectors, reading)
-        source.left_out += (f"{counted(len(empty), 'file')} with no rows",) * bool(empty)
+        source.left_out += LeftOut.named("file", "with no rows", list(empty))
         if reading.order is None and source.grid is None:
             warn_of_order([name for name, _ in vectors])
-    source.skipped = skipped
+    source.other_files = listing.other_files
     return source
 
 
@@ -125,6 +133,7 @@ def _joined(parts: Sequence[tuple[str, VectorSource]], reading: Reading) -> Vect
     elif len(sources) > 1:
         source = JoinedVectors(sources, names)
     wanted = reading.missing == "skip" or (source.masked and reading.missing is None)
+    source.account()  # It refuses rows that do not add up.
     source.skips, source.caveats = wanted and source.dtype.kind == "f", ()
     return source
 

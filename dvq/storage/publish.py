@@ -13,8 +13,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from filelock import lock_descriptor
-
 from dvq.storage import keys, schema
 from dvq.storage.locations import exists, filesystem, is_remote, join, list_files, read_bytes
 
@@ -76,6 +74,8 @@ def _sync(path: str) -> None:
 @contextmanager
 def local_draft(target: str) -> Iterator[str]:
     """A new folder beside `target`, locked while in use so that those of killed writers can be told."""
+    from filelock import lock_descriptor
+
     parent = os.path.dirname(target)
     os.makedirs(parent, exist_ok=True)
     draft = draft_name(target)

@@ -197,7 +197,7 @@ def test_the_estimator_matches_columns_by_name(name):
 def test_a_column_of_vectors_wins_over_metadata(name):
     frame = pd.DataFrame({"year": 2020, "text": 'a, "b"\nc', "emb": ROWS.tolist(), "score": 0.5})
     assert_array_equal(read(data := save(frame, name)), ROWS)
-    assert "year" in opened(data).left_out[-1]
+    assert any("year" in name for each in opened(data).left_out for name in each.names)
     data = save(frame.assign(other=(-ROWS).tolist(), ok=ROWS[:, 0] > 0), name)
     with pytest.raises(dvq.InputError, match=r"several columns of vectors .*emb.*other.*--column"):
         read(data)

@@ -11,11 +11,12 @@ import xarray as xr
 
 from dvq.errors import InputError
 from dvq.limits import check_width
+from dvq.readers.account import LeftOut
 from dvq.readers.base import NoRows, VectorSource
 from dvq.readers.cubes.grid import Grid
 from dvq.readers.cubes.packing import PACKING
 from dvq.readers.cubes.stored import decoded
-from dvq.readers.reading import Axis, Components, Reading, few, listed
+from dvq.readers.reading import Axis, Components, Reading, few
 from dvq.readers.vectors.variables import asked_for, is_bounds_name
 
 UNNAMED = ""  # the variable of an array that has no name
@@ -49,7 +50,7 @@ class Cube(NamedTuple):
     components: Components
     grid: Grid
     masked: bool
-    left_out: tuple[str, ...]
+    left_out: tuple[LeftOut, ...]
     caveats: tuple[str, ...]
 
     def describe(self, source: VectorSource) -> VectorSource:
@@ -236,7 +237,7 @@ def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True)
     )
     grid = Grid(cells, tuple(data.sizes[dim] for dim in cells), coords, _weights(data, reading.weights))
     masked = is_cube or any(_has_mask(data[key]) for key in keys)
-    left_out = (listed("variable", others),) * bool(others)
+    left_out = LeftOut.named("variable", "not chosen", others)
     return Cube(
         data[keys],
         Stacking(variables, cells, orders),

@@ -19,21 +19,10 @@ from dvq.readers.pictures.integrity import intact, why_unreadable
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.opening import make_room, open_image
 from dvq.readers.pictures.orientation import exif_orientation, oriented
+from dvq.readers.pictures.suffixes import PICTURE_FORMATS, SUFFIXES
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import write_bytes
 
-_SUFFIXES = {
-    "PNG": ".png",
-    "JPEG": ".jpg .jpeg .jpe .jfif",
-    "PPM": ".pgm .ppm .pbm .pnm",
-    "BMP": ".bmp",
-    "GIF": ".gif",
-    "TIFF": ".tif .tiff",
-    "WEBP": ".webp",
-    "AVIF": ".avif",
-    "JPEG2000": ".jp2 .j2k",
-}
-PICTURE_FORMATS = {ending: name for name, endings in _SUFFIXES.items() for ending in endings.split()}
 # TIFF tags
 _BITS, _COMPRESSION, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 284, 339
 
@@ -43,7 +32,7 @@ def opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
     """A picture with only its header read. Whatever Pillow raises inside becomes an InputError."""
     advice = check_bands(file, name)
     try:
-        image = open_image(file, _SUFFIXES, name)
+        image = open_image(file, SUFFIXES, name)
         if image.format != "MPO" and getattr(image, "is_animated", False):
             message = f"{name} has several pages or frames; the first is read{advice}"
             warnings.warn(message, DvqWarning, stacklevel=1)
@@ -157,7 +146,7 @@ def read_picture(source: Location | Input | bytes, grey: bool = False) -> np.nda
 def is_transparent(source: Location | bytes) -> bool:
     """Whether any pixel of a file that `read_picture` has read is less than opaque."""
     with io.BytesIO(source) if isinstance(source, bytes) else Input.at(source).open() as file:
-        image = open_image(file, _SUFFIXES)
+        image = open_image(file, SUFFIXES)
         if not image.has_transparency_data:
             return False
         # Pillow does not match every kind of colour key, so a key counts whether or not a pixel has it.

@@ -126,8 +126,8 @@ class _Cursor(NamedTuple):
 
 
 # A row group decodes only from its start and may hold gigabytes, so a read goes on from an earlier one.
-# Each thread may have one cursor for vectors and one for ids.
-_CURSORS: deque[_Cursor] = deque(maxlen=2 * (os.cpu_count() or 1))
+# Each thread may have one cursor for vectors, one for ids and one for other columns.
+_CURSORS: deque[_Cursor] = deque(maxlen=3 * (os.cpu_count() or 1))
 _LOCK = threading.Lock()
 atexit.register(_CURSORS.clear)  # while pyarrow is still there to close their files
 
@@ -143,6 +143,7 @@ class _Table(FileVectors):
         schema, sizes = self._survey()
         if not sum(sizes):
             raise NoRows(f"{file.name} is empty: it holds no vectors")
+        self._schema = schema.remove_metadata()
         if len(set(schema.names)) != len(schema):
             raise InputError(f"{file.name} has two columns of the same name")
         fields = dict(_fields(schema))
@@ -257,6 +258,26 @@ class _Table(FileVectors):
         batches = [batch for _, batch in self._slices(start, stop, self._tops(self._id_keys))]
         columns = [pa.chunked_array([self._column(batch, key) for batch in batches]) for key in self._id_keys]
         return pa.table(columns, names=list(self.id_columns)).to_pandas(types_mapper=pd.ArrowDtype)
+
+    def table_schema(self) -> Any:
+        import pyarrow as pa
+
+        return self._schema.append(pa.field(self.id_columns[0], pa.int64())) if self._index else self._schema
+
+    def table(self, start: int, stop: int, schema: Any) -> Any:
+        import pyarrow as pa
+
+        from dvq.readers.vectors.schemas import conformed
+
+        count, keys = (
+            max(0, min(stop, self.shape[0]) - start),
+            [key for key in schema.names if key in self._schema.names],
+        )
+        batches = [batch for _, batch in self._slices(start, start + count, keys)] if count and keys else []
+        columns = {key: pa.chunked_array([batch.column(key) for batch in batches]) for key in keys if batches}
+        if self._index:
+            columns[self.id_columns[0]] = pa.array(self._index[start:stop], pa.int64())
+        return conformed(columns, count, schema, self.input.name)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         stop = min(stop, self.shape[0])

@@ -6,6 +6,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from dvq.errors import InputError
+from dvq.readers.account import LeftOut, merged
 from dvq.readers.base import VectorSource
 from dvq.readers.reading import Components, Reading, few, listed
 
@@ -45,7 +46,7 @@ class ColumnChoice(NamedTuple):
     ids: dict[str, int]  # under their names in a table of labels
     is_identified: bool
     components: Components
-    left_out: tuple[str, ...]
+    left_out: tuple[LeftOut, ...]
     caveats: tuple[str, ...]
 
     def describe(self, source: VectorSource) -> None:
@@ -78,6 +79,14 @@ def _by_default(columns: Sequence[TableColumn], free: list[int], name: str) -> l
         if found:
             return found
     raise InputError(f"{name} has no column of numbers, or of lists of numbers, other than ids")
+
+
+def _left_out(column: TableColumn, was_asked: bool) -> LeftOut:
+    reasons = {Kind.TEXT: "of text", Kind.OTHER: "with no numbers"}
+    usual = "not asked for" if was_asked else "beside the vectors"
+    reason = "named as an id" if column.is_id else reasons.get(column.kind, usual)
+    title = column.title if column.title == column.name else column.title.removeprefix("column ")
+    return LeftOut("column", reason, 1, (title,))
 
 
 def choose(columns: Sequence[TableColumn], name: str, reading: Reading) -> ColumnChoice:
@@ -120,15 +129,13 @@ def choose(columns: Sequence[TableColumn], name: str, reading: Reading) -> Colum
     if not ids and columns[0].kind == Kind.TEXT:  # such as a name or a word, which may come twice
         ids = [0]
     titles = [names[at] or ("id" if is_identified else "name") for at in ids]
-    left_out = [
-        words if words.startswith("column") else listed("column", left) for words in [few(left)] if left
-    ]
+    left_out = [_left_out(columns[at], bool(asked)) for at in free if at not in taken]
     components = Components(tuple(chosen) if is_named else ())
     return ColumnChoice(
         picked,
         dict(zip(titles, ids, strict=True)),
         is_identified,
         components,
-        tuple(left_out),
+        merged(left_out),
         tuple(caveats),
     )

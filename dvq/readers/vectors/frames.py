@@ -1,7 +1,8 @@
 """Vectors from pandas data frames."""
 
+from collections.abc import Container
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,9 @@ from dvq.readers.base import ArraySource, NoRows, check_vectors, with_nan
 from dvq.readers.reading import Reading, few
 from dvq.readers.vectors import cells
 from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, TableColumn, choose, is_id_name
+
+if TYPE_CHECKING:
+    from pyarrow import Schema, Table
 
 SAMPLED_ROWS = 100
 _NAME = "the data frame"
@@ -116,6 +120,32 @@ class FrameLayout:
             found = pd.concat([frame.index.to_frame(index=False), found], axis=1)
         return found.set_axis(list(self.choice.ids), axis=1)
 
+    def columns(self, frame: pd.DataFrame, names: Container[str] | None = None) -> dict[str, Any]:
+        """Some columns or all, as Arrow arrays. The levels of the index that are ids come first."""
+        import pyarrow as pa
+
+        levels = [name for name, at in self.choice.ids.items() if at == _IN_INDEX]
+        series = {name: frame.index.get_level_values(at) for at, name in enumerate(levels)}
+        series |= {str(key): column for key, column in frame.items()}
+        found = {}
+        for name in series if names is None else filter(names.__contains__, series):
+            try:
+                found[name] = pa.array(series[name], from_pandas=True)
+            except (pa.ArrowException, OverflowError) as error:
+                raise InputError(f"the column {few([name])} of {_NAME} has no one type: {error}") from None
+        return found
+
+    def schema(self, frame: pd.DataFrame) -> "Schema":
+        from pyarrow import schema
+
+        return schema([(name, column.type) for name, column in self.columns(frame).items()])
+
+    def table(self, frame: pd.DataFrame, start: int, stop: int, schema: "Schema") -> "Table":
+        from dvq.readers.vectors.schemas import conformed
+
+        rows = frame.iloc[start:stop]
+        return conformed(self.columns(rows, set(schema.names)), len(rows), schema, _NAME)
+
 
 class FrameRows(ArraySource):
     """The vectors of a frame, with its ids and its index."""
@@ -127,7 +157,13 @@ class FrameRows(ArraySource):
         check_vectors((len(frame), layout.width), layout.dtype, _NAME)
         super().__init__(layout.rows(frame))
         layout.choice.describe(self)
-        self._ids = layout.ids(frame)
+        self._frame, self._layout = frame, layout
 
     def ids(self, start: int, stop: int) -> pd.DataFrame:
-        return self._ids.iloc[start:stop].reset_index(drop=True)
+        return self._layout.ids(self._frame.iloc[start:stop])
+
+    def table_schema(self) -> "Schema":
+        return self._layout.schema(self._frame)
+
+    def table(self, start: int, stop: int, schema: "Schema") -> "Table":
+        return self._layout.table(self._frame, start, stop, schema)

@@ -1,9 +1,10 @@
 """Vectors from JSON lines: an object, or a list of numbers, on each line."""
 
 import json
+import re
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from dvq.readers.vectors import cells
 from dvq.readers.vectors.columns import VECTORS, TableColumn, choose, is_id_name
 from dvq.readers.vectors.lines import LineVectors, Rows, Text
 
+if TYPE_CHECKING:
+    from pyarrow import Schema
+
+_FRACTIONS = re.compile(r"\[(?=[^]]*\.)[-+.\deE, ]{64,}+\]")
 _SAMPLED_ROWS = 200
 _SAMPLED_IN_BLOCK = 8  # further rows, for fields that are empty at the start
 
@@ -106,9 +111,42 @@ class JsonLines(LineVectors):
                 raise InputError(
                     f"{self.file}, line {number}: {key} is no 64-bit integer, as on the first lines"
                 )
-            texts = (cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in found)
-            columns[name] = pd.array(found, "Int64") if is_whole else pd.array(list(texts), "str")
+            columns[name] = pd.array(found, "Int64") if is_whole else pd.array(_texts(found), "str")
         return pd.DataFrame(columns)
+
+    def table_schema(self) -> "Schema":
+        """It takes a pass, since any line may bring a new field. A field of mixed types is text."""
+        import pyarrow as pa
+
+        from dvq.readers.vectors.schemas import joined_schema
+
+        schemas = []
+        for rows in self._pieces(0, self.shape[0]):
+            # Parsing long vectors would take most of the time, and tell nothing.
+            records = self._records([(number, _FRACTIONS.sub("[0.5]", line)) for number, line in rows])
+            keys = dict.fromkeys(chain(*records))
+            schemas.append(pa.schema([(key, _type([each.get(key) for each in records])) for key in keys]))
+        return joined_schema(schemas)
+
+    def _columns(self, rows: Rows, schema: "Schema") -> dict[str, Any]:
+        records = self._records(rows)
+        found = {key: [record.get(key) for record in records] for key in schema.names}
+        return {
+            key: _texts(each) if schema.field(key).type == "string" else each for key, each in found.items()
+        }
+
+
+def _texts(found: list[Any]) -> list[str | None]:
+    return [cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in found]
+
+
+def _type(found: list[Any]) -> Any:
+    import pyarrow as pa
+
+    try:
+        return pa.array(found).type
+    except (pa.ArrowException, OverflowError, UnicodeError):
+        return pa.string()
 
 
 def _is_whole(cell: Any) -> bool:

@@ -6,7 +6,7 @@ import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import IO, Any, NamedTuple, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from dvq.readers.base import ArraySource, VectorSource
 from dvq.readers.inputs import Input
 from dvq.readers.vectors.binary import FileVectors
 from dvq.storage.locations import Location, read_bytes, redact
+
+if TYPE_CHECKING:
+    from pyarrow import Schema, Table
 
 Rows: TypeAlias = Sequence[tuple[int, str]]  # each line of data, after its number from 1
 
@@ -180,6 +183,10 @@ class LineVectors(FileVectors):
     def _ids(self, rows: Rows) -> Any:
         """The id columns of some rows, as a data frame."""
 
+    @abstractmethod
+    def _columns(self, rows: Rows, schema: "Schema") -> dict[str, Any]:
+        """Those columns of a schema that some rows have, as Arrow arrays or as lists."""
+
     def _span(self, start: int, stop: int) -> range:
         first = int(np.searchsorted(self._starts, start, "right")) - 1
         return range(first, min(int(np.searchsorted(self._starts, stop)), len(self._blocks)))
@@ -204,6 +211,17 @@ class LineVectors(FileVectors):
         from pandas import concat
 
         return concat(map(self._ids, self._pieces(start, stop)), ignore_index=True)
+
+    def table(self, start: int, stop: int, schema: "Schema") -> "Table":
+        from pyarrow import concat_tables
+
+        from dvq.readers.vectors.schemas import conformed
+
+        pieces = self._pieces(start, stop)
+        tables = [
+            conformed(self._columns(rows, schema), len(rows), schema, self.input.name) for rows in pieces
+        ]
+        return concat_tables(tables or [schema.empty_table()])
 
     def part(self, start: int, stop: int) -> VectorSource:
         part, span = copy.copy(self), self._span(start, stop)

@@ -3,12 +3,13 @@
 import warnings
 from itertools import chain, islice
 from math import isfinite, nan
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.base import SKIP_ADVICE, VectorSource, counted
+from dvq.readers.account import LeftOut
+from dvq.readers.base import SKIP_ADVICE, VectorSource
 from dvq.readers.inputs import Input
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors import cells
@@ -17,6 +18,9 @@ from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text
 from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
 from dvq.readers.vectors.tables import survey
 from dvq.storage.locations import Location
+
+if TYPE_CHECKING:
+    from pyarrow import Schema
 
 _SAMPLED_CELLS = 2000
 # Fewer rows than this could count upward by chance.
@@ -47,7 +51,7 @@ class TextTable(LineVectors):
         if not reading.column and not set(reading.like.columns) & set(table.header):
             self._mind_counter(head, last, sum(counts), reading)
         self.caveats = tuple(table.caveats)
-        self.left_out = (f"{counted(others, 'line')} of comments, headings or empty cells",) * bool(others)
+        self.left_out = LeftOut.unnamed("line", "of comments, headings or empty cells", others)
         self._choice.describe(self)
         self.is_flat = table.kinds == [Kind.NUMBER] and not table.header
         super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
@@ -110,6 +114,41 @@ class TextTable(LineVectors):
             split = self._table.cells(*row)
             found.append([split[at] if at < len(split) else "" for at in ids.values()])
         return DataFrame(found, columns=list(ids), dtype="str")
+
+    def _names(self) -> list[str]:
+        """A distinct name for each column: its id's, its heading, or else its number from 1."""
+        ids, names = {at: name for name, at in self._choice.ids.items()}, dict[str, None]()
+        for at, column in enumerate(self._table.columns()):
+            name = ids.get(at) or column.name or str(at + 1)
+            names[f"{name}_{at + 1}" if name in names else name] = None
+        return list(names)
+
+    def table_schema(self) -> "Schema":
+        """Only the components are parsed. Any other cell stays the text that it is, as "007" must."""
+        import pyarrow as pa
+
+        kinds = {at: pa.list_(pa.float64()) if width else pa.float64() for at, width in self._widths.items()}
+        return pa.schema([(name, kinds.get(at, pa.string())) for at, name in enumerate(self._names())])
+
+    def _columns(self, rows: Rows, schema: "Schema") -> dict[str, Any]:
+        import pyarrow as pa
+
+        from dvq.readers.vectors.schemas import as_lists
+
+        wanted = {at: name for at, name in enumerate(self._names()) if name in schema.names}
+        found: dict[str, Any] = {}
+        if wanted.keys() & self._widths.keys():
+            values, place = self._parse(rows), 0
+            for at, width in self._widths.items():
+                some = values[:, place : (place := place + (width or 1))]
+                if at in wanted:
+                    found[wanted.pop(at)] = (
+                        as_lists(some) if width else pa.array(some[:, 0], from_pandas=True)
+                    )
+        split = [self._table.cells(*row) for row in rows] if wanted else []
+        for at, name in wanted.items():
+            found[name] = pa.array([cells[at] if at < len(cells) else "" for cells in split], pa.string())
+        return found
 
     def _parse(self, rows: Rows) -> np.ndarray:
         if len(self._scalars) == len(self._widths) and (values := self._parse_quickly(rows)) is not None:

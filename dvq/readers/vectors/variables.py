@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 from dvq.errors import InputError
+from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource
 from dvq.readers.reading import Reading, few, listed
 from dvq.readers.vectors.views import SideBySide
@@ -66,7 +67,9 @@ def open_variables(
     features = tuple(axis.name for axis in source.components.features)
     source.components = replace(source.components, variables=dict.fromkeys(keys, features))
     if others := [key for key in shapes if key not in keys and key != reading.weights]:
-        source.left_out += (listed("variable", others),)
+        source.left_out += LeftOut.named(
+            "variable", "not asked for" if asked else "of another shape or use", others
+        )
     if not asked and len(shapes[keys[0]]) <= 2 and (cubes := [key for key in others if len(shapes[key]) > 2]):
         source.caveats += (
             f"the 2-D array {keys[0]} is read; --variable and --features would read {few(cubes)}",

@@ -10,11 +10,13 @@ import numpy as np
 
 from dvq.errors import InputError
 from dvq.limits import check_width
+from dvq.readers.account import merged
 from dvq.readers.base import VectorSource, digest
 from dvq.readers.reading import few
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from pyarrow import Schema, Table
 
 
 def _check_alike(sources: Sequence[VectorSource], names: Sequence[str]) -> None:
@@ -51,7 +53,9 @@ class JoinedVectors(VectorSource):
         first = sources[0]
         self.components = next((each for each in sources if each.components.columns), first).components
         self.masked = any(source.masked for source in sources)
-        self.left_out = tuple(dict.fromkeys(words for source in sources for words in source.left_out))
+        self.left_out = merged(each for source in sources for each in source.left_out)
+        self.stored_rows = sum(source.account().stored for source in sources)
+        self.is_table = all(source.is_table for source in sources)
         if all(source.id_columns == first.id_columns for source in sources):
             self.id_columns = first.id_columns
             self.is_identified = first.is_identified and first.grid is None
@@ -94,6 +98,18 @@ class JoinedVectors(VectorSource):
 
     def places(self, start: int, stop: int) -> "DataFrame":
         return self._table(start, stop, lambda source, low, high: source.places(low, high))
+
+    def table_schema(self) -> "Schema | None":
+        from dvq.readers.vectors.schemas import joined_schema
+
+        schemas = [source.table_schema() for source in self._sources]
+        return None if any(each is None for each in schemas) else joined_schema(schemas)
+
+    def table(self, start: int, stop: int, schema: "Schema") -> "Table":
+        from pyarrow import concat_tables
+
+        pieces = [self._sources[at].table(low, high, schema) for at, low, high in self._overlaps(start, stop)]
+        return concat_tables(pieces or [schema.empty_table()])
 
     def _table(
         self, start: int, stop: int, of: Callable[[VectorSource, int, int], "DataFrame"]
