@@ -39,8 +39,9 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
     n_clusters : int
         The number of codewords.
     init : str or array
-        "split", "k-means||" (which "k-means++" means too), "random", or an array (n_clusters, n_features).
-        With an array and `tol=0`, `fit` is exactly `max_iter` plain Lloyd iterations.
+        "split", "k-means||" (which "k-means++" means too), "pairwise", "random", or an array
+        (n_clusters, n_features). With an array and `tol=0`, `fit` is exactly `max_iter` plain Lloyd
+        iterations.
     max_iter, tol : int, float
         Iterations on all the data end after `max_iter`, or when distortion falls by less than this share.
     measure : str, array, callable or list, optional

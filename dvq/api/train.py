@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dvq.api.coordinates import with_coordinates
 from dvq.api.model import Model
+from dvq.api.update import Update, check_update
 from dvq.blocks import Layout, parse_size
 from dvq.checked import checked
 from dvq.design.method import Choice, Method, Shape, choose
@@ -39,12 +40,19 @@ _DEFAULT_BLOCK = "4x4"
 _SOME_WIDTH = 1 << 12
 
 
+class _Default(int):
+    """A default that can be told from the same number, given."""
+
+
+_DEFAULT_K = _Default(256)
+
+
 @checked
 def train(
     data: Any,
     output: Location | None = None,
     *,
-    k: int = 256,
+    k: int = _DEFAULT_K,
     block: Size | None = None,
     grey: bool = False,
     crop: Size | None = None,
@@ -53,6 +61,7 @@ def train(
     states: Positive | None = None,
     balance: float | None = None,
     init: Any = "split",
+    update: Any = None,
     effort: EffortName = "default",
     max_iter: Positive = 100,
     tol: Tolerance = 1e-3,
@@ -90,7 +99,10 @@ def train(
     balance : float, optional
         Keep cells near or under this multiple of the mean size.
     init : str, array, Model or location
-        "split", "k-means||", "random", or the codewords to start from.
+        "split", "k-means||", "pairwise", "random", or the codewords to start from.
+    update : Model or location, optional
+        An old model, which the data adapts. Its cells keep their labels, and it gives the measure and the
+        columns. `k` is then its size by default; a larger one adds cells, where the data is new.
     effort : {"fast", "default", "best"}
         How hard to look.
     max_iter, tol
@@ -122,30 +134,36 @@ def train(
     ([1.0, 11.0], 4)
     """
     scheme = with_balance(scheme, balance)
+    old = None if update is None else Update.of(update, None if k is _DEFAULT_K else k, scheme, init)
+    k, (block, grey) = (old.k, old.pictures(block, grey)) if old else (int(k), (block, grey))
     _scheme(scheme, k, states, pictures=False)  # A slip is refused before any data is read.
     if output is not None and not plan:
         check_output(output, overwrite)
-    reading = with_weights(Reading.of(column, variable, features, missing, order, width), weights)
+    like = old.components if old else Components()
+    reading = with_weights(Reading.of(column, variable, features, missing, order, width, like=like), weights)
     data = located(data, order)  # Weights may be another column of the same files.
     source = open_data(data, grey, None if crop is None else parse_size(crop, "crop"), reading)
     coder = _scheme(scheme, k, states, isinstance(source, PictureSource))
     layout, size = _layout(source, block, coder)
-    distortion = Distortion.parse(measure, size, layout)
+    distortion = old.distortion(measure, size, layout) if old else Distortion.parse(measure, size, layout)
+    designer = old or coder
     coder.check(distortion)
     count = int(vector_starts(source, layout)[-1])
-    coder.check_count(count)
+    designer.check_count(count)
     columns = source.components.columns if isinstance(source, VectorSource) else ()
     options = Options(init, effort, max_iter, tol, seed).ready(k, distortion, columns)
     if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
         raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
     if isinstance(source, VectorSource):
         weights, components = open_weights(weights, source, data, reading), _remembered(source, reading)
+        components = components if components.settings() else like
     elif weights is None:
         components = Components()
     else:
         raise InputError("weights apply to vectors; to weigh the blocks of pictures, use a measure")
     settings = {"kind": "quantizer", **coder.settings(), **options.settings()}
     settings |= {"width": distortion.width, "block": layout and layout._asdict(), "vectors": count}
+    settings |= old.settings() if old else {}
 
     def identity() -> dict[str, Any]:
         marks: dict[str, Any] = {"data": source.fingerprint, "weights": weights and weights.fingerprint}
@@ -153,7 +171,9 @@ def train(
         return settings | marks | {"measure": distortion.settings()}
 
     def design(training: TrainingSet, run: Run) -> Model:
-        arrays, fit, estimated = coder.fit(training, options.surveyed(distortion, training.distortion), run)
+        arrays, fit, estimated = designer.fit(
+            training, options.surveyed(distortion, training.distortion), run
+        )
         fitted = settings | {"measure": training.distortion.settings(), "distortion": fit}
         fitted |= {"distortion_is_estimate": True} if estimated else {}
         fitted |= {"vectors": training.count, **components.settings()}
@@ -168,7 +188,7 @@ def train(
         return model
 
     with connect(scheduler, workers, dashboard=not plan, in_memory=is_in_memory(source)) as cluster:
-        planned = _planned(cluster, source, distortion, weights, coder, options)
+        planned = _planned(cluster, source, distortion, weights, coder, options, old)
         planned.check()
         if plan:
             return planned  # type: ignore[return-value]  # It is only printed, so callers keep their type.
@@ -177,7 +197,7 @@ def train(
             training_set(cluster, source, distortion, weights) as training,
         ):
             say_read(source, count - training.count)
-            coder.check_count(training.count)
+            designer.check_count(training.count)
             run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
             run.only_writes = ONLY_PRINTED.get() and output is not None and type(coder) is Memoryless
             return run.surviving(lambda: design(training, run))
@@ -190,12 +210,14 @@ def _planned(
     weights: VectorSource | None,
     coder: Quantizer,
     options: Options,
+    old: Update | None,
 ) -> DesignPlan:
     form, count = form_of(source, distortion, weights), int(vector_starts(source, distortion.layout)[-1])
     shape = Shape(count, distortion.width, coder.k, form.is_euclidean)
     choice = (
         choose(shape, options) if coder.name == "memoryless" else Choice(Method.SCHEME, f"it is {coder.name}")
     )
+    choice = Choice(Method.EXACT, "it updates a model") if old else choice
     surveys = distortion.needs_survey + (weights is not None or not distortion.is_plain)
     return plan_design(shape, choice, options, cluster.members(), form.nbytes, surveys)
 
@@ -211,10 +233,20 @@ def _remembered(source: VectorSource, reading: Reading) -> Components:
 
 
 def check_train(
-    k: int, block: Any, grey: bool, crop: Any, measure: Any, scheme: str, states: Any, balance: Any, **_: Any
+    k: int,
+    block: Any,
+    grey: bool,
+    crop: Any,
+    measure: Any,
+    scheme: str,
+    states: Any,
+    balance: Any,
+    **rest: Any,
 ) -> None:
     """The refusals that need no data."""
     scheme = with_balance(scheme, balance)
+    if rest["update"] is not None:
+        check_update(scheme, rest["init"])
     of_vectors, of_pictures = (_scheme(scheme, k, states, pictures) for pictures in (False, True))
     if crop is not None:
         parse_size(crop, "crop")

@@ -24,7 +24,12 @@ from dvq.cli import options
 )
 @click.option("--states", type=int, metavar="B", help="States, for a scheme that has them.")
 @click.option("--balance", type=float, metavar="F", help="Keep cells near or under F times the mean size.")
-@click.option("--init", metavar="START", help="split (default), k-means||, random, a model or a vector file.")
+@click.option(
+    "--init", metavar="START", help="split (default), k-means||, pairwise, random, a model or a vector file."
+)
+@click.option(
+    "--update", metavar="OLD", help="Adapt this model: its cells keep their labels, and -k may add more."
+)
 @click.option("--effort", type=click.Choice(["fast", "default", "best"]), help="How hard to look.")
 @click.option("--max-iter", type=int, metavar="N", help="Iterations on all the data.  [default: 100]")
 @click.option(

@@ -178,6 +178,8 @@ class _Design:
             return min(moved, given, key=lambda codebook: self.data.cells(codebook).error.sum())
         if init == "split":
             return design_locally(sample, self.k, self.options, self.run)
+        if init == "pairwise":
+            return refined(sample, starts.by_merging(sample, self.k, self.run), effort, seed, self.run)
         codebook = starts.at_random(sample, self.k, seed)
         if init == "k-means||":
             codebook = starts.in_parallel(self.data, codebook[:1], self.k, seed, self.threads)

@@ -1,4 +1,4 @@
-"""First codebooks: by splitting, at random, or by k-means||."""
+"""First codebooks: by splitting, by merging, at random, or by k-means||."""
 
 import math
 
@@ -9,6 +9,7 @@ from dvq.design.dataset import Dataset
 from dvq.design.lloyd import iterate
 from dvq.design.loop import mean_error
 from dvq.design.moves import split
+from dvq.design.pairwise import merged
 from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
@@ -17,7 +18,7 @@ from dvq.measures import Batch
 _PARALLEL_ROUNDS = 5
 
 
-def _padded(codebook: NDArray, k: int) -> NDArray:
+def padded(codebook: NDArray, k: int) -> NDArray:
     """Copies fill a codebook for which the sample had too few distinct vectors."""
     return np.resize(codebook, (k, codebook.shape[1]))
 
@@ -34,17 +35,24 @@ def by_splitting(sample: Sample, k: int, run: Run, growth: float = 1.5, iteratio
     def step(codebook: NDArray) -> tuple[NDArray, bool]:
         size = len(codebook)
         grown = split(sample, codebook, min(k, math.ceil(size * growth)) - size) if size < k else codebook
-        grown = iterate(sample, grown if len(grown) > size else _padded(grown, k), iterations)
+        grown = iterate(sample, grown if len(grown) > size else padded(grown, k), iterations)
         report(run, "split", len(grown), k, sample, grown)
         return grown, len(grown) == k
 
     return run.loop("split", iterate(sample, sample.rows[:1].astype(np.float64), 1), step)
 
 
+def by_merging(sample: Sample, k: int, run: Run) -> NDArray:
+    """The pairwise nearest neighbour start: each vector is a cluster at first."""
+    codebook = sample.constrain(padded(merged(sample.rows, sample.weights, k, sample.threads, run), k))
+    report(run, "merge", 1, 1, sample, codebook)
+    return codebook
+
+
 def at_random(sample: Sample, k: int, seed: int) -> NDArray:
     """Distinct vectors, drawn by weight."""
     waits = np.random.default_rng(seed).standard_exponential(len(sample.rows)) / sample.weights
-    return _padded(sample.rows[np.argsort(waits)[:k]].astype(np.float64), k)
+    return padded(sample.rows[np.argsort(waits)[:k]].astype(np.float64), k)
 
 
 def in_parallel(data: Dataset, first: NDArray, k: int, seed: int, threads: Threads) -> NDArray:

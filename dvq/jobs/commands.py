@@ -42,5 +42,6 @@ INPUTS = (
     "table",
     "codes",
     "queries",
+    "update",
 )
 INPUTS_OR_WORDS = ("init", "weights")

@@ -42,7 +42,7 @@ def test_a_given_start_and_no_tolerance_is_plain_lloyd(iterations):
 
 
 @pytest.mark.parametrize("effort", ["fast", "default", "best"])
-@pytest.mark.parametrize("init", ["split", "k-means||", "random"])
+@pytest.mark.parametrize("init", ["split", "k-means||", "pairwise", "random"])
 def test_every_start_and_effort_uses_every_codeword(init, effort):
     model = dvq.LBG(37, init=init, effort=effort).fit(ROWS)
     assert len(set(model.labels_)) == 37

@@ -63,7 +63,7 @@ def test_any_number_type(dtype, top):
 
 
 @pytest.mark.parametrize("repeats", [10, 100_000])
-@pytest.mark.parametrize("init", ["split", "k-means||", "random"])
+@pytest.mark.parametrize("init", ["split", "k-means||", "pairwise", "random"])
 def test_fewer_distinct_rows_than_codewords(init, repeats):
     rows = np.tile([[0.1, 0.7], [1.3, 0.2], [5.1, 9.9]], (repeats, 1))
     with pytest.warns(dvq.DvqWarning, match="only 3 distinct"):
@@ -111,7 +111,7 @@ def test_a_bad_value_in_the_last_chunk_is_named(value, word):
             dvq.LBG(2).fit(data)
 
 
-@pytest.mark.parametrize("init", ["split", "k-means||", "random"])
+@pytest.mark.parametrize("init", ["split", "k-means||", "pairwise", "random"])
 def test_the_start_honours_weights(init):
     found = centres([[1], [1], [5], [5], [100], [100]], 2, [1e8] * 4 + [1e-8] * 2, init=init)
     assert_allclose(found, [[1], [5]])

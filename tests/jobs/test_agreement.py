@@ -28,6 +28,7 @@ CASES = [
     ("v.npy", {"balance": 1.05}),
     ("v.npy", {"init": "k-means||"}),
     ("v.npy", {"init": "start.npy"}),
+    ("v.npy", {"update": "start.npy", "k": 5}),
     ("v.npy", {"effort": "fast"}),
     ("v.npy", {"max_iter": 1}),
     ("v.npy", {"tol": 0.5}),

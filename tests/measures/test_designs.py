@@ -53,7 +53,7 @@ def full(rows):
     return np.eye(3) + rows[:, :, None] * rows[:, None, :]
 
 
-@pytest.mark.parametrize("init", ["split", "k-means||"])
+@pytest.mark.parametrize("init", ["split", "k-means||", "pairwise"])
 @pytest.mark.parametrize(
     ("function", "as_matrices"),
     [
