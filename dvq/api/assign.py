@@ -15,6 +15,7 @@ from dvq.design.options import EffortName
 from dvq.design.training_set import Source
 from dvq.engine import connect
 from dvq.engine.arrays import DaskRows, is_in_memory, open_data
+from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.pictures.schemes import codes_vectors, quantizer_of
@@ -28,6 +29,7 @@ from dvq.storage.outputs import check_output
 
 
 @checked
+@sole_writer
 def assign(
     data: Any,
     model: Any,

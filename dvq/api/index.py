@@ -16,6 +16,7 @@ from dvq.design.passes import each_batch
 from dvq.design.training_set import training_set
 from dvq.engine import Run, connect, open_run
 from dvq.engine.arrays import is_in_memory, open_data
+from dvq.engine.lock import sole_writer
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning, InputError
 from dvq.measures import Batch, Distortion
@@ -73,6 +74,7 @@ class BuiltIndex:
 
 
 @checked
+@sole_writer
 def index(
     data: Any,
     output: Location,

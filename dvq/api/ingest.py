@@ -8,6 +8,7 @@ from typing import Any
 from dvq.checked import checked
 from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.backends.connect import connect
+from dvq.engine.lock import sole_writer
 from dvq.engine.run import Run
 from dvq.readers.base import counted, say_read
 from dvq.readers.reading import Missing, Names, Order, Reading, Width
@@ -30,6 +31,7 @@ class Ingested:
 
 
 @checked
+@sole_writer
 def ingest(
     sources: Any,
     output: str | Path,

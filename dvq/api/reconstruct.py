@@ -15,6 +15,7 @@ from dvq.api.given import as_quantizer
 from dvq.api.model import Model
 from dvq.api.skipped import decoded_or_nan
 from dvq.checked import checked
+from dvq.engine.lock import sole_writer
 from dvq.errors import DvqWarning, InputError
 from dvq.pictures.schemes import vector_quantizer
 from dvq.readers.base import VectorSource, counted
@@ -29,6 +30,7 @@ _NEGLIGIBLE = 1e-4  # The share of the model's error that rounding to float32 ma
 
 
 @checked
+@sole_writer
 def reconstruct(
     codes: Any,
     model: Any,

@@ -1,25 +1,29 @@
 """One writer for each output. A lock ends with its process, so a killed job blocks no other."""
 
+import functools
+import inspect
 import os
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
 
 from filelock import lock_descriptor
 
 from dvq.errors import InputError
 from dvq.storage import publish
 from dvq.storage.locations import Location, absolute, filesystem, is_remote, redact, storage_errors
+from dvq.storage.outputs import check_output
 
 # Object storage has no locks. There the holder renews a lease, and one that stops changing has lapsed.
 RENEW_SECONDS = 2.0
 LAPSE_SECONDS = 12.0
 
 Check = Callable[[], None]
-_HELD: ContextVar[tuple[tuple[str, Check], ...]] = ContextVar("locks", default=())
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 class _Busy(Exception):
@@ -30,11 +34,12 @@ class _Busy(Exception):
 def locked(output: Location, patience: float = 1.0, busy: str | None = None) -> Iterator[Check]:
     """Be the only writer of `output`, or refuse after `patience` seconds. Nested locks of one output are one.
 
-    Yields a function that raises if the lock has been lost.
+    What killed writers of it left behind is deleted. Yields a function that raises if the lock has been lost.
     """
     remote = is_remote(output)
-    name = publish.hidden(absolute(output) if remote else os.path.realpath(absolute(output)), "lock")
-    if held := dict(_HELD.get()).get(name):
+    target = absolute(output) if remote else os.path.realpath(absolute(output))
+    name = publish.hidden(target, "lock")
+    if held := dict(publish.HELD.get()).get(target):
         yield held
         return
     deadline = time.monotonic() + patience
@@ -47,8 +52,25 @@ def locked(output: Location, patience: float = 1.0, busy: str | None = None) -> 
                     busy = busy or f"another job is writing {redact(output)}"
                     raise InputError(f"{busy}: wait for it, or cancel it")
                 time.sleep(0.1)
-        stack.callback(_HELD.reset, _HELD.set((*_HELD.get(), (name, held))))
+        stack.callback(publish.HELD.reset, publish.HELD.set((*publish.HELD.get(), (target, held))))
+        publish.sweep([target, f"{target}.checkpoint"], any_host=True)
         yield held
+
+
+def sole_writer(verb: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Lock a verb's `output`, if it is given one, so that a second run is refused before it works."""
+    signature = inspect.signature(verb)
+
+    @functools.wraps(verb)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        given = signature.bind(*args, **kwargs).arguments
+        if (output := given.get("output")) is None:
+            return verb(*args, **kwargs)
+        check_output(output, overwrite=True)  # It names the cause better than a lock that cannot be made.
+        with locked(output):
+            return verb(*args, **kwargs)
+
+    return wrapper
 
 
 @contextmanager
@@ -132,6 +154,8 @@ class _Lease:
                     self._write()
 
     def check(self) -> None:
+        with suppress(Exception):  # A stalled request outlasts a lease, so the renewer may not know yet.
+            self._lost = self._lost or not self._is_ours()
         if self._lost:
             raise InputError("another job has taken over this job's output")
 

@@ -16,7 +16,8 @@ from dvq.jobs.commands import COMMANDS
 from dvq.jobs.file import Plan, Step, strings, within
 from dvq.measures import Distortion
 from dvq.storage import outputs as storage
-from dvq.storage.locations import absolute, expand, is_folder, join, redact
+from dvq.storage.locations import absolute, is_folder, join, redact
+from dvq.storage.patterns import expand
 
 _SOME_BLOCK = Layout(64, 64)  # Large, since the size of a block limits the depth of a window.
 

@@ -11,8 +11,9 @@ from dvq.engine.dashboard.record import Record, new_record
 from dvq.errors import InputError
 from dvq.jobs.file import Plan, Step
 from dvq.readers.base import digest
-from dvq.storage.locations import absolute, exists, expand, is_folder, read_bytes, redact, stamp, stamps
+from dvq.storage.locations import absolute, exists, is_folder, read_bytes, redact, stamp, stamps
 from dvq.storage.outputs import check_format, format_attrs, write_bytes
+from dvq.storage.patterns import expand
 
 
 def _beside(mark: str, name: str) -> str:

@@ -17,7 +17,8 @@ from dvq.readers.inputs import Input
 from dvq.readers.pictures.suffixes import PICTURE_FORMATS
 from dvq.readers.reading import Order, few
 from dvq.readers.vectors.formats import FORMATS, Rank, by_signature
-from dvq.storage.locations import Location, exists, expand, join, list_files, read_bytes
+from dvq.storage.locations import Location, exists, join, list_files, read_bytes
+from dvq.storage.patterns import expand
 
 _DELTA_LOG = "_delta_log/"
 _PARTITIONS = re.compile(r"(/[^/=]+=[^/]*)*/[^/]*$")  # a part's path within its table

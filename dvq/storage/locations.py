@@ -1,9 +1,8 @@
 """Local paths and fsspec URLs: naming them, listing them and reading from them."""
 
-import glob
 import os
 import re
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, BinaryIO, TypeAlias, TypeVar
 
@@ -18,6 +17,11 @@ REMOTE_OPTIONS = {"use_listings_cache": False}
 REMOTE_THREADS = 16  # Requests in flight at once, which hide the latency of a network.
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 _BUCKET = re.compile(r"(?:s3a?|gc?s|az|abfss?|memory)://")
+_S3 = ("s3://", "s3a://")
+_S3_ADVICE = (
+    ". Check the AWS credentials, which must also allow s3:ListBucket; "
+    "FSSPEC_S3_ANON=true reads a public bucket without any"
+)
 
 
 def is_remote(location: Location) -> bool:
@@ -70,7 +74,9 @@ def storage_errors(action: str, location: Location) -> Iterator[None]:
         if isinstance(error, FileNotFoundError) and action == "read":
             raise InputError(f"{redact(location)} does not exist") from None
         reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        raise StorageError(f"cannot {action} {redact(location)}: {redact(reason)}") from None
+        is_refused = isinstance(error, PermissionError) or "credentials" in reason.lower()
+        advice = _S3_ADVICE if is_refused and os.fspath(location).startswith(_S3) else ""
+        raise StorageError(f"cannot {action} {redact(location)}: {redact(reason)}{advice}") from None
 
 
 def filesystem(location: Location) -> tuple[Any, str]:
@@ -78,7 +84,7 @@ def filesystem(location: Location) -> tuple[Any, str]:
     import fsspec
 
     url = absolute(location)
-    on_s3 = url.startswith(("s3://", "s3a://"))
+    on_s3 = url.startswith(_S3)
     if on_s3 and re.match(r"s3a?://[^/]*[:@]", url):
         raise InputError(
             f"the URL of {redact(url)} must start with a bucket: give credentials in AWS_ACCESS_KEY_ID and "
@@ -118,7 +124,10 @@ def is_folder(location: Location) -> bool:
         return os.path.isdir(absolute(location))
     fs, path = filesystem(location)
     with storage_errors("read", location):
-        return not fs.isfile(path) and bool(fs.isdir(path))
+        try:  # `isfile` would hide a failure, and `isdir` would list the whole folder.
+            return bool(fs.info(path)["type"] == "directory")
+        except FileNotFoundError:
+            return False
 
 
 def is_zarr(location: Location) -> bool:
@@ -126,12 +135,26 @@ def is_zarr(location: Location) -> bool:
     return any(exists(join(location, name)) for name in ZARR_METADATA)
 
 
+def find_keys(fs: Any, path: str) -> dict[str, Any]:
+    """The details of all files under a remote folder. A listing that fails is an error, never a gap."""
+    # Buckets list all their keys at once. Elsewhere fsspec walks, and by default passes over failures.
+    options = {} if _BUCKET.match(fs.unstrip_protocol(path)) else {"on_error": "raise"}
+    try:
+        return dict(fs.find(path, detail=True, **options))
+    except FileNotFoundError:
+        if fs.exists(path):
+            raise
+        return {}
+
+
 def list_files(folder: Location) -> list[str]:
     """The paths of all files under a folder, relative to it, with forward slashes, sorted."""
     with storage_errors("read", folder):
         if is_remote(folder):
             fs, path = filesystem(folder)
-            return sorted(name[len(path) :].lstrip("/") for name in fs.find(path) if not name.endswith("/"))
+            return sorted(
+                name[len(path) :].lstrip("/") for name in find_keys(fs, path) if not name.endswith("/")
+            )
         return sorted(_walk(absolute(folder), "", frozenset()))
 
 
@@ -172,7 +195,7 @@ def stamps(folder: Location) -> dict[str, str]:
         return {name: stamp(join(folder, name)) for name in list_files(folder)}
     fs, path = filesystem(folder)
     with storage_errors("read", folder):
-        return {name[len(path) :]: _remote_stamp(info) for name, info in fs.find(path, detail=True).items()}
+        return {name[len(path) :]: _remote_stamp(info) for name, info in find_keys(fs, path).items()}
 
 
 @contextmanager
@@ -196,27 +219,6 @@ def read_bytes(location: Location) -> bytes:
             return bytes(fs.cat_file(path))
     with open_file(location) as file:
         return file.read()
-
-
-def expand(locations: Iterable[Location]) -> Iterator[Location]:
-    """Locations, with each pattern replaced by its matches. No shell does that for a URL or a job file."""
-    for location in locations:
-        if "*" not in redact(location) or exists(location):
-            yield location
-            continue
-        if is_remote(location):
-            fs, pattern = filesystem(location)
-            with storage_errors("read", location):
-                # As on a disk, `[` and `?` stand for themselves, unless nothing has such a name.
-                literal = glob.escape(pattern).replace("[*]", "*")
-                found = fs.glob(literal) or (fs.glob(pattern) if literal != pattern else [])
-                matches = [fs.unstrip_protocol(path) for path in found]
-        else:
-            pattern = glob.escape(os.path.expanduser(location).removeprefix("file://")).replace("[*]", "*")
-            matches = glob.glob(pattern, recursive=True)
-        if not matches:
-            raise InputError(f"nothing matches {redact(location)}")
-        yield from sorted(matches)
 
 
 def find_files(folder: Location, suffixes: Container[str]) -> tuple[list[str], int]:

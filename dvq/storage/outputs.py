@@ -47,6 +47,8 @@ def check_output(location: Location, overwrite: bool = False) -> None:
     target, name = absolute(location), redact(location)
     if is_remote(target):
         locations.check_key(target)
+    if check_lock := dict(publish.HELD.get()).get(target if is_remote(target) else os.path.realpath(target)):
+        check_lock()  # Writers call this again before they publish, and a lease may have lapsed by then.
     if exists(target):
         if not is_folder(target) or is_output_folder(target):
             if not overwrite:
@@ -91,6 +93,23 @@ def writing(location: Location) -> Iterator[None]:
         raise StorageError(f"cannot write {redact(location)}: {error.strerror}") from None
 
 
+class _Upload(io.RawIOBase):
+    """A remote file whose failures name the output. Any write may send a part."""
+
+    def __init__(self, file: Any, location: Location) -> None:
+        self._file, self._location = file, location
+
+    def writable(self) -> bool:
+        return True
+
+    def tell(self) -> int:
+        return int(self._file.tell())
+
+    def write(self, data: Any) -> int:
+        with storage_errors("write", self._location):
+            return int(self._file.write(data))
+
+
 @contextmanager
 def new_file(location: Location, overwrite: bool = False) -> Iterator[IO[bytes]]:
     """Yield a file to write, which appears at `location` only on success."""
@@ -101,13 +120,16 @@ def new_file(location: Location, overwrite: bool = False) -> Iterator[IO[bytes]]
         with storage_errors("write", location):
             upload = fs.open(path, "wb", autocommit=False)
         try:
-            yield upload
+            with io.BufferedWriter(_Upload(upload, location)) as buffered:
+                yield buffered
             with storage_errors("write", location):
                 upload.close()
                 check_output(location, overwrite)
                 upload.commit()
         except BaseException:
-            upload.discard()
+            with suppress(Exception):  # A failure here must not hide the one that led to it.
+                upload.discard()
+            upload.closed = True  # or else the garbage collector would send the rest
             raise
         return
     if os.path.isdir(target := os.path.realpath(target)):

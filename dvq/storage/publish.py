@@ -9,15 +9,19 @@ import shutil
 import sys
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
+from dvq.errors import InputError
 from dvq.storage import keys, schema
-from dvq.storage.locations import exists, filesystem, is_remote, join, list_files, read_bytes
+from dvq.storage.locations import exists, filesystem, is_remote, join, list_files, read_bytes, storage_errors
 
 DISK_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS)
 _HOST = f"{zlib.crc32(os.uname().nodename.encode()):08x}"
+# The outputs whose locks this task holds, each with what raises if its lock has been lost.
+HELD: ContextVar[tuple[tuple[str, Callable[[], None]], ...]] = ContextVar("locks", default=())
 
 
 def hidden(target: str, tag: str) -> str:
@@ -71,21 +75,40 @@ def _sync(path: str) -> None:
                 raise
 
 
+def sweep(targets: Sequence[str], any_host: bool = False) -> None:
+    """Delete the drafts that killed writers left beside some outputs of one folder.
+
+    A draft's own lock does not cross machines. So `any_host` is only for one who holds the outputs' lock.
+    """
+    starts = "|".join(re.escape(hidden(each, "partial-").rpartition("/")[2]) for each in targets)
+    is_draft = re.compile(rf"(?:{starts}){'[0-9a-f]{8}' if any_host else _HOST}-[0-9a-f]{{12}}").fullmatch
+    parent = targets[0].rpartition("/")[0] or "/"
+    if is_remote(parent):
+        with suppress(InputError), storage_errors("read", parent):
+            fs, path = filesystem(parent)
+            for name in filter(is_draft, [each.rpartition("/")[2] for each in fs.ls(path, detail=False)]):
+                if join(parent, name) not in map(current, targets):
+                    remove(join(parent, name))
+        return
+    from filelock import lock_descriptor
+
+    with suppress(OSError):
+        for stale in [os.path.join(parent, name) for name in filter(is_draft, os.listdir(parent))]:
+            with suppress(OSError), _descriptor(stale) as descriptor:
+                # An empty folder may be about to be locked.
+                is_due = any_host or (os.path.isdir(stale) and os.listdir(stale))
+                if is_due and lock_descriptor(descriptor, blocking=False):
+                    (remove if os.path.isdir(stale) else remove_file)(stale)
+
+
 @contextmanager
 def local_draft(target: str) -> Iterator[str]:
     """A new folder beside `target`, locked while in use so that those of killed writers can be told."""
     from filelock import lock_descriptor
 
-    parent = os.path.dirname(target)
-    os.makedirs(parent, exist_ok=True)
+    os.makedirs(os.path.dirname(target), exist_ok=True)
+    sweep([target])
     draft = draft_name(target)
-    # Locks on folders do not cross machines, so only this machine's drafts are swept.
-    ours = re.compile(re.escape(os.path.basename(draft)[:-12]) + "[0-9a-f]{12}")
-    for name in filter(ours.fullmatch, os.listdir(parent)):
-        with suppress(OSError), _descriptor(stale := os.path.join(parent, name)) as descriptor:
-            # An empty one may be about to be locked.
-            if os.listdir(stale) and lock_descriptor(descriptor, blocking=False):
-                remove(stale)
     os.mkdir(draft)
     with _descriptor(draft) as descriptor:
         with suppress(OSError):

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from dvq.engine import Threads, open_run
 from dvq.errors import InputError
 from dvq.storage import publish
-from dvq.storage.locations import expand, filesystem, list_files, read_bytes
+from dvq.storage.locations import filesystem, list_files, read_bytes
 from dvq.storage.outputs import new_group, open_zarr, write_bytes, zarr_store
+from dvq.storage.patterns import expand
 from tests.conftest import ROOT
 from tests.s3 import s3  # noqa: F401
 

@@ -9,11 +9,13 @@ import xarray as xr
 import zarr
 
 from dvq import ingest
+from dvq.engine.lock import locked
 from dvq.errors import InputError
+from dvq.readers.folders import located
 from dvq.readers.pictures.files import read_picture, write_picture
 from dvq.readers.sources import open_source
 from dvq.storage.locations import list_files, read_bytes
-from dvq.storage.outputs import check_output, write_bytes
+from dvq.storage.outputs import check_output, new_file, write_bytes
 from tests.s3 import s3  # noqa: F401
 
 ROWS = np.arange(60, dtype=np.float32).reshape(20, 3)
@@ -103,3 +105,77 @@ def test_a_missing_extra_says_what_to_install(folder):
         "pip install 'dvq[s3]'"
         in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
     )
+
+
+def put(folder, *names):
+    for name in names:
+        np.save(buffer := io.BytesIO(), ROWS)
+        write_bytes(f"{folder}/{name}", buffer.getvalue())
+
+
+@pytest.mark.parametrize("pattern", ["*/*.npy", "**/*.npy", "**", "*", "a/*", "**/x.npy", "*/.*.npy"])
+def test_a_pattern_means_what_it_does_on_a_disk(folder, tmp_path, pattern):
+    names = ["x.npy", "a/x.npy", "a/.x.npy", "a/b/x.npy", "[c]/y.npy", ".v.partial-1/x.npy"]
+    for place in (tmp_path, folder)[: 1 + (not list_files(folder))]:
+        put(place, *names)
+    near, far = (
+        [each.name.removeprefix(str(place)) for each in located(f"{place}/{pattern}", "number").inputs]
+        for place in (tmp_path, folder)
+    )
+    assert near == far and len(set(near)) == len(near) and not any("partial" in name for name in near)
+
+
+@pytest.mark.parametrize("pattern", ["*/*.npy", "**/*.npy"])
+def test_a_listing_that_fails_drops_no_files(folder, monkeypatch, pattern):
+    fs = fsspec.filesystem("s3", use_listings_cache=False)
+    put(folder := f"{folder}/{len(pattern)}", "a/x.npy", "b/x.npy")
+    listing = fs._lsdir
+
+    async def refusing(path, *args, **options):
+        if path.endswith("/b") or options.get("delimiter") == "":
+            raise PermissionError("Access Denied")
+        return await listing(path, *args, **options)
+
+    monkeypatch.setattr(fs, "_lsdir", refusing)
+    with pytest.raises(InputError, match=r"Access Denied.*s3:ListBucket"):
+        open_source(f"{folder}/{pattern}")
+
+
+def test_a_listing_of_several_pages(folder, monkeypatch):
+    monkeypatch.setenv("MOTO_S3_DEFAULT_MAX_KEYS", "2")
+    put(folder, *(f"{at}.npy" for at in range(5)))
+    assert len(rows(folder)) == len(rows(f"{folder}/*.npy")) == 5 * len(ROWS)
+
+
+def test_an_upload_in_parts_is_whole_or_leaves_nothing(s3, folder, monkeypatch):  # noqa: F811
+    fs, part = fsspec.filesystem("s3", use_listings_cache=False), bytes(5 << 20)
+    monkeypatch.setattr(fs, "default_block_size", len(part))
+    with new_file(f"{folder}/whole") as file:
+        file.writelines([part, b"end"])
+    assert read_bytes(f"{folder}/whole") == part + b"end"
+    with pytest.raises(InputError, match=r"cannot write .*/cut"), new_file(f"{folder}/cut") as file:
+        file.write(part * 2)
+        (upload,) = fs.list_multipart_uploads(bucket := s3.removeprefix("s3://"))
+        fs.abort_mpu(bucket, upload["Key"], upload["UploadId"])
+        file.write(part * 2)
+    with pytest.raises(KeyboardInterrupt), new_file(f"{folder}/cut") as file:
+        file.write(part * 2)
+        raise KeyboardInterrupt
+    assert list_files(folder) == ["whole"] and not fs.list_multipart_uploads(bucket)
+
+
+def test_the_next_run_sweeps_a_killed_one_s_draft(folder):
+    put(folder, ".v.zarr.partial-0123abcd-0123456789ab/x.npy", ".w.zarr.partial-0123abcd-0123456789ab/x.npy")
+    ingest(ROWS, f"{folder}/v.zarr")
+    assert {name.split(".partial")[0] for name in list_files(folder) if name[0] == "."} == {".w.zarr"}
+
+
+def test_a_run_that_has_lost_its_lease_publishes_nothing(folder):
+    with (
+        pytest.raises(InputError, match="taken over"),
+        locked(f"{folder}/x"),
+        new_file(f"{folder}/x") as file,
+    ):
+        file.write(b"late")
+        write_bytes(f"{folder}/.x.lock", b"another's", overwrite=True)
+    assert list_files(folder) == [".x.lock"]

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from dvq.errors import InputError
 from dvq.readers.pictures.files import PICTURE_FORMATS, check_picture_format
-from dvq.storage.locations import Location, absolute, expand, find_files, is_folder, join, redact, suffix
+from dvq.storage.locations import Location, absolute, find_files, is_folder, join, redact, suffix
 from dvq.storage.outputs import exists
+from dvq.storage.patterns import expand
 
 FORMATS = {"png": ".png", "tiff": ".tif", "webp": ".webp"}
 _MARK = ".restored"
