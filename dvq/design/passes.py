@@ -1,6 +1,6 @@
 """One pass over a source that keeps no partition, and gives its results in the order of the rows."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from typing import Any, TypeVar
 
@@ -24,14 +24,18 @@ def each_partition(
     distortion: Distortion,
     function: Callable[..., _Result],
     arguments: Callable[[PartitionRecipe], tuple[Any, ...]],
+    most: int | None = None,
 ) -> Generator[_Result, None, None]:
-    """`function([recipe], *arguments(recipe), *input)` of each partition in turn, computed on a worker."""
+    """`function([recipe], *arguments(recipe), *input)` of each partition in turn, computed on a worker.
+
+    Where results are large, `most` says how many may wait for their turn.
+    """
     cluster = run.cluster
     assert cluster is not None
     (recipes, inputs), done = recipes_of(cluster, source, distortion), 0
     while done < len(recipes):
         # A wave at a time, so that results which wait for their turn cannot fill the driver.
-        wave = enumerate(recipes[done : done + _WAVE * max(cluster.threads(), _WAVE)], done)
+        wave = enumerate(recipes[done : done + (most or _WAVE * max(cluster.threads(), _WAVE))], done)
         tasks = [
             (by_reference(cluster, [recipe]), *arguments(recipe), *inputs[at : at + 1]) for at, recipe in wave
         ]
@@ -60,8 +64,9 @@ def each_batch(
     distortion: Distortion,
     function: Callable[..., _Result],
     shared: Any,
-) -> Iterator[_Result]:
+    most: int | None = None,
+) -> Generator[_Result, None, None]:
     """`function(batch, the numbers of its rows, shared)` of each partition in turn."""
     assert run.cluster is not None
     (shared,) = run.cluster.share(shared)
-    return each_partition(run, stage, source, distortion, _numbered, lambda _: (function, shared))
+    return each_partition(run, stage, source, distortion, _numbered, lambda _: (function, shared), most)

@@ -69,9 +69,10 @@ def joined(pieces: Sequence[Kept], key: Callable[[Rows], NDArray] = _by_cell) ->
 
 def _cut(
     recipes: Any, count: int, rows_of: Callable[[Any], Rows], firsts: NDArray, *inputs: Any
-) -> tuple[list[Rows], None]:
+) -> tuple[list[Rows], tuple[NDArray, NDArray]]:
     rows = _sorted([rows_of(recipes[at].load(*inputs[at : at + 1])) for at in range(count)], _by_cell)
-    return [rows.span(*span) for span in itertools.pairwise(rows.cells.searchsorted(firsts))], None
+    pieces = [rows.span(*span) for span in itertools.pairwise(rows.cells.searchsorted(firsts))]
+    return pieces, np.unique(rows.cells, return_counts=True)
 
 
 def input_tasks(partitions: int, threads: int, nbytes: int) -> int:
@@ -82,7 +83,8 @@ def input_tasks(partitions: int, threads: int, nbytes: int) -> int:
 class GroupedRows:
     """A source's rows by cell. Output i has the cells from `firsts[i]` up to `firsts[i + 1]`.
 
-    `rows_of(partition)` must give the same each time, since what is lost is made again.
+    `rows_of(partition)` must give the same each time, since what is lost is made again. A large one may be
+    given as the future that `Cluster.share` makes of it.
     """
 
     def __init__(
@@ -95,14 +97,21 @@ class GroupedRows:
             for a, b in itertools.pairwise(length * task // count for task in range(count + 1))
         ]
         self._kept: dict[int, Kept] = {}
+        self._counted = set[int]()
 
-    def cut(self) -> Iterator[tuple[int, int]]:
-        """Run the input tasks whose pieces are not there. Yields how many have ended, and of how many."""
+    def cut(self, sizes: NDArray | None = None) -> Iterator[tuple[int, int]]:
+        """Run the input tasks whose pieces are not there. Yields how many have ended, and of how many.
+
+        Each row is counted in `sizes[its cell]`, once however often its task runs.
+        """
         missing = [at for at in range(len(self._tasks)) if at not in self._kept]
         if missing:
             yield len(self._kept), len(self._tasks)
         for index, outcome in self._cluster.produce(_cut, [self._tasks[at] for at in missing], "group"):
             self._kept[missing[index]] = outcome.kept
+            if sizes is not None and missing[index] not in self._counted:
+                self._counted.add(missing[index])
+                np.add.at(sizes, *outcome.summary)
             yield len(self._kept), len(self._tasks)
 
     def pieces(self, output: int) -> list[Kept]:
