@@ -243,6 +243,7 @@ def _checkpoint(path: Location) -> Row:
 
     identity, _, history = checkpoint.load(absolute(path))
     last = {key: history[-1].get(key) for key in ("stage", "codewords", "distortion")} if history else {}
+    last |= {"distortion_is_estimate": True} if history else {}  # Its last step may have seen only a sample.
     return {"kind": "checkpoint"} | _progress(history) | last | {"settings": identity}
 
 

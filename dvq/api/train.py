@@ -171,9 +171,8 @@ def train(
         return settings | marks | {"measure": distortion.settings()}
 
     def design(training: TrainingSet, run: Run) -> Model:
-        arrays, fit, estimated = designer.fit(
-            training, options.surveyed(distortion, training.distortion), run
-        )
+        surveyed = options.surveyed(distortion, training.distortion)
+        arrays, fit, estimated, counts = designer.fit(training, surveyed, run)
         fitted = settings | {"measure": training.distortion.settings(), "distortion": fit}
         fitted |= {"distortion_is_estimate": True} if estimated else {}
         fitted |= {"vectors": training.count, **components.settings()}
@@ -185,6 +184,7 @@ def train(
             save_from_workers(model, training.cluster, output, overwrite)
         elif output is not None:
             model.save(output, overwrite)
+        run.conclude(fit, counts, exact=not estimated)
         return model
 
     with connect(scheduler, workers, dashboard=not plan, in_memory=is_in_memory(source)) as cluster:
@@ -198,6 +198,7 @@ def train(
         ):
             say_read(source, count - training.count)
             designer.check_count(training.count)
+            run.vectors = training.count
             run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
             run.only_writes = ONLY_PRINTED.get() and output is not None and type(coder) is Memoryless
             return run.surviving(lambda: design(training, run))

@@ -9,10 +9,14 @@ from typing import Any
 import click
 
 from dvq.engine.backends.connect import DASHBOARD
-from dvq.engine.run import Progress, Run, observing, only_printed
+from dvq.engine.run import CONCLUDED, Progress, Run, observing, only_printed
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 10.0
+
+
+def figure_text(value: float, exact: bool) -> str:
+    return f"{value:.6g}" if exact else f"about {value:.6g}"
 
 
 class _Display:
@@ -28,12 +32,18 @@ class _Display:
         now = time.monotonic()
         if now < self._due and self._shown and self._shown[0] is run:
             return
+        if progress.stage == CONCLUDED:  # The result that is printed next says the same.
+            return
         # Local threads tell of their dashboard themselves, when it starts.
         if run.cluster and not run.cluster.in_process and run.cluster.dashboard not in (None, self.dashboard):
             self.dashboard = run.cluster.dashboard
             self.say(f"Dashboard: {self.dashboard}")
         title = run.name if run.name == progress.stage else f"{run.name}: {progress.stage}"
-        figure = "" if progress.distortion is None else f"distortion {progress.distortion:.6g}"
+        figure = (
+            ""
+            if progress.distortion is None
+            else f"distortion {figure_text(progress.distortion, progress.exact)}"
+        )
         terminal = sys.stderr.isatty()
         if terminal:
             self._draw(title, progress, figure, self._shown != (run, progress.stage))

@@ -7,9 +7,11 @@ import click
 
 import dvq
 from dvq.cli import options
-from dvq.engine.dashboard.record import ACTIVE, Record
+from dvq.cli.progress import figure_text
+from dvq.engine.dashboard.record import ACTIVE, Figures, Record, designs
 from dvq.engine.run import Progress, Run
 from dvq.jobs.tracking import follow as changes
+from dvq.jobs.tracking import had_nothing_to_do
 
 
 @click.command()
@@ -37,8 +39,13 @@ def _followed(id: str, scheduler: str | None) -> Record:
     run = Run(id)
     for record in changes(id, scheduler):
         if record["state"] in ACTIVE:
-            stage = _stage(record) or record["state"]
-            run.report(Progress(stage, record["done"] or 0, record["total"], record["distortion"]))
+            stage = "cancelling" if record.get("cancelling") else _stage(record) or record["state"]
+            step = record.get("design_step")
+            is_training = step is None or record["steps"][step]["state"] == "running"
+            distortion = record["distortion"] if is_training else None
+            run.report(
+                Progress(stage, record["done"] or 0, record["total"], distortion, exact=_is_exact(record))
+            )
     return record
 
 
@@ -47,15 +54,33 @@ def _stage(record: Record) -> str:
     return ": ".join(filter(None, [*steps, record["stage"]]))
 
 
+def _is_exact(design: Figures) -> bool:
+    """A status of an older release does not say, and may be a batch's."""
+    return not design.get("distortion_is_estimate", True)
+
+
+def _distortion(design: Figures) -> str:
+    return "" if design["distortion"] is None else figure_text(design["distortion"], _is_exact(design))
+
+
+def _cells(design: Figures) -> str:
+    if not (count := design["codewords"]):
+        return ""
+    if design.get("usage_is_estimate", True):
+        return f"{count:,}; their sizes are only estimated, and `dvq evaluate` counts them"
+    used = count - (design["unused"] or 0)
+    return f"{used:,} of {count:,} in use; the largest has {design['usage'][0]:,} vectors"
+
+
 def _facts(record: Record) -> dict[str, Any]:
     done, left = sum(step["state"] == "done" for step in record["steps"]), record["seconds_left"]
     return {
-        "state": record["state"],
+        "state": "cancelling" if record.get("cancelling") else record["state"],
         "submitted": time.strftime("%Y-%m-%d %H:%M", time.localtime(record["submitted"])),
         "steps done": record["steps"] and f"{done} of {len(record['steps'])}",
-        "distortion": record["distortion"] is not None and f"{record['distortion']:.6g}",
+        "distortion": _distortion(record),
         "time left": left is not None and str(timedelta(seconds=round(left))),
-        "stage": _stage(record),
+        "stage": "nothing was left to do" if had_nothing_to_do(record) else _stage(record),
     }
 
 
@@ -69,18 +94,26 @@ def _table(records: list[Record]) -> str:
 
 
 def _details(record: Record) -> str:
-    rate, cells = record["vectors_per_second"], record["codewords"]
+    rate = record["vectors_per_second"]
     facts = {"id": record["id"], "name": record["name"]} | _facts(record)
     facts |= {
         "progress": record["total"] and f"{record['done']} of about {record['total']}",
         "speed": rate and f"{rate:,} vectors a second",
-        "cells in use": cells and f"{cells - (record['unused'] or 0)} of {cells}",
+        "cells": _cells(record),
         "status file": record.get("location"),
         "error": record["error"],
+        "note": record.get("note"),
     }
+    trained = {each.get("design_step"): each for each in designs(record)}
+    if len(record["steps"]) > 1 and None not in trained:  # Each step then tells of its own design.
+        facts |= {"distortion": None, "cells": None}
     lines = [f"{name:<14}{fact}" for name, fact in facts.items() if fact]
+    lines += [f"{'output':<14}{output}" for output in record["outputs"]]
     lines += [f"{'warning':<14}{warning}" for warning in record["warnings"]]
-    for step in record["steps"]:
-        lines += ["", f"{step['name']}: {step['state']}"]
+    for at, step in enumerate(record["steps"]):
+        lines += ["", f"{step['name']}: {'done before' if step.get('reused') else step['state']}"]
+        if len(record["steps"]) > 1 and (design := trained.get(at)):
+            own = {"distortion": _distortion(design), "cells": _cells(design)}
+            lines += [f"  {name:<12}{fact}" for name, fact in own.items() if fact]
         lines += [indent(step["result"], "  ")] if step["result"] else []
     return "\n".join(lines)

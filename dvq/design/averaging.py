@@ -13,6 +13,7 @@ from dvq.design.lloyd import update_codebook
 from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
+from dvq.engine.backends.cluster import CHECK
 from dvq.errors import InputError
 from dvq.measures import Batch
 
@@ -60,6 +61,7 @@ def averaged_codebook(sample: Batch, k: int, epochs: int, start: NDArray | None 
     ready = [batch.vectors(prune=False) for batch in batches]
     codebook, mass, steps = start, np.zeros((k, 1)), max(epochs * len(ready), _LEAST_STEPS)
     for step in range(steps):
+        CHECK.get()()
         cells = ready[step % len(ready)].cells(codebook)
         if len(ready) == 1:
             codebook = update_codebook(codebook, cells)

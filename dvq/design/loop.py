@@ -89,7 +89,10 @@ def minimize(
         stretch = np.sqrt(max(before - distortion, enough) / enough) if enough else np.inf
         total = turn if done else int(min(stop.most, max((turn + stop.patience) * stretch, stop.least)))
         usage = cells.count if len(cells.count) == len(design["codebook"]) else None
-        run.report(Progress(name, turn, total, distortion, int(cells.count.sum()), usage, design["codebook"]))
+        vectors, words = int(cells.count.sum()), design["codebook"]
+        run.report(
+            Progress(name, turn, total, distortion, vectors, usage, words, exact=vectors == run.vectors)
+        )
         if stop.monotone or distortion < before:
             error = float(cells.error.sum())
             # A large design is not held, or stored, twice.

@@ -8,11 +8,12 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict, TypeVar
 
-from dvq.engine.backends.cluster import Cluster, Tasks
+from dvq.engine.backends.cluster import CHECK, Cluster, Tasks
 from dvq.engine.backends.scratch import ScratchLost
 from dvq.errors import DvqWarning
 
 _State = TypeVar("_State")
+CONCLUDED = "trained"  # The stage of a model that is ready.
 
 
 class RegionProgress(TypedDict):
@@ -38,6 +39,8 @@ class Progress:
     usage: Any = None  # (k,) vectors in each cell
     codebook: Any = None  # (k, d), in the search space: see `Run.as_blocks`
     regions: Sequence[RegionProgress] = ()
+    # Whether `distortion` and `usage` are of all the data. Else they are shown as estimates.
+    exact: bool = False
 
 
 class HistoryEntry(TypedDict):
@@ -88,6 +91,7 @@ class Run:
         # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, for pictures.
         self.as_blocks: Callable[[Any], Any] | None = None
         self.only_writes = False  # Whether its codebook goes straight to storage, so that no driver needs it.
+        self.vectors: int | None = None  # How many it learns from. A pass over fewer is over a sample.
         self._observers = _OBSERVERS.get() if name else ()  # A run with no name is a trial inside another.
         self._path, self._started = "", time.monotonic()
 
@@ -149,6 +153,14 @@ class Run:
             if progress.usage is not None:
                 entry["codewords"] = int(progress.usage.size)
             self.history.append(entry)
+        CHECK.get()()
+        self._tell(progress)
+
+    def conclude(self, distortion: float, usage: Any, exact: bool) -> None:
+        """Tell the observers the finished model's own figures, which replace those of its last step."""
+        self._tell(Progress(CONCLUDED, 0, distortion=distortion, usage=usage, exact=exact))
+
+    def _tell(self, progress: Progress) -> None:
         for observer in self._observers:
             observer(self, progress)
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 import dvq
-from dvq.engine.dashboard.record import Record, new_record
+from dvq.engine.dashboard.record import ACTIVE, Record, designs, new_record, show_designs
 from dvq.errors import InputError
 from dvq.jobs.file import Plan, Step
 from dvq.readers.base import digest
@@ -51,20 +51,32 @@ def read(location: str, kind: str) -> dict[str, Any]:
 def write_status(location: str, record: Record) -> None:
     """Store a job's status. If storage cannot take it now, the job goes on, and the next one will do."""
     with suppress(InputError):
-        _write(location, "status", record | {"mosaic": None})
+        _write(location, "status", record | {"mosaic": None} if record["state"] in ACTIVE else record)
 
 
 def read_status(location: str) -> Record:
     return cast(Record, read(location, "status"))
 
 
-def unfinished(plan: Plan) -> Record | None:
-    """The status that this job left, if it did not reach its end."""
+def _last_status(plan: Plan) -> Record | None:
     if location := status_location(plan):
         with suppress(InputError):
-            record = read_status(location)
-            return None if record["state"] == "done" else record
+            return read_status(location)
     return None
+
+
+def unfinished(plan: Plan) -> Record | None:
+    """The status that this job left, if it did not reach its end."""
+    record = _last_status(plan)
+    return None if record is None or record["state"] == "done" else record
+
+
+def keep_figures(plan: Plan, record: Record) -> None:
+    """Give a new status the figures that the last one had of the steps that are reused."""
+    reused = {at for at, step in enumerate(record["steps"]) if step.get("reused")}
+    if reused and (last := _last_status(plan)):
+        done = {at for at, step in enumerate(last["steps"]) if step["state"] == "done"}
+        show_designs(record, [each for each in designs(last) if each.get("design_step") in reused & done])
 
 
 def _stamp(location: str) -> Any:

@@ -104,7 +104,8 @@ def execute(
     location, results = records.status_location(plan), []
     for entry, ready in zip(record["steps"], steps, strict=True):
         if ready.finished is not None:
-            entry |= {"state": "done", "result": ready.finished}
+            entry |= {"state": "done", "result": ready.finished, "reused": True}
+    records.keep_figures(plan, record)
     with ExitStack() as stack:
         if location:
             stack.enter_context(locked(location, patience, f"the job {plan.id} is already running"))

@@ -1,5 +1,6 @@
 """Handing a job to a cluster, and the handle of such a job."""
 
+import logging
 import os
 import time
 import warnings
@@ -166,6 +167,8 @@ def submit(
         if record["state"] == "queued":
             message = f"the job {plan.id} is waiting for a worker, which will check it and start it"
             warnings.warn(message, DvqWarning, stacklevel=1)
+        if tracking.had_nothing_to_do(record):
+            logging.getLogger("dvq").info("\n  ".join([tracking.NOTHING_TO_DO, *record["outputs"]]))
         tracking.remember(record, cluster.address)
     return Job(plan.id, scheduler)
 

@@ -1,6 +1,7 @@
 """The status of jobs: from their scheduler while it knows them, and from storage after that."""
 
 import json
+import logging
 import os
 import time
 import warnings
@@ -24,6 +25,11 @@ _SILENT_SECONDS = 8 * STORE_SECONDS
 _CANCEL_SECONDS = 30
 _LISTED = 50
 _INTERNAL = ("mosaic", "attempt", "refused")
+NOTHING_TO_DO = "Nothing was left to do: every output is up to date. --overwrite makes them again."
+
+
+def had_nothing_to_do(record: Record) -> bool:
+    return bool(record["steps"]) and all(step.get("reused") for step in record["steps"])
 
 
 def _index() -> Path:
@@ -53,6 +59,7 @@ def _stored(location: str, forgotten: bool = False) -> Record:
     """A status from storage. A job that its scheduler has `forgotten` is not running, whatever it says."""
     record = read_status(location)
     if record["state"] in ACTIVE and (forgotten or time.time() > record["updated"] + _SILENT_SECONDS):
+        record.pop("cancelling", None)
         cause = "its scheduler was restarted" if forgotten else "it has stopped reporting"
         record |= {"state": "interrupted", "error": cause, "seconds_left": None, "vectors_per_second": None}
     return record
@@ -189,6 +196,8 @@ def cancel(id: str, *, scheduler: str | None = None) -> Record:
         id = _one(cluster, id)["id"]
         deadline = time.monotonic() + _CANCEL_SECONDS
         cluster.ask("cancel", id=id)
+        if _one(cluster, id).get("cancelling"):
+            logging.getLogger("dvq").info("%s: cancelling", id)
         while (record := _one(cluster, id))["state"] in ACTIVE:
             if time.monotonic() > deadline:
                 warnings.warn(f"{id} will stop when its current work ends", DvqWarning, stacklevel=1)

@@ -25,6 +25,7 @@ class Designed(NamedTuple):
     arrays: Arrays  # One is `codebook`, with its components on the last axis.
     distortion: float  # The weighted mean for one component, on the training set.
     estimated: bool = False  # Whether that is from mini-batches, not from an exact pass.
+    counts: NDArray | None = None  # (k,) vectors in each cell, if there is one codebook
 
 
 class Choice(NamedTuple):

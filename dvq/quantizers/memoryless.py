@@ -71,7 +71,8 @@ class Memoryless(Flat):
             schema.CODEBOOK_DIMENSIONS,
             words.mapped(inverse) if isinstance(words, Scattered) else inverse(words),
         )
-        return Designed({schema.CODEBOOK: codebook, **prices}, fit["distortion"], fit.get("estimated", False))
+        arrays = {schema.CODEBOOK: codebook, **prices}
+        return Designed(arrays, fit["distortion"], fit.get("estimated", False), fit["counts"])
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         if self.options:

@@ -1,30 +1,14 @@
 """The page at /dvq, in headless Chromium."""
 
-import os
-import shutil
-
+import numpy as np
 import pytest
 
 import dvq
-from tests.cluster.processes import Dask, until, write_job
+from tests.browser import DESKTOP, PHONE, chromium, cut_off, needs_browser, texts
+from tests.cluster.processes import Dask, cli, until, write_job
 
 
-def chromium():
-    from selenium import webdriver
-
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-sync"
-    flags += " disable-component-update disable-dev-shm-usage no-proxy-server" + " no-sandbox" * (
-        os.geteuid() == 0
-    )
-    # No name resolves, so the page shows that it needs no outside network.
-    for flag in [*flags.split(), "host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]:
-        options.add_argument(f"--{flag}")
-    return webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
-
-
-@pytest.mark.skipif(not all(map(shutil.which, ["chromium", "chromedriver"])), reason="needs chromium-driver")
+@needs_browser
 def test_the_curve_advances_and_names_stay_text(quantizer, tmp_path):
     def parts(selector):
         return browser.find_elements("css selector", selector)
@@ -59,19 +43,65 @@ def test_the_curve_advances_and_names_stay_text(quantizer, tmp_path):
         assert browser.get_log("browser") == []
 
 
-@pytest.mark.skipif(not all(map(shutil.which, ["chromium", "chromedriver"])), reason="needs chromium-driver")
-def test_each_worker_has_a_row_with_its_regions_and_its_share(regions, tmp_path):
+@needs_browser
+def test_each_training_shows_its_own_figures_or_marks_them_as_estimates(regions, tmp_path):
     def rows():
         cells = "[row.cells[0].textContent, row.cells[1].children.length, row.cells[5].textContent]"
         script = f"return [...document.querySelectorAll('.regions tbody tr')].map(row => {cells})"
         return browser.execute_script(script)
 
+    def figures():
+        return [texts(browser, f"section:nth-child({at}) :is(h3, dt, dd)") for at in (1, 2)]
+
+    # Its distortion needs long labels.
+    np.save(
+        tmp_path / "tiny.npy", tiny := np.random.default_rng(0).standard_normal((3000, 16), np.float32) / 1e4
+    )
+    first = {"command": "train", "name": "small", "data": tmp_path / "tiny.npy", "k": 2}
+    outputs = [tmp_path / "small.zarr", tmp_path / "large.zarr"]
+    steps = first | {"output": outputs[0]}, regions.step | {"name": "large", "output": outputs[1]}
     with Dask(tmp_path) as dask, chromium() as browser:
         dask.start(2, dashboard=True).gate.hold(regions.middle)
-        dvq.submit(regions.job(tmp_path), scheduler=dask.address)
+        job = dvq.submit(write_job(tmp_path / "job.toml", *steps), scheduler=dask.address)
         dask.gate.driver(regions.middle)
-        browser.get(f"http://127.0.0.1:{dask.http_port}/dvq")
+        browser.get(f"http://127.0.0.1:{dask.http_port}/dvq/")
         workers, counts, shares = zip(*until(rows), strict=True)
         assert len(set(workers)) == 2 and sum(counts) == 8
         assert sum(int(share.rstrip("%")) for share in shares) == pytest.approx(100, abs=1)
-        assert browser.get_log("browser") == []
+        batch = regions.model.history[regions.middle - 1]["distortion"]
+        estimated = [
+            "Step 2 of 2: large",
+            "Distortion, estimated",
+            f"about {batch:.6g}",
+            "Codewords",
+            "8,192",
+        ]
+        until(lambda: figures()[1] == estimated)
+        assert "Vectors in each cell: a rough estimate" in texts(browser, "section:nth-child(2) figcaption")
+        assert cut_off(browser, DESKTOP) == cut_off(browser, PHONE) == []
+
+        dask.gate.open()
+        until(lambda: texts(browser, ".state") == ["done"])
+        small, large = map(dvq.load, outputs)
+        largest, shown = np.bincount(small.encode(tiny)).max(), figures()
+        assert shown[0][:2] == ["Step 1 of 2: small", "Distortion"]
+        assert float(shown[0][2]) == pytest.approx(small.settings["distortion"], rel=1e-5)
+        assert shown[0][3:] == ["Cells in use", "2 of 2", "Vectors in the largest", f"{largest:,}"]
+        assert shown[1] == [*estimated[:2], f"about {large.settings['distortion']:.6g}", *estimated[3:]]
+        lengths = "return [...document.querySelectorAll('.curve polyline')].map(line => line.points.length)"
+        assert browser.execute_script(lengths) == [len(small.history), len(large.history)]
+        told = cli("status", job.id, "--scheduler", dask.address).stdout
+        assert f"2 of 2 in use; the largest has {largest:,} vectors" in told
+        assert (
+            f"distortion  about {large.settings['distortion']:.6g}\n  cells       8,192; their sizes" in told
+        )
+
+        again = cli("submit", tmp_path / "job.toml", "--scheduler", dask.address)
+        until(lambda: "Nothing was left to do" in "".join(texts(browser, ".stage")))
+        assert (figures(), texts(browser, ".outputs")) == (shown, ["\n".join(map(str, outputs))])
+        for text in again.stderr, cli("status", job.id, "--scheduler", dask.address).stdout:
+            assert "othing was left to do" in text and all(str(output) in text for output in outputs)
+        assert browser.get_log("browser") == texts(browser, "#offline") == []
+
+        dask.scheduler.kill()
+        assert "These figures are stale" in until(lambda: texts(browser, "#offline"))[0]

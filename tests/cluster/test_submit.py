@@ -46,7 +46,9 @@ def test_cancel_frees_the_workers_and_the_job_resumes(dask, quantizer, tmp_path)
     dask.gate.driver(quantizer.middle)
     with Client(dask.address, set_as_default=False) as client:
         assert sum(client.run(partitions).values()) > 1
-        assert cli("cancel", job.id, "--scheduler", dask.address).stdout == f"{job.id}: cancelled\n"
+        cancelled = cli("cancel", job.id, "--scheduler", dask.address)
+        assert cancelled.stdout == f"{job.id}: cancelled\n"
+        assert f"The work so far is in {tmp_path}/model.zarr.checkpoint" in cancelled.stderr
         until(lambda: dask.counts()["tasks"] == 0)
         until(lambda: not any(client.run(partitions).values()), 20)
     assert not (tmp_path / "model.zarr").exists()

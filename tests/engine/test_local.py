@@ -11,8 +11,11 @@ import numpy as np
 import pytest
 
 import dvq
-from dvq.engine import open_run
+from dvq.engine import Run, Threads, open_run
 from dvq.engine.backends import local
+from dvq.engine.backends.cluster import Cancelled
+from dvq.engine.dashboard.record import new_record
+from dvq.engine.dashboard.watch import watching
 from dvq.engine.run import Progress
 from tests.cluster.processes import get, until
 
@@ -68,3 +71,27 @@ def test_work_goes_on_if_its_dashboard_cannot_start(monkeypatch):
         cluster = local.WatchedThreads(1, 0, 0)
     with closing(cluster):
         assert (cluster.submit(abs, [(-1,)]), cluster.ask("jobs")) == ([1], None)
+
+
+@pytest.mark.parametrize(
+    "work", [lambda: Run().report(Progress("split", 1)), lambda: Threads(1).submit(abs, [(1,)])]
+)
+def test_a_cancelled_job_says_so_at_once_and_its_drivers_own_trials_stop(work):
+    def trial():
+        until(lambda: work() is Cancelled, 20)
+
+    def job():
+        with watching(cluster, new_record("a", "a", []), lambda record: stored.append(dict(record))):
+            cluster.ask("cancel", id="a")
+            assert cluster.ask("jobs")[0]["cancelling"]
+            with closing(Threads(1)) as threads:
+                list(threads.each(trial, [()]))  # On a thread of the pool.
+
+    stored = []
+    with closing(local.WatchedThreads(1, 0, 0)) as cluster, pytest.raises(Cancelled):
+        job()
+    assert [(each["state"], each.get("cancelling")) for each in stored[-2:]] == [
+        ("running", True),
+        ("cancelled", None),
+    ]
+    assert "no checkpoint" in stored[-1]["note"]

@@ -15,8 +15,8 @@ from skimage import data as samples
 import dvq
 from dvq.storage.locations import exists, list_files
 from dvq.storage.outputs import write_bytes, write_npy
+from tests.browser import chromium
 from tests.cluster.processes import get, until, write_job
-from tests.cluster.test_page import chromium
 from tests.hosts.cluster import BUCKET, PAGE
 
 _ROUND = 8

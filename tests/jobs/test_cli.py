@@ -79,4 +79,7 @@ def test_what_goes_to_standard_error(error, code, message, monkeypatch):
     monkeypatch.setattr("dvq.run", run)
     result = cli("run", "job.toml")
     assert (result.exit_code, result.stdout) == (code, "")
-    assert result.stderr == f"Warning: take care\ntrain: lloyd, step 1 of about 99, distortion 0.5\n{message}"
+    assert (
+        result.stderr
+        == f"Warning: take care\ntrain: lloyd, step 1 of about 99, distortion about 0.5\n{message}"
+    )

@@ -173,7 +173,9 @@ def test_the_stored_formats(tmp_path):
     assert (status["state"], status["steps"][0]["state"]) == ("done", "done")
     reused()
     (path,) = Path("out/.dvq").glob("job-*.json")
-    assert dvq.status(str(path)).keys() == status.keys()
+    added = {"design_step", "earlier_designs", "distortion_is_estimate", "usage_is_estimate"}
+    assert dvq.status(str(path)).keys() == status.keys() | added
+    assert cli("status", ROOT / "tests/fixtures/status-v1.json").exit_code == 0
     (path,) = Path("out/.dvq").glob("4.zarr-*.receipt.json")
     receipt = records.read(str(ROOT / "tests/fixtures/receipt-v1.json"), "receipt")
     assert receipt.keys() <= json.loads(path.read_text()).keys()

@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from dvq.engine.backends.scratch import Host, Produced, ScratchLost, produced
 Tasks = Sequence[tuple[Any, ...]]
 _CGROUP_LIMITS = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
 LARGE_BYTES = 1 << 20  # 8 ms at 1 Gbit/s: about a round trip through the scheduler.
+# Raises `Cancelled` once the job is. The driver's own work calls it too, since it waits for no worker.
+CHECK: ContextVar[Callable[[], None]] = ContextVar("check", default=lambda: None)
 
 
 class Cancelled(Exception):
@@ -184,7 +187,7 @@ class Threads(Cluster):
 
     def __init__(self, count: int) -> None:
         self.local_threads = count
-        self._pool = ThreadPoolExecutor(count, "dvq")
+        self._pool = ThreadPoolExecutor(count, "dvq", CHECK.set, (CHECK.get(),))
 
     def threads(self) -> int:
         return self.local_threads
@@ -193,6 +196,7 @@ class Threads(Cluster):
         return self.own_memory()
 
     def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+        CHECK.get()()
         # Results stand for themselves. A lone task is not worth waking a thread for.
         if len(tasks) == 1 or self.local_threads == 1:
             return [function(*arguments) for arguments in tasks]

@@ -32,6 +32,8 @@ _GAUGES = {
     "total": "An estimate of the units of work in the current step.",
     "codewords": "Codewords in the current codebook.",
     "unused": "Codewords whose cell is empty.",
+    "distortion_is_estimate": "1 if the distortion is from a sample or from batches, else 0.",
+    "usage_is_estimate": "1 if the count of empty cells is from a sample or from batches, else 0.",
 }
 
 
@@ -53,6 +55,11 @@ class _Content(web.RequestHandler):
         self.set_header("X-Content-Type-Options", "nosniff")
         self.set_header("Cache-Control", "no-cache")
         self.write(self._content())
+
+
+class _WithoutSlash(web.RequestHandler):
+    def get(self) -> None:
+        self.redirect("../dvq")  # Relative, since a proxy may have added to the path.
 
 
 class Board(SchedulerPlugin):
@@ -82,7 +89,7 @@ class Board(SchedulerPlugin):
             (f"(?:/.*)?/{path}", _Content, {"kind": kind, "content": content})
             for path, (kind, content) in routes.items()
         ]
-        scheduler.http_application.add_handlers(".*$", handlers)
+        scheduler.http_application.add_handlers(".*$", [*handlers, ("(?:/.*)?/dvq/", _WithoutSlash)])
         with suppress(
             AttributeError, KeyError, IndexError
         ):  # A link in the dashboard's menu, where it has one.
@@ -129,15 +136,16 @@ class Board(SchedulerPlugin):
         for entry in self._entries.values():
             if entry.record["state"] in _ACTIVE and entry.client not in self._scheduler.clients:
                 self._orphaned(entry)
-        records = [entry.record for entry in reversed(self._entries.values())]
-        stalled = () if self._scheduler.workers else _ACTIVE
-        return [
-            {**record, "stage": "waiting for a worker", "seconds_left": None}
-            if record["state"] in stalled
-            else record
-            for record in records
-            if id in (None, record["id"])
-        ]
+        return [self._told(entry) for key, entry in reversed(self._entries.items()) if id in (None, key)]
+
+    def _told(self, entry: _Entry) -> Record:
+        """A record, with what the scheduler knows sooner than the job's driver."""
+        record = entry.record
+        if record["state"] in _ACTIVE and entry.cancelled:
+            return {**record, "cancelling": True, "seconds_left": None}
+        if record["state"] in _ACTIVE and not self._scheduler.workers:
+            return {**record, "stage": "waiting for a worker", "seconds_left": None}
+        return record
 
     def _orphaned(self, entry: _Entry) -> None:
         task = self._scheduler.tasks.get(entry.task)
@@ -151,6 +159,7 @@ class Board(SchedulerPlugin):
             if entry.task == entry.holder:
                 cause = "no worker could start it: each needs the Python and the dvq that submitted it"
             entry.record |= {"state": "interrupted", "error": cause}
+        entry.record.pop("cancelling", None)
         entry.record |= {
             "stage": None,
             "seconds_left": None,

@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from typing import Any, Literal, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict, cast
 
 from dvq.engine.backends.cluster import Cancelled, ClusterLost
 from dvq.engine.run import RegionProgress
@@ -11,12 +11,14 @@ from dvq.storage.locations import redact
 
 JobState = Literal["queued", "running", "done", "failed", "cancelled", "interrupted"]
 ACTIVE = ("queued", "running")
+_EARLIER = 7  # A sweep may have thousands of designs, and a record travels twice a second.
 
 
 class StepRecord(TypedDict):
     name: str
     state: JobState | Literal["waiting"]
     result: str | None
+    reused: NotRequired[bool]  # Whether its output was up to date, so that it did not run.
 
 
 class Usage(TypedDict):
@@ -27,8 +29,20 @@ class Usage(TypedDict):
     usage: list[int]
 
 
-class Record(Usage):
-    """docs/cluster.md describes the keys, but for the last three, which users are not shown."""
+class Figures(Usage):
+    """What is shown of one design. Releases up to 0.2 stored none of the optional keys."""
+
+    design_step: NotRequired[int | None]  # Its place among the job's steps.
+    distortion: float | None
+    distortion_is_estimate: NotRequired[bool]
+    usage_is_estimate: NotRequired[bool]
+    curve: list[list[Any]]
+    regions: NotRequired[list[RegionProgress]]  # If it has several.
+    mosaic: str | None  # A picture of the codebook, as a data URL. It is for the page alone.
+
+
+class Record(Figures):
+    """docs/cluster.md describes the keys, but for the last two. Its own figures are the latest design's."""
 
     id: str
     name: str
@@ -36,6 +50,7 @@ class Record(Usage):
     location: NotRequired[str | None]
     state: JobState
     error: str | None
+    note: NotRequired[str]  # What a cancelled job has kept.
     warnings: list[str]
     submitted: float
     updated: float
@@ -45,10 +60,8 @@ class Record(Usage):
     total: int | None
     seconds_left: float | None
     vectors_per_second: int | None
-    distortion: float | None
-    curve: list[list[Any]]
-    regions: NotRequired[list[RegionProgress]]  # Of the latest design, if it has several.
-    mosaic: str | None  # A picture of the codebook, as a data URL.
+    earlier_designs: NotRequired[list[Figures]]
+    cancelling: NotRequired[bool]  # From a request to stop until the job has stopped.
     attempt: str  # New for each submission.
     refused: NotRequired[bool]  # Whether it failed on bad input.
 
@@ -58,7 +71,36 @@ class Ending(TypedDict):
 
     state: JobState
     error: NotRequired[str | None]
+    note: NotRequired[str]
     refused: NotRequired[bool]
+
+
+def no_figures() -> Figures:
+    return Figures(
+        design_step=None,
+        distortion=None,
+        distortion_is_estimate=False,
+        curve=[],
+        codewords=None,
+        unused=None,
+        usage=[],
+        usage_is_estimate=False,
+        mosaic=None,
+    )
+
+
+def designs(record: Record) -> list[Figures]:
+    """The figures of each design that has any, the latest last."""
+    latest = cast(Figures, {key: value for key, value in record.items() if key in Figures.__annotations__})
+    return [each for each in [*record.get("earlier_designs", []), latest] if each["distortion"] is not None]
+
+
+def show_designs(record: Record, shown: list[Figures]) -> None:
+    """Make these the figures of a record. Only the latest keeps its pictures of codewords and regions."""
+    *earlier, latest = shown or [no_figures()]
+    record["earlier_designs"] = [each | {"mosaic": None, "regions": []} for each in earlier[-_EARLIER:]]
+    record.pop("regions", None)
+    record.update(no_figures() | latest)
 
 
 def new_record(id: str, name: str, outputs: list[str]) -> Record:
@@ -80,19 +122,18 @@ def new_record(id: str, name: str, outputs: list[str]) -> Record:
         total=None,
         seconds_left=None,
         vectors_per_second=None,
-        distortion=None,
-        codewords=None,
-        unused=None,
-        mosaic=None,
-        curve=[],
-        usage=[],
+        earlier_designs=[],
+        **no_figures(),
     )
 
 
 def ending(error: BaseException) -> Ending:
     """How a record tells of the exception that ended its job."""
     if isinstance(error, Cancelled):
-        return {"state": "cancelled"}
+        kept = getattr(
+            error, "__notes__", ["Its current step had no work to keep, so there is no checkpoint."]
+        )
+        return {"state": "cancelled", "note": redact(" ".join(kept))}
     if isinstance(error, KeyboardInterrupt | SystemExit | ClusterLost):
         return {"state": "interrupted", "error": redact(str(error)) or None}
     refused = isinstance(error, InputError)

@@ -1,5 +1,6 @@
 """A job's status, kept up to date on the scheduler and in storage by a thread of its own."""
 
+import math
 import threading
 import time
 import uuid
@@ -7,10 +8,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Literal
 
-from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost
+from dvq.engine.backends.cluster import CHECK, Cancelled, Cluster, ClusterLost
 from dvq.engine.dashboard import figures
-from dvq.engine.dashboard.record import Ending, Record, StepRecord, ending
+from dvq.engine.dashboard.record import Ending, Record, StepRecord, designs, ending, no_figures, show_designs
 from dvq.engine.run import Progress, Run, observing
 from dvq.errors import InputError
 from dvq.storage.locations import redact
@@ -42,19 +44,37 @@ class Watch:
         self._latest: _Report | None = None
         self._first: _Report | None = None  # since the count of steps last started again
         self._drawn: _Report | None = None
-        self._shown: tuple[Run, Progress] | None = None
+        # The latest steps of the latest design that told of these, until they are drawn.
+        self._news: dict[Literal["distortion", "usage", "regions", "codebook"], Progress] = {}
+        self._design: Run | None = None
         self._vectors, self._rates = 0, deque([(time.monotonic(), 0)], 5)
         self._order, self._stored, self._sending = "go", 0.0, threading.Lock()
         self.ended = threading.Event()
 
     def __call__(self, run: Run, progress: Progress) -> None:
-        self.check()
+        if run is not self._design and (progress.distortion is not None or progress.regions):
+            self._begin(run)
+        if progress.distortion is not None:
+            self._news["distortion"] = progress
+        if progress.usage is not None:
+            self._news["usage"] = progress
+        if progress.regions:
+            self._news["regions"] = progress
+        if progress.codebook is not None:
+            self._news["codebook"] = progress
         last, self._latest = self._latest, (run, progress, time.monotonic())
         if last is None or last[0] is not run or progress.done < last[1].done or not last[1].total:
             self._first = self._latest
-        if progress.codebook is not None:
-            self._shown = run, progress
         self._vectors += progress.vectors or 0
+
+    def _begin(self, design: Run) -> None:
+        """Set the last design's figures aside, so that none of them passes for this one's."""
+        with self._sending:
+            self._draw_design()
+            states = [step["state"] for step in self.record["steps"]]
+            step = states.index("running") if "running" in states else None
+            show_designs(self.record, [*designs(self.record), no_figures() | {"design_step": step}])
+            self._design, self._news = design, {}
 
     def check(self) -> None:
         """Stop here if the job has been cancelled."""
@@ -69,6 +89,7 @@ class Watch:
             self.record |= {"steps": steps, "stage": None, "done": None, "total": None}
             self.record |= {"seconds_left": None, "vectors_per_second": None}
             if end:
+                self.record.pop("cancelling", None)
                 self.record |= end
             self._publish()
 
@@ -77,6 +98,9 @@ class Watch:
             with self._sending:
                 self._draw()
                 self._publish()
+                if self._order == "cancelled" and not self.record.get("cancelling"):
+                    self.record["cancelling"], self._stored = True, 0.0
+                    self._publish()  # For those who read the status from storage.
             if self._order != "go":
                 self._cluster.abort()
 
@@ -94,9 +118,7 @@ class Watch:
             return
 
     def _draw(self) -> None:
-        if self._shown and self._cluster.dashboard:
-            (run, progress), self._shown = self._shown, None
-            self.record["mosaic"] = figures.mosaic(progress.codebook, run.as_blocks)
+        self._draw_design()
         latest, first = self._latest, self._first
         if latest is None or first is None or latest is self._drawn:
             return
@@ -108,12 +130,24 @@ class Watch:
         self._rates.append((now, int(self._vectors)))
         (then, before), (_, vectors) = self._rates[0], self._rates[-1]
         record["vectors_per_second"] = round((vectors - before) / (now - then)) if vectors > before else None
-        if points := figures.curve(run.history):
-            record |= {"curve": points, "distortion": points[-1][1]}
-        if progress.usage is not None:
-            record |= figures.usage(progress.usage)
-        if progress.regions:
-            record["regions"] = list(progress.regions)
+
+    def _draw_design(self) -> None:
+        if (design := self._design) is None:
+            return
+        record, news = self.record, self._news
+        if told := news.pop("usage", None):
+            record |= figures.usage(told.usage)
+            record["usage_is_estimate"] = not told.exact
+        if (told := news.pop("distortion", None)) and told.distortion is not None:
+            record["curve"] = figures.curve(design.history)
+            if told.usage is None:
+                record["usage_is_estimate"] = bool(record["usage"])  # It is of some earlier step.
+            if math.isfinite(told.distortion):
+                record |= {"distortion": float(told.distortion), "distortion_is_estimate": not told.exact}
+        if told := news.pop("regions", None):
+            record["regions"] = list(told.regions)
+        if self._cluster.dashboard and (told := news.pop("codebook", None)):
+            record["mosaic"] = figures.mosaic(told.codebook, design.as_blocks)
 
 
 @contextmanager
@@ -125,7 +159,7 @@ def watching(
     claim(cluster, watch.record, watch.holder)
     thread = threading.Thread(target=watch.keep_up, name="dvq-watch", daemon=True)
     thread.start()
-    token, end = WATCH.set(watch), Ending(state="done")
+    token, checking, end = WATCH.set(watch), CHECK.set(watch.check), Ending(state="done")
     try:
         with observing(watch):
             yield watch
@@ -134,6 +168,7 @@ def watching(
         raise
     finally:
         WATCH.reset(token)
+        CHECK.reset(checking)
         watch.ended.set()
         thread.join()
         steps = [
