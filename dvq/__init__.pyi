@@ -2,6 +2,7 @@ from . import transforms as transforms
 from .api.assign import assign as assign
 from .api.coding import decode as decode
 from .api.coding import encode as encode
+from .api.dedup import dedup as dedup
 from .api.estimator import LBG as LBG
 from .api.evaluate import evaluate as evaluate
 from .api.export import export as export

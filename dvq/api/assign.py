@@ -1,24 +1,20 @@
 """Label each vector of a data set."""
 
-from functools import partial
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
 
 from dvq.api.codes import Labeller, check_constraints, labeller
 from dvq.api.given import as_quantizer
 from dvq.checked import checked
 from dvq.design.label_files import DISTANCE, check_format, write_labels
 from dvq.design.labels import Labelled, Labelling, lazy_labels
-from dvq.design.options import EffortName
+from dvq.design.options import EffortName, Positive
 from dvq.design.training_set import Source
-from dvq.engine import connect
+from dvq.engine import Run, connect
 from dvq.engine.arrays import DaskRows, is_in_memory, open_data
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
-from dvq.measures import Batch, Distortion
-from dvq.pictures.schemes import codes_vectors, quantizer_of
+from dvq.pictures.schemes import codes_vectors
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource, VectorSource, say_read
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, names
@@ -38,6 +34,7 @@ def assign(
     measure: Any = None,
     balance: float | None = None,
     unique: bool = False,
+    top: Positive | None = None,
     effort: EffortName = "default",
     distance: bool = False,
     id: Names = None,
@@ -68,6 +65,8 @@ def assign(
         Give no codeword more than ``ceil(balance * n / k)`` rows.
     unique : bool
         Give every row a different code.
+    top : int, optional
+        Give each row its `top` nearest cells, the nearest first. They are exact at any `effort`.
     effort : {"fast", "default", "best"}
         "fast" gives approximate labels from a memoryless model of 1,024 codewords or more: over 99% are the
         nearest. Otherwise labels are exact.
@@ -86,7 +85,7 @@ def assign(
 
     Returns
     -------
-    array of shape (n,), or (n, s) if the scheme has several symbols
+    array of shape (n,), or (n, s) if the scheme has several symbols, or (n, top)
         A row that was skipped has -1. With `distance`, the labels and the distances. xarray's objects give
         a DataArray, or with `distance` a Dataset, which is lazy if they are. With an `output`, None.
 
@@ -97,22 +96,23 @@ def assign(
     (array([ 1, -1,  0], dtype=int32), array([ 1., nan,  5.]))
     """
     stored, own = as_quantizer(model)
-    check_constraints(stored, balance, unique)
+    check_constraints(stored, balance, unique, top)
     if distance and not codes_vectors(stored):
         raise InputError(f"a {stored.settings['scheme']} model gives no distance for a block on its own")
     if output is not None:
         check_output(output, overwrite)
     like = Components.from_settings(stored.settings)
     reading = Reading.of(column, variable, features, missing, order, width, like=like, ids=names(id, "id"))
-    source = _source(data, stored, reading)
+    source = source_for(data, stored, reading)
     distortion = own if own and measure is None else distortion_of(stored, measure)
-    far = partial(_distances, stored, distortion) if distance else None
     is_labelled = isinstance(source, VectorSource) and source.grid and hasattr(data, "coords")
     if output is not None:
         check_format(output, source, distance)
     is_lazy = is_labelled and output is None and balance is None and not unique and scheduler is None
-    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
-        label = labeller(cluster, source, stored, distortion, balance, unique, effort)
+
+    def work(run: Run) -> Any:
+        label = labeller(run, source, stored, distortion, balance, unique, effort, top)
+        far = replace(label, settled=None, grouped=None).distances if distance else None
         if is_lazy and isinstance(source, DaskRows):
             say_read(source)
             return on_grid(source, lazy_labels(source, distortion, label, far))
@@ -121,15 +121,19 @@ def assign(
             found = labelling.gather()
         else:
             write_labels(labelling, output, overwrite)
-    say_read(source, labelling.missing)
-    if found is None:
-        return None
-    return on_grid(source, found) if is_labelled else tuple(found) if distance else found.labels
+        say_read(source, labelling.missing)
+        if found is None:
+            return None
+        return on_grid(source, found) if is_labelled else tuple(found) if distance else found.labels
+
+    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
+        run = Run("assign", cluster)
+        return run.surviving(lambda: work(run))
 
 
 def lazy_codes(array: Any, model: StoredModel) -> Any:
     """The codes of a Dask array, which may be masked, or of a Dask frame, as a Dask array."""
-    source = _source(array, model, Reading(like=Components.from_settings(model.settings)))
+    source = source_for(array, model, Reading(like=Components.from_settings(model.settings)))
     assert isinstance(source, DaskRows)
     distortion = distortion_of(model)
     return lazy_labels(source, distortion, Labeller.of(model, distortion)).labels
@@ -140,24 +144,11 @@ def on_grid(source: Any, found: Labelled) -> Any:
     labels = source.grid.labelled(found.labels, schema.LABELS, *[schema.SYMBOL] * (found.labels.ndim - 1))
     if found.distances is None:
         return labels
-    return labels.to_dataset().assign({DISTANCE: source.grid.labelled(found.distances, DISTANCE)})
+    distances = source.grid.labelled(found.distances, DISTANCE, *[schema.SYMBOL] * (found.distances.ndim - 1))
+    return labels.to_dataset().assign({DISTANCE: distances})
 
 
-def _distances(model: StoredModel, distortion: Distortion, batch: Batch, codes: NDArray) -> NDArray:
-    """The root of each row's distortion. Unique codes may have a last symbol that stands for nothing."""
-    quantizer = quantizer_of(model)
-    symbols = codes.reshape(len(codes), -1)[:, : len(quantizer.alphabets(model))].astype(np.intp)
-    errors = batch.rows - distortion.forward(quantizer.decode(model, symbols))
-    if batch.matrices is not None:
-        squares = np.einsum("ni,nij,nj->n", errors, batch.matrices, errors)
-    else:
-        squares = np.einsum(
-            "ni,ni->n", errors, errors if batch.pixel_weights is None else errors * batch.pixel_weights
-        )
-    return np.sqrt(squares if batch.weights is None else squares * batch.weights)
-
-
-def _source(data: Any, model: StoredModel, reading: Reading) -> Source:
+def source_for(data: Any, model: StoredModel, reading: Reading) -> Source:
     source, layout, width = open_data(data, reading=reading), model.layout, model.settings["width"]
     if not isinstance(source, PictureSource):
         if not codes_vectors(model):

@@ -22,6 +22,7 @@ COMMANDS = {
     "encode": "Code a picture as a .dvq file.",
     "decode": "Turn a .dvq file back into a picture.",
     "assign": "Label each vector with its nearest codeword.",
+    "dedup": "Mark the rows that nearly equal earlier ones.",
     "reconstruct": "Turn codes back into vectors.",
     "index": "Build a faiss index of vectors.",
     "evaluate": "Measure and compare models on pictures or vectors.",

@@ -16,15 +16,14 @@ from dvq.storage.locations import redact
 @options.measure("Instead of the model's own.")
 @click.option("--balance", type=float, metavar="F", help="Give no codeword more than ceil(F * n / k) rows.")
 @click.option("--unique", is_flag=True, help="Give every row a different code, as semantic ids need.")
+@click.option("--top", type=int, metavar="N", help="The N nearest cells: label, label_2, and so on.")
 @click.option(
     "--effort",
     type=click.Choice(["fast", "default", "best"]),
     help="fast: approximate labels, over 99% of them the nearest. The others are exact.",
 )
 @click.option("--distance", is_flag=True, help="Also write each vector's distance from its codeword.")
-@click.option(
-    "--id", multiple=True, metavar="NAME", help="A column that names each row of a table. Repeat for more."
-)
+@options.ids
 @options.reading
 @options.overwrite
 @options.cluster

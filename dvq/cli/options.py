@@ -77,6 +77,9 @@ def _pairs(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dic
 variables = click.option(
     "--set", metavar="NAME=VALUE", multiple=True, callback=_pairs, help="Replace a variable or a sweep."
 )
+ids = click.option(
+    "--id", multiple=True, metavar="NAME", help="A column that names each row of a table. Repeat for more."
+)
 overwrite = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 

@@ -46,20 +46,21 @@ def cheapest(
     return Candidates(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def fill_cells(n: int, k: int, capacity: int, ask: Ask) -> tuple[NDArray, NDArray]:
-    """Labels (n,) that give no cell more than `capacity` rows, and the prices (k,) that about bring them."""
-    market, count = Market.empty(np.zeros(k), capacity), min(_CANDIDATES, k)
+def fill_cells(n: int, k: int, capacity: NDArray | int, ask: Ask) -> tuple[NDArray, NDArray]:
+    """Labels (n,) that keep each cell within its `capacity`, and the prices (k,) that about bring them."""
+    market = Market.empty(np.minimum(np.broadcast_to(capacity, k), n))
+    count = min(_CANDIDATES, len(open_cells := np.flatnonzero(market.capacities)))
     cells, costs, bounds = np.empty((n, count), np.int32), np.empty((n, count)), np.empty(n)
     labels = np.full(n, -1, np.int32)
     for _ in range(_ROUNDS):
         if not len(waiting := np.flatnonzero(labels < 0)):
             break
-        found = ask(waiting, count, market.prices, None)
+        found = ask(waiting, count, market.prices, open_cells)
         cells[waiting], costs[waiting] = found.symbols, found.costs - market.prices[found.symbols]
         # The very sum that the auction takes, so that rounding cannot turn a row away at once.
         bounds[waiting] = costs[waiting, -1] + market.prices[cells[waiting, -1]]
         auction(waiting, cells, costs, bounds, market, labels)
-    room = capacity - market.sizes
+    room = market.capacities - market.sizes
     # Each round places all of its rows, or fills some cells.
     while len(waiting := np.flatnonzero(labels < 0)[: MOST_CANDIDATES // _LAST_CANDIDATES]):
         open_cells = np.flatnonzero(room)

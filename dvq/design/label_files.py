@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.label_tables import write_table
-from dvq.design.labels import Labelled, Labelling
+from dvq.design.labels import Labelled, Labelling, distance_tail
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.boxes import boxes
@@ -186,13 +186,14 @@ def _write_zarr(labelling: Labelling, grid: Any, output: Location, overwrite: bo
             attributes=dict(_mapping(grid)),
         )
         if labelling.distance:
+            ranks = distance_tail(labelling.label)
             group.create_array(
                 DISTANCE,
-                shape=shape,
-                chunks=chunks,
+                shape=(*shape, *ranks),
+                chunks=(*chunks, *ranks),
                 dtype="f8",
                 fill_value=np.nan,
-                dimension_names=dims,
+                dimension_names=(*dims, *[schema.SYMBOL] * len(ranks)),
                 attributes=dict(_mapping(grid)),
             )
         labelling.cluster.require([draft])

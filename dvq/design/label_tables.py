@@ -1,7 +1,7 @@
 """Labels as a table that joins with the data: CSV or Parquet, with each row's ids."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from dvq.blocks import Layout
 from dvq.design.labels import Labelled, Labelling
 from dvq.design.partition import PartitionRecipe
+from dvq.design.training_set import Source
+from dvq.engine import Cluster
 from dvq.errors import DvqWarning
 from dvq.readers.base import PictureSource, VectorSource, counted
 from dvq.storage import tables
@@ -19,6 +22,9 @@ from dvq.storage.outputs import new_file
 
 # With more rows than this, Parquet is a folder of parts: one writer would hold the workers back.
 _LARGE = 1 << 21
+
+# Given what a worker must do with the table of each number, the results of that, in order.
+Pieces = Callable[[Callable[[int], Callable[[Any], Any]]], Iterator[Any]]
 
 
 def _row_ids(source: VectorSource, start: int, stop: int) -> Any:
@@ -39,9 +45,8 @@ def _block_ids(names: list[str], grids: list[tuple[int, int]]) -> Any:
     return DataFrame({"file": files, "row": rows, "column": columns})
 
 
-def _ids_of(labelling: Labelling, first: int, last: int) -> Callable[[], Any]:
+def ids_of(source: Source, layout: Layout | None, first: int, last: int) -> Callable[[], Any]:
     """What gives a worker the ids of some rows or pictures. It reads them itself from files."""
-    source, layout = labelling.source, labelling.distortion.layout
     if isinstance(source, PictureSource):
         assert layout is not None
         grids = [layout.grid(tuple(shape)) for shape in source.shapes[first:last].tolist()]
@@ -51,14 +56,27 @@ def _ids_of(labelling: Labelling, first: int, last: int) -> Callable[[], Any]:
     return _row_ids(source, first, last).copy
 
 
-def _table(ids: Any, found: Labelled) -> Any:
-    labels = found.labels
-    columns = (
-        {"label": labels} if labels.ndim == 1 else {f"code_{at}": each for at, each in enumerate(labels.T)}
+def with_columns(ids: Any, columns: dict[str, Any]) -> Any:
+    """A table of ids and more columns. An id that has the name of one of those gives way."""
+    from pandas import DataFrame, concat
+
+    ids = ids.rename(columns={name: f"input_{name}" for name in columns})
+    return concat([ids, DataFrame(columns, ids.index)], axis=1)
+
+
+def _ranked(name: str, values: Any) -> dict[str, Any]:
+    columns = values.T if values.ndim > 1 else [values]
+    return {f"{name}_{at}" if at > 1 else name: each for at, each in enumerate(columns, 1)}
+
+
+def _table(ids: Any, found: Labelled, is_ranked: bool) -> Any:
+    if is_ranked or found.labels.ndim == 1:
+        columns = _ranked("label", found.labels)
+    else:
+        columns = {f"code_{at}": each for at, each in enumerate(found.labels.T)}
+    return with_columns(
+        ids, columns | ({} if found.distances is None else _ranked("distance", found.distances))
     )
-    if found.distances is not None:
-        columns["distance"] = found.distances
-    return ids.rename(columns={name: f"input_{name}" for name in columns}).assign(**columns)
 
 
 @dataclass(frozen=True)
@@ -66,10 +84,11 @@ class _Piece:
     """What a worker does with one partition's labels: `finish(table)`."""
 
     ids: Callable[[], Any]
+    is_ranked: bool
     finish: Callable[[Any], Any]
 
     def __call__(self, _: int, found: Labelled) -> Any:
-        return self.finish(_table(self.ids(), found))
+        return self.finish(_table(self.ids(), found, self.is_ranked))
 
 
 def _write_part(draft: str, number: int, like: Any, table: Any) -> None:
@@ -78,21 +97,37 @@ def _write_part(draft: str, number: int, like: Any, table: Any) -> None:
 
 def write_table(labelling: Labelling, output: Location, overwrite: bool) -> None:
     """Label a source into CSV or Parquet, in the order of its rows."""
+    ids, is_ranked = partial(ids_of, labelling.source, labelling.distortion.layout), labelling.label.is_ranked
 
     def pieces(finish: Callable[[int], Callable[[Any], Any]]) -> Any:
         def piece(recipe: PartitionRecipe) -> _Piece:
-            return _Piece(_ids_of(labelling, recipe.first, recipe.last), finish(next(numbers)))
+            return _Piece(ids(recipe.first, recipe.last), is_ranked, finish(next(numbers)))
 
         numbers = count()
         return labelling.each(piece)
 
-    ids = _ids_of(labelling, 0, 1)()[:1]
-    first = _table(
-        ids,
-        Labelled(
-            np.zeros((1, *labelling.label.tail), labelling.dtype), np.zeros(1) if labelling.distance else None
-        ),
+    first = _table(ids(0, 1)()[:1], labelling.zeros(1), is_ranked)
+    write_pieces(labelling.cluster, pieces, first, labelling.count, output, overwrite)
+
+
+def _schema(first: Any) -> Any:
+    """pandas reads integers with gaps as floats, and so rounds long ids, unless the file has its note."""
+    import pyarrow as pa
+    from pandas.arrays import IntegerArray
+
+    like = tables.arrow_table(first).schema
+    gapped = first[[name for name, column in first.items() if isinstance(column.array, IntegerArray)]]
+    return (
+        like.with_metadata(pa.Schema.from_pandas(gapped, preserve_index=False).metadata)
+        if gapped.size
+        else like
     )
+
+
+def write_pieces(
+    cluster: Cluster, pieces: Pieces, first: Any, rows: int, output: Location, overwrite: bool
+) -> None:
+    """Write CSV or Parquet of so many `rows`. `first` is a table of one row, with the columns' types."""
     if delimiter := tables.DELIMITERS.get(suffix(output)):
         marked = 0
         with new_file(output, overwrite) as file:
@@ -109,11 +144,11 @@ def write_table(labelling: Labelling, output: Location, overwrite: bool) -> None
         return
     from pyarrow.parquet import ParquetWriter
 
-    like = tables.arrow_table(first).schema
+    like = _schema(first)
     # An output that is replaced keeps its form: no file can take a folder's place in one step.
-    if is_folder(output) or (labelling.count > _LARGE and not exists(output)):
+    if is_folder(output) or (rows > _LARGE and not exists(output)):
         with tables.new_parts(output, overwrite) as draft:
-            labelling.cluster.require([draft])
+            cluster.require([draft])
             list(pieces(lambda number: partial(_write_part, draft, number, like)))
         return
     with new_file(output, overwrite) as file, ParquetWriter(file, like) as writer:

@@ -29,6 +29,10 @@ class Label(Protocol):
     def dtype(self) -> np.dtype: ...
     @property
     def tail(self) -> tuple[int, ...]: ...
+    @property
+    def is_ranked(self) -> bool:
+        """Whether the tail lists a row's nearest cells, and not the symbols of its code."""
+
     def part(self, start: int) -> "Label": ...
     def __call__(self, batch: Batch) -> NDArray: ...
 
@@ -54,6 +58,7 @@ class Nearest:
     codebook: NDArray
     dtype: np.dtype = np.dtype(np.int32)  # noqa: RUF009
     tail: tuple[int, ...] = ()
+    is_ranked: bool = False
 
     def part(self, start: int) -> "Nearest":
         return self
@@ -66,7 +71,7 @@ class Labelled(NamedTuple):
     """A skipped row has the label -1, and the distance NaN."""
 
     labels: Any  # (n, *tail)
-    distances: Any = None  # (n,), if they were asked for
+    distances: Any = None  # (n,), if they were asked for; (n, *tail) of several nearest cells
 
     def rows(self, start: int, stop: int) -> "Labelled":
         return Labelled(*(None if each is None else each[start:stop] for each in self))
@@ -76,16 +81,24 @@ def _signed(label: Label, skips: bool) -> np.dtype:
     return np.promote_types(label.dtype, np.int8) if skips else label.dtype
 
 
+def distance_tail(label: Label) -> tuple[int, ...]:
+    """The shape of one row's distances."""
+    return label.tail * label.is_ranked
+
+
 def _labelled(
     recipe: PartitionRecipe, label: Label, distance: Distance | None, *given: Any
 ) -> tuple[Labelled, int]:
     """A partition's labels, and how many of its rows were skipped."""
     (batch, kept), dtype = recipe.read_kept(*given), _signed(label, recipe.skips)
     labels = label(batch) if len(batch.rows) else np.empty((0, *label.tail), dtype)
-    distances = None if distance is None else distance(batch, labels) if len(labels) else np.empty(0)
+    tail = distance_tail(label)
+    distances = distance and (distance(batch, labels) if len(labels) else np.empty((0, *tail)))
     if kept is None:
         return Labelled(labels.astype(dtype, copy=False), distances), 0
-    found = Labelled(np.full((len(kept), *label.tail), -1, dtype), distance and np.full(len(kept), np.nan))
+    found = Labelled(
+        np.full((len(kept), *label.tail), -1, dtype), distance and np.full((len(kept), *tail), np.nan)
+    )
     found.labels[kept] = labels
     if distance:
         found.distances[kept] = distances
@@ -120,6 +133,11 @@ class Labelling:
     def dtype(self) -> np.dtype:
         return _signed(self.label, isinstance(self.source, VectorSource) and self.source.skips)
 
+    def zeros(self, count: int) -> Labelled:
+        """Room for the results of so many rows."""
+        labels = np.zeros((count, *self.label.tail), self.dtype)
+        return Labelled(labels, self.distance and np.zeros((count, *distance_tail(self.label))))
+
     def each(self, then: Callable[[PartitionRecipe], Then]) -> Iterator[Any]:
         """For each partition in turn, what `then(recipe)(start, labelled)` returns on a worker."""
 
@@ -136,8 +154,7 @@ class Labelling:
 
     def gather(self) -> Labelled:
         """All the labels, in the driver."""
-        labels = np.empty((self.count, *self.label.tail), self.dtype)
-        whole = Labelled(labels, self.distance and np.empty(self.count))
+        whole = self.zeros(self.count)
         for start, found in self.each(lambda _: _as_they_are):
             for out, values in zip(whole, found, strict=True):
                 if values is not None:
@@ -164,4 +181,7 @@ def lazy_labels(
     """The labels of a Dask array, as Dask arrays."""
     of_rows, dtype = partial(_of_rows, distortion, source.skips, label), _signed(label, source.skips)
     labels = map_rows(partial(of_rows, None), source.array, dtype, *label.tail)
-    return Labelled(labels, distance and map_rows(partial(of_rows, distance), source.array, np.float64))
+    return Labelled(
+        labels,
+        distance and map_rows(partial(of_rows, distance), source.array, np.float64, *distance_tail(label)),
+    )

@@ -1,7 +1,6 @@
 """One pass over a source that keeps no partition, and gives its results in the order of the rows."""
 
 from collections.abc import Callable, Generator
-from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,11 +9,10 @@ from dvq.design.partition import PartitionRecipe
 from dvq.design.training_set import Source, recipes_of
 from dvq.engine import Run
 from dvq.engine.backends.references import by_reference
-from dvq.engine.run import Progress
+from dvq.engine.waves import each_in_turn
 from dvq.measures import Distortion
 
 _Result = TypeVar("_Result")
-_WAVE = 8  # Tasks for each thread, of which only the last leaves threads idle.
 
 
 def each_partition(
@@ -32,22 +30,12 @@ def each_partition(
     """
     cluster = run.cluster
     assert cluster is not None
-    (recipes, inputs), done = recipes_of(cluster, source, distortion), 0
-    while done < len(recipes):
-        # A wave at a time, so that results which wait for their turn cannot fill the driver.
-        wave = enumerate(recipes[done : done + (most or _WAVE * max(cluster.threads(), _WAVE))], done)
-        tasks = [
-            (by_reference(cluster, [recipe]), *arguments(recipe), *inputs[at : at + 1]) for at, recipe in wave
-        ]
-        ended, first = {}, done
-        with closing(cluster.each(function, tasks)) as results:
-            for index, result in results:
-                ended[first + index] = result
-                while done in ended:
-                    yield ended.pop(done)
-                    done += 1
-                if len(recipes) > 1:
-                    run.report(Progress(stage, done + len(ended), len(recipes)))
+    recipes, inputs = recipes_of(cluster, source, distortion)
+
+    def task(at: int) -> tuple[Any, ...]:
+        return by_reference(cluster, [recipes[at]]), *arguments(recipes[at]), *inputs[at : at + 1]
+
+    yield from each_in_turn(run, stage, function, task, len(recipes), most)
 
 
 def _numbered(recipes: Any, function: Callable[..., _Result], shared: Any, *given: Any) -> _Result:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.engine.backends.cluster import current_worker
 from dvq.engine.backends.references import by_reference
 from dvq.engine.backends.scratch import Kept, read_parts
 from dvq.engine.partitions import MANY_TASKS, Partitions
@@ -34,12 +35,19 @@ class Rows(NamedTuple):
         return _rows([array[start:stop] for array in self.arrays])
 
 
+Tally = Callable[[Rows], NDArray]  # The places at which rows are counted.
+
+
 def _rows(arrays: Sequence[NDArray]) -> Rows:
     return Rows(arrays[0], arrays[1], tuple(arrays[2:]))
 
 
-def _by_cell(rows: Rows) -> NDArray:
+def by_cell(rows: Rows) -> NDArray:
     return rows.cells
+
+
+def by_number(rows: Rows) -> NDArray:
+    return rows.numbers
 
 
 def _items(array: NDArray) -> NDArray:
@@ -62,17 +70,49 @@ def _sorted(pieces: Sequence[Rows], key: Callable[[Rows], NDArray]) -> Rows:
     return _rows(whole)
 
 
-def joined(pieces: Sequence[Kept], key: Callable[[Rows], NDArray] = _by_cell) -> Rows:
+def fetched(pieces: Sequence[Kept]) -> list[Any]:
+    """The values of scratch data, in a task of any kind."""
+    if current_worker() is None:
+        return read_parts(pieces)
+    from dvq.engine.backends.peers import fetch
+
+    return read_parts(pieces, fetch)
+
+
+def joined(pieces: Sequence[Kept], key: Callable[[Rows], NDArray] = by_cell) -> Rows:
     """One output, in a task. Rows with equal keys keep the order of the source, on any workers."""
-    return _sorted(read_parts(pieces), key)
+    return _sorted(fetched(pieces), key)
+
+
+def pieces_by_cell(some: Sequence[Rows], firsts: NDArray) -> list[Rows]:
+    """What a task keeps of its rows, so that later tasks can have them `joined`: a piece for each output."""
+    rows = _sorted(some, by_cell)
+    return [rows.span(*span) for span in itertools.pairwise(rows.cells.searchsorted(firsts))]
+
+
+def pieces_by_number(numbers: NDArray, columns: Sequence[NDArray], starts: NDArray) -> list[Rows]:
+    """The same, for rows that go back to their partitions. Those begin at the numbers `starts`."""
+    partitions = (starts.searchsorted(numbers, "right") - 1).astype(np.int32)
+    return pieces_by_cell([Rows(partitions, numbers, tuple(columns))], np.arange(len(starts) + 1))
+
+
+def pieces_of(kept: Sequence[Kept], output: int) -> list[Kept]:
+    """One output's piece of what each of some tasks has kept."""
+    return [each.part(output) for each in kept]
+
+
+def output_firsts(loads: NDArray, threads: int) -> NDArray:
+    """The `firsts` of outputs of about equal size, given the bytes of each cell."""
+    count = max(min(_TASKS_A_THREAD * threads, MANY_TASKS), int(loads.sum() // TASK_BYTES))
+    before = np.cumsum(loads) - loads
+    return np.unique([*before.searchsorted(np.arange(count) * (loads.sum() / count)), len(loads)])
 
 
 def _cut(
-    recipes: Any, count: int, rows_of: Callable[[Any], Rows], firsts: NDArray, *inputs: Any
+    recipes: Any, count: int, rows_of: Callable[[Any], Rows], firsts: NDArray, tally: Tally, *inputs: Any
 ) -> tuple[list[Rows], tuple[NDArray, NDArray]]:
-    rows = _sorted([rows_of(recipes[at].load(*inputs[at : at + 1])) for at in range(count)], _by_cell)
-    pieces = [rows.span(*span) for span in itertools.pairwise(rows.cells.searchsorted(firsts))]
-    return pieces, np.unique(rows.cells, return_counts=True)
+    some = [rows_of(recipes[at].load(*inputs[at : at + 1])) for at in range(count)]
+    return pieces_by_cell(some, firsts), np.unique(np.concatenate([*map(tally, some)]), return_counts=True)
 
 
 def input_tasks(partitions: int, threads: int, nbytes: int) -> int:
@@ -88,12 +128,24 @@ class GroupedRows:
     """
 
     def __init__(
-        self, source: Partitions, rows_of: Callable[[Any], Rows], firsts: NDArray, nbytes: int
+        self,
+        source: Partitions,
+        rows_of: Callable[[Any], Rows],
+        firsts: NDArray,
+        nbytes: int,
+        tally: Tally = by_cell,
     ) -> None:
         self._cluster, length = source.cluster, len(source.recipes)
         count = input_tasks(length, self._cluster.threads(), nbytes)
         self._tasks = [
-            (by_reference(self._cluster, source.recipes[a:b]), b - a, rows_of, firsts, *source.inputs[a:b])
+            (
+                by_reference(self._cluster, source.recipes[a:b]),
+                b - a,
+                rows_of,
+                firsts,
+                tally,
+                *source.inputs[a:b],
+            )
             for a, b in itertools.pairwise(length * task // count for task in range(count + 1))
         ]
         self._kept: dict[int, Kept] = {}
@@ -102,7 +154,7 @@ class GroupedRows:
     def cut(self, sizes: NDArray | None = None) -> Iterator[tuple[int, int]]:
         """Run the input tasks whose pieces are not there. Yields how many have ended, and of how many.
 
-        Each row is counted in `sizes[its cell]`, once however often its task runs.
+        Each row is counted in `sizes`, at its cell or its `tally`, once however often its task runs.
         """
         missing = [at for at in range(len(self._tasks)) if at not in self._kept]
         if missing:

@@ -19,6 +19,7 @@ COMMANDS = {
     "encode": Command("encode"),
     "decode": Command("decode"),
     "assign": Command("assign"),
+    "dedup": Command("dedup"),
     "reconstruct": Command("reconstruct"),
     "index": Command("index", design=True),
     "evaluate": Command("evaluate", "report", needs_output=False, fills_folder=True, inside="index.html"),
@@ -43,5 +44,6 @@ INPUTS = (
     "codes",
     "queries",
     "update",
+    "against",
 )
 INPUTS_OR_WORDS = ("init", "weights")

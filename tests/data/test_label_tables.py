@@ -15,7 +15,8 @@ from sklearn.cluster import KMeans
 
 import dvq
 from dvq.cli import main
-from dvq.design import label_tables, partition, passes
+from dvq.design import label_tables, partition
+from dvq.engine import waves
 from tests import oracles
 
 ROWS = np.random.default_rng(0).normal(size=(50, 3))
@@ -28,7 +29,7 @@ LABELS = SQUARES.argmin(axis=1)
 def several_partitions(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(partition, "_LEAST_VALUES", 30)
-    monkeypatch.setattr(passes, "_WAVE", 1)
+    monkeypatch.setattr(waves, "_WAVE", 1)
 
 
 def table(name):

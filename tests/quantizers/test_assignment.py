@@ -4,7 +4,9 @@ import logging
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
+import zarr
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from scipy.stats import entropy
@@ -13,6 +15,8 @@ import dvq
 from dvq.design import partition
 from dvq.design.capacity import cheapest, fill_cells
 from dvq.measures import Batch
+from dvq.quantizers.assignment import groups
+from dvq.quantizers.assignment.balanced import shared_room
 
 
 def trained(rows, **more):
@@ -104,3 +108,52 @@ def test_an_entropy_constraint_lowers_the_error_at_equal_entropy():
     assert error == pytest.approx(2 * priced.settings["distortion"])
     # In two dimensions, a bit halves the error.
     assert abs(bits - plain_bits) < 0.5 and error * 2**bits < 0.85 * plain_error * 2**plain_bits
+
+
+@pytest.mark.parametrize("capacity", [100, 101, 130, 10_000])
+def test_groups_share_out_all_the_room_and_each_has_enough(capacity):
+    counts = np.random.default_rng(0).multinomial(2000, np.random.default_rng(1).dirichlet([0.5] * 140))
+    room = shared_room(counts := counts.reshape(7, 20), capacity)
+    assert (room.sum(axis=0) == capacity).all() and (room.sum(axis=1) >= counts.sum(axis=1)).all()
+    assert (room >= counts)[:, counts.sum(axis=0) <= capacity].all()
+
+
+@pytest.mark.parametrize("scheme", ["memoryless", "residual:stages=3"])
+@pytest.mark.parametrize(("balance", "unique"), [(1, False), (None, True), (1.05, True)])
+def test_several_groups_do_nearly_as_well_as_one(embeddings, scheme, balance, unique, monkeypatch):
+    model = trained(rows := embeddings[0], scheme=scheme)
+    whole = dvq.assign(rows, model, balance=balance, unique=unique)
+    monkeypatch.setattr(groups, "_GROUP_ROWS", 900)
+    monkeypatch.setattr(partition, "_LEAST_VALUES", 1024)
+    codes, again = (dvq.assign(rows, model, balance=balance, unique=unique, workers=n) for n in (1, 3))
+    np.testing.assert_array_equal(codes, again)
+    assert not unique or len(np.unique(codes, axis=0)) == len(rows)
+    own = [each.reshape(len(rows), -1)[:, : 1 if scheme == "memoryless" else 3] for each in (codes, whole)]
+    assert max(np.bincount(column).max() for column in own[0].T) <= math.ceil((balance or 16) * 250)
+    assert errors(model, own[0], rows).mean() < 1.03 * errors(model, own[1], rows).mean()
+
+
+@pytest.mark.parametrize("top", [1, 3, 40])
+def test_top_gives_the_nearest_cells_in_order(top, tmp_path):
+    rows, centres = np.split(np.random.default_rng(0).normal(size=(340, 5)), [300])
+    rows[7] = np.nan
+    labels, distances = dvq.assign(rows, centres, top=top, distance=True, missing="skip")
+    truth = cdist(rows, centres)
+    np.testing.assert_array_equal(labels, np.where(np.isnan(truth), -1, truth.argsort(axis=1))[:, :top])
+    np.testing.assert_allclose(distances, np.sort(truth, axis=1)[:, :top])
+    for name in ("top.csv", "top.zarr"):
+        dvq.assign(rows, centres, tmp_path / name, top=top, distance=True, missing="skip")
+    table = pd.read_csv(tmp_path / "top.csv")
+    assert list(table)[1 : top + 1] == ["label", *(f"label_{at}" for at in range(2, top + 1))]
+    np.testing.assert_allclose(table.iloc[:, 1:], np.hstack([labels, distances]))
+    np.testing.assert_array_equal(zarr.open_group(tmp_path / "top.zarr")["distance"][:], distances)
+
+
+def test_top_is_refused_where_it_has_no_meaning(embeddings):
+    for model, more, message in (
+        (embeddings[0][:2], {}, "only 2 cells"),
+        (embeddings[0][:4], {"balance": 1.1}, "ask for one"),
+        (trained(embeddings[0], scheme="residual:stages=2"), {}, "one label"),
+    ):
+        with pytest.raises(dvq.InputError, match=message):
+            dvq.assign(embeddings[0], model, top=3, **more)

@@ -65,7 +65,7 @@ def produced_on_worker(
         if _PLUGIN not in worker.plugins:
             _wait(worker, worker.plugin_add(_Keeper(), _PLUGIN, catch_errors=False))
     limit = worker.memory_manager.memory_limit or MEMORY_LIMIT
-    host = Host(worker.address, KEPT_SHARE * limit, worker.local_directory, _fetch)
+    host = Host(worker.address, KEPT_SHARE * limit, worker.local_directory, fetch)
     spans = pairwise(accumulate(counts, initial=0))
     outcomes = [produced(host, function, *arguments[start:stop]) for start, stop in spans]
     # The result's own reference would end if Dask spilled it.
@@ -92,7 +92,7 @@ async def _ask(worker: Any, parts: Sequence[Kept], turns: asyncio.Semaphore) -> 
     return list(reply["answer"].values)
 
 
-def _fetch(parts: Sequence[Sequence[Kept]]) -> list[list[Any]]:
+def fetch(parts: Sequence[Sequence[Kept]]) -> list[list[Any]]:
     """The values of parts, given a list for each worker that has some."""
     worker = get_worker()
 

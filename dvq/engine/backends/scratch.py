@@ -127,13 +127,16 @@ class _Item:
 _ITEMS: "weakref.WeakValueDictionary[str, _Item]" = weakref.WeakValueDictionary()
 
 
+Fetch = Callable[[list[list[Kept]]], list[list[Any]]]  # From other workers: a list for each.
+
+
 class Host(NamedTuple):
     """The process in which a task keeps its data."""
 
     worker: str
     ceiling: float  # While the process takes more bytes than this, data goes to disk.
     folder: str | None  # for what does not fit; None is the system's own
-    fetch: Callable[[list[list[Kept]]], list[list[Any]]] | None = None  # from other workers: a list for each
+    fetch: Fetch | None = None
 
 
 _HOST: ContextVar[Host] = ContextVar("host")
@@ -166,7 +169,7 @@ def read_here(part: Kept) -> Any:
         raise ScratchLost(f"scratch data cannot be read back: {error}", part.place) from None
 
 
-def read_parts(parts: Sequence[Part]) -> list[Any]:
+def read_parts(parts: Sequence[Part], fetch: Fetch | None = None) -> list[Any]:
     """The values of parts, in a task. Each other worker is asked once, and all of them at the same time."""
     values: dict[int, Any] = {}
     elsewhere = defaultdict(list)
@@ -178,7 +181,7 @@ def read_parts(parts: Sequence[Part]) -> list[Any]:
         else:
             elsewhere[part.place].append((at, part))
     if elsewhere:
-        fetch = _HOST.get().fetch
+        fetch = fetch or _HOST.get().fetch
         assert fetch is not None
         fetched = fetch([[part for _, part in asked] for asked in elsewhere.values()])
         for asked, answers in zip(elsewhere.values(), fetched, strict=True):

@@ -13,17 +13,20 @@ _OVERBID = 1 / 64
 
 
 class Market(NamedTuple):
-    """The state of an auction of k cells, each with room for c rows."""
+    """The state of an auction of k cells, with c seats in all."""
 
     prices: NDArray  # (k,) float64; a full cell's is its lowest bid
     sizes: NDArray  # (k,) int64
-    bids: NDArray  # (k, c) float64, each cell's as a heap with the lowest first
-    holders: NDArray  # (k, c) int64, the row that made each bid
+    capacities: NDArray  # (k,) int64
+    firsts: NDArray  # (k,) int64, where each cell's seats begin
+    bids: NDArray  # (c,) float64, each cell's as a heap with the lowest first
+    holders: NDArray  # (c,) int64, the row that made each bid
 
     @classmethod
-    def empty(cls, prices: NDArray, capacity: int) -> "Market":
-        shape = len(prices), capacity
-        return cls(np.array(prices, "f8"), np.zeros(shape[0], "i8"), np.empty(shape), np.empty(shape, "i8"))
+    def empty(cls, capacities: NDArray) -> "Market":
+        k, ends = len(capacities), np.cumsum(capacities := capacities.astype("i8"))
+        seats = np.empty(ends[-1]), np.empty(ends[-1], "i8")
+        return cls(np.zeros(k), np.zeros(k, "i8"), capacities, ends - capacities, *seats)
 
 
 @helper
@@ -58,7 +61,7 @@ def auction(
     costs a row less than its `bounds` (n,), price included. Writes `market` and `labels` (n,): -1 for a row
     whose candidates have all grown dearer than its bound, so that it needs new ones.
     """
-    prices, sizes, bids, holders = market
+    prices, sizes, capacities, firsts, bids, holders = market
     for row in rows:
         while row >= 0:
             best, second, cheapest, cell = np.inf, np.inf, np.inf, 0
@@ -67,22 +70,23 @@ def auction(
                 cheapest, second = min(cheapest, costs[row, at]), min(second, max(best, cost))
                 if cost < best:
                     best, cell = cost, cells[row, at]
-            bound, is_full = bounds[row], sizes[cell] == bids.shape[1]
+            bound, is_full = bounds[row], sizes[cell] == capacities[cell]
             if not (best < bound or (best == bound and not is_full)):
                 labels[row] = -1
                 break
             bid = prices[cell] + (min(second, bound) - best) + _OVERBID * (bound - cheapest) + 1e-9 * bound
             labels[row] = cell
+            first, last = firsts[cell], firsts[cell] + capacities[cell]
             if is_full:
-                dropped = holders[cell, 0]
-                _replace_lowest(bids[cell], holders[cell], bid, row)
+                dropped = holders[first]
+                _replace_lowest(bids[first:last], holders[first:last], bid, row)
                 row = dropped
             else:
-                _push(bids[cell], holders[cell], sizes[cell], bid, row)
+                _push(bids[first:last], holders[first:last], sizes[cell], bid, row)
                 sizes[cell] += 1
                 row = -1
-            if sizes[cell] == bids.shape[1]:
-                prices[cell] = bids[cell, 0]
+            if sizes[cell] == capacities[cell]:
+                prices[cell] = bids[first]
 
 
 @kernel(_nrt=False)

@@ -33,18 +33,18 @@ def ranks(codes: NDArray) -> NDArray:
     return result
 
 
-def separate_codes(coded: CodedSet, capacity: int | None = None) -> None:
+def separate_codes(coded: CodedSet, room: NDArray) -> None:
     """Move rows that share a code to unused last symbols, the cheapest moves first, while any can be made.
 
-    No value of the last symbol comes to be used by more than `capacity` rows.
+    `room` (k,) is how many more rows each value of the last symbol can take, and is kept up to date.
     """
-    codes, k, at = coded.codes, coded.alphabets[-1], len(coded.alphabets) - 1
+    codes, k, at = coded.codes, len(room), coded.codes.shape[1] - 1
     prefixes, untried = code_numbers(codes[:, :-1]), np.ones(len(codes), bool)
-    room = (capacity or len(codes)) - np.bincount(codes[:, -1], minlength=k)
+    usable = np.count_nonzero(room + np.bincount(codes[:, -1], minlength=k))
     count = min(_FIRST_CANDIDATES, k)
     while True:
         used, places, sizes = np.unique(prefixes * k + codes[:, -1], return_inverse=True, return_counts=True)
-        has_space = np.bincount(used // k) < k
+        has_space = np.bincount(used // k) < usable
         rows = np.flatnonzero((sizes[places] > 1) & has_space[prefixes] & untried)
         if not len(rows):
             if count == k or untried.all():

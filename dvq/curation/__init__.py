@@ -1,0 +1,1 @@
+"""From embeddings to a curated set: duplicates, what the cells hold, samples, and a folder for each cell."""

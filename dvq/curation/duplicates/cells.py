@@ -1,0 +1,187 @@
+"""The cells in which rows meet, and how far beyond its own a row must look.
+
+Two rows are compared if either visits the other's cell. Their distances from the border between those cells
+add up to no more than their own distance, so a margin of half the radius finds every pair. In many
+dimensions a far smaller one finds nearly all.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.curation.duplicates.compare import Comparison, Threshold
+from dvq.design.lloyd import iterate
+from dvq.design.sampling import Sample
+from dvq.engine import Threads
+from dvq.measures import Batch
+
+RADII = np.array([0.25, 0.5, 0.75, 1.0])  # Of the trial pairs, as shares of the threshold's.
+
+_AIM = 0.998  # The share of the trial pairs at the very threshold that must meet.
+_TRIALS = 4096  # So that eight of them decide the margin.
+_ROWS_A_CENTRE, _ITERATIONS = 24, 4
+_MOST_CELLS = 4096  # Their gaps take 64 MB.
+_FEW_PAIRS = 1 << 25  # Comparing them all is as quick as designing cells.
+_MOST_VISITS = 6  # For a row, on average. Each is a copy to move, so beyond this, cells grow instead.
+_CELL_BYTES = 1 << 26  # They grow no further than this, on average.
+_SCORES_AT_ONCE = 1 << 19
+_ROUNDING = 4e-6  # Of a score, as a share of its terms. Copies then meet even on a border.
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Centres among points less `origin`, times `scale`. A row visits the cells within `margin` of it."""
+
+    threshold: Threshold
+    origin: NDArray  # (d,)
+    scale: float
+    centres: NDArray  # (k, d) float32
+    margin: float = 0.0
+
+    def points(self, rows: NDArray) -> NDArray:
+        """Clipping brings no two points farther apart, and keeps outliers' squares finite."""
+        points = self.threshold.points(rows)
+        points -= self.origin
+        with np.errstate(over="ignore"):
+            points *= self.scale
+        return points.clip(-1e15, 1e15, out=points).astype(np.float32, copy=False)
+
+    @cached_property
+    def _inverse_gaps(self) -> NDArray:
+        centres = self.centres.astype(np.float64)
+        squares, gaps = np.square(centres).sum(axis=1), np.empty((len(centres),) * 2, np.float32)
+        for start in range(0, len(centres), 256):
+            some = slice(start, start + 256)
+            gaps[some] = (squares[some, None] + squares - 2 * centres[some] @ centres.T).clip(1e-30) ** -0.5
+        return gaps
+
+    def borders(self, points: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+        """For runs of points: the nearest centres (n,), and the distances (n, k) to each cell's border."""
+        lengths, step = np.linalg.norm(self.centres, axis=1), max(_SCORES_AT_ONCE // len(self.centres), 256)
+        for start in range(0, len(points), step):
+            some = points[start : start + step]
+            scores = some @ self.centres.T
+            np.subtract(lengths * lengths / 2, scores, out=scores)
+            homes = scores.argmin(axis=1)
+            doubt = _ROUNDING * lengths[homes] * (lengths[homes] + np.sqrt(np.einsum("nd,nd->n", some, some)))
+            scores -= (scores[np.arange(len(some)), homes] + doubt)[:, None]
+            with np.errstate(over="ignore"):
+                scores *= self._inverse_gaps[homes]
+            yield homes, scores
+
+    def visits(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+        """For each visit, by place: the point's place, the cell, and whether that is its own."""
+        found, start = [(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0, bool))], 0
+        for homes, borders in self.borders(points):
+            places, cells = np.divmod(np.flatnonzero(borders <= self.margin), len(self.centres))
+            found.append((start + places, cells, cells == homes[places]))
+            start += len(homes)
+        places, cells, is_home = map(np.concatenate, zip(*found, strict=True))
+        return places, cells.astype(np.int32), is_home
+
+
+class Plan(NamedTuple):
+    cells: Cells
+    loads: NDArray  # (k,) the visits to each cell, for one row of the data
+    chances: NDArray  # that a pair meets, at each of RADII
+
+
+class Size(NamedTuple):
+    """Of a search."""
+
+    rows: int
+    pairs: int
+    row_bytes: int
+
+    @property
+    def fewest_cells(self) -> int:
+        return min(math.ceil(self.rows * self.row_bytes / _CELL_BYTES), _MOST_CELLS)
+
+    @property
+    def cells(self) -> int:
+        """So many that finding a row's cells costs about what the comparisons in them do."""
+        best = round(math.sqrt(4 * self.pairs / max(self.rows, 1))) if self.pairs > _FEW_PAIRS else 1
+        return min(max(best, self.fewest_cells), _MOST_CELLS)
+
+    @property
+    def sample(self) -> int:
+        return _TRIALS + _ROWS_A_CENTRE * self.cells
+
+
+def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threads) -> Plan:
+    """From some rows in random order. The trial pairs come from rows that the centres have not seen."""
+    cut = min(_TRIALS, len(sample) // 2)
+    k = min(size.cells, (len(sample) - cut) // 4)
+    whole = Cells(threshold, np.zeros(1, "f4"), 1.0, np.zeros((1, sample.shape[1]), "f4"))
+    if k < 2:
+        return Plan(whole, np.ones(1), np.ones(len(RADII)))
+    few = threshold.points(sample[:256])
+    origin = np.median(few, axis=0)
+    scale = 1 / max(float(np.abs(few - origin).max()), threshold.radius, 1e-30)
+    space, radius = replace(whole, origin=origin, scale=scale), threshold.radius * scale
+    points = space.points(sample)
+    trials, design = points[:cut], Sample.distinct(Batch(points[cut:]), threads)
+    partners = _partners(space, trials)
+    while True:
+        # Random rows put the centres where the rows are dense, and so keep the cells' sizes alike.
+        centres = _apart(iterate(design, _apart(points[cut : cut + k], radius), _ITERATIONS), radius / 2)
+        cells = replace(space, centres=centres.astype(np.float32))
+        homes, borders = _whole(cells, trials)
+        needs = np.array([_needs(cells, homes, borders, each) for each in partners])
+        margin = min(max(float(np.quantile(needs[-1], _AIM, method="higher")), 0), radius / 2)
+        visits = np.count_nonzero(borders <= margin) / cut
+        if visits <= _MOST_VISITS:
+            break
+        if (k := len(centres) // 3) < size.fewest_cells * _MOST_VISITS and size.fewest_cells > 1:
+            margin = max(float(np.partition(borders, _MOST_VISITS * cut, axis=None)[_MOST_VISITS * cut]), 0)
+            break
+    loads = (np.count_nonzero(borders <= margin, axis=0) + 1) / (cut + len(centres))
+    return Plan(replace(cells, margin=margin), loads, (needs <= margin).mean(axis=1))
+
+
+def _apart(centres: NDArray, distance: float) -> NDArray:
+    """Without the centres near an earlier one. In a crowd of near copies, each row would visit them all."""
+    comparison, places = Comparison(centres, Threshold("l2", distance)), np.arange(len(centres))
+    comparison.search(places, places)
+    return np.asarray(centres[comparison.firsts == places], np.float64)
+
+
+def _partners(space: Cells, trials: NDArray) -> list[NDArray]:
+    """For each of RADII, a made-up duplicate of each trial point, in the direction of its nearest other."""
+    squares, nearest = np.square(trials).sum(axis=1), []
+    for start in range(0, len(trials), 512):
+        some = slice(start, start + 512)
+        distances = squares[some, None] + squares - 2 * trials[some] @ trials.T
+        distances[distances <= 1e-4 * squares[some, None]] = np.inf  # Itself, and its copies.
+        nearest.append(distances.argmin(axis=1))
+    steps, radii = trials[np.concatenate(nearest)] - trials, RADII * space.threshold.radius
+    if not space.threshold.is_cosine:
+        return [trials + _unit(steps) * np.float32(radius * space.scale) for radius in radii]
+    outward = _unit(trials + (space.origin * space.scale).astype(np.float32))
+    steps = _unit(steps - outward * (steps * outward).sum(axis=1, keepdims=True))
+    angles = (2 * np.arcsin(radii / 2)).tolist()
+    return [trials + space.scale * (math.sin(x) * steps + (math.cos(x) - 1) * outward) for x in angles]
+
+
+def _unit(rows: NDArray) -> NDArray:
+    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-30))
+
+
+def _whole(cells: Cells, points: NDArray) -> tuple[NDArray, NDArray]:
+    homes, borders = map(np.concatenate, zip(*cells.borders(points), strict=True))
+    return homes, borders
+
+
+def _needs(cells: Cells, homes: NDArray, borders: NDArray, partners: NDArray) -> NDArray:
+    """The least margin at which each trial point meets its partner."""
+    needs, start = [], 0
+    for others, back in cells.borders(partners):
+        places = np.arange(len(others))
+        needs.append(np.minimum(borders[start + places, others], back[places, homes[start + places]]))
+        start += len(others)
+    return np.concatenate(needs)

@@ -1,0 +1,136 @@
+"""The passes over the data that find each row's earlier duplicate, and leave the matches on the workers."""
+
+import math
+from contextlib import closing
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.curation.duplicates.cells import Cells, Plan, Size, plan_cells
+from dvq.curation.duplicates.compare import Comparison, Distinct, Threshold
+from dvq.design.numbered import Numbered, NumberedSource
+from dvq.engine import Threads
+from dvq.engine.backends.scratch import Kept
+from dvq.engine.blas import one_blas_thread
+from dvq.engine.grouping import Rows, joined, output_firsts, pieces_by_number
+from dvq.engine.run import Progress
+from dvq.engine.waves import produced_in_turn
+
+
+class Copies(NamedTuple):
+    """The rows that equal an earlier one of their partition. Only that one takes part in the search."""
+
+    numbers: NDArray
+    originals: NDArray
+
+
+class Survey(NamedTuple):
+    """What the first pass learns of a source."""
+
+    copies: list[Kept]  # The `Copies` of each partition.
+    sample: list[NDArray]
+    distinct: int
+    zeros: int  # Rows that have no cosine.
+    missing: int
+
+
+class Matches(NamedTuple):
+    """Each of `kept` has a piece for each partition of the earlier rows: `Rows` with the numbers of those,
+    and two columns: the number of a row that duplicates it, and their similarity.
+    """
+
+    kept: list[Kept]
+    plan: Plan
+    surveys: list[Survey]  # The data's is the last.
+
+
+def _survey(threshold: Threshold, quota: int, seed: int, part: Numbered) -> tuple[list[Copies], object]:
+    firsts, copies, originals = Distinct.of(part.batch.rows, threshold)
+    picks = firsts[np.argsort(part.random(seed)[firsts])[:quota]]
+    counts = np.array([len(firsts), len(part.numbers) - len(firsts) - len(copies), len(part.numbers)])
+    return [Copies(part.numbers[copies], part.numbers[originals])], (part.batch.rows[picks], counts)
+
+
+def _surveyed(data: NumberedSource, threshold: Threshold, rate: float, seed: int) -> Survey:
+    quota = math.ceil(rate * data.count / len(data.starts))
+    copies, sample, counts = [], [], np.zeros(3, np.int64)
+    for kept, (rows, more), _ in data.produce("read", partial(_survey, threshold, quota, seed)):
+        copies.append(kept)
+        sample.append(rows)
+        counts += more
+    distinct, zeros, usable = counts.tolist()
+    return Survey(copies, sample, distinct, zeros, data.count - usable)
+
+
+def _visits(cells: Cells, dtype: np.dtype, offset: int, part: Numbered) -> Rows:
+    firsts = Distinct.of(rows := part.batch.rows, cells.threshold).firsts
+    places, visited, is_home = cells.visits(cells.points(rows if len(firsts) == len(rows) else rows[firsts]))
+    places = firsts[places]
+    return Rows(visited, offset + part.numbers[places], (rows[places].astype(dtype, copy=False), is_home))
+
+
+def _compare(
+    pieces: list[Kept], threshold: Threshold, border: int, starts: NDArray
+) -> tuple[list[Rows], None]:
+    """With a `border`, the rows before that number are another source's, and only they are duplicated."""
+    cells, numbers, (rows, is_home) = joined(pieces)
+    firsts, similarity = np.arange(len(cells)), np.empty(len(cells))
+    for start, stop in pairwise([*np.flatnonzero(np.diff(cells, prepend=-1)), len(cells)]):
+        home, is_query = is_home[start:stop], numbers[start:stop] >= border
+        is_target = ~is_query if border else is_query
+        if is_query.any() and is_target.any():
+            comparison = Comparison(rows[start:stop], threshold)
+            comparison.search(np.flatnonzero(is_query), np.flatnonzero(is_target & home))
+            comparison.search(np.flatnonzero(is_query & home), np.flatnonzero(is_target & ~home))
+            firsts[start:stop], similarity[start:stop] = start + comparison.firsts, comparison.similarity
+    found = np.flatnonzero(firsts < np.arange(len(cells)))
+    return pieces_by_number(
+        numbers[firsts[found]], (numbers[found] - border, similarity[found]), starts
+    ), None
+
+
+def _size(counts: list[int], row_bytes: int) -> Size:
+    return Size(sum(counts), math.prod(counts) if counts[1:] else counts[0] ** 2 // 2, row_bytes)
+
+
+def find_matches(sources: list[NumberedSource], threshold: Threshold, seed: int) -> Matches:
+    """The duplicates within one source; or given two, those that the second has in the first."""
+    run, cluster = sources[0].run, sources[0].cluster
+    dtype = np.result_type(*(each.source.dtype for each in sources))
+    row_bytes = sources[0].distortion.width * dtype.itemsize
+    size = _size([each.count for each in sources], row_bytes)
+    surveys = [_surveyed(each, threshold, size.sample / size.rows, seed) for each in sources]
+    size = _size([survey.distinct for survey in surveys], row_bytes)
+    sample = np.concatenate([survey.sample.pop(0) for survey in surveys for _ in survey.copies])
+    np.random.default_rng(seed).shuffle(sample)
+    if size.cells > 1:
+        run.report(Progress("cells", 0))
+    with closing(Threads(cluster.local_threads)) as threads, one_blas_thread():
+        plan = plan_cells(sample[: size.sample], threshold, size, threads)
+    del sample
+
+    firsts = output_firsts(plan.loads * size.rows * row_bytes, cluster.threads())
+    border = sources[0].count if sources[1:] else 0
+    grouped = [
+        each.grouped(
+            "group",
+            partial(_visits, plan.cells, dtype, offset),
+            firsts,
+            int(plan.loads.sum() * survey.distinct * row_bytes),
+        )
+        for each, survey, offset in zip(sources, surveys, (0, border), strict=False)
+    ]
+
+    def task(output: int) -> tuple[object, ...]:
+        return (
+            [piece for each in grouped for piece in each.pieces(output)],
+            threshold,
+            border,
+            sources[0].starts,
+        )
+
+    compared = produced_in_turn(run, "compare", _compare, task, len(firsts) - 1)
+    return Matches([each.kept for each in compared], plan, surveys)

@@ -1,0 +1,123 @@
+"""From matches to the table of every row: its ids, `keep`, `duplicate_of` and `similarity`."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.curation.duplicates.cells import RADII
+from dvq.curation.duplicates.compare import Threshold
+from dvq.curation.duplicates.search import Matches
+from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
+from dvq.design.label_tables import with_columns
+from dvq.design.numbered import NumberedSource
+from dvq.engine.backends.scratch import Kept
+from dvq.engine.grouping import Rows, fetched, joined, pieces_by_number, pieces_of
+from dvq.engine.waves import produced_in_turn
+from dvq.readers.base import VectorSource
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_DUPLICATE_OF = "duplicate_of"
+
+
+def _with_gaps(dtype: Any) -> Any:
+    """A type of column that holds the values of another exactly, and also none."""
+    if dtype.name == "category":
+        return object
+    return {"i": "Int64", "u": "UInt64", "b": "boolean"}.get(dtype.kind, dtype)
+
+
+@dataclass(frozen=True)
+class _Form:
+    """How the table names an earlier row: by its one id, or else by its number and any ids that it has."""
+
+    threshold: Threshold
+    ids: "DataFrame"  # One row of the ids that are looked up.
+    is_named: bool
+    is_within: bool  # Whether the earlier rows are the data's own.
+
+    @classmethod
+    def of(cls, earlier: NumberedSource, threshold: Threshold, is_within: bool) -> "_Form":
+        ids, source = first_ids(earlier), earlier.source
+        assert isinstance(source, VectorSource)
+        is_named = source.is_identified and ids.shape[1] == 1
+        number_is_enough = not source.id_columns and (source.file or ids.shape[1] == 1)
+        return cls(threshold, ids[[]] if number_is_enough else ids, is_named, is_within)
+
+    def values(self, ids: "DataFrame", places: NDArray) -> list[NDArray]:
+        return [ids[name].iloc[places].to_numpy(object) for name in self.ids]
+
+    def table(self, ids: "DataFrame", earlier: NDArray, similarity: NDArray, names: list[NDArray]) -> Any:
+        """`earlier` is -1 for a row that is kept."""
+        import pandas as pd
+
+        named = {}
+        for (name, like), values in zip(self.ids.items(), names, strict=True):
+            key = _DUPLICATE_OF if self.is_named else f"{_DUPLICATE_OF}_{name}"
+            named[key] = pd.array(values, _with_gaps(like.dtype))
+        numbers = pd.arrays.IntegerArray(earlier, earlier < 0)
+        return with_columns(
+            ids, {"keep": earlier < 0, _DUPLICATE_OF: numbers, "similarity": similarity} | named
+        )
+
+
+def _named(pieces: list[Kept], form: _Form, ids: Ids | None, start: int, starts: NDArray) -> tuple[Any, None]:
+    """The matches of one partition of earlier rows, with their ids, for the partitions of the later ones."""
+    _, earlier, (numbers, similarity) = joined(pieces)
+    names = [] if ids is None else form.values(ids() if len(earlier) else form.ids, earlier - start)
+    return pieces_by_number(numbers, (earlier, similarity, *names), starts), None
+
+
+def _by_earlier(rows: Rows) -> NDArray:
+    return rows.columns[0]
+
+
+def _rows(pieces: list[Kept], copies: Kept, form: _Form, get_ids: Ids, start: int) -> tuple[Any, NDArray]:
+    """One partition of the table, and how many of its duplicates lie within each of RADII."""
+    ids, (_, numbers, matches) = get_ids(), joined(pieces, _by_earlier)
+    blanks = -1, np.nan, *[None] * form.ids.shape[1]
+    columns = [np.full(len(ids), blank, each.dtype) for blank, each in zip(blanks, matches, strict=True)]
+    places, firsts = np.unique(numbers - start, return_index=True)
+    places_of_copies, originals = (each - start for each in fetched([copies])[0])
+    for column, values in zip(columns, matches, strict=True):
+        column[places] = values[firsts]
+        column[places_of_copies] = column[originals]
+    earlier, similarity, *names = columns
+    if form.is_within:
+        is_left = earlier[places_of_copies] < 0
+        left, originals = places_of_copies[is_left], originals[is_left]
+        earlier[left], similarity[left] = start + originals, float(form.threshold.is_cosine)
+        for column, values in zip(names, form.values(ids, originals), strict=True):
+            column[left] = values
+    distances = form.threshold.distance(similarity[earlier >= 0])
+    shells = (RADII[:-1] * form.threshold.radius).searchsorted(distances)
+    return form.table(ids, earlier, similarity, names), np.bincount(shells, minlength=len(RADII))
+
+
+def duplicates_table(sources: list[NumberedSource], matches: Matches) -> tuple[Table, "DataFrame"]:
+    """The table of the last source, and a row that shows its types."""
+    earlier, data = sources[0], sources[-1]
+    form = _Form.of(earlier, matches.plan.cells.threshold, len(sources) == 1)
+
+    def task(at: int) -> tuple[object, ...]:
+        ids = partition_ids(earlier, at) if form.ids.shape[1] else None
+        return pieces_of(matches.kept, at), form, ids, earlier.starts[at], data.starts
+
+    named = [each.kept for each in produced_in_turn(data.run, "ids", _named, task, len(earlier.starts))]
+
+    def make(at: int) -> Make:
+        copies = matches.surveys[-1].copies[at]
+        return partial(_rows, pieces_of(named, at), copies, form, partition_ids(data, at), data.starts[at])
+
+    place = np.zeros(1, np.int64)
+    first = form.table(first_ids(data), place, np.ones(1), form.values(form.ids, place))
+    return Table(data, make, range(len(data.starts))), first
+
+
+def estimated_recall(found: NDArray, chances: NDArray) -> float:
+    """Each duplicate that was found stands for as many as the inverse of its chance to be."""
+    return float(found.sum() / (found / chances.clip(0.01)).sum() if found.any() else chances[-1])

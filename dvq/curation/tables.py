@@ -1,0 +1,78 @@
+"""A verb's table, which the workers make a partition at a time: into a file, or into one data frame."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.label_tables import ids_of, write_pieces
+from dvq.design.numbered import NumberedSource
+from dvq.engine.waves import each_in_turn
+from dvq.errors import InputError
+from dvq.readers.inputs import optional
+from dvq.storage import tables
+from dvq.storage.locations import Location, redact, suffix
+from dvq.storage.outputs import check_output
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Ids = Callable[[], "DataFrame"]
+Make = Callable[[], tuple["DataFrame", Any]]  # On a worker: a part of the table, and counts that add up.
+
+
+def check_table(output: Location | None, overwrite: bool) -> None:
+    """Refuse, before any work, an output that is no table or may not be written."""
+    if output is None:
+        return
+    if suffix(output) in tables.PARQUET:
+        optional("pyarrow.parquet", "parquet", redact(output))
+    elif suffix(output) not in tables.DELIMITERS:
+        raise InputError(f"{redact(output)} will be a table: end its name in .parquet, .csv or .tsv")
+    check_output(output, overwrite)
+
+
+def partition_ids(data: NumberedSource, at: int) -> Ids:
+    """What gives a worker the ids of one partition's rows."""
+    return ids_of(data.source, data.distortion.layout, data.recipes[at].first, data.recipes[at].last)
+
+
+def first_ids(data: NumberedSource) -> "DataFrame":
+    """The ids of the first row, which show the columns and their types."""
+    first: DataFrame = ids_of(data.source, data.distortion.layout, 0, 1)()[:1]
+    return first
+
+
+def _finished(make: Make, finish: Callable[["DataFrame"], Any]) -> tuple[Any, Any]:
+    table, counts = make()
+    return finish(table), counts
+
+
+def _as_it_is(table: "DataFrame") -> "DataFrame":
+    return table
+
+
+class Table:
+    """`make(at)` makes the rows of each of some `partitions`. Afterwards, `counts` is the sum of theirs."""
+
+    def __init__(self, data: NumberedSource, make: Callable[[int], Make], partitions: Sequence[int]) -> None:
+        self._data, self._make, self._partitions = data, make, partitions
+        self.counts: NDArray = np.zeros(1, np.int64)
+
+    def _pieces(self, finish: Callable[[int], Callable[["DataFrame"], Any]]) -> Iterator[Any]:
+        def task(number: int) -> tuple[Any, ...]:
+            return self._make(self._partitions[number]), finish(number)
+
+        for result, counts in each_in_turn(self._data.run, "table", _finished, task, len(self._partitions)):
+            self.counts = self.counts + counts
+            yield result
+
+    def gather(self) -> "DataFrame":
+        from pandas import concat
+
+        return concat(list(self._pieces(lambda _: _as_it_is)), ignore_index=True)
+
+    def write(self, first: "DataFrame", rows: int, output: Location, overwrite: bool) -> None:
+        """`first` is one row with the columns' types."""
+        write_pieces(self._data.cluster, self._pieces, first, rows, output, overwrite)
