@@ -287,9 +287,10 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         reading = with_weights(Reading.of(features=self.features, missing=self.missing, like=like), weights)
         library, given = library_of(X), X
         is_frame = library in ("pandas", "dask") and hasattr(X, "columns")
-        names = [
-            name for name in getattr(X, "columns", ()) if isinstance(name, str) and name != reading.weights
-        ]
+        labels = list(X.columns) if is_frame else []
+        # Numbers alone are only places. Beside a name, they are names too.
+        is_named = any(isinstance(label, str) and label != reading.weights for label in labels)
+        names = [str(label) for label in labels if label != reading.weights] if is_named else []
         if is_frame and names and (reset or like.columns):
             # As in scikit-learn, every column is a feature, whatever its name.
             if absent := [name for name in like.columns if name not in names]:

@@ -227,6 +227,7 @@ def _as_integers(values: Any) -> NDArray | None:
 def _integer_ids(source: VectorSource, asked: str | None) -> tuple[str | None, NDArray]:
     """The one column of integer ids and its values; or else None, and the rows' numbers."""
     count, columns = source.shape[0], () if source.components.is_cube else source.id_columns
+    columns = tuple(name for name in columns if name not in source.key_columns)
     found: dict[str, list[NDArray]] = {name: [] for name in columns}
     for start in range(0, count, _IDS_AT_ONCE):
         table = source.ids(start, min(start + _IDS_AT_ONCE, count)) if found else {}

@@ -12,6 +12,7 @@ from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_vec
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.sources import open_source
 from dvq.readers.vectors.memory import SparseRows, as_numbers, library_of, unmasked
+from dvq.readers.vectors.views import end_to_end
 
 # A cube is read whole, once, if its partitions would each decode a chunk that this many of them share.
 _SHARED_BY = 2
@@ -82,10 +83,10 @@ class _FrameRows(DaskRows):
         layout.choice.describe(self)
 
     def ids(self, start: int, stop: int) -> Any:
-        from pandas import concat
-
         first, last = np.searchsorted(self._starts, [start, stop - 1], "right") - 1
-        found = concat([_computed(part.pipe(self._layout.ids)) for part, _ in self._parts[first : last + 1]])
+        found = end_to_end(
+            [_computed(part.pipe(self._layout.ids)) for part, _ in self._parts[first : last + 1]]
+        )
         return found.iloc[start - self._starts[first] : stop - self._starts[first]].reset_index(drop=True)
 
     def table_schema(self) -> Any:

@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import warnings
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from dvq.errors import InputError
+from dvq.errors import DvqWarning, InputError
 from dvq.limits import MAX_VALUE, check_width
 from dvq.readers.account import Account, LeftOut, in_brief
 from dvq.readers.reading import Components, counted, few
@@ -59,6 +60,7 @@ def check_vectors(shape: Sequence[int], dtype: np.dtype, name: str) -> None:
 
 
 class _Listed:
+    files: int = 0  # that were opened; none for data in memory
     other_files: tuple[LeftOut, ...] = ()  # those in the folders given that are not read
 
     @property
@@ -78,6 +80,7 @@ class VectorSource(_Listed, ABC):
     components = Components()
     grid: "Grid | None" = None  # where the rows lie, if the data has named dimensions
     id_columns: tuple[str, ...] = ()  # what `ids` gives
+    key_columns: tuple[str, ...] = ()  # those of them that are the keys of a partition, as in `site=a/`
     is_identified = False  # whether those tell rows apart, with no need of the file and the row
     is_flat = False  # whether the data is 1-D
     is_table = False  # whether its columns can be chosen
@@ -149,6 +152,7 @@ _DESCRIPTION = (
     "components",
     "grid",
     "id_columns",
+    "key_columns",
     "is_identified",
     "masked",
     "stored_rows",
@@ -176,9 +180,16 @@ def what_was_read(source: "VectorSource | PictureSource", missing: int = 0) -> s
 
 
 def say_read(source: "VectorSource | PictureSource", missing: int = 0) -> None:
-    """Log `what_was_read` of vectors. `missing` rows were skipped."""
-    if isinstance(source, VectorSource):
-        logging.getLogger("dvq").info("Read %s", what_was_read(source, missing))
+    """Check the account of vectors, of which `missing` were skipped, and log `what_was_read`."""
+    if not isinstance(source, VectorSource):
+        return
+    logging.getLogger("dvq").info("Read %s", what_was_read(source, missing))
+    if 2 * missing > source.shape[0]:
+        message = (
+            f"{missing:,} of {source.shape[0]:,} rows are left out, since each has a missing value, and "
+            f"{source.shape[0] - missing:,} are used; `dvq info` shows which components lack values"
+        )
+        warnings.warn(message, DvqWarning, stacklevel=2)
 
 
 def missing_rows(rows: np.ndarray) -> np.ndarray | None:

@@ -1,33 +1,30 @@
 """Which files the user's paths, patterns and folders stand for, and in what order."""
 
-import json
 import os
 import re
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
+from importlib.util import find_spec
 from itertools import pairwise
 from typing import Any, NamedTuple
-from urllib.parse import unquote
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.account import LeftOut
-from dvq.readers.inputs import Input
+from dvq.readers.account import LeftOut, merged
+from dvq.readers.inputs import COMPRESSED, Input, content_suffix
+from dvq.readers.keys import key_folders, with_keys
+from dvq.readers.lakes import DELTA_LOG, Lake, lake_among, lakes_around, live_files
 from dvq.readers.pictures.suffixes import PICTURE_FORMATS
 from dvq.readers.reading import Order, few
 from dvq.readers.vectors.formats import FORMATS, Rank, by_signature
-from dvq.storage.locations import Location, exists, join, list_files, read_bytes
+from dvq.storage.locations import Location, list_files, redact
 from dvq.storage.patterns import expand
 
-_DELTA_LOG = "_delta_log/"
-_PARTITIONS = re.compile(r"(/[^/=]+=[^/]*)*/[^/]*$")  # a part's path within its table
-# Tables whose folders keep files that are no longer part of them.
-_LOGGED_TABLES = {
-    "a Delta": re.compile(r"/_delta_log/"),
-    "an Iceberg": re.compile(r"(^|/)metadata/[^/]*\.metadata\.json$"),
-    "a Hudi": re.compile(r"(^|/)\.hoodie/"),
-}
+_NOT_LIVE = "outside the table's live version"
+_HIDDEN = "with a hidden or temporary name"
 
 
 class Listing(NamedTuple):
@@ -46,44 +43,107 @@ def _resolve(locations: Sequence[Location], order: Order) -> Listing:
     """The files and zarr hierarchies at some locations."""
     if not locations:
         raise InputError("no data was given")
-    inputs, named, skipped = [], [], 0
-    for location in expand(locations):
-        found = Input.at(location)
-        if _is_plain_file(found):
-            inputs.append(found)
-            named.append(found)
-        elif root := found.find_zarr():
-            inputs.append(replace(found, zarr_root=root))
-        elif found.is_folder():
-            names = list_files(found.location)
-            wanted = _wanted(found, names)
-            inputs += [_inside(found, name) for name in wanted]
-            skipped += len(names) - len(wanted)
-        else:
-            inputs.append(found)
-    if len(named) > 1 and (stale := _stale(named)):
-        inputs, skipped = [each for each in inputs if each not in stale], skipped + len(stale)
+    given = [Input.at(location) for location in expand(locations)]
+    resolver = _Resolver(given)
+    is_named = len(locations) == 1 and given[0].name == redact(locations[0]) and given[0].suffix == ".parquet"
+    inputs = resolver.named(given[0]) if is_named else [x for each in given for x in resolver.files(each)]
+    others = merged(
+        entry for why, names in resolver.others.items() for entry in LeftOut.named("file", why, names)
+    )
+    if not inputs:
+        raise InputError(f"{few([each.name for each in given])} holds only {', '.join(map(str, others))}")
+    inputs = _keyed(inputs, resolver.folders)
     if order == "number":
         inputs.sort(key=lambda each: _by_number(each.name))
-    return Listing(
-        [replace(each, is_alone=len(inputs) == 1) for each in inputs],
-        LeftOut.unnamed("file", "of other kinds", skipped),
-    )
+    return Listing([replace(each, is_alone=len(inputs) == 1) for each in inputs], others)
 
 
-def _stale(files: list[Input]) -> set[Input]:
-    """Of files that were named together, as by a pattern, those that their folder would not give."""
-    stale = {each for each in files if "/_temporary/" in each.location}
-    stale = stale if len(stale) < len(files) else set()
-    tables = defaultdict(list)
-    for each in files:
-        if each.suffix == ".parquet" and "?" not in each.location:
-            tables[_PARTITIONS.sub("", each.location)].append(each)
-    for root, parts in tables.items():
-        if len(parts) > 1 and not root.startswith(("http://", "https://")) and exists(join(root, _DELTA_LOG)):
-            live = {join(root, name) for name in _delta_files(Input.at(root), list_files(root))}
-            stale |= {each for each in parts if each.location not in live}
-    return stale if len(stale) < len(files) else set()
+class _Resolver:
+    """What each of the locations that were given together stands for."""
+
+    def __init__(self, given: Sequence[Input]) -> None:
+        self.others: dict[str, list[str]] = defaultdict(list)  # the files that are not read, by reason
+        self.folders: list[str] = []  # those given, and those of the files given
+        self._live = cache(live_files)
+        self._lakes = lakes_around([os.path.dirname(x.location) for x in given if x.suffix == ".parquet"])
+        self._has_finished = any("/_temporary/" not in each.location for each in given)
+
+    def named(self, found: Input) -> list[Input]:
+        """One Parquet file that was asked for by name is read, whatever its table says of it."""
+        lake = self._lakes.get(os.path.dirname(found.location))
+        if lake is None or found.is_folder():
+            return self.files(found)
+        with suppress(InputError):
+            if found.location in self._live(lake):
+                return self.files(found)
+        message = (
+            f"{found.name} is read whole, though the {lake.kind} table around it may have deleted its rows"
+        )
+        warnings.warn(message, DvqWarning, stacklevel=2)
+        return [found]
+
+    def files(self, found: Input) -> list[Input]:
+        if not _is_plain_file(found):
+            if root := found.find_zarr():
+                return [replace(found, zarr_root=root)]
+            if found.is_folder():
+                self.folders.append(found.location)
+                return self._in_folder(found)
+        if self._has_finished and "/_temporary/" in found.location:
+            self.others[_HIDDEN].append(found.name)
+            return []
+        self.folders.append(folder := os.path.dirname(found.location))
+        if found.suffix != ".parquet" or not (lake := self._lakes.get(folder)):
+            return [found]
+        if live := self._live(lake).get(found.location):
+            return [replace(live, name=found.name)]
+        self.others[_NOT_LIVE].append(found.name)
+        return []
+
+    def _in_folder(self, folder: Input) -> list[Input]:
+        names = list_files(folder.location)
+        if (lake := lake_among(folder.location, names)) and lake.root != folder.location:
+            advice = "name the table's own folder" if lake.kind == "Delta" else "export it as plain Parquet"
+            raise lake.refusal(f"within {folder.name}, and may keep rows that were deleted: {advice}")
+        is_log = os.path.basename(folder.location) == DELTA_LOG
+        if lake is None and (is_log or any(name.endswith(".parquet") for name in names)):
+            lake = lakes_around([folder.location]).get(folder.location)
+        if lake:
+            return self._in_lake(folder, names, lake)
+        wanted = _wanted(folder, names)
+        taken = set(wanted)
+        for name in names:
+            if name not in taken:
+                self.others[_why_not(name, taken)].append(folder.inside(name).name)
+        return [folder.inside(name) for name in wanted]
+
+    def _in_lake(self, folder: Input, names: list[str], lake: Lake) -> list[Input]:
+        start = f"{folder.location}/"
+        live = {key[len(start) :]: file for key, file in self._live(lake).items() if key.startswith(start)}
+        if absent := sorted(live.keys() - set(names)):
+            raise lake.refusal(f"whose log names a file that is not in its folder, {few(absent[:1])}")
+        for name in names:
+            if name not in live and f"/{DELTA_LOG}/" not in start + name:
+                self.others[_NOT_LIVE].append(folder.inside(name).name)
+        if not self._live(lake):
+            raise lake.refusal("that is empty: it holds no vectors")
+        return [replace(live[name], name=folder.inside(name).name) for name in sorted(live)]
+
+
+def _keyed(inputs: list[Input], folders: Sequence[str]) -> list[Input]:
+    """Tables, with the keys in their paths below the folder that holds all that was given."""
+    if not folders:
+        return inputs
+    base = "/".join(os.path.commonprefix([folder.split("/") for folder in folders]))  # noqa: RUF071
+    if any(each.keys for each in inputs) or not any(key_folders(each, base) for each in inputs):
+        return inputs
+    if not all(FORMATS[x.suffix].is_table if x.suffix in FORMATS else not x.suffix for x in inputs):
+        return inputs
+    if find_spec("pyarrow") is None:  # Text needs it for nothing else.
+        message = f"the keys in paths such as {inputs[-1].name} are left out: pip install 'dvq[parquet]'"
+        warnings.warn(message, DvqWarning, stacklevel=2)
+        return inputs
+    return with_keys(inputs, base)
 
 
 def _is_plain_file(found: Input) -> bool:
@@ -96,14 +156,6 @@ def _is_plain_file(found: Input) -> bool:
 def is_zarr_input(location: Location) -> bool:
     """Whether `located` takes a location for a zarr hierarchy."""
     return not _is_plain_file(found := Input.at(location)) and bool(found.find_zarr())
-
-
-def _suffix(name: str) -> str:
-    return os.path.splitext(name)[1].lower()
-
-
-def _inside(folder: Input, name: str) -> Input:
-    return Input(join(folder.location, name), join(folder.name, name), _suffix(name), folder.is_remote)
 
 
 def _by_number(name: str) -> list[str | int]:
@@ -130,27 +182,22 @@ def warn_of_order(names: Sequence[str]) -> None:
 
 def _is_visible(name: str) -> bool:
     """As in pyarrow's datasets, `_` hides the parts of a table. A camera's `_DSC0001.JPG` is a picture."""
-    is_part = _suffix(name) in FORMATS and FORMATS[_suffix(name)].has_parts
+    is_part = content_suffix(name) in FORMATS and FORMATS[content_suffix(name)].has_parts
     return not any(mark in f"/{name}" for mark in ("/.", "/_temporary/", *["/_"] * is_part))
 
 
 def _wanted(folder: Input, names: list[str]) -> list[str]:
     """A folder's pictures, or its vector files of the first rank that it has."""
-    if any(name.startswith(_DELTA_LOG) for name in names):
-        return _delta_files(folder, names)
-    for what, pattern in _LOGGED_TABLES.items():
-        if log := next(filter(pattern.search, names), None):
-            raise InputError(
-                f"{folder.name} holds {what} table ({log}), whose folder may keep rows that were deleted: "
-                + ("name the table's own folder" if "Delta" in what else "export it as plain Parquet")
-            )
-    visible = list(filter(_is_visible, names))
-    pictures = [name for name in visible if _suffix(name) in PICTURE_FORMATS]
-    vectors = {name: FORMATS[_suffix(name)] for name in visible if _suffix(name) in FORMATS}
+    known = set(names)
+    # `a.csv.gz` beside `a.csv` holds the same rows.
+    copies = {name for name in names if name.endswith(COMPRESSED) and os.path.splitext(name)[0] in known}
+    visible = [name for name in names if _is_visible(name) and name not in copies]
+    pictures = [name for name in visible if content_suffix(name) in PICTURE_FORMATS]
+    vectors = {name: FORMATS[content_suffix(name)] for name in visible if content_suffix(name) in FORMATS}
     if not pictures and not vectors:
         # Hive and Athena give their parts no suffix.
-        bare = [name for name in visible if not _suffix(name) and "/_" not in f"/{name}"]
-        if bare and (first := by_signature(_inside(folder, bare[0]))) and first.has_parts:
+        bare = [name for name in visible if not content_suffix(name) and "/_" not in f"/{name}"]
+        if bare and (first := by_signature(folder.inside(bare[0]))) and first.has_parts:
             return bare
         others = f" (other files: {len(names):,})" if names else ""
         raise InputError(f"the folder {folder.name} holds no pictures or vector files{others}")
@@ -172,32 +219,13 @@ def _are_metadata(tables: list[str], pictures: list[str]) -> bool:
     return named or len(pictures) > max(len(tables), 2) or (len(pictures) > len(tables) and shards != {""})
 
 
-def _delta_files(folder: Input, names: list[str]) -> list[str]:
-    """The files that a Delta table's log has added and not removed."""
-
-    def refuse(why: str) -> InputError:
-        return InputError(f"{folder.name} is a Delta table {why}: export it as plain Parquet")
-
-    commits = [name for name in names if re.fullmatch(_DELTA_LOG + r"\d{20}\.json", name)]
-    if not commits or commits != [f"{_DELTA_LOG}{number:020}.json" for number in range(len(commits))]:
-        raise refuse("whose log does not go back to its start")
-    live: set[str] = set()
-    for commit in commits:
-        try:
-            lines = read_bytes(join(folder.location, commit)).splitlines()
-            actions = [json.loads(line) for line in lines if line.strip()]
-            settings = [each["metaData"].get("configuration") or {} for each in actions if "metaData" in each]
-            added = [each["add"] for each in actions if "add" in each]
-            live -= {unquote(each["remove"]["path"]) for each in actions if "remove" in each}
-            live |= {unquote(each["path"]) for each in added}
-        except (ValueError, KeyError, TypeError, AttributeError):
-            raise refuse(f"whose log is damaged at {commit}") from None
-        if any(each.get("deletionVector") for each in added):
-            raise refuse("with deletion vectors")
-        if any(each.get("delta.columnMapping.mode", "none") != "none" for each in settings):
-            raise refuse("with mapped column names")
-    if absent := sorted(live - set(names)):
-        raise refuse(f"whose log names a file that is not in its folder, {few(absent[:1])}")
-    if not live:
-        raise InputError(f"the Delta table {folder.name} is empty: it holds no vectors")
-    return sorted(live)
+def _why_not(name: str, taken: set[str]) -> str:
+    if not _is_visible(name):
+        return _HIDDEN
+    if content_suffix(name) not in FORMATS:
+        return "of no format that dvq reads"
+    return (
+        "compressed from another"
+        if os.path.splitext(name)[0] in taken
+        else "of another format than those read"
+    )

@@ -22,15 +22,24 @@ from dvq.storage.locations import (
     is_folder,
     is_remote,
     is_zarr,
+    join,
     local_stamp,
     open_file,
     read_bytes,
     redact,
     stamp,
     storage_errors,
-    suffix,
 )
 from dvq.storage.outputs import open_store, zarr_store
+
+COMPRESSED = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".data", ".vec", ".jsonl", ".ndjson", ".json")
+
+
+def content_suffix(name: str) -> str:
+    """The last suffix in lower case; of compressed text, the one before it."""
+    stem, last = os.path.splitext(name.lower())
+    return inner if last in COMPRESSED and (inner := os.path.splitext(stem)[1]) in _TEXT else last
 
 
 @dataclass(frozen=True)
@@ -41,11 +50,19 @@ class Input:
     is_remote: bool
     zarr_root: str | None = None  # where it is whole, if it is a zarr hierarchy
     is_alone: bool = True  # whether it is all of the data
+    keys: tuple[tuple[str, Any], ...] = ()  # of its partition of a table: names, and Arrow scalars
+    deleted: bytes = b""  # the numbers of the rows that its table has deleted, as rising int64
     token: uuid.UUID = field(default_factory=uuid.uuid4)  # of this opening: what caches are keyed by
 
     @classmethod
     def at(cls, location: Location) -> Self:
-        return cls(absolute(location), redact(location), suffix(location), is_remote(location))
+        return cls(
+            absolute(location), redact(location), content_suffix(redact(location)), is_remote(location)
+        )
+
+    def inside(self, name: str) -> "Input":
+        """A file in this folder."""
+        return Input(join(self.location, name), join(self.name, name), content_suffix(name), self.is_remote)
 
     @contextmanager
     def open(self) -> Iterator[BinaryIO]:
@@ -92,7 +109,7 @@ class Input:
 
     @cached_property
     def fingerprint(self) -> str:
-        return digest([redact(self.location), self.stamp()])
+        return digest([redact(self.location), self.stamp(), *[self.deleted] * bool(self.deleted)])
 
     def needs(self, module: str, extra: str) -> Any:
         """The library that reads this file, or else a refusal that says how to get it."""

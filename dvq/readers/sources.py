@@ -8,7 +8,7 @@ from dvq.errors import DvqWarning, InputError
 from dvq.readers.account import LeftOut
 from dvq.readers.base import NoRows, PictureSource, VectorSource
 from dvq.readers.folders import Listing, located, warn_of_order
-from dvq.readers.inputs import Input
+from dvq.readers.inputs import COMPRESSED, Input
 from dvq.readers.pictures.suffixes import PICTURE_FORMATS
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors.formats import FORMATS, RASTER, by_signature
@@ -19,8 +19,9 @@ from dvq.storage.locations import map_files
 
 if TYPE_CHECKING:
     from dvq.readers.pictures.sets import Entry
+    from dvq.readers.vectors.arrow_files import Part
 
-_Opened: TypeAlias = "VectorSource | list[Entry]"
+_Opened: TypeAlias = "VectorSource | Part | list[Entry]"
 
 
 def open_source(
@@ -72,6 +73,8 @@ def _open(file: Input, reading: Reading) -> _Opened:
     except InputError as error:
         if is_picture or "is not a picture" not in str(error):
             raise
+    if file.suffix in COMPRESSED:
+        raise InputError(f"{file.name} must be unpacked: only text is read compressed, as in NAME.csv.gz")
     raise InputError(f"{file.name} is not a picture, a zarr store or a vector file ({', '.join(FORMATS)})")
 
 
@@ -88,6 +91,13 @@ def _open_listing(
             return error
 
     opened = list(zip(inputs, map_files(attempt, [file.location for file in inputs]), strict=True))
+    if parts := {
+        at: x for at, (_, x) in enumerate(opened) if not isinstance(x, VectorSource | list | NoRows)
+    }:
+        from dvq.readers.vectors.arrow import open_parts
+
+        for at, table in zip(parts, open_parts(list(parts.values()), reading), strict=True):
+            opened[at] = inputs[at], table
     vectors = [(file.name, item) for file, item in opened if isinstance(item, VectorSource)]
     entries = [entry for _, item in opened if isinstance(item, list) for entry in item]
     empty = {file.name: item for file, item in opened if isinstance(item, NoRows)}
@@ -105,7 +115,7 @@ def _open_listing(
         source.left_out += LeftOut.named("file", "with no rows", list(empty))
         if reading.order is None and source.grid is None:
             warn_of_order([name for name, _ in vectors])
-    source.other_files = listing.other_files
+    source.files, source.other_files = len(inputs), listing.other_files
     return source
 
 
@@ -143,7 +153,7 @@ def _check_flags(source: VectorSource, name: str, reading: Reading) -> None:
     found = source.components
     if reading.column and not source.is_table:
         raise InputError(f"--column is for tables, and {name} has no named columns")
-    if reading.ids and not source.is_table:
+    if reading.ids and not source.is_table and reading.ids != source.id_columns:
         raise InputError(f"--id is for tables, and {name} has no named columns")
     if reading.variable and not found.variables:
         raise InputError(f"--variable is for files of several arrays, and {name} has no named ones")

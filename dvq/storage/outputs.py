@@ -129,7 +129,7 @@ def new_file(location: Location, overwrite: bool = False) -> Iterator[IO[bytes]]
         except BaseException:
             with suppress(Exception):  # A failure here must not hide the one that led to it.
                 upload.discard()
-            upload.closed = True  # or else the garbage collector would send the rest
+                upload.closed = True  # or else the garbage collector would send the rest
             raise
         return
     if os.path.isdir(target := os.path.realpath(target)):

@@ -5,8 +5,9 @@ import io
 import json
 import os
 import re
+import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any
 
 from dvq.errors import InputError
@@ -23,7 +24,7 @@ from dvq.storage.locations import (
 from dvq.storage.outputs import check_output, format_attrs, write_bytes, writing
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 DELIMITERS = {".csv": ",", ".tsv": "\t"}
 PARQUET = (".parquet", ".pq")
@@ -36,6 +37,30 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
+def _spelt(cell: Any, is_digest: bool) -> Any:
+    if not isinstance(cell, bytes):
+        return cell
+    with suppress(UnicodeError):
+        if not is_digest and (text := cell.decode()).isprintable():
+            return text  # Some writers do not mark their strings as text.
+    return cell.hex()
+
+
+def without_bytes(column: "Series") -> "Series":
+    """A column with its UUIDs in their usual form, and other bytes as the text they hold, or else in hex."""
+    kind = str(getattr(column.dtype, "pyarrow_dtype", ""))
+    if column.dtype != object and "binary" not in kind and "uuid" not in kind:
+        return column
+    from pandas import Series
+
+    cells = column.tolist()
+    if "uuid" in kind:
+        cells = [uuid.UUID(bytes=cell) if isinstance(cell, bytes) else cell for cell in cells]
+    is_digest = kind.startswith("fixed_size_binary")
+    spelt = [str(cell) if isinstance(cell, uuid.UUID) else _spelt(cell, is_digest) for cell in cells]
+    return Series(spelt, column.index, object)
+
+
 def csv_header(names: list[str], delimiter: str) -> bytes:
     csv.writer(line := io.StringIO(), delimiter=delimiter, lineterminator="\n").writerow(map(_as_text, names))
     return line.getvalue().encode(errors="replace")
@@ -43,7 +68,7 @@ def csv_header(names: list[str], delimiter: str) -> bytes:
 
 def csv_rows(table: "DataFrame", delimiter: str) -> tuple[bytes, int]:
     """Rows with their text in quotes, and how many cells were given an apostrophe so as to be no formula."""
-    changed = 0
+    changed, table = 0, table.assign(**{str(name): without_bytes(column) for name, column in table.items()})
     for name in [name for name, column in table.items() if column.dtype.kind in "OUT"]:
         cells = table[name].astype(object)
         if marked := [at for at, cell in enumerate(cells) if _as_text(cell) is not cell]:

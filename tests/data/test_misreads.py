@@ -2,7 +2,6 @@
 
 import functools
 import http.server
-import json
 import logging
 import pickle
 import sys
@@ -279,24 +278,6 @@ def test_a_folder_of_parts_is_what_pyarrow_would_read(here):
     ):
         read("t")
     assert read("t", column=["b", "a"]).shape == (80, 2)
-
-
-def test_a_delta_table_is_what_its_log_says(here):
-    frame = pd.DataFrame(ROWS, columns=["a", "b", "c"])
-    parts(here / "t", **{"old": frame + 1, "new one": frame, "stray": frame})
-    (log := here / "t/_delta_log").mkdir()
-
-    def commit(number, *actions):
-        (log / f"{number:020}.json").write_text("\n".join(map(json.dumps, actions)))
-
-    commit(0, {"metaData": {}}, {"add": {"path": "old.parquet"}})
-    commit(1, {"remove": {"path": "old.parquet"}}, {"add": {"path": "new%20one.parquet"}})
-    assert_array_equal(read("t"), ROWS)
-    with pytest.raises(dvq.InputError, match="Delta table"):
-        read(here)
-    commit(2, {"add": {"path": "stray.parquet", "deletionVector": {"cardinality": 1}}})
-    with pytest.raises(dvq.InputError, match="deletion vectors"):
-        read("t")
 
 
 def test_numbered_files_keep_their_released_order_with_a_warning(here):

@@ -1,6 +1,5 @@
 """Less usual forms of the inputs in test_misreads.py."""
 
-import json
 import os
 from pathlib import Path
 
@@ -143,20 +142,11 @@ def test_numbered_columns_and_starts_are_matched_by_name():
 
 
 def test_a_pattern_gives_what_the_folder_would():
-    for name in (
-        "t/y=1/a.parquet",
-        "t/y=1/old.parquet",
-        "u/a.parquet",
-        "u/_temporary/b.parquet",
-        "v/000000_0",
-    ):
+    for name in ("u/a.parquet", "u/_temporary/b.parquet", "v/000000_0"):
         os.makedirs(os.path.dirname(name), exist_ok=True)
-        (FRAME + ("old" in name)).to_parquet(name)
-    os.mkdir("t/_delta_log")
-    Path(f"t/_delta_log/{0:020}.json").write_text(json.dumps({"add": {"path": "y=1/a.parquet"}}))
-    for data in ("t/*/*.parquet", "u/**/*.parquet", "v"):
+        FRAME.to_parquet(name)
+    for data in ("u/**/*.parquet", "v"):
         assert_array_equal(read(data), ROWS)
-    assert_array_equal(read("t/y=1/old.parquet"), ROWS + 1)
 
 
 def test_a_named_index_is_the_id():

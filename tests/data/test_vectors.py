@@ -91,7 +91,7 @@ def test_a_row_group_is_decoded_once_for_reads_in_order(tmp_path, monkeypatch):
     for rows in (ROWS, ROWS + 1):  # the second file must not go on from the reads of the first
         pq.write_table(pa.table({"x": list(rows)}), path := tmp_path / "v.parquet")
         source = open_source(path)
-        with mock.patch.object(source, "_opened", wraps=source._opened) as opened:
+        with mock.patch.object(source._part, "_opened", wraps=source._part._opened) as opened:
             for start in (7, 9, 10, 18, 3):
                 assert np.array_equal(source.read(start, start + 2), rows[start : start + 2])
         assert opened.call_count == 2

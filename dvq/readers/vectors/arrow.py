@@ -1,25 +1,25 @@
 """Vectors from Parquet and Arrow files, through pyarrow."""
 
-import atexit
-import os
-import threading
-from abc import abstractmethod
-from collections import deque
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from itertools import chain, islice
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
+import pyarrow as pa
+from pyarrow import types
 
 from dvq.errors import InputError
-from dvq.readers.base import SKIP_ADVICE, NoRows, with_nan
-from dvq.readers.inputs import Input
-from dvq.readers.reading import Reading
+from dvq.readers.account import LeftOut
+from dvq.readers.base import SKIP_ADVICE, VectorSource, with_nan
+from dvq.readers.reading import Reading, few
 from dvq.readers.vectors import cells
+from dvq.readers.vectors.arrow_files import Part
 from dvq.readers.vectors.binary import FileVectors
 from dvq.readers.vectors.columns import VECTORS, Kind, TableColumn, choose, is_id_name
-from dvq.storage.locations import redact
+from dvq.readers.vectors.schemas import ANY_INTEGER, conformed, joined_schema, without_views
+from dvq.storage.locations import map_files
+
+_Path: TypeAlias = tuple[str, ...]  # of a column, and of the fields within it
 
 _BATCH_VALUES = 1 << 20
 _SAMPLED_ROWS = 16
@@ -29,15 +29,11 @@ _SPARK_VECTOR = {"type", "size", "indices", "values"}
 
 def _plain(kind: Any) -> Any:
     """What an extension type, such as a tensor, or a dictionary holds."""
-    from pyarrow import types
-
     return kind.value_type if types.is_dictionary(kind) else getattr(kind, "storage_type", kind)
 
 
 def _number(kind: Any) -> np.dtype | None:
     """The NumPy type of an Arrow type, if it is a number."""
-    from pyarrow import types
-
     if types.is_decimal(kind):
         return np.dtype(np.float64)
     if types.is_floating(kind) or types.is_integer(kind):
@@ -47,8 +43,6 @@ def _number(kind: Any) -> np.dtype | None:
 
 
 def _is_list(kind: Any) -> bool:
-    from pyarrow import types
-
     return bool(
         types.is_nested(kind)
         and hasattr(kind, "value_type")
@@ -58,8 +52,6 @@ def _is_list(kind: Any) -> bool:
 
 
 def _is_spark(kind: Any) -> bool:
-    from pyarrow import types
-
     return types.is_struct(kind) and {field.name for field in kind} == _SPARK_VECTOR
 
 
@@ -81,8 +73,6 @@ def _is_nested(kind: Any) -> bool:
 
 def _fields(fields: Iterable[Any], above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
     """The path and the type of each column, and of the lists of fractions inside its records."""
-    from pyarrow import types
-
     for field in fields:
         path, kind = (*above, field.name), _plain(field.type)
         # The `values` of a sparse vector mean nothing without its `indices`.
@@ -93,6 +83,8 @@ def _fields(fields: Iterable[Any], above: tuple[str, ...] = ()) -> Iterator[tupl
 
 def _values(column: Any) -> Any:
     column = getattr(column, "storage", column)
+    if (kind := without_views(column.type)) != column.type:
+        column = column.cast(kind)
     return column.dictionary_decode() if hasattr(column, "dictionary_decode") else column
 
 
@@ -116,177 +108,154 @@ def _lengths(column: Any) -> np.ndarray:
     return np.asarray(column.value_lengths().fill_null(0).to_numpy())
 
 
-class _Cursor(NamedTuple):
-    """Where a read stopped within a group of rows: the batch from `row` on, and those after it."""
+def _column(batch: Any, path: Sequence[str]) -> Any:
+    """A column, or a field within one, in the type that it is stored with."""
+    column = batch[path[0]]
+    for name in path[1:]:
+        column = _values(column)
+        at = column.type.get_field_index(name) if types.is_struct(column.type) else -1
+        column = column.flatten()[at] if at >= 0 else pa.nulls(len(column))
+    return column
 
-    key: Hashable
-    row: int
-    batch: Any
-    rest: Iterator[Any]
+
+def _tops(paths: Iterable[Sequence[str]]) -> list[str]:
+    """The file's own columns that hold these."""
+    return list(dict.fromkeys(path[0] for path in paths))
 
 
-# A row group decodes only from its start and may hold gigabytes, so a read goes on from an earlier one.
-# Each thread may have one cursor for vectors, one for ids and one for other columns.
-_CURSORS: deque[_Cursor] = deque(maxlen=3 * (os.cpu_count() or 1))
-_LOCK = threading.Lock()
-atexit.register(_CURSORS.clear)  # while pyarrow is still there to close their files
+def _sample(part: Part, paths: list[_Path]) -> dict[_Path, list[Any]]:
+    """The first few cells of some columns that are not null."""
+    found, seen = {path: list[Any]() for path in paths}, 0
+    for batch in part.batches(0, _tops(paths), _SAMPLED_ROWS) if paths else ():
+        for path in paths:
+            found[path] = found[path] or _values(_column(batch, path)).drop_null()[:_SAMPLED_ROWS].to_pylist()
+        if all(found.values()) or (seen := seen + len(batch)) > _SEARCHED_ROWS:
+            break
+    return found
+
+
+def _width(part: Part, path: _Path) -> int | None:
+    """Of the first vector in a column; None if there is none."""
+    for batch in part.batches(0, path[:1], _SAMPLED_ROWS):
+        column = _values(_column(batch, path))
+        if _is_text(column.type) or _is_nested(column.type):
+            if some := column.drop_null()[:_SAMPLED_ROWS].to_pylist():
+                return cells.width_of(some, f"{part.input.name}: {'.'.join(path)}")
+        elif len(present := np.flatnonzero(lengths := _lengths(column))):
+            return int(lengths[present[0]])
+    return None
+
+
+def _integer_type(parts: Sequence[Part], name: str) -> Any:
+    """For a column that is int64 in some parts and uint64 in others: one of the two, if its values allow."""
+    kinds = [pa.int64(), pa.uint64()]
+    for part in parts:
+        for batch in part.batches(0, [name], _BATCH_VALUES):
+            for kind in list(kinds):
+                try:
+                    batch.column(name).cast(kind)
+                except pa.ArrowInvalid:
+                    kinds.remove(kind)
+    return kinds[0] if kinds else ANY_INTEGER
+
+
+def open_parts(parts: Sequence[Part], reading: Reading) -> list[VectorSource]:
+    """The parts of one table. Columns are matched by name, and each has one type throughout."""
+    schema = joined_schema([part.schema for part in parts])
+    for at, field in enumerate(schema):
+        if field.type == ANY_INTEGER and all(part.schema.types.count(ANY_INTEGER) == 0 for part in parts):
+            schema = schema.set(at, field.with_type(_integer_type(parts, field.name)))
+
+    @cache
+    def any_width(path: _Path) -> int | None:
+        return next(filter(None, (_width(part, path) for part in parts)), None)
+
+    by_location = {part.input.location: part for part in parts}
+    locations = [part.input.location for part in parts]
+    return map_files(lambda location: _Table(by_location[location], schema, reading, any_width), locations)
+
+
+def _visible(part: Part, schema: Any, reading: Reading) -> list[Any]:
+    """A part's fields, in the table's order. One that it lacks counts only as an id, or if asked for."""
+    own = dict(zip(part.schema.names, part.schema, strict=True))
+    asked = {*(reading.column or reading.like.columns), *reading.ids}
+    # An index that pandas only describes gives way to any other ids.
+    has_ids = reading.ids or any(is_id_name(name) for name in own if name not in (*part.ranges, *part.keys))
+    return [
+        own[field.name] if field.name in own and own[field.name].type != pa.null() else field
+        for field in schema
+        if field.name in asked
+        or (not has_ids if field.name in part.ranges else field.name in own or is_id_name(field.name))
+    ]
 
 
 class _Table(FileVectors):
-    """The rows of a file of record batches, decoded one at a time."""
+    """The vectors of one part of a table that has this schema."""
 
-    what: str
-    _index: range | None = None
-
-    def __init__(self, file: Input, reading: Reading) -> None:
-        self.input, self.file, self._keeps_nan = file, file.name, reading.keeps_nan
-        schema, sizes = self._survey()
-        if not sum(sizes):
-            raise NoRows(f"{file.name} is empty: it holds no vectors")
-        self._schema = schema.remove_metadata()
-        if len(set(schema.names)) != len(schema):
-            raise InputError(f"{file.name} has two columns of the same name")
-        fields = dict(_fields(schema))
-        self._paths = {".".join(path): path for path in fields}
-        kinds = {key: fields[path] for key, path in self._paths.items()}
-        sample = self._sample([key for key, kind in kinds.items() if _is_text(kind) or _is_nested(kind)])
-        index = (schema.pandas_metadata or {}).get("index_columns", [])
+    def __init__(
+        self, part: Part, schema: Any, reading: Reading, any_width: Callable[[_Path], int | None]
+    ) -> None:
+        self._part, self._schema, self._keeps_nan, name = part, schema, reading.keeps_nan, part.input.name
+        fields = dict(_fields(_visible(part, schema, reading)))
+        sample = _sample(part, [path for path, kind in fields.items() if _is_text(kind) or _is_nested(kind)])
+        index, paths = {*part.index_names, *part.ranges}, list(fields)
         columns = [
-            TableColumn(key, _kind(kind, sample.get(key)), is_id_name(key) or key in index, key)
-            for key, kind in kinds.items()
+            TableColumn(
+                key,
+                _kind(fields[path], sample.get(path)),
+                is_id_name(key) or key in index,
+                key,
+                key in part.keys,
+            )
+            for path, key in zip(paths, map(".".join, paths), strict=True)
         ]
-        choice = choose(columns, file.name, reading)
-        picked = [columns[at] for at in choice.picked]
-        self._widths = {
-            each.name: self._width(each.name) if each.kind in VECTORS else None for each in picked
-        }
-        self._id_keys = [columns[at].name for at in choice.ids.values()]
-        dtype = np.result_type(*{_dtype(kinds[key]) or np.dtype(float) for key in self._widths})
-        shape = (sum(sizes), sum(width or 1 for width in self._widths.values()))
-        super().__init__(file, shape, with_nan(dtype) if reading.keeps_nan else dtype)
-        self._starts, self.chunk_rows = np.cumsum([0, *sizes]), max(sizes)
+        choice = choose(columns, name, reading)
+        self._widths: dict[_Path, int | None] = {}
+        for path, column in ((paths[at], columns[at]) for at in choice.picked):
+            if path[0] not in part.schema.names and not reading.keeps_nan:
+                raise InputError(f"{name} has no column {few([column.name])}, as other parts do{SKIP_ADVICE}")
+            is_vector = column.kind in VECTORS
+            self._widths[path] = (_width(part, path) or any_width(path)) if is_vector else None
+            if is_vector and self._widths[path] is None:
+                raise InputError(f"every row of {name} has a missing value in the column {column.name}")
+        self._id_paths = [paths[at] for at in choice.ids.values()]
+        dtype = np.result_type(*{_dtype(fields[path]) or np.dtype(float) for path in self._widths})
+        shape = (int(part.starts[-1]), sum(width or 1 for width in self._widths.values()))
+        super().__init__(part.input, shape, with_nan(dtype) if reading.keeps_nan else dtype)
+        self.chunk_rows, self.stored_rows = int(np.diff(part.starts).max()), part.stored_rows
+        self.left_out = LeftOut.unnamed("row", "deleted from the table", len(part.input.deleted) // 8)
         choice.describe(self)
-        # pandas keeps an index of evenly spaced numbers in the metadata alone.
-        for each in index:
-            if isinstance(each, dict) and each.get("name") and not choice.is_identified:
-                numbers = range(each["start"], each["stop"], each["step"])
-                if len(numbers) == shape[0]:  # A part may carry the metadata of the whole.
-                    self._index, self.id_columns, self.is_identified = numbers, (str(each["name"]),), True
 
-    @abstractmethod
-    def _survey(self) -> tuple[Any, list[int]]:
-        """The schema, and the rows of each group at which a read can start."""
-
-    @abstractmethod
-    def _batches(self, group: int, keys: Sequence[str], size: int) -> Iterator[Any]:
-        """Some columns from a group on, in batches of about `size` rows where there is a choice."""
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        pyarrow = self.input.needs("pyarrow", "parquet")
-        try:
-            yield
-        except (pyarrow.ArrowException, OSError, UnicodeError, StopIteration) as error:
-            raise InputError(f"{self.file} is not {self.what}, or is damaged: {redact(str(error))}") from None
-
-    def _column(self, batch: Any, key: str) -> Any:
-        top, *inside = self._paths[key]
-        column = _values(batch.column(top))
-        for name in inside:
-            column = _values(column.flatten()[column.type.get_field_index(name)])
-        return column
-
-    def _tops(self, keys: Iterable[str]) -> list[str]:
-        """The file's own columns that hold these."""
-        return list(dict.fromkeys(self._paths[key][0] for key in keys))
-
-    def _sample(self, keys: list[str]) -> dict[str, list[Any]]:
-        """The first few cells of some columns that are not null."""
-        found, seen = {key: list[Any]() for key in keys}, 0
-        for batch in self._batches(0, self._tops(keys), _SAMPLED_ROWS) if keys else ():
-            for key in keys:
-                found[key] = found[key] or self._column(batch, key).drop_null()[:_SAMPLED_ROWS].to_pylist()
-            if all(found.values()) or (seen := seen + len(batch)) > _SEARCHED_ROWS:
-                break
-        return found
-
-    def _width(self, key: str) -> int:
-        for batch in self._batches(0, self._tops([key]), _SAMPLED_ROWS):
-            column = self._column(batch, key)
-            if _is_text(column.type) or _is_nested(column.type):
-                if some := column.drop_null()[:_SAMPLED_ROWS].to_pylist():
-                    return cells.width_of(some, f"{self.file}: {key}")
-            elif len(present := np.flatnonzero(lengths := _lengths(column))):
-                return int(lengths[present[0]])
-        raise InputError(f"every row of {self.file} has a missing value in the column {key}")
-
-    def _slices(self, start: int, stop: int, keys: Sequence[str]) -> Iterator[tuple[int, Any]]:
-        """The batches of a range that is not empty, each with its first row."""
-        key, at, first, rest = self._cursor(start, keys)
-        for batch in chain([first], rest):
-            low, high = max(at, start), min(at + len(batch), stop)
-            if low < high:
-                yield low, batch.slice(low - at, high - low)
-            if high == stop:
-                if stop not in self._starts:
-                    with _LOCK:
-                        _CURSORS.append(_Cursor(key, at, batch, rest))
-                return
-            at += len(batch)
-        raise InputError(f"{self.file} is cut short")
-
-    def _cursor(self, start: int, keys: Sequence[str]) -> _Cursor:
-        """The cursor nearest before a row, which is then no other reader's."""
-        group, key = int(np.searchsorted(self._starts, start, "right")) - 1, (self.input.token, *keys)
-        first = int(self._starts[group])
-        with _LOCK:
-            rows = [each.row if each.key == key else -1 for each in _CURSORS]
-            if (row := max((row for row in rows if row <= start), default=-1)) >= first:
-                cursor = _CURSORS[rows.index(row)]
-                del _CURSORS[rows.index(row)]
-                return cursor
-        rest = self._batches(group, keys, max(1, _BATCH_VALUES // self.shape[1]))
-        return _Cursor(key, first, next(rest, ()), rest)
+    def _slices(self, start: int, stop: int, names: Sequence[str]) -> Iterator[tuple[int, Any]]:
+        stop, size = min(stop, self.shape[0]), max(1, _BATCH_VALUES // self.shape[1])
+        return self._part.slices(start, stop, names, size) if start < stop else iter(())
 
     def ids(self, start: int, stop: int) -> Any:
         import pandas as pd
-        import pyarrow as pa
 
-        if self._index:
-            numbers = self._index[start:stop]
-            return pd.DataFrame({self.id_columns[0]: pd.array(numbers, pd.ArrowDtype(pa.int64()))})
-        batches = [batch for _, batch in self._slices(start, stop, self._tops(self._id_keys))]
-        columns = [pa.chunked_array([self._column(batch, key) for batch in batches]) for key in self._id_keys]
-        return pa.table(columns, names=list(self.id_columns)).to_pandas(types_mapper=pd.ArrowDtype)
+        schema = pa.schema(map(self._schema.field, _tops(self._id_paths)))
+        table = self.table(start, stop, schema)
+        found = [_column({path[0]: table[path[0]].combine_chunks()}, path) for path in self._id_paths]
+        plain = [each.dictionary_decode() if types.is_dictionary(each.type) else each for each in found]
+        return pa.table(plain, names=list(self.id_columns)).to_pandas(types_mapper=pd.ArrowDtype)
 
     def table_schema(self) -> Any:
-        import pyarrow as pa
-
-        return self._schema.append(pa.field(self.id_columns[0], pa.int64())) if self._index else self._schema
+        return self._schema
 
     def table(self, start: int, stop: int, schema: Any) -> Any:
-        import pyarrow as pa
-
-        from dvq.readers.vectors.schemas import conformed
-
-        count, keys = (
-            max(0, min(stop, self.shape[0]) - start),
-            [key for key in schema.names if key in self._schema.names],
-        )
-        batches = [batch for _, batch in self._slices(start, start + count, keys)] if count and keys else []
-        columns = {key: pa.chunked_array([batch.column(key) for batch in batches]) for key in keys if batches}
-        if self._index:
-            columns[self.id_columns[0]] = pa.array(self._index[start:stop], pa.int64())
-        return conformed(columns, count, schema, self.input.name)
+        tables = [
+            conformed({name: batch[name] for name in schema.names}, len(batch), schema, self.input.name)
+            for _, batch in self._slices(start, stop, schema.names)
+        ]
+        return pa.concat_tables(tables or [schema.empty_table()])
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        stop = min(stop, self.shape[0])
-        rows = np.empty((max(0, stop - start), self.shape[1]), self.dtype)
-        for first, batch in self._slices(start, stop, self._tops(self._widths)) if len(rows) else ():
+        rows = np.empty((max(0, min(stop, self.shape[0]) - start), self.shape[1]), self.dtype)
+        for first, batch in self._slices(start, stop, _tops(self._widths)):
             at = 0
-            for key, width in self._widths.items():
+            for path, width in self._widths.items():
                 out = rows[first - start : first - start + len(batch), at : (at := at + (width or 1))]
-                self._convert(self._column(batch, key), out, first)
+                self._convert(_values(_column(batch, path)), out, first)
         return rows
 
     def _convert(self, column: Any, out: np.ndarray, first: int) -> None:
@@ -296,9 +265,9 @@ class _Table(FileVectors):
                 out, column.to_pylist(), self._keeps_nan, lambda at: self.describe_row(first + at)
             )
             return
-        if _number(column.type) is not None:
+        if _number(column.type) is not None or types.is_null(column.type):
             self._refuse_nulls(column, first, 1)
-            out[:, 0] = _numbers(column)
+            out[:] = _numbers(column)[:, None]
             return
         self._refuse_nulls(column, first, 1)
         lengths, width = _lengths(column), out.shape[1]
@@ -346,52 +315,3 @@ def _kind(kind: Any, sample: Sequence[Any] | None) -> Kind:
     if _number(kind) is not None:
         return Kind.NUMBER
     return Kind.VECTOR if dtype.kind == "f" else Kind.WHOLE_VECTOR
-
-
-class ParquetFile(_Table):
-    what = "a Parquet file"
-
-    @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        parquet = self.input.needs("pyarrow.parquet", "parquet")
-        with self.input.open() as opened, self._errors():
-            yield parquet.ParquetFile(
-                opened, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
-            )
-
-    def _survey(self) -> tuple[Any, list[int]]:
-        with self._opened() as file:
-            return file.schema_arrow, [
-                file.metadata.row_group(at).num_rows for at in range(file.num_row_groups)
-            ]
-
-    def _batches(self, group: int, keys: Sequence[str], size: int) -> Iterator[Any]:
-        with self._opened() as file:
-            for at in range(group, file.num_row_groups):
-                yield from file.iter_batches(size, [at], list(keys), use_threads=False)
-
-
-class ArrowFile(_Table):
-    """Arrow's file format, which is Feather's; or its stream format, as Hugging Face's datasets save it."""
-
-    what = "an Arrow file"
-
-    def _from(self, group: int) -> Iterator[Any]:
-        pyarrow = self.input.needs("pyarrow", "parquet")
-        with self.input.open() as opened, self._errors():
-            is_file = opened.read(6) == b"ARROW1"
-            opened.seek(0)
-            # In a mapped file, passing over a batch or a column costs nothing.
-            data = opened if self.input.is_remote else pyarrow.memory_map(self.input.location)
-            if is_file:
-                reader = pyarrow.ipc.open_file(data)
-                yield from map(reader.get_batch, range(group, reader.num_record_batches))
-            else:
-                yield from islice(pyarrow.ipc.open_stream(data), group, None)
-
-    def _survey(self) -> tuple[Any, list[int]]:
-        found = [(batch.schema, len(batch)) for batch in self._from(0)]
-        return found[0][0] if found else None, [size for _, size in found]
-
-    def _batches(self, group: int, keys: Sequence[str], size: int) -> Iterator[Any]:
-        return (batch.select(list(keys)) for batch in self._from(group))

@@ -1,7 +1,7 @@
 """Choosing the columns of a table, whatever its format."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -37,6 +37,7 @@ class TableColumn(NamedTuple):
     kind: Kind
     is_id: bool
     title: str  # in messages
+    is_key: bool = False  # of a partition: it helps to name a row, and is a component only if asked for
 
 
 class ColumnChoice(NamedTuple):
@@ -44,6 +45,7 @@ class ColumnChoice(NamedTuple):
 
     picked: list[int]
     ids: dict[str, int]  # under their names in a table of labels
+    keys: tuple[str, ...]  # those of the ids that are keys
     is_identified: bool
     components: Components
     left_out: tuple[LeftOut, ...]
@@ -53,7 +55,13 @@ class ColumnChoice(NamedTuple):
         """Tell a source of these columns what they are."""
         source.is_table, source.components = True, self.components
         source.id_columns, source.is_identified = tuple(self.ids), self.is_identified
+        source.key_columns = self.keys
         source.left_out, source.caveats = source.left_out + self.left_out, source.caveats + self.caveats
+
+
+def key_columns(names: Iterable[str]) -> list[TableColumn]:
+    """The keys in the path of a text file, as its last columns."""
+    return [TableColumn(name, Kind.OTHER, False, name, is_key=True) for name in names]
 
 
 def _find(columns: Sequence[TableColumn], key: str, name: str) -> int:
@@ -70,6 +78,7 @@ def _find(columns: Sequence[TableColumn], key: str, name: str) -> int:
 
 def _by_default(columns: Sequence[TableColumn], free: list[int], name: str) -> list[int]:
     numbers = [at for at in free if columns[at].kind == Kind.NUMBER and not columns[at].is_id]
+    numbers = [at for at in numbers if not columns[at].is_key]
     for kind in VECTORS:
         if kind == Kind.MAYBE_VECTOR and numbers:
             return numbers
@@ -85,6 +94,7 @@ def _left_out(column: TableColumn, was_asked: bool) -> LeftOut:
     reasons = {Kind.TEXT: "of text", Kind.OTHER: "with no numbers"}
     usual = "not asked for" if was_asked else "beside the vectors"
     reason = "named as an id" if column.is_id else reasons.get(column.kind, usual)
+    reason = "from the folders' names" if column.is_key else reason
     title = column.title if column.title == column.name else column.title.removeprefix("column ")
     return LeftOut("column", reason, 1, (title,))
 
@@ -108,7 +118,7 @@ def choose(columns: Sequence[TableColumn], name: str, reading: Reading) -> Colum
             raise InputError(f"{name}: {columns[at].title} holds no numbers, or lists of numbers")
     chosen, taken = [names[at] for at in picked], set(picked)
     is_named = all(chosen) and len(set(chosen)) == len(chosen)
-    left = [columns[at].title for at in free if at not in taken]
+    left = [columns[at].title for at in free if at not in taken and not columns[at].is_key]
     if not asked and len(known) > 1 and is_named:
         caveats.append(
             f"none of the model's columns ({few(known)}) is there, so {few(chosen)} stand for them"
@@ -124,16 +134,20 @@ def choose(columns: Sequence[TableColumn], name: str, reading: Reading) -> Colum
     if not asked and doubtful and columns[picked[0]].kind == Kind.NUMBER:
         key = few([names[doubtful[0]] or str(doubtful[0] + 1)])
         caveats.append(f"{columns[doubtful[0]].title} may hold the vectors; if so, give --column {key}")
-    ids = ids or [at for at, column in enumerate(columns) if column.is_id and at not in taken]
+    spare = [] if ids else [at for at in range(len(columns)) if at not in taken]
+    keys = [at for at in spare if columns[at].is_key]
+    ids = ids or [at for at in spare if columns[at].is_id and at not in keys]
     is_identified = bool(ids)
     if not ids and columns[0].kind == Kind.TEXT:  # such as a name or a word, which may come twice
         ids = [0]
+    ids += keys
     titles = [names[at] or ("id" if is_identified else "name") for at in ids]
     left_out = [_left_out(columns[at], bool(asked)) for at in free if at not in taken]
     components = Components(tuple(chosen) if is_named else ())
     return ColumnChoice(
         picked,
         dict(zip(titles, ids, strict=True)),
+        tuple(names[at] for at in keys),
         is_identified,
         components,
         merged(left_out),

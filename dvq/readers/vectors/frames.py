@@ -21,6 +21,19 @@ _NAME = "the data frame"
 _IN_INDEX = -1  # the position of an id that is a level of the index
 
 
+def from_arrow(table: Any) -> pd.DataFrame:
+    """pyarrow itself would round integers that have a null among them, and make bytes of UUIDs."""
+    import pyarrow as pa
+
+    exact = {
+        column.type
+        for column in table.columns
+        if column.type == pa.uuid() or (pa.types.is_integer(column.type) and column.null_count)
+    }
+    frame: pd.DataFrame = table.to_pandas(types_mapper=lambda x: pd.ArrowDtype(x) if x in exact else None)
+    return frame
+
+
 def _sample(series: pd.Series) -> list[object]:
     return list(series.dropna()[:SAMPLED_ROWS])
 

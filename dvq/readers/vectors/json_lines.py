@@ -13,7 +13,7 @@ from dvq.readers.base import SKIP_ADVICE, NoRows
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors import cells
-from dvq.readers.vectors.columns import VECTORS, TableColumn, choose, is_id_name
+from dvq.readers.vectors.columns import VECTORS, TableColumn, choose, is_id_name, key_columns
 from dvq.readers.vectors.lines import LineVectors, Rows, Text
 
 if TYPE_CHECKING:
@@ -24,14 +24,14 @@ _SAMPLED_ROWS = 200
 _SAMPLED_IN_BLOCK = 8  # further rows, for fields that are empty at the start
 
 
-def _fields(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """With those of nested objects under names such as `meta.id`."""
     for key, value in record.items():
         if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
             value = value[0]  # as in the answers of embedding services
         # The `values` of a sparse vector mean nothing without its `indices`.
         if isinstance(value, dict) and not {"indices", "values"} <= value.keys():
-            yield from _fields(value, f"{prefix}{key}.")
+            yield from _flat(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
@@ -58,14 +58,15 @@ class JsonLines(LineVectors):
             TableColumn(key, cells.kind_of(each), is_id_name(key) and bool(key), key)
             for key, each in values.items()
         ]
-        choice = choose(columns, file.name, reading)
+        self._keys = {name: value for name, value in file.keys if name not in values}
+        choice = choose(columns + key_columns(self._keys), file.name, reading)
         self._widths = {
             each.name: cells.width_of(values[each.name], file.name) if each.kind in VECTORS else None
             for each in (columns[at] for at in choice.picked)
         }
         # Whether each id is a whole number, which then stays one.
-        keys = [columns[at].name for at in choice.ids.values()]
-        self._id_keys = {key: all(map(_is_whole, values[key])) for key in keys}
+        keys = {name: columns[at].name for name, at in choice.ids.items() if at < len(columns)}
+        self._id_keys = {name: (key, all(map(_is_whole, values[key]))) for name, key in keys.items()}
         choice.describe(self)
         super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
 
@@ -77,7 +78,7 @@ class JsonLines(LineVectors):
         for number, line in rows:
             try:
                 record = json.loads(line)
-                records.append(dict(_fields(record)) if isinstance(record, dict) else {"": record})
+                records.append(dict(_flat(record)) if isinstance(record, dict) else {"": record})
             except (ValueError, RecursionError) as error:
                 raise InputError(
                     f"{self.file}, line {number} is not JSON: {getattr(error, 'msg', error)}"
@@ -102,7 +103,7 @@ class JsonLines(LineVectors):
         import pandas as pd
 
         records, columns = self._records(rows), {}
-        for name, (key, is_whole) in zip(self.id_columns, self._id_keys.items(), strict=True):
+        for name, (key, is_whole) in self._id_keys.items():
             found = [record.get(key) for record in records]
             if is_whole and not all(map(_is_whole, found)):
                 number = next(
@@ -112,9 +113,9 @@ class JsonLines(LineVectors):
                     f"{self.file}, line {number}: {key} is no 64-bit integer, as on the first lines"
                 )
             columns[name] = pd.array(found, "Int64") if is_whole else pd.array(_texts(found), "str")
-        return pd.DataFrame(columns)
+        return pd.DataFrame(columns, index=range(len(rows)))
 
-    def table_schema(self) -> "Schema":
+    def _fields(self) -> "Schema":
         """It takes a pass, since any line may bring a new field. A field of mixed types is text."""
         import pyarrow as pa
 

@@ -6,7 +6,7 @@ import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from dvq.errors import DvqWarning, InputError
 from dvq.readers.base import ArraySource, VectorSource
 from dvq.readers.inputs import Input
 from dvq.readers.vectors.binary import FileVectors
+from dvq.readers.vectors.compressed import Bytes, Read
 from dvq.storage.locations import Location, read_bytes, redact
 
 if TYPE_CHECKING:
@@ -36,7 +37,6 @@ _MARKS = {
 _BINARY = {
     b"PK\3\4": "a zip archive or a spreadsheet",
     b"\xd0\xcf\x11\xe0": "an Office document",
-    b"\x1f\x8b": "compressed with gzip",
     b"{\\rtf": "rich text",
 }
 _OPENS_QUOTE = re.compile(r'(?:^|[,;\t|] ?)"(?:[^"]++|"")*+$')
@@ -58,7 +58,7 @@ def _encoding(start: bytes, name: str) -> str:
     return "utf-8"
 
 
-def _decode(data: bytes, encoding: str, name: str, offset: int = 0) -> tuple[str, int | None]:
+def _decode(data: bytes, encoding: str, name: str, offset: int = 0, line: int = 1) -> tuple[str, int | None]:
     """The text with line feeds, and the first line whose reading rests on a guess of the code page."""
     guessed = None
     try:
@@ -72,9 +72,14 @@ def _decode(data: bytes, encoding: str, name: str, offset: int = 0) -> tuple[str
         text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     # Files joined end to end keep their marks, and DOS ended a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\0").replace("\r\r\n", "\n")
-    if "\0" in text:
-        raise InputError(f"{name} is not a text file")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if (at := text.find("\0")) >= 0:
+        line += text.count("\n", 0, at)
+        raise InputError(
+            f"{name}, line {line} holds a NUL character (a zero byte), so it is not a text file, "
+            "or is damaged there. If the NUL is only in a cell of text, delete it"
+        )
+    return text, guessed
 
 
 def read_text(location: Location) -> str:
@@ -123,47 +128,50 @@ class Text:
     """A text file. If it `has_quotes`, a quoted cell may span lines, and is never cut."""
 
     def __init__(self, file: Input, has_quotes: bool) -> None:
-        self.file, self._has_quotes = file, has_quotes
-        with file.open() as opened:
-            self._encoding = _encoding(opened.read(4096), file.name)
+        self.file, self._has_quotes, self._bytes = file, has_quotes, Bytes(file)
+        with self._bytes.reading(0) as read:
+            self._encoding = _encoding(read(0, 4096), file.name)
 
-    def _lines(self, data: bytes, offset: int) -> tuple[list[str], bool]:
-        text = _decode(data, self._encoding, self.file.name, offset)[0]
+    def _lines(self, data: bytes, offset: int, line: int) -> tuple[list[str], bool]:
+        text = _decode(data, self._encoding, self.file.name, offset, line)[0]
         lines = text.removesuffix("\n").split("\n")
         return lines, self._has_quotes and '"' in text and _join_quoted(lines)
 
-    def _next(self, opened: IO[bytes], offset: int) -> tuple[int, list[str]]:
+    def _next(self, read: Read, offset: int, line: int) -> tuple[int, list[str], bool]:
+        """A block's size and lines, and whether it is the last."""
         wanted = BLOCK_BYTES
         while True:
-            opened.seek(offset)
-            data = opened.read(wanted)
+            data = read(offset, wanted)
             is_last = len(data) < wanted
             if is_last or (size := _whole_lines(data, self._encoding)):
                 size = len(data) if is_last else size
-                lines, is_open = self._lines(data[:size], offset)
+                lines, is_open = self._lines(data[:size], offset, line)
                 if is_last or not is_open or size > _LONGEST_CELL:
-                    return size, lines
+                    return size, lines, is_last
             wanted *= 2
 
     def blocks(self) -> Iterator[tuple[LineBlock, list[str]]]:
         """Each block, with its lines. There is at least one."""
-        with self.file.open() as opened:
-            offset, line, end = 0, 1, opened.seek(0, 2)
-            while offset < end or line == 1:
-                size, lines = self._next(opened, offset)
-                yield LineBlock(offset, size, line), lines
-                offset, line = offset + size if size else end, line + len(lines)
+        with self._bytes.reading(0) as read:
+            offset, line, is_last = 0, 1, False
+            while not is_last:
+                size, lines, is_last = self._next(read, offset, line)
+                if size or not offset:
+                    yield LineBlock(offset, size, line), lines
+                offset, line = offset + size, line + len(lines)
 
-    def lines(self, block: LineBlock) -> list[str]:
-        with self.file.open() as opened:
-            opened.seek(block.offset)
-            return self._lines(opened.read(block.size), block.offset)[0]
+    def lines(self, blocks: Sequence[LineBlock]) -> Iterator[list[str]]:
+        """The lines of each of some blocks that follow one another."""
+        with self._bytes.reading(blocks[0].offset if blocks else 0) as read:
+            for offset, size, line in blocks:
+                yield self._lines(read(offset, size), offset, line)[0]
 
 
 class LineVectors(FileVectors):
     """A vector on each of some lines. They are counted once, and parsed when they are read."""
 
     _held: ArraySource | None = None
+    _keys: dict[str, Any]  # those of the file's keys that are none of its own columns
 
     def __init__(self, text: Text, blocks: list[LineBlock], counts: list[int], width: int) -> None:
         super().__init__(text.file, (sum(counts), width), np.dtype(np.float64))
@@ -181,7 +189,11 @@ class LineVectors(FileVectors):
 
     @abstractmethod
     def _ids(self, rows: Rows) -> Any:
-        """The id columns of some rows, as a data frame."""
+        """The file's own id columns of some rows, as a data frame."""
+
+    @abstractmethod
+    def _fields(self) -> "Schema":
+        """The file's own columns."""
 
     @abstractmethod
     def _columns(self, rows: Rows, schema: "Schema") -> dict[str, Any]:
@@ -192,9 +204,10 @@ class LineVectors(FileVectors):
         return range(first, min(int(np.searchsorted(self._starts, stop)), len(self._blocks)))
 
     def _pieces(self, start: int, stop: int) -> Iterator[Rows]:
-        for at in self._span(start, stop):
+        span = self._span(start, stop)
+        for at, lines in zip(span, self._text.lines(self._blocks[span.start : span.stop]), strict=True):
             block, first, last = self._blocks[at], int(self._starts[at]), int(self._starts[at + 1])
-            if len(rows := self._rows(self._text.lines(block), block.line)) != last - first:
+            if len(rows := self._rows(lines, block.line)) != last - first:
                 raise InputError(f"{self.file} has changed since its rows were counted")
             if piece := rows[max(start - first, 0) : stop - first]:
                 yield piece
@@ -208,19 +221,28 @@ class LineVectors(FileVectors):
         return values
 
     def ids(self, start: int, stop: int) -> Any:
-        from pandas import concat
+        from pandas import ArrowDtype, Series, concat
 
-        return concat(map(self._ids, self._pieces(start, stop)), ignore_index=True)
+        found = concat(map(self._ids, self._pieces(start, stop)), ignore_index=True)
+        for name, value in self._keys.items():
+            if name in self.id_columns:
+                found[name] = Series([value.as_py()] * len(found), dtype=ArrowDtype(value.type))
+        return found[list(self.id_columns)]
+
+    def table_schema(self) -> "Schema":
+        from pyarrow import schema
+
+        return schema([*self._fields(), *((name, value.type) for name, value in self._keys.items())])
 
     def table(self, start: int, stop: int, schema: "Schema") -> "Table":
-        from pyarrow import concat_tables
+        from pyarrow import concat_tables, repeat
 
         from dvq.readers.vectors.schemas import conformed
 
-        pieces = self._pieces(start, stop)
-        tables = [
-            conformed(self._columns(rows, schema), len(rows), schema, self.input.name) for rows in pieces
-        ]
+        tables = []
+        for rows in self._pieces(start, stop):
+            keys = {name: repeat(value, len(rows)) for name, value in self._keys.items()}
+            tables.append(conformed(self._columns(rows, schema) | keys, len(rows), schema, self.input.name))
         return concat_tables(tables or [schema.empty_table()])
 
     def part(self, start: int, stop: int) -> VectorSource:

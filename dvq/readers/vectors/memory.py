@@ -90,9 +90,10 @@ def open_object(data: Any, reading: Reading) -> VectorSource:
 
         data, library = DataArray(data[...], attrs=attrs), "xarray"
     if library in ("pandas", "polars", "pyarrow") and hasattr(data, "columns"):
-        from dvq.readers.vectors.frames import FrameRows
+        from dvq.readers.vectors.frames import FrameRows, from_arrow
 
-        return FrameRows(data if library == "pandas" else data.to_pandas(), reading)
+        table = data.to_arrow() if library == "polars" else data
+        return FrameRows(table if library == "pandas" else from_arrow(table), reading)
     if library == "torch":
         data = data.detach().cpu()
         data = data.float() if "bfloat16" in str(data.dtype) else data

@@ -8,7 +8,14 @@ import pyarrow as pa
 from dvq.errors import InputError
 from dvq.readers.reading import few
 
-_ANY_INTEGER = pa.decimal128(20, 0)  # holds both int64 and uint64
+ANY_INTEGER = pa.decimal128(20, 0)  # holds both int64 and uint64
+
+
+def without_views(kind: pa.DataType) -> pa.DataType:
+    """pyarrow can neither filter nor take from the views of strings that Polars and deltalake write."""
+    if pa.types.is_string_view(kind):
+        return pa.large_string()
+    return pa.large_binary() if pa.types.is_binary_view(kind) else kind
 
 
 def _stored(kind: pa.DataType) -> pa.DataType:
@@ -22,7 +29,7 @@ def joined_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
         return distinct[0] if distinct else pa.null()
     distinct = list(map(_stored, distinct))
     if pa.uint64() in distinct and any(map(pa.types.is_signed_integer, distinct)):
-        return _ANY_INTEGER  # pyarrow takes int64, which half of uint64 does not fit.
+        return ANY_INTEGER  # pyarrow takes int64, which half of uint64 does not fit.
     try:
         schemas = [pa.schema([("", kind)]) for kind in distinct]
         return pa.unify_schemas(schemas, promote_options="permissive").field(0).type
@@ -33,9 +40,9 @@ def joined_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
 def joined_schema(schemas: Sequence[pa.Schema]) -> pa.Schema:
     """Every column of any part, matched by name, in the order in which they first come."""
     kinds: dict[str, list[pa.DataType]] = {}
-    for schema in schemas:
+    for schema in {id(each): each for each in schemas}.values():  # The parts of one table share theirs.
         for field in schema:
-            kinds.setdefault(field.name, []).append(field.type)
+            kinds.setdefault(field.name, []).append(without_views(field.type))
     return pa.schema([(name, joined_type(each)) for name, each in kinds.items()])
 
 
@@ -44,8 +51,9 @@ def conformed(columns: Mapping[str, Any], rows: int, schema: pa.Schema, name: st
     arrays = []
     for field in schema:
         try:
-            column = columns[field.name] if field.name in columns else pa.nulls(rows, field.type)
+            column = columns[field.name] if field.name in columns else pa.nulls(rows)
             column = pa.array(column, field.type) if isinstance(column, list) else column
+            column = pa.nulls(rows, field.type) if column.type == pa.null() else column
             arrays.append(column if column.type == field.type else column.cast(field.type))
         except (pa.ArrowException, OverflowError, UnicodeError) as error:
             raise InputError(

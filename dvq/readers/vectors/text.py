@@ -13,7 +13,7 @@ from dvq.readers.base import SKIP_ADVICE, VectorSource
 from dvq.readers.inputs import Input
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors import cells
-from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, choose
+from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, choose, key_columns
 from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text
 from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
 from dvq.readers.vectors.tables import survey
@@ -37,7 +37,8 @@ class TextTable(LineVectors):
         self._table = table = survey(first[1], file, reading)
         self._keeps_nan, self._marks = reading.keeps_nan, Marks(file.name, table.delimiter == ";")
         head = table.rows(first[1], 1)
-        self._pick(choose(table.columns(), file.name, reading), head)
+        self._keys = {name: value for name, value in file.keys if name not in table.header}
+        self._pick(choose(table.columns() + key_columns(self._keys), file.name, reading), head)
         blocks, counts, last, others = list[LineBlock](), [], head[-1], 0
         for block, lines in chain([first], rest):
             rows = table.rows(lines, block.line)
@@ -99,7 +100,7 @@ class TextTable(LineVectors):
             )
             return
         table.caveats.append("column 1 counts the rows, and is left out; to keep it, name it in a header row")
-        first, *others = table.columns()
+        first, *others = table.columns() + key_columns(self._keys)
         choice = choose([first._replace(is_id=True), *others], table.name, reading)
         self._pick(choice._replace(caveats=self._choice.caveats), head)
 
@@ -109,9 +110,13 @@ class TextTable(LineVectors):
     def _ids(self, rows: Rows) -> Any:
         from pandas import DataFrame
 
-        ids, found = self._choice.ids, []
-        for row in rows:
-            split = self._table.cells(*row)
+        ids, found = {name: at for name, at in self._choice.ids.items() if name not in self._keys}, []
+        delimiter, last = self._table.delimiter, max(ids.values(), default=0)
+        for number, line in rows:
+            # Ids mostly come first, so the numbers after them need not be cut apart.
+            head = line.split(delimiter, last + 1)[: last + 1] if delimiter else ['"']
+            is_plain = not any('"' in cell for cell in head)
+            split = [cell.strip() for cell in head] if is_plain else self._table.cells(number, line)
             found.append([split[at] if at < len(split) else "" for at in ids.values()])
         return DataFrame(found, columns=list(ids), dtype="str")
 
@@ -123,7 +128,7 @@ class TextTable(LineVectors):
             names[f"{name}_{at + 1}" if name in names else name] = None
         return list(names)
 
-    def table_schema(self) -> "Schema":
+    def _fields(self) -> "Schema":
         """Only the components are parsed. Any other cell stays the text that it is, as "007" must."""
         import pyarrow as pa
 

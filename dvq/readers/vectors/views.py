@@ -39,6 +39,16 @@ def _check_alike(sources: Sequence[VectorSource], names: Sequence[str]) -> None:
             )
 
 
+def end_to_end(frames: Sequence["DataFrame"]) -> "DataFrame":
+    """Frames of ids as one. pandas would join int64 with uint64, or with floats, by rounding both."""
+    from pandas import concat
+
+    mixed = [name for name in frames[0] if len({frame[name].dtype for frame in frames if name in frame}) > 1]
+    return concat(
+        [x.astype({name: object for name in mixed if name in x}) for x in frames], ignore_index=True
+    )
+
+
 class JoinedVectors(VectorSource):
     """Several sources of one width, end to end."""
 
@@ -57,7 +67,7 @@ class JoinedVectors(VectorSource):
         self.stored_rows = sum(source.account().stored for source in sources)
         self.is_table = all(source.is_table for source in sources)
         if all(source.id_columns == first.id_columns for source in sources):
-            self.id_columns = first.id_columns
+            self.id_columns, self.key_columns = first.id_columns, first.key_columns
             self.is_identified = first.is_identified and first.grid is None
 
     def _overlaps(self, start: int, stop: int) -> list[tuple[int, int, int]]:
@@ -114,10 +124,7 @@ class JoinedVectors(VectorSource):
     def _table(
         self, start: int, stop: int, of: Callable[[VectorSource, int, int], "DataFrame"]
     ) -> "DataFrame":
-        from pandas import concat
-
-        pieces = [of(self._sources[index], low, high) for index, low, high in self._overlaps(start, stop)]
-        return concat(pieces, ignore_index=True)
+        return end_to_end([of(self._sources[at], low, high) for at, low, high in self._overlaps(start, stop)])
 
 
 class SideBySide(VectorSource):
