@@ -3,6 +3,7 @@ from .api.assign import assign as assign
 from .api.coding import decode as decode
 from .api.coding import encode as encode
 from .api.dedup import dedup as dedup
+from .api.describe import describe as describe
 from .api.estimator import LBG as LBG
 from .api.evaluate import evaluate as evaluate
 from .api.export import export as export
@@ -14,6 +15,9 @@ from .api.model import load as load
 from .api.reconstruct import reconstruct as reconstruct
 from .api.restore import restore as restore
 from .api.restore_files import restore_files as restore_files
+from .api.sample import sample as sample
+from .api.split import split as split
+from .api.sweep import sweep as sweep
 from .api.train import train as train
 from .api.train_decoder import train_decoder as train_decoder
 from .errors import DvqWarning as DvqWarning

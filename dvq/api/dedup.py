@@ -117,11 +117,11 @@ def dedup(
         matches = find_matches(numbered, limit, seed)
         for source, survey in reversed(list(zip(sources, matches.surveys, strict=True))):
             say_read(source, survey.missing)
-        (table, first), count, frame = duplicates_table(numbered, matches), numbered[-1].count, None
+        table, count, frame = duplicates_table(numbered, matches), numbered[-1].count, None
         if output is None:
             frame = table.gather()
         else:
-            table.write(first, count, output, overwrite)
+            table.write(count, output, overwrite)
         recall = estimated_recall(table.counts, matches.plan.chances)
         _warn(recall, matches.surveys[-1].zeros)
         result = Duplicates(

@@ -96,7 +96,8 @@ def evaluate(
         method=method, quality=quality, like=like, table=table, scale=scale, scale_per=scale_per
     )
     check_evaluate(model=model, crop=crop, **for_quantizers, **for_decoders)
-    page = None if report is None else _page_in(report, overwrite)
+    if (page := None if report is None else page_in(report)) is not None:
+        check_output(page, overwrite)
     models = _open(model) or ([("shipped", load(shipped.PATH))] if rate else [])
     kind = _kind(models)
     if stray := for_decoders if kind == "quantizer" else for_quantizers:
@@ -155,10 +156,9 @@ def _given(**settings: Any) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def _page_in(report: Location, overwrite: bool) -> Location:
-    page = report if suffix(report) in (".html", ".htm") else join(report, "index.html")
-    check_output(page, overwrite)
-    return page
+def page_in(report: Location) -> Location:
+    """The page of a report that may be named by its folder."""
+    return report if suffix(report) in (".html", ".htm") else join(report, "index.html")
 
 
 def _listed(model: Any) -> list[Any]:

@@ -155,7 +155,7 @@ def train(
     if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
         raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
     if isinstance(source, VectorSource):
-        weights, components = open_weights(weights, source, data, reading), _remembered(source, reading)
+        weights, components = open_weights(weights, source, data, reading), remembered(source, reading)
         components = components if components.settings() else like
     elif weights is None:
         components = Components()
@@ -223,7 +223,7 @@ def _planned(
     return plan_design(shape, choice, options, cluster.members(), form.nbytes, surveys)
 
 
-def _remembered(source: VectorSource, reading: Reading) -> Components:
+def remembered(source: VectorSource, reading: Reading) -> Components:
     """What the model keeps of its data's components. The name of a file's only array would mean nothing."""
     found = source.components
     return (

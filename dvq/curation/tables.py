@@ -54,10 +54,16 @@ def _as_it_is(table: "DataFrame") -> "DataFrame":
 
 
 class Table:
-    """`make(at)` makes the rows of each of some `partitions`. Afterwards, `counts` is the sum of theirs."""
+    """`make(at)` makes the rows of each of some `partitions`. Afterwards, `counts` is the sum of theirs.
 
-    def __init__(self, data: NumberedSource, make: Callable[[int], Make], partitions: Sequence[int]) -> None:
-        self._data, self._make, self._partitions = data, make, partitions
+    `first()` is one row with the columns' types.
+    """
+
+    def __init__(
+        self, data: NumberedSource, make: Callable[[int], Make], partitions: Sequence[int],
+        first: Callable[[], "DataFrame"],
+    ) -> None:  # fmt: skip
+        self._data, self._make, self._partitions, self._first = data, make, partitions, first
         self.counts: NDArray = np.zeros(1, np.int64)
 
     def _pieces(self, finish: Callable[[int], Callable[["DataFrame"], Any]]) -> Iterator[Any]:
@@ -73,6 +79,5 @@ class Table:
 
         return concat(list(self._pieces(lambda _: _as_it_is)), ignore_index=True)
 
-    def write(self, first: "DataFrame", rows: int, output: Location, overwrite: bool) -> None:
-        """`first` is one row with the columns' types."""
-        write_pieces(self._data.cluster, self._pieces, first, rows, output, overwrite)
+    def write(self, rows: int, output: Location, overwrite: bool) -> None:
+        write_pieces(self._data.cluster, self._pieces, self._first(), rows, output, overwrite)

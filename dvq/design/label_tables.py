@@ -1,7 +1,7 @@
 """Labels as a table that joins with the data: CSV or Parquet, with each row's ids."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
@@ -56,11 +56,18 @@ def ids_of(source: Source, layout: Layout | None, first: int, last: int) -> Call
     return _row_ids(source, first, last).copy
 
 
+def free_name(name: str, taken: Container[str]) -> str:
+    """What a column of the input is called when a column of the result has its name."""
+    while name in taken:
+        name = f"input_{name}"
+    return name
+
+
 def with_columns(ids: Any, columns: dict[str, Any]) -> Any:
     """A table of ids and more columns. An id that has the name of one of those gives way."""
     from pandas import DataFrame, concat
 
-    ids = ids.rename(columns={name: f"input_{name}" for name in columns})
+    ids = ids.rename(columns={name: free_name(name, [*columns, *ids]) for name in columns})
     return concat([ids, DataFrame(columns, ids.index)], axis=1)
 
 

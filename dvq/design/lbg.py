@@ -80,6 +80,11 @@ def design_locally(sample: Sample, k: int, options: Options, run: Run) -> NDArra
     return refined(sample, start, effort, options.seed, run)
 
 
+def sample_for(data: Dataset, k: int, options: Options, run: Run, threads: Threads) -> Sample:
+    """The sample on which a design of k codewords would start."""
+    return _Design(data, k, options, run, threads).by_error()
+
+
 def measured(data: Dataset, fit: Fit, labels: bool = False) -> tuple[Fit, list[NDArray]]:
     """An estimated fit with exact figures, from one more pass; and, if asked, each partition's labels."""
     codebook = fit["design"]["codebook"]

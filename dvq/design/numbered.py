@@ -58,13 +58,13 @@ class NumberedSource:
         self.starts = np.array([recipe.start for recipe in self.recipes])
         self.count = int(vector_starts(source, distortion.layout)[-1])
 
-    def produce(self, stage: str, function: Callable[[Numbered], Any]) -> Iterator[Produced]:
-        """For each partition in turn, the parts that `function` leaves on a worker, and its summary."""
+    def produce(self, stage: str, function: Callable[[int], Callable[[Numbered], Any]]) -> Iterator[Produced]:
+        """For each partition in turn, the parts that `function(at)` leaves on a worker, and its summary."""
 
         def task(at: int) -> tuple[Any, ...]:
             return (
                 by_reference(self.cluster, [_Recipe(self.recipes[at])]),
-                function,
+                function(at),
                 *self._inputs[at : at + 1],
             )
 

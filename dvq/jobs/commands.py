@@ -20,6 +20,10 @@ COMMANDS = {
     "decode": Command("decode"),
     "assign": Command("assign"),
     "dedup": Command("dedup"),
+    "sweep": Command("sweep", needs_output=False, fills_folder=True, design=True),
+    "describe": Command("describe", "report", needs_output=False, fills_folder=True, inside="index.html"),
+    "sample": Command("sample"),
+    "split": Command("split"),
     "reconstruct": Command("reconstruct"),
     "index": Command("index", design=True),
     "evaluate": Command("evaluate", "report", needs_output=False, fills_folder=True, inside="index.html"),
@@ -45,5 +49,6 @@ INPUTS = (
     "queries",
     "update",
     "against",
+    "keep",
 )
 INPUTS_OR_WORDS = ("init", "weights")

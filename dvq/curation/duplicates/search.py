@@ -57,7 +57,7 @@ def _survey(threshold: Threshold, quota: int, seed: int, part: Numbered) -> tupl
 def _surveyed(data: NumberedSource, threshold: Threshold, rate: float, seed: int) -> Survey:
     quota = math.ceil(rate * data.count / len(data.starts))
     copies, sample, counts = [], [], np.zeros(3, np.int64)
-    for kept, (rows, more), _ in data.produce("read", partial(_survey, threshold, quota, seed)):
+    for kept, (rows, more), _ in data.produce("read", lambda _: partial(_survey, threshold, quota, seed)):
         copies.append(kept)
         sample.append(rows)
         counts += more

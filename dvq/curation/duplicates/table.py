@@ -98,8 +98,8 @@ def _rows(pieces: list[Kept], copies: Kept, form: _Form, get_ids: Ids, start: in
     return form.table(ids, earlier, similarity, names), np.bincount(shells, minlength=len(RADII))
 
 
-def duplicates_table(sources: list[NumberedSource], matches: Matches) -> tuple[Table, "DataFrame"]:
-    """The table of the last source, and a row that shows its types."""
+def duplicates_table(sources: list[NumberedSource], matches: Matches) -> Table:
+    """The table of the last source."""
     earlier, data = sources[0], sources[-1]
     form = _Form.of(earlier, matches.plan.cells.threshold, len(sources) == 1)
 
@@ -113,9 +113,11 @@ def duplicates_table(sources: list[NumberedSource], matches: Matches) -> tuple[T
         copies = matches.surveys[-1].copies[at]
         return partial(_rows, pieces_of(named, at), copies, form, partition_ids(data, at), data.starts[at])
 
-    place = np.zeros(1, np.int64)
-    first = form.table(first_ids(data), place, np.ones(1), form.values(form.ids, place))
-    return Table(data, make, range(len(data.starts))), first
+    def first() -> Any:
+        place = np.zeros(1, np.int64)
+        return form.table(first_ids(data), place, np.ones(1), form.values(form.ids, place))
+
+    return Table(data, make, range(len(data.starts)), first)
 
 
 def estimated_recall(found: NDArray, chances: NDArray) -> float:

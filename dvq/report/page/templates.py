@@ -6,9 +6,10 @@ from dvq.readers.base import counted
 from dvq.report.results import cell, printable
 
 
-def template(name: str) -> jinja2.Template:
+def template(name: str, package: str = __package__) -> jinja2.Template:
+    """A template of `package`, which may include those that lie here."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader(__package__, "."),
+        loader=jinja2.ChoiceLoader([jinja2.PackageLoader(each, ".") for each in (package, __package__)]),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -1,0 +1,63 @@
+"""Which rows to keep: the column `keep` of the table that `dedup` made of the same data."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.engine.arrays import open_data
+from dvq.errors import InputError
+from dvq.readers.base import VectorSource, counted
+from dvq.readers.columns import Columns
+from dvq.readers.reading import Reading, few
+
+_KEEP = "keep"
+
+
+def _marks(read: Callable[[], Any]) -> NDArray:
+    import pyarrow as pa
+
+    try:
+        marks = read().column(0).cast(pa.bool_())
+    except pa.ArrowException:
+        marks = None
+    if marks is None or marks.null_count:
+        raise InputError("keep: the column keep must hold only true and false")
+    return np.asarray(marks.to_numpy())
+
+
+class Marks(NamedTuple):
+    source: VectorSource
+    column: Columns
+
+    @classmethod
+    def of(cls, table: Any, data: VectorSource) -> "Marks":
+        """Refuses the table of other data, as far as its length and its first and last ids show."""
+        try:
+            # A table is opened as vectors, so it needs a column of numbers.
+            source = open_data(table, reading=Reading(column=("similarity",), missing="skip"))
+            assert isinstance(source, VectorSource)
+            column = Columns(source, [_KEEP])
+        except InputError as error:
+            raise type(error)(f"keep must be a table that dedup made: {error}") from None
+        if source.shape[0] != (count := data.shape[0]):
+            raise InputError(
+                f"keep: the table has {counted(source.shape[0], 'row')}, and the data has {count:,}"
+            )
+        shared = [name for name in data.id_columns if name in Columns(source).schema.names]
+        for row in (0, count - 1) if shared else ():
+            theirs = Columns(source, shared).reader(row, row + 1)().to_pylist()[0]
+            for name, ours in data.ids(row, row + 1)[shared].to_dict("records")[0].items():
+                # In CSV, text may have gained an apostrophe, and a number is text.
+                if isinstance(ours, int | str) and str(theirs[name]) not in (str(ours), f"'{ours}"):
+                    raise InputError(
+                        f"keep: the table is not of these rows in this order: row {row} has the {name} "
+                        f"{few([str(theirs[name])])} there, and {few([str(ours)])} in the data"
+                    )
+        return cls(source, column)
+
+    def reader(self, start: int, stop: int) -> Callable[[], NDArray]:
+        """What gives a worker the marks of some rows."""
+        return partial(_marks, self.column.reader(start, stop))

@@ -1,0 +1,46 @@
+"""The page of `sweep`."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dvq.curation.pages import rendered
+from dvq.curation.sizes import COLUMNS, Sweep
+from dvq.report.page.charts import chart_axes, chart_url, colour
+
+_MOST_TICKS = 8
+
+
+@contextmanager
+def _against_k(ks: list[int], title: str) -> Iterator[Any]:
+    with chart_axes(3.9, 3) as axes:
+        if ks[-1] >= 8 * ks[0] and ks[len(ks) // 2] < ks[-1] / 2.5:
+            axes.set_xscale("log")
+        ticks = ks[:: -(-len(ks) // _MOST_TICKS)]
+        axes.set_xticks(ticks, [f"{k:,}" for k in ticks])
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel="k", ylabel=title)
+        yield axes
+
+
+def sizes_page(sweep: Sweep, source: str) -> bytes:
+    rows, charts = [each.as_dict() for each in sweep.results], {}
+    ks, line = [row["k"] for row in rows], {"marker": "o", "markersize": 4, "color": colour(0)}
+
+    def of(key: str) -> list[float]:
+        return [float("nan") if row[key] is None else row[key] for row in rows]
+
+    with _against_k(ks, "mean squared distance") as axes:
+        axes.plot(ks, of("error"), label="held out", **line)
+        axes.plot(ks, of("training_error"), "--", label="training", color=colour(1))
+        axes.legend()
+        charts["error"] = chart_url(axes)
+    with _against_k(ks, "silhouette") as axes:
+        axes.plot(ks, of("silhouette"), **line)
+        charts["silhouette"] = chart_url(axes)
+    with _against_k(ks, "rows in a cell") as axes:
+        axes.vlines(ks, [max(size, 1) for size in of("smallest")], of("largest"), colour(0), alpha=0.3, lw=5)
+        axes.plot(ks, of("median"), **line)
+        axes.set_yscale("log")
+        charts["sizes"] = chart_url(axes)
+    return rendered("sizes.html.jinja", sweep=sweep, source=source, rows=rows, columns=COLUMNS, charts=charts)

@@ -1,0 +1,130 @@
+"""The first few rows of each cell, in some order: what `sample` draws, and what `describe` shows."""
+
+from bisect import bisect_right
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
+from dvq.design.label_tables import with_columns
+from dvq.design.labels import Distance, Label
+from dvq.design.numbered import Numbered, NumberedSource
+from dvq.engine.backends.scratch import Kept
+from dvq.engine.grouping import Rows, by_number, joined, output_firsts, pieces_by_number, pieces_of
+from dvq.engine.waves import produced_in_turn
+from dvq.errors import InputError
+from dvq.readers.base import VectorSource
+from dvq.readers.columns import Columns
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Pick = Literal["random", "near", "far"]
+
+_ROW_BYTES = 20  # A cell, a number and a key.
+
+
+class Order(NamedTuple):
+    """Each row's cell, and a key that puts the rows of one cell in order."""
+
+    label: Label
+    distance: Distance
+    pick: Pick
+    seed: int = 0
+
+    def __call__(self, part: Numbered) -> Rows:
+        if not len((batch := part.batch).rows):
+            return Rows(np.zeros(0, np.int32), part.numbers, (np.zeros(0),))
+        labels = self.label(batch)
+        if self.pick == "random":
+            keys = part.random(self.seed)
+        else:
+            keys = self.distance(batch, labels) * (1 if self.pick == "near" else -1)
+            if batch.weights is not None:
+                keys[batch.weights == 0] = np.nan  # A row of zeros has no cosine. It comes last.
+        return Rows(labels.astype(np.int32), part.numbers, (keys,))
+
+
+def even_quotas(sizes: NDArray, n: int, seed: int) -> NDArray:
+    """n rows in all: the same number from each cell, to within one, or all that it has."""
+    level = bisect_right(range(sizes.max() + 1), n, key=lambda each: np.minimum(sizes, each).sum()) - 1
+    quotas = np.minimum(sizes, level)
+    quotas[np.random.default_rng(seed).permutation(np.flatnonzero(sizes > level))[: n - quotas.sum()]] += 1
+    return quotas
+
+
+def _choose(
+    pieces: list[Kept], first: int, quotas: NDArray, starts: NDArray
+) -> tuple[list[Rows], tuple[NDArray, NDArray]]:
+    """Also tells the partitions that have chosen rows, and the sum of each cell's squared keys."""
+    cells, numbers, (keys,) = joined(pieces)
+    order = np.lexsort((keys, cells))
+    chosen = order[np.arange(len(cells)) - cells.searchsorted(cells) < quotas[cells - first]]
+    parts = pieces_by_number(numbers[chosen], (cells[chosen], keys[chosen]), starts)
+    squares = np.bincount(cells - first, np.square(np.nan_to_num(keys)), len(quotas))
+    return parts, (np.flatnonzero([len(part.cells) for part in parts]), squares)
+
+
+def shown_columns(source: Any, names: tuple[str, ...]) -> Columns | None:
+    """The columns that the user wants beside the ids. Refuses one that the data lacks."""
+    if names and not isinstance(source, VectorSource):
+        raise InputError("show names columns of a table, and the data is pictures")
+    return Columns(source, names) if names else None
+
+
+def _table(ids: "DataFrame", shown: Any, labels: NDArray, keys: NDArray | None) -> "DataFrame":
+    from pandas import ArrowDtype
+
+    ids = ids.reset_index(drop=True)
+    if shown is not None:
+        more = shown.to_pandas(types_mapper=ArrowDtype, ignore_metadata=True)
+        ids = ids.join(more.drop(columns=ids.columns, errors="ignore"))
+    table: DataFrame = with_columns(ids, {"label": labels} | ({} if keys is None else {"distance": keys}))
+    return table
+
+
+def _rows(
+    pieces: list[Kept], ids: Ids, shown: Callable[[], Any] | None, start: int, has_keys: bool
+) -> tuple["DataFrame", int]:
+    _, numbers, (labels, keys) = joined(pieces, by_number)
+    more = shown().take(numbers - start) if shown else None
+    return _table(ids().iloc[numbers - start], more, labels, keys if has_keys else None), len(numbers)
+
+
+class Ranking:
+    """A source's rows by cell, on the workers. `sizes` (k,) counts them."""
+
+    def __init__(self, data: NumberedSource, order: Order, k: int) -> None:
+        self._data, self.sizes = data, np.zeros(k, np.int64)
+        self._firsts = output_firsts(np.full(k, data.count * _ROW_BYTES / k), data.cluster.threads())
+        self._grouped = data.grouped("label", order, self._firsts, data.count * _ROW_BYTES, self.sizes)
+        self.missing = data.count - int(self.sizes.sum())
+        if self.missing == data.count:
+            raise InputError("every vector has a missing value")
+
+    def choose(self, quotas: NDArray, shown: Columns | None, has_keys: bool) -> tuple[Table, NDArray]:
+        """The table of each cell's first `quotas` rows, in the data's order; and its sum of squared keys."""
+        data, firsts = self._data, self._firsts
+
+        def task(at: int) -> tuple[object, ...]:
+            return self._grouped.pieces(at), firsts[at], quotas[firsts[at] : firsts[at + 1]], data.starts
+
+        kept, used, squares = [], np.zeros(len(data.starts), bool), []
+        for each in produced_in_turn(data.run, "choose", _choose, task, len(firsts) - 1):
+            kept.append(each.kept)
+            used[each.summary[0]] = True
+            squares.append(each.summary[1])
+
+        def make(at: int) -> Make:
+            recipe = data.recipes[at]
+            more = shown.reader(recipe.first, recipe.last) if shown else None
+            return partial(_rows, pieces_of(kept, at), partition_ids(data, at), more, recipe.start, has_keys)
+
+        def first() -> "DataFrame":
+            more = shown.reader(0, 1)() if shown else None
+            return _table(first_ids(data), more, np.zeros(1, np.int32), np.zeros(1) if has_keys else None)
+
+        return Table(data, make, np.flatnonzero(used).tolist(), first), np.concatenate(squares)
