@@ -22,14 +22,22 @@ def labelled_vectors(values: NDArray, components: Components, *dims: str) -> Any
 
     axes, at, arrays = {axis.name: axis for axis in components.features}, 0, {}
     variables = components.variables or {"": tuple(axes)}
+    attributes = components.attributes
+    own = [attrs for key, attrs in attributes.items() if key not in axes]
+    only = own[0] if len(own) == len(variables) == 1 else None
     if not components.is_cube and (len(variables) > 1 or not axes):
         names = {_COMPONENT: list(components.columns)} if len(components.columns) == values.shape[-1] else {}
-        return xr.DataArray(values, names, (*dims, _COMPONENT))
+        return xr.DataArray(values, names, (*dims, _COMPONENT), attrs=only)
+    values = components.with_masked(values)
     for key, features in variables.items():
         sizes = [axes[dim].size for dim in features]
         part = values[..., at : (at := at + math.prod(sizes))].reshape(*values.shape[:-1], *sizes)
-        coords = {dim: axes[dim].values for dim in features if axes[dim].values is not None}
-        arrays[key] = xr.DataArray(part, coords, (*dims, *features), key or None)
+        coords = {
+            dim: (dim, axes[dim].values, attributes.get(dim))
+            for dim in features
+            if axes[dim].values is not None
+        }
+        arrays[key] = xr.DataArray(part, coords, (*dims, *features), key or None, attributes.get(key, only))
     return xr.Dataset(arrays) if len(arrays) > 1 else arrays.popitem()[1]
 
 
@@ -66,7 +74,9 @@ def with_coordinates(arrays: Arrays, components: Components) -> Arrays:
     variables = components.variables or {"": tuple(axis.name for axis in components.features)}
     sizes = {axis.name: axis.size for axis in components.features}
     counts = [math.prod(sizes.get(dim, 0) for dim in features) for features in variables.values()]
-    if not components.is_cube or dims[-1] != _COMPONENT or codebook.shape[-1] != sum(counts):
+    kept = components.kept(sum(counts))
+    width = sum(counts) if kept is None else kept.sum()
+    if not components.is_cube or dims[-1] != _COMPONENT or codebook.shape[-1] != width:
         return arrays
     stored = {axis.name: type(axis).from_settings(axis.settings()).values for axis in axes}
     coords = {name: values for name, values in stored.items() if values is not None}
@@ -76,7 +86,9 @@ def with_coordinates(arrays: Arrays, components: Components) -> Arrays:
             key: ([name if dim == _COMPONENT else dim for dim in each], values)
             for key, (each, values) in arrays.items()
         }
-        return renamed | {name: ([name], values) for name, values in coords.items()}
+        return renamed | {
+            name: ([name], values if kept is None else values[kept]) for name, values in coords.items()
+        }
     along = (
         {"variable": np.repeat(list(variables), counts)}
         if len(variables) > 1 and "variable" not in taken
@@ -89,4 +101,5 @@ def with_coordinates(arrays: Arrays, components: Components) -> Arrays:
                 for each in variables.values()
             ]
             along[name] = values[np.concatenate(places)]
+    along = along if kept is None else {name: values[kept] for name, values in along.items()}
     return {**arrays, **{name: ([_COMPONENT], values) for name, values in along.items()}}

@@ -19,7 +19,7 @@ from dvq.design.lbg import design_codebook, measured, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
 from dvq.design.partition import Partition, PartitionRecipe, row_spans
 from dvq.design.training_set import TrainingSet, training_set
-from dvq.design.weights import open_weights, with_weights
+from dvq.design.weights import along_features, open_weights, with_weights
 from dvq.engine import Cluster, connect, open_run
 from dvq.engine.arrays import DaskRows, is_in_memory, map_rows, open_data
 from dvq.errors import InputError
@@ -137,11 +137,11 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         array([[1.]])
         """
         given = validated(LBG.__init__, self.get_params(deep=False))
-        source, weights = self._open(X, sample_weight, reset=True)
+        source, weights, measure = self._open(X, sample_weight, reset=True)
         (count, width), k = source.shape, given["n_clusters"]
         check_codewords(k)
         _check_count(k, count)
-        distortion, in_memory = Distortion.parse(self.measure, width), is_in_memory(source)
+        distortion, in_memory = Distortion.parse(measure, width), is_in_memory(source)
         options = Options(self.init, self.effort, given["max_iter"], given["tol"], self._seed())
         options = options.ready(k, distortion, source.components.columns)
         tries = 1 if given["n_init"] == "auto" or not isinstance(options.init, str) else given["n_init"]
@@ -245,7 +245,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         >>> dvq.LBG(2).fit(X).score([[3], [9]])
         -10.0
         """
-        source, weights = self._open(X, sample_weight)
+        source, weights, _ = self._open(X, sample_weight)
         with (
             connect(in_memory=is_in_memory(source)) as cluster,
             training_set(cluster, source, self._distortion, weights) as data,
@@ -261,7 +261,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
     def _centres(self) -> NDArray:
         centres: Any = self.cluster_centers_
         parts = centres.values() if hasattr(centres, "data_vars") else [centres]
-        return np.hstack([np.reshape(np.asarray(part), (len(part), -1)) for part in parts])
+        cells = np.hstack([np.reshape(np.asarray(part), (len(part), -1)) for part in parts])
+        return cells if (kept := self._like.kept(cells.shape[1])) is None else cells[:, kept]
 
     @property
     def _words(self) -> NDArray:
@@ -280,7 +281,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
 
     def _open(
         self, X: Any, weights: Any = None, reset: bool = False
-    ) -> tuple[VectorSource, VectorSource | None]:
+    ) -> tuple[VectorSource, VectorSource | None, Any]:
         if not reset:
             check_is_fitted(self)
         like = Components() if reset else self._like
@@ -298,10 +299,6 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
                     f"LBG was fitted on {listed('column', like.columns)}, and X has no {few(absent)}"
                 )
             reading = replace(reading, column=like.columns or tuple(names))
-        elif library == "xarray" and reset and hasattr(X, "data_vars") and reading.features:
-            from dvq.readers.cubes.cube import variables_along
-
-            reading = replace(reading, variable=tuple(variables_along(X, reading)))
         elif library not in ("dask", "zarr", "xarray") and not _is_special(X) and not reading.features:
             # Workers look for NaN, and name its row.
             X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
@@ -310,7 +307,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             raise InputError("LBG takes vectors; dvq.train takes pictures")
         if X is given:
             self._note_features(source, reset)
-        return source, open_weights(weights, source, X, reading)
+        measure, weights = along_features(self.measure, weights, source, reading)
+        return source, open_weights(weights, source, X, reading), measure
 
     def _note_features(self, source: VectorSource, reset: bool) -> None:
         """What `validate_data` does, for data that it would load whole or not understand."""

@@ -107,6 +107,7 @@ class Model(StoredModel):
         -------
         DataArray, or a Dataset for a cube of several variables
             On the dimension ``codeword`` and the features. A product codebook has parts, and no coordinates.
+            Variables have the attributes that they had in training, such as their units.
 
         Examples
         --------

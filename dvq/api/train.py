@@ -17,7 +17,7 @@ from dvq.design.options import EffortName, Options, Positive, Seed, Tolerance
 from dvq.design.plan import DesignPlan, plan_design
 from dvq.design.scattered import Scattered, save_from_workers
 from dvq.design.training_set import Source, TrainingSet, form_of, training_set, vector_starts
-from dvq.design.weights import open_weights, with_weights
+from dvq.design.weights import along_features, open_weights, with_weights
 from dvq.engine import Cluster, Run, connect, open_run
 from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.run import ONLY_PRINTED
@@ -145,7 +145,8 @@ def train(
     source = open_data(data, grey, None if crop is None else parse_size(crop, "crop"), reading)
     coder = _scheme(scheme, k, states, isinstance(source, PictureSource))
     layout, size = _layout(source, block, coder)
-    distortion = old.distortion(measure, size, layout) if old else Distortion.parse(measure, size, layout)
+    weighed, weights = along_features(measure, weights, source, reading)
+    distortion = old.distortion(measure, size, layout) if old else Distortion.parse(weighed, size, layout)
     designer = old or coder
     coder.check(distortion)
     count = int(vector_starts(source, layout)[-1])

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dvq.design.label_tables import write_table
 from dvq.design.labels import Labelled, Labelling, distance_tail
@@ -52,9 +51,10 @@ def check_format(output: Location, source: Any, has_distance: bool) -> None:
         optional("h5py", "hdf5", name)
         optional("h5netcdf", "hdf5", name)
     if ending in _TIFF:
-        if not grid or grid.dims != ("y", "x"):
-            raise InputError(f"{name} can hold only the map of a raster, on y and x: write .zarr or .nc")
         optional("rasterio", "raster", name)
+        from dvq.design.geotiff import check_placement
+
+        check_placement(grid, name)
     if ending in _OTHER_FILES:
         message = f"{name} will be a zarr folder; for one file, end its name in .csv, .parquet, .npy or .nc"
         warnings.warn(message, DvqWarning, stacklevel=2)
@@ -73,7 +73,9 @@ def write_labels(labelling: Labelling, output: Location, overwrite: bool) -> Non
     elif ending in _NETCDF:
         write_bytes(output, _netcdf(grid, labelling.gather()), overwrite)
     elif ending in _TIFF:
-        write_bytes(output, _geotiff(grid, labelling.gather().labels), overwrite)
+        from dvq.design.geotiff import geotiff
+
+        write_bytes(output, geotiff(grid, labelling.gather().labels, redact(output)), overwrite)
     else:
         _write_zarr(labelling, grid, output, overwrite)
 
@@ -88,8 +90,11 @@ def _coordinates(grid: Any) -> Any:
     coords = coords.reset_index(stacked).compute().copy()
     for key, each in list(coords.variables.items()):
         each.encoding = {name: value for name, value in each.encoding.items() if name in _KEPT_ENCODING}
-        if each.dtype.kind == "U":
-            coords = coords.assign_coords({key: each.astype(object)})
+        if each.dtype.kind in "OSUT" and all(isinstance(x, str | bytes) for x in each.values.flat):
+            # Of zarr's types for text, only that of any length is a standard.
+            texts = [x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in each.values.flat]
+            values = np.array(texts, object).reshape(each.shape)
+            coords = coords.assign_coords({key: xr.Variable(each.dims, values, each.attrs, fastpath=True)})
     return coords.assign_attrs(format_attrs("labels"))
 
 
@@ -110,37 +115,6 @@ def _netcdf(grid: Any, found: Labelled) -> bytes:
 
 def _mapping(grid: Any) -> dict[str, str]:
     return {"grid_mapping": grid.mapping} if grid and grid.mapping else {}
-
-
-def _geotiff(grid: Any, labels: NDArray) -> bytes:
-    import rasterio
-
-    bands = labels.reshape(*grid.shape, -1).transpose(2, 0, 1)
-    profile = {"count": len(bands), "height": grid.shape[0], "width": grid.shape[1], "dtype": bands.dtype}
-    profile |= {"driver": "GTiff", "compress": "deflate", "nodata": -1 if bands.dtype.kind == "i" else None}
-    if grid.mapping:
-        profile["crs"] = grid.coords[grid.mapping].attrs.get("crs_wkt") or None
-    if (transform := _transform(grid)) is not None:
-        profile["transform"] = rasterio.Affine.from_gdal(*transform)
-    with warnings.catch_warnings(), rasterio.MemoryFile() as memory:
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-        with memory.open(**profile) as raster:
-            raster.write(bands)
-        return bytes(memory.read())
-
-
-def _transform(grid: Any) -> list[float] | None:
-    """GDAL's six numbers. Coordinates are trusted first: a stored transform is stale once a map is cut."""
-    stored = grid.coords[grid.mapping].attrs.get("GeoTransform") if grid.mapping else None
-    if not {"x", "y"} <= set(grid.coords.coords) or min(grid.shape) < 2:
-        return [float(each) for each in stored.split()] if stored else None
-    x, y = grid.coords["x"].values, grid.coords["y"].values
-    across, down = (x[-1] - x[0]) / (len(x) - 1), (y[-1] - y[0]) / (len(y) - 1)
-    if not np.allclose(np.diff(x), across, rtol=1e-2, atol=0) or not np.allclose(
-        np.diff(y), down, rtol=1e-2, atol=0
-    ):
-        raise InputError("a GeoTIFF needs evenly spaced x and y: write .zarr or .nc")
-    return [x[0] - across / 2, across, 0, y[0] - down / 2, 0, down]
 
 
 def _put(draft: str, shape: tuple[int, ...], start: int, found: Labelled) -> None:

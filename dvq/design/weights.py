@@ -10,7 +10,7 @@ import numpy as np
 
 from dvq.engine.arrays import DaskRows, is_dask, open_data
 from dvq.errors import InputError
-from dvq.readers.base import ArraySource, VectorSource, checksum, digest
+from dvq.readers.base import ArraySource, PictureSource, VectorSource, checksum, digest
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.memory import library_of
 from dvq.storage.locations import absolute, exists, is_zarr, redact, suffix
@@ -75,7 +75,24 @@ def _read(location: str | os.PathLike[str], source: VectorSource) -> Any:
     if not isinstance(found := open_data(location), VectorSource):
         raise InputError(f"the weights must be numbers, and {redact(location)} holds pictures")
     cube = getattr(found, "cube", None)
-    return next(iter(cube.data.values())) if cube and source.grid else found
+    return cube.first_variable() if cube and source.grid else found
+
+
+def along_features(
+    measure: Any, weights: Any, source: PictureSource | VectorSource, reading: Reading
+) -> tuple[Any, Any]:
+    """The measure and the weights. Those that vary within a vector, as area in a map, join the measure."""
+    if weights is None or not isinstance(source, VectorSource) or not source.components.is_cube:
+        return measure, weights
+    features = {axis.name for axis in source.components.features}
+    found = getattr(source.grid, "weights", None) if reading.weights else weights
+    if isinstance(found, str | os.PathLike):
+        found = weights = _read(found, source)
+    if library_of(found) != "xarray" or not getattr(found, "ndim", 0) or not set(found.dims) <= features:
+        return measure, weights
+    from dvq.readers.cubes.maps import component_weights
+
+    return [measure, component_weights(source.components, found)], None
 
 
 def open_weights(

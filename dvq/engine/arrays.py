@@ -123,7 +123,7 @@ def is_in_memory(source: PictureSource | VectorSource) -> bool:
 
 
 def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
-    """The source of a Dask array or frame, or of xarray's objects on Dask arrays."""
+    """The source of a Dask array or frame, or of xarray's objects, which may be on Dask arrays."""
     if library_of(data) == "dask" and hasattr(data, "columns"):
         return _FrameRows(data, reading)
     if is_dask(data):
@@ -140,11 +140,12 @@ def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
         data = DataArray(data, name="")
     if library_of(data) != "xarray" or not hasattr(data, "coords"):
         return None
-    from dvq.readers.cubes.cube import as_dataset, choose
+    from dvq.readers.cubes.cube import given_cube
 
-    cube = choose(as_dataset(data), "the data", reading)
-    is_lazy = any(each.chunks for each in cube.data.values())
-    return cube.describe(DaskRows(cube.stacking(cube.data))) if is_lazy else None
+    cube = given_cube(data, reading)
+    if any(each.chunks for each in cube.data.values()):
+        return cube.describe(DaskRows(cube.stacking(cube.data)))
+    return cube.describe(ArraySource(cube.stacking(cube.data.compute())))
 
 
 def open_data(

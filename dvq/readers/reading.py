@@ -1,7 +1,7 @@
 """How the user asks for vectors to be read, and what a model remembers of their components."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -67,6 +67,29 @@ class Components:
     features: tuple[Axis, ...] = ()
     is_cube: bool = False  # whether each cell of a cube is a vector
     width: int = 0  # known once there is a model
+    attributes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # of variables and features
+    masked: tuple[tuple[int, int], ...] = ()  # runs of a map's cells, start and stop, that are no components
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"attributes": {}} | state)  # An estimator that a release pickled has none.
+
+    def keeping(self, kept: NDArray) -> Self:
+        """These, without the cells that are not `kept`."""
+        edges = np.flatnonzero(np.diff(kept, prepend=True, append=True)).tolist()
+        return replace(self, masked=tuple(zip(edges[::2], edges[1::2], strict=True)))
+
+    def kept(self, cells: int) -> NDArray | None:
+        """Which of so many cells are components; None if all are."""
+        kept = np.ones(cells, bool)
+        for start, stop in self.masked:
+            kept[start:stop] = False
+        return kept if self.masked else None
+
+    def with_masked(self, values: Any) -> Any:
+        """Vectors (..., d), which may be lazy, with NaN for the cells that are no components."""
+        if (kept := self.kept(values.shape[-1] + sum(stop - start for start, stop in self.masked))) is None:
+            return values
+        return np.where(kept, values[..., np.maximum(np.cumsum(kept) - 1, 0)], np.nan)
 
     def settings(self) -> dict[str, Any]:
         """As JSON, to join a model's settings. Plain arrays add nothing."""
@@ -75,6 +98,10 @@ class Components:
             stored["variables"] = {name: list(features) for name, features in self.variables.items()}
         if self.features:
             stored["features"] = [axis.settings() for axis in self.features]
+        if self.attributes:
+            stored["attributes"] = dict(self.attributes)
+        if self.masked:
+            stored["masked"] = [list(run) for run in self.masked]
         return stored | ({"cube": True} if self.is_cube else {})
 
     @classmethod
@@ -85,6 +112,8 @@ class Components:
             tuple(map(Axis.from_settings, stored.get("features", ()))),
             stored.get("cube", False),
             stored.get("width", 0),
+            stored.get("attributes", {}),
+            tuple((start, stop) for start, stop in stored.get("masked", ())),
         )
 
     def __str__(self) -> str:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.account import LeftOut
 from dvq.readers.base import NoRows, PictureSource, VectorSource
+from dvq.readers.cubes.attributes import check_units, units_of
 from dvq.readers.folders import Listing, located, warn_of_order
 from dvq.readers.inputs import COMPRESSED, Input
 from dvq.readers.pictures.suffixes import PICTURE_FORMATS
@@ -137,10 +138,11 @@ def _joined(parts: Sequence[tuple[str, VectorSource]], reading: Reading) -> Vect
         warnings.warn(f"{name}: {caveat}", DvqWarning, stacklevel=3)
     source = sources[0]
     if len(sources) > 1 and any(each.grid and each.components.is_cube for each in sources):
-        from dvq.readers.cubes.source import combined
+        from dvq.readers.cubes.joining import combined
 
         source = combined(sources, names, reading)
     elif len(sources) > 1:
+        check_units([units_of(each.components) for each in sources], names)
         source = JoinedVectors(sources, names)
     wanted = reading.missing == "skip" or (source.masked and reading.missing is None)
     source.account()  # It refuses rows that do not add up.

@@ -64,5 +64,5 @@ def cube_cells(model: StoredModel, distortion: Distortion, source: VectorSource,
     plain, task = Distortion.parse(None, width), _CubeTask(model, distortion, shape)
     for count, total, places, cells in filter(None, each_batch(run, "map", source, plain, _survey, task)):
         counts, sums, labels[tuple(places)] = counts + count, sums + total, cells
-    means = sums / np.where(counts > 0, counts, np.nan)[:, None]
+    means = source.components.with_masked(sums / np.where(counts > 0, counts, np.nan)[:, None])
     return CubeCells(source.grid, source.components, steps, labels, counts.astype(np.int64), means)

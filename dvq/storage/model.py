@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
@@ -17,6 +16,7 @@ from dvq.storage.locations import Location, join, redact, storage_errors
 from dvq.storage.outputs import format_attrs, new_group, open_group, write_bytes, zarr_store
 
 _CHUNK_BYTES = 1 << 22  # Of an array that comes in blocks. The chunks at a block's ends are written twice.
+_TEXT_TYPE = "numpy_dtype"  # of an array of text, as the fingerprint has it
 
 
 @runtime_checkable
@@ -36,6 +36,11 @@ Arrays: TypeAlias = Mapping[str, tuple[Sequence[str], NDArray | Blocks]]
 
 def _blocks_of(values: NDArray | Blocks) -> Iterable[NDArray]:
     return values.blocks() if isinstance(values, Blocks) else [values]
+
+
+def _values(array: Any) -> NDArray:
+    values = array[...]
+    return np.array(values.tolist(), array.attrs[_TEXT_TYPE]) if _TEXT_TYPE in array.attrs else values
 
 
 class StoredModel:
@@ -109,27 +114,23 @@ class StoredModel:
             schema.SETTINGS: self.settings,
             schema.HISTORY: self.history,
         }
-        with warnings.catch_warnings():
-            # The names of a cube's bands are strings, whose zarr type is not yet a standard.
-            warnings.filterwarnings("ignore", ".* does not have a Zarr V3 specification")
-            group = zarr.open_group(zarr_store(draft, read_only=False), mode="a", zarr_format=3)
-            group.attrs.put(attributes)
-            for name, (dims, values) in self.arrays.items():
-                layout: Any = {"dimension_names": dims, "config": {"write_empty_chunks": True}}
-                if not isinstance(values, Blocks):
-                    group.create_array(
-                        name, data=values, chunks=tuple(max(1, x) for x in values.shape), **layout
-                    )
-                    continue
-                (_, width), at = values.shape, 0
-                chunks = max(1, _CHUNK_BYTES // width // values.dtype.itemsize), width
-                # Quicker than zarr's default. Shuffling finds the zeros that end each float32 value.
-                layout["compressors"] = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
-                array = group.create_array(
-                    name, shape=values.shape, dtype=values.dtype, chunks=chunks, **layout
-                )
-                for block in values.blocks():
-                    array[at : (at := at + len(block))] = block
+        group = zarr.open_group(zarr_store(draft, read_only=False), mode="a", zarr_format=3)
+        group.attrs.put(attributes)
+        for name, (dims, values) in self.arrays.items():
+            layout: Any = {"dimension_names": dims, "config": {"write_empty_chunks": True}}
+            if values.dtype.kind == "U":  # Of zarr's types for text, only that of any length is a standard.
+                layout["attributes"] = {_TEXT_TYPE: values.dtype.str}
+                values = values.astype(np.dtypes.StringDType())
+            if not isinstance(values, Blocks):
+                group.create_array(name, data=values, chunks=tuple(max(1, x) for x in values.shape), **layout)
+                continue
+            (_, width), at = values.shape, 0
+            chunks = max(1, _CHUNK_BYTES // width // values.dtype.itemsize), width
+            # Quicker than zarr's default. Shuffling finds the zeros that end each float32 value.
+            layout["compressors"] = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
+            array = group.create_array(name, shape=values.shape, dtype=values.dtype, chunks=chunks, **layout)
+            for block in values.blocks():
+                array[at : (at := at + len(block))] = block
 
     @classmethod
     def read(cls, path: Location) -> Self:
@@ -139,7 +140,9 @@ class StoredModel:
         with storage_errors("read", path):
             try:
                 found: Any = dict(group.arrays())
-                arrays = {key: (array.metadata.dimension_names, array[...]) for key, array in found.items()}
+                arrays = {
+                    key: (array.metadata.dimension_names, _values(array)) for key, array in found.items()
+                }
                 model = cls(attributes[schema.SETTINGS], arrays, attributes[schema.HISTORY])
             except (KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
                 raise InputError(f"the model {name} is damaged: {redact(str(error))}") from None

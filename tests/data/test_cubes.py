@@ -139,8 +139,8 @@ def test_variables_in_different_units(sea):
     rng = np.random.default_rng(0)
     sea["pressure"] = sea.sst * 0 + rng.normal(1e5, 1e3, sea.sst.shape)
     sea["depth"] = sea.sst.isel(time=0, drop=True).T * 0 + 7
-    with pytest.raises(dvq.InputError, match=r"sst\(.*pressure\(.*--variable"):
-        dvq.train(sea, k=3, features="time")
+    with pytest.raises(dvq.InputError, match=r"(?=.*sst\()(?=.*pressure\().*--variable"):
+        dvq.train(saved(sea, "zarr3"), k=3, features="time")
     with pytest.raises(dvq.InputError, match=r"lat_bnds .* not data"):
         dvq.train(sea, k=3, variable="lat_bnds")
     flags = {"variable": ["sst", "pressure", "depth"], "features": "time", "measure": "standardize"}
@@ -162,11 +162,10 @@ def test_weights_by_coordinate(sea, how):
     expected = sea.sst.weighted(area).mean(["lat", "lon"])
     data = saved(sea.assign(area=(area * xr.ones_like(sea.lon)).where(REGIONS >= 0)), how)
     for weights in ("cos(lat)", "area", area[::-1]):
-        assert_allclose(
-            dvq.train(data, k=1, features="time", weights=weights).codebook[0], expected, rtol=1e-6
-        )
+        model = dvq.train(data, k=1, variable="sst", features="time", weights=weights)
+        assert_allclose(model.codebook[0], expected, rtol=1e-6)
     with pytest.raises(dvq.InputError, match="vary along time"):
-        dvq.train(data, k=1, features="time", weights=sea.sst)
+        dvq.train(data, k=1, variable="sst", features="time", weights=sea.sst)
 
 
 @pytest.mark.parametrize("bands, dtype", [(4, "uint8"), (13, "uint16"), (5, "float32")])

@@ -1,10 +1,9 @@
 """Which variables and dimensions of an xarray dataset make up the vectors."""
 
-import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,35 +12,18 @@ from dvq.errors import InputError
 from dvq.limits import check_width
 from dvq.readers.account import LeftOut
 from dvq.readers.base import NoRows, VectorSource
+from dvq.readers.cubes.attributes import clash, descriptive
+from dvq.readers.cubes.axes import is_mapping, mapping_of
 from dvq.readers.cubes.grid import Grid
-from dvq.readers.cubes.packing import PACKING
+from dvq.readers.cubes.maps import always_masked, are_maps
+from dvq.readers.cubes.stacking import Stacking
 from dvq.readers.cubes.stored import decoded
+from dvq.readers.cubes.validity import PACKING, Validity, validity_of
+from dvq.readers.cubes.variables import all_that_fit, data_variables, is_position, the_only, titled
 from dvq.readers.reading import Axis, Components, Reading, few
 from dvq.readers.vectors.variables import asked_for, is_bounds_name
 
 UNNAMED = ""  # the variable of an array that has no name
-
-
-@dataclass(frozen=True, eq=False)
-class Stacking:
-    """A vector is each variable in turn, with its features in row order."""
-
-    variables: Mapping[str, tuple[str, ...]]
-    cells: tuple[str, ...]
-    orders: Mapping[str, np.ndarray]  # along the features that lie in another order than a model's
-
-    def __call__(self, data: xr.Dataset) -> Any:
-        """The vectors (n, d) of a dataset of NumPy or Dask arrays."""
-        cells, columns = {dim: data.sizes[dim] for dim in self.cells}, []
-        for key, features in self.variables.items():
-            variable = data.variables[key].isel(self.orders, missing_dims="ignore")
-            sizes = {dim: variable.sizes[dim] for dim in features}
-            if variable.chunks:  # Dask reshapes with no shuffle what is cut only along its first axis.
-                variable = variable.set_dims(cells | sizes)
-                variable = variable.chunk(dict.fromkeys(variable.dims, -1) | {self.cells[0]: "auto"})
-            values = variable.set_dims(cells | sizes).data
-            columns.append(values.reshape(math.prod(cells.values()), math.prod(sizes.values())))
-        return columns[0] if len(columns) == 1 else np.concatenate(columns, axis=1)
 
 
 class Cube(NamedTuple):
@@ -62,58 +44,21 @@ class Cube(NamedTuple):
         source.id_columns = source.id_columns if source.is_identified else source.id_columns[1:]
         return source
 
+    def first_variable(self) -> xr.DataArray:
+        """With its coordinates, and NaN for all that is missing."""
+        key = next(iter(self.stacking.variables))
+        return xr.DataArray(self.stacking.valid(self.data, key), self.data[key].coords)
 
-def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+
+def given_cube(data: xr.Dataset | xr.DataArray, reading: Reading) -> Cube:
     """A caller's data. What was opened with no decoding, as rioxarray does, is unpacked and masked."""
     if isinstance(data, xr.DataArray):
         data = data.to_dataset(
             name=UNNAMED if data.name is None or data.name in data.coords else str(data.name)
         )
     raw = {key: each.variable for key, each in data.data_vars.items() if PACKING & set(each.attrs)}
-    return data.assign(decoded(xr.Dataset(raw), "the data").variables) if raw else data
-
-
-def _titled(data: xr.Dataset, keys: list[str]) -> str:
-    return few([f"{key or 'an array '}({', '.join(map(str, data[key].dims))})" for key in keys])
-
-
-def _data_variables(data: xr.Dataset, reading: Reading) -> list[str]:
-    """Bounds, coordinates and weights are never data."""
-    named = {each.attrs.get(key) for each in data.variables.values() for key in ("bounds", "climatology")}
-    return [
-        str(key)
-        for key, each in data.data_vars.items()
-        if each.ndim and each.dtype.kind in "biuf" and key != reading.weights
-        if len(data.data_vars) == 1 or not (key in named or is_bounds_name(str(key)) or _is_position(each))
-    ]
-
-
-def _is_position(variable: xr.DataArray) -> bool:
-    """Whether a variable of a curved grid is its latitude or longitude, by CF's units."""
-    return variable.ndim > 1 and bool(
-        re.fullmatch(r"degrees?_?(north|east|N|E)", str(variable.attrs.get("units")))
-    )
-
-
-def variables_along(data: xr.Dataset, reading: Reading) -> list[str]:
-    """All the data variables that have one of the features."""
-    return [key for key in _data_variables(data, reading) if set(reading.features) & set(data[key].dims)]
-
-
-def _only(data: xr.Dataset, keys: list[str], features: tuple[str, ...], name: str) -> str:
-    if features:
-        found = [key for key in keys if set(features) <= set(data[key].dims)]
-    else:
-        found = [key for key in keys if data[key].ndim == 2] or [key for key in keys if data[key].ndim > 2]
-    if len(found) == 1 or len(keys) == 1:
-        return (found or keys)[0]
-    flags = (
-        "--variable picks"
-        if features or all(data[key].ndim < 3 for key in keys)
-        else ("--variable picks, and --features names the dimension that makes up a vector")
-    )
-    advice = f"{_titled(data, found or keys)}: {flags}" if keys else "none"
-    raise InputError(f"{name} must hold exactly one 2-D array of vectors; it holds {advice}")
+    data = data.assign(decoded(xr.Dataset(raw), "the data").variables) if raw else data
+    return choose(data, "the data", reading, takes_all=True)
 
 
 def _features(
@@ -122,14 +67,14 @@ def _features(
     """The dimensions of each variable that lie along the vector."""
     dims = {key: tuple(map(str, data[key].dims)) for key in keys}
     if absent := [dim for dim in features if not any(dim in each for each in dims.values())]:
-        raise InputError(f"{name} has no dimension {few(absent)} in {_titled(data, keys)}")
+        raise InputError(f"{name} has no dimension {few(absent)} in {titled(data, keys)}")
     if features or (
         len(keys) > 1 and any(set().union(*dims.values()) == set(each) for each in dims.values())
     ):
         return {key: tuple(dim for dim in features if dim in dims[key]) for key in keys}
     if any(len(each) > 2 for each in dims.values()):
         raise InputError(
-            f"{name} holds {_titled(data, keys)}, which is not 2-D: "
+            f"{name} holds {titled(data, keys)}, which is not 2-D: "
             "--features names the dimension that makes "
             f"up a vector, as in --features {max(dims.values(), key=len)[0]}"
         )
@@ -159,10 +104,17 @@ def _matched(axis: Axis, known: Axis, name: str) -> tuple[np.ndarray | None, str
     return None, f"its values of {axis.name} are not the model's, so they are matched by position"
 
 
+def _validity(variable: xr.DataArray, is_cube: bool) -> Validity:
+    return validity_of(variable.dtype, variable.attrs, variable.encoding, is_cube)
+
+
 def _weights(data: xr.Dataset, word: str | None) -> xr.DataArray | None:
     """A variable, a coordinate, or the cosine of one in degrees: of latitude, that is a cell's area."""
     if word in data.variables:
-        return data[word]
+        rules = _validity(data[word], is_cube=False)
+        return (
+            xr.DataArray(rules(data[word].data), data[word].coords, data[word].dims) if rules else data[word]
+        )
     if word and (match := re.fullmatch(r"cos\((.+)\)", word)) and match[1] in data.variables:
         degrees = data[match[1]]
         cosines = np.cos(np.deg2rad(degrees.values, dtype=np.float64)).clip(min=0)
@@ -176,16 +128,61 @@ def _has_mask(variable: xr.DataArray) -> bool:
     return any(mark is not None and not np.isnan(mark).all() for mark in marks)
 
 
-def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True) -> Cube:
+def _attributes(data: xr.Dataset, keys: Sequence[str], like: Components) -> tuple[dict, list[str]]:
+    """What a model keeps of some variables' attributes, and caveats where their units are not a model's."""
+    found = {key: attrs for key in keys if key in data.variables and (attrs := descriptive(data[key].attrs))}
+    known = dict(like.attributes)
+    if len(own := [key for key in known if key not in {axis.name for axis in like.features}]) == 1:
+        known[keys[0]] = known[own[0]] if len(like.variables) < 2 else known.get(keys[0], {})
+    caveats = [
+        f"{few([key]) or 'it'} is in {both[0]}, and the model was trained on {both[1]}"
+        for key, attrs in found.items()
+        if (both := clash(attrs.get("units"), known.get(key, {}).get("units")))
+    ]
+    return found, caveats
+
+
+def _grid_coordinates(
+    data: xr.Dataset, keys: list[str], stacking: Stacking, mapping: str | None
+) -> xr.Dataset:
+    """All that lie on the cells, with their bounds and the one projection."""
+    bounds = [
+        key
+        for key, each in data.data_vars.items()
+        if key not in keys and (is_bounds_name(str(key)) or is_position(each))
+    ]
+    coords = data.set_coords(bounds).coords.to_dataset()
+    coords = coords.drop_dims(
+        {dim for each in stacking.variables.values() for dim in each} & set(coords.dims)
+    )
+    coords = coords.drop_vars(
+        [
+            key
+            for key, each in coords.coords.items()
+            if (each.ndim and not set(each.dims) & set(stacking.cells))
+            or (is_mapping(each) and key not in coords.dims)
+        ]
+    )
+    if mapping:  # Its value means nothing, and is often a character, which zarr has no standard for.
+        return coords.assign_coords({mapping: ((), 0, data[mapping].attrs)})
+    stated = data[keys[0]].attrs.get("crs", data.attrs.get("crs"))
+    is_stated = stated is not None and "crs" not in coords.variables
+    return coords.assign_coords(crs=((), 0, {"spatial_ref": str(stated)})) if is_stated else coords
+
+
+def choose(
+    data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True, takes_all: bool = False
+) -> Cube:
     """The vectors that the flags, a model or the data's own shape call for.
 
     A cube that is to be joined with others is not yet matched with the model's coordinates.
+    A file may hold anything, but a caller has picked a Dataset's variables: `takes_all` reads all that fit.
     """
-    like, candidates = reading.like, _data_variables(data, reading)
+    like, candidates = reading.like, data_variables(data, reading)
     candidates += [
         key
         for key in (*reading.variable, *like.variables)
-        if key in data.data_vars and key not in candidates and _is_position(data[key])
+        if key in data.data_vars and key not in candidates and is_position(data[key])
     ]
     if never := [key for key in reading.variable if key in data.variables and key not in candidates]:
         raise InputError(
@@ -195,7 +192,8 @@ def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True)
     wanted = reading.features
     if set(wanted) == set(known) or (not wanted and set(known) <= set(data.dims)):
         wanted = known
-    keys = asked or [_only(data, candidates, wanted, name)]
+    fitting = all_that_fit(data, candidates, wanted) if takes_all else []
+    keys = asked or fitting or [the_only(data, candidates, wanted, name)]
     variables = _features(data, keys, wanted, name)
     features = list(dict.fromkeys([*wanted, *(dim for each in variables.values() for dim in each)]))
     spans = [[str(dim) for dim in data[key].dims if dim not in variables[key]] for key in keys]
@@ -204,10 +202,9 @@ def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True)
     if not cells:
         raise InputError(f"--features takes every dimension of {name}, which leaves a single vector")
     if any(not set(span) <= set(cells) for span in spans):
-        raise InputError(f"{_titled(data, keys)} in {name} do not lie on the same dimensions")
+        raise InputError(f"{titled(data, keys)} in {name} do not lie on the same dimensions")
     if not all(data.sizes[dim] for dim in cells):
         raise NoRows(f"{name} is empty: it holds no vectors")
-    check_width(sum(math.prod(data.sizes[dim] for dim in each) for each in variables.values()), name)
 
     is_cube = bool(reading.features) or len(cells) > 1 or (like.is_cube and bool(wanted))
     axes, orders, caveats = [_axis(data, dim) for dim in features], {}, []
@@ -220,30 +217,40 @@ def choose(data: xr.Dataset, name: str, reading: Reading, is_whole: bool = True)
     others = [key for key in candidates if key not in keys]
     if not asked and not is_cube and (cubes := [key for key in others if data[key].ndim > 2]):
         caveats.append(
-            f"the 2-D array {keys[0]} is read; --variable and --features would read {_titled(data, cubes)}"
+            f"the 2-D array {keys[0]} is read; --variable and --features would read {titled(data, cubes)}"
         )
-    components = Components((), variables, tuple(axes), is_cube)
+    elif not asked and takes_all and others:
+        caveats.append(f"it reads {titled(data, keys)}, and not {titled(data, others)}; --variable picks")
+    validity = {key: _validity(data[key], is_cube) for key in keys}
+    caveats += [f"{key}: {each}" if key else each for key in keys for each in validity[key].caveats]
+    attributes, of_units = _attributes(data, [*keys, *features], like)
+    components = Components((), variables, tuple(axes), is_cube, attributes=attributes)
     if not is_cube and all(axis.values is None for axis in axes):
         components = replace(components, features=())
-    bounds = [
-        key
-        for key in data.data_vars
-        if key not in candidates and (is_bounds_name(str(key)) or _is_position(data[key]))
-    ]
-    coords = data.set_coords(bounds).coords.to_dataset()
-    coords = coords.drop_dims([dim for dim in features if dim in coords.dims])
-    coords = coords.drop_vars(
-        [key for key, each in coords.variables.items() if each.ndim and not set(each.dims) & set(cells)]
+    chosen, stacking = data[keys], Stacking(variables, cells, orders, validity)
+    mapping = mapping_of(data, keys[0])
+    coords = _grid_coordinates(data, keys, stacking, mapping)
+    unread = [str(key) for key in data.data_vars if key not in (*keys, *coords.variables, reading.weights)]
+    left_out = LeftOut.named("variable", "not asked for" if asked else "of another shape", others)
+    left_out += LeftOut.named(
+        "variable", "with no data to read", [key for key in unread if key not in others]
     )
+
+    if is_cube and is_whole and (kept := _kept(chosen, stacking, reading, features)) is not None:
+        stacking, components = replace(stacking, kept=kept), components.keeping(kept)
+        left_out += LeftOut.unnamed("cell", "masked throughout", int((~kept).sum()))
+    if is_whole or not is_cube:
+        check_width(stacking.width(chosen), name)
     grid = Grid(cells, tuple(data.sizes[dim] for dim in cells), coords, _weights(data, reading.weights))
-    masked = is_cube or any(_has_mask(data[key]) for key in keys)
-    left_out = LeftOut.named("variable", "not chosen", others)
-    return Cube(
-        data[keys],
-        Stacking(variables, cells, orders),
-        components,
-        grid,
-        masked,
-        left_out,
-        tuple(map(str, caveats)),
-    )
+    masked = is_cube or any(validity[key] or _has_mask(data[key]) for key in keys)
+    notes = tuple(map(str, [*caveats, *of_units]))
+    return Cube(chosen, stacking, components, grid, masked, left_out, notes)
+
+
+def _kept(data: xr.Dataset, stacking: Stacking, reading: Reading, features: list[str]) -> np.ndarray | None:
+    """The components that are read, if that is not all. A model's mask holds for all later data."""
+    if reading.like.is_cube:
+        return reading.like.kept(stacking.width(data))
+    if reading.missing == "refuse" or not are_maps(data, features, stacking.cells):
+        return None
+    return None if (masked := always_masked(data, stacking)) is None else ~masked

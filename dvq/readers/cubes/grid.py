@@ -1,5 +1,6 @@
 """Where the vectors of a cube lie: its other dimensions, with their coordinates."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dvq.errors import InputError
+from dvq.readers.cubes.axes import is_mapping
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +35,8 @@ class Grid:
     @property
     def mapping(self) -> str | None:
         """The coordinate that names the map's projection."""
-        return next((str(key) for key, each in self.coords.coords.items() if _is_mapping(each)), None)
+        scalars = ((key, each) for key, each in self.coords.coords.items() if not each.ndim)
+        return next((str(key) for key, each in scalars if is_mapping(each)), None)
 
     @property
     def _own_coords(self) -> Any:
@@ -67,16 +70,18 @@ class Grid:
                 f"the weights vary along {', '.join(stray)}, "
                 f"and there is one for each {' x '.join(self.dims)}"
             )
-        for dim, size in weights.sizes.items():
-            ours, theirs = self.coords.indexes.get(dim), weights.indexes.get(dim)
-            if ours is not None and theirs is not None and not ours.equals(theirs):
-                if not theirs.is_unique or (places := theirs.get_indexer(ours)).min() < 0:
-                    raise InputError(f"the weights have other values of {dim} than the data")
-                weights = weights.isel({dim: places})
-            elif size != self.sizes[str(dim)]:
-                raise InputError(f"the weights have {size} values along {dim}, not {self.sizes[str(dim)]}")
+        weights = aligned(weights, self.coords.indexes, self.sizes)
         return np.asarray(weights.variable.compute().set_dims(self.sizes).values)
 
 
-def _is_mapping(coordinate: xr.DataArray) -> bool:
-    return not coordinate.ndim and bool({"grid_mapping_name", "crs_wkt"} & set(coordinate.attrs))
+def aligned(weights: xr.DataArray, indexes: Mapping[Any, Any], sizes: Mapping[str, int]) -> xr.DataArray:
+    """Weights in the order of the data's coordinates."""
+    for dim, size in weights.sizes.items():
+        ours, theirs = indexes.get(dim), weights.indexes.get(dim)
+        if ours is not None and theirs is not None and not ours.equals(theirs):
+            if not theirs.is_unique or (places := theirs.get_indexer(ours)).min() < 0:
+                raise InputError(f"the weights have other values of {dim} than the data")
+            weights = weights.isel({dim: places})
+        elif size != sizes[str(dim)]:
+            raise InputError(f"the weights have {size} values along {dim}, not {sizes[str(dim)]}")
+    return weights

@@ -2,6 +2,7 @@
 
 import io
 import posixpath
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -10,18 +11,23 @@ from typing import Any
 import xarray as xr
 
 from dvq.errors import InputError
+from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.source import open_dataset
-from dvq.readers.cubes.stored import Stored, decoded
+from dvq.readers.cubes.stored import Stored, decoded, unreadable
+from dvq.readers.cubes.validity import FROM_NETCDF
 from dvq.readers.inputs import Input
-from dvq.readers.reading import Reading
+from dvq.readers.reading import Reading, few
+
+_NETCDF_C = threading.Lock()  # That library may not be called from two threads at once.
 
 
 def _engine(file: Input, start: bytes) -> str:
     if start.startswith((b"CDF\1", b"CDF\2")):
         return "scipy"
     if start.startswith(b"CDF\5"):
-        raise InputError(f"{file.name} is a CDF-5 file: convert it with `nccopy -k nc4`")
+        file.needs("netCDF4", "netcdf")
+        return "netcdf4"
     file.needs("h5py", "hdf5")
     file.needs("h5netcdf", "hdf5")
     return "h5netcdf"
@@ -34,11 +40,13 @@ def _raw(file: Input, group: str | None, key: str | None = None) -> Iterator[Any
         opened = stack.enter_context(file.open())
         engine = _engine(file, opened.read(4))
         opened.seek(0)
+        if engine == "netcdf4":
+            stack.enter_context(_NETCDF_C)
         options: dict[str, Any] = {"group": group, "phony_dims": "sort"} if engine == "h5netcdf" else {}
         # SciPy maps a local file, and would load any other whole.
-        target: Any = (
-            file.location if not file.is_remote else opened if options else io.BytesIO(opened.read())
-        )
+        target: Any = file.location if not file.is_remote else opened if options else opened.read()
+        if isinstance(target, bytes) and engine == "scipy":
+            target = io.BytesIO(target)
         try:
             data = xr.open_dataset(
                 target, engine=engine, decode_cf=False, cache=False, create_default_indexes=False, **options
@@ -49,22 +57,57 @@ def _raw(file: Input, group: str | None, key: str | None = None) -> Iterator[Any
             yield data if key is None else data.variables[key]
 
 
+@contextmanager
+def _root(file: Input) -> Iterator[Any]:
+    """A netCDF-4 file as h5netcdf opens it, which is quicker than through xarray."""
+    with file.open() as opened:
+        target = opened if file.is_remote else file.location
+        with file.needs("h5netcdf", "hdf5").File(target, "r", phony_dims="sort") as root:
+            yield root
+
+
+@contextmanager
+def _variable(file: Input, path: str) -> Iterator[Any]:
+    with _root(file) as root:
+        yield root[path]
+
+
+def _in_other_groups(file: Input, group: str) -> list[str]:
+    """The paths of the variables that are no coordinates."""
+
+    def paths(node: Any) -> Iterator[str]:
+        if (path := node.name.strip("/")) != group.strip("/"):
+            yield from (posixpath.join(path, key) for key in node.variables if key not in node.dimensions)
+        for each in node.groups.values():
+            yield from paths(each)
+
+    with unreadable(file.name), _root(file) as root:
+        return list(paths(root))
+
+
 def open_netcdf(file: Input, reading: Reading) -> VectorSource:
     """The vectors of a file's root group, or of the group in `--variable GROUP/NAME`."""
     asked = reading.variable or tuple(reading.like.variables)
     group = posixpath.dirname(asked[0]) if asked else ""
     variables = {}
+    with file.open() as opened:
+        is_hdf5 = _engine(file, opened.read(4)) == "h5netcdf"
     with _raw(file, group or None) as data:
         for key, each in data.variables.items():
             if key in data.dims or not each.ndim or each.dtype.kind not in "biuf":
                 variables[key] = each.compute()
                 continue
-            opener, chunks = partial(_raw, file, group or None, key), each.encoding.get("chunksizes")
+            path, chunks = posixpath.join(group, key), each.encoding.get("chunksizes")
+            opener = partial(_variable, file, path) if is_hdf5 else partial(_raw, file, None, key)
             stored = Stored(opener, file.name, each.shape, each.dtype, chunks, each.attrs)
             variables[key] = stored.variable(each.dims)
+            variables[key].encoding[FROM_NETCDF] = each.shape
         whole = decoded(xr.Dataset(variables, attrs=data.attrs), file.name)
     if group:
         whole = whole.rename_vars(
             {key: f"{group}/{key}" for key in whole.data_vars if key != reading.weights}
         )
-    return open_dataset(whole, file, reading)
+    elsewhere = _in_other_groups(file, group) if is_hdf5 else []
+    if elsewhere and not asked and not any(each.ndim for each in whole.data_vars.values()):
+        raise InputError(f"{file.name} has its variables in groups, {few(elsewhere)}: --variable picks")
+    return open_dataset(whole, file, reading, LeftOut.named("variable", "of another group", elsewhere))

@@ -1,52 +1,117 @@
 """A vector for each pixel of a many-band TIFF, through rasterio."""
 
+import json
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dvq.errors import InputError
+from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource, with_nan
+from dvq.readers.cubes.validity import Validity, validity_of
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.storage.locations import filesystem
 
+_SAMPLED_BLOCKS = 8
+_OPAQUE = (1, 255, 32767, 65535)  # what programs write for full opacity, by the band's type
+
+
+def _looks_like_opacity(page: Any, band: int) -> bool:
+    """Whether a band is mostly clear or opaque, in the first of some blocks that is not all clear."""
+    rows, columns = (-(-size // step) for size, step in zip(page.shape, page.block_shapes[0], strict=True))
+    for share in np.roll(np.linspace(0, 1, _SAMPLED_BLOCKS), _SAMPLED_BLOCKS // 2):  # from the middle
+        window = page.block_window(band, round(share * (rows - 1)), round(share * (columns - 1)))
+        if (values := (block := page.read(band, window=window))[block != 0]).size:
+            return bool(np.isin(values, _OPAQUE).mean() >= 0.5)
+    return True
+
+
+class _Page(NamedTuple):
+    """How one picture of a TIFF file is read. Bands count from 1."""
+
+    number: int  # among the file's pages
+    bands: list[int]  # those that are data
+    alpha: list[int]  # those that say where the others are transparent
+    masks: list[int]  # the bands whose GDAL masks are read: all, or one for all, or none
+    nodata: Validity  # what those masks leave out
+    caveats: tuple[str, ...]
+
+    @classmethod
+    def of(cls, page: Any, number: int, keeps_alpha: bool) -> "_Page":
+        flags = {flag.name for band in page.mask_flag_enums for flag in band}
+        marked = [
+            band for band, use in zip(page.indexes, page.colorinterp, strict=True) if use.name == "alpha"
+        ]
+        marked = marked if len(marked) < page.count else []
+        # GDAL marks the fourth of four bands of bytes unasked, so near infrared is often marked. Where its
+        # mask does not come from that band, the values decide.
+        opacity = [band for band in marked if _looks_like_opacity(page, band)]
+        alpha, caveats = [] if keeps_alpha else marked if "alpha" in flags else opacity, []
+        for band in set(alpha) - set(opacity):
+            caveats.append(
+                f"band {band} is marked as alpha, and so is no feature; if it is a measurement, "
+                f"run `rio edit-info FILE --colorinterp {band}=undefined`"
+            )
+        caveats += [
+            f"band {band} is alpha, and is read as the model's last" for band in opacity * keeps_alpha
+        ]
+        bands, dtype = [band for band in page.indexes if band not in alpha], np.dtype(page.dtypes[0])
+        nodata = Validity() if page.nodata is None else validity_of(dtype, {"nodata": page.nodata}, {})
+        if "per_dataset" in flags and "alpha" not in flags:  # A mask band, beside which GDAL ignores nodata.
+            return cls(number, bands, alpha, bands[:1], nodata, tuple(caveats))
+        if "nodata" in flags and dtype.kind == "f" and not np.isnan(page.nodata):
+            return cls(number, bands, alpha, bands, Validity(), tuple(caveats))  # GDAL allows for rounding.
+        # For whole numbers, GDAL's mask is this comparison, made after reading the pixels once more.
+        return cls(number, bands, alpha, [], nodata, tuple(caveats))
+
+    def dtype(self, page: Any) -> np.dtype:
+        stored = np.dtype(page.dtypes[0])
+        return with_nan(stored) if self.masks or self.alpha or self.nodata or _is_scaled(page) else stored
+
+    def read(self, page: Any, window: Any) -> np.ndarray:
+        stored = page.read(window=window)
+        values = self.nodata(stored[np.array(self.bands) - 1] if self.alpha else stored)
+        values = values.astype(self.dtype(page), copy=False)
+        gaps = [stored[band - 1] for band in self.alpha]
+        for mask in [*gaps, page.read_masks(self.masks, window=window)] if self.masks else gaps:
+            np.copyto(values, np.nan, where=mask == 0)
+        if not _is_scaled(page):
+            return values
+        scales, offsets = (np.array(each)[np.array(self.bands) - 1] for each in (page.scales, page.offsets))
+        return values * scales[:, None, None] + offsets[:, None, None]
+
+
+def _is_scaled(page: Any) -> bool:
+    return set(page.scales) != {1} or set(page.offsets) != {0}
+
 
 class _Bands:
-    """An open raster as an array (band, y, x) in physical units, with NaN where it has no data."""
+    """Open pages as an array (band, y, x) in physical units, with NaN where they have no data."""
 
-    def __init__(self, pages: list[Any]) -> None:
-        self.pages, self.first = pages, pages[0]
-        self.shape = (sum(page.count for page in pages), *self.first.shape)
-        # An alpha band may be a measurement that GDAL has so marked, and is therefore data, not a mask.
-        flags = {flag.name for band in self.first.mask_flag_enums for flag in band}
-        self.masked = bool(flags - {"all_valid"}) and "alpha" not in flags
-        self.scaled = set(self.first.scales) != {1} or set(self.first.offsets) != {0}
-        stored = np.result_type(*self.first.dtypes)
-        self.dtype = with_nan(stored) if self.masked or self.scaled else stored
+    def __init__(self, pages: list[Any], layout: list[_Page]) -> None:
+        self._pages = [(each, pages[each.number]) for each in layout]
+        self.shape = (sum(len(each.bands) for each in layout), *pages[0].shape)
+        self.dtype = np.result_type(*(each.dtype(page) for each, page in self._pages))
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         picks = [np.arange(size)[each] for each, size in zip(key, self.shape, strict=True)]
         window = tuple((int(each.min()), int(each.max()) + 1) for each in picks[1:])
-        layers = []
-        for page in self.pages:
-            values = page.read(window=window, masked=self.masked and page.nodata is None)
-            if self.masked and page.nodata is not None:  # rasterio would warn of a band marked as alpha.
-                values = np.where(values == page.nodata, np.nan, values.astype(self.dtype))
-            elif self.masked:
-                values = values.astype(self.dtype).filled(np.nan)
-            if self.scaled:
-                values = values * np.reshape(page.scales, (-1, 1, 1)) + np.reshape(page.offsets, (-1, 1, 1))
-            layers.append(values)
+        layers = [each.read(page, window) for each, page in self._pages]
         inside = [slice(None, None, each.step) if isinstance(each, slice) else 0 for each in key[1:]]
-        return np.concatenate(layers)[key[0], *inside]
+        return (layers[0] if len(layers) == 1 else np.concatenate(layers))[key[0], *inside]
+
+    def of_each(self, attribute: str) -> list[Any]:
+        """One of rasterio's tuples with an item for each band."""
+        return [getattr(page, attribute)[band - 1] for each, page in self._pages for band in each.bands]
 
 
 @contextmanager
-def _opened(file: Input) -> Iterator[_Bands]:
+def _pages(file: Input) -> Iterator[list[Any]]:
     rasterio = file.needs("rasterio", "raster")
     options: dict[str, Any] = {"driver": "GTiff"}
     with ExitStack() as stack:
@@ -63,25 +128,60 @@ def _opened(file: Input) -> Iterator[_Bands]:
                 ]
         except rasterio.errors.RasterioError as error:
             raise InputError(f"{file.name} is not a TIFF file, or is damaged: {error}") from None
-        yield _Bands([page for page in pages if page.shape == first.shape] or [first])
+        yield pages or [first]
 
 
-def _coordinates(bands: _Bands) -> dict[str, Any]:
-    """As rioxarray gives them: the centre of each pixel, and the projection in `spatial_ref`."""
-    first, (count, height, width) = bands.first, bands.shape
-    names, affine = first.descriptions, first.transform
-    is_named = all(names) and len(set(names)) == count
-    coords: dict[str, Any] = {"band": list(names) if is_named else np.arange(1, count + 1)}
-    if affine.is_identity:
-        return coords
-    x, y = np.arange(width) + 0.5, np.arange(height) + 0.5
-    if not affine.b and not affine.d:
-        coords |= {"y": affine.f + affine.e * y, "x": affine.c + affine.a * x}
-    attrs = {
-        "crs_wkt": first.crs.to_wkt() if first.crs else "",
-        "GeoTransform": " ".join(map(repr, affine.to_gdal())),
-    }
-    return coords | {"spatial_ref": ((), 0, attrs | {"spatial_ref": attrs["crs_wkt"]})}
+@contextmanager
+def _opened(file: Input, layout: list[_Page]) -> Iterator[_Bands]:
+    with _pages(file) as pages:
+        yield _Bands(pages, layout)
+
+
+def _as_geojson(points: list[Any]) -> str:
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"id": each.id, "info": each.info, "row": each.row, "col": each.col},
+            "geometry": {"type": "Point", "coordinates": [each.x, each.y, each.z]},
+        }
+        for each in points
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
+
+
+def _place(page: Any) -> dict[str, Any]:
+    """As rioxarray gives them: the centre of each pixel, and the rest in `spatial_ref`."""
+    affine, (points, crs), coords, attrs = page.transform, page.gcps, {}, {}
+    if not affine.is_identity:
+        attrs["GeoTransform"] = " ".join(map(repr, affine.to_gdal()))
+        y, x = (np.arange(size) + 0.5 for size in page.shape)
+        coords = {} if affine.b or affine.d else {"y": affine.f + affine.e * y, "x": affine.c + affine.a * x}
+    elif points:
+        attrs["gcps"] = _as_geojson(points)
+    if page.rpcs:
+        attrs["rpcs"] = json.dumps(page.rpcs.to_dict())
+    wkt = known.to_wkt() if (known := crs if "gcps" in attrs else page.crs) else ""
+    mapping = {"spatial_ref": ((), 0, attrs | {"crs_wkt": wkt, "spatial_ref": wkt})}
+    return coords | mapping if attrs or wkt else coords
+
+
+def _layout(pages: list[Any], reading: Reading, name: str) -> list[_Page]:
+    """The pages of the first one's size. A model that has as many bands as they have reads alpha too."""
+    alike = [(at, page) for at, page in enumerate(pages) if page.shape == pages[0].shape]
+    if stray := [page.dtypes[0] for _, page in alike if page.dtypes[0].startswith("complex")]:
+        raise InputError(f"{name} holds values of type {stray[0]}; vectors must be real numbers")
+    known = [axis.size for axis in reading.like.features if axis.name == "band"]
+    return [_Page.of(page, at, known == [sum(each.count for _, each in alike)]) for at, page in alike]
+
+
+def _left_out(pages: list[Any], layout: list[_Page]) -> tuple[LeftOut, ...]:
+    def title(at: int, band: int) -> str:
+        return f"{band} of page {at + 1}" if len(pages) > 1 else str(band)
+
+    alpha = [title(each.number, band) for each in layout for band in each.alpha]
+    others = sorted(set(range(len(pages))) - {each.number for each in layout})
+    smaller = [title(at, band) for at in others for band in pages[at].indexes]
+    return LeftOut.named("band", "of transparency", alpha) + LeftOut.named("band", "of another size", smaller)
 
 
 def open_raster(file: Input, reading: Reading) -> VectorSource:
@@ -90,10 +190,17 @@ def open_raster(file: Input, reading: Reading) -> VectorSource:
 
     from dvq.readers.cubes.cube import UNNAMED
     from dvq.readers.cubes.source import open_dataset
-    from dvq.readers.cubes.stored import Stored
+    from dvq.readers.cubes.stored import Stored, unreadable
 
-    with _opened(file) as bands:
-        chunks = (bands.shape[0], *bands.first.block_shapes[0])
-        stored = Stored(partial(_opened, file), file.name, bands.shape, bands.dtype, chunks)
-        data = xr.Dataset({UNNAMED: stored.variable(("band", "y", "x"))}, _coordinates(bands))
-    return open_dataset(data, file, reading)
+    with _pages(file) as pages, unreadable(file.name):
+        layout = _layout(pages, reading, file.name)
+        bands, left_out = _Bands(pages, layout), _left_out(pages, layout)
+        count, names, units = bands.shape[0], bands.of_each("descriptions"), bands.of_each("units")
+        is_named = all(names) and len(set(names)) == count
+        coords = {"band": names if is_named else np.arange(1, count + 1)} | _place(pages[0])
+        stated = [unit or pages[0].tags().get("units", "") for unit in units]
+        attrs = {"units": stated[0] if len(set(stated)) == 1 else stated} if any(stated) else {}
+        chunks = (count, *pages[0].block_shapes[0])
+    stored = Stored(partial(_opened, file, layout), file.name, bands.shape, bands.dtype, chunks, attrs)
+    data = xr.Dataset({UNNAMED: stored.variable(("band", "y", "x"))}, coords)
+    return open_dataset(data, file, reading, left_out, tuple(x for each in layout for x in each.caveats))

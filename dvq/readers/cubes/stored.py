@@ -1,8 +1,8 @@
 """Arrays in files, as lazy xarray variables that hold no file open and are small to pickle."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,19 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from dvq.errors import InputError
+from dvq.readers.cubes.validity import with_plain_rules
 from dvq.storage.locations import redact
+
+
+@contextmanager
+def unreadable(name: str) -> Iterator[None]:
+    """Name the file in whatever goes wrong while it is read."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # each library and each codec has exceptions of its own
+        raise InputError(f"{name} is damaged or unreadable: {redact(str(error))}") from None
 
 
 class Stored(BackendArray):
@@ -33,13 +45,9 @@ class Stored(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> np.ndarray:
-        try:
-            with self._open() as array:
-                return np.array(array[key], self.dtype)
-        except (InputError, MemoryError):
-            raise
-        except Exception as error:  # each library and each codec has exceptions of its own
-            raise InputError(f"{self._name} is damaged or unreadable: {redact(str(error))}") from None
+        with unreadable(self._name), self._open() as array:
+            values = np.asarray(array[key], self.dtype)
+            return values if values.flags.owndata else values.copy()  # A view may be of a mapped file.
 
     def variable(self, dims: Sequence[str] | None = None) -> xr.Variable:
         """On these dimensions, or on `dim_0`, `dim_1` and so on, as xarray names them."""
@@ -50,6 +58,9 @@ class Stored(BackendArray):
 
 def decoded(raw: xr.Dataset, name: str) -> xr.Dataset:
     """As xarray reads it by the CF conventions: unpacked, masked, and with bounds among the coordinates."""
+    raw = raw.copy()
+    for each in raw.variables.values():
+        each.attrs = with_plain_rules(each.dtype, each.attrs) if each.dtype.kind in "iuf" else each.attrs
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of attributes that name variables which are not there
         for times in (True, False):  # Times in a calendar that cannot be decoded stay numbers.

@@ -7,14 +7,18 @@ from functools import partial
 from typing import Any
 
 from dvq.errors import InputError
+from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource
+from dvq.readers.cubes.attributes import descriptive
 from dvq.readers.cubes.netcdf import open_netcdf
-from dvq.readers.cubes.packing import cf_attributes
 from dvq.readers.cubes.source import open_stored
 from dvq.readers.cubes.stored import Stored
+from dvq.readers.cubes.validity import cf_attributes
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.variables import open_variables
+
+_DESCRIPTIVE = ("units", "long_name", "standard_name")  # Others may have types that h5py cannot read.
 
 
 @contextmanager
@@ -32,12 +36,16 @@ def _opened(file: Input, key: str = "/") -> Iterator[Any]:
 def open_hdf5(file: Input, reading: Reading) -> VectorSource:
     """The rows of a dataset. Of a file from ann-benchmarks, that is `train`."""
     arrays: dict[str, Stored] = {}
+    others: list[str] = []
 
     def note(key: str, node: Any) -> None:
         if getattr(node, "shape", None) and node.dtype.kind in "biuf":
-            attrs = cf_attributes(node.attrs)
+            attrs = descriptive({name: node.attrs[name] for name in _DESCRIPTIVE if name in node.attrs})
+            attrs |= cf_attributes(node.attrs)
             opener = partial(_opened, file, key)
             arrays[key] = Stored(opener, file.name, node.shape, node.dtype, node.chunks, attrs)
+        elif hasattr(node, "shape"):
+            others.append(key)
 
     with _opened(file) as root:
         if "pandas_type" in {name for node in root.values() if node is not None for name in node.attrs}:
@@ -49,6 +57,8 @@ def open_hdf5(file: Input, reading: Reading) -> VectorSource:
     reading = replace(reading, variable=tuple(key.lstrip("/") for key in reading.variable))
     shapes = {key: array.shape for key, array in arrays.items()}
     usual = "train" if {"train", "test", "neighbors"} <= set(arrays) else None
-    return open_variables(
+    source = open_variables(
         shapes, lambda key: open_stored(arrays[key], file, reading), file.name, reading, usual
     )
+    source.left_out += LeftOut.named("variable", "with no data to read", others)
+    return source

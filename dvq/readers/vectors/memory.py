@@ -8,7 +8,7 @@ import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest, with_nan
-from dvq.readers.cubes.packing import cf_attributes
+from dvq.readers.cubes.validity import cf_attributes
 from dvq.readers.reading import Reading
 
 
@@ -112,7 +112,7 @@ def open_object(data: Any, reading: Reading) -> VectorSource:
         from xarray import DataArray
 
         data = DataArray(rows)
-    from dvq.readers.cubes.cube import as_dataset, choose
+    from dvq.readers.cubes.cube import given_cube
 
-    cube = choose(as_dataset(data), "the data", reading)
+    cube = given_cube(data, reading)
     return cube.describe(ArraySource(cube.stacking(cube.data.compute())))

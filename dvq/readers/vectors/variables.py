@@ -65,7 +65,14 @@ def open_variables(
         )
     source = sources[0] if len(keys) == 1 else SideBySide(sources, keys)
     features = tuple(axis.name for axis in source.components.features)
-    source.components = replace(source.components, variables=dict.fromkeys(keys, features))
+    attributes = {
+        key: attrs
+        for key, each in zip(keys, sources, strict=True)
+        if (attrs := each.components.attributes.get(""))
+    }
+    source.components = replace(
+        source.components, variables=dict.fromkeys(keys, features), attributes=attributes
+    )
     if others := [key for key in shapes if key not in keys and key != reading.weights]:
         source.left_out += LeftOut.named(
             "variable", "not asked for" if asked else "of another shape or use", others

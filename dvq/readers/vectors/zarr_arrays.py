@@ -12,8 +12,9 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, MemoryStore
 
 from dvq.errors import InputError
+from dvq.readers.account import LeftOut
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest
-from dvq.readers.cubes.packing import PACKING
+from dvq.readers.cubes.validity import CF_RULES
 from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading, listed
 from dvq.readers.vectors.variables import open_variables
@@ -126,7 +127,12 @@ def _cube_source(cube: "Cube", arrays: list[Any], file: Input | None, reading: R
     from dvq.readers.cubes.source import CubeVectors
 
     (array, *others), stacking = arrays, cube.stacking
-    is_plain = not others and not stacking.orders and not PACKING & set(_attributes(array, reading))
+    is_plain = (
+        not others
+        and not stacking.orders
+        and stacking.kept is None
+        and not CF_RULES & set(_attributes(array, reading))
+    )
     variable = next(iter(cube.data.values()))
     if is_plain and array.ndim == 2 and stacking.cells == variable.dims[:1]:
         return cube.describe(_plain(array, file))
@@ -143,7 +149,7 @@ def _plain(array: Any, file: Input | None) -> VectorSource:
 
 
 def _open_array(array: Any, file: Input | None, reading: Reading) -> VectorSource:
-    if array.ndim <= 2 and not reading.wants_bands and not PACKING & set(_attributes(array, reading)):
+    if array.ndim <= 2 and not reading.wants_bands and not CF_RULES & set(_attributes(array, reading)):
         return _plain(array, file)
     from dvq.readers.cubes.source import unnamed
 
@@ -165,12 +171,23 @@ def open_node(node: Any, reading: Reading, file: Input | None = None) -> VectorS
         for key in (*reading.variable, *reading.like.variables):
             if "/" in key and hasattr(nested := node.get(key), "shape"):
                 arrays[key] = nested
-        if not arrays and (groups := sorted(node.group_keys())):
+        groups = sorted(node.group_keys())
+        if not arrays and groups:
             raise InputError(f"{name} holds only {listed('group', groups)}: add the name of one to the path")
+    source = _open_group(node, arrays, file, reading)
+    unread = [f"{key}/*" for key in groups if not any(each.startswith(f"{key}/") for each in arrays)]
+    source.left_out += LeftOut.named("variable", "of another group", unread)
+    return source
+
+
+def _open_group(node: Any, arrays: dict[str, Any], file: Input | None, reading: Reading) -> VectorSource:
+    name = file.name if file else "the zarr group"
     is_simple = len(arrays) == 1 and not reading.wants_bands
     if is_simple or any(_dimensions(array) is None for array in arrays.values()):
         shapes = {key: array.shape for key, array in arrays.items() if array.dtype.kind in "biuf"}
-        return open_variables(shapes, lambda key: _open_array(arrays[key], file, reading), name, reading)
+        source = open_variables(shapes, lambda key: _open_array(arrays[key], file, reading), name, reading)
+        source.left_out += LeftOut.named("variable", "with no data to read", sorted(arrays.keys() - shapes))
+        return source
     import xarray as xr
 
     from dvq.readers.cubes.cube import choose
