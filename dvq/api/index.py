@@ -1,37 +1,37 @@
 """Train, fill and measure a search index."""
 
-import logging
-import warnings
-from dataclasses import asdict, dataclass
-from typing import Any, Literal, NamedTuple
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass, field
+from typing import Annotated, Any, Literal
 
-import numpy as np
-from numpy.typing import NDArray
+from annotated_types import Interval
 
 from dvq.api.queries import read_queries
 from dvq.checked import checked
-from dvq.design.neighbours import NEIGHBOURS, Neighbours, neighbours, recall, rows_at, spare_rows
 from dvq.design.options import EffortName, Options, Seed
-from dvq.design.passes import each_batch
-from dvq.design.training_set import training_set
-from dvq.engine import Run, connect, open_run
+from dvq.engine import connect, open_run
 from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.lock import sole_writer
-from dvq.engine.run import Progress
-from dvq.errors import DvqWarning, InputError
-from dvq.measures import Batch, Distortion
-from dvq.quantizers.in_faiss import InvertedFile, import_faiss
-from dvq.quantizers.index.design import IndexModel, design_index
+from dvq.errors import InputError
+from dvq.quantizers.in_faiss import import_faiss
+from dvq.quantizers.index.build import Build, Storing
+from dvq.quantizers.index.destination import Destination
+from dvq.quantizers.index.earlier import open_earlier
 from dvq.quantizers.index.factory import Factory
-from dvq.readers.base import ArraySource, VectorSource, counted, say_read
+from dvq.quantizers.index.ids import Ids
+from dvq.quantizers.index.origins import Addition, Fresh, Origin
+from dvq.readers.base import VectorSource, counted
 from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
-from dvq.storage.locations import Location, is_folder, redact
-from dvq.storage.outputs import check_output, new_file
+from dvq.storage.locations import Location, redact
 
-_MOST_PROBES = 256
-_ENOUGH_PROBES, _FLAT = 64, 0.002  # From so many lists on, the table ends where doubling them gains less.
-_LARGEST_VALUE = 1e17  # faiss sums squares in float32.
-_IDS_AT_ONCE = 1 << 20
+Count = Annotated[int, Interval(ge=1, le=1 << 24)]
+
+
+class _Unsaid(str):
+    """A default, which an index that is added to overrules."""
+
+
+_L2: Any = _Unsaid("l2")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class Recall:
     nprobe: int
     recall: float  # The share of the 10 true neighbours among the 10 found.
     nearest: float  # The share of the queries whose nearest row is among the 10 found.
+    queries_per_second: float = field(default=0.0, compare=False, repr=False)  # On one thread.
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,6 +55,14 @@ class BuiltIndex:
     imbalance: float
     queries: int
     recall: list[Recall]
+    lists: int = 0
+    nprobe: int = 1  # As the file has it.
+    scores: str = ""  # What a search returns, in words.
+    files: list[str] = field(default_factory=list)  # The output, or its shards.
+    file_bytes: int = 0  # Of them all.
+    id_table: str | None = None  # It maps the rows' numbers to ids that faiss cannot hold.
+    first_id: int = 0  # That of the data's first row, if ids are the rows' numbers.
+    added: int = 0  # The vectors that came from the data.
 
     def as_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -61,16 +70,28 @@ class BuiltIndex:
 
     def __repr__(self) -> str:
         ids = f"ids from the column {self.ids}" if self.ids else "ids are row numbers"
-        size = f"{counted(self.vectors, 'vector')}, {counted(self.bytes_per_vector, 'byte')} each"
+        ids += f" from {self.first_id} on" * bool(self.first_id)
+        ids += f", which {self.id_table} maps to the data's own" * bool(self.id_table)
+        new = f", {self.added:,} of them new" * (self.added < self.vectors)
+        shards = f" in {len(self.files)} shards" * (len(self.files) > 1)
         lines = [
-            f"index: {self.output}",
-            f"{self.factory}, {self.measure}: {size}; {ids}; imbalance {self.imbalance:.2f}",
+            f"index: {self.output}{shards}, {self.file_bytes / 1e6:,.1f} MB",
+            f"{self.factory}, {self.measure}: {counted(self.vectors, 'vector')}{new}, "
+            f"{counted(self.bytes_per_vector, 'byte')} each; {ids}"
+            + f"; imbalance {self.imbalance:.2f}"
+            * bool(self.lists),
+            f"A search returns {self.scores}.",
         ]
         if self.recall:
-            lines += [f"On {self.queries:,} held-out queries:", "nprobe  recall@10  nearest in 10"]
-        return "\n".join(
-            lines + [f"{row.nprobe:6}  {row.recall:9.3f}  {row.nearest:13.3f}" for row in self.recall]
-        )
+            lines += [
+                f"On {self.queries:,} held-out queries, with one thread:",
+                "nprobe  " * bool(self.lists) + "recall@10  nearest in 10  queries a second",
+            ]
+        return "\n".join([*lines, *map(self._line, self.recall)])
+
+    def _line(self, row: Recall) -> str:
+        line = f"{row.recall:9.3f}  {row.nearest:13.3f}  {row.queries_per_second:16,.0f}"
+        return f"{row.nprobe:6}  {line}" + "  (stored)" * (row.nprobe == self.nprobe) if self.lists else line
 
 
 @checked
@@ -79,8 +100,12 @@ def index(
     data: Any,
     output: Location,
     *,
-    factory: str,
-    measure: Literal["mse", "l2", "cosine"] = "l2",
+    factory: str | None = None,
+    measure: Literal["mse", "l2", "cosine", "ip"] = _L2,
+    add_to: Location | None = None,
+    nprobe: Count | None = None,
+    k_factor: Annotated[int, Interval(ge=1, le=1000)] | None = None,
+    shards: Annotated[int, Interval(ge=1, le=4096)] | None = None,
     queries: Any = None,
     id: str | None = None,
     effort: EffortName = "default",
@@ -95,32 +120,42 @@ def index(
     workers: int | None = None,
     overwrite: bool = False,
 ) -> BuiltIndex:
-    """Train an inverted index, add every vector, and write a file that ``faiss.read_index`` opens.
+    """Train an index, add every vector, and write a file that ``faiss.read_index`` opens.
 
     Parameters
     ----------
     data : location, list of locations, array or data frame
         The vectors.
     output : location
-        The file to write.
+        The file to write; with `shards`, a folder.
     factory : str
-        As for ``faiss.index_factory``: ``IVFn,Flat``, ``IVFn,SQ8``, ``IVFn,PQm``, ``OPQm,IVFn,PQm`` or
-        ``IVFn,RQmx8``.
-    measure : {"l2", "cosine"}
-        For cosine, the index holds vectors of length 1 and ranks by inner product. "mse" is "l2".
+        As for ``faiss.index_factory``: any transforms, lists, a code, and a refinement, such as
+        ``IVF4096,PQ32`` or ``OPQ64,IVF65536_HNSW32,PQ64x4fs,RFlat``.
+    measure : {"l2", "cosine", "ip"}
+        For cosine, the index holds vectors of length 1, and queries must have that length too. "ip" is the
+        inner product. "mse" is "l2".
+    add_to : location, optional
+        An index whose training and rows the output starts from, in place of a `factory`. It is not changed.
+    nprobe : int, optional
+        How many lists a search reads, which is stored in the file. By default, faiss's 1.
+    k_factor : int, optional
+        A refinement ranks so many candidates for each result, which is stored too. By default, 4.
+    shards : int, optional
+        Write so many indexes with the same training, each with a run of the rows.
     queries : location or array, optional
-        The vectors that recall is measured with. By default, up to 500 rows are kept out of training, and are
-        added after the measurement.
+        The vectors that recall is measured with. By default, up to 500 rows are kept out of training, and
+        each is searched for among the others.
     id : str, optional
-        The column of integer ids. By default, the table's id column if it has integers, else row numbers.
+        The column of ids. By default, the table's id column. Integers go into the index; for any others, it
+        holds row numbers, and a table beside it maps them.
     effort : {"fast", "default", "best"}
-        How hard to look for codebooks.
+        How long the codebooks are trained. With "best", every row also goes to its very nearest list.
     seed : int
         The same seed gives the same index.
     column, variable, features, missing, order, width
         How the data is read; see docs/inputs.md.
     scheduler : str, optional
-        The address of a Dask scheduler. Its workers do not need faiss.
+        The address of a Dask scheduler. Its workers need faiss only for RaBitQ, SQbf16 and stored norms.
     workers : int, optional
         How many local threads to use.
     overwrite : bool
@@ -138,151 +173,42 @@ def index(
     >>> built.vectors, built.recall[-1]
     (2000, Recall(nprobe=4, recall=1.0, nearest=1.0))
     """
-    plan, cosine, options = Factory.parse(factory), measure == "cosine", Options(effort=effort, seed=seed)
+    check_index(factory, add_to, shards, queries)
     import_faiss()
-    check_output(output, overwrite)
-    if is_folder(output):
-        raise InputError(f"cannot write the file {redact(output)}: it is a folder")
+    destination, options = Destination(output, shards, overwrite), Options(effort=effort, seed=seed)
+    destination.check(add_to)
     reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
     if not isinstance(source := open_data(data, reading=reading), VectorSource):
         raise InputError("index takes vectors, and the data is pictures")
-    (count, size), distortion = source.shape, Distortion.parse("cosine" if cosine else None, source.shape[1])
-    plan.check_width(size)
-    if plan.fine:
-        plan.fine.check(distortion)
-    _check_count(plan, count)
-    ids_column, ids = _integer_ids(source, id)
-    asked = None if queries is None else read_queries(queries, source, reading, distortion)
-    held = spare_rows(count if queries is None else 0, seed)[: count - plan.least_rows]
-    trains = np.ones((count, 1), bool)
-    trains[held] = False
-
-    def identity() -> dict[str, Any]:
-        own = {"factory": plan.text, "cosine": cosine, "held out": len(held), "data": source.fingerprint}
-        return own | options.settings() | reading.settings()
-
-    with (
-        connect(scheduler, workers, in_memory=is_in_memory(source)) as cluster,
-        open_run("index", cluster, output, identity, overwrite) as run,
-    ):
-        with training_set(
-            cluster, source, distortion, ArraySource(trains) if len(held) else None
-        ) as training:
-            say_read(source, count - training.count)
-            _check_count(plan, training.census[0])
-            model = design_index(training, plan, options, run)
-        asked = rows_at(run, source, distortion, held) if asked is None else asked
-        file, truth, late = InvertedFile(model, cosine), Neighbours.none(len(asked), NEIGHBOURS), []
-        for coded in each_batch(run, "encode", source, distortion, _coded, (model, asked, held)):
-            entries, is_held = (coded.lists, coded.codes, ids[coded.numbers]), np.isin(coded.numbers, held)
-            file.add(*(each[~is_held] for each in entries))
-            late.append([each[is_held] for each in entries])
-            truth += coded.truth
-        curve = _recalls(file, plan.lists, asked, np.where(truth.numbers < 0, -1, ids[truth.numbers]), run)
-        file.add(*map(np.concatenate, zip(*late, strict=True)))
-        with new_file(output, overwrite) as out:
-            file.write(out)
-    facts = (
-        plan.text,
-        "cosine" if cosine else "l2",
-        training.count,
-        file.code_size,
-        ids_column,
-        file.imbalance(),
-    )
-    return BuiltIndex(redact(output), *facts, len(asked), curve)
+    said = None if measure is _L2 else "l2" if measure == "mse" else measure
+    with ExitStack() as stack:
+        origin: Origin = (
+            Fresh(Factory.parse(factory or ""), said or "l2", source.shape[1])
+            if add_to is None
+            else Addition(stack.enter_context(open_earlier(add_to)), add_to, factory, said, source.shape[1])
+        )
+        Storing(nprobe, k_factor).apply(origin.layers)
+        build = Build(source, origin, Ids.of(source, id, origin.earlier), destination, options)
+        asked = None if queries is None else read_queries(queries, source, reading, origin.distortion)
+        cluster = stack.enter_context(connect(scheduler, workers, in_memory=is_in_memory(source)))
+        with open_run(
+            "index", cluster, output, lambda: build.identity(asked) | reading.settings(), overwrite
+        ) as run:
+            built = build.run(run, asked)
+    return BuiltIndex(redact(output), **built._asdict() | {"recall": [Recall(*row) for row in built.recall]})
 
 
-def check_index(factory: str, **_: object) -> None:
+def check_index(
+    factory: str | None, add_to: Location | None, shards: int | None, queries: Any, **_: object
+) -> None:
     """The refusals that need no data."""
-    Factory.parse(factory)
-
-
-def _check_count(plan: Factory, count: int) -> None:
-    if count < plan.least_rows:
+    if add_to is None and factory is None:
         raise InputError(
-            f"{plan.text} needs at least {plan.least_rows:,} vectors to train on, and there are {count:,}"
+            "factory is missing: name the index to build with --factory, or one to extend with --add-to"
         )
-
-
-def _as_integers(values: Any) -> NDArray | None:
-    """A column as ids that faiss can give back as they are, or None. Text counts if it is a plain number."""
-    from pandas.api.types import is_integer_dtype
-
-    if values.isna().any():
-        return None
-    if (
-        not is_integer_dtype(values.dtype)
-        and not values.astype(str).str.fullmatch(r"0|[1-9][0-9]{0,18}").all()
-    ):
-        return None
-    numbers = (
-        values.to_numpy()
-        if is_integer_dtype(values.dtype)
-        else values.astype(str).to_numpy(str).astype(np.uint64)
-    )
-    return numbers.astype(np.int64) if numbers.min() >= 0 and int(numbers.max()) < 1 << 63 else None
-
-
-def _integer_ids(source: VectorSource, asked: str | None) -> tuple[str | None, NDArray]:
-    """The one column of integer ids and its values; or else None, and the rows' numbers."""
-    count, columns = source.shape[0], () if source.components.is_cube else source.id_columns
-    columns = tuple(name for name in columns if name not in source.key_columns)
-    found: dict[str, list[NDArray]] = {name: [] for name in columns}
-    for start in range(0, count, _IDS_AT_ONCE):
-        table = source.ids(start, min(start + _IDS_AT_ONCE, count)) if found else {}
-        pieces = {name: _as_integers(table[name]) for name in found}
-        found = {name: [*found[name], piece] for name, piece in pieces.items() if piece is not None}
-    if len(found) == 1:
-        ((name, parts),) = found.items()
-        if (repeats := count - len(np.unique(ids := np.concatenate(parts)))) and asked is None:
-            warnings.warn(
-                f"the column {name} has {counted(repeats, 'repeated id')}", DvqWarning, stacklevel=4
-            )
-        return name, ids
-    if asked is not None:
-        raise InputError(
-            f"faiss's ids are whole numbers from 0 to 2^63 - 1, and the column {asked} has others"
-        )
-    if found:
-        raise InputError(f"the columns {', '.join(found)} could each be the ids: choose one with --id")
-    if columns:
-        logging.getLogger("dvq").info(
-            f"faiss takes only integer ids, so row numbers stand for {', '.join(columns)}"
-        )
-    return None, np.arange(count)
-
-
-class _Coded(NamedTuple):
-    numbers: NDArray
-    lists: NDArray
-    codes: NDArray
-    truth: Neighbours  # Among the rows that are not held out.
-
-
-def _coded(batch: Batch, numbers: NDArray, shared: tuple[IndexModel, NDArray, NDArray]) -> _Coded:
-    model, queries, held = shared
-    if max(float(batch.rows.max(initial=0)), -float(batch.rows.min(initial=0))) > _LARGEST_VALUE:
-        raise InputError(
-            f"faiss works in float32, so values must be within ±{_LARGEST_VALUE:g}: rescale the data"
-        )
-    searched = ~np.isin(numbers, held)
-    return _Coded(
-        numbers,
-        *model.encode(batch),
-        neighbours(queries, batch.rows[searched], numbers[searched], NEIGHBOURS),
-    )
-
-
-def _recalls(file: InvertedFile, lists: int, queries: NDArray, truth: NDArray, run: Run) -> list[Recall]:
-    probes, curve = (
-        sorted({min(1 << power, lists) for power in range(_MOST_PROBES.bit_length())}),
-        list[Recall](),
-    )
-    for nprobe in probes if len(queries) else ():
-        run.report(Progress("recall", len(curve), len(probes)))
-        found = file.search(queries, NEIGHBOURS, nprobe)
-        curve.append(Recall(nprobe, recall(truth, found), recall(truth[:, :1], found)))
-        if nprobe >= _ENOUGH_PROBES and curve[-1].recall - curve[-2].recall < _FLAT:
-            break
-    return curve
+    if add_to is not None and shards is not None:
+        raise InputError("--add-to writes one file, so it takes no --shards")
+    if add_to is not None and queries is not None:
+        raise InputError("--add-to takes no --queries: recall would need the earlier rows' vectors")
+    if factory is not None:
+        Factory.parse(factory)

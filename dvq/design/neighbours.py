@@ -52,12 +52,18 @@ class Neighbours:
 
 
 @one_blas_thread()
-def neighbours(queries: NDArray, rows: NDArray, numbers: NDArray, count: int) -> Neighbours:
-    """By a float32 search of all `rows`. Of rows that tie, the earlier comes first."""
+def neighbours(
+    queries: NDArray, rows: NDArray, numbers: NDArray, count: int, by_product: bool = False
+) -> Neighbours:
+    """By a float32 search of all `rows`. Of rows that tie, the earlier comes first.
+
+    With `by_product`, the nearest have the largest inner product.
+    """
     found = Neighbours.none(len(queries), count)
     if not len(queries):
         return found
     centre = np.median(queries, axis=0).astype(np.result_type(rows, queries, np.float32))
+    centre *= not by_product
     unit = np.abs(queries - centre).max() or np.abs(centre).max() or 1
     points, step = (
         (-2 / unit * (queries - centre)).astype(np.float32),
@@ -66,7 +72,8 @@ def neighbours(queries: NDArray, rows: NDArray, numbers: NDArray, count: int) ->
     for start in range(0, len(rows), step):
         some = ((rows[start : start + step] - centre) / unit).astype(np.float32, copy=False)
         scores = points @ some.T
-        scores += np.einsum("nd,nd->n", some, some)
+        if not by_product:
+            scores += np.einsum("nd,nd->n", some, some)
         limit = found.scores[:, -1:]
         if not start and len(some) > count:
             limit = np.nextafter(np.partition(scores, count - 1)[:, count - 1 : count], np.inf)

@@ -47,6 +47,7 @@ INPUTS = (
     "table",
     "codes",
     "queries",
+    "add_to",
     "update",
     "against",
     "keep",

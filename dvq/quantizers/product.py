@@ -31,7 +31,7 @@ _DIMENSIONS = {
     ROTATION: ("component", "axis"),
     DECODER: ("part", "codeword", "component"),
 }
-_WIDEST_ROTATION = 8192  # Each step takes the singular values of a square matrix of this side.
+WIDEST_ROTATION = 8192  # Each step takes the singular values of a square matrix of this side.
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,8 @@ class Product(Books):
     def check(self, distortion: Distortion) -> None:
         if self.parts > distortion.width:
             raise InputError(f"there are more parts ({self.parts:,}) than components ({distortion.width:,})")
-        if self.rotate and distortion.width > _WIDEST_ROTATION:
-            raise InputError(
-                f"rotate takes at most {_WIDEST_ROTATION:,} components, not {distortion.width:,}"
-            )
+        if self.rotate and distortion.width > WIDEST_ROTATION:
+            raise InputError(f"rotate takes at most {WIDEST_ROTATION:,} components, not {distortion.width:,}")
 
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
         budget = BUDGETS[options.effort]

@@ -5,7 +5,7 @@ FORMAT_VERSION = "dvq_format_version"
 # On object storage, while an output is being replaced: the name of the sibling that holds it whole.
 GENERATION = "dvq_generation"
 
-VERSIONS = {"store": 1, "model": 1, "checkpoint": 3, "labels": 1, "status": 1, "receipt": 1}
+VERSIONS = {"store": 1, "model": 1, "checkpoint": 3, "labels": 1, "index": 1, "status": 1, "receipt": 1}
 
 # Attributes of a store.
 CONTENT = "content"  # VECTORS or PICTURES

@@ -103,14 +103,14 @@ def write_part(draft: str, number: int, table: Any) -> None:
 
 
 @contextmanager
-def new_parts(location: Location, overwrite: bool = False) -> Iterator[str]:
+def new_parts(location: Location, overwrite: bool = False, kind: str = "labels") -> Iterator[str]:
     """Yield a folder that workers write parts into, and publish it as `location` on success."""
     check_output(location, overwrite)
     target = absolute(location) if is_remote(location) else os.path.realpath(absolute(location))
     with _draft(target) as draft, writing(location):
         fs, source = filesystem(draft)
         with storage_errors("write", location):
-            fs.pipe_file(f"{source}/{schema.PARTS_MARK}", json.dumps(format_attrs("labels")).encode())
+            fs.pipe_file(f"{source}/{schema.PARTS_MARK}", json.dumps(format_attrs(kind)).encode())
         yield draft
         check_output(location, overwrite)
         if not is_remote(target):

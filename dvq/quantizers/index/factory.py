@@ -1,58 +1,119 @@
 """The strings of faiss's `index_factory` that dvq can build."""
 
 import re
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from dvq.errors import InputError
 from dvq.limits import check_codewords
-from dvq.quantizers.books import Books
-from dvq.quantizers.product import Product
-from dvq.quantizers.residual import Residual
+from dvq.quantizers.in_faiss import import_faiss
+from dvq.quantizers.index.codes import PQ, Code, Flat, RaBitQ, parse_code
+from dvq.quantizers.index.layers import Layers, faiss_reason
+from dvq.quantizers.index.nearest import nearest_factory
+from dvq.quantizers.index.transforms import NUMBER, OPQ, L2Norm, Transform, parse_transform
 
-_FORMS = "IVFn,Flat, IVFn,SQ8, IVFn,PQm, OPQm,IVFn,PQm and IVFn,RQmx8"
-_PATTERN = re.compile(
-    r"(?:OPQ(\d{1,9}),)?IVF(\d{1,9}),(?:(Flat|SQ8)|PQ(\d{1,9})(?:x8)?(?:np)?|RQ(\d{1,9})x8)", re.ASCII
+_FORMS = (
+    "it builds IVFn,Flat and others of the form [transform,][IVFn or IVFn_HNSWm,]code[,RFlat or Refine(…)]"
 )
-_BYTE = 256
+_LINKS = range(2, 1025)  # Of a node in a graph.
 
 
-class Factory(NamedTuple):
-    text: str
+class Coarse(NamedTuple):
+    """The centroids of an inverted file. faiss may search them through a graph."""
+
     lists: int
-    fine: Books | None  # The quantizer of the residuals; None for Flat and SQ8.
 
     @classmethod
-    def parse(cls, text: str) -> Self:
+    def parse(cls, word: str) -> Self | None:
+        if not (match := re.fullmatch(f"IVF{NUMBER}(?:_HNSW{NUMBER}?)?", word, re.ASCII)):
+            return None
+        check_codewords(int(match[1]))
+        if match[2] and int(match[2]) not in _LINKS:
+            raise InputError(f"HNSW takes from {_LINKS[0]} to {_LINKS[-1]:,} links, not {match[2]}")
+        return cls(int(match[1]))
+
+
+@dataclass(frozen=True)
+class Factory:
+    text: str
+    transforms: tuple[Transform, ...]
+    coarse: Coarse | None
+    code: Code
+    refinement: "Factory | None" = None  # It ranks again what the rest has found.
+
+    @classmethod
+    def parse(cls, text: str) -> "Factory":
         text = text.replace(" ", "")
-        match = _PATTERN.fullmatch(text)
-        if not match or (match[1] and not match[4]):
-            raise InputError(f"dvq cannot build the factory {text!r}; it builds {_FORMS}")
-        turned, lists, _, parts, stages = match.groups()
-        if turned and int(turned) != int(parts):
-            raise InputError(f"in the factory {text!r}, OPQ and PQ must have the same number of parts")
-        check_codewords(int(lists))
-        fine = (
-            Product(_BYTE, int(parts), bool(turned))
-            if parts
-            else Residual(_BYTE, int(stages))
-            if stages
-            else None
-        )
-        return cls(text, int(lists), fine)
+        try:
+            if factory := _parsed(text):
+                return factory
+            advice = nearest_factory(text)
+            advice = advice if advice and _parsed(advice) else None
+        except InputError as error:
+            raise InputError(f"the factory {text!r}: {error}") from None
+        nearest = f"; the nearest that it can is {advice}" if advice else ""
+        raise InputError(f"dvq cannot build the factory {text!r:.200}; {_FORMS}{nearest}")
 
     @property
-    def is_scalar(self) -> bool:
-        return self.text.endswith("SQ8")
+    def codewords(self) -> int:
+        """Of its largest codebook, the centroids apart."""
+        own = [part.codewords() for part in (*self.transforms, self.code)]
+        return max(*own, self.refinement.codewords if self.refinement else 1)
 
     @property
     def least_rows(self) -> int:
-        return max(self.lists, _BYTE if self.fine else 1)
+        return max(self.codewords, self.coarse.lists if self.coarse else 1)
+
+    @property
+    def learns(self) -> bool:
+        """Whether it needs a sample in the driver."""
+        own = any(part.learns for part in (*self.transforms, self.code))
+        return own or bool(self.refinement and self.refinement.learns)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it ranks the rows that it reads by their very vectors."""
+        is_whole = all(isinstance(each, L2Norm) for each in self.transforms)
+        return isinstance(self.code, Flat) and is_whole and not self.refinement
 
     def check_width(self, width: int) -> None:
-        if isinstance(self.fine, Product) and width % (parts := self.fine.parts):
-            if parts > width:
-                raise InputError(f"there are more parts ({parts:,}) than components ({width:,})")
-            fitting = ", ".join(str(m) for m in range(1, width + 1) if not width % m)
+        if self.refinement:
+            self.refinement.check_width(width)
+        for transform in self.transforms:
+            width = transform.width_after(width)
+        self.code.check(width)
+
+    def empty_index(self, width: int, by_product: bool) -> Layers:
+        """faiss's untrained index."""
+        faiss = import_faiss()
+        self.check_width(width)
+        try:
+            metric = faiss.METRIC_INNER_PRODUCT if by_product else faiss.METRIC_L2
+            return Layers(faiss.index_factory(width, self.text, metric))
+        except RuntimeError as error:
             raise InputError(
-                f"faiss needs equal parts, and {parts} does not divide the width {width}; these do: {fitting}"
-            )
+                f"faiss {faiss.__version__} refuses {self.text}: {faiss_reason(error)}"
+            ) from None
+
+
+def _parsed(text: str) -> Factory | None:
+    base = re.sub(r"^IDMap2?,", "", text)
+    if not (match := re.fullmatch(r"(.+),(?:RFlat|Refine\((.+)\))", base)):
+        return (factory := _unrefined(base)) and replace(factory, text=text)
+    factory, refinement = _unrefined(match[1]), _unrefined(match[2] or "Flat")
+    if not factory or not refinement or refinement.coarse or isinstance(refinement.code, RaBitQ):
+        return None
+    return None if "fs" in refinement.text else replace(factory, text=text, refinement=refinement)
+
+
+def _unrefined(text: str) -> Factory | None:
+    *words, last = text.split(",")
+    coarse = Coarse.parse(words[-1]) if words else None
+    transforms = [each for word in words[: len(words) - bool(coarse)] if (each := parse_transform(word))]
+    if not (code := parse_code(last)) or len(transforms) + bool(coarse) < len(words):
+        return None
+    if "fsr" in last and not coarse:
+        return None
+    if isinstance(code, PQ) and transforms and isinstance(opq := transforms[-1], OPQ):
+        transforms[-1] = replace(opq, k=min(code.quantizer.k, opq.k))
+    return Factory(text, tuple(transforms), coarse, code)

@@ -1,0 +1,69 @@
+"""The files of an index: one, or a folder of shards; and any table of ids beside it. All appear, or none."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from typing import IO
+
+from dvq.errors import InputError
+from dvq.quantizers.index.ids import TABLE_ENDINGS
+from dvq.storage import publish
+from dvq.storage.locations import Location, absolute, exists, is_folder, is_remote, join, redact
+from dvq.storage.outputs import check_output, is_output_folder, new_file
+from dvq.storage.tables import new_parts
+
+Opener = Callable[[int], AbstractContextManager[IO[bytes]]]  # Of a shard's file.
+
+
+def _real(location: Location) -> str:
+    return absolute(location) if is_remote(location) else os.path.realpath(absolute(location))
+
+
+@dataclass(frozen=True)
+class Destination:
+    output: Location
+    shards: int | None
+    overwrite: bool
+
+    def check(self, add_to: Location | None) -> None:
+        if add_to is not None and _real(add_to) == _real(self.output):
+            raise InputError(f"--add-to leaves {redact(add_to)} as it is, so the output needs another name")
+        check_output(self.output, self.overwrite)
+        if self.shards is None and is_folder(self.output):
+            raise InputError(f"cannot write the file {redact(self.output)}: it is a folder")
+        if self.shards and exists(self.output) and not is_folder(self.output):
+            raise InputError(f"cannot write the folder of shards {redact(self.output)}: it is a file")
+
+    def table(self, ending: str) -> str:
+        return os.fspath(self.output).rstrip("/") + ending
+
+    def _files_in(self, folder: Location) -> list[str]:
+        return [join(folder, f"shard-{at:04}.faiss") for at in range(self.shards or 0)]
+
+    @property
+    def files(self) -> list[str]:
+        return self._files_in(self.output) or [os.fspath(self.output)]
+
+    @contextmanager
+    def opened(self, ending: str | None, write_table: Callable[[IO[bytes]], None]) -> Iterator[Opener]:
+        """The table is written first, and appears just before the index."""
+        replaces = exists(self.output) and (not is_folder(self.output) or is_output_folder(self.output))
+        with (
+            self._index() as opener,
+            new_file(self.table(ending), self.overwrite) if ending else nullcontext() as table,
+        ):
+            if table is not None:
+                write_table(table)
+            yield opener
+        for stale in set(TABLE_ENDINGS) - {ending} if replaces else ():
+            publish.remove_file(absolute(self.table(stale)))
+
+    @contextmanager
+    def _index(self) -> Iterator[Opener]:
+        if self.shards is None:
+            with new_file(self.output, self.overwrite) as file:
+                yield lambda _: nullcontext(file)
+        else:
+            with new_parts(self.output, self.overwrite, "index") as draft:
+                yield lambda shard: new_file(self._files_in(draft)[shard])

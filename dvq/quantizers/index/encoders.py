@@ -1,0 +1,199 @@
+"""What a worker needs to turn rows into faiss's bytes. It is taken from a trained index, whoever trained it.
+
+Only RaBitQ, the rarer scalar codes and stored norms need faiss on the workers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.grouped import GroupedCodebook
+from dvq.design.labels import nearest_labels
+from dvq.engine import Threads
+from dvq.errors import InputError
+from dvq.measures import Batch
+from dvq.quantizers.additive import Additive
+from dvq.quantizers.in_faiss import import_faiss, packed
+from dvq.quantizers.index.layers import Faiss, Store, one_faiss_thread
+from dvq.quantizers.parts import part_codes
+from dvq.quantizers.residual import Residual
+from dvq.quantizers.summed import Encoder as SumEncoder
+from dvq.quantizers.summed import Summed
+
+Step = Callable[[NDArray], NDArray]  # From rows (n, d) to rows, or to bytes (n, size).
+
+_VALUES_AT_ONCE = 1 << 20  # Residuals stay in cache until they are coded.
+_LEAST_ROWS = 8192  # Each search prepares its codebook anew.
+_LARGEST_HALF = 65504
+
+
+def unit_rows(rows: NDArray) -> NDArray:
+    """A row of zeros stays as it is."""
+    lengths = np.sqrt(np.einsum("nd,nd->n", rows, rows, dtype=np.float64))
+    return np.divide(rows, np.where(lengths > 0, lengths, 1).astype(np.float32)[:, None], dtype=np.float32)
+
+
+def _affine(rows: NDArray, matrix: NDArray, bias: NDArray) -> NDArray:
+    rows = rows.astype(np.float32, copy=False) @ matrix.T
+    return np.add(rows, bias, out=rows) if len(bias) else rows
+
+
+def step_of(transform: Faiss) -> Step:
+    faiss = import_faiss()
+    if isinstance(transform, faiss.NormalizationTransform):
+        return unit_rows
+    if not isinstance(transform, faiss.LinearTransform):
+        raise InputError(f"dvq cannot apply a {type(transform).__name__}")
+    matrix = faiss.vector_to_array(transform.A).reshape(transform.d_out, transform.d_in)
+    return partial(
+        _affine,
+        matrix=matrix,
+        bias=faiss.vector_to_array(transform.b)[: transform.d_out * transform.have_bias],
+    )
+
+
+def transformed(rows: NDArray, steps: list[Step]) -> NDArray:
+    for step in steps:
+        rows = step(rows)
+    return rows
+
+
+@dataclass(frozen=True)
+class Assigner:
+    """Finds each row's list. Of centroids of length 1, the nearest also has the largest inner product."""
+
+    centroids: NDArray  # (lists, d) float32
+    grouped: GroupedCodebook | None  # For a search that is approximate.
+    by_direction: bool
+
+    @classmethod
+    def of(cls, centroids: NDArray, by_direction: bool, effort: str, threads: Threads) -> Self:
+        grouped = None if effort == "best" else GroupedCodebook.of(centroids, threads)
+        return cls(centroids if grouped is None else grouped.words, grouped, by_direction)
+
+    def __call__(self, rows: NDArray) -> NDArray:
+        batch = Batch(unit_rows(rows) if self.by_direction else rows)
+        return nearest_labels(batch, self.centroids) if self.grouped is None else self.grouped.labels(batch)
+
+
+def _floats(rows: NDArray) -> NDArray:
+    return np.ascontiguousarray(rows, "<f4").view(np.uint8)
+
+
+def _halves(rows: NDArray) -> NDArray:
+    if (largest := max(float(rows.max()), -float(rows.min()))) > _LARGEST_HALF:
+        raise InputError(f"SQfp16 holds values up to {_LARGEST_HALF:,}, not {largest:g}: rescale the data")
+    return np.ascontiguousarray(rows, "<f2").view(np.uint8)
+
+
+def _steps(rows: NDArray, low: NDArray, span: NDArray, bits: int) -> NDArray:
+    """faiss reads the symbol c as low + (c + 0.5) / top · span."""
+    top, shares = (1 << bits) - 1, np.subtract(rows, low, dtype=np.float32)
+    shares *= np.divide(top, span, out=np.zeros_like(span), where=span > 0)
+    return packed(np.clip(shares, 0, top, out=shares).astype(np.uint8), bits)
+
+
+def _parts(rows: NDArray, books: NDArray, bits: int) -> NDArray:
+    return packed(part_codes(Batch(rows), books), bits)
+
+
+@dataclass(frozen=True)
+class _Sums:
+    quantizer: Summed
+    books: NDArray
+
+    @cached_property
+    def symbols(self) -> SumEncoder:
+        return self.quantizer.encoder(self.books)
+
+    def __call__(self, rows: NDArray) -> NDArray:
+        return packed(self.symbols(rows), self.quantizer.k.bit_length() - 1)
+
+
+@dataclass(frozen=True)
+class _InFaiss:
+    """A code that faiss makes; or, for `sums`, ends with its norm."""
+
+    serialized: NDArray
+    sums: _Sums | None = None
+
+    @cached_property
+    def leaf(self) -> Faiss:
+        return import_faiss().deserialize_index(self.serialized)
+
+    def __call__(self, rows: NDArray, lists: NDArray | None = None) -> NDArray:
+        pointer, leaf, rows = import_faiss().swig_ptr, self.leaf, np.ascontiguousarray(rows, np.float32)
+        codes = np.zeros((len(rows), leaf.code_size), np.uint8)
+        with one_faiss_thread():
+            if self.sums:
+                symbols = np.ascontiguousarray(self.sums.symbols(rows), np.int32)
+                leaf.aq.pack_codes(len(rows), pointer(symbols), pointer(codes))
+            elif lists is None:
+                leaf.sa_encode(rows, codes)
+            else:
+                lists = lists.astype(np.int64)
+                leaf.encode_vectors(len(rows), pointer(rows), pointer(lists), pointer(codes))
+        return codes
+
+
+def _code_of(leaf: Faiss) -> Step:
+    faiss = import_faiss()
+    if isinstance(leaf, faiss.IndexFlat | faiss.IndexIVFFlat):
+        return _floats
+    if hasattr(leaf, "pq"):
+        books = faiss.vector_to_array(leaf.pq.centroids).reshape(leaf.pq.M, leaf.pq.ksub, -1)
+        return partial(_parts, books=books, bits=leaf.pq.nbits)
+    if hasattr(leaf, "sq"):
+        kinds = faiss.ScalarQuantizer
+        if leaf.sq.qtype == kinds.QT_fp16:
+            return _halves
+        if leaf.sq.qtype in (kinds.QT_4bit, kinds.QT_6bit, kinds.QT_8bit):
+            low, span = faiss.vector_to_array(leaf.sq.trained).reshape(2, -1)
+            return partial(_steps, low=low, span=span, bits=leaf.sq.bits)
+    sums = None
+    if hasattr(leaf, "aq") and len(bits := set(faiss.vector_to_array(leaf.aq.nbits).tolist())) == 1:
+        books = faiss.vector_to_array(leaf.aq.codebooks).reshape(leaf.aq.M, 1 << bits.pop(), -1)
+        sums = _Sums(
+            (Residual if hasattr(leaf, "rq") else Additive)(books.shape[1], len(books)), books.astype(float)
+        )
+        if not leaf.aq.norm_bits:
+            return sums
+    return _InFaiss(faiss.serialize_index(leaf), sums)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The encoder of one `Store`."""
+
+    steps: list[Step]
+    assigner: Assigner | None
+    by_residual: bool
+    code: Step
+    code_size: int
+
+    @classmethod
+    def of(cls, store: Store, assigner: Assigner | None = None) -> Self:
+        steps, by_residual = [*map(step_of, store.transforms)], bool(store.lists and store.leaf.by_residual)
+        return cls(steps, assigner, by_residual, _code_of(store.leaf), store.code_size)
+
+    def __call__(self, rows: NDArray) -> tuple[NDArray, NDArray]:
+        """Each row's list (n,) int32, which is 0 if there are none, and its bytes (n, code_size)."""
+        rows, codes = transformed(rows, self.steps), np.empty((len(rows), self.code_size), np.uint8)
+        lists = self.assigner(rows) if self.assigner and len(rows) else np.zeros(len(rows), np.int32)
+        step = max(_VALUES_AT_ONCE // rows.shape[1], _LEAST_ROWS)
+        for start in range(0, len(rows), step):
+            some = slice(start, start + step)
+            codes[some] = self._codes(rows[some], lists[some])
+        return lists, codes
+
+    def _codes(self, rows: NDArray, lists: NDArray) -> NDArray:
+        if self.assigner and isinstance(self.code, _InFaiss) and not self.code.sums:
+            return self.code(rows, lists)  # faiss takes the centroids off.
+        if self.assigner and self.by_residual:
+            centroids = self.assigner.centroids.take(lists, axis=0)
+            rows = np.subtract(rows, centroids, out=centroids)
+        return self.code(rows)

@@ -1,0 +1,165 @@
+"""Search an index while it streams past: faiss searches a window of it at a time, and the results join."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvq.design.neighbours import NEIGHBOURS, Neighbours
+from dvq.engine import Threads
+from dvq.quantizers.in_faiss import import_faiss
+from dvq.quantizers.index.file import set_codes
+from dvq.quantizers.index.layers import Layers, one_faiss_thread
+from dvq.quantizers.index.lists import Lists, in_blocks, padded
+
+_WINDOW_BYTES = 1 << 27
+_TABLE_BYTES = 1 << 26  # faiss's own limit for a product code's table is 2 GB, which would fill the driver.
+_USUAL_PROBES, _MOST_PROBES = 64, 256
+# Beyond the usual probes, all queries together may scan each row so often, or else so many rows.
+_SCANS_A_ROW, _FEW_SCANS = 16, 1 << 21
+
+
+def probes_to_try(lists: int, rows: int, queries: int, stored: int) -> list[int]:
+    """Powers of two, for as long as trying them costs little beside the build; and the stored `nprobe`."""
+    most = max(_SCANS_A_ROW, _FEW_SCANS / rows) * lists / max(queries, 1)
+    powers = (1 << power for power in range(_MOST_PROBES.bit_length()))
+    tried = {nprobe for nprobe in powers if nprobe <= _USUAL_PROBES or min(nprobe, lists) <= most}
+    return sorted({min(nprobe, max(lists, 1)) for nprobe in (*tried, stored)})
+
+
+class Searches:
+    """For each of `probes`, the positions of what the queries find, and the seconds of one thread.
+
+    A query that is a row of the index, at the position `own`, does not find itself.
+    """
+
+    def __init__(
+        self, layers: Layers, queries: NDArray, own: NDArray, probes: list[int], threads: Threads
+    ) -> None:
+        self._layers, self._queries, self._own, self._threads = (
+            layers,
+            queries.astype(np.float32),
+            own,
+            threads,
+        )
+        self.probes, self.seconds = probes, np.zeros(len(probes))
+        self._wanted = int(NEIGHBOURS * (layers.refiner.k_factor if layers.refiner else 1))
+        self.found = [Neighbours.none(len(queries), NEIGHBOURS) for _ in probes]
+        self._candidates = self._none()
+        base, self._sign = layers.base, -1 if layers.base.by_product else 1
+        if not len(queries):
+            return
+        self._points = self._timed(slice(None), lambda: base.transformed(self._queries))
+        if base.lists:
+            search = partial(base.leaf.quantizer.search, self._points)
+            self._nearest = [self._timed(at, partial(search, nprobe)) for at, nprobe in enumerate(probes)]
+            pq = getattr(base.leaf, "pq", None)
+            if pq and base.leaf.by_residual and 4 * base.lists * pq.M * pq.ksub <= _TABLE_BYTES:
+                with one_faiss_thread():
+                    base.leaf.precompute_table()
+
+    def _none(self) -> list[Neighbours]:
+        return [Neighbours.none(len(self._queries), self._wanted) for _ in self.probes]
+
+    def _timed(self, at: int | slice, work: Callable[[], NDArray]) -> NDArray:
+        result, seconds = _with_seconds(work)
+        self.seconds[at] += seconds
+        return result
+
+    def _keep(self, at: int, queries: NDArray, search: Callable[..., NDArray], first: int = 0) -> None:
+        """Join what `search(some queries, count)` finds in a window whose labels start at `first`."""
+        count = self._wanted + bool(len(self._own))
+        more = Neighbours.none(len(self._queries), count)
+        runs = [run for run in np.array_split(queries, self._threads.threads()) if len(run)]
+        results = self._threads.submit(_with_seconds, [(partial(search, run, count),) for run in runs])
+        for run, ((scores, labels), seconds) in zip(runs, results, strict=True):
+            is_found = (labels >= 0) & (labels + first != (self._own[run, None] if len(self._own) else -1))
+            more.numbers[run] = np.where(is_found, labels + first, -1)
+            more.scores[run] = np.where(is_found, self._sign * scores, np.inf)
+            self.seconds[at] += seconds
+        self._candidates[at] += more
+
+    def through_lists(self, pieces: Iterable[Lists]) -> Iterator[Lists]:
+        """The same pieces of one file, which are searched on the way."""
+        if not len(self._queries):
+            yield from pieces
+            return
+        base, pointer, first, held = self._layers.base, import_faiss().swig_ptr, 0, 0
+        add = base.leaf.invlists.add_entries
+        for piece in pieces:
+            for number, positions, codes in piece.each(piece.positions):
+                if len(positions):
+                    add(number, len(positions), pointer(positions), pointer(codes))
+            last, held = piece.first + len(piece.sizes), held + piece.codes.nbytes + piece.positions.nbytes
+            yield piece
+            if held >= _WINDOW_BYTES or last == base.lists:
+                self._search_lists(first, last)
+                base.leaf.reset()
+                first, held = last, 0
+
+    def _search_lists(self, first: int, last: int) -> None:
+        leaf = self._layers.base.leaf
+
+        def search(lists: NDArray, distances: NDArray, run: NDArray, count: int) -> NDArray:
+            return leaf.search_preassigned(self._points[run], count, lists[run], distances[run])
+
+        for at, (distances, lists) in enumerate(self._nearest):
+            leaf.nprobe, is_inside = self.probes[at], (lists >= first) & (lists < last)
+            inside = partial(search, np.where(is_inside, lists, -1), distances)
+            self._keep(at, np.flatnonzero(is_inside.any(axis=1)), inside)
+
+    def through_codes(self, pieces: Iterable[NDArray], first: int) -> Iterator[NDArray]:
+        """The same, for an index without lists whose first row has the position `first`."""
+        base = self._layers.base
+        for codes in pieces:
+            yield codes
+            if len(self._queries):
+                filled = np.pad(codes, ((0, int(padded(len(codes), base.block)) - len(codes)), (0, 0)))
+                set_codes(base, in_blocks(filled, base.block) if base.block else filled)
+                base.leaf.ntotal = len(codes)
+                if base.block:
+                    base.leaf.ntotal2 = len(filled)
+                everyone = np.arange(len(self._queries))
+                self._keep(0, everyone, lambda run, count: base.leaf.search(self._points[run], count), first)
+                base.leaf.reset()
+            first += len(codes)
+
+    def through_refinement(self, pieces: Iterable[NDArray], first: int) -> Iterator[NDArray]:
+        """The same, for the codes that rank the candidates again."""
+        store = self._layers.stores[-1]
+        faiss, pointer = import_faiss(), import_faiss().swig_ptr
+        compare = faiss.pairwise_indexed_inner_product if store.by_product else faiss.pairwise_indexed_L2sqr
+        points = self._timed(slice(None), lambda: store.transformed(self._queries))
+
+        def scores(codes: NDArray, queries: NDArray) -> NDArray:
+            rows, result, each = (
+                store.leaf.sa_decode(codes),
+                np.empty(len(codes), np.float32),
+                np.arange(len(codes)),
+            )
+            compare(store.leaf.d, len(rows), *map(pointer, (points, queries, rows, each, result)))
+            return result
+
+        for codes in pieces:
+            yield codes
+            for at, candidates in enumerate(self._candidates):
+                places = candidates.numbers - first
+                inside = np.flatnonzero((places >= 0) & (places < len(codes)))
+                for start in range(0, len(inside), step := 1 + _WINDOW_BYTES // 16 // store.leaf.d):
+                    some = inside[start : start + step]
+                    work = partial(scores, codes[places.flat[some]], some // self._wanted)
+                    candidates.scores.flat[some] = self._sign * self._timed(at, work)
+            first += len(codes)
+
+    def end_file(self) -> None:
+        """Shards are searched apart, and their results joined."""
+        self.found = [found + more for found, more in zip(self.found, self._candidates, strict=True)]
+        self._candidates = self._none()
+
+
+def _with_seconds(work: Callable[[], NDArray]) -> tuple[NDArray, float]:
+    with one_faiss_thread():
+        began = time.thread_time()
+        return work(), time.thread_time() - began
