@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from dvq.api.data_facts import left_out_facts, vector_facts
 from dvq.api.model import Model, load
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec.container import MAGIC, read_coded
-from dvq.readers.base import PictureSource, VectorSource, what_was_read
+from dvq.readers.base import PictureSource
 from dvq.readers.folders import is_zarr_input
-from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width
+from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, counted, few, names
 from dvq.readers.sources import open_source
 from dvq.report.results import Row, finite, printable
 from dvq.storage import schema
@@ -29,7 +30,6 @@ from dvq.storage.locations import (
 from dvq.storage.outputs import check_format, open_zarr
 
 _LONGEST_VALUE = 200
-_MOST_COUNTED = 1 << 28  # values, beyond which counting the masked rows would keep the user waiting
 
 
 class Info(dict[str, Any]):
@@ -45,13 +45,27 @@ def _lines(facts: Row, indent: str) -> Iterator[tuple[str, str]]:
     for key, value in facts.items():
         if value is None or value in ({}, []):
             continue
-        if isinstance(value, dict) and not indent:
+        if key == "left_out" and not indent:
+            for at, entry in enumerate(value):
+                shown = f": {few(entry['names'])}" if entry["names"] else ""
+                yield "" if at else key, f"{counted(entry['count'], entry['what'])} {entry['why']}{shown}"
+        elif key == "missing" and "rows" in facts:
+            yield key, _missing(value, facts["vectors"])
+        elif isinstance(value, dict) and not indent:
             yield key, ""
             yield from _lines(value, "  ")
         else:
             text = _text(value)
             cut = len(text) > _LONGEST_VALUE and not isinstance(value, str)
             yield indent + printable(key), text[:_LONGEST_VALUE] + " ..." if cut else text
+
+
+def _missing(found: Row, count: int) -> str:
+    if not found["searched"]:
+        return "not known"
+    where = ", ".join(f"{rows:,} in {printable(name)}" for name, rows in found["in"].items())
+    among = f" among the first {found['searched']:,}" if found["searched"] < count else ""
+    return f"{counted(found['rows'], 'row')}{among}: {where}" if found["rows"] else f"none{among}"
 
 
 def _text(value: Any) -> str:
@@ -66,8 +80,9 @@ def _text(value: Any) -> str:
 
 @checked
 def info(
-    path: Model | Location,
+    path: Model | Location | list[Location],
     *,
+    id: Names = None,
     column: Names = None,
     variable: Names = None,
     features: Names = None,
@@ -79,8 +94,10 @@ def info(
 
     Parameters
     ----------
-    path : Model or location
-        What to describe. A location is a path, a pattern or a URL.
+    path : Model, location or list of locations
+        What to describe. A location is a path, a pattern or a URL. Several are one set of data.
+    id : str or list of str, optional
+        The columns that would name each row. By default, those named as ids.
     column, variable, features, missing, order, width
         How vectors would be read; see docs/inputs.md.
 
@@ -88,7 +105,7 @@ def info(
     -------
     dict
         The key "kind" says what it is, and docs/evaluate.md lists the others. Of vectors, "read" is the line
-        that `train` would print.
+        that `train` would print, and docs/inputs.md explains the rest of their account.
 
     Examples
     --------
@@ -98,7 +115,9 @@ def info(
     """
     if isinstance(path, Model):
         return Info(finite(_model(path)))
-    reading = Reading.of(column, variable, features, missing, order, width)
+    reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
+    if isinstance(path, list):
+        return Info(finite({"path": few(list(map(redact, path)))} | _data(path, reading)))
     return Info(finite({"path": redact(path)} | _facts(path, reading)))
 
 
@@ -123,30 +142,6 @@ def _facts(path: Location, reading: Reading) -> Row:
     return facts | _earlier_jpeg(path) if facts["kind"] == "picture" else facts
 
 
-def _vectors(source: VectorSource) -> Row:
-    (count, width), found, missing = source.shape, source.components, None
-    if source.skips and count * width <= _MOST_COUNTED:
-        step = max(_MOST_COUNTED // 16 // width, source.chunk_rows)
-        missing = sum(
-            int(np.isnan(source.read(at, at + step)).any(axis=1).sum()) for at in range(0, count, step)
-        )
-    facts: Row = {"vectors": int(count), "components": int(width), "dtype": source.dtype.name}
-    more = {
-        "columns": list(found.columns),
-        "variables": [name for name in found.variables if name],
-        "features": [axis.name for axis in found.features if found.is_cube],
-        "ids": list(source.id_columns),
-        "skipped_rows": missing,
-        "skipped_files": source.skipped,
-    }
-    note = "; rows with missing values will be left out" if source.skips and missing is None else ""
-    return (
-        facts
-        | {key: value for key, value in more.items() if value}
-        | {"read": what_was_read(source, missing or 0) + note}
-    )
-
-
 def _as_vectors(path: Location, reading: Reading) -> Row:
     """What would be read of a zarr array or group, or why nothing would."""
     try:
@@ -158,13 +153,15 @@ def _as_vectors(path: Location, reading: Reading) -> Row:
     return {key: value for key, value in facts.items() if key not in ("kind", "dtype")}
 
 
-def _data(path: Location, reading: Reading) -> Row:
+def _data(path: Location | list[Location], reading: Reading) -> Row:
     source = open_source(path, reading=reading)
-    skipped = {"skipped_files": source.skipped} if source.skipped else {}
+    skipped = {"skipped_files": source.skipped, "left_out": left_out_facts(source.other_files)}
     if not isinstance(source, PictureSource):
-        return {"kind": "vectors"} | _vectors(source)
+        return {"kind": "vectors"} | vector_facts(
+            source, reading, lambda other: open_source(path, reading=other)
+        )
     shapes, depth = source.shapes, 8 * source.dtype.itemsize
-    if not is_folder(path) and len(source) == 1:
+    if len(source) == 1 and not isinstance(path, list) and not is_folder(path):
         height, width, channels = shapes[0].tolist()
         return {"kind": "picture", "width": width, "height": height, "channels": channels, "depth": depth}
     pixels, colour = shapes[:, :2].prod(axis=1), int((shapes[:, 2] > 1).sum())
@@ -173,7 +170,7 @@ def _data(path: Location, reading: Reading) -> Row:
     return (
         facts
         | {"depth": depth, "pixels": int(pixels.sum()), "smallest": smallest, "largest": largest}
-        | skipped
+        | (skipped if source.skipped else {})
     )
 
 

@@ -11,7 +11,7 @@ from dvq.engine.backends.connect import connect
 from dvq.engine.lock import sole_writer
 from dvq.engine.run import Run
 from dvq.readers.base import counted, say_read
-from dvq.readers.reading import Missing, Names, Order, Reading, Width
+from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
 from dvq.readers.store import write_store
 from dvq.storage.locations import redact
 from dvq.storage.outputs import check_output, new_group
@@ -37,6 +37,7 @@ def ingest(
     output: str | Path,
     *,
     grey: bool = False,
+    id: Names = None,
     column: Names = None,
     variable: Names = None,
     features: Names = None,
@@ -57,6 +58,8 @@ def ingest(
         Where to write the store.
     grey : bool
         Keep only the luma of pictures.
+    id : str or list of str, optional
+        The columns that name each row, which the store keeps. By default, those named as ids.
     column, variable, features, missing, order, width
         How vectors are read. A row that is skipped keeps its place in the store, masked.
     scheduler : str, optional
@@ -77,7 +80,8 @@ def ingest(
     rows.zarr: 4 vectors of 3 components, float64
     """
     check_output(output, overwrite)
-    source = open_data(sources, grey, reading=Reading.of(column, variable, features, missing, order, width))
+    reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
+    source = open_data(sources, grey, reading=reading)
     # The cluster is inside the draft, so that local tasks have ended before a failed draft is removed.
     with (
         new_group(output, overwrite) as draft,

@@ -10,6 +10,7 @@ from dvq.cli import options
 @click.argument("sources", nargs=-1, required=True)
 @options.output("STORE", "Where to write the store: a path or a URL.")
 @click.option("--grey", is_flag=True, help="Keep only the luma of pictures.")
+@options.ids
 @options.reading
 @options.overwrite
 @options.cluster

@@ -1,19 +1,23 @@
 """The dvq store: vectors or whole pictures in a zarr group. docs/inputs.md describes the format."""
 
 import math
+import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec
 
-from dvq.errors import InputError
+from dvq.errors import DvqWarning, InputError, StorageError
+from dvq.readers import stored_ids
 from dvq.readers.base import PictureSource, VectorSource, check_values, checksum, digest, missing_rows
 from dvq.readers.inputs import Input
 from dvq.readers.pictures.sets import Entry
-from dvq.readers.reading import Components, Reading
+from dvq.readers.reading import Components, Reading, few
+from dvq.readers.stored_ids import StoredIds
 from dvq.readers.vectors.zarr_arrays import ZarrVectors
 from dvq.storage import schema
 from dvq.storage.chunks import ChunkReader
@@ -67,27 +71,63 @@ def _put(draft: str, name: str, start: int, values: np.ndarray) -> None:
     draft_array(draft, name)[start : start + len(values)] = values
 
 
+class _Copied(NamedTuple):
+    checksums: list[int]  # of each chunk
+    missing: int  # rows that are masked
+    id_marks: list[str]
+    id_refusal: str | None
+
+
+def _create_ids(source: VectorSource, group: zarr.Group, chunk: int) -> list[np.dtype]:
+    """The arrays of a source's ids, whose types its first row shows."""
+    rows, dimension = source.shape[0], schema.VECTOR_DIMENSIONS[:1]
+    dtypes = stored_ids.dtypes_of(source.ids(0, 1))
+    for at, dtype in enumerate(dtypes):
+        _create(group, stored_ids.array_name(at), dimension, shape=(rows,), dtype=dtype, chunks=(chunk,))
+    layout = {"shape": (rows, len(dtypes)), "dtype": bool, "chunks": (chunk, len(dtypes))}
+    _create(group, stored_ids.NULLS, (*dimension, "id"), **layout)
+    return dtypes
+
+
 def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map) -> tuple[list[object], int]:
     rows, width = source.shape
     dtype = source.dtype if source.dtype.itemsize <= 8 else np.dtype(np.float64)
     # A power of two, so that partitions of any larger power of two are aligned.
     chunk = min(rows, 1 << max(0, (VECTOR_CHUNK_BYTES // (width * dtype.itemsize)).bit_length() - 1))
-    shape = (rows, width)
+    shape, ids = (rows, width), StoredIds.of(source)
     _create(group, schema.VECTORS, schema.VECTOR_DIMENSIONS, shape=shape, dtype=dtype, chunks=(chunk, width))
     step = chunk * min(max(CHUNKS_A_TASK, math.ceil(source.chunk_rows / chunk)), _MAX_CHUNKS_A_TASK)
-    spans = pairwise([*range(0, rows, step), rows])
-    results = run(ingest_vectors, [(source.part(a, b), draft, a, b, chunk, source.skips) for a, b in spans])
-    checksums = [mark for marks, _ in results for mark in marks]
-    return [shape, dtype.str, *checksums], sum(missing for _, missing in results)
+    id_dtypes = _create_ids(source, group, chunk) if ids else []
+
+    def task(start: int, stop: int) -> tuple[Any, ...]:
+        part, read_ids = source.part(start, stop), None
+        if ids:  # A worker reads them itself from files.
+            read_ids = partial(part.ids, start, stop) if source.locations else source.ids(start, stop).copy
+        return part, draft, start, stop, chunk, source.skips, read_ids, id_dtypes
+
+    results: list[_Copied] = run(ingest_vectors, [task(*x) for x in pairwise([*range(0, rows, step), rows])])
+    marks = [shape, dtype.str, *(mark for each in results for mark in each.checksums)]
+    if refusal := next(filter(None, (each.id_refusal for each in results)), None):
+        warnings.warn(f"the store keeps no ids, since {refusal}", DvqWarning, stacklevel=2)
+        for name in set(group.array_keys()) - {schema.VECTORS}:
+            del group[name]
+    elif ids:
+        group.update_attributes({stored_ids.ATTRIBUTE: ids.settings()})
+        marks += [mark for each in results for mark in each.id_marks]
+    return marks, sum(each.missing for each in results)
 
 
 def ingest_vectors(
-    source: VectorSource, draft: str, start: int, stop: int, chunk: int, skips: bool
-) -> tuple[list[int], int]:
-    """Copy rows into a store. Returns the checksum of each chunk, and how many rows are masked.
-
-    Those keep their places, so that labels line up with the source.
-    """
+    source: VectorSource,
+    draft: str,
+    start: int,
+    stop: int,
+    chunk: int,
+    skips: bool,
+    read_ids: Callable[[], Any] | None,
+    id_dtypes: list[np.dtype],
+) -> _Copied:
+    """Copy rows and their ids into a store. Masked rows keep their places, so that labels line up."""
     rows = source.read(start, stop)
     if not skips or (missing := missing_rows(rows)) is None:
         missing = np.zeros(0, bool)
@@ -95,7 +135,17 @@ def ingest_vectors(
     else:
         check_values(rows[~missing], source, start, ~missing)
     _put(draft, schema.VECTORS, start, rows)
-    return [checksum(rows[at : at + chunk]) for at in range(0, len(rows), chunk)], int(missing.sum())
+    chunks, refusal = [slice(at, at + chunk) for at in range(0, len(rows), chunk)], None
+    try:
+        ids = stored_ids.as_arrays(read_ids(), id_dtypes) if read_ids else {}
+    except StorageError:
+        raise
+    except InputError as error:  # The vectors are of use without them.
+        ids, refusal = {}, str(error)
+    for name, values in ids.items():
+        _put(draft, name, start, values)
+    id_marks = [stored_ids.mark_of(values[each]) for each in chunks for values in ids.values()]
+    return _Copied([checksum(rows[each]) for each in chunks], int(missing.sum()), id_marks, refusal)
 
 
 def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
@@ -137,6 +187,33 @@ class _Pixels:
         return self._reader.read(offset, offset + math.prod(shape)).reshape(shape)
 
 
+class _WithIds(ZarrVectors):
+    """The vectors of a store that has kept their ids."""
+
+    def __init__(
+        self,
+        array: Callable[[str], zarr.Array],
+        file: Input,
+        fingerprint: str,
+        ids: StoredIds,
+        asked: tuple[str, ...],
+    ) -> None:
+        super().__init__(array(schema.VECTORS), file.location, fingerprint)
+        if absent := [name for name in asked if name not in ids.names]:
+            raise InputError(f"{file.name} has kept no column {few(absent)}; its ids are {few(ids.names)}")
+        self.id_columns, self.key_columns = asked or ids.names, () if asked else ids.keys
+        self.is_identified, self._places = (
+            ids.is_identified or bool(asked),
+            list(map(ids.names.index, self.id_columns)),
+        )
+        keys = [stored_ids.NULLS, *map(stored_ids.array_name, self._places)]
+        self._id_readers = [ChunkReader(array(key), file.name, whole=True) for key in keys]
+
+    def ids(self, start: int, stop: int) -> Any:
+        nulls, *columns = (reader.read(start, stop) for reader in self._id_readers)
+        return stored_ids.as_frame(self.id_columns, columns, nulls[:, self._places])
+
+
 def read_store(group: zarr.Group, file: Input, reading: Reading) -> VectorSource | list[Entry]:
     """The vectors or the pictures of an open store."""
     name, attrs = file.name, group.attrs
@@ -154,7 +231,12 @@ def read_store(group: zarr.Group, file: Input, reading: Reading) -> VectorSource
 
     fingerprint = str(attrs.get(schema.FINGERPRINT))
     if attrs.get(schema.CONTENT) == schema.VECTORS:
-        source = ZarrVectors(array(schema.VECTORS), file.location, fingerprint)
+        ids: Any = attrs.get(stored_ids.ATTRIBUTE)
+        source = (
+            _WithIds(array, file, fingerprint, StoredIds.from_settings(ids), reading.ids)
+            if ids
+            else ZarrVectors(array(schema.VECTORS), file.location, fingerprint)
+        )
         stored: Any = attrs.get(_COMPONENTS, {})
         source.file, source.masked = name, attrs.get(_MASKED) is True
         source.components = Components.from_settings(stored)

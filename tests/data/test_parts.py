@@ -2,6 +2,7 @@
 
 import csv
 import hashlib
+import json
 import uuid
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dvq
+from dvq.readers import store
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
 
@@ -158,3 +160,30 @@ def test_an_estimator_drops_no_column_of_a_frame():
     model = dvq.LBG(1).fit(frame)
     np.testing.assert_allclose(model.cluster_centers_[0], frame.mean())
     assert_array_equal(model.transform(frame[["age", 2, 1, 0]]), model.transform(frame))
+
+
+@pytest.mark.parametrize("form", ["parquet", "csv", "jsonl", "frame"])
+def test_a_store_keeps_the_ids(form, monkeypatch):
+    monkeypatch.setattr(store, "VECTOR_CHUNK_BYTES", 16)
+    numbers = pd.array([None, *range(2**60, 2**60 + 19)], "Int64")
+    frame = pd.DataFrame({"id": numbers, "a/b": [f"é{at:03}" for at in range(20)], "emb": [[0.5, 9]] * 20})
+    frame.to_parquet("t.parquet"), frame.to_csv("t.csv", index=False)
+    Path("t.jsonl").write_text("\n".join(map(json.dumps, pa.table(frame).to_pylist())))
+    data = frame if form == "frame" else f"t.{form}"
+    dvq.ingest(data, "s.zarr", id=["id", "a/b"], workers=2)
+    dvq.ingest("s.zarr", "again.zarr")
+    table, text = labelled(data, id=["id", "a/b"])
+    for name in ("s.zarr", "again.zarr"):
+        assert labelled(name)[0].to_pydict() == table.to_pydict() and labelled(name)[1] == text
+    assert labelled("s.zarr", id="a/b")[0].column_names == ["a/b", "label"]
+    dvq.ingest(frame.assign(id=range(20)), "other.zarr", id=["id", "a/b"])
+    marks = [open_source(name).fingerprint for name in ("s.zarr", "again.zarr", "other.zarr")]
+    assert marks[0] == marks[1] != marks[2]
+
+
+def test_ids_of_no_one_type_do_not_stop_a_store():
+    write("a.parquet", id=[1])
+    Path("b.jsonl").write_text('{"id": "x", "emb": [0.5, 1.5]}')
+    with pytest.warns(dvq.DvqWarning, match="keeps no ids.* int64 at first"):
+        dvq.ingest(["a.parquet", "b.jsonl"], "s.zarr")
+    assert labelled("s.zarr")[0].column_names == ["file", "row", "label"]
