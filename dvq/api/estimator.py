@@ -18,6 +18,7 @@ from dvq.design.labels import Nearest, for_one_search, gather_labels, lazy_label
 from dvq.design.lbg import design_codebook, measured, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
 from dvq.design.partition import Partition, PartitionRecipe, row_spans
+from dvq.design.stream import Stream
 from dvq.design.training_set import TrainingSet, training_set
 from dvq.design.weights import along_features, open_weights, with_weights
 from dvq.engine import Cluster, connect, open_run
@@ -116,6 +117,9 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "skip"
         return tags
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "cluster_centers_")
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Design the codebook.
 
@@ -157,12 +161,10 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
                 for at in range(tries)
             )
             fit, labels = min(designs, key=lambda design: design[0]["error"])
+            mass = fit["counts"] * (training.census[1] / training.census[0])
         warn_of_unused(fit)
-        self._distortion, self._n_features_out = training.distortion, k
-        self._components = replace(source.components, width=width)
-        self.cluster_centers_ = self._distortion.inverse(fit["design"]["codebook"])
-        if self._components.features:
-            self.cluster_centers_ = labelled_vectors(self.cluster_centers_, self._components, "cluster")
+        self._keep(fit["design"]["codebook"], training.distortion, replace(source.components, width=width))
+        self._mass, self._stream = mass, None
         self.inertia_, self.n_iter_ = fit["error"], fit["iterations"]
         if labels is None:
             lazy = DaskRows(_as_dask(source))
@@ -170,6 +172,66 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             labels = lazy_labels(lazy, self._distortion, Nearest(self._words)).labels
         elif source.skips or weights is not None:
             labels = _with_gaps(labels, source)
+        self.labels_ = _labelled(X, source, labels, "labels")
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Go on with one more batch, of any size, after earlier ones or after `fit`.
+
+        All rows so far count alike, in whatever order they came. `labels_` and `inertia_` are the batch's.
+
+        Parameters
+        ----------
+        X : array, sparse matrix, data frame, DataArray or Dataset
+        y : ignored
+        sample_weight : array of shape (n,), DataArray or str, optional
+            As for `fit`.
+
+        Returns
+        -------
+        LBG
+            This estimator, fitted to all its batches.
+
+        Examples
+        --------
+        >>> means = dvq.LBG(2)
+        >>> for batch in [[0.0]], [[2.0]], [[10.0], [12.0]]:
+        ...     means = means.partial_fit(batch)
+        >>> sorted(means.cluster_centers_[:, 0].tolist())
+        [1.0, 11.0]
+        """
+        given, is_first = (
+            validated(LBG.__init__, self.get_params(deep=False)),
+            not self.__sklearn_is_fitted__(),
+        )
+        source, weights, measure = self._open(X, sample_weight, reset=is_first)
+        (count, width), k = source.shape, given["n_clusters"]
+        options = Options(effort=self.effort, seed=self._seed())
+        with connect(in_memory=is_in_memory(source)) as cluster:
+            if is_first:
+                check_codewords(k)
+                typed, components = Distortion.parse(measure, width), replace(source.components, width=width)
+                start = Options(self.init).ready(k, typed, components.columns)
+                distortion = _surveyed(cluster, source, typed, weights)
+                stream = Stream.start(k, width, start.surveyed(typed, distortion))
+            elif k != self._n_features_out:
+                raise InputError(f"n_clusters was {self._n_features_out} so far, and is now {k}: call fit")
+            else:
+                stream, distortion, components = self._so_far(), self._distortion, self._like
+            threads = cluster.local_threads
+        recipes = [
+            PartitionRecipe(source, weights, distortion, start, stop, start, 0, source.skips)
+            for start, stop in row_spans(count, width)
+        ]
+        for recipe in recipes:
+            stream = stream.fed(recipe.read(), distortion, options, threads)
+        if is_first and not stream.weight:
+            raise InputError("every vector of the first batch is missing, or has zero weight")
+        self._keep(stream.codebook, distortion, components)
+        labels, errors = zip(*(_coded(recipe, stream.codebook) for recipe in recipes), strict=True)
+        self._stream, self.inertia_, self.n_iter_ = stream, sum(errors), 1
+        labels = np.concatenate(labels)
+        labels = _with_gaps(labels, source) if source.skips or weights is not None else labels
         self.labels_ = _labelled(X, source, labels, "labels")
         return self
 
@@ -272,6 +334,23 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
     def _quantizer(self) -> StoredModel:
         return of_centres(self._centres, self._like)
 
+    def _keep(self, codebook: NDArray, distortion: Distortion, components: Components) -> None:
+        self._distortion, self._components, self._n_features_out = distortion, components, len(codebook)
+        self.cluster_centers_ = distortion.inverse(codebook)
+        if components.features:
+            self.cluster_centers_ = labelled_vectors(self.cluster_centers_, components, "cluster")
+
+    def _so_far(self) -> Stream:
+        """An earlier release's pickle kept no weights: its labels tell them, or if lazy only their number."""
+        if (stream := vars(self).get("_stream")) is not None:
+            return replace(stream, codebook=self._words)
+        k, labels = self._n_features_out, getattr(self.labels_, "variable", self.labels_)
+        if (mass := vars(self).get("_mass")) is None:
+            labels = labels.data if library_of(labels) == "xarray" else labels
+            is_held = isinstance(labels, np.ndarray)
+            mass = np.bincount(labels[labels >= 0], minlength=k) if is_held else np.full(k, labels.size / k)
+        return Stream.after_fit(self._words, mass.astype(np.float64), self.inertia_)
+
     def _seed(self) -> int:
         if isinstance(self.random_state, Integral) and int(self.random_state) >= 0:
             return int(self.random_state)
@@ -346,6 +425,21 @@ def _design(
         elif labelled:
             labels = training.partitions.map(Partition.labels, fit["design"]["codebook"])
     return fit, np.concatenate(labels) if labelled and labels else None
+
+
+def _surveyed(
+    cluster: Cluster, source: VectorSource, distortion: Distortion, weights: VectorSource | None
+) -> Distortion:
+    if not distortion.needs_survey:
+        return distortion
+    with training_set(cluster, source, distortion, weights) as training:
+        return training.distortion
+
+
+def _coded(recipe: PartitionRecipe, codebook: NDArray) -> tuple[NDArray, float]:
+    """A partition's labels, and its weighted error."""
+    labels, errors = for_one_search(batch := recipe.read(), len(codebook)).nearest(codebook)
+    return labels, float(np.sum(errors if batch.weights is None else errors * batch.weights))
 
 
 def _with_gaps(labels: NDArray, source: VectorSource) -> NDArray:

@@ -110,4 +110,4 @@ class Update:
             schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, codebook),
             SEEN: (schema.CODEBOOK_DIMENSIONS[:1], np.pad(seen, (0, self.k - count)) + fit["counts"]),
         }
-        return Designed(arrays, fit["distortion"])
+        return Designed(arrays, fit["distortion"], counts=fit["counts"])

@@ -31,7 +31,7 @@ def _ward(mass: NDArray, other_mass: NDArray, gap: NDArray) -> NDArray:
     return np.asarray((mass * (other_mass / np.where(both > 0, both, 1)) * gap * gap).sum(axis=-1))
 
 
-def _bisect(
+def bisect(
     sample: Sample, places: NDArray, origins: NDArray, normals: NDArray, rounds: int
 ) -> tuple[NDArray, NDArray]:
     """Two-means in m cells, from a plane through each: the gains (m,), and the halves' centroids (m, 2, d).
@@ -58,12 +58,12 @@ def split(sample: Sample, codebook: NDArray, count: int, rng: np.random.Generato
     places[tried] = np.arange(len(tried))
     origins = centroids[tried]
     normals = cells.far[tried] - origins
-    gains, halves = _bisect(sample, places[labels], origins, normals, _BISECT_ROUNDS)
+    gains, halves = bisect(sample, places[labels], origins, normals, _BISECT_ROUNDS)
     # A cut through the centroid halves the bulk, and never frees a small cluster that lies far from it.
     usual = (cells.mass[tried] * normals * normals).sum(axis=1) <= _FAR * cells.error[tried]
     if not usual.all():
         places[tried[usual]] = -1
-        other_gains, others = _bisect(sample, places[labels], origins + normals / 2, normals, 1)
+        other_gains, others = bisect(sample, places[labels], origins + normals / 2, normals, 1)
         halves[other_gains > gains] = others[other_gains > gains]
         gains = np.maximum(gains, other_gains)
     chosen = np.argsort(-gains * luck[tried], kind="stable")[:count]

@@ -16,7 +16,7 @@ from dvq.storage.locations import absolute, exists, is_zarr
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import open_zarr
 
-STARTS = ("split", "k-means||", "pairwise", "random")
+STARTS = ("split", "k-means||", "random", "pairwise")
 _OTHER_NAMES = {"k-means++": "k-means||"}  # scikit-learn's start, and its parallel form
 
 EffortName = Literal["fast", "default", "best"]

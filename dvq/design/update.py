@@ -28,9 +28,10 @@ from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch
 
 _REACH = 0.25  # Of the way to its nearest neighbour: the farthest that an old codeword moves.
-_CHURN = 0.025  # The share of rows that may pass from one old cell to another.
+_CHURN = 0.025  # The share of rows that may change their old cell; half of that beside added cells.
 _PROMISE = 0.05  # If more of the old rows than this are likely to change their labels, the user is told.
-_NOVELTY_POWER = 2
+_NOVEL = 0.5  # From this remoteness on, a cell counts in full as a new topic.
+_BORDER = 0.25  # Of the way from a border to the codeword. About that share of a divided cell lies there.
 _LEAST_NOVELTY = 1e-6  # If nothing is new, the added cells still have rows to divide.
 _SPLITS, _ITERATIONS = 4, 5  # Trial cells for each added one, in as many rounds; then Lloyd's steps.
 
@@ -90,8 +91,10 @@ class _Update:
         """
         sample, count = self.sample, len(self.old)
         trial = self._divided(sample, self.old)
-        weights = sample.batch.weights * self._novelty(trial)[sample.labels(trial)]
-        sample = Sample.distinct(sample.batch._replace(weights=weights), self.threads, sample.distortion)
+        remoteness = self._remoteness(trial)[sample.labels(trial)]
+        novelty = np.clip(np.square(remoteness / _NOVEL), _LEAST_NOVELTY, 1)
+        weighted = sample.batch._replace(weights=sample.batch.weights * novelty)
+        sample = Sample.distinct(weighted, self.threads, sample.distortion)
         trial = self._divided(sample, trial)
         mass = sample.cells(trial).mass.mean(axis=1)
         clusters, mass = np.vstack([self.old, trial[mass > 0]]), mass[mass > 0]
@@ -100,7 +103,27 @@ class _Update:
         for _ in range(_ITERATIONS):
             codebook = np.vstack([self.old, self._centroids(codebook, sample.cells(codebook))[count:]])
         report(self.run, "add", 1, 1, self.sample, codebook)
+        self._warn_of_lost_rows(codebook, self.sample.weights * (1 - remoteness**2))
         return codebook
+
+    def _warn_of_lost_rows(self, codebook: NDArray, familiar: NDArray) -> None:
+        """Rows like the old ones, by the weights `familiar`, show how far an added cell cuts into an old one.
+
+        Only those near the border count: a topic that lies apart has none there.
+        """
+        count, rows, labels = len(self.old), self.sample.rows, self.sample.labels(codebook)
+        homes, inside = self.sample.labels(self.old), np.flatnonzero(labels >= count)
+        ways = codebook[labels[inside]] - (origins := self.old[homes[inside]])
+        along = np.einsum("nd,nd->n", rows[inside] - origins, ways)
+        bordering = inside[along < (1 + _BORDER) / 2 * _squares(ways)]
+        taken = np.bincount(homes[bordering], familiar[bordering] / _BORDER, count)
+        shares = taken / np.maximum(np.bincount(homes, self.sample.weights, count), np.finfo(float).tiny)
+        if (share := shares @ self.mass / self.mass.sum()) > _PROMISE:
+            message = (
+                f"the data has too little that is new for {self.k - count:,} added cells, so some divide old "
+                f"ones: roughly {share:.0%} of the old rows will get a new label"
+            )
+            warnings.warn(message, DvqWarning, stacklevel=1)
 
     def _divided(self, sample: Sample, codebook: NDArray) -> NDArray:
         """The centroids of the cells in use, and of several more for each that is to be added."""
@@ -111,12 +134,11 @@ class _Update:
             codebook = iterate(sample, grown, 2)
         return codebook
 
-    def _novelty(self, codebook: NDArray) -> NDArray:
-        """1 for a codeword as far from the old ones as they are from each other, and near 0 beside one."""
+    def _remoteness(self, codebook: NDArray) -> NDArray:
+        """Each codeword's squared distance from the old ones, as a share of their spacing there, up to 1."""
         labels, squares = Batch(codebook).vectors(prune=False).nearest(self.old)
         spacing = np.minimum(self.spacing[labels], squares.max())
-        share = np.divide(squares, spacing, out=np.ones(len(squares)), where=squares < spacing)
-        return np.maximum(share**_NOVELTY_POWER, _LEAST_NOVELTY)
+        return np.divide(squares, spacing, out=np.ones(len(squares)), where=squares < spacing)
 
     def _centroids(self, codebook: NDArray, cells: CellStatistics) -> NDArray:
         """An old cell that the data leaves empty keeps its codeword; an empty new one is refilled."""
@@ -136,11 +158,11 @@ class _Update:
         lengths, reach = np.sqrt(_squares(steps)), _REACH * np.sqrt(self.spacing)
         steps[lengths > reach] *= (reach[lengths > reach] / lengths[lengths > reach])[:, None]
         before = self.sample.labels(np.vstack([self.old, centroids[count:]]))
+        weights, most = self.sample.weights * (before < count), _CHURN / (1 + (self.k > count))
         while True:
             moved = np.where(steps.any(axis=1)[:, None], self.data.constrain(self.old + steps), self.old)
             codebook = np.vstack([moved, centroids[count:]])
-            weights = self.sample.weights * (before < count)
             churn = weights[self.sample.labels(codebook) != before].sum() / (weights.sum() or 1)
-            if churn <= _CHURN:
+            if churn <= most:
                 return {"codebook": codebook}
-            steps *= 0.9 * _CHURN / churn
+            steps *= 0.9 * most / churn

@@ -10,6 +10,7 @@ from tests import oracles
 from tests.conftest import ROOT
 
 CENTRES = np.random.default_rng(0).normal(0, 3, (24, 16))
+pytestmark = pytest.mark.filterwarnings("error::dvq.DvqWarning")
 OLD, NEW = range(20), range(20, 24)
 
 
@@ -69,6 +70,12 @@ def test_where_cells_touch_the_codewords_move_less():
     assert new.settings["distortion"] < oracles.distances(after, old.codebook).min(axis=1).mean() / 8
 
 
+def test_the_user_is_told_when_added_cells_must_divide_old_ones(old):
+    with pytest.warns(dvq.DvqWarning, match="too little that is new for 10 added cells"):
+        new = dvq.train(topics(OLD, 400)[0], update=old, k=30)
+    assert kept(old, new) < 0.95
+
+
 def test_a_small_topic_is_seen_in_data_larger_than_the_sample(old):
     rows = np.concatenate([topics(OLD, 3500)[0], rare := topics([20], 40)[0] * 3])
     assert set(dvq.train(rows, update=old, k=21).encode(rare)) == {20}
@@ -96,6 +103,7 @@ def test_the_unit_of_the_weights_does_not_matter(old):
     assert len(set(small.encode(CENTRES[:23]))) == 23
 
 
+@pytest.mark.filterwarnings("ignore:the data has too little")
 def test_centres_and_estimators_can_be_updated(old):
     rows = topics(range(24))[0]
     for given in (old.codebook, dvq.LBG(20).fit(OLD_ROWS), dvq.train(OLD_ROWS[:60], k=1)):
