@@ -12,6 +12,7 @@ from .api.info import info as info
 from .api.ingest import ingest as ingest
 from .api.model import Model as Model
 from .api.model import load as load
+from .api.overview import overview as overview
 from .api.reconstruct import reconstruct as reconstruct
 from .api.restore import restore as restore
 from .api.restore_files import restore_files as restore_files

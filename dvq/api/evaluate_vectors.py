@@ -48,12 +48,14 @@ def evaluate_vectors(
         cubes = [] if page is None else _cubes(prepared, Run("report", cluster))
     source = prepared[0][3]
     say_read(source, source.shape[0] - measured[0].figures["vectors"])
+    searched = queries is not None
     if page is not None:
         from dvq.report.page.vectors import render
 
-        write_bytes(page, render(measured, [model for _, model in models], source, cubes).encode(), overwrite)
+        text = render(measured, [model for _, model in models], source, cubes, searched)
+        write_bytes(page, text.encode(), overwrite)
     return VectorEvaluation(
-        "vectors", [each.figures for each in measured], None if page is None else redact(page)
+        "vectors", [each.figures for each in measured], None if page is None else redact(page), searched
     )
 
 

@@ -88,7 +88,12 @@ def run(
     with within(redact(job)):
         steps = check(plan, overwrite or plan.overwrite, record["attempt"])
     designs = any(COMMANDS[ready.step.command].design and ready.finished is None for ready in steps)
-    with connect(scheduler, workers, dashboard=designs) as cluster:
+    from dvq.jobs.ahead import compiling_ahead
+
+    with (
+        connect(scheduler, workers, dashboard=designs) as cluster,
+        compiling_ahead(steps, cluster.local_threads),
+    ):
         return execute(plan, steps, cluster, record, on_step)
 
 

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from dvq.engine.blas import one_blas_thread
 from dvq.errors import InputError
 
 _SSIM_WINDOW, _RUN = 11, 32
@@ -22,6 +23,7 @@ def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
     return decibels(peak, _squared_error(original, decoded) / original.size)
 
 
+@one_blas_thread()  # Its products are so small that more threads would only spin.
 def ssim(original: np.ndarray, decoded: np.ndarray) -> float:
     """Structural similarity (Wang et al. 2004: an 11×11 Gaussian window, σ = 1.5), averaged over channels.
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from dvq.readers.base import counted
 
@@ -19,29 +19,36 @@ class Column(NamedTuple):
     unit: str
     format: str
     meaning: str
+    better: Literal["lower", "higher"] | None = None
 
 
+_PSNR = "How near the pixels are to the original's, over all channels. 3 dB halves the squared error."
+_SSIM = (
+    "How alike the structure is in 11×11 Gaussian windows, averaged over the channels. The original has 1."
+)
+_PSNR_B = "PSNR with a penalty for steps between blocks."
+_PLAIN = "That of libjpeg's decode of the same files."
 QUANTIZER_COLUMNS = (
-    Column("bpp", "rate", "bpp", ".4f", "The size of the .dvq files, headers included, in bits a pixel."),
-    Column("psnr", "PSNR", "dB", ".2f", "From the squared error of all channels."),
-    Column("ssim", "SSIM", "", ".4f", "With an 11×11 Gaussian window, averaged over the channels."),
-    Column("psnr_b", "PSNR-B", "dB", ".2f", "PSNR with a penalty for steps between the model's blocks."),
-    Column("edge_psnr", "edges", "dB", ".2f", "PSNR of the tenth of the pixels with the steepest gradient."),
-    Column("border_psnr", "borders", "dB", ".2f", "PSNR of the outermost pixels of each block."),
-    Column("index_entropy", "entropy", "bits", ".2f", "Zeroth-order entropy of a block's indices."),
+    Column("bpp", "rate", "bpp", ".4f", "The .dvq files' size, with headers, in bits a pixel.", "lower"),
+    Column("psnr", "PSNR", "dB", ".2f", _PSNR, "higher"),
+    Column("ssim", "SSIM", "", ".4f", _SSIM, "higher"),
+    Column("psnr_b", "PSNR-B", "dB", ".2f", _PSNR_B, "higher"),
     Column(
-        "unused_codewords", "unused", "codewords", ",", "Codewords that no block of these pictures chose."
+        "edge_psnr", "edges", "dB", ".2f", "PSNR of the tenth of the pixels with most gradient.", "higher"
     ),
+    Column("border_psnr", "borders", "dB", ".2f", "PSNR of the outermost pixels of each block.", "higher"),
+    Column("index_entropy", "entropy", "bits", ".2f", "Zeroth-order entropy of a block's indices."),
+    Column("unused_codewords", "unused", "codewords", ",", "Codewords that no block here chose.", "lower"),
 )
 DECODER_COLUMNS = (
-    Column("bpp", "rate", "bpp", ".4f", "The size of the JPEG files, headers included, in bits a pixel."),
-    Column("plain_psnr", "plain", "PSNR", ".2f", "libjpeg's decode of the same files."),
-    Column("psnr", "restored", "PSNR", ".2f", "The decode by dvq."),
-    Column("gain", "gain", "dB", "+.2f", "Restored less plain PSNR, which pools the error of all channels."),
-    Column("plain_ssim", "plain", "SSIM", ".4f", ""),
-    Column("ssim", "restored", "SSIM", ".4f", ""),
-    Column("plain_psnr_b", "plain", "PSNR-B", ".2f", ""),
-    Column("psnr_b", "restored", "PSNR-B", ".2f", ""),
+    Column("bpp", "rate", "bpp", ".4f", "The JPEG files' size in bits a pixel, which restoring leaves."),
+    Column("plain_psnr", "plain", "PSNR", ".2f", _PLAIN, "higher"),
+    Column("psnr", "restored", "PSNR", ".2f", _PSNR, "higher"),
+    Column("gain", "gain", "dB", "+.2f", "Restored less plain PSNR.", "higher"),
+    Column("plain_ssim", "plain", "SSIM", ".4f", _PLAIN, "higher"),
+    Column("ssim", "restored", "SSIM", ".4f", _SSIM, "higher"),
+    Column("plain_psnr_b", "plain", "PSNR-B", ".2f", _PLAIN, "higher"),
+    Column("psnr_b", "restored", "PSNR-B", ".2f", _PSNR_B, "higher"),
 )
 
 
@@ -76,6 +83,18 @@ def shortened(names: Sequence[str]) -> tuple[str, list[str]]:
     levels = zip(*(name.split("/")[:-1] for name in names), strict=False)
     folder = "".join(f"{level[0]}/" for level in takewhile(lambda level: len(set(level)) == 1, levels))
     return folder, [name.removeprefix(folder) for name in names]
+
+
+def short_names(names: Sequence[str]) -> list[str]:
+    """The last part of each path; or, where that is not enough to tell it from another, as many as are."""
+    paths = [name.rstrip("/").split("/") for name in names]
+
+    def short(path: list[str]) -> str:
+        others = [other for other in paths if other != path]
+        count = next(n for n in range(1, len(path) + 2) if all(other[-n:] != path[-n:] for other in others))
+        return "/".join(path[-count:])
+
+    return [printable(short(path)) for path in paths]
 
 
 def finite(value: Any) -> Any:
@@ -126,6 +145,8 @@ def columns(kind: str) -> Sequence[Column]:
 
 def table(subject: str, rows: list[tuple[str, Row]], columns: Sequence[Column]) -> list[str]:
     lines = [["", *(column.title for column in columns)], [subject, *(column.unit for column in columns)]]
+    if any(column.better for column in columns):
+        lines.append(["(better)", *(f"({column.better})" if column.better else "" for column in columns)])
     lines += [[printable(name), *(cell(row, column) for column in columns)] for name, row in rows]
     first, *widths = (max(map(len, texts)) for texts in zip(*lines, strict=True))
     return ["  ".join([name.ljust(first), *map(str.rjust, texts, widths)]).rstrip() for name, *texts in lines]

@@ -1,5 +1,6 @@
 """Quantizers, measured on vectors: error, size, the use of their cells, and recall."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -22,35 +23,72 @@ from dvq.storage.model import StoredModel
 SHORTLISTS = (10, 20, 50, 100)
 _MAPPED_ROWS = 4000
 
-COLUMNS = (
-    Column("bytes_per_vector", "size", "bytes", ".4g", "The bits of one code, over 8."),
-    Column("error", "error", "", ".6g", "The mean squared distance from a vector to its reconstruction."),
-    Column("relative_error", "error", "of variance", ".2%", "That, over the vectors' total variance."),
-    Column(
-        "imbalance", "imbalance", "", ".2f", "k times the sum of the squared shares of the cells; 1 if even."
-    ),
-    Column("largest_cell", "largest", "x mean", ".2f", "The largest cell of any symbol, over the mean size."),
-    Column("unused_codewords", "unused", "codewords", ",", "Codewords that none of these vectors chose."),
-    Column("collisions", "collisions", "rows", ",", "Rows that have the code of an earlier row."),
-    Column(
-        "recall",
-        "recall",
-        "@10",
-        ".3f",
-        "The share of a query's 10 nearest rows among the 10 nearest reconstructions.",
-    ),
-    Column("nearest", "nearest", "in 10", ".3f", "How often the very nearest row is among those 10."),
+_ERRORS = (
+    Column("error", "error", "", ".6g", "The mean squared distance from a vector to its {0}.", "lower"),
+    Column("relative_error", "error", "of variance", ".2%", "That, over the vectors' variance.", "lower"),
 )
+_SIZES = (
+    Column("imbalance", "imbalance", "", ".2f", "k times the sum of the squared shares; 1 if even.", "lower"),
+    Column("largest_cell", "largest", "x mean", ".2f", "The largest {1}, over the mean size.", "lower"),
+    Column(
+        "unused_codewords", "unused", "codewords", ",", "Those that none of these vectors chose.", "lower"
+    ),
+)
+_BYTES = Column("bytes_per_vector", "size", "bytes", ".4g", "The bits of one code, over 8.", "lower")
+_COLLISIONS = Column("collisions", "collisions", "rows", ",", "Rows with an earlier row's code.", "lower")
+_RECALL = "The share of a query's 10 nearest rows among the 10 nearest reconstructions."
+_RECALLS = (
+    Column("recall", "recall", "@10", ".3f", _RECALL, "higher"),
+    Column("nearest", "nearest", "in 10", ".3f", "How often the very nearest row is in those 10.", "higher"),
+)
+_CLUSTERS = Column(
+    "clusters", "clusters", "", ",", "More of them lower the error, so compare like with like."
+)
+_SEPARATION = (
+    "The simplified silhouette: by what share a vector is nearer to its own centre than to the next, "
+    f"from 0 on a border to 1. It is the mean of up to {_MAPPED_ROWS:,} of the vectors."
+)
+_CLUSTER_COLUMNS = (
+    _CLUSTERS,
+    *_ERRORS,
+    Column("separation", "separation", "", ".3f", _SEPARATION, "higher"),
+    Column("smallest_cell", "smallest", "x mean", ".2f", "The smallest cluster, over the mean size."),
+    _SIZES[1]._replace(better=None),
+    _SIZES[0]._replace(better=None),  # True clusters need not be even.
+    _SIZES[2],
+)
+_MEASURE = Column("measure", "measure", "", "", "The distance. Errors under two do not compare.")
+
+
+def are_clusterings(rows: Sequence[Row]) -> bool:
+    return all(row["clusters"] for row in rows)
+
+
+def vector_columns(rows: Sequence[Row], searched: bool) -> list[Column]:
+    """What means something for these models. The rows of a cluster all collide, and have no order to recall.
+
+    `searched` says that the user gave queries, and so wants the recall in any case.
+    """
+    columns, words = [_BYTES, *_ERRORS, *_SIZES, _COLLISIONS, *_RECALLS], ("reconstruction", "cell")
+    if are_clusterings(rows):
+        columns, words = [*_CLUSTER_COLUMNS, *_RECALLS * searched], ("cluster's centre", "cluster")
+    if len({row["measure"] for row in rows}) > 1:
+        columns.insert(0, _MEASURE)
+    return [column._replace(meaning=column.meaning.format(*words)) for column in columns]
 
 
 @dataclass(frozen=True, repr=False)
 class VectorEvaluation(Evaluation):
     """`models` has a dict of figures for each model. docs/evaluate.md names the keys."""
 
+    searched: bool = False  # Whether the user gave queries.
+
     def __repr__(self) -> str:
-        first = self.models[0]
-        lines = [f"{counted(first['vectors'], 'vector')}; recall of {first['queries']:,} queries"]
-        lines += table("model", [(row["model"], row) for row in self.models], COLUMNS)
+        first, columns = self.models[0], vector_columns(self.models, self.searched)
+        recalled = f"; recall of {first['queries']:,} queries" * (_RECALLS[0] in columns)
+        lines = [counted(first["vectors"], "vector") + recalled]
+        lines += table("model", [(row["model"], row) for row in self.models], columns)
+        lines += ["Errors under different measures do not compare."] * (_MEASURE in columns)
         return "\n".join(lines + [f"report: {self.report}"] * (self.report is not None))
 
 
@@ -99,6 +137,18 @@ def _measure(batch: Batch, numbers: NDArray, task: _Task) -> _Piece | None:
     )
 
 
+def _separation(rows: NDArray, cells: NDArray, centres: NDArray) -> float | None:
+    """The mean of (b - a) / max(a, b), where a row is a from its own centre and b from the nearest other."""
+    if len(centres) < 2 or not len(rows):
+        return None
+    first, second = neighbours(rows, centres, np.arange(len(centres)), 2).numbers.T
+    own, other = (
+        np.linalg.norm(rows - centres[chosen].astype(np.float64), axis=1)
+        for chosen in (cells, np.where(first == cells, second, first))
+    )
+    return float(np.mean((other - own) / np.maximum(np.maximum(own, other), np.finfo(float).tiny)))
+
+
 def measure_vectors(
     name: str,
     model: StoredModel,
@@ -138,6 +188,13 @@ def measure_vectors(
     sizes = [np.bincount(column, minlength=k) for column, k in zip(codes.T, alphabets, strict=True)]
     is_searched = bool((truth.numbers >= 0).any())
     curve = {str(size): recall(truth.numbers, found.numbers[:, :size]) for size in SHORTLISTS if is_searched}
+    rows, cells = (
+        np.concatenate([each.rows for each in pieces]),
+        np.concatenate([each.cells for each in pieces]),
+    )
+    centres = None
+    if len(alphabets) == 1:
+        centres = distortion.forward(quantizer_of(model).decode(model, np.arange(alphabets[0])[:, None]))
     figures = {
         "model": name,
         "fingerprint": model.fingerprint,
@@ -152,6 +209,9 @@ def measure_vectors(
         "cell_sizes": [each.tolist() for each in sizes],
         "imbalance": float(np.mean([len(each) * np.square(each / n).sum() for each in sizes])),
         "largest_cell": float(max(each.max() / each.mean() for each in sizes)),
+        "smallest_cell": float(min(each.min() / each.mean() for each in sizes)),
+        "clusters": None if centres is None else len(centres),
+        "separation": None if centres is None else _separation(rows, cells, centres),
         "unused_codewords": int(sum((each == 0).sum() for each in sizes)),
         "collisions": collisions(codes),
         "queries": len(queries),
@@ -159,8 +219,4 @@ def measure_vectors(
         "nearest": recall(truth.numbers[:, :1], found.numbers[:, :NEIGHBOURS]) if is_searched else None,
         "recall_by_shortlist": curve,
     }
-    return Measured(
-        figures,
-        np.concatenate([each.rows for each in pieces]),
-        np.concatenate([each.cells for each in pieces]),
-    )
+    return Measured(figures, rows, cells)

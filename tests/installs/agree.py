@@ -15,9 +15,9 @@ if __name__ == "__main__":
     vectors, model = np.load(Path(__file__).parents[2] / "jobs/digits.npy"), dvq.load(theirs / "model.zarr")
     labels = np.loadtxt(theirs / "labels.csv", int, delimiter=",", skiprows=1, usecols=-1)
     assert_array_equal(dvq.assign(vectors, theirs / "clusters.zarr"), labels)
-    assert dvq.encode(samples / "chelsea.png", model) == (theirs / "picture.dvq").read_bytes()
-    assert_array_equal(dvq.decode(theirs / "picture.dvq", model), Image.open(theirs / "decoded.png"))
-    assert_array_equal(dvq.decode(theirs / "shipped.dvq"), Image.open(theirs / "shipped.png"))
+    assert dvq.encode(theirs / "decoded.png", model) == (theirs / "own.dvq").read_bytes()
+    assert_array_equal(dvq.decode(theirs / "own.dvq", model), Image.open(theirs / "own.png"))
+    assert_array_equal(dvq.decode(theirs / "picture.dvq"), Image.open(theirs / "decoded.png"))
     print("The labels, the codebook's file and the pixels of both .dvq files are equal.")
     # A restored JPEG file is promised only to within a level.
     errors = np.abs(

@@ -48,7 +48,7 @@ def test_a_page_is_whole_in_itself_and_shows_the_real_pixels(photos, tmp_path):
     found = Page(result)
     assert os.listdir(tmp_path / "report") == ["index.html"]
     links = [each[key] for _, each in found.elements for key in ("src", "href") if key in each]
-    assert all(link.startswith("data:image/") for link in links)
+    assert all(link.startswith(("data:image/", "#")) for link in links)
     for start in "PSNR", "SSIM", "the convergence", "the codebook", "the weight", "the heaviest":
         assert len(found.sources(start)) == 1
     assert f"{result.models[0]['psnr']:.2f} dB" in found.text and "JPEG, quality" in found.text
@@ -124,7 +124,7 @@ def test_many_pictures_make_no_long_page(model, tmp_path, monkeypatch):
     found = Page(result)
     assert len(found.sources("original")) == 3 and "On 24 of the 30 pictures" in found.text
     assert sum(tag == "tr" for tag, _ in found.elements) == 2 + 1 + 5
-    assert len(str(result).splitlines()) == 5 and len(result.models[0]["pictures"]) == 30
+    assert len(str(result).splitlines()) == 6 and len(result.models[0]["pictures"]) == 30
 
 
 @pytest.mark.parametrize("scale_per", ["picture", "block"])

@@ -1,6 +1,8 @@
 """`dvq evaluate` on vectors."""
 
 import json
+import re
+import shutil
 
 import numpy as np
 import pytest
@@ -8,6 +10,8 @@ from scipy.spatial.distance import cdist
 
 import dvq
 from dvq.design import partition
+from dvq.report.results import short_names
+from tests.browser import DESKTOP, PHONE, chromium, cut_off, needs_browser, texts
 
 ROWS, QUERIES = np.split(np.random.default_rng(0).normal(size=(2100, 6)) * [3, 2, 1, 1, 1, 1], [2000])
 
@@ -63,6 +67,53 @@ def test_the_report_plots_each_model_and_escapes_its_name(cli, tmp_path, width):
     page = (tmp_path / "report" / "index.html").read_text(encoding="utf-8")
     assert "&lt;b&gt;flat" in page and "<b>flat" not in page
     assert page.count('alt="a map of the cells"') == page.count('alt="cell sizes"') == 2
+
+
+def test_a_clustering_gets_sizes_error_and_separation(tmp_path):
+    model = trained()
+    result = dvq.evaluate(ROWS, model, report=tmp_path, workers=1)
+    own, next_nearest = np.sort(cdist(ROWS, model.codebook))[:, :2].T
+    assert result.models[0]["separation"] == pytest.approx(np.mean(1 - own / next_nearest), rel=1e-5)
+    assert result.models[0]["smallest_cell"] == np.bincount(model.encode(ROWS)).min() / 125
+    page = re.sub(r'"data:.*?"', "", (tmp_path / "index.html").read_text(encoding="utf-8"))
+    for text in str(result), page:
+        assert "separation" in text and not re.search("collisions|recall", text, re.IGNORECASE)
+    assert 'alt="the centres"' not in page
+    assert "recall" in str(dvq.evaluate(ROWS, model, queries=QUERIES, workers=1))
+    assert dvq.evaluate(ROWS, trained(k=1), workers=1).models[0]["separation"] is None
+
+
+def test_names_are_as_short_as_tells_them_apart():
+    names = ["/x/a/m.zarr", "/x/b/m.zarr/", "m.zarr", "s3://y/other.zarr", "s3://y/other.zarr"]
+    assert short_names(names) == ["a/m.zarr", "b/m.zarr", "m.zarr", "other.zarr", "other.zarr"]
+
+
+@needs_browser
+def test_models_of_one_name_or_of_two_measures_are_told_apart(tmp_path, photos, model):
+    settings = {"a": {}, "b": {"k": 4}, "c": {"measure": "cosine"}, "d" * 60: {"measure": "cosine", "k": 4}}
+    paths = [tmp_path / folder / "m.zarr" for folder in settings]
+    for path, more in zip(paths, settings.values(), strict=True):
+        trained(output=path, scheme="product:parts=3", **more)
+    result = dvq.evaluate(ROWS, paths, report=tmp_path / "vectors.html", workers=1)
+    assert "different measures do not compare" in str(result)
+    coders = [shutil.copytree(model, path.with_name("p.zarr")) for path in paths]
+    dvq.evaluate(photos, coders, report=tmp_path / "pictures.html", workers=1)
+    with chromium() as browser:
+        browser.get((tmp_path / "vectors.html").as_uri())
+        assert cut_off(browser, DESKTOP) == cut_off(browser, PHONE) == []
+        names = [f"{at}{folder}/m.zarr" for at, folder in enumerate(settings, 1)]
+        assert [text.split("\n")[0] for text in texts(browser, "td:first-child")] == names
+        assert texts(browser, "td[data-label='error  ↓']") == [f"{row['error']:.6g}" for row in result.models]
+        assert [text.split()[-1] for text in texts(browser, ".pair b")] == [
+            "mse.",
+            "cosine.",
+            "mse,",
+            "cosine,",
+        ]
+        browser.get((tmp_path / "pictures.html").as_uri())
+        browser.execute_script("document.querySelector('details').open = true")
+        assert cut_off(browser, DESKTOP) == cut_off(browser, PHONE) == []
+        assert texts(browser, ".closeup b")[1:5] == [name.replace("/m.", "/p.") for name in names]
 
 
 def test_refusals(model, photos):

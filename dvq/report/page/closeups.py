@@ -28,7 +28,7 @@ def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[i
     original, versions = (_coded if kind == "quantizer" else _restored)(source.read(number), candidates)
     ours = (views.squared_error(original, version.pixels) for version in versions if version.number)
     windows = views.windows(reduce(np.add, ours))
-    first = windows[0][1]
+    first, middle = windows[0][1], views.middle(*original.shape[:2])
     errors = [views.squared_error(first.of(original), first.of(version.pixels)) for version in versions]
     # One scale for all versions, set by the large errors but not by the few largest.
     reach = float(np.quantile(errors, 0.99)) ** 0.5 or 1.0
@@ -39,6 +39,7 @@ def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[i
             "bpp": version.bpp,
             "psnr": psnr(original, version.pixels),
             "crops": [views.exact(window.of(version.pixels)) for _, window in windows],
+            "middle": views.exact(middle.of(version.pixels)),
             "error": views.exact(views.heat(np.sqrt(error) / reach)),
         }
         for version, error in zip(versions, errors, strict=True)
@@ -47,6 +48,7 @@ def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[i
         "shape": original.shape,
         "overview": views.overview(original),
         "windows": windows,
+        "middle": views.exact(middle.of(original)),
         "crops": [views.exact(window.of(original)) for _, window in windows],
         "versions": shown,
         "reach": reach,

@@ -14,7 +14,7 @@ from dvq.report.page import charts, views
 from dvq.report.page.closeups import closeup
 from dvq.report.page.templates import template
 from dvq.report.quantizers import weight_map
-from dvq.report.results import Evaluation, Row, columns, means, shortened
+from dvq.report.results import Evaluation, Row, columns, means, short_names, shortened
 
 # What keeps the page small, and quick to make, whatever the number of pictures and models.
 _CURVE_PICTURES, _CURVE_PIXELS = 24, 1 << 22
@@ -41,6 +41,8 @@ def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any],
         version=dvq.__version__,
         quantizers=result.kind == "quantizer",
         models=result.models,
+        shipped=result.models[0]["model"].startswith("shipped at "),
+        titles=short_names([row["model"] for row in result.models]),
         columns=columns(result.kind),
         colours=[charts.colour(family) for family in families],
         source=source,

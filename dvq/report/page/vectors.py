@@ -1,66 +1,83 @@
 """An evaluation on vectors as one HTML page."""
 
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 
 import matplotlib
 import numpy as np
+from numpy.typing import NDArray
 
 import dvq
-from dvq.engine.dashboard.figures import spread
+from dvq.engine.blas import one_blas_thread
+from dvq.engine.dashboard.figures import mosaic, spread
 from dvq.readers.base import VectorSource, what_was_read
 from dvq.report.page import charts
 from dvq.report.page.charts import chart_axes, chart_url, colour
 from dvq.report.page.templates import template
-from dvq.report.results import Row
-from dvq.report.vectors import COLUMNS, SHORTLISTS, Measured
+from dvq.report.results import Row, short_names
+from dvq.report.vectors import SHORTLISTS, Measured, are_clusterings, vector_columns
 from dvq.storage.model import StoredModel
 
 _DESCRIBED_MODELS, _DRAWN_SYMBOLS, _DRAWN_CELLS = 12, 16, 512
+_DRAWN_CENTRES, _PICTURE_SIDES = 100, range(6, 65)
+_MOST_ROUGHNESS = 1.0  # The squared step from one row of pixels to the next, in variances. Noise has 2.
 
 
 def render(
     measured: Sequence[Measured],
     models: Sequence[StoredModel],
     source: VectorSource,
-    cubes: Sequence[Row] = (),
+    cubes: Sequence[Row],
+    searched: bool,
 ) -> str:
     rows = [each.figures for each in measured]
     designs = {
         at + 1: {
             "sizes": _cell_sizes(rows[at], at),
             "map": len(measured[at].rows) > 0 and _cell_map(measured[at]),
+            "centres": rows[at]["clusters"] and _centres(models[at].codebook),
             "history": len(models[at].history) > 1 and charts.convergence(models[at].history, at),
         }
         for at in spread(list(range(len(rows))), _DESCRIBED_MODELS)
     }
+    columns, clusterings = vector_columns(rows, searched), are_clusterings(rows)
+    # Errors under two measures have different units, and their true neighbours differ.
+    by_measure = defaultdict[str, dict[int, Row]](dict)
+    for at, row in enumerate(rows):
+        by_measure[row["measure"]][at] = row
+    recalled = (searched or not clusterings) and any(row["recall"] is not None for row in rows)
     return template("vectors.html.jinja").render(
         version=dvq.__version__,
         models=rows,
-        columns=COLUMNS,
+        names=short_names([row["model"] for row in rows]),
+        columns=columns,
+        clusterings=clusterings,
         colours=[colour(at) for at in range(len(rows))],
         source=what_was_read(source, source.shape[0] - rows[0]["vectors"]),
-        errors=len(rows) > 1 and _errors(rows),
-        recalls=any(row["recall"] is not None for row in rows) and _recalls(rows),
+        errors={name: _errors(some, clusterings) for name, some in by_measure.items() if len(some) > 1},
+        recalls={name: _recalls(some) for name, some in by_measure.items() if recalled},
         designs=designs,
         cubes=cubes,
     )
 
 
-def _errors(rows: Sequence[Row]) -> str:
+def _errors(rows: Mapping[int, Row], clusterings: bool) -> str:
+    key, title = ("clusters", "clusters") if clusterings else ("bytes_per_vector", "bytes a vector")
     with chart_axes(5.4, 3.7) as axes:
-        places = [(row["bytes_per_vector"], row["error"]) for row in rows]
-        axes.plot(*zip(*places, strict=True), ".", color="white")
-        axes.set(xlabel="bytes a vector", ylabel="mean squared distance")
+        places = {at: (row[key], row["error"]) for at, row in rows.items()}
+        axes.plot(*zip(*places.values(), strict=True), ".", color="white")
+        axes.set(xlabel=title, ylabel="mean squared distance")
         axes.margins(0.1)
         axes.set_ylim(bottom=0)
-        charts.number_points(axes, [(charts.Point(at + 1, at, {}), place) for at, place in enumerate(places)])
+        charts.number_points(axes, [(charts.Point(at + 1, at, {}), place) for at, place in places.items()])
         return chart_url(axes)
 
 
-def _recalls(rows: Sequence[Row]) -> str:
+def _recalls(rows: Mapping[int, Row]) -> str:
     with chart_axes(5.4, 3.7) as axes:
         ends = []
-        for at, row in enumerate(rows):
+        for at, row in rows.items():
             if shares := list(row["recall_by_shortlist"].values()):
                 axes.plot(SHORTLISTS, shares, "o-", color=colour(at), markersize=4, clip_on=False)
                 ends.append((charts.Point(at + 1, at, {}), (SHORTLISTS[0], shares[0])))
@@ -72,6 +89,18 @@ def _recalls(rows: Sequence[Row]) -> str:
         )
         charts.number_points(axes, ends)
         return chart_url(axes)
+
+
+def _centres(codebook: NDArray) -> Row | None:
+    """A mosaic of centres that fold into pictures, as those of scanned digits do. Embeddings do not."""
+    side = math.isqrt(codebook.shape[-1])
+    if codebook.ndim != 2 or side**2 != codebook.shape[1] or side not in _PICTURE_SIDES:
+        return None
+    shown = np.array(spread(codebook, _DRAWN_CENTRES), np.float64)
+    tiles = ((shown - shown.min()) / (np.ptp(shown) or 1)).reshape(-1, side, side, 1)
+    if not np.square(np.diff(tiles, axis=1)).mean() < _MOST_ROUGHNESS * tiles.var():
+        return None
+    return {"url": mosaic(shown, lambda _: tiles, sort=False), "side": side, "shown": len(shown)}
 
 
 def _cell_sizes(row: Row, family: int) -> str:
@@ -87,11 +116,12 @@ def _cell_sizes(row: Row, family: int) -> str:
                 **style,
             )
         axes.axhline(np.mean(row["cell_sizes"][0]), color="black", linewidth=0.8, linestyle="--")
-        axes.set(xlabel="cells, largest first", ylabel="vectors")
+        axes.set(xlabel=f"{'clusters' if row['clusters'] else 'cells'}, largest first", ylabel="vectors")
         axes.set_ylim(bottom=0)
         return chart_url(axes)
 
 
+@one_blas_thread()
 def _cell_map(measured: Measured) -> str:
     """A sample by its cells, on the two axes along which the cells' centres differ most."""
     rows = measured.rows.astype(np.float64)

@@ -16,7 +16,7 @@ from dvq.pictures.schemes import scheme_of
 from dvq.readers.pictures.colour import to_8_bits
 from dvq.storage.model import StoredModel
 
-_CROP_SIDE = 64
+_CROP_SIDE, _MIDDLE_SIDE = 64, 128
 _MOST_CODEWORDS, _MOSAIC_SAMPLES = 1024, 1 << 19
 _OVERVIEW_SIDE = 512
 
@@ -74,6 +74,12 @@ def windows(error: NDArray) -> Sequence[tuple[str, Crop]]:
     chosen = {order[len(order) // 2]: "median error"} | {order[0]: "largest error"}
     places = ((title, divmod(tile, columns)) for tile, title in reversed(chosen.items()))
     return [(title, Crop(row * height, column * width, height, width)) for title, (row, column) in places]
+
+
+def middle(height: int, width: int) -> Crop:
+    """The middle of a picture, which is chosen to flatter no decode."""
+    rows, columns = min(height, _MIDDLE_SIDE), min(width, _MIDDLE_SIDE)
+    return Crop((height - rows) // 2, (width - columns) // 2, rows, columns)
 
 
 def codebook(model: StoredModel) -> dict[str, Any]:

@@ -1,0 +1,61 @@
+"""Several reports on one page."""
+
+import html
+import posixpath
+import re
+from urllib.parse import quote
+
+import dvq
+from dvq.api.evaluate import page_in
+from dvq.checked import checked
+from dvq.errors import InputError
+from dvq.storage.locations import Location, absolute, read_bytes, redact
+from dvq.storage.outputs import check_output, write_bytes
+
+_SUMMARY = re.compile(r"<h1>(.*?)</h1>.*?<!-- summary -->(.*?)<!-- /summary -->", re.DOTALL)
+
+
+@checked
+def overview(
+    reports: Location | list[Location], output: Location, *, title: str = "Reports", overwrite: bool = False
+) -> str:
+    """Write one page with the summary of each of several reports, and a link to it.
+
+    Parameters
+    ----------
+    reports : list of locations
+        Pages that `evaluate` wrote, or their folders.
+    output : location
+        The new page, such as "index.html".
+    title : str
+        Its heading.
+    overwrite : bool
+        Replace an output that exists.
+
+    Returns
+    -------
+    str
+        Where the page is.
+
+    Examples
+    --------
+    >>> _ = dvq.evaluate("vectors.npy", dvq.train("vectors.npy", k=4), report="clusters.html")
+    >>> dvq.overview(["clusters.html"], "index.html")
+    'index.html'
+    """
+    from dvq.report.page.templates import template
+
+    if page_in(output) is not output:
+        raise InputError(f"the output {redact(output)} must end in .html")
+    check_output(output, overwrite)
+    folder, parts = posixpath.dirname(absolute(output)), []
+    for page in map(page_in, reports if isinstance(reports, list) else [reports]):
+        if absolute(page) == absolute(output):
+            raise InputError(f"the output {redact(output)} is also an input, which is never replaced")
+        if not (found := _SUMMARY.search(read_bytes(page).decode(errors="replace"))):
+            raise InputError(f"{redact(page)} is no report of dvq 0.3 or later: make it with `dvq evaluate`")
+        link = quote(posixpath.relpath(redact(absolute(page)), redact(folder)), errors="surrogateescape")
+        parts.append({"title": html.unescape(found[1]), "summary": found[2], "link": link})
+    text = template("overview.html.jinja").render(version=dvq.__version__, title=title, reports=parts)
+    write_bytes(output, text.encode(), overwrite)
+    return redact(output)
