@@ -52,7 +52,7 @@ def _gaps(source: VectorSource) -> _Gaps:
     for start in range(0, searched, step):
         values = source.read(start, min(start + step, searched))
         gaps = np.logical_or.reduceat(np.isnan(values), list(groups.values()), axis=1)
-        whole = ~gaps.any(axis=1)
+        whole = np.asarray(~gaps.any(axis=1))
         rows, lacking = rows + int((~whole).sum()), lacking + gaps.sum(axis=0)
         try:
             check_values(

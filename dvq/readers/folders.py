@@ -23,6 +23,7 @@ from dvq.readers.vectors.formats import FORMATS, Rank, by_signature
 from dvq.storage.locations import Location, list_files, redact
 from dvq.storage.patterns import expand
 
+_PROSE = re.compile(r"(?i)(^|/)(readme|licen[sc]e)[^/]*\.txt$")
 _NOT_LIVE = "outside the table's live version"
 _HIDDEN = "with a hidden or temporary name"
 
@@ -201,11 +202,15 @@ def _wanted(folder: Input, names: list[str]) -> list[str]:
             return bare
         others = f" (other files: {len(names):,})" if names else ""
         raise InputError(f"the folder {folder.name} holds no pictures or vector files{others}")
-    rank = Rank.ARRAYS if pictures else min(each.rank for each in vectors.values())
+    # A compressed table beside other data is more often its metadata than the data itself.
+    plain = [name for name in vectors if not name.lower().endswith(COMPRESSED) and not _PROSE.search(name)]
+    rank = Rank.ARRAYS if pictures else min(vectors[name].rank for name in plain or vectors)
     wanted = [name for name, each in vectors.items() if each.rank == rank]
     if pictures and all(vectors[name].has_parts for name in wanted) and _are_metadata(wanted, pictures):
         return pictures
-    if not pictures and (rivals := [name for name, each in vectors.items() if rank < each.rank < Rank.NOTES]):
+    if not pictures and (
+        rivals := [name for name, each in vectors.items() if rank != each.rank < Rank.NOTES]
+    ):
         message = f"{folder.name}: {few(wanted)} will be read, and not {few(rivals)}, which must be named"
         warnings.warn(message, DvqWarning, stacklevel=2)
     return sorted(pictures + wanted)

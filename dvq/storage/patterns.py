@@ -81,7 +81,7 @@ def expand(locations: Iterable[Location]) -> Iterator[Location]:
     for location in locations:
         found = matches(location)
         whole = {path.rstrip("/") for path in found or ()}
-        for path in found or [location]:
+        for path in [location] if found is None else list[Location](found):
             text = os.fspath(path).rstrip("/")
             if not any(text[:at] in whole for at, sign in enumerate(text) if sign == "/"):
                 yield path

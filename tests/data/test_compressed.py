@@ -67,6 +67,13 @@ def test_names_and_folders():
     for name in ("t/0.csv", "t/0.csv.gz", "t/1.CSV.zip", "t/2.csv.bz2"):
         frame.to_csv(name, index=False)
     assert_array_equal(read("t"), np.tile(ROWS, (3, 1)))
+    Path("u").mkdir()
+    Path("u/README.txt").write_text("What this is.")
+    frame[:2].to_csv("u/meta.csv.gz", index=False)
+    assert_array_equal(read("u"), ROWS[:2])
+    Path("u/v.jsonl").write_bytes(TEXTS["jsonl"])
+    with pytest.warns(dvq.DvqWarning, match="and not meta.csv.gz"):
+        assert_array_equal(read("u"), ROWS)
     for name in ("misnamed.jsonl", "spark.json.gz"):
         Path(name).write_bytes(gzip.compress(TEXTS["jsonl"]))
         assert_array_equal(read(name), ROWS)

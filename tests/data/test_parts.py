@@ -18,6 +18,7 @@ import dvq
 from dvq.readers import store
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
+from dvq.readers.vectors.views import end_to_end
 
 CENTRES = np.array([[0.0, 0], [9, 9]])
 
@@ -187,3 +188,13 @@ def test_ids_of_no_one_type_do_not_stop_a_store():
     with pytest.warns(dvq.DvqWarning, match="keeps no ids.* int64 at first"):
         dvq.ingest(["a.parquet", "b.jsonl"], "s.zarr")
     assert labelled("s.zarr")[0].column_names == ["file", "row", "label"]
+
+
+def test_ids_of_two_formats_are_not_rounded():
+    write("a.parquet", id=pa.array([2**63 + 1], "uint64"))
+    Path("b.jsonl").write_text(json.dumps({"id": -(2**60) - 1, "emb": [0.5, 1.5]}))
+    assert open_source(["a.parquet", "b.jsonl"]).ids(0, 2)["id"].tolist() == [2**63 + 1, -(2**60) - 1]
+    frames = [
+        pd.DataFrame({"id": np.array([at], kind)}) for at, kind in [(2**60 + 1, "i8"), (2**63 + 1, "u8")]
+    ]
+    assert end_to_end(frames)["id"].tolist() == [2**60 + 1, 2**63 + 1]

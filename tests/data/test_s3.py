@@ -1,16 +1,19 @@
+import gzip
 import io
 import subprocess
 import sys
 
 import fsspec
 import numpy as np
+import pyarrow as pa
 import pytest
 import xarray as xr
 import zarr
+from deltalake import DeltaTable, write_deltalake
 
 from dvq import ingest
 from dvq.engine.lock import locked
-from dvq.errors import InputError
+from dvq.errors import DvqWarning, InputError
 from dvq.readers.folders import located
 from dvq.readers.pictures.files import read_picture, write_picture
 from dvq.readers.sources import open_source
@@ -179,3 +182,18 @@ def test_a_run_that_has_lost_its_lease_publishes_nothing(folder):
         file.write(b"late")
         write_bytes(f"{folder}/.x.lock", b"another's", overwrite=True)
     assert list_files(folder) == [".x.lock"]
+
+
+def test_a_delta_table_and_compressed_parts_with_keys(folder, tmp_path):
+    write_deltalake(
+        tmp_path, pa.table({"id": range(4), "site": [*"aabb"], "x": [0.5, 1, 2, 3]}), partition_by="site"
+    )
+    DeltaTable(tmp_path).delete("id = 1")
+    for name in list_files(tmp_path):
+        write_bytes(f"{folder}/t/{name}", read_bytes(tmp_path / name))
+    for site in "ab":
+        write_bytes(f"{folder}/u/site={site}/0.jsonl.gz", gzip.compress(b'{"id": 1, "v": [0.5]}'))
+    with pytest.warns(DvqWarning, match="left out as ids"):
+        assert rows(f"{folder}/t").tolist() == [[0.5], [2], [3]]
+        assert rows(f"{folder}/t/site=a").tolist() == rows(f"{folder}/t/site=a/*").tolist() == [[0.5]]
+    assert open_source(f"{folder}/u").ids(0, 2).to_dict("list") == {"id": [1, 1], "site": ["a", "b"]}

@@ -16,7 +16,7 @@ from dvq.readers.vectors import cells
 from dvq.readers.vectors.arrow_files import Part
 from dvq.readers.vectors.binary import FileVectors
 from dvq.readers.vectors.columns import VECTORS, Kind, TableColumn, choose, is_id_name
-from dvq.readers.vectors.schemas import ANY_INTEGER, conformed, joined_schema, without_views
+from dvq.readers.vectors.schemas import ANY_INTEGER, as_type, conformed, joined_schema, without_views
 from dvq.storage.locations import map_files
 
 _Path: TypeAlias = tuple[str, ...]  # of a column, and of the fields within it
@@ -177,6 +177,8 @@ def open_parts(parts: Sequence[Part], reading: Reading) -> list[VectorSource]:
 
 def _visible(part: Part, schema: Any, reading: Reading) -> list[Any]:
     """A part's fields, in the table's order. One that it lacks counts only as an id, or if asked for."""
+    if not part.ranges and part.schema == schema:
+        return list(schema)
     own = dict(zip(part.schema.names, part.schema, strict=True))
     asked = {*(reading.column or reading.like.columns), *reading.ids}
     # An index that pandas only describes gives way to any other ids.
@@ -212,7 +214,7 @@ class _Table(FileVectors):
         choice = choose(columns, name, reading)
         self._widths: dict[_Path, int | None] = {}
         for path, column in ((paths[at], columns[at]) for at in choice.picked):
-            if path[0] not in part.schema.names and not reading.keeps_nan:
+            if not reading.keeps_nan and part.schema.get_field_index(path[0]) < 0:
                 raise InputError(f"{name} has no column {few([column.name])}, as other parts do{SKIP_ADVICE}")
             is_vector = column.kind in VECTORS
             self._widths[path] = (_width(part, path) or any_width(path)) if is_vector else None
@@ -233,9 +235,12 @@ class _Table(FileVectors):
     def ids(self, start: int, stop: int) -> Any:
         import pandas as pd
 
-        schema = pa.schema(map(self._schema.field, _tops(self._id_paths)))
-        table = self.table(start, stop, schema)
-        found = [_column({path[0]: table[path[0]].combine_chunks()}, path) for path in self._id_paths]
+        found = []
+        batches = [batch for _, batch in self._slices(start, stop, _tops(self._id_paths))]
+        for path in self._id_paths:
+            field = self._schema.field(path[0])
+            pieces = [as_type(batch[path[0]], field, self.input.name) for batch in batches]
+            found.append(_column({path[0]: pa.concat_arrays(pieces)}, path))
         plain = [each.dictionary_decode() if types.is_dictionary(each.type) else each for each in found]
         return pa.table(plain, names=list(self.id_columns)).to_pandas(types_mapper=pd.ArrowDtype)
 

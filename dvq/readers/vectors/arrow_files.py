@@ -54,8 +54,11 @@ class Part(ABC):
                 numbers = range(each["start"], each["stop"], each["step"])
                 if len(numbers) == self.stored_rows:  # A part may carry the metadata of the whole.
                     self.ranges[str(each["name"])] = numbers
-        implied = [(name, pyarrow.int64()) for name in self.ranges]
-        self.schema = pyarrow.schema([*schema, *implied, *((k, v.type) for k, v in self.keys.items())])
+        self.schema = schema.remove_metadata()
+        for name in self.ranges:
+            self.schema = self.schema.append(pyarrow.field(name, pyarrow.int64()))
+        for name, value in self.keys.items():
+            self.schema = self.schema.append(pyarrow.field(name, value.type))
 
     @property
     def _deleted(self) -> np.ndarray:

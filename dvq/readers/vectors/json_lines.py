@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pyarrow import Schema
 
 _FRACTIONS = re.compile(r"\[(?=[^]]*\.)[-+.\deE, ]{64,}+\]")
+_STAND_IN = "[0.5]"
 _SAMPLED_ROWS = 200
 _SAMPLED_IN_BLOCK = 8  # further rows, for fields that are empty at the start
 
@@ -85,6 +86,10 @@ class JsonLines(LineVectors):
                 ) from None
         return records
 
+    def _outlines(self, rows: Rows) -> list[dict[str, Any]]:
+        """Records with a stand-in for each long list of fractions, whose parsing takes most of the time."""
+        return self._records([(number, _FRACTIONS.sub(_STAND_IN, line)) for number, line in rows])
+
     def _parse(self, rows: Rows) -> np.ndarray:
         records, values, at = self._records(rows), np.empty((len(rows), self.shape[1])), 0
         for key, width in self._widths.items():
@@ -102,7 +107,9 @@ class JsonLines(LineVectors):
     def _ids(self, rows: Rows) -> Any:
         import pandas as pd
 
-        records, columns = self._records(rows), {}
+        records, columns = self._outlines(rows), {}
+        if _STAND_IN in str([record.get(key) for record in records for key, _ in self._id_keys.values()]):
+            records = self._records(rows)
         for name, (key, is_whole) in self._id_keys.items():
             found = [record.get(key) for record in records]
             if is_whole and not all(map(_is_whole, found)):
@@ -123,8 +130,7 @@ class JsonLines(LineVectors):
 
         schemas = []
         for rows in self._pieces(0, self.shape[0]):
-            # Parsing long vectors would take most of the time, and tell nothing.
-            records = self._records([(number, _FRACTIONS.sub("[0.5]", line)) for number, line in rows])
+            records = self._outlines(rows)
             keys = dict.fromkeys(chain(*records))
             schemas.append(pa.schema([(key, _type([each.get(key) for each in records])) for key in keys]))
         return joined_schema(schemas)

@@ -1,6 +1,7 @@
 """Joining the schemas of a table's parts, and bringing each part to the result. No value is rounded."""
 
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import pyarrow as pa
@@ -40,27 +41,32 @@ def joined_type(kinds: Sequence[pa.DataType]) -> pa.DataType:
 def joined_schema(schemas: Sequence[pa.Schema]) -> pa.Schema:
     """Every column of any part, matched by name, in the order in which they first come."""
     kinds: dict[str, list[pa.DataType]] = {}
-    for schema in {id(each): each for each in schemas}.values():  # The parts of one table share theirs.
+    for schema, _ in groupby(schemas):  # Most parts repeat the one before.
         for field in schema:
             kinds.setdefault(field.name, []).append(without_views(field.type))
     return pa.schema([(name, joined_type(each)) for name, each in kinds.items()])
 
 
+def as_type(column: Any, field: pa.Field, name: str) -> Any:
+    """An array or a list in the type of a field, if that loses nothing."""
+    try:
+        column = pa.array(column, field.type) if isinstance(column, list) else column
+        if column.type == field.type:
+            return column
+        return pa.nulls(len(column), field.type) if column.type == pa.null() else column.cast(field.type)
+    except (pa.ArrowException, OverflowError, UnicodeError) as error:
+        raise InputError(
+            f"the column {few([field.name])} of {name} does not fit the type {field.type}, "
+            f"which it has elsewhere: {error}"
+        ) from None
+
+
 def conformed(columns: Mapping[str, Any], rows: int, schema: pa.Schema, name: str) -> pa.Table:
     """Arrays or lists as a table of this schema. A column that is not among them is null."""
-    arrays = []
-    for field in schema:
-        try:
-            column = columns[field.name] if field.name in columns else pa.nulls(rows)
-            column = pa.array(column, field.type) if isinstance(column, list) else column
-            column = pa.nulls(rows, field.type) if column.type == pa.null() else column
-            arrays.append(column if column.type == field.type else column.cast(field.type))
-        except (pa.ArrowException, OverflowError, UnicodeError) as error:
-            raise InputError(
-                f"the column {few([field.name])} of {name} does not fit the type {field.type}, "
-                f"which it has elsewhere: {error}"
-            ) from None
-    return pa.Table.from_arrays(arrays, schema=schema)
+    absent = pa.nulls(rows)
+    return pa.Table.from_arrays(
+        [as_type(columns.get(x.name, absent), x, name) for x in schema], schema=schema
+    )
 
 
 def as_lists(rows: Any) -> pa.Array:

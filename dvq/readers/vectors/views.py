@@ -43,10 +43,12 @@ def end_to_end(frames: Sequence["DataFrame"]) -> "DataFrame":
     """Frames of ids as one. pandas would join int64 with uint64, or with floats, by rounding both."""
     from pandas import concat
 
-    mixed = [name for name in frames[0] if len({frame[name].dtype for frame in frames if name in frame}) > 1]
-    return concat(
-        [x.astype({name: object for name in mixed if name in x}) for x in frames], ignore_index=True
-    )
+    joined = concat(frames, ignore_index=True)
+    if any(dtype.kind == "f" for dtype in joined.dtypes):
+        for name in joined:
+            if len({frame[name].dtype for frame in frames if name in frame}) > 1:
+                joined[name] = concat([x.astype(object) for x in frames], ignore_index=True)[name]
+    return joined
 
 
 class JoinedVectors(VectorSource):
