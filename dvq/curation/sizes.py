@@ -1,7 +1,8 @@
 """Codebooks of several sizes from one reading of the data, each judged on rows that it has not seen."""
 
+import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -11,16 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
-from dvq.design.lbg import design_codebook, measured, sample_for
-from dvq.design.lloyd import iterate, lloyd
+from dvq.design.lbg import design_codebook, design_locally, measured, sample_for
+from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
 from dvq.design.method import Method, Shape, choose
-from dvq.design.moves import split
 from dvq.design.numbered import Numbered, NumberedSource
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
 from dvq.design.sampling import Sample
-from dvq.design.starts import padded
 from dvq.engine import Run, Threads
 from dvq.errors import InputError
 from dvq.measures import Batch
@@ -109,7 +108,7 @@ class HeldOut(VectorSource):
 
 
 class Judges(NamedTuple):
-    """The rows that were held out, in random order, and others from which their silhouettes are taken."""
+    """The rows that were held out, and a sample of all rows, in random order, for the silhouettes."""
 
     held: Batch
     neighbours: Batch
@@ -118,7 +117,7 @@ class Judges(NamedTuple):
 def _draw(numbers: NDArray, rate: float, seed: int, part: Numbered) -> tuple[list[None], Judges]:
     is_held, weights = np.isin(part.numbers, numbers), part.batch.weights
     counts = True if weights is None else weights > 0
-    picks = is_held & counts, ~is_held & counts & (part.random(seed, 3) < rate)
+    picks = is_held & counts, counts & (part.random(seed, 3) < rate)
     return [], Judges(*(part.batch.take(np.flatnonzero(each)) for each in picks))
 
 
@@ -129,73 +128,73 @@ def draw_judges(data: NumberedSource, held: HeldOut, k: int, seed: int) -> Judge
     rows, neighbours = map(Batch.join, zip(*found, strict=True))
     if not len(rows.rows) or not len(neighbours.rows):
         raise InputError("there are too few usable vectors to hold some out")
-    return Judges(rows.take(np.random.default_rng(seed).permutation(len(rows.rows))), neighbours)
+    return Judges(rows, neighbours.take(np.random.default_rng(seed).permutation(len(neighbours.rows))))
 
 
-def _grown(sample: Sample, codebook: NDArray, k: int, growth: float) -> NDArray:
-    while (size := len(codebook)) < k:
-        more = split(sample, codebook, min(k, math.ceil(size * growth)) - size)
-        codebook = iterate(sample, more if len(more) > size else padded(more, k), 1)
-    return codebook
+def designs(data: Dataset, ks: Sequence[int], options: Options, run: Run) -> list[Fit]:
+    """For rising k. The largest is designed in full, as is any that mini-batches design quickly.
+
+    The others share its work: each starts from a design on its codewords, weighted by their cells.
+    """
+    shape, effort = Shape(data.count, data.distortion.width, 0, data.is_euclidean), EFFORTS[options.effort]
+    small = [k for k in ks[:-1] if choose(shape._replace(k=k), options).method is Method.EXACT]
+
+    def in_full(k: int) -> Fit:
+        fit = design_codebook(data, k, options, run)
+        return measured(data, fit)[0] if fit.get("estimated") else fit
+
+    def staged(k: int, design: Callable[[int], Fit]) -> Fit:
+        fit = run.stage(f"k{k}", partial(design, k))
+        logging.getLogger("dvq").info("Designed %s", counted(k, "codeword"))
+        return fit
+
+    fits = {k: staged(k, in_full) for k in ks if k not in small}
+    if small:
+        with closing(Threads(data.local_threads)) as threads:
+            finest, sample = fits[ks[-1]], sample_for(data, small[-1], options, run, threads)
+            used = np.flatnonzero(finest["counts"])
+            words = Batch(
+                finest["design"]["codebook"][used].astype(np.result_type(sample.rows, "f4")),
+                finest["counts"][used].astype(float),
+            )
+            coarse = Sample.distinct(words, threads, data.distortion)
+
+            def from_codewords(k: int) -> Fit:
+                start = design_locally(coarse, k, options, Run())
+                start = refined(sample, start, effort._replace(patience=0), options.seed, run)
+                return lloyd(data, start, options.max_iter, options.tol, run)
+
+            fits |= {k: staged(k, from_codewords) for k in reversed(small)}
+    return [fits[k] for k in ks]
 
 
-def designs(data: Dataset, ks: Sequence[int], options: Options, run: Run) -> Iterator[Fit]:
-    """For rising k. Small codebooks share one sample, and each grows from the one before."""
-    width, effort = data.distortion.width, EFFORTS[options.effort]
-    small = [
-        k
-        for k in ks
-        if choose(Shape(data.count, width, k, data.is_euclidean), options).method is Method.EXACT
-    ]
-    with closing(Threads(data.local_threads)) as threads:
-        sample = sample_for(data, max(small), options, run, threads) if small else None
-
-        def design(k: int, before: NDArray | None) -> Fit:
-            if sample is None or k not in small:
-                fit = design_codebook(data, k, options, run)
-                return measured(data, fit)[0] if fit.get("estimated") else fit
-            start = iterate(sample, sample.rows[:1].astype(np.float64), 1) if before is None else before
-            start = refined(sample, _grown(sample, start, k, effort.growth), effort, options.seed, run)
-            return lloyd(data, start, options.max_iter, options.tol, run)
-
-        codebook = None
-        for k in ks:
-            yield (fit := run.stage(f"k{k}", partial(design, k, codebook)))
-            codebook = fit["design"]["codebook"]
-
-
-def _silhouettes(judges: Judges, owns: list[NDArray], codebooks: list[NDArray]) -> list[float | None]:
-    """Rousseeuw's, with each mean distance taken over the neighbours. The codebooks share the distances."""
+def _silhouettes(sample: Batch, codebooks: list[NDArray]) -> list[float | None]:
+    """Rousseeuw's, of a sample's first rows among all of it. The codebooks share the distances."""
     from scipy.sparse import csr_array
 
-    origin = judges.neighbours.rows.mean(axis=0, dtype=np.float64)
-    held, others = judges.held.rows[:_SILHOUETTES] - origin, judges.neighbours.rows - origin
-    vectors, squares, means = judges.neighbours.vectors(prune=False), np.square(others).sum(axis=1), []
-    for codebook in codebooks:
-        labels, shape = vectors.labels(codebook), (len(codebook), len(others))
-        means.append(csr_array((1 / np.bincount(labels)[labels], (labels, np.arange(len(others)))), shape))
-    totals, step = np.zeros(len(codebooks)), max(_DISTANCES_AT_ONCE // len(others), 16)
-    for start in range(0, len(held), step):
-        some = held[start : start + step]
-        distances = np.sqrt((squares[:, None] + np.square(some).sum(axis=1) - 2 * (others @ some.T)).clip(0))
-        for at, mean in enumerate(means):
-            to_cells = np.where(np.diff(mean.indptr)[:, None], mean @ distances, np.inf)
-            own = owns[at][start : start + len(some)], np.arange(len(some))
-            inside, to_cells[own] = to_cells[own], np.inf
+    rows, vectors = sample.rows - sample.rows.mean(axis=0, dtype=np.float64), sample.vectors(prune=False)
+    n, squares = len(rows), np.square(rows).sum(axis=1)
+    owns = [np.unique(vectors.labels(codebook), return_inverse=True)[1] for codebook in codebooks]
+    members = [csr_array((np.ones(n), (labels, np.arange(n)))) for labels in owns]
+    totals, count = np.zeros(len(codebooks)), min(n, _SILHOUETTES)
+    for some in np.array_split(np.arange(count), min(math.ceil(count * n / _DISTANCES_AT_ONCE), count)):
+        distances = np.sqrt((squares[:, None] + squares[some] - 2 * (rows @ rows[some].T)).clip(0))
+        for at, labels in enumerate(owns):
+            sizes, own = np.bincount(labels), (labels[some], np.arange(len(some)))
+            sums = members[at] @ distances
+            inside, sums[own] = sums[own] / (sizes[own[0]] - 1).clip(1), np.inf
+            nearest = (sums / sizes[:, None]).min(axis=0)
             with np.errstate(invalid="ignore"):  # A row that is alone in its cell counts as 0.
-                totals[at] += np.nansum(
-                    ((nearest := to_cells.min(axis=0)) - inside) / np.maximum(nearest, inside)
-                )
-    is_defined = [np.count_nonzero(np.diff(mean.indptr)) > 1 for mean in means]
+                totals[at] += np.nansum(((nearest - inside) / np.maximum(nearest, inside))[sizes[own[0]] > 1])
     return [
-        total / len(held) if known else None for total, known in zip(totals.tolist(), is_defined, strict=True)
+        total / count if labels.any() else None for total, labels in zip(totals.tolist(), owns, strict=True)
     ]
 
 
 def judged(fits: list[Fit], judges: Judges) -> list[Size]:
     codebooks, vectors = [fit["design"]["codebook"] for fit in fits], judges.held.vectors(prune=False)
     labels, errors = zip(*map(vectors.nearest, codebooks), strict=True)
-    figures = zip(fits, codebooks, labels, errors, _silhouettes(judges, list(labels), codebooks), strict=True)
+    figures = zip(fits, codebooks, labels, errors, _silhouettes(judges.neighbours, codebooks), strict=True)
     return [
         Size(
             len(codebook),

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dvq.kernels.codes.auction import Market, auction, first_fit
 from dvq.measures import Batch
 
-MOST_CANDIDATES = 1 << 23  # In all, in a round that asks again about some rows: about 100 MB.
+_MOST_CANDIDATES = 1 << 23  # In all, in a round that asks again about some rows: about 100 MB.
 _CANDIDATES = 8  # For each row. Nearly all rows end in one of their first three.
 _ROUNDS = 40  # Of the auction. Rows that are still left are mostly copies, which no price can part.
 _LAST_CANDIDATES = 256
@@ -62,7 +62,7 @@ def fill_cells(n: int, k: int, capacity: NDArray | int, ask: Ask) -> tuple[NDArr
         auction(waiting, cells, costs, bounds, market, labels)
     room = market.capacities - market.sizes
     # Each round places all of its rows, or fills some cells.
-    while len(waiting := np.flatnonzero(labels < 0)[: MOST_CANDIDATES // _LAST_CANDIDATES]):
+    while len(waiting := np.flatnonzero(labels < 0)[: _MOST_CANDIDATES // _LAST_CANDIDATES]):
         open_cells = np.flatnonzero(room)
         found = ask(waiting, min(_LAST_CANDIDATES, len(open_cells)), None, open_cells)
         first_fit(found.symbols, room, placed := np.empty(len(waiting), np.int32))

@@ -169,7 +169,7 @@ def test_a_sweep_judges_each_size_on_unseen_rows(topics, frame):
         assert 0.1 * each["error"] + 0.9 * each["training_error"] == pytest.approx(
             np.square(distances).mean()
         )
-        assert each["silhouette"] == pytest.approx(silhouette_score(topics[0], labels), abs=0.04)
+        assert each["silhouette"] == pytest.approx(silhouette_score(topics[0], labels), abs=1e-5)
     noise = dvq.sweep(np.random.default_rng(0).normal(size=(200, 8)), k=90).results[0]
     assert noise.error > 2 * noise.training_error
 

@@ -14,6 +14,7 @@ from scipy.stats import entropy
 import dvq
 from dvq.design import partition
 from dvq.design.capacity import cheapest, fill_cells
+from dvq.kernels.codes.auction import separate
 from dvq.measures import Batch
 from dvq.quantizers.assignment import groups
 from dvq.quantizers.assignment.balanced import shared_room
@@ -78,6 +79,23 @@ def test_of_two_rows_that_collide_the_cheaper_moves():
     model = trained(np.array([[0.0], [10], [20], [30]]), k=4)
     codes = dvq.assign(np.array([[9.0], [14], [30]]), model, unique=True)
     assert model.decode(codes).ravel().tolist() == [10, 20, 30]
+
+
+def test_the_cheapest_move_to_a_free_symbol_always_comes_first():
+    random, bounds = np.random.default_rng(0), np.array([0, 3, 4, 11, 30])
+    symbols, costs, room = random.integers(3, size=30), random.random((30, 9)), random.integers(3, size=9)
+    expected, left = symbols.copy(), room.copy()
+    for own, some in zip(np.split(expected, bounds[1:-1]), np.split(costs, bounds[1:-1]), strict=True):
+        while (
+            may := np.outer((sizes := np.bincount(own, minlength=9))[own] > 1, (sizes == 0) & (left > 0))
+        ).any():
+            rises = some - some[np.arange(len(own)), own, None]
+            row, target = divmod(np.where(may, rises, np.inf).argmin(), 9)
+            left[[own[row], target]] += 1, -1
+            own[row] = target
+    assert (expected != symbols).sum() > 5
+    separate(symbols, bounds, np.arange(30), costs, room)
+    assert (symbols.tolist(), room.tolist()) == (expected.tolist(), left.tolist())
 
 
 def test_one_more_symbol_is_added_only_when_a_prefix_is_full(embeddings):

@@ -1,5 +1,6 @@
 """The page of `sweep`."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -37,10 +38,17 @@ def sizes_page(sweep: Sweep, source: str) -> bytes:
         charts["error"] = chart_url(axes)
     with _against_k(ks, "silhouette") as axes:
         axes.plot(ks, of("silhouette"), **line)
+        axes.axhline(0, color="black", linewidth=0.8)
         charts["silhouette"] = chart_url(axes)
     with _against_k(ks, "rows in a cell") as axes:
         axes.vlines(ks, [max(size, 1) for size in of("smallest")], of("largest"), colour(0), alpha=0.3, lw=5)
         axes.plot(ks, of("median"), **line)
         axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        axes.yaxis.set_minor_formatter("")
+        axes.set_ylim(
+            0.9 * 10 ** int(math.log10(max(min(of("smallest")), 1))),
+            10 ** math.ceil(math.log10(max(of("largest")) + 1)),
+        )
         charts["sizes"] = chart_url(axes)
     return rendered("sizes.html.jinja", sweep=sweep, source=source, rows=rows, columns=COLUMNS, charts=charts)

@@ -101,20 +101,58 @@ def first_fit(cells: NDArray, room: NDArray, labels: NDArray) -> None:
                 break
 
 
-@kernel(_nrt=False)
-def separate(
-    rows: NDArray, targets: NDArray, slots: NDArray, sizes: NDArray, symbols: NDArray, room: NDArray
-) -> None:
-    """Try in turn the moves of `rows` to `targets`: from a shared slot to an empty one whose symbol has room.
+@helper
+def _cheapest_move(costs: NDArray, own: int, free: NDArray) -> tuple[float, int]:
+    least, target = np.inf, -1
+    for symbol in free:
+        if costs[symbol] < least:
+            least, target = costs[symbol], int(symbol)
+    return least - costs[own], target
 
-    slots (n,) is where each row is; sizes (s,) counts the rows of each slot, and symbols (s,) is its index
-    into room (k,). Writes `slots`, `sizes` and `room`.
+
+@kernel
+def separate(symbols: NDArray, bounds: NDArray, movers: NDArray, costs: NDArray, room: NDArray) -> None:
+    """Within each prefix, move rows from shared symbols to unused ones with `room` (k,), the cheapest first.
+
+    Prefix i has `symbols[bounds[i] : bounds[i + 1]]`. Only the rows at the rising places `movers` (m,) move,
+    and `costs` (m, k) are theirs for each symbol. Writes `symbols` and `room`.
     """
-    for move in range(len(rows)):
-        source, target = slots[rows[move]], targets[move]
-        if sizes[source] > 1 and sizes[target] == 0 and room[symbols[target]] > 0:
-            slots[rows[move]] = target
+    sizes, free = np.empty(len(room), np.int64), np.empty(len(room), np.uint32)
+    rises, targets, first = np.empty(len(movers)), np.empty(len(movers), np.int64), 0
+    for prefix in range(len(bounds) - 1):
+        last, count = first, 0
+        while last < len(movers) and movers[last] < bounds[prefix + 1]:
+            last += 1
+        if last == first:
+            continue
+        sizes[:] = 0
+        for row in range(bounds[prefix], bounds[prefix + 1]):
+            sizes[symbols[row]] += 1
+        for symbol in range(len(room)):
+            free[count] = symbol
+            count += sizes[symbol] == 0 and room[symbol] > 0
+        taken = -1
+        for at in range(first, last):
+            targets[at] = taken
+        while count:
+            best = -1
+            for at in range(first, last):
+                own = symbols[movers[at]]
+                if sizes[own] > 1:
+                    if targets[at] == taken:
+                        rises[at], targets[at] = _cheapest_move(costs[at], own, free[:count])
+                    if targets[at] >= 0 and (best < 0 or rises[at] < rises[best]):
+                        best = at
+            if best < 0:
+                break
+            source, taken = symbols[movers[best]], targets[best]
+            symbols[movers[best]] = taken
+            count -= 1
+            sizes[taken] += 1
             sizes[source] -= 1
-            sizes[target] += 1
-            room[symbols[source]] += 1
-            room[symbols[target]] -= 1
+            room[source] += 1
+            room[taken] -= 1
+            for at in range(count):
+                if free[at] == taken:
+                    free[at] = free[count]
+        first = last

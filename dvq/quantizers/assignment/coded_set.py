@@ -45,3 +45,14 @@ class CodedSet(NamedTuple):
         left, codebook, own = quantizer.choice(model, distortion, batch, self.codes[rows], at)
         prices = np.zeros(len(codebook)) + sum(each for each in (own, prices) if each is not None)
         return cheapest(left, codebook, count, prices, among)
+
+    def last_costs(self, rows: NDArray) -> NDArray:
+        """What each value of the last symbol costs some rows, (n, k), but for a constant in each row."""
+        (quantizer, model, distortion), at = self.coder, self.codes.shape[1] - 1
+        left, codebook, own = quantizer.choice(
+            model, distortion, Batch(self.rows[rows]), self.codes[rows], at
+        )
+        words = codebook - (origin := codebook.mean(axis=0, dtype=np.float64))
+        costs = (left.rows - origin) @ (-2 * words.T)
+        costs += np.square(words).sum(axis=1) + (0 if own is None else own)
+        return np.asarray(costs)

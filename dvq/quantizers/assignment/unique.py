@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.capacity import MOST_CANDIDATES
 from dvq.kernels.codes.auction import separate
 from dvq.quantizers.assignment.coded_set import CodedSet
 
-_FIRST_CANDIDATES, _GROWTH = 16, 16
+_COSTS_AT_ONCE, _FEWEST_ROWS = 1 << 20, 256
+_SWEEPS = 2  # Under a balance, the moves of the first make room for others.
 
 
 def code_numbers(codes: NDArray) -> NDArray:
@@ -38,29 +38,18 @@ def separate_codes(coded: CodedSet, room: NDArray) -> None:
 
     `room` (k,) is how many more rows each value of the last symbol can take, and is kept up to date.
     """
-    codes, k, at = coded.codes, len(room), coded.codes.shape[1] - 1
-    prefixes, untried = code_numbers(codes[:, :-1]), np.ones(len(codes), bool)
+    codes, k, step = coded.codes, len(room), max(_COSTS_AT_ONCE // len(room), _FEWEST_ROWS)
     usable = np.count_nonzero(room + np.bincount(codes[:, -1], minlength=k))
-    count = min(_FIRST_CANDIDATES, k)
-    while True:
-        used, places, sizes = np.unique(prefixes * k + codes[:, -1], return_inverse=True, return_counts=True)
-        has_space = np.bincount(used // k) < usable
-        rows = np.flatnonzero((sizes[places] > 1) & has_space[prefixes] & untried)
-        if not len(rows):
-            if count == k or untried.all():
-                return
-            count, untried[:] = min(count * _GROWTH, k), True
-            continue
-        # The rows of one prefix compete for its symbols, so they are tried together.
-        rows = np.sort(rows[np.argsort(prefixes[rows], kind="stable")[: max(MOST_CANDIDATES // count, 2)]])
-        untried[rows] = False
-        symbols, costs = coded.candidates(at, rows, count)
-        keys, slots = np.unique(
-            prefixes[rows, None] * k + np.column_stack([codes[rows, -1], symbols]), return_inverse=True
-        )
-        known = np.minimum(used.searchsorted(keys), len(used) - 1)
-        sizes, held = np.where(used[known] == keys, sizes[known], 0), slots[:, 0].copy()
-        movers, picks = np.nonzero(sizes[slots[:, 1:]] == 0)
-        order = np.argsort(costs[movers, picks] - costs[movers, 0], kind="stable")
-        separate(movers[order], slots[movers, picks + 1][order], held, sizes, keys % k, room)
-        codes[rows, -1] = keys[held] % k
+    order = np.argsort(code_numbers(codes), kind="stable")
+    prefixes, symbols = code_numbers(codes[order, :-1]), codes[order, -1].astype(np.int64)
+    bounds = prefixes.searchsorted(np.arange(prefixes[-1] + 2))
+    for _ in range(_SWEEPS):
+        used, places, sizes = np.unique(prefixes * k + symbols, return_inverse=True, return_counts=True)
+        movers = np.flatnonzero((sizes[places] > 1) & (np.bincount(used // k) < usable)[prefixes])
+        while len(movers):
+            some, movers = movers[:step], movers[step:]
+            first, last = prefixes[some[[0, -1]]]
+            separate(symbols, bounds[first : last + 2], some, coded.last_costs(order[some]), room)
+            if len(np.unique(symbols[bounds[last] : bounds[last + 1]])) == usable:
+                movers = movers[movers.searchsorted(bounds[last + 1]) :]
+    codes[order, -1] = symbols
