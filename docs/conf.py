@@ -14,6 +14,7 @@ from sphinx.application import Sphinx
 
 import dvq
 from dvq.cli import main
+from dvq.cli.options import sections
 
 project, author, release = "dvq", "the dvq authors", dvq.__version__
 copyright = f"2026, {author}"
@@ -23,11 +24,12 @@ default_role = "code"
 myst_heading_anchors = 4
 smartquotes = False  # They would turn the hyphens of a flag into a dash.
 autodoc_member_order, autodoc_typehints = "bysource", "none"
-autodoc_default_options = {"exclude-members": "set_fit_request, set_score_request"}  # scikit-learn adds them.
 napoleon_use_ivar, napoleon_use_rtype = True, False
 
 _ROOT = Path(__file__).parent.parent
 _FROM_ROOT = {"index": "README.md", "contributing": "CONTRIBUTING.md"}
+_PAGE = re.compile(r"\bdocs/([\w/-]+)\.md\b")
+_PARAMETERS = re.compile(r"^Parameters\n-+\n((?:.+\n?)+)", re.MULTILINE)
 _LINK = re.compile(r"(?<=\]\()(?!https?:)[^)#\s]+")
 
 
@@ -48,16 +50,34 @@ def _commands() -> str:
         context = click.Context(command, root, name)
         usage = " ".join([context.command_path, *command.collect_usage_pieces(context)])
         parts += [f"## dvq {name}", f"```text\n{usage}\n```", _escaped(inspect.cleandoc(command.help))]
-        records = filter(None, (parameter.get_help_record(context) for parameter in command.params))
-        if rows := [
-            "| `{}` | {} |".format(flag.replace("|", r"\|"), _escaped(text)) for flag, text in records
-        ]:
-            parts.append("\n".join(["| option | meaning |", "|---|---|", *rows]))
+        for heading, records in sections(command, context).items():
+            rows = [
+                "| `{}` | {} |".format(flag.replace("|", r"\|"), _escaped(text))
+                for flag, text in records
+                if "--help" not in flag
+            ]
+            parts += ["\n".join([f"| {heading} | |", "|---|---|", *rows])] * bool(rows)
     return "\n\n".join(parts)
 
 
 def _escaped(text: str) -> str:
     return re.sub(r"[][|*<_]", r"\\\g<0>", text)
+
+
+def _readable(app: Sphinx, kind: str, name: str, value: object, options: object, lines: list[str]) -> None:
+    """Link the pages that a docstring names, and keep its parameters as the definition list that they are.
+
+    Napoleon would run each name into its text, and repeat the text that several share.
+    """
+
+    def listed(section: re.Match[str]) -> str:
+        return ".. rubric:: Parameters\n" + re.sub(r"(?m)^\w+(, \w+)*", r"\n**\g<0>**", section[1])
+
+    lines[:] = _PARAMETERS.sub(listed, _PAGE.sub(r":doc:`/\1`", "\n".join(lines))).split("\n")
+
+
+def _is_skipped(app: Sphinx, kind: str, name: str, *_: object) -> bool | None:
+    return True if re.fullmatch(r"set_\w+_request", name) else None  # scikit-learn adds them.
 
 
 def _relinked(markdown: str, source: str, page: str) -> str:
@@ -83,3 +103,5 @@ def fill(app: Sphinx, page: str, text: list[str]) -> None:
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", fill)
+    app.connect("autodoc-process-docstring", _readable, priority=0)  # Before Napoleon.
+    app.connect("autodoc-skip-member", _is_skipped)

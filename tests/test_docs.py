@@ -1,7 +1,9 @@
 """The examples in the README and the docs run, and their links lead somewhere."""
 
 import doctest
+import inspect
 import re
+import runpy
 import shlex
 import shutil
 import sys
@@ -134,3 +136,12 @@ def test_the_api_page_names_all_that_is_public():
     assert set(re.findall(r"`dvq\.(\w+)", text)) - {"__version__"} == set(dvq.__all__)
     assert set(re.findall(r"`dvq ([\w-]+)`", text)) == set(COMMANDS)
     assert all(getattr(dvq, name).__doc__ for name in dvq.__all__)
+
+
+def test_the_site_links_the_pages_that_docstrings_name_and_lists_their_parameters():
+    pytest.importorskip("sphinx")
+    conf, lines = runpy.run_path(ROOT / "docs/conf.py"), inspect.getdoc(dvq.train).splitlines()
+    conf["_readable"](None, "function", "dvq.train", dvq.train, None, lines)
+    text = "\n".join(lines)
+    assert ":doc:`/inputs`" in text and ".md" not in text and ".. rubric:: Parameters\n\n**data** : " in text
+    assert "| Pictures only | |" in conf["_commands"]()

@@ -48,7 +48,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
     measure : str, array, callable or list, optional
         A name such as "cosine", a weight matrix, a function W(x), or a list of those. None is squared error.
     effort : {"fast", "default", "best"}
-        How hard to look.
+        Time against error. "fast" makes fewer passes over fewer rows, for a first look. "best" takes several
+        times as long as "default", for a little less error. See docs/training.md.
     random_state : int, Generator, RandomState or None
         The seed.
     n_init : int or "auto"

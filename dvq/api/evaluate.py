@@ -62,12 +62,22 @@ def evaluate(
         For vectors, plain centres or a fitted estimator will do, as for `assign`.
     report : location, optional
         A folder for an HTML page.
-    grey, crop
-        Make the pictures grey, and keep the top left of each.
-    measure, coding, rate
-        How a quantizer codes, as for `encode`. A quadtree model codes at each `rate`.
-    method, quality, like, table, scale, scale_per
-        For a decoder, how each picture is compressed as JPEG and restored.
+    grey : bool
+        Make the pictures grey first.
+    crop : str, optional
+        Keep only the top left of each picture, such as "512x480".
+    measure : str or list, optional
+        Encode under this measure, instead of the model's own.
+    coding : {"entropy", "fixed"}, optional
+        How indices become bits, as for `encode`.
+    rate : float or list of float, optional
+        Bits a pixel, for the shipped codec or another quadtree model.
+    method : str or list of str, optional
+        How a JPEG file is restored, as for `restore`.
+    quality : int or list of int, optional
+        For a decoder: libjpeg's quality, at which each picture is compressed.
+    like, table, scale, scale_per
+        Other quantization tables than a quality's, as for `train_decoder`.
     queries : location or array, optional
         For vectors, what recall is measured with. By default, up to 500 of the rows, among the others.
     column, variable, features, missing, order, width

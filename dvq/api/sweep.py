@@ -63,7 +63,7 @@ def sweep(
     measure : str, array, callable or list, optional
         Such as "cosine" or "standardize". The default is squared error.
     effort : {"fast", "default", "best"}
-        How hard to look for each codebook, as for `train`.
+        Time against error, as for `train`.
     seed : int
         The same seed gives the same figures and models.
     report : location, optional

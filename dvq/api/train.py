@@ -88,8 +88,12 @@ def train(
         Where to write the model. A design that has one can be resumed.
     k : int
         The number of codewords; with states or stages, in each.
-    block, grey, crop
-        For pictures: the pixels in one vector, such as "4x4"; only luma; only the top left.
+    block : str, optional
+        For pictures: the pixels in one vector. The default is "4x4".
+    grey : bool
+        Make colour pictures grey.
+    crop : str, optional
+        Keep only the top left of each picture, such as "512x480".
     measure : str, array, callable or list, optional
         Such as "cosine" or "standardize". The default is squared error.
     scheme : str
@@ -104,9 +108,12 @@ def train(
         An old model, which the data adapts. Its cells keep their labels, and it gives the measure and the
         columns. `k` is then its size by default; a larger one adds cells, where the data is new.
     effort : {"fast", "default", "best"}
-        How hard to look.
-    max_iter, tol
-        Iterations on all the data end after `max_iter`, or when distortion falls by less than this share.
+        Time against error. "fast" makes fewer passes over fewer rows, for a first look. "best" takes several
+        times as long as "default", for a little less error. See docs/training.md.
+    max_iter : int
+        The most iterations on all the data.
+    tol : float
+        They end sooner once distortion falls by less than this share.
     seed : int
         The same seed gives the same model.
     weights : array, DataArray, location or str, optional

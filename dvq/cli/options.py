@@ -1,7 +1,7 @@
 """The options that commands share, and how they print their results."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import click
@@ -9,6 +9,33 @@ import click
 from dvq.cli import progress
 
 _Command = TypeVar("_Command", bound=Callable[..., Any])
+_WIDEST_FLAG = 20  # A longer one has a line to itself, and squeezes no other's help.
+READING = ("column", "variable", "features", "missing", "order", "width")
+CLUSTER = ("scheduler", "workers")
+
+
+class Grouped(click.Command):
+    """A command whose help has the options that `groups` names under headings, after all the others."""
+
+    def __init__(self, *arguments: Any, groups: Mapping[str, Sequence[str]], **more: Any) -> None:
+        super().__init__(*arguments, **more)
+        self.groups = groups
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, rows in sections(self, ctx).items():
+            with formatter.section(heading):
+                formatter.write_dl(rows, col_max=_WIDEST_FLAG)
+
+
+def sections(command: click.Command, ctx: click.Context) -> dict[str, list[tuple[str, str]]]:
+    """The flag and the help of each option, by heading."""
+    groups = command.groups if isinstance(command, Grouped) else {}
+    headings = {name: heading for heading, names in groups.items() for name in names}
+    found: dict[str, list[tuple[str, str]]] = {heading: [] for heading in ["Options", *groups]}
+    for option in command.get_params(ctx):
+        if isinstance(option, click.Option) and (row := option.get_help_record(ctx)):
+            found[headings.get(option.name or "", "Options")].append(row)
+    return found
 
 
 def output(metavar: str, help: str, required: bool = True) -> Callable[[_Command], _Command]:

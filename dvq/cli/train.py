@@ -6,23 +6,32 @@ import dvq
 from dvq.cli import options
 
 
-@click.command()
+@click.command(
+    cls=options.Grouped,
+    groups={
+        "Tuning": ("init", "max_iter", "tol", "seed", "weights", "balance"),
+        "Reading vectors": options.READING,
+        "Where it runs": options.CLUSTER,
+        "Pictures only": ("block", "grey", "crop", "states"),
+    },
+)
 @click.argument("data", nargs=-1, required=True)
 @options.output("MODEL", "Where to write the model, a zarr group.", required=False)
-@click.option("-k", type=int, metavar="N", help="Codewords; with states, in each state.  [default: 256]")
+@click.option("-k", type=int, metavar="N", help="Codewords, that is, clusters.  [default: 256]")
 @click.option("--block", metavar="WxH", help="The pixels in one vector.  [default: 4x4]")
 @click.option("--grey", is_flag=True, help="Make colour pictures grey.")
 @click.option("--crop", metavar="WxH", help="Keep the top left of each picture.")
 @options.measure(
-    "mse, activity, boundary, vddm, edge, brightness, window, cosine or standardize. Repeat to compose."
+    "The distance: mse (default), cosine or standardize; for pictures also activity, boundary, vddm, edge, "
+    "brightness or window. Repeat to compose."
 )
 @click.option(
     "--scheme",
     metavar="NAME[:key=value,...]",
-    help="memoryless, product, residual, additive, tree or gain-shape; for pictures also predictive, "
-    "trellis, ofsvq, iofsvq, classified, transform or quadtree.",
+    help="memoryless (default), which is k-means; product, residual, additive, tree or gain-shape; for "
+    "pictures also predictive, trellis, ofsvq, iofsvq, classified, transform or quadtree.",
 )
-@click.option("--states", type=int, metavar="B", help="States, for a scheme that has them.")
+@click.option("--states", type=int, metavar="B", help="States of k codewords, for a scheme that has them.")
 @click.option("--balance", type=float, metavar="F", help="Keep cells near or under F times the mean size.")
 @click.option(
     "--init", metavar="START", help="split (default), k-means||, pairwise, random, a model or a vector file."
@@ -30,7 +39,12 @@ from dvq.cli import options
 @click.option(
     "--update", metavar="OLD", help="Adapt this model: its cells keep their labels, and -k may add more."
 )
-@click.option("--effort", type=click.Choice(["fast", "default", "best"]), help="How hard to look.")
+@click.option(
+    "--effort",
+    type=click.Choice(["fast", "default", "best"]),
+    help="Time against error. fast makes fewer passes over fewer rows, for a first look; best takes several "
+    "times as long as default, for a little less error.",
+)
 @click.option("--max-iter", type=int, metavar="N", help="Iterations on all the data.  [default: 100]")
 @click.option(
     "--tol", type=float, help="Stop when distortion falls by less than this share.  [default: 0.001]"

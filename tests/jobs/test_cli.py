@@ -50,6 +50,23 @@ def test_flags_are_the_arguments_and_job_keys_of_the_function(name):
                 assert validated(function, {key: choice}) == {key: choice}
 
 
+@pytest.mark.parametrize("name", ["train", "evaluate"])
+def test_long_help_is_grouped_and_loses_no_option(name):
+    command, text = import_module(f"dvq.cli.{name}").command, cli(name, "--help").stdout
+    flags = {each.name: each.opts[-1] for each in command.params if isinstance(each, click.Option)}
+    _, *parts = re.split(r"^(\w[\w ]*):\n", text, flags=re.MULTILINE)
+    listed = {
+        heading: re.findall(r"^  (?:-\w, )?(-[\w-]+)", part, re.MULTILINE)
+        for heading, part in zip(parts[::2], parts[1::2], strict=True)
+    }
+    first = listed.pop("Options")
+    assert {key: set(some) for key, some in listed.items()} == {
+        key: {flags[each] for each in some} for key, some in command.groups.items()
+    }
+    assert sorted(sum(listed.values(), first)) == sorted([*flags.values(), "--help"])
+    assert "--grey" not in first and len(first) < 12
+
+
 def test_version_and_usage():
     assert cli("--version").stdout == f"dvq {dvq.__version__}\n"
     for arguments, message in [
