@@ -14,9 +14,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
 
-import faiss
 import numpy as np
 import workloads
+from blas import blas_note, loaded, quickest_blas
 from joblib import Memory, Parallel, delayed, parallel_config
 from numpy.typing import NDArray
 from tables import machine, publish, table
@@ -25,6 +25,7 @@ from timing import best_of
 
 import dvq
 
+faiss = loaded("faiss")
 _Result = TypeVar("_Result")
 Runner = Callable[..., dict[Any, Any]]  # From a trial and its cases to the result of each case.
 
@@ -193,9 +194,9 @@ def main() -> None:
         trial, cases = Memory(given.peers if peer else None, verbose=0).cache(trial), [*dict.fromkeys(cases)]
         return dict(zip(cases, Parallel(given.jobs)(delayed(trial)(*case) for case in cases), strict=True))
 
-    with parallel_config("loky", inner_max_num_threads=1), threadpool_limits(1):
+    with parallel_config("loky", inner_max_num_threads=1), threadpool_limits(1), quickest_blas():
         for name in given.parts:
-            publish("codes.md", name, f"{parts[name](run)}\n\nOn one of {machine()}.")
+            publish("codes.md", name, f"{parts[name](run)}\n\nOn one of {machine()}. {blas_note()}")
 
 
 if __name__ == "__main__":

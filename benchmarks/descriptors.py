@@ -1,4 +1,8 @@
-"""Make the SIFT set: about a million descriptors of the training and validation pictures, shuffled."""
+"""Make two sets of SIFT descriptors, shuffled, unless they exist.
+
+`sift` has about a million, of the training and validation pictures. `other` is of the classic pictures and
+the graphics, on which dvq was not tuned.
+"""
 
 import cv2
 import numpy as np
@@ -17,4 +21,6 @@ def descriptors(*folders: str) -> np.ndarray:
 
 if __name__ == "__main__":
     CACHE.mkdir(parents=True, exist_ok=True)
-    np.save(CACHE / "sift.npy", np.random.default_rng(0).permutation(descriptors("train", "validation")))
+    for name, folders in {"sift": ("train", "validation"), "other": ("classic", "graphics")}.items():
+        if not (path := CACHE / f"{name}.npy").exists():
+            np.save(path, np.random.default_rng(0).permutation(descriptors(*folders)))

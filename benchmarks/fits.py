@@ -1,17 +1,24 @@
 """Whole fits: error on unseen rows against time, and peak memory, beside each peer. About twenty minutes.
 
-usage: python benchmarks/fits.py [SET ...]; with sets named, the docs are left as they are.
+usage: python benchmarks/fits.py [--headline] [--publish] [SET ...]
+
+`--headline` runs only the table's rivals, and leaves out the set `large` unless it is named: seven minutes.
+With sets named, the docs are left as they are, unless `--publish` is given.
 """
 
-import multiprocessing
-import sys
+import argparse
+import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache, partial
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import workloads
+from blas import blas_note, quickest_blas
 from numpy.typing import NDArray
 from tables import DOCS, machine, publish, table
 from timing import best_of
@@ -19,6 +26,8 @@ from trainers import resident
 
 UNSEEN = 10_000
 LONG = 8  # Seconds. A run that takes less is repeated, and a lesser peer is given more iterations.
+HEADER = ["set", "codewords", "dvq `fast`", "superkmeans", "with RaBitQ", "dvq `default`", "e-means"]
+HEADER += ["`default` against e-means: sooner, error", "dvq `best`", "the peer of least error"]
 
 
 class Task(NamedTuple):
@@ -33,6 +42,7 @@ TASKS = {
     "sentences": Task("sentences", "sentences", 1024, 5),
     "sift": Task("SIFT", "sift", 4096, 5),
     "tokens": Task("tokens", "tokens", 4096, 5),
+    "other": Task("other descriptors", "other", 2048, 5),
     "blocks": Task("8×8 blocks", "blocks", 1024, 5),
     "large": Task("SIFT", "sift", 32_768, 1, ("faiss SuperKmeans", "scikit-learn MiniBatchKMeans")),
 }
@@ -51,10 +61,12 @@ def e_means(rows: NDArray, k: int, epochs: int) -> NDArray:
     return means.centroids
 
 
-def superkmeans(rows: NDArray, k: int, refinements: int) -> NDArray:
+def superkmeans(rows: NDArray, k: int, refinements: int, quantizer: str = "f32") -> NDArray:
     from superkmeans import SuperKMeans
 
-    return SuperKMeans(k, rows.shape[1], hierarchical=True, iters_refinement=refinements).train(rows)
+    settings = {"hierarchical": True, "iters_refinement": refinements, "quantizer": quantizer}
+    settings["full_precision_final_centroids"] = refinements > 0  # Its longer run is for the least error.
+    return SuperKMeans(k, rows.shape[1], **settings).train(rows)
 
 
 def faiss_superkmeans(rows: NDArray, k: int, iterations: int) -> NDArray:
@@ -78,15 +90,23 @@ def mini_batch_k_means(rows: NDArray, k: int, epochs: int) -> NDArray:
     return MiniBatchKMeans(k, max_iter=epochs, compute_labels=False, **settings).fit(rows).cluster_centers_
 
 
-TRAINERS: dict[str, tuple[Callable[..., NDArray], tuple[Any, ...]]] = {
-    "dvq": (dvq, ("fast", "default", "best")),
-    "faiss e-means": (e_means, (1, 5)),
-    "superkmeans, hierarchical": (superkmeans, (0, 2)),
-    "faiss SuperKmeans": (faiss_superkmeans, (3, 12)),
-    "rabitqlib QGKMeans": (qg_k_means, (3, 12)),
-    "scikit-learn MiniBatchKMeans": (mini_batch_k_means, (1, 4)),
+class Trainer(NamedTuple):
+    fit: Callable[..., NDArray]
+    settings: tuple[Any, ...]
+    blas: str | None = None  # the library whose own BLAS it uses
+
+
+TRAINERS = {
+    "dvq": Trainer(dvq, ("fast", "default", "best")),
+    "faiss e-means": Trainer(e_means, (1, 5), "faiss"),
+    "superkmeans, hierarchical": Trainer(superkmeans, (0, 2), "superkmeans"),
+    "the same, with RaBitQ": Trainer(partial(superkmeans, quantizer="rabitq"), (0, 2), "superkmeans"),
+    "faiss SuperKmeans": Trainer(faiss_superkmeans, (3, 12), "faiss"),
+    "rabitqlib QGKMeans": Trainer(qg_k_means, (3, 12)),
+    "scikit-learn MiniBatchKMeans": Trainer(mini_batch_k_means, (1, 4)),
 }
-OURS, E_MEANS, HIERARCHICAL, *_ = TRAINERS
+OURS, E_MEANS, HIERARCHICAL, RABITQ = HEADLINE = list(TRAINERS)[:4]
+COLOURS = "#d1182b", "#0072b2", "#009e73", "#e69f00", "#56b4e9", "#9467bd", "#8d8d8d"
 
 
 class Point(NamedTuple):
@@ -99,39 +119,56 @@ class Point(NamedTuple):
 Points = dict[tuple[str, Any], Point]
 
 
-def _fit(name: str, setting: Any, task: Task) -> tuple[float, NDArray, int, int]:
-    (fit, settings), rows = TRAINERS[name], workloads.fit_set(task.data)[UNSEEN:].astype(np.float32)
+@cache
+def _ready(name: str, task: Task) -> NDArray:
+    """A trainer's rows, once its kernels are warm."""
+    (fit, settings, _), rows = TRAINERS[name], workloads.fit_set(task.data)[UNSEEN:].astype(np.float32)
     workloads.fit_set.cache_clear(), workloads.vectors.cache_clear()
     fit(rows[: max(20_000, (1 << 22) // rows.shape[1])], 512 if name == OURS else 64, settings[0])
+    return rows
+
+
+def _fit(name: str, setting: Any, task: Task) -> tuple[float, NDArray, int, int]:
+    rows = _ready(name, task)
     workloads.trim_heap()
     Path("/proc/self/clear_refs").write_text("5")
     before = resident("VmRSS")
-    seconds, codebook = best_of(lambda: fit(rows, task.k, setting), 1)
+    seconds, codebook = best_of(lambda: TRAINERS[name].fit(rows, task.k, setting), 1)
     return seconds, np.asarray(codebook), resident("VmHWM"), resident("VmHWM") - before
 
 
-def point(name: str, setting: Any, task: Task, unseen: NDArray) -> Point:
-    """One fit in a fresh process, from float32 rows in memory to the codebook, with warm kernels."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        seconds, codebook, *memory = pool.submit(_fit, name, setting, task).result()
-    return Point(seconds, workloads.distortion(unseen, codebook) * unseen.shape[1], *memory)
+def race(task: Task, headline: bool = False) -> Points:
+    """Fits from float32 rows in memory to the codebook. Each trainer has a fresh process of its own."""
+    unseen, points, spawn = workloads.fit_set(task.data)[:UNSEEN], Points(), get_context("spawn")
+    names = [name for name in (HEADLINE if headline else TRAINERS) if name not in task.left_out]
+    with ExitStack() as stack:
+        pools = {name: stack.enter_context(ProcessPoolExecutor(1, spawn)) for name in names}
 
+        def fitted(name: str, setting: Any) -> tuple[float, NDArray, int, int]:
+            time.sleep(0.2)  # The threads of the last trainer stop spinning.
+            with quickest_blas(TRAINERS[name].blas):
+                return pools[name].submit(_fit, name, setting, task).result()
 
-def race(task: Task) -> Points:
-    unseen, points = workloads.fit_set(task.data)[:UNSEEN], Points()
-    for name, (_, settings) in TRAINERS.items():
-        for setting in () if name in task.left_out else settings:
-            if name == E_MEANS and setting > task.epochs:
-                break
-            points[name, setting] = found = point(name, setting, task, unseen)
-            print(task.title, task.k, name, setting, found, flush=True)
-            if name not in (OURS, E_MEANS) and found.seconds > LONG / 4:
-                break
-    rivals = (OURS, "fast"), (HIERARCHICAL, 0), (OURS, "default"), (E_MEANS, task.epochs)
-    for key in rivals * 2:  # In turns, so that a slow spell of the machine falls on all.
-        if points[key].seconds < LONG:
-            points[key] = min(points[key], point(*key, task, unseen))
+        for name in names:
+            for setting in (task.epochs,) if name == E_MEANS and headline else TRAINERS[name].settings:
+                if name == E_MEANS and setting > task.epochs:
+                    break
+                seconds, codebook, *memory = fitted(name, setting)
+                error = workloads.distortion(unseen, codebook) * unseen.shape[1]
+                points[name, setting] = Point(seconds, error, *memory)
+                print(task.title, task.k, name, setting, points[name, setting], flush=True)
+                if name not in (OURS, E_MEANS) and seconds > LONG / 4:
+                    break
+            if name not in HEADLINE:
+                pools[name].shutdown()
+        for key in rivals(task) * 2:  # In turns, so that a slow spell of the machine falls on all.
+            if (found := points[key]).seconds < LONG:
+                points[key] = found._replace(seconds=min(found.seconds, fitted(*key)[0]))
     return points
+
+
+def rivals(task: Task) -> list[tuple[str, Any]]:
+    return [(OURS, "fast"), (HIERARCHICAL, 0), (RABITQ, 0), (OURS, "default"), (E_MEANS, task.epochs)]
 
 
 def summary(task: Task, points: Points) -> list[str]:
@@ -146,7 +183,7 @@ def summary(task: Task, points: Points) -> list[str]:
     return [
         f"{task.title}, {n - UNSEEN:,} × {d}",
         f"{task.k:,}",
-        *map(cell, (points[OURS, "fast"], points[HIERARCHICAL, 0], default, rival)),
+        *(cell(points[key]) for key in rivals(task)),
         f"**{rival.seconds / default.seconds:.1f}×**, {default.error / rival.error - 1:+.2%}",
         cell(points[OURS, "best"]),
         cell(
@@ -164,13 +201,13 @@ def memory(task: Task, points: Points) -> list[str]:
 
 def plot(races: dict[Task, Points]) -> None:
     from matplotlib.figure import Figure
-    from matplotlib.ticker import LogLocator, NullFormatter
+    from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter
 
-    figure = Figure(figsize=(12, 6.4), layout="constrained")
-    *panels, bars = figure.subplots(2, 3).flat
-    colours = dict(
-        zip(TRAINERS, ("#d1182b", "#0072b2", "#009e73", "#56b4e9", "#9467bd", "#8d8d8d"), strict=True)
-    )
+    lines = len(races) // 3 + 1
+    figure = Figure(figsize=(12, 3.2 * lines), layout="constrained")
+    *panels, bars = (figure.add_subplot(lines, 3, at + 1) for at in range(len(races) + 1))
+    names = {name for points in races.values() for name, _ in points}
+    colours = {name: colour for name, colour in zip(TRAINERS, COLOURS, strict=True) if name in names}
     for axes, (task, points) in zip(panels, races.items(), strict=True):
         least = min(found.error for found in points.values())
         for name, colour in colours.items():
@@ -180,41 +217,54 @@ def plot(races: dict[Task, Points]) -> None:
             axes.plot(
                 *zip(*curve, strict=True), "o-", color=colour, label=name, lw=1.2 + 1.3 * (name == OURS)
             )
-            for effort, place in zip(TRAINERS[OURS][1], curve if name == OURS else (), strict=False):
+            for effort, place in zip(TRAINERS[OURS].settings, curve if name == OURS else (), strict=False):
                 axes.annotate(effort, place, (-8, -14), textcoords="offset points", ha="center", color=colour)
         axes.set(title=f"{task.title}, {task.k:,} codewords", xscale="log", xlabel="seconds")
+        axes.set_yscale("symlog", linthresh=0.01)  # RaBitQ would flatten all other curves.
+        axes.yaxis.set_major_locator(FixedLocator([0, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5]))
         axes.margins(0.12, 0.14)
         axes.xaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 2):g}%")
-        axes.locator_params(axis="y", steps=[1, 2, 5])
     for axes in panels[::3]:
         axes.set_ylabel("error on unseen rows, above the least")
+    width = 0.85 / len(colours)
     for at, (name, colour) in enumerate(colours.items()):
         peaks = [
             max((p.peak for key, p in points.items() if key[0] == name), default=0) / 1e9
             for points in races.values()
         ]
-        bars.bar(np.arange(len(races)) + (at - 2.5) / 7, peaks, 1 / 7, color=colour)
-    bars.set_xticks(range(len(races)), [f"{task.title}\n{task.k:,}" for task in races], fontsize=8)
+        bars.bar(np.arange(len(races)) + (at + 0.5 - len(colours) / 2) * width, peaks, width, color=colour)
+    bars.set_xticks(range(len(races)), [f"{task.title.split()[0]}\n{task.k:,}" for task in races], fontsize=8)
     bars.set(title="peak memory, with the data", ylabel="GB")
     for axes in (*panels, bars):
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
     figure.savefig(DOCS / "images" / "fits.png", dpi=100)
 
 
 def report(races: dict[Task, Points]) -> None:
-    header = ["set", "codewords", "dvq `fast`", "superkmeans", "dvq `default`", "e-means"]
-    header += ["`default` against e-means: sooner, error", "dvq `best`", "the peer of least error"]
     lines = [summary(task, points) for task, points in races.items()]
-    publish("performance.md", "fits", f"{table(header, lines)}\n\nOn {machine()}.")
+    note = f"On {machine()}. {blas_note('faiss', 'superkmeans')}"
+    publish("performance.md", "fits", f"{table(HEADER, lines)}\n\n{note}")
     header = ["set, codewords", "MB of float32", "dvq `default`", "e-means", "superkmeans"]
     publish("performance.md", "memory", table(header, [memory(*each) for each in races.items()]))
     plot(races)
 
 
+def main() -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("sets", nargs="*", metavar="SET", help=", ".join(TASKS))
+    parser.add_argument("--headline", action="store_true", help="only dvq, e-means and superkmeans")
+    parser.add_argument("--publish", action="store_true", help="though sets are named")
+    given = parser.parse_args()
+    names = given.sets or [name for name in TASKS if name != "large" or not given.headline]
+    races = {TASKS[name]: race(TASKS[name], given.headline) for name in names}
+    if given.publish or not given.sets:
+        report(races)
+    else:
+        print(table(HEADER, [summary(*each) for each in races.items()]))
+
+
 if __name__ == "__main__":
-    results = {TASKS[name]: race(TASKS[name]) for name in sys.argv[1:] or TASKS}
-    if not sys.argv[1:]:
-        report(results)
+    main()

@@ -1,10 +1,12 @@
 """Approximate labels among many codewords, and the stores of SIFT descriptors for large designs."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import workloads
 import zarr
+from blas import blas_note, loaded
 from tables import machine, publish, table
 from timing import in_turns
 
@@ -33,9 +35,7 @@ def store(count: int, dtype: str = "uint8") -> Path:
     return path
 
 
-def approximate(name: str, k: int, count: int) -> list[str]:
-    import faiss
-
+def approximate(faiss: Any, name: str, k: int, count: int) -> list[str]:
     rows = workloads.fit_set(name)
     model, rows = dvq.train(rows[:-count], k=k, effort="fast"), rows[-count:].astype(np.float32)
     index = faiss.IndexFlatL2(rows.shape[1])
@@ -57,8 +57,11 @@ def labels() -> None:
         "lead of `fast`",
         "nearest",
     ]
-    lines = [approximate("sift", 32_768, 100_000), approximate("tokens", 4096, 30_000)]
-    publish("performance.md", "approximate", f"{table(header, lines)}\n\nSeconds on {machine()}.")
+    faiss = loaded("faiss")
+    lines = [approximate(faiss, "sift", 32_768, 100_000), approximate(faiss, "tokens", 4096, 30_000)]
+    publish(
+        "performance.md", "approximate", f"{table(header, lines)}\n\nSeconds on {machine()}. {blas_note()}"
+    )
 
 
 if __name__ == "__main__":

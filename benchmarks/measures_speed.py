@@ -9,8 +9,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-import faiss
 import numpy as np
+from blas import blas_note, loaded
 from numpy.typing import NDArray
 from tables import machine, publish, table
 from timing import best_of, in_turns
@@ -20,6 +20,7 @@ from dvq.measures import Batch, Distortion
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_picture
 
+faiss = loaded("faiss")
 BLOCK, K = Layout(8, 8), 1024
 MEASURES = {
     "mse": "none",
@@ -69,7 +70,7 @@ def main(data: Path) -> None:
     ]
     lines.append([f"faiss {faiss.__version__}", "none", f"{peer:.2f}", f"{peer / times['mse']:.1f}", "1"])
     text = table(["measure", "weight", "seconds", "over `mse`", "over faiss"], lines)
-    publish("measures.md", "speed", f"{text}\n\nProcessor time, on one of {machine()}.")
+    publish("measures.md", "speed", f"{text}\n\nProcessor time, on one of {machine()}. {blas_note()}")
 
 
 if __name__ == "__main__":

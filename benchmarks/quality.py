@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from functools import partial
 
-import faiss
 import numpy as np
 import workloads
 from bkmeans import BKMeans
+from blas import blas_note, loaded
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
@@ -15,6 +15,7 @@ from timing import in_turns
 
 import dvq
 
+faiss = loaded("faiss")
 Design = Callable[[NDArray, int, int], NDArray]
 
 
@@ -77,5 +78,5 @@ def true_clusters() -> str:
 
 if __name__ == "__main__":
     ours("default", workloads.vectors("A")[:9000], 32, 0)
-    publish("performance.md", "quality", f"{on_pictures()}\n\nOn {machine()}.")
+    publish("performance.md", "quality", f"{on_pictures()}\n\nOn {machine()}. {blas_note()}")
     publish("performance.md", "clusters", true_clusters())

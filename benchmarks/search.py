@@ -1,11 +1,15 @@
-"""Labelling beside faiss's flat search, and the unpruned kernel beside the processor's multiply-add peak."""
+"""Labelling beside faiss's flat search, and the unpruned kernel beside the processor's multiply-add peak.
 
+usage: python benchmarks/search.py [wide]; `wide` is one large search of its own, in under a minute.
+"""
+
+import sys
 from functools import partial
 
-import faiss
 import numba
 import numpy as np
 import workloads
+from blas import blas_note, loaded
 from numpy.typing import NDArray
 from tables import machine, publish, table
 from timing import in_turns
@@ -13,6 +17,8 @@ from timing import in_turns
 import dvq
 from dvq.kernels.search.vectors import Vectors
 from dvq.kernels.simd import LANES, fma, load, splat, total
+
+faiss = loaded("faiss")
 
 
 @numba.njit
@@ -59,11 +65,36 @@ def labelling(name: str) -> list[str]:
     return [name, *times, f"{flat / max(predict, assign):.1f}×", f"{(labels != theirs[:, 0]).sum():,}"]
 
 
+def not_nearest(rows: NDArray, codebook: NDArray, *found: NDArray) -> list[int]:
+    """For each set of labels, how many name a farther codeword than a float64 search of all does."""
+    norms, counts = np.square(codebook).sum(axis=1), np.zeros(len(found), int)
+    for at in range(0, len(rows), 1024):
+        part = rows[at : at + 1024].astype(np.float64)
+        truth = (part @ (-2 * codebook.T) + norms).argmin(axis=1)
+        least = np.square(part - codebook[truth]).sum(axis=1)
+        counts += [(np.square(part - codebook[x[at : at + 1024]]).sum(axis=1) > least).sum() for x in found]
+    return list(counts)
+
+
+def wide(count: int = 60_000, k: int = 4096) -> None:
+    """Exact labels of unseen rows. Both sides get the same float32 rows and codewords."""
+    tokens = workloads.fit_set("tokens")
+    rows, words = tokens[:count], dvq.train(tokens[count:], k=k, effort="fast").codebook.astype(np.float32)
+    works = [lambda: dvq.assign(rows, words), lambda: faiss.knn(rows, words, 1)[1][:, 0]]
+    wrong = not_nearest(rows, words.astype(np.float64), *(work() for work in works))
+    ours, theirs = in_turns(works)
+    header = ["rows", "codewords", "`assign`", "`faiss.knn`", "lead", "labels not the nearest, dvq / faiss"]
+    line = [f"tokens, {count:,} × {rows.shape[1]}", f"{k:,}", f"{ours:.2f}", f"{theirs:.2f}"]
+    line += [f"**{theirs / ours:.1f}×**", "{:,} / {:,}".format(*wrong)]
+    publish("performance.md", "wide", f"{table(header, [line])}\n\nSeconds on {machine()}. {blas_note()}")
+
+
 def main() -> None:
     header = ["workload", "`predict`", "`assign`", "faiss `IndexFlatL2`", "lead", "labels that differ"]
     rows = [labelling(name) for name in workloads.WORKLOADS]
-    publish("performance.md", "search", f"{table(header, rows)}\n\nSeconds on {machine()}. {share_of_peak()}")
+    note = f"Seconds on {machine()}. {blas_note()} {share_of_peak()}"
+    publish("performance.md", "search", f"{table(header, rows)}\n\n{note}")
 
 
 if __name__ == "__main__":
-    main()
+    {"": main, "wide": wide}["".join(sys.argv[1:])]()

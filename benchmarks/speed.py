@@ -9,6 +9,7 @@ from pathlib import Path
 
 import trainers
 import workloads
+from blas import blas_note
 from tables import DOCS, machine, publish, table
 from trainers import Trial, trial
 
@@ -80,7 +81,8 @@ def main(names: str = "ABCDE", *pictures: str) -> None:
         print(*rows[-1], sep=" | ", flush=True)
     if whole:
         plot(dict(zip(names, races, strict=False)))
-        publish("performance.md", "speed", f"{table(header, rows)}\n\nSeconds on {machine()}.")
+        note = f"Seconds on {machine()}. {blas_note('faiss', 'superkmeans')}"
+        publish("performance.md", "speed", f"{table(header, rows)}\n\n{note}")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from blas import quickest_blas
 from numpy.typing import NDArray
 from timing import best_of
 
@@ -108,6 +109,7 @@ def _trial(make: Callable[[], Trainer], file: Path, start: NDArray, iterations: 
 def trial(make: Callable[[], Trainer], rows: NDArray, start: NDArray, iterations: int) -> Trial:
     """One run, from an array in memory to the codebook, with warm kernels."""
     spawn = multiprocessing.get_context("spawn")
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as pool:
+    peer = {faiss: "faiss", superkmeans: "superkmeans"}.get(make)
+    with quickest_blas(peer), tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, spawn) as pool:
         np.save(file := Path(folder, "rows.npy"), rows)
         return pool.submit(_trial, make, file, start, iterations).result()

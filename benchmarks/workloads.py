@@ -77,6 +77,7 @@ def fit_set(name: str) -> NDArray:
     script, file = {
         "sentences": ("embed", "embeddings"),
         "sift": ("descriptors", "sift"),
+        "other": ("descriptors", "other"),
         "tokens": ("tokens", "tokens"),
     }[name]
     if not (CACHE / f"{file}.npy").exists():
