@@ -65,15 +65,17 @@ def neighbours(
     centre = np.median(queries, axis=0).astype(np.result_type(rows, queries, np.float32))
     centre *= not by_product
     unit = np.abs(queries - centre).max() or np.abs(centre).max() or 1
-    points, step = (
-        (-2 / unit * (queries - centre)).astype(np.float32),
-        max(_SCORES_AT_ONCE // len(queries), 4 * count),
+    step, width = max(_SCORES_AT_ONCE // len(queries), 4 * count), queries.shape[1]
+    # A last component adds each row's squared length within the product, which saves a pass over the scores.
+    points = np.pad(-2 / unit * (queries - centre), ((0, 0), (0, 1)), constant_values=not by_product).astype(
+        "f4"
     )
+    room = np.empty((min(step, len(rows)), width + 1), np.float32)
     for start in range(0, len(rows), step):
-        some = ((rows[start : start + step] - centre) / unit).astype(np.float32, copy=False)
+        some = room[: len(rows) - start]
+        np.divide(rows[start : start + step] - centre, unit, out=some[:, :width])
+        some[:, width] = np.einsum("nd,nd->n", some[:, :width], some[:, :width])
         scores = points @ some.T
-        if not by_product:
-            scores += np.einsum("nd,nd->n", some, some)
         limit = found.scores[:, -1:]
         if not start and len(some) > count:
             limit = np.nextafter(np.partition(scores, count - 1)[:, count - 1 : count], np.inf)

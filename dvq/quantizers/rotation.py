@@ -13,8 +13,9 @@ from dvq.design.additive import selection_of
 from dvq.design.averaging import batches_of
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
+from dvq.kernels.codes.parts import nearest_parts
 from dvq.measures import Batch
-from dvq.quantizers.parts import design_parts, part_codes, part_widths, rotated
+from dvq.quantizers.parts import design_parts, part_widths, real_components, rotated
 
 _ROWS_A_CODEWORD, _ROWS_A_TASK = 32, 4096
 _RATE = 0.7  # The newest batch's share of the averages.
@@ -43,8 +44,10 @@ def _principal_start(sample: Batch, parts: int) -> NDArray:
 
 
 def _cell_sums(batch: Batch, rotation: NDArray, books: NDArray) -> NDArray:
-    m, k, _ = books.shape
-    selection = selection_of(part_codes(batch, books, rotation), k, np.dtype(np.float32), batch.weights)
+    (m, k, w), width = books.shape, len(rotation)
+    axes = np.zeros((width, m * w), np.float32)  # A shorter part ends in a zero.
+    axes[:, real_components(width, m).ravel()] = rotation
+    selection = selection_of(nearest_parts(batch.rows @ axes, books), k, np.dtype(np.float32), batch.weights)
     return np.column_stack([selection.T @ batch.rows, selection.sum(axis=0)]).reshape(m, k, -1)
 
 

@@ -12,8 +12,10 @@ from scipy.spatial.distance import cdist
 import dvq
 from dvq.cli import main
 from dvq.design import partition
+from dvq.design.grouped import GroupedCodebook
 from dvq.design.neighbours import Neighbours, neighbours
 from dvq.engine.run import observing
+from dvq.kernels.codes.parts import nearest_parts
 from dvq.quantizers.index import build, earlier, searches, streams
 from dvq.quantizers.index import ids as index_ids
 from tests.conftest import ROOT
@@ -148,11 +150,24 @@ def test_the_settings_of_a_search_are_stored(embeddings, tmp_path):
     assert [line.split()[0] for line in repr(facts).splitlines() if "(stored)" in line] == ["20"]
 
 
-def test_of_many_lists_nearly_every_row_goes_to_its_nearest(tmp_path):
+@pytest.mark.parametrize(("n", "m", "k", "w"), [(1, 1, 2, 3), (100, 5, 16, 2), (257, 3, 256, 9)])
+def test_each_part_gets_its_nearest_codeword(n, m, k, w):
+    rows, books = (
+        np.random.default_rng(n).normal(1000, 1, size).astype("f4") for size in ((n, m * w), (m, k, w))
+    )
+    nearest = np.square(rows.reshape(n, m, 1, w) - books, dtype=float).sum(axis=3).argmin(axis=2)
+    np.testing.assert_array_equal(nearest_parts(rows, books), nearest)
+
+
+def test_of_many_lists_nearly_every_row_goes_to_its_nearest(tmp_path, monkeypatch):
+    searched, search = [], GroupedCodebook._search
+    monkeypatch.setattr(GroupedCodebook, "_search", lambda *all: searched.append(len(all[1])) or search(*all))
     random = np.random.default_rng(0)
     rows = (random.normal(size=(12_000, 4)) @ random.normal(size=(4, 32))).astype(np.float32)
     _, index = built(rows, tmp_path / "x.faiss", "IVF1024,Flat", queries=rows[:1])
-    assert np.mean(found(index, rows, 1, 1)[:, 0] == np.arange(len(rows))) > 0.99
+    assert np.mean(found(index, rows, 1, 1)[:, 0] == np.arange(len(rows))) > 0.99 and searched[-1] == len(
+        rows
+    )
 
 
 def test_held_out_queries_are_not_found_by_themselves_and_are_added_at_last(embeddings, tmp_path):

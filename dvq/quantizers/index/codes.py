@@ -9,18 +9,20 @@ from numpy.typing import NDArray
 from dvq.design.additive import sum_codewords
 from dvq.design.averaging import batches_of
 from dvq.design.sampling import Sample
+from dvq.engine.run import Progress
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.quantizers.additive import Additive
-from dvq.quantizers.books import Books
+from dvq.quantizers.books import BUDGETS
 from dvq.quantizers.in_faiss import MOST_BITS, import_faiss, put, put_books, put_local_search
 from dvq.quantizers.index.layers import Faiss
 from dvq.quantizers.index.transforms import NUMBER, Training, check_parts
-from dvq.quantizers.product import Product
+from dvq.quantizers.parts import design_parts
 from dvq.quantizers.residual import Residual
 from dvq.quantizers.summed import Summed
 
 _ROWS_A_TASK = 1 << 14
+_LEAST_SAMPLE = 1 << 14  # For a product code. More rows cost its small codebooks little.
 _NORM_ROWS = 1 << 14  # Enough for the 256 levels of a norm.
 _NORMS = "_N(?:none|float|qint8|qint4|cqint8|cqint4)"
 
@@ -76,10 +78,34 @@ class RaBitQ(Code):
 
 
 @dataclass(frozen=True)
-class _Learned(Code):
-    """The codebooks of one of dvq's quantizers."""
+class PQ(Code):
+    parts: int
+    k: int
 
-    quantizer: Books
+    learns = True
+
+    def codewords(self) -> int:
+        return self.k
+
+    def check(self, width: int) -> None:
+        check_parts(self.parts, width)
+
+    def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
+        budget = BUDGETS[training.options.effort]
+        sample = Batch(rows[: max(budget.rows * self.k // 2, _LEAST_SAMPLE)])
+        training.run.report(Progress("product code", 0))
+        return [design_parts(sample, self.parts, self.k, budget.epochs, training.threads)]
+
+    def put(self, learned: list[NDArray], leaf: Faiss) -> None:
+        put(learned[0], leaf.pq.centroids)
+
+
+@dataclass(frozen=True)
+class Sum(Code):
+    """A residual or an additive code. With `has_norm`, it ends in the sum's squared length."""
+
+    quantizer: Summed
+    has_norm: bool = False
 
     learns = True
 
@@ -90,29 +116,7 @@ class _Learned(Code):
         sample = Sample(
             batches_of(Batch(rows), _ROWS_A_TASK), Distortion((), rows.shape[1]), training.threads
         )
-        return [self.quantizer.fit(sample, training.options, training.run).arrays["codebook"][1]]
-
-
-@dataclass(frozen=True)
-class PQ(_Learned):
-    quantizer: Product
-
-    def check(self, width: int) -> None:
-        check_parts(self.quantizer.parts, width)
-
-    def put(self, learned: list[NDArray], leaf: Faiss) -> None:
-        put(learned[0], leaf.pq.centroids)
-
-
-@dataclass(frozen=True)
-class Sum(_Learned):
-    """A residual or an additive code. With `has_norm`, it ends in the sum's squared length."""
-
-    quantizer: Summed
-    has_norm: bool = False
-
-    def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
-        (books,) = super().learn(rows, training)
+        books = self.quantizer.fit(sample, training.options, training.run).arrays["codebook"][1]
         if not self.has_norm:
             return [books]
         decoded = sum_codewords(books, self.quantizer.encoder(books)(rows[:_NORM_ROWS]))
@@ -133,6 +137,12 @@ def _codewords(bits: str | None) -> int:
     return 1 << int(bits or 8)
 
 
+def _parts(count: str) -> int:
+    if not int(count):
+        raise InputError("the number of parts must be 1 or more")
+    return int(count)
+
+
 def parse_code(word: str) -> Code | None:
     if word == "Flat":
         return Flat()
@@ -145,9 +155,9 @@ def parse_code(word: str) -> Code | None:
     if match := re.fullmatch(f"PQ{NUMBER}x4fsr?(?:_{NUMBER})?", word, re.ASCII):
         if match[2] and (int(match[2]) % 32 or not int(match[2])):
             raise InputError(f"the block of a fast scan is a multiple of 32 rows, not {match[2]}")
-        return PQ(Product(16, int(match[1])))
+        return PQ(_parts(match[1]), 16)
     if match := re.fullmatch(f"PQ{NUMBER}(?:x{NUMBER})?(?:np)?", word, re.ASCII):
-        return PQ(Product(_codewords(match[2]), int(match[1])))
+        return PQ(_parts(match[1]), _codewords(match[2]))
     if match := re.fullmatch(f"(RQ|LSQ){NUMBER}x{NUMBER}({_NORMS})?", word, re.ASCII):
         quantizer = (Residual if match[1] == "RQ" else Additive)(_codewords(match[3]), int(match[2]))
         return Sum(quantizer, match[4] not in (None, "_Nnone"))

@@ -1,6 +1,6 @@
 """Train an empty faiss index: its centroids on the workers, and its other parts on a sample in the driver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.averaging import batches_of
+from dvq.design.grouped import FITTED_ROWS
 from dvq.design.lbg import design_codebook
+from dvq.design.method import Method, Shape, choose
 from dvq.design.partition import Partition, PartitionRecipe
 from dvq.design.training_set import TrainingSet, recipes_of
 from dvq.engine import Partitions
@@ -45,14 +47,26 @@ class _TrainingRecipe:
 
 def _centroids(data: Survey, lists: int, steps: list[Step], store: Store, training: Training) -> NDArray:
     """Under inner product they have length 1, as faiss's do: a long one would win every row."""
-    run, steps = training.run, [*steps, unit_rows] if store.by_product else steps
-    assert run.cluster is not None
-    plain, inputs = recipes_of(run.cluster, data.source, data.distortion)
-    recipes = [_TrainingRecipe(recipe, data.held_within(at), steps) for at, recipe in enumerate(plain)]
-    distortion = Distortion.parse("cosine" if store.by_product else None, store.leaf.d)
-    with Partitions(run.cluster, recipes, inputs) as partitions:
-        rows = TrainingSet(partitions, distortion, data.count - len(data.held), weighted=False)
-        return design_codebook(rows, lists, training.options, run)["design"]["codebook"].astype(np.float32)
+    (options, run, _), count, width = training, data.count - len(data.held), store.leaf.d
+    steps = [*steps, unit_rows] if store.by_product else steps
+    is_released = run.has("lists")  # The stage in a checkpoint of dvq 0.2, which must go on as it began.
+    # The lowest effort's mini-batches beat faiss's k-means already, and more of them add little recall.
+    is_large = choose(Shape(count, width, lists), options).method is Method.MINI_BATCHES
+    if is_large and options.effort == "default" and not is_released:
+        options = replace(options, effort="fast")
+
+    def design() -> NDArray:
+        assert run.cluster is not None
+        plain, inputs = recipes_of(run.cluster, data.source, data.distortion)
+        recipes = [_TrainingRecipe(recipe, data.held_within(at), steps) for at, recipe in enumerate(plain)]
+        distortion = Distortion.parse("cosine" if store.by_product else None, width)
+        with Partitions(run.cluster, recipes, inputs) as partitions:
+            fit = design_codebook(
+                TrainingSet(partitions, distortion, count, weighted=False), lists, options, run
+            )
+        return fit["design"]["codebook"].astype(np.float32)
+
+    return run.stage("lists" if is_released else "centroids", design).astype(np.float32, copy=False)
 
 
 def _in_runs(step: Step, rows: NDArray, training: Training) -> NDArray:
@@ -74,20 +88,19 @@ def _train(factory: Factory, store: Store, data: Survey, training: Training) -> 
     for at, transform in enumerate(() if late else factory.transforms):
         steps.append(learned(at, transform, rows))
         rows = _in_runs(steps[-1], rows, training)
-    assigner = None
-    assigning = partial(
-        Assigner.of, by_direction=store.by_product, effort=training.options.effort, threads=training.threads
-    )
-    if coarse := factory.coarse:
-        design = partial(_centroids, data, coarse.lists, steps, store, training)
-        assigner = assigning(run.stage("transformed lists" if steps else "lists", design).astype(np.float32))
-        if factory.code.learns and store.leaf.by_residual:
-            centroids = assigner.centroids[_in_runs(assigner, rows, training)]
-            rows = np.subtract(rows, centroids, out=centroids)
+    centroids, assigner, checked = None, None, rows[:FITTED_ROWS]
+    if factory.coarse:
+        centroids = _centroids(data, factory.coarse.lists, steps, store, training)
+        if store.leaf.by_residual and (factory.code.learns or late):
+            assigner = Assigner.of(centroids, store.by_product, checked, training)
+            nearest = centroids[_in_runs(assigner, rows, training)]
+            rows = np.subtract(rows, nearest, out=nearest)
     if late:
         rotated = learned(0, factory.transforms[0], rows)
-        rows = _in_runs(rotated, rows, training)
-        assigner = assigner and assigning(rotated(assigner.centroids))
+        rows, checked, assigner = _in_runs(rotated, rows, training), rotated(checked), None
+        centroids = None if centroids is None else rotated(centroids)
+    if centroids is not None and assigner is None:
+        assigner = Assigner.of(centroids, store.by_product, checked, training)
     arrays = run.stage(f"code of {factory.text}", lambda: factory.code.learn(rows, training))
     with one_faiss_thread():
         factory.code.put(arrays, store.leaf)

@@ -11,23 +11,23 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.grouped import GroupedCodebook
+from dvq.design.grouped import FITTED_ROWS, GroupedCodebook
 from dvq.design.labels import nearest_labels
-from dvq.engine import Threads
 from dvq.errors import InputError
+from dvq.kernels.codes.parts import nearest_parts
 from dvq.measures import Batch
 from dvq.quantizers.additive import Additive
 from dvq.quantizers.in_faiss import import_faiss, packed
 from dvq.quantizers.index.layers import Faiss, Store, one_faiss_thread
-from dvq.quantizers.parts import part_codes
+from dvq.quantizers.index.transforms import Training
 from dvq.quantizers.residual import Residual
 from dvq.quantizers.summed import Encoder as SumEncoder
 from dvq.quantizers.summed import Summed
 
 Step = Callable[[NDArray], NDArray]  # From rows (n, d) to rows, or to bytes (n, size).
 
-_VALUES_AT_ONCE = 1 << 20  # Residuals stay in cache until they are coded.
-_LEAST_ROWS = 8192  # Each search prepares its codebook anew.
+_VALUES_AT_ONCE = 1 << 18  # Residuals stay in cache until they are coded.
+_LEAST_ROWS = 2048  # Each search prepares its codebook anew.
 _LARGEST_HALF = 65504
 
 
@@ -71,8 +71,13 @@ class Assigner:
     by_direction: bool
 
     @classmethod
-    def of(cls, centroids: NDArray, by_direction: bool, effort: str, threads: Threads) -> Self:
-        grouped = None if effort == "best" else GroupedCodebook.of(centroids, threads)
+    def of(cls, centroids: NDArray, by_direction: bool, sample: NDArray, training: Training) -> Self:
+        """`sample` is random rows of the set. They show how short a search may be."""
+        is_exact = training.options.effort == "best" or len(sample) < FITTED_ROWS
+        grouped = None if is_exact else GroupedCodebook.of(centroids, training.threads)
+        grouped = grouped and grouped.fitted(
+            unit_rows(sample[:FITTED_ROWS]) if by_direction else sample[:FITTED_ROWS]
+        )
         return cls(centroids if grouped is None else grouped.words, grouped, by_direction)
 
     def __call__(self, rows: NDArray) -> NDArray:
@@ -98,7 +103,7 @@ def _steps(rows: NDArray, low: NDArray, span: NDArray, bits: int) -> NDArray:
 
 
 def _parts(rows: NDArray, books: NDArray, bits: int) -> NDArray:
-    return packed(part_codes(Batch(rows), books), bits)
+    return packed(nearest_parts(rows, books), bits)
 
 
 @dataclass(frozen=True)

@@ -115,5 +115,5 @@ def _unrefined(text: str) -> Factory | None:
     if "fsr" in last and not coarse:
         return None
     if isinstance(code, PQ) and transforms and isinstance(opq := transforms[-1], OPQ):
-        transforms[-1] = replace(opq, k=min(code.quantizer.k, opq.k))
+        transforms[-1] = replace(opq, k=min(code.k, opq.k))
     return Factory(text, tuple(transforms), coarse, code)

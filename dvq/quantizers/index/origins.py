@@ -6,13 +6,14 @@ from contextlib import suppress
 
 import numpy as np
 
+from dvq.design.grouped import FITTED_ROWS
 from dvq.errors import InputError
 from dvq.measures import Distortion
 from dvq.quantizers.books import BUDGETS
 from dvq.quantizers.in_faiss import import_faiss
 from dvq.quantizers.index.design import train_index
 from dvq.quantizers.index.earlier import Earlier
-from dvq.quantizers.index.encoders import Assigner, Encoder
+from dvq.quantizers.index.encoders import Assigner, Encoder, step_of, transformed
 from dvq.quantizers.index.factory import Factory
 from dvq.quantizers.index.layers import Layers
 from dvq.quantizers.index.survey import Survey
@@ -40,7 +41,8 @@ class Origin(ABC):
         return Distortion.parse("cosine" if is_cosine else None, base.outer.d)
 
     def sample_size(self, effort: str) -> int:
-        return 0
+        """A draw may give a few less, so it asks for some to spare."""
+        return FITTED_ROWS * 9 // 8 if self.layers.base.lists else 0
 
     @abstractmethod
     def train(self, data: Survey, training: Training) -> Assigner | None:
@@ -60,10 +62,9 @@ class Fresh(Origin):
             self.layers.refiner.k_factor = _K_FACTOR
 
     def sample_size(self, effort: str) -> int:
-        if not self._parts.learns:
-            return 0
-        k = self._parts.codewords
-        return max(min(BUDGETS[effort].sample_size(k), _SAMPLE_VALUES // self.layers.index.d), 4 * k)
+        k, most = self._parts.codewords, _SAMPLE_VALUES // self.layers.index.d
+        wanted = max(min(BUDGETS[effort].sample_size(k), most), 4 * k) if self._parts.learns else 0
+        return max(wanted, super().sample_size(effort))
 
     def train(self, data: Survey, training: Training) -> Assigner | None:
         return train_index(self._parts, self.layers, data, training)
@@ -125,7 +126,8 @@ class Addition(Origin):
         return centroids, by_product
 
     def train(self, data: Survey, training: Training) -> Assigner | None:
-        return self._centroids and Assigner.of(*self._centroids, training.options.effort, training.threads)
+        sample = transformed(data.sample, [*map(step_of, self.layers.base.transforms)])
+        return self._centroids and Assigner.of(*self._centroids, sample, training)
 
 
 def _factory_of(layers: Layers) -> str:

@@ -33,7 +33,7 @@ def _scores(asked: _Asked, rows: NDArray, places: NDArray) -> tuple[NDArray, NDA
     scores, step = np.empty(len(pairs)), 1 + _VALUES_AT_ONCE // rows.shape[1]
     for start in range(0, len(pairs), step):
         queries, picks = np.divmod(pairs[start : start + step], len(rows))
-        a, b = asked.queries[queries], rows[picks].astype(np.float64)
+        a, b = asked.queries[queries].astype(np.float64), rows[picks].astype(np.float64)
         a, b = (-a, b) if asked.by_product else (np.subtract(a, b, out=b), b)
         scores[start : start + step] = np.einsum("nd,nd->n", a, b)
     return inside, scores[repeats]
@@ -55,7 +55,7 @@ def recalls(
 ) -> list[tuple[float, float]]:
     """For each search's positions (q, 10): the share of true neighbours, and of nearest rows, among them."""
     own = data.held if len(data.held) else np.full(len(queries), -1)
-    asked = _Asked(queries.astype(np.float64), own, np.hstack(found), data.starts(), by_product)
+    asked = _Asked(queries, own, np.hstack(found), data.starts(), by_product)
     truth, scores = np.full((len(queries), NEIGHBOURS), np.inf), np.full(asked.found.shape, np.nan)
     for best, inside, exact in each_batch(run, "recall", data.source, data.distortion, _compared, asked):
         truth, scores.flat[inside] = np.sort(np.hstack([truth, best]))[:, :NEIGHBOURS], exact
