@@ -96,3 +96,9 @@ def test_a_nul_is_named_with_its_line(name, ending):
     Path(name).write_bytes(ending.join(rows).encode())
     with pytest.raises(dvq.InputError, match="line 250 holds a NUL"):
         read(name)
+
+
+def test_one_json_document_is_not_taken_for_one_vector():
+    Path("t.json").write_text(json.dumps(ROWS.tolist()))
+    with pytest.raises(dvq.InputError, match="one JSON document"):
+        read("t.json")

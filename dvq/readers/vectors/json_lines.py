@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pyarrow import Schema
 
 _FRACTIONS = re.compile(r"\[(?=[^]]*\.)[-+.\deE, ]{64,}+\]")
+_ADVICE = "; save one whole record on each line"
 _STAND_IN = "[0.5]"
 _SAMPLED_ROWS = 200
 _SAMPLED_IN_BLOCK = 8  # further rows, for fields that are empty at the start
@@ -54,6 +55,8 @@ class JsonLines(LineVectors):
                     sample.append(record)
         if not sample:
             raise NoRows(f"{file.name} is empty: it holds no vectors")
+        if file.suffix == ".json" and sum(counts) == 1:  # A matrix would pass for one long vector.
+            raise InputError(f"{file.name} is one JSON document{_ADVICE}, and name the file .jsonl")
         values = {key: [record.get(key) for record in sample] for key in dict.fromkeys(chain(*sample))}
         columns = [
             TableColumn(key, cells.kind_of(each), is_id_name(key) and bool(key), key)
@@ -82,7 +85,7 @@ class JsonLines(LineVectors):
                 records.append(dict(_flat(record)) if isinstance(record, dict) else {"": record})
             except (ValueError, RecursionError) as error:
                 raise InputError(
-                    f"{self.file}, line {number} is not JSON: {getattr(error, 'msg', error)}"
+                    f"{self.file}, line {number} is not JSON: {getattr(error, 'msg', error)}{_ADVICE}"
                 ) from None
         return records
 
