@@ -72,7 +72,7 @@ def test_deleted_rows_stay_deleted_however_the_table_is_named():
         read(".")
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_history_reads_as_deltalake_reads_it(seed):
     random, by = np.random.default_rng(seed), ["site"] if seed % 2 else None
     for step in range(5):

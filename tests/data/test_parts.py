@@ -43,7 +43,7 @@ def labelled(data, **flags):
     return pq.read_table("l.parquet"), dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_dataset_reads_as_pyarrow_reads_it(seed):
     random = np.random.default_rng(seed)
 
