@@ -29,6 +29,7 @@ from dvq.measures import Batch
 
 _REACH = 0.25  # Of the way to its nearest neighbour: the farthest that an old codeword moves.
 _CHURN = 0.025  # The share of rows that may change their old cell; half of that beside added cells.
+_SHORTENINGS = 12  # The churn is about in proportion to the steps, so two or three are usual.
 _PROMISE = 0.05  # If more of the old rows than this are likely to change their labels, the user is told.
 _NOVEL = 0.5  # From this remoteness on, a cell counts in full as a new topic.
 _BORDER = 0.25  # Of the way from a border to the codeword. About that share of a divided cell lies there.
@@ -149,7 +150,7 @@ class _Update:
         centroids[:count] = np.where(cells.count[:count, None] > 0, centroids[:count], self.old)
         return self.data.constrain(centroids)
 
-    def solve(self, design: Design, cells: CellStatistics, _: int) -> Design:
+    def solve(self, design: Design, cells: CellStatistics, turn: int) -> Design:
         """New codewords go to their centroids, and old ones toward the centroids of all their rows."""
         centroids, count = self._centroids(design["codebook"], cells), len(self.old)
         rows = cells.mass.mean(axis=1) * (cells.count.sum() / cells.mass.mean(axis=1).sum())
@@ -159,10 +160,11 @@ class _Update:
         steps[lengths > reach] *= (reach[lengths > reach] / lengths[lengths > reach])[:, None]
         before = self.sample.labels(np.vstack([self.old, centroids[count:]]))
         weights, most = self.sample.weights * (before < count), _CHURN / (1 + (self.k > count))
-        while True:
+        for _ in range(_SHORTENINGS):
             moved = np.where(steps.any(axis=1)[:, None], self.data.constrain(self.old + steps), self.old)
             codebook = np.vstack([moved, centroids[count:]])
             churn = weights[self.sample.labels(codebook) != before].sum() / (weights.sum() or 1)
             if churn <= most:
                 return {"codebook": codebook}
             steps *= 0.9 * most / churn
+        return {"codebook": np.vstack([self.old, centroids[count:]])}  # Many rows lie right on borders.

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dvq
+from dvq.engine.run import observing
 from tests import oracles
 from tests.conftest import ROOT
 
@@ -152,3 +153,20 @@ def test_what_cannot_be_updated_is_refused(old, given, message, tmp_path):
     with pytest.raises(dvq.InputError, match=message):
         dvq.train(**{"data": OLD_ROWS[:100], "output": tmp_path / "new.zarr", "update": old} | given)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_interrupted_update_resumes_but_not_from_another_model(old, tmp_path):
+    def interrupt(run, progress):
+        if progress.stage == "update" and progress.done:
+            raise KeyboardInterrupt
+
+    rows, output = topics(range(24))[0], tmp_path / "new.zarr"
+    with observing(interrupt), pytest.raises(KeyboardInterrupt):
+        dvq.train(rows, output, update=old, k=24)
+    with pytest.raises(dvq.InputError, match="update"):
+        dvq.train(rows, output, update=old.codebook[::-1], k=24)
+    stages = []
+    with observing(lambda run, progress: stages.append(progress.stage)):
+        resumed = dvq.train(rows, output, update=old, k=24)
+    assert "update" in stages and "add" not in stages
+    assert resumed.fingerprint == dvq.train(rows, update=old, k=24).fingerprint

@@ -71,3 +71,15 @@ def test_a_pickled_estimator_predicts_and_fits_again(name):
     assert np.allclose(estimator.transform(rows[:3]), distances)
     inertia = estimator.inertia_
     assert estimator.fit(rows).inertia_ <= inertia * (1 + 1e-9)
+
+
+def test_an_updated_model_is_updated_again():
+    old = dvq.load(ROOT / "tests/fixtures/updated-v1.zarr")
+    assert old["seen"].tolist() == [3, 3, 1]
+    assert dvq.train(np.array([[92.0, 92]]), update=old).codebook[2].tolist() == [91, 91]
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle")
+def test_a_pickled_stream_goes_on():
+    means = joblib.load(ROOT / "tests/fixtures/stream-v1.joblib")  # It has seen 0, 2, 10, 12 and 4.
+    assert np.allclose(np.sort(means.partial_fit([[14.0]] * 6).cluster_centers_[:, 0]), [2, 13.25])
