@@ -165,7 +165,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             mass = fit["counts"] * (training.census[1] / training.census[0])
         warn_of_unused(fit)
         self._keep(fit["design"]["codebook"], training.distortion, replace(source.components, width=width))
-        self._mass, self._stream = mass, None
+        self._mass = mass
+        self._stream: Stream | None = None
         self.inertia_, self.n_iter_ = fit["error"], fit["iterations"]
         if labels is None:
             lazy = DaskRows(_as_dask(source))

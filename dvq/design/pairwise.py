@@ -47,8 +47,8 @@ def _buckets(centroids: NDArray, members: NDArray, rng: np.random.Generator) -> 
     if len(members) <= _BUCKET:
         yield members
         return
-    few = centroids[rng.choice(members, _AXIS_ROWS)]
-    few, axis = _scaled(few - few.mean(axis=0)), rng.standard_normal(centroids.shape[1])
+    few: NDArray = centroids[rng.choice(members, _AXIS_ROWS)]
+    few, axis = _scaled(few - few.mean(axis=0)), rng.standard_normal(few.shape[1:])
     for _ in range(_AXIS_STEPS):
         axis = _scaled(few @ axis @ few)
     cut = int(len(members) * rng.uniform(0.4, 0.6))

@@ -145,7 +145,7 @@ def _summary(sample: Sample, points: NDArray, labels: NDArray, size: int) -> tup
     before = 0
     while True:
         cells = sample.batch.cells(labels, points)
-        centroids, count = cells.centroids(points), np.count_nonzero(cells.count)
+        centroids, count = cells.centroids(points), int(np.count_nonzero(cells.count))
         errors = np.maximum(cells.error - (cells.mass * np.square(centroids - points)).sum(axis=1), 0)
         divisible = np.flatnonzero((cells.count > 1) & (errors > 0))
         # The best quarter waits, so that points go where the error is.
