@@ -246,7 +246,13 @@ def _checkpoint(path: Location) -> Row:
 
 def _coded(path: Location) -> Row:
     coded = read_coded(path)
-    return {"kind": "dvq file"} | coded.header._asdict() | {"bytes": len(coded), "bpp": coded.bits_per_pixel}
+    facts = {"kind": "dvq file"} | coded.header._asdict() | {"bytes": len(coded), "bpp": coded.bits_per_pixel}
+    if not coded.extras:
+        return facts
+    from dvq.pictures.codec.extras import contents, reading_extras
+
+    with reading_extras(redact(path)):
+        return facts | {"extras": contents(coded.extras)}
 
 
 def _jpeg(path: Location) -> Row:

@@ -1,48 +1,22 @@
 """`restore_files`: many pictures in, picture files out, one task a file."""
 
-import warnings
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 
+from dvq.api.each_file import Batch, Outcomes
 from dvq.checked import checked
-from dvq.engine import Run, connect
-from dvq.errors import DvqWarning, InputError
-from dvq.jpeg.restore.destinations import plan
+from dvq.errors import InputError
 from dvq.jpeg.restore.picture import Effort, Method, Restored, Restorer
 from dvq.readers.pictures.colour import is_srgb, pixels_to_srgb
+from dvq.readers.pictures.destinations import FORMATS, JPEG_SUFFIXES, Wanted, check_named_format, plan
 from dvq.readers.pictures.encoding import holds_16_bits
 from dvq.readers.pictures.files import check_picture_format, write_picture
 from dvq.readers.pictures.metadata import Metadata
-from dvq.storage.locations import Location, absolute, is_folder, read_bytes, redact
-from dvq.storage.outputs import check_output, exists
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """What became of one file. If it has an `error`, its `output` was not written."""
-
-    source: str
-    output: str
-    error: str | None
-    notes: list[str]
-    existed: bool = False  # whether `skip_existing` left its output as it was
-
-
-class Outcomes(list[Outcome]):
-    """One outcome a file, in order. Its text is the outputs that were written, one a line."""
-
-    skipped = 0  # the files in the folders that were not taken
-
-    def __str__(self) -> str:
-        return "\n".join(outcome.output for outcome in self if not (outcome.error or outcome.existed))
-
-
-class _Writing(NamedTuple):
-    overwrite: bool
-    skip_existing: bool
-    strip: bool
+from dvq.readers.pictures.png_colour import chunks_to_srgb
+from dvq.readers.pictures.suffixes import PICTURE_FORMATS
+from dvq.storage.locations import Location, read_bytes
 
 
 @checked
@@ -106,58 +80,32 @@ def restore_files(
     >>> os.path.basename(outcome.output), outcome.error
     ('glow.restored.png', None)
     """
-    if overwrite and skip_existing:
-        raise InputError("give only one of overwrite and skip_existing")
+    (batch := Batch("restore", overwrite, skip_existing, scheduler, workers)).check()
     restorer = Restorer(method, model, effort, strength, depth)
-    planned, writing = plan(data, output, format, all_pictures), _Writing(overwrite, skip_existing, strip)
+    preferred = () if all_pictures else JPEG_SUFFIXES
+    wanted = Wanted("JPEG files or other pictures", PICTURE_FORMATS, preferred, ".restored")
+    planned = plan(data, output, wanted, FORMATS[format or "png"])
+    check_named_format(planned.pairs[0][1], format)
     if depth == 16 and not holds_16_bits(kind := check_picture_format(planned.pairs[0][1]), 1):
         raise InputError(f"{kind} cannot hold a depth of 16: write PNG or TIFF")
-    if len(planned.pairs) == 1 and scheduler is None and workers is None:
-        workers = 1  # which spares the import that counts the cores
-    with connect(scheduler, workers, dashboard=False) as cluster:
-        cluster.require([absolute(location) for pair in planned.pairs for location in pair])
-        (shared,) = cluster.share(restorer)
-        tasks = [
-            (shared, absolute(source), absolute(target), redact(source), writing)
-            for source, target in planned.pairs
-        ]
-        results = Run("restore", cluster).map("files", _restore_file, tasks)
-    outcomes = Outcomes(
-        Outcome(redact(source), redact(target), *results[index])
-        for index, (source, target) in enumerate(planned.pairs)
-    )
-    outcomes.skipped = planned.skipped
-    errors = [outcome.error for outcome in outcomes if outcome.error]
-    if len(errors) == len(outcomes):
-        raise InputError(errors[0] if len(errors) == 1 else "\n  ".join(["no file was restored:", *errors]))
-    for outcome in outcomes:
-        for message in [f"not restored: {outcome.error}"] if outcome.error else outcome.notes:
-            warnings.warn(message, DvqWarning, stacklevel=3)
-    return outcomes
+    return batch.run(partial(_restore_file, restorer, strip), planned)
 
 
 def _restore_file(
-    restorer: Restorer, source: str, output: str, name: str, writing: _Writing
-) -> tuple[str | None, list[str], bool]:
-    """The error, if any, the notes, and whether the file was skipped."""
-    try:
-        if writing.skip_existing and exists(output) and not is_folder(output):
-            return None, [], True
-        check_output(output, writing.overwrite)
-        restored = restorer(read_bytes(source), f"{name}: ")
-        restored = _stripped(restored, name) if writing.strip else restored
-        write_picture(output, restored.pixels, writing.overwrite, restored.icc_profile, restored.metadata)
-    except InputError as error:
-        return str(error), [], False
-    except MemoryError:
-        return f"{name}: there is not enough memory to restore it", [], False
-    return None, restored.notes, False
+    restorer: Restorer, strip: bool, source: str, output: str, name: str, overwrite: bool
+) -> list[str]:
+    restored = restorer(read_bytes(source), f"{name}: ")
+    restored = _stripped(restored, name) if strip else restored
+    write_picture(output, restored.pixels, overwrite, restored.icc_profile, restored.metadata)
+    return restored.notes
 
 
 def _stripped(restored: Restored, name: str) -> Restored:
     """Without metadata. A viewer then takes the colours for sRGB, so they are converted to it."""
     pixels, profile = np.atleast_3d(restored.pixels), restored.icc_profile
-    if profile and not is_srgb(profile, pixels.shape[2]):
+    if chunks := restored.metadata.png_colour:
+        pixels = chunks_to_srgb(pixels, chunks, name)
+    elif profile and not is_srgb(profile, pixels.shape[2]):
         if pixels.dtype == np.uint16:
             note = f"{name}: its ICC profile is kept, since 16-bit colours cannot be converted to sRGB"
             return Restored(pixels, profile, Metadata(), [*restored.notes, note])

@@ -3,17 +3,28 @@ from typing import Any
 import click
 
 import dvq
+from dvq.api.each_file import Outcomes
 from dvq.cli import options
+from dvq.cli.outcomes import show_outcomes
 from dvq.storage.locations import redact
 
 
 @click.command()
-@click.argument("file")
+@click.argument("file", metavar="FILE...", nargs=-1, required=True)
 @options.model("The quantizer that coded the file.  [default: the shipped codec]", required=False)
-@options.output("PICTURE", "Where to write the picture, in the format that its name ends in.")
+@options.output("PICTURE_OR_DIR", "Where to write, in the format that the name ends in; or a folder.")
 @click.option("--half", is_flag=True, help="Half the width and height; for a transform model.")
+@click.option("--format", type=click.Choice(["png", "tiff", "webp"]), help="In a folder.  [default: png]")
+@click.option("--skip-existing", is_flag=True, help="Pass over the files whose results exist.")
 @options.overwrite
-def command(**arguments: Any) -> None:
-    """Turn a .dvq file back into a picture."""
-    height, width, *_ = dvq.decode(**options.given(arguments)).shape
-    options.show(f"{width}x{height} pixels: {redact(arguments['output'])}")
+@options.cluster
+def command(file: tuple[str, ...], **arguments: Any) -> None:
+    """Turn a .dvq file back into a picture, or a folder of them.
+
+    A bad file is reported and stops no other; the exit code is then 2.
+    """
+    found = dvq.decode(file[0] if len(file) == 1 else list(file), **options.given(arguments))
+    if isinstance(found, Outcomes):
+        show_outcomes(found, "decoded", ".dvq files")
+    else:
+        options.show(f"{found.shape[1]}x{found.shape[0]} pixels: {redact(arguments['output'])}")

@@ -3,7 +3,8 @@ from typing import Any
 import click
 
 import dvq
-from dvq.cli import options, progress
+from dvq.cli import options
+from dvq.cli.outcomes import show_outcomes
 
 
 @click.command()
@@ -33,12 +34,4 @@ def command(**arguments: Any) -> None:
 
     Prints each picture that was written. A bad file is reported and stops no other; the exit code is then 2.
     """
-    outcomes = dvq.restore_files(**options.given(arguments))
-    if str(outcomes):
-        options.show(outcomes)
-    if existed := sum(outcome.existed for outcome in outcomes):
-        progress.say(f"Skipped as restored already: {existed:,}")
-    if outcomes.skipped:
-        progress.say(f"Skipped as not JPEG files: {outcomes.skipped:,}")
-    if failed := sum(outcome.error is not None for outcome in outcomes):
-        raise dvq.InputError(f"{failed:,} of {len(outcomes):,} files could not be restored")
+    show_outcomes(dvq.restore_files(**options.given(arguments)), "restored", "JPEG files")

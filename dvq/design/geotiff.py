@@ -116,7 +116,7 @@ def placement(grid: Grid | None, name: str) -> Placement:
     coords, attrs = grid.coords, dict(grid.coords[grid.mapping].attrs) if grid.mapping else {}
     stored = attrs.get("GeoTransform")
     numbers = stored.split() if isinstance(stored, str) else stored
-    transform = None if stored is None else rasterio.Affine.from_gdal(*map(float, numbers))
+    transform = None if numbers is None else rasterio.Affine.from_gdal(*map(float, numbers))
     has_axes = {down, across} <= set(coords.coords)
     factor = _factor(coords[across], attrs) if has_axes else 1.0
     if factor in _METRES.values():  # CF gives these two in the units of the coordinates.

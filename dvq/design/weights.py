@@ -85,7 +85,7 @@ def along_features(
     if weights is None or not isinstance(source, VectorSource) or not source.components.is_cube:
         return measure, weights
     features = {axis.name for axis in source.components.features}
-    found = getattr(source.grid, "weights", None) if reading.weights else weights
+    found: Any = getattr(source.grid, "weights", None) if reading.weights else weights
     if isinstance(found, str | os.PathLike):
         found = weights = _read(found, source)
     if library_of(found) != "xarray" or not getattr(found, "ndim", 0) or not set(found.dims) <= features:

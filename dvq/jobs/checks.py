@@ -50,7 +50,7 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
                     f"the output {redact(step.output)} is also an input, which is never replaced"
                 )
             other = writers.setdefault(absolute(step.output), number)
-            if other != number and not COMMANDS[step.command].fills_folder:
+            if other != number and not step.fills_folder:
                 raise InputError(
                     f"step {other + 1} writes {redact(step.output)} too. Give each its own output"
                 )
@@ -117,7 +117,7 @@ def _awaited(location: str, coming: list[str]) -> bool:
 
 def _check_output(step: Step, output: str, overwrite: bool) -> None:
     command = COMMANDS[step.command]
-    if command.fills_folder and is_folder(output) and not storage.is_output_folder(output):
+    if step.fills_folder and is_folder(output) and not storage.is_output_folder(output):
         if command.inside is None:
             return  # Only the command knows which files it writes there.
         output = join(output, command.inside)

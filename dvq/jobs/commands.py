@@ -10,14 +10,15 @@ class Command:
     needs_output: bool = True
     fills_folder: bool = False  # whether its output may be a folder that holds other things
     inside: str | None = None  # the one file that it writes in such a folder
+    many: str | None = None  # the argument that makes it fill a folder, if that names many files
     design: bool = False  # long enough to deserve a dashboard
 
 
 COMMANDS = {
     "ingest": Command("ingest"),
     "train": Command("train", design=True),
-    "encode": Command("encode"),
-    "decode": Command("decode"),
+    "encode": Command("encode", many="picture"),
+    "decode": Command("decode", many="file"),
     "assign": Command("assign"),
     "dedup": Command("dedup"),
     "sweep": Command("sweep", needs_output=False, fills_folder=True, design=True),

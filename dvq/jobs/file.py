@@ -51,11 +51,15 @@ class Step:
         if self.output is None:
             return None
         output = absolute(self.output)
-        return (
-            f"{output}/{self.command}"
-            if COMMANDS[self.command].fills_folder and not suffix(output)
-            else output
-        )
+        return f"{output}/{self.command}" if self.fills_folder and not suffix(output) else output
+
+    @property
+    def fills_folder(self) -> bool:
+        """By names alone, since an earlier step may have yet to write the input."""
+        command = COMMANDS[self.command]
+        given = self.arguments.get(command.many or "")
+        is_many = isinstance(given, list) or (isinstance(given, str) and ("*" in given or not suffix(given)))
+        return command.fills_folder or (is_many and not suffix(self.output or ""))
 
     @property
     def inputs(self) -> list[str]:

@@ -126,8 +126,7 @@ def test_transparency_is_never_lost_in_silence(mode, tmp_path):
 
     assert dvq.decode(dvq.encode(given())).shape[:2] == CROP.shape[:2], "an opaque picture loses nothing"
     pixels[:32, :, 3] = 0
-    with pytest.raises(dvq.InputError, match=r"has transparency \(alpha\).*--flatten"):
-        dvq.encode(given())
+    assert np.array_equal(dvq.decode(dvq.encode(given()))[..., -1], pixels[..., 3])
     assert dvq.decode(dvq.encode(given(), flatten=True))[:24].min() > 245
     with pytest.warns(dvq.DvqWarning, match="laid over white"):
         dvq.encode(given(), model_of("memoryless"))

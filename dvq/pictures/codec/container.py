@@ -9,9 +9,10 @@ from dvq.errors import InputError
 from dvq.limits import check_pixels
 from dvq.storage.locations import Location, open_file, redact
 
-MAGIC, VERSION = b"DVQ", 1
+MAGIC = b"DVQ"
 _HEADER, _CHECKSUM = struct.Struct("<3sB8sIIB"), struct.Struct("<I")
-_COLOUR, _DEEP, _ENTROPY = 1, 2, 4
+_LENGTH = struct.Struct("<I")  # of the extras
+_COLOUR, _DEEP, _ENTROPY, _EXTRAS = 1, 2, 4, 8
 OVERHEAD = _HEADER.size + _CHECKSUM.size
 
 
@@ -37,7 +38,18 @@ class Coded(bytes):
 
     @property
     def payload(self) -> bytes:
-        return self[_HEADER.size : -_CHECKSUM.size]
+        return self[self._extras_end : -_CHECKSUM.size]
+
+    @property
+    def extras(self) -> bytes:
+        """The chunks of opacity and metadata."""
+        return self[_HEADER.size + _LENGTH.size : self._extras_end]
+
+    @property
+    def _extras_end(self) -> int:
+        if not _HEADER.unpack_from(self)[-1] & _EXTRAS:
+            return _HEADER.size
+        return _HEADER.size + _LENGTH.size + int(_LENGTH.unpack_from(self, _HEADER.size)[0])
 
     @property
     def bits_per_pixel(self) -> float:
@@ -49,11 +61,23 @@ class Coded(bytes):
         return f"{width}x{height} pixels in {len(self):,} bytes: {rate}, {coding} coding"
 
 
-def seal(header: Header, payload: bytes) -> Coded:
+def overhead(extras: bytes) -> int:
+    """The bytes of a file beside its payload."""
+    return OVERHEAD + (_LENGTH.size + len(extras) if extras else 0)
+
+
+def _version(flags: int) -> int:
+    """A file with no extras has the first, which every release reads."""
+    return 2 if flags & _EXTRAS else 1
+
+
+def seal(header: Header, payload: bytes, extras: bytes = b"") -> Coded:
     """The file that holds a payload."""
     model, width, height, channels, depth, coding = header
     flags = _COLOUR * (channels == 3) | _DEEP * (depth == 16) | _ENTROPY * (coding == "entropy")
-    body = _HEADER.pack(MAGIC, VERSION, bytes.fromhex(model), width, height, flags) + payload
+    flags |= _EXTRAS * bool(extras)
+    body = _HEADER.pack(MAGIC, _version(flags), bytes.fromhex(model), width, height, flags)
+    body += (_LENGTH.pack(len(extras)) + extras if extras else b"") + payload
     return Coded(body + _CHECKSUM.pack(zlib.crc32(body)))
 
 
@@ -80,7 +104,9 @@ def read_coded(file: Location | bytes) -> Coded:
     if _CHECKSUM.pack(zlib.crc32(data[: -_CHECKSUM.size])) != data[-_CHECKSUM.size :]:
         raise InputError(f"{name} is damaged: it was cut or altered, for its checksum is wrong")
     _, version, _, width, height, flags = _HEADER.unpack_from(data)
-    if version != VERSION or flags > _COLOUR | _DEEP | _ENTROPY:
+    if version != _version(flags) or flags > _COLOUR | _DEEP | _ENTROPY | _EXTRAS:
         raise InputError(f"{name} is in a newer .dvq format than this version reads: upgrade dvq")
     check_pixels(height, width, name)
+    if flags & _EXTRAS and overhead(data.extras) + len(data.payload) != len(data):
+        raise InputError(f"{name} is damaged: it does not hold the alpha or the metadata that it claims")
     return data

@@ -5,24 +5,47 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Literal
 
+import numpy as np
 from numpy.typing import NDArray
 
 from dvq.errors import InputError
-from dvq.pictures.codec import entropy, fixed
-from dvq.pictures.codec.container import OVERHEAD, Coded, Header, name_of, read_coded, seal
+from dvq.pictures.codec import entropy, extras, fixed
+from dvq.pictures.codec.container import Coded, Header, name_of, overhead, read_coded, seal
 from dvq.pictures.codec.planes import picture_model, plane_count, quantize, reconstruct
 from dvq.pictures.quadtree import shipped
 from dvq.pictures.scheme import Target, VariableRateScheme
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
+from dvq.readers.pictures.notes import note
+from dvq.readers.pictures.stored import StoredPicture
 from dvq.storage.model import StoredModel
 
 Coding = Literal["entropy", "fixed"]
+# Of a rate, for alpha and metadata. A quarter costs the colours over a decibel, and a half about three.
+_NOTED_SHARE, _MOST_SHARE = 0.25, 0.5
 
 
 def decoded(file: Any, model: StoredModel | None, half: bool = False) -> NDArray:
-    """The pixels of a file, given by its path or its bytes. Without a model, it needs the shipped one."""
+    """The pixels of a file, with no last axis if they are grey and opaque."""
+    return flat_if_grey(decoded_picture(file, model, half).as_read(name_of(file)))
+
+
+def flat_if_grey(pixels: NDArray) -> NDArray:
+    return pixels[:, :, 0] if pixels.shape[2] == 1 else pixels
+
+
+def decoded_picture(file: Any, model: StoredModel | None, half: bool = False) -> StoredPicture:
+    """All of a file, given by its path or its bytes. Without a model, it needs the shipped one."""
     coded, name = read_coded(file), name_of(file)
+    with extras.reading_extras(name):
+        profile, metadata = extras.described(coded.extras)
+    # First, since only the payload bounds the size that the header may claim.
+    colours = np.atleast_3d(_colours(coded, name, model, half))
+    with extras.reading_extras(name):
+        return StoredPicture(extras.with_alpha(coded.extras, colours), profile, metadata)
+
+
+def _colours(coded: Coded, name: str, model: StoredModel | None, half: bool) -> NDArray:
     header = coded.header
     if model is None and header.model != shipped.FINGERPRINT:
         raise InputError(
@@ -35,8 +58,7 @@ def decoded(file: Any, model: StoredModel | None, half: bool = False) -> NDArray
         raise InputError(f"half applies to the transform scheme, and this is a {scheme.name} model")
     with _reading(header, model, name):
         shape = header.height, header.width, header.channels
-        pixels = scheme.decompress(model, coded.payload, shape, header.depth)
-    return pixels[:, :, 0] if header.channels == 1 else pixels
+        return scheme.decompress(model, coded.payload, shape, header.depth)
 
 
 def encoded(
@@ -45,20 +67,35 @@ def encoded(
     measure: Any = None,
     coding: Coding = "entropy",
     target: Target | None = None,
+    chunks: bytes = b"",
 ) -> tuple[Coded, NDArray]:
-    """The file of a picture (h, w, channels), and its symbols (planes, rows, columns, s)."""
+    """The file of a picture (h, w, channels), and its symbols (planes, rows, columns, s).
+
+    `chunks` are from `extras.pack`.
+    """
     scheme, (height, width, channels) = scheme_of(model), pixels.shape
     if coding == "fixed" and scheme.codes_itself:
         raise InputError(f"a {scheme.name} model has no fixed-rate coding: use entropy")
     check_target(model, target := target or Target())
     if isinstance(scheme, VariableRateScheme):
         scheme.check_encoding(model, distortion_of(model, measure))
-        payload, symbols = scheme.compress(model, pixels, target, OVERHEAD)
+        payload, symbols = scheme.compress(model, pixels, target, _counted(chunks, target, height * width))
     else:
         symbols = quantize(pixels, model, measure, coding == "entropy")
         payload, coding = _pack(symbols, model, coding)
     header = Header(model.fingerprint, width, height, channels, 8 * pixels.itemsize, coding)
-    return seal(header, payload), symbols
+    return seal(header, payload, chunks), symbols
+
+
+def _counted(chunks: bytes, target: Target, area: int) -> int:
+    """The bytes beside the payload that count against a rate. Extras do, unless they starve the colours."""
+    share = 8 * len(chunks) / area / target.rate if target.rate else 0
+    if share > _NOTED_SHARE:
+        cost = "come on top of the rate" if share > _MOST_SHARE else f"take {share:.0%} of the rate"
+        note(
+            f"its alpha and metadata, {len(chunks):,} bytes, {cost}; --flatten and --strip leave them out", 6
+        )
+    return overhead(b"" if share > _MOST_SHARE else chunks)
 
 
 def check_target(model: StoredModel, target: Target) -> None:

@@ -1,25 +1,25 @@
 """Pictures to symbols, and back. A picture is one plane of blocks, or three if a grey model codes colour."""
 
 import os
-import warnings
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.blocks import Layout
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import InputError
 from dvq.limits import check_pixels
 from dvq.pictures.codec.container import Header
 from dvq.pictures.conditional import encode_in_context, is_entropy_constrained
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
-from dvq.readers.pictures.colour import on_white, to_depth, to_grey
-from dvq.readers.pictures.files import is_transparent, read_picture
-from dvq.storage.locations import Location, redact
+from dvq.readers.inputs import Input
+from dvq.readers.pictures.colour import high_bytes, on_white, to_depth, to_grey
+from dvq.readers.pictures.notes import note
+from dvq.readers.pictures.stored import StoredPicture, read_stored, without_idle_alpha
+from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel, as_model
-
-OnAlpha = Literal["flatten", "warn", "refuse"]
 
 
 def picture_model(model: StoredModel | Location) -> tuple[StoredModel, Layout]:
@@ -30,17 +30,15 @@ def picture_model(model: StoredModel | Location) -> tuple[StoredModel, Layout]:
     return model, model.layout
 
 
-def as_pixels(picture: Any, alpha: OnAlpha = "flatten") -> NDArray:
-    """A path, a picture file's bytes or an array, as (h, w, 1 or 3) of uint8 or uint16.
-
-    Transparency is laid over white, unless `alpha` refuses it.
-    """
+def as_picture(picture: Any, name: str) -> StoredPicture:
+    """A path, a picture file's bytes or an array. It has opacity only if some pixel is not opaque."""
+    if isinstance(picture, StoredPicture):
+        return replace(picture, pixels=without_idle_alpha(picture.pixels))
     if isinstance(picture, str | os.PathLike | bytes | bytearray | memoryview):
-        source = picture if isinstance(picture, str | os.PathLike) else bytes(picture)
-        pixels = read_picture(source)
-        if alpha != "flatten" and is_transparent(source):
-            _object_to_transparency("the picture" if isinstance(source, bytes) else redact(source), alpha)
-        return pixels
+        data = Input.at(picture).read_bytes() if isinstance(picture, str | os.PathLike) else bytes(picture)
+        found = read_stored(data, name)
+        # 16-bit colour is reduced, as all of dvq reads it, unless that would alter its opacity.
+        return replace(found, pixels=high_bytes(found.pixels)) if found.pixels.shape[2] == 3 else found
     if not isinstance(picture, np.ndarray):
         raise InputError(f"a picture is a path, bytes or a NumPy array, not {type(picture).__name__}")
     pixels = picture[:, :, None] if picture.ndim == 2 else picture
@@ -50,19 +48,17 @@ def as_pixels(picture: Any, alpha: OnAlpha = "flatten") -> NDArray:
             f"not {picture.shape} of {picture.dtype}"
         )
     check_pixels(pixels.shape[0], pixels.shape[1], "the picture")
-    pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-    if pixels.shape[2] % 2:
-        return pixels
-    if alpha != "flatten" and pixels[:, :, -1].min() < np.iinfo(pixels.dtype).max:
-        _object_to_transparency("the picture", alpha)
-    return on_white(pixels[:, :, :-1], pixels[:, :, -1])
+    return StoredPicture(without_idle_alpha(pixels.astype(pixels.dtype.newbyteorder("="), copy=False)))
 
 
-def _object_to_transparency(name: str, alpha: OnAlpha) -> None:
-    message = f"{name} has transparency (alpha), which a .dvq file cannot hold"
-    if alpha == "refuse":
-        raise InputError(f"{message}: --flatten lays it over white")
-    warnings.warn(f"{message}: it is laid over white", DvqWarning, stacklevel=5)
+def flattened(pixels: NDArray) -> NDArray:
+    """Pixels (h, w, 1 to 4) with any transparency laid over white."""
+    return pixels if pixels.shape[2] % 2 else on_white(pixels[:, :, :-1], pixels[:, :, -1])
+
+
+def as_pixels(picture: NDArray) -> NDArray:
+    """An array as (h, w, 1 or 3) of uint8 or uint16."""
+    return flattened(as_picture(picture, "the picture").pixels)
 
 
 def plane_count(channels: int, layout: Layout) -> int:
@@ -76,7 +72,7 @@ def quantize(pixels: NDArray, model: StoredModel, measure: Any = None, entropy: 
     scheme.check_encoding(model, distortion)
     if (depth := layout.peak.bit_length()) != 8 * pixels.itemsize:
         message = f"the picture has {8 * pixels.itemsize} bits a sample, and is scaled to the model's {depth}"
-        warnings.warn(message, DvqWarning, stacklevel=4)
+        note(message, stacklevel=4)
     planes = np.split(to_depth(pixels, depth), plane_count(pixels.shape[2], layout), axis=2)
     shape = (*pixels.shape[:2], layout.channels)
     encode = encode_in_context if entropy and is_entropy_constrained(model) else scheme.encode

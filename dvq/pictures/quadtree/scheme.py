@@ -1,6 +1,5 @@
 """The quadtree codec as a scheme: its model's arrays, and pixels to a payload and back."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from dvq.design.dataset import Dataset
 from dvq.design.options import Options
 from dvq.engine import Run
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import InputError
 from dvq.kernels.pictures.quadtree.blocks import CLASS, CLASSES
 from dvq.measures import Distortion
 from dvq.pictures.quadtree import shipped, stream
@@ -22,6 +21,7 @@ from dvq.pictures.quadtree.rate import encode_within
 from dvq.pictures.quadtree.stream import Tables
 from dvq.pictures.scheme import Target, VariableRateScheme
 from dvq.quantizers.base import Designed
+from dvq.readers.pictures.notes import note
 from dvq.storage import schema
 from dvq.storage.model import StoredModel
 
@@ -94,7 +94,7 @@ class Quadtree(VariableRateScheme):
             if len(coded.payload) > budget:
                 rate = 8 * (len(coded.payload) + overhead) / (height * width)
                 message = f"a rate of {target.rate:g} is too low for this picture: the file has {rate:.3g}"
-                warnings.warn(message, DvqWarning, stacklevel=5)
+                note(message, stacklevel=5)
         return coded.payload, coded.frame.cells[None, :, :, CLASS, None]
 
     def decompress(self, model: StoredModel, payload: bytes, shape: tuple[int, ...], depth: int) -> NDArray:

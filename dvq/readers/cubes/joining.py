@@ -126,7 +126,7 @@ def _are_alike(cubes: Sequence[Cube]) -> bool:
 
 def _in_turn(sources: Sequence[CubeVectors], names: Sequence[str], reading: Reading) -> list[CubeVectors]:
     """The first settles the order of the features, if no model does."""
-    scenes = []
+    scenes: list[CubeVectors] = []
     for source, name in zip(sources, names, strict=True):
         assert source.cube is not None
         keys = tuple(source.cube.stacking.variables)

@@ -37,8 +37,10 @@ def _numbers(value: Any) -> np.ndarray:
 
 def cf_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
     """Those of an array's attributes that pack or mask it, in the forms that xarray knows."""
-    found = {name: _numbers(attrs[name]) for name in sorted(CF_RULES - {"_Unsigned"}) if name in attrs}
-    found = {name: values[0] if values.size == 1 else values for name, values in found.items() if values.size}
+    given = {name: _numbers(attrs[name]) for name in sorted(CF_RULES - {"_Unsigned"}) if name in attrs}
+    found: dict[str, Any] = {
+        name: each[0] if each.size == 1 else each for name, each in given.items() if each.size
+    }
     for word in np.ravel(attrs.get("_Unsigned", ()))[:1]:
         found["_Unsigned"] = (word.decode(errors="replace") if isinstance(word, bytes) else str(word)).lower()
     return found

@@ -1,9 +1,9 @@
 """Telling a raster of measurements from a picture, when both are TIFF files."""
 
-import warnings
 from typing import BinaryIO
 
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import InputError
+from dvq.readers.pictures.notes import note
 
 _ADVICE = "--features band reads a vector for each pixel"
 _SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -43,5 +43,5 @@ def check_bands(file: BinaryIO, name: str) -> str:
         "as a picture, its bands keep only 8 bits": is_map and is_deep and bands > 1,
     }
     if loss := next((words for words, holds in losses.items() if holds), None):
-        warnings.warn(f"{name}: {loss}; {_ADVICE}", DvqWarning, stacklevel=1)
+        note(f"{name}: {loss}; {_ADVICE}")
     return f"; {_ADVICE}"

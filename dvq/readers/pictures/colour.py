@@ -1,14 +1,13 @@
 """From the modes and profiles of picture files to grey or sRGB samples."""
 
 import io
-import warnings
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from dvq.errors import DvqWarning
+from dvq.readers.pictures.notes import note
 
 # Profiles that move no probe colour by more than this many levels are sRGB under another name.
 _SRGB_TOLERANCE = 2
@@ -34,6 +33,11 @@ def colours_of(pixels: np.ndarray) -> np.ndarray:
 def to_8_bits(pixels: np.ndarray) -> np.ndarray:
     """Pixels of uint8 or uint16, as uint8."""
     return pixels if pixels.dtype == np.uint8 else np.rint(pixels / np.float32(257)).astype(np.uint8)
+
+
+def high_bytes(pixels: np.ndarray) -> np.ndarray:
+    """Pixels of uint8 or uint16 as uint8, in the way that Pillow reads a file of 16-bit colour."""
+    return pixels if pixels.dtype == np.uint8 else (pixels >> 8).astype(np.uint8)
 
 
 def to_depth(pixels: np.ndarray, depth: int) -> np.ndarray:
@@ -98,5 +102,5 @@ def to_srgb(image: Image.Image, profile: bytes | None, name: str) -> Image.Image
             if transform := _transform(profile, image.mode):
                 image = transform.apply(image)
         except (OSError, ImageCms.PyCMSError):
-            warnings.warn(f"{name} has an unusable ICC profile, which is ignored", DvqWarning, stacklevel=2)
+            note(f"{name} has an unusable ICC profile, which is ignored", stacklevel=2)
     return image if image.mode == mode else image.convert(mode)

@@ -25,8 +25,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "AVIF": {"quality": 95, "subsampling": "4:4:4"},
 }
 _STRIP_BYTES = 1 << 20
-# A JPEG segment's most, less the longest header.
-_SEGMENT_BYTES = 65504
+# A JPEG segment holds 65,533 bytes, less those that name what it is.
+_JPEG_ROOM = {"exif": 65533 - 6, "xmp": 65533 - 29}
 
 
 def holds_16_bits(kind: str, channels: int) -> bool:
@@ -40,6 +40,12 @@ def holds_opacity(kind: str) -> bool:
 def holds_profile(kind: str, channels: int) -> bool:
     """WebP and AVIF are written in colour, which a grey profile does not fit."""
     return kind in ("PNG", "JPEG", "TIFF") or (channels > 2 and kind in ("WEBP", "AVIF"))
+
+
+def too_long(kind: str, metadata: Metadata) -> list[str]:
+    """The fields of the metadata that this format has too little room for."""
+    rooms = _JPEG_ROOM.items() if kind == "JPEG" else ()
+    return [field for field, room in rooms if len(getattr(metadata, field) or b"") > room]
 
 
 def encode_picture(
@@ -59,11 +65,14 @@ def encode_picture(
 def _metadata_options(kind: str, metadata: Metadata) -> dict[str, Any]:
     exif, xmp, iptc = metadata.exif and b"Exif\0\0" + metadata.exif, metadata.xmp, metadata.iptc
     if kind == "JPEG":
-        exif, xmp = (each if each and len(each) <= _SEGMENT_BYTES else None for each in (exif, xmp))
+        lost = too_long(kind, metadata)
+        exif, xmp = None if "exif" in lost else exif, None if "xmp" in lost else xmp
         return {"exif": exif, "xmp": xmp, "dpi": metadata.dpi, "extra": iptc and iptc_segments(iptc)}
     if kind != "PNG":
         return {"exif": exif, "xmp": xmp, "dpi": metadata.dpi}
     text = PngImagePlugin.PngInfo()
+    for name, content in metadata.png_colour:
+        text.add(name, content)
     if xmp:
         text.add(b"iTXt", b"XML:com.adobe.xmp\0\0\0\0\0" + xmp)
     if iptc:

@@ -2,26 +2,35 @@
 
 import io
 import struct
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias
 
 import numpy as np
 from PIL import Image, ImageFile
 
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import InputError
 from dvq.readers.inputs import Input
 from dvq.readers.pictures.bands import check_bands
 from dvq.readers.pictures.colour import on_white, pixels_to_srgb, to_8_bits, to_grey, to_srgb
-from dvq.readers.pictures.encoding import encode_picture, holds_16_bits, holds_opacity, holds_profile
+from dvq.readers.pictures.encoding import (
+    encode_picture,
+    holds_16_bits,
+    holds_opacity,
+    holds_profile,
+    too_long,
+)
 from dvq.readers.pictures.integrity import intact, why_unreadable
 from dvq.readers.pictures.metadata import Metadata
+from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.opening import make_room, open_image
 from dvq.readers.pictures.orientation import exif_orientation, oriented
+from dvq.readers.pictures.png_colour import chunks_to_srgb
 from dvq.readers.pictures.suffixes import PICTURE_FORMATS, SUFFIXES
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import write_bytes
+
+Layers: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # colours (h, w, 1 or 3), and any opacity (h, w)
 
 # TIFF tags
 _BITS, _COMPRESSION, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 284, 339
@@ -35,7 +44,7 @@ def opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
         image = open_image(file, SUFFIXES, name)
         if image.format != "MPO" and getattr(image, "is_animated", False):
             message = f"{name} has several pages or frames; the first is read{advice}"
-            warnings.warn(message, DvqWarning, stacklevel=1)
+            note(message)
         yield image
     except (InputError, MemoryError, Warning):
         raise
@@ -95,22 +104,21 @@ def _decode_as(data: bytes, layout: str) -> np.ndarray:
     return np.asarray(image)
 
 
-def _deep_samples(image: ImageFile.ImageFile, data: bytes) -> np.ndarray:
+def _deep_samples(image: ImageFile.ImageFile, data: bytes) -> Layers:
     if _png_layout(image) == "LA;16B":
         pairs = _decode_as(data, "RGBA").view(">u2").astype(np.uint16)
-        return on_white(pairs[:, :, :1], pairs[:, :, 1])
+        return pairs[:, :, :1], pairs[:, :, 1]
     pixels = np.asarray(image).astype(np.uint16)[:, :, None]
     tags = getattr(image, "tag_v2", {})
     if tags.get(_BITS) == (12,):
         pixels[:] = pixels << 4 | pixels >> 8
     if tags.get(_PHOTOMETRIC) == 0:  # zero is white
         pixels = ~pixels
-    if "transparency" in image.info:
-        pixels[pixels == image.info["transparency"]] = 65535
-    return pixels
+    key = image.info.get("transparency")
+    return pixels, None if key is None else (pixels[:, :, 0] != key) * np.uint16(65535)
 
 
-def _samples(file: ImageFile.ImageFile, data: bytes, channels: int, name: str) -> np.ndarray:
+def _samples(file: ImageFile.ImageFile, data: bytes, channels: int, name: str, in_srgb: bool) -> Layers:
     layout, key, profile = _png_layout(file), file.info.get("transparency"), file.info.get("icc_profile")
     image: Image.Image = file
     alpha = None
@@ -123,9 +131,22 @@ def _samples(file: ImageFile.ImageFile, data: bytes, channels: int, name: str) -
         image = image.convert("RGBA")
         alpha = np.asarray(image.getchannel("A"))
     mode = "L" if channels == 1 else "CMYK" if image.mode == "CMYK" else "RGB"
+    profile = profile if mode == "CMYK" or in_srgb else None
     image = to_srgb(image if image.mode == mode else image.convert(mode), profile, name)
     pixels = np.array(image).reshape(image.height, image.width, channels)
-    return pixels if alpha is None else on_white(pixels, alpha)
+    return pixels, alpha
+
+
+def layers(
+    image: ImageFile.ImageFile, data: bytes, name: str, in_srgb: bool
+) -> tuple[ImageFile.ImageFile, Layers]:
+    """The loaded image, and its samples as they lie. Inks become sRGB in any case, and 16-bit grey never."""
+    channels, dtype = sample_kind(image, name)
+    make_room(image := intact(image, data, name))
+    found = (
+        _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name, in_srgb)
+    )
+    return image, found
 
 
 def read_picture(source: Location | Input | bytes, grey: bool = False) -> np.ndarray:
@@ -136,24 +157,10 @@ def read_picture(source: Location | Input | bytes, grey: bool = False) -> np.nda
         found = source if isinstance(source, Input) else Input.at(source)
         data, name = found.read_bytes(), found.name
     with opened(io.BytesIO(data), name) as image:
-        channels, dtype = sample_kind(image, name)
         orientation = orientation_of(image)
-        make_room(image := intact(image, data, name))
-        pixels = _deep_samples(image, data) if dtype == np.uint16 else _samples(image, data, channels, name)
+        _, (pixels, alpha) = layers(image, data, name, in_srgb=True)
+    pixels = pixels if alpha is None else on_white(pixels, alpha)
     return np.ascontiguousarray(oriented(to_grey(pixels) if grey else pixels, orientation))
-
-
-def is_transparent(source: Location | bytes) -> bool:
-    """Whether any pixel of a file that `read_picture` has read is less than opaque."""
-    with io.BytesIO(source) if isinstance(source, bytes) else Input.at(source).open() as file:
-        image = open_image(file, SUFFIXES)
-        if not image.has_transparency_data:
-            return False
-        # Pillow does not match every kind of colour key, so a key counts whether or not a pixel has it.
-        if image.mode not in ("P", "PA", "LA", "RGBA"):
-            return True
-        make_room(image)
-        return bool(np.asarray(image.convert("RGBA").getchannel("A")).min() < 255)
 
 
 def check_picture_format(location: Location) -> str:
@@ -183,20 +190,24 @@ def write_picture(
         raise InputError(
             f"a picture is grey or RGB, of uint8 or uint16, not {pixels.shape} of {pixels.dtype}"
         )
-    pixels = np.atleast_3d(pixels)
+    pixels, metadata = np.atleast_3d(pixels), metadata or Metadata()
+    if metadata.png_colour and kind != "PNG":
+        pixels, icc_profile = chunks_to_srgb(pixels, metadata.png_colour, name), None
+    for field in too_long(kind, metadata):
+        note(f"{name} is written without its {field.upper()}, which is too long for {kind}", stacklevel=2)
     if pixels.shape[2] % 2 == 0 and not holds_opacity(kind):
-        warnings.warn(f"{name} cannot hold opacity, so it is laid on white", DvqWarning, stacklevel=2)
+        note(f"{name} cannot hold opacity, so it is laid on white", stacklevel=2)
         pixels = on_white(pixels[..., :-1], pixels[..., -1])
     if pixels.dtype == np.uint16 and not holds_16_bits(kind, pixels.shape[2]):
         message = f"{name} is written with 8 bits: 16 are kept only for PNG, TIFF, grey PGM and JPEG 2000"
-        warnings.warn(message, DvqWarning, stacklevel=2)
+        note(message, stacklevel=2)
         pixels = to_8_bits(pixels)
     if icc_profile and not holds_profile(kind, pixels.shape[2]):
         pixels = pixels_to_srgb(pixels, icc_profile, name) if pixels.dtype == np.uint8 else pixels
         icc_profile = None
     options = {"no_jp2": True} if suffix(location) == ".j2k" else {}
     try:
-        data = encode_picture(pixels, kind, icc_profile, metadata or Metadata(), **options)
+        data = encode_picture(pixels, kind, icc_profile, metadata, **options)
     except (OSError, ValueError, KeyError, struct.error) as error:
         raise InputError(f"cannot write {name} as {kind}: {error}") from None
     write_bytes(location, data, overwrite)

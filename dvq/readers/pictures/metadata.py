@@ -9,6 +9,7 @@ from typing import Any
 from PIL import Image, TiffImagePlugin
 
 from dvq.readers.pictures.orientation import bare_exif
+from dvq.readers.pictures.png_colour import Chunks
 from dvq.readers.pictures.segments import SCAN, segments
 
 _APP0, _APP1, _APP13 = 0xE0, 0xE1, 0xED
@@ -35,6 +36,7 @@ class Metadata:
     xmp: bytes | None = None
     iptc: bytes | None = None  # IIM records
     dpi: tuple[float, float] | None = None  # across and down
+    png_colour: Chunks = ()  # what a PNG file says of its colour space, where that is no ICC profile
 
     def upright(self, orientation: int) -> "Metadata":
         """For pixels that have been turned by this EXIF orientation."""
@@ -54,7 +56,7 @@ def jpeg_metadata(data: bytes) -> Metadata:
             break
         if marker == _APP0 and body.startswith(b"JFIF\0") and len(body) >= 12:
             unit, across, down = struct.unpack_from(">BHH", body, 7)
-            dpi = _dots_an_inch(across, down, unit + 1)
+            dpi = dots_an_inch(across, down, unit + 1)
         elif marker == _APP1 and body.startswith(b"Exif\0"):
             exif = exif or bare_exif(body)
         elif marker == _APP1 and body.startswith(_XMP_HEADER):
@@ -68,7 +70,7 @@ def image_metadata(image: Image.Image) -> Metadata:
     """That of a file of another format, once Pillow has loaded it."""
     exif, xmp, iptc = image.info.get("exif"), image.info.get("xmp"), None
     across, down = image.info.get("dpi", (0, 0))
-    dpi = _dots_an_inch(across, down, 2)
+    dpi = dots_an_inch(across, down, 2)
     if isinstance(image, TiffImagePlugin.TiffImageFile):
         iptc = image.tag.tagdata.get(IPTC)
         dpi = dpi if _X_RESOLUTION in image.tag_v2 else None
@@ -114,7 +116,7 @@ def _descriptive(exif: Image.Exif) -> dict[int, Any]:
     return tags
 
 
-def _dots_an_inch(across: float, down: float, unit: int) -> tuple[float, float] | None:
+def dots_an_inch(across: float, down: float, unit: int) -> tuple[float, float] | None:
     """`unit` is TIFF's: 2 for inches, and 3 for centimetres."""
     across, down = (float(each) * {2: 1, 3: 2.54}.get(unit, 0) for each in (across, down))
     return (across, down) if 0 < across < 1 << 16 and 0 < down < 1 << 16 else None
@@ -123,7 +125,7 @@ def _dots_an_inch(across: float, down: float, unit: int) -> tuple[float, float] 
 def _exif_dpi(exif: bytes | None) -> tuple[float, float] | None:
     with suppress(*_BROKEN):
         (tags := Image.Exif()).load(exif or b"")
-        return _dots_an_inch(tags[_X_RESOLUTION], tags[_Y_RESOLUTION], tags.get(_UNIT, 2))
+        return dots_an_inch(tags[_X_RESOLUTION], tags[_Y_RESOLUTION], tags.get(_UNIT, 2))
     return None
 
 

@@ -1,7 +1,7 @@
-"""Which files `restore_files` reads, and where each result goes."""
+"""Which files a verb on many pictures reads, and where each result goes."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from dvq.errors import InputError
@@ -11,8 +11,17 @@ from dvq.storage.outputs import exists
 from dvq.storage.patterns import expand
 
 FORMATS = {"png": ".png", "tiff": ".tif", "webp": ".webp"}
-_MARK = ".restored"
-_JPEG_SUFFIXES = {ending for ending, kind in PICTURE_FORMATS.items() if kind == "JPEG"}
+JPEG_SUFFIXES = {ending for ending, kind in PICTURE_FORMATS.items() if kind == "JPEG"}
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The files that a verb takes from a folder."""
+
+    title: str
+    suffixes: Collection[str]
+    preferred: Collection[str] = ()  # If a folder has any of these, it gives only those.
+    mark: str = ""  # what ends the name of a result that lies beside its source
 
 
 @dataclass(frozen=True)
@@ -24,21 +33,21 @@ class Destinations:
 def plan(
     data: Location | Iterable[Location],
     output: Location | None,
-    format: str | None,
-    all_pictures: bool = False,
+    wanted: Wanted,
+    ending: str,
 ) -> Destinations:
-    """Pair each file with its output. No output may replace an input or another output."""
+    """Pair each file with its output. No output may replace an input or another output.
+
+    `ending` is the suffix of those that `output` does not name.
+    """
     locations = [os.fspath(item) for item in ([data] if isinstance(data, str | os.PathLike) else data)]
-    names, skipped = _find([os.fspath(match) for match in expand(locations)], all_pictures, output)
-    ending = FORMATS[format or "png"]
+    names, skipped = _find([os.fspath(match) for match in expand(locations)], wanted, output)
     one_input = list(names) == locations[:1]
     if output is None:
-        pairs = [(source, f"{_stem(source)}{_MARK}{ending}") for source in names]
+        pairs = [(source, f"{_stem(source)}{wanted.mark}{ending}") for source in names]
     elif _names_a_file(output, one_input):
         if not one_input:
             raise InputError(f"{redact(output)} names one picture: a folder or several files need a folder")
-        if check_picture_format(output).lower() != format and format is not None:
-            raise InputError(f"the name {redact(output)} does not fit the format {format}")
         pairs = [(locations[0], os.fspath(output))]
     else:
         pairs = [(source, join(output, _stem(name) + ending)) for source, name in names.items()]
@@ -46,7 +55,13 @@ def plan(
     return Destinations(pairs, skipped)
 
 
-def _find(locations: list[str], all_pictures: bool, output: Location | None) -> tuple[dict[str, str], int]:
+def check_named_format(output: Location, format: str | None) -> None:
+    """Refuse a picture's name that is of no format, or of another than the one asked for."""
+    if check_picture_format(output).lower() != format and format is not None:
+        raise InputError(f"the name {redact(output)} does not fit the format {format}")
+
+
+def _find(locations: list[str], wanted: Wanted, output: Location | None) -> tuple[dict[str, str], int]:
     """Each file once, with its name under an output folder; and the count of skipped files."""
     found: dict[str, tuple[str, str]] = {}
     skipped = 0
@@ -55,31 +70,32 @@ def _find(locations: list[str], all_pictures: bool, output: Location | None) -> 
         if not is_folder(location):  # A missing file fails on its own turn, and stops no other.
             found.setdefault(absolute(location), (location, name))
             continue
-        files, others = _pictures_in(location, all_pictures, output)
+        files, others = _pictures_in(location, wanted, output)
         skipped += others
         for file in files:
             inside = file.removeprefix(join(location, ""))
             found.setdefault(absolute(file), (file, f"{name}/{inside}" if len(locations) > 1 else inside))
     if not found:
         where = f" in {', '.join(map(redact, locations))}" if locations else " given"
-        raise InputError(f"there are no JPEG files or other pictures{where}")
+        raise InputError(f"there are no {wanted.title}{where}")
     return dict(found.values()), skipped
 
 
-def _pictures_in(folder: str, all_pictures: bool, output: Location | None) -> tuple[list[str], int]:
-    """A folder's JPEG files or, if asked or if it has none, all its pictures but the results of a run."""
-    if not all_pictures and (found := find_files(folder, _JPEG_SUFFIXES))[0]:
+def _pictures_in(folder: str, wanted: Wanted, output: Location | None) -> tuple[list[str], int]:
+    """A folder's preferred files or, if it has none, all that are wanted but the results of a run."""
+    if wanted.preferred and (found := find_files(folder, wanted.preferred))[0]:
         return found
-    files, others = find_files(folder, PICTURE_FORMATS)
+    files, others = find_files(folder, wanted.suffixes)
     inner = join(absolute(output or folder), "")
     # An output folder inside this one holds results.
     holds_results = not join(absolute(folder), "").startswith(inner)
-    wanted = [
+    taken = [
         file
         for file in files
-        if not _stem(file).endswith(_MARK) and not (holds_results and absolute(file).startswith(inner))
+        if not (wanted.mark and _stem(file).endswith(wanted.mark))
+        and not (holds_results and absolute(file).startswith(inner))
     ]
-    return wanted, others + len(files) - len(wanted)
+    return taken, others + len(files) - len(taken)
 
 
 def _stem(name: str) -> str:
@@ -90,7 +106,7 @@ def _names_a_file(output: Location, one_input: bool) -> bool:
     if is_folder(output):
         return False
     ending = suffix(output)  # A name that ends in a slash has none.
-    if ending in PICTURE_FORMATS or (one_input and ending):
+    if ending in (*PICTURE_FORMATS, ".dvq") or (one_input and ending):
         return True
     if exists(output):
         raise InputError(f"{redact(output)} is neither a folder nor the name of a picture")
