@@ -1,8 +1,8 @@
-"""Eight-byte codes, an index and balanced cells, beside faiss. A part takes up to twenty minutes.
+"""Eight-byte codes and balanced cells, beside faiss. A part takes up to twenty minutes.
 
 usage: python benchmarks/codes.py PART ... [--peers DIR] [--jobs N]
 
-The parts are `sift`, `sentences`, `index` and `balance`. Each trial has one thread and is timed by its CPU
+The parts are `sift`, `sentences` and `balance`. Each trial has one thread and is timed by its CPU
 time, so that several can run at once. `--peers` keeps faiss's results in a folder, for the next run.
 """
 
@@ -10,8 +10,6 @@ import argparse
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -29,7 +27,7 @@ faiss = loaded("faiss")
 _Result = TypeVar("_Result")
 Runner = Callable[..., dict[Any, Any]]  # From a trial and its cases to the result of each case.
 
-UNSEEN, QUERIES = 10_000, 2000
+UNSEEN = 10_000
 QUICK = 2  # Seconds. A run that takes less is repeated.
 # faiss's slowest kinds get few rows: on 100,000 they would take half an hour.
 CODES = [
@@ -40,7 +38,6 @@ CODES = [
     ("residual:stages=8", "RQ8x8", 100_000),
     ("additive:books=8", "LSQ8x8", 20_000),
 ]
-FACTORY, PROBES = "IVF4096,PQ16", (1, 4, 16, 64, 256)
 BALANCE, BALANCED_ROWS, CELLS = 1.05, 200_000, 1024
 
 
@@ -114,37 +111,6 @@ def codes(name: str, run: Runner) -> str:
     return table(["dvq", "faiss", "rows", "error", "seconds to train", "thousand encoded a second"], lines)
 
 
-def recalls(index: Any, rows: NDArray, queries: NDArray) -> list[float]:
-    truth, found = faiss.knn(queries, rows, 10)[1], []
-    for index.nprobe in PROBES:
-        found.append(faiss.eval_intersection(index.search(queries, 10)[1], truth) / truth.size)
-    return found
-
-
-def faiss_index() -> tuple[float, list[float]]:
-    rows, unseen = split("sift")
-    index = faiss.index_factory(rows.shape[1], f"{FACTORY}np")  # Without its slow polysemous training.
-    seconds, _ = timed(lambda: (index.train(rows), index.add(rows)))
-    return seconds, recalls(index, rows, unseen[:QUERIES])
-
-
-def dvq_index() -> tuple[float, list[float]]:
-    rows, unseen = split("sift")
-    with TemporaryDirectory() as folder:
-        build = partial(dvq.index, output=(path := Path(folder, "x.faiss")), overwrite=True, workers=1)
-        build(rows[:40_000], factory="IVF512,PQ16", effort="fast")  # Loads the kernels.
-        seconds, _ = timed(lambda: build(rows, factory=FACTORY))
-        return seconds, recalls(faiss.read_index(str(path)), rows, unseen[:QUERIES])
-
-
-def index(run: Runner) -> str:
-    results = {"`dvq index`": run(dvq_index, [()])[()], "faiss": run(faiss_index, [()], peer=True)[()]}
-    lines = [
-        [name, f"{time:.1f}", *(f"{each:.4f}" for each in found)] for name, (time, found) in results.items()
-    ]
-    return table(["", "seconds", f"recall@10 at nprobe {PROBES[0]}", *PROBES[1:]], lines)
-
-
 def cells(seconds: float, rows: NDArray, words: NDArray, labels: NDArray, *unseen: NDArray) -> list[str]:
     largest = np.bincount(labels).max() * CELLS / len(rows)
     errors = error(rows, words[labels]), error(unseen[0], words[unseen[1]])
@@ -183,7 +149,7 @@ def balance(run: Runner) -> str:
 
 def main() -> None:
     parts = {name: partial(codes, name) for name in ("sift", "sentences")}
-    parts |= {"index": index, "balance": balance}
+    parts |= {"balance": balance}
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--peers", metavar="DIR")

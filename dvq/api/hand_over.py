@@ -4,6 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dvq.design.prices import PRICE
 from dvq.errors import DvqWarning, InputError
@@ -52,6 +53,22 @@ def to_faiss(model: StoredModel) -> Any:
     elif PRICE in model.arrays:
         warn_of_labels("a price for each codeword")
     return model_in_faiss(quantizer, model, "cosine" in measures)
+
+
+def packed_codes(model: StoredModel, codes: Any) -> NDArray:
+    from dvq.quantizers.in_faiss import packed, symbol_bits
+
+    quantizer, codes = vector_quantizer(model), np.asarray(codes)
+    bits, symbols = symbol_bits(quantizer), len(model.codebook)
+    if codes.ndim == 1 and symbols == 1:
+        codes = codes[:, None]
+    if codes.ndim != 2 or codes.shape[1] != symbols or codes.dtype.kind not in "iu":
+        raise InputError(
+            f"codes must be whole numbers of shape (n, {symbols}), not {codes.dtype} of {codes.shape}"
+        )
+    if (strays := codes[(codes < 0) | (codes >= quantizer.k)]).size:
+        raise InputError(f"a symbol is from 0 to {quantizer.k - 1}, and the codes hold {strays[0]}")
+    return packed(codes, bits)
 
 
 def to_sklearn(model: StoredModel, dtype: str) -> Any:

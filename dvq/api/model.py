@@ -157,6 +157,28 @@ class Model(StoredModel):
 
         return to_faiss(self)
 
+    def pack(self, codes: Any) -> Any:
+        """Codes as the bytes that the index of `to_faiss` stores, and its ``sa_decode`` takes.
+
+        Parameters
+        ----------
+        codes : array of shape (n, s)
+            As `encode` returns them, from a product, residual or additive model.
+
+        Returns
+        -------
+        uint8 array of shape (n, bytes)
+            The symbols lie end to end, in log2(k) bits each.
+
+        Examples
+        --------
+        >>> dvq.train(np.eye(4), k=4, scheme="product:parts=2").pack([[1, 2]])
+        array([[9]], dtype=uint8)
+        """
+        from dvq.api.hand_over import packed_codes
+
+        return packed_codes(self, codes)
+
     def to_sklearn(self, dtype: str = "float32") -> Any:
         """This codebook as a fitted ``KMeans``, which can be saved with joblib and used without dvq.
 

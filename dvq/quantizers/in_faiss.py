@@ -57,6 +57,17 @@ def put_local_search(quantizer: Any) -> None:
     quantizer.nperts, quantizer.encode_ils_iters = kicked_symbols(quantizer.M), _FAISS_ROUNDS
 
 
+def symbol_bits(quantizer: Quantizer) -> int:
+    if not isinstance(quantizer, Product | Residual | Additive):
+        raise InputError(f"faiss has nothing like the {quantizer.name} scheme's codes")
+    bits = quantizer.k.bit_length() - 1
+    if quantizer.k != 1 << bits or not 1 <= bits <= MOST_BITS:
+        raise InputError(
+            f"faiss needs a k that is a power of two, from 2 to {1 << MOST_BITS:,}, not {quantizer.k:,}"
+        )
+    return bits
+
+
 def model_in_faiss(quantizer: Quantizer, model: StoredModel, cosine: bool) -> Any:
     """An index of a flat model's codewords; or an empty, trained index that codes as the model does."""
     faiss, width, steps = import_faiss(), model.settings["width"], []
@@ -64,13 +75,8 @@ def model_in_faiss(quantizer: Quantizer, model: StoredModel, cosine: bool) -> An
         index = (faiss.IndexFlatIP if cosine else faiss.IndexFlatL2)(width)
         index.add(model.codebook.astype(np.float32))
         return index
-    if not isinstance(quantizer, Product | Residual | Additive):
-        raise InputError(f"faiss has nothing like the {quantizer.name} scheme")
-    books, bits = len(model.codebook), quantizer.k.bit_length() - 1
-    if quantizer.k != 1 << bits or not 1 <= bits <= MOST_BITS:
-        raise InputError(
-            f"faiss needs a k that is a power of two, from 2 to {1 << MOST_BITS:,}, not {quantizer.k:,}"
-        )
+    books, bits = len(model.codebook), symbol_bits(quantizer)
+    assert isinstance(quantizer, Product | Residual | Additive)
     if cosine:
         steps.append(faiss.NormalizationTransform(width))
     if isinstance(quantizer, Residual):

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 import dvq
 from dvq.api import reconstruct
 from dvq.cli import main
+from dvq.quantizers.in_faiss import packed
 
 
 def trained(rows, scheme="memoryless", **more):
@@ -95,10 +96,10 @@ def test_codes_of_another_model_are_refused(product, tmp_path, codes, cause):
     ],
 )
 def test_faiss_decodes_dvq_s_codes_and_codes_as_well(embeddings, scheme, measure):
-    faiss = pytest.importorskip("faiss")
+    pytest.importorskip("faiss")
     model, rows = trained(embeddings[0], scheme, measure=measure), embeddings[1]
     index, codes = model.to_faiss(), model.encode(rows)
-    packed, decoded = faiss.pack_bitstrings(codes.astype(np.int32), 4), model.decode(codes)
+    packed, decoded = model.pack(codes), model.decode(codes)
     np.testing.assert_allclose(index.sa_decode(packed), decoded, atol=1e-4)
     index.add(rows)
     rows = rows / np.linalg.norm(rows, axis=1, keepdims=True) if measure == "cosine" else rows
@@ -151,3 +152,19 @@ def test_parquet_names_each_codeword_and_its_price(embeddings, tmp_path):
     assert len(table) == 32
     np.testing.assert_array_equal(np.stack(table.vector), model.codebook[table.stage, table.codeword])
     np.testing.assert_array_equal(table.price, model["price"][table.stage, table.codeword])
+
+
+@pytest.mark.parametrize("bits", [1, 4, 5, 8, 10, 16])
+def test_symbols_are_packed_as_faiss_packs_them(bits):
+    symbols = np.random.default_rng(0).integers(1 << bits, size=(9, 3), dtype=np.int32)
+    np.testing.assert_array_equal(
+        packed(symbols, bits), pytest.importorskip("faiss").pack_bitstrings(symbols, bits)
+    )
+
+
+@pytest.mark.parametrize(
+    ("codes", "cause"), [([[0, 16]], "hold 16"), ([[-1, 0]], "hold -1"), ([0, 1], "shape")]
+)
+def test_what_is_no_code_is_not_packed(embeddings, codes, cause):
+    with pytest.raises(dvq.InputError, match=cause):
+        trained(embeddings[1], "product:parts=2").pack(codes)
