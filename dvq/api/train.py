@@ -20,6 +20,7 @@ from dvq.design.training_set import Source, TrainingSet, form_of, training_set, 
 from dvq.design.weights import along_features, open_weights, with_weights
 from dvq.engine import Cluster, Run, connect, open_run
 from dvq.engine.arrays import is_in_memory, open_data
+from dvq.engine.dashboard.watch import conclude
 from dvq.engine.run import ONLY_PRINTED
 from dvq.errors import InputError
 from dvq.limits import check_codewords, check_width
@@ -192,7 +193,7 @@ def train(
             save_from_workers(model, training.cluster, output, overwrite)
         elif output is not None:
             model.save(output, overwrite)
-        run.conclude(fit, counts, exact=not estimated)
+        conclude(run, fit, counts, exact=not estimated)
         return model
 
     with connect(scheduler, workers, dashboard=not plan, in_memory=is_in_memory(source)) as cluster:

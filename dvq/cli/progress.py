@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from dvq.engine.backends.connect import DASHBOARD
-from dvq.engine.run import CONCLUDED, Progress, Run, observing, only_printed
+from dvq.engine.run import Progress, Run, observing, only_printed
 
 _BAR_SECONDS = 0.1
 _LINE_SECONDS = 10.0
@@ -31,8 +31,6 @@ class _Display:
     def __call__(self, run: Run, progress: Progress) -> None:
         now = time.monotonic()
         if now < self._due and self._shown and self._shown[0] is run:
-            return
-        if progress.stage == CONCLUDED:  # The result that is printed next says the same.
             return
         # Local threads tell of their dashboard themselves, when it starts.
         if run.cluster and not run.cluster.in_process and run.cluster.dashboard not in (None, self.dashboard):

@@ -13,7 +13,6 @@ from dvq.engine.backends.scratch import ScratchLost
 from dvq.errors import DvqWarning
 
 _State = TypeVar("_State")
-CONCLUDED = "trained"  # The stage of a model that is ready.
 
 
 class RegionProgress(TypedDict):
@@ -154,13 +153,6 @@ class Run:
                 entry["codewords"] = int(progress.usage.size)
             self.history.append(entry)
         CHECK.get()()
-        self._tell(progress)
-
-    def conclude(self, distortion: float, usage: Any, exact: bool) -> None:
-        """Tell the observers the finished model's own figures, which replace those of its last step."""
-        self._tell(Progress(CONCLUDED, 0, distortion=distortion, usage=usage, exact=exact))
-
-    def _tell(self, progress: Progress) -> None:
         for observer in self._observers:
             observer(self, progress)
 

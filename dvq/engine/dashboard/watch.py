@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Literal
 
+from numpy.typing import NDArray
+
 from dvq.engine.backends.cluster import CHECK, Cancelled, Cluster, ClusterLost
 from dvq.engine.dashboard import figures
 from dvq.engine.dashboard.record import Ending, Record, StepRecord, designs, ending, no_figures, show_designs
@@ -148,6 +150,12 @@ class Watch:
             record["regions"] = list(told.regions)
         if self._cluster.dashboard and (told := news.pop("codebook", None)):
             record["mosaic"] = figures.mosaic(told.codebook, design.as_blocks)
+
+
+def conclude(run: Run, distortion: float, usage: NDArray | None, exact: bool) -> None:
+    """If a run is watched, show its finished model's own figures in place of those of its last step."""
+    if watch := WATCH.get():
+        watch(run, Progress("trained", 0, distortion=distortion, usage=usage, exact=exact))
 
 
 @contextmanager
