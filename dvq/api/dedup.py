@@ -20,7 +20,7 @@ from dvq.engine.lock import sole_writer
 from dvq.errors import DvqWarning, InputError
 from dvq.measures import Distortion
 from dvq.readers.base import VectorSource, counted, say_read
-from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
+from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, names
 from dvq.storage.locations import Location, redact
 
 _PROMISED_RECALL = 0.99
@@ -146,7 +146,9 @@ def check_dedup(measure: MeasureName, threshold: float | None, **_: Any) -> None
 def _other(against: Any, reading: Reading, source: VectorSource) -> VectorSource:
     """Its columns are matched with the data's by name, as a model's are."""
     try:
-        like = replace(source.components, width=source.shape[1])
+        # A lone column of whole vectors may have any name.
+        like = Components() if len(source.components.columns) == 1 else source.components
+        like = replace(like, width=source.shape[1])
         other = open_vectors(against, replace(reading, like=like), "dedup")
     except InputError as error:
         raise type(error)(f"against: {error}") from None

@@ -108,12 +108,14 @@ def split(
         numbered = NumberedSource(run, source, distortion)
         with new_parts(output, overwrite) as draft:
             cluster.require([draft, *(marks.source.locations if marks else ())])
-            if cells is None:
+            if cells:
+                sizes, skipped = write_cells(numbered, cells.label, cells.k, marks, draft)
+                rows, folders = int(sizes.sum()), int(np.count_nonzero(sizes))
+            else:
                 assert marks is not None
-                return Split(write_kept(numbered, marks, draft), 0, redact(output))
-            sizes, skipped = write_cells(numbered, cells.label, cells.k, marks, draft)
+                rows, folders, skipped = write_kept(numbered, marks, draft), 0, 0
             say_read(source, skipped)
-        return Split(int(sizes.sum()), int(np.count_nonzero(sizes)), redact(output))
+        return Split(rows, folders, redact(output))
 
     with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
         run = Run("split", cluster)

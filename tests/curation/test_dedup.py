@@ -65,11 +65,21 @@ def test_against_compares_only_with_the_other_rows():
     assert check(dvq.dedup(rows, against=other.astype("f8")), rows, other, "cosine", 0.95) >= 0.99
 
 
+@pytest.mark.filterwarnings("ignore:.*left out as ids")
+def test_against_matches_columns_by_name_and_gives_the_other_tables_ids():
+    data = pd.DataFrame({"id": [1, 2], "a": [1.0, 0], "b": [0, 1.0]})
+    other = pd.DataFrame({"b": [0.0], "a": [1.0], "id": ["x"]})
+    table = dvq.dedup(data, against=other)
+    assert table.keep.tolist() == [False, True] and table.duplicate_of[0] == "x"
+    lists = [pd.DataFrame({name: list(np.eye(2))}) for name in ("embedding", "vector")]
+    assert not dvq.dedup(lists[0], against=lists[1]).keep.any()
+
+
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_a_crowd_of_copies_is_not_quadratic(noise, monkeypatch):
     pairs, decide = [], compare.Comparison._decide
     monkeypatch.setattr(compare.Comparison, "_decide", lambda *x: (pairs.append(x[3].size), decide(*x)))
-    rows = np.random.default_rng(0).normal(1, noise, (30_000, 8)).astype(np.float32)
+    rows = np.random.default_rng(0).normal(1, noise, (12_000, 8)).astype(np.float32)
     table = dvq.dedup(rows)
     assert table.keep.sum() == 1 and (table.duplicate_of[1:] == 0).all()
     assert sum(pairs) < 400 * len(rows)

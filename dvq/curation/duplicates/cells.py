@@ -18,13 +18,14 @@ from dvq.curation.duplicates.compare import Comparison, Threshold
 from dvq.design.lloyd import iterate
 from dvq.design.sampling import Sample
 from dvq.engine import Threads
-from dvq.measures import Batch
+from dvq.measures import Batch, Distortion
 
 RADII = np.array([0.25, 0.5, 0.75, 1.0])  # Of the trial pairs, as shares of the threshold's.
 
 _AIM = 0.998  # The share of the trial pairs at the very threshold that must meet.
 _TRIALS = 4096  # So that eight of them decide the margin.
-_ROWS_A_CENTRE, _ITERATIONS = 24, 4
+_ROWS_A_CENTRE, _FEWEST_A_CENTRE, _SAMPLE_BYTES, _ITERATIONS = 24, 4, 1 << 26, 4
+_BATCHES = 8  # Of the sample, for threads to share.
 _MOST_CELLS = 4096  # Their gaps take 64 MB.
 _FEW_PAIRS = 1 << 25  # Comparing them all is as quick as designing cells.
 _MOST_VISITS = 6  # For a row, on average. Each is a copy to move, so beyond this, cells grow instead.
@@ -110,13 +111,14 @@ class Size(NamedTuple):
 
     @property
     def sample(self) -> int:
-        return _TRIALS + _ROWS_A_CENTRE * self.cells
+        affordable = max(_SAMPLE_BYTES // self.row_bytes, _FEWEST_A_CENTRE * self.cells)
+        return _TRIALS + min(_ROWS_A_CENTRE * self.cells, affordable)
 
 
 def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threads) -> Plan:
     """From some rows in random order. The trial pairs come from rows that the centres have not seen."""
     cut = min(_TRIALS, len(sample) // 2)
-    k = min(size.cells, (len(sample) - cut) // 4)
+    k = min(size.cells, (len(sample) - cut) // _FEWEST_A_CENTRE)
     whole = Cells(threshold, np.zeros(1, "f4"), 1.0, np.zeros((1, sample.shape[1]), "f4"))
     if k < 2:
         return Plan(whole, np.ones(1), np.ones(len(RADII)))
@@ -125,7 +127,8 @@ def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threa
     scale = 1 / max(float(np.abs(few - origin).max()), threshold.radius, 1e-30)
     space, radius = replace(whole, origin=origin, scale=scale), threshold.radius * scale
     points = space.points(sample)
-    trials, design = points[:cut], Sample.distinct(Batch(points[cut:]), threads)
+    trials, batches = points[:cut], [Batch(rows) for rows in np.array_split(points[cut:], _BATCHES)]
+    design = Sample(batches, Distortion((), points.shape[1]), threads)
     partners = _partners(space, trials)
     while True:
         # Random rows put the centres where the rows are dense, and so keep the cells' sizes alike.

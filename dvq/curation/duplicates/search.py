@@ -14,10 +14,11 @@ from dvq.curation.duplicates.compare import Comparison, Distinct, Threshold
 from dvq.design.numbered import Numbered, NumberedSource
 from dvq.engine import Threads
 from dvq.engine.backends.scratch import Kept
-from dvq.engine.blas import one_blas_thread
-from dvq.engine.grouping import Rows, joined, output_firsts, pieces_by_number
+from dvq.engine.grouping import Rows, fetched, joined, output_firsts, pieces_by_number
 from dvq.engine.run import Progress
 from dvq.engine.waves import produced_in_turn
+
+COPIES, _SAMPLE = range(2)
 
 
 class Copies(NamedTuple):
@@ -30,8 +31,7 @@ class Copies(NamedTuple):
 class Survey(NamedTuple):
     """What the first pass learns of a source."""
 
-    copies: list[Kept]  # The `Copies` of each partition.
-    sample: list[NDArray]
+    kept: list[Kept]  # For each partition, the parts COPIES and _SAMPLE.
     distinct: int
     zeros: int  # Rows that have no cosine.
     missing: int
@@ -47,22 +47,27 @@ class Matches(NamedTuple):
     surveys: list[Survey]  # The data's is the last.
 
 
-def _survey(threshold: Threshold, quota: int, seed: int, part: Numbered) -> tuple[list[Copies], object]:
+def _survey(threshold: Threshold, quota: int, seed: int, part: Numbered) -> tuple[list[object], NDArray]:
     firsts, copies, originals = Distinct.of(part.batch.rows, threshold)
     picks = firsts[np.argsort(part.random(seed)[firsts])[:quota]]
     counts = np.array([len(firsts), len(part.numbers) - len(firsts) - len(copies), len(part.numbers)])
-    return [Copies(part.numbers[copies], part.numbers[originals])], (part.batch.rows[picks], counts)
+    return [Copies(part.numbers[copies], part.numbers[originals]), part.batch.rows[picks]], counts
 
 
 def _surveyed(data: NumberedSource, threshold: Threshold, rate: float, seed: int) -> Survey:
     quota = math.ceil(rate * data.count / len(data.starts))
-    copies, sample, counts = [], [], np.zeros(3, np.int64)
-    for kept, (rows, more), _ in data.produce("read", lambda _: partial(_survey, threshold, quota, seed)):
-        copies.append(kept)
-        sample.append(rows)
-        counts += more
-    distinct, zeros, usable = counts.tolist()
-    return Survey(copies, sample, distinct, zeros, data.count - usable)
+    found = list(data.produce("read", lambda _: partial(_survey, threshold, quota, seed)))
+    distinct, zeros, usable = np.sum([each.summary for each in found], axis=0).tolist()
+    return Survey([each.kept for each in found], distinct, zeros, data.count - usable)
+
+
+def _plan(
+    pieces: list[Kept], threshold: Threshold, size: Size, seed: int, threads: int
+) -> tuple[list[None], Plan]:
+    sample = np.concatenate(fetched(pieces))
+    np.random.default_rng(seed).shuffle(sample)
+    with closing(Threads(threads)) as own:
+        return [], plan_cells(sample[: size.sample], threshold, size, own)
 
 
 def _visits(cells: Cells, dtype: np.dtype, offset: int, part: Numbered) -> Rows:
@@ -104,13 +109,10 @@ def find_matches(sources: list[NumberedSource], threshold: Threshold, seed: int)
     size = _size([each.count for each in sources], row_bytes)
     surveys = [_surveyed(each, threshold, size.sample / size.rows, seed) for each in sources]
     size = _size([survey.distinct for survey in surveys], row_bytes)
-    sample = np.concatenate([survey.sample.pop(0) for survey in surveys for _ in survey.copies])
-    np.random.default_rng(seed).shuffle(sample)
-    if size.cells > 1:
-        run.report(Progress("cells", 0))
-    with closing(Threads(cluster.local_threads)) as threads, one_blas_thread():
-        plan = plan_cells(sample[: size.sample], threshold, size, threads)
-    del sample
+    sample = [kept.part(_SAMPLE) for survey in surveys for kept in survey.kept]
+    planning = sample, threshold, size, seed, cluster.local_threads if cluster.in_process else 1
+    run.report(Progress("cells", 0))
+    (plan,) = (each.summary for each in produced_in_turn(run, "cells", _plan, lambda _: planning, 1))
 
     firsts = output_firsts(plan.loads * size.rows * row_bytes, cluster.threads())
     border = sources[0].count if sources[1:] else 0

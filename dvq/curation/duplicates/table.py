@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dvq.curation.duplicates.cells import RADII
 from dvq.curation.duplicates.compare import Threshold
-from dvq.curation.duplicates.search import Matches
+from dvq.curation.duplicates.search import COPIES, Matches
 from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
 from dvq.design.label_tables import with_columns
 from dvq.design.numbered import NumberedSource
@@ -110,7 +110,7 @@ def duplicates_table(sources: list[NumberedSource], matches: Matches) -> Table:
     named = [each.kept for each in produced_in_turn(data.run, "ids", _named, task, len(earlier.starts))]
 
     def make(at: int) -> Make:
-        copies = matches.surveys[-1].copies[at]
+        copies = matches.surveys[-1].kept[at].part(COPIES)
         return partial(_rows, pieces_of(named, at), copies, form, partition_ids(data, at), data.starts[at])
 
     def first() -> Any:

@@ -6,12 +6,14 @@ and a killed run leaves none behind.
 
 import os
 import pickle
+import resource
 import tempfile
 import time
 import uuid
 import weakref
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -87,6 +89,9 @@ class _Spilled:
 
     def __init__(self, parts: Sequence[Any], folder: str | None) -> None:
         self._frames: list[list[tuple[int, int]]] = []
+        # Each task that spills holds a file open, and a process usually starts with leave for only 1,024.
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
         try:
             self._file = tempfile.TemporaryFile(dir=folder, prefix="dvq-")  # noqa: SIM115
             weakref.finalize(self, self._file.close)
