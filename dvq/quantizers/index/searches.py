@@ -17,13 +17,13 @@ from dvq.quantizers.index.lists import Lists, in_blocks, padded
 _WINDOW_BYTES = 1 << 27
 _TABLE_BYTES = 1 << 26  # faiss's own limit for a product code's table is 2 GB, which would fill the driver.
 _USUAL_PROBES, _MOST_PROBES = 64, 256
-# Beyond the usual probes, all queries together may scan each row so often, or else so many rows.
-_SCANS_A_ROW, _FEW_SCANS = 16, 1 << 21
+# Beyond the usual probes, all queries together may scan each row so often; or, to reach every list, so many.
+_SCANS_A_ROW, _FEW_SCANS = 16, 1 << 26
 
 
 def probes_to_try(lists: int, rows: int, queries: int, stored: int) -> list[int]:
     """Powers of two, for as long as trying them costs little beside the build; and the stored `nprobe`."""
-    most = max(_SCANS_A_ROW, _FEW_SCANS / rows) * lists / max(queries, 1)
+    most = max(_SCANS_A_ROW, _FEW_SCANS / rows * (lists <= _MOST_PROBES)) * lists / max(queries, 1)
     powers = (1 << power for power in range(_MOST_PROBES.bit_length()))
     tried = {nprobe for nprobe in powers if nprobe <= _USUAL_PROBES or min(nprobe, lists) <= most}
     return sorted({min(nprobe, max(lists, 1)) for nprobe in (*tried, stored)})
