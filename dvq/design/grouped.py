@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from dvq.design.labels import for_one_search, nearest_labels
 from dvq.design.minibatch.lists import lists_of
-from dvq.design.minibatch.pilot import MAX_DISTANCE
 from dvq.design.sampling import Sample
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
 from dvq.engine.blas import one_blas_thread
-from dvq.kernels.forms import all_frozen, compact, frozen
-from dvq.kernels.search.approximate import MAX_WIDTH, ByteRows, Scratch, label_rows, round_rows
+from dvq.kernels.forms import compact, frozen
+from dvq.kernels.search.approximate import MAX_WIDTH
+from dvq.kernels.search.rounded import MAX_DISTANCE, RoundedVectors
 from dvq.measures import Batch
 
 _LEAST_CODEWORDS, _LEAST_WIDTH = 1024, 32  # Below either, the exact search is as quick.
@@ -96,12 +96,4 @@ class GroupedCodebook:
         return self.lists[:, :length] if length <= self.lists.shape[1] else whole
 
     def _search(self, rows: NDArray, groups: NDArray, lists: NDArray) -> NDArray:
-        picks, labels = np.argsort(groups.astype(np.uint16), kind="stable"), np.empty(len(rows), np.int32)
-        centres, words = frozen(self.centres, np.float32), frozen(self.words, np.float32)
-        rounded, scratch = ByteRows.empty(*rows.shape), Scratch.of(rows.shape[1], lists.shape[1])
-        round_rows(rows, picks, centres, groups[picks], scratch.gap, rounded)
-        bounds = groups[picks].searchsorted(np.arange(len(centres) + 1))
-        label_rows(
-            all_frozen(rounded), bounds, centres, frozen(lists, np.int32), words, rows, picks, scratch, labels
-        )
-        return labels
+        return RoundedVectors(rows, self.centres, groups).labels(self.words, lists)

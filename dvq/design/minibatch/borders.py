@@ -17,6 +17,7 @@ from dvq.design.minibatch.lists import BLOCK, Lists, Seen, margins_of, scores_of
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.sums import BatchStatistics
 from dvq.kernels.forms import frozen
+from dvq.kernels.search.rounded import middle_of
 from dvq.kernels.sums.batches import COLUMNS, COUNT, ERROR, MASS, SQUARES, UTILITY, TouchedCells, add_rows
 
 # A group looks as far as this share of its own list's extras. Foreign codewords then about double the list.
@@ -145,7 +146,7 @@ class Border:
         """Lists of all the codewords within reach, given those of the region's own."""
         if not len(self.words):
             return own
-        middle = centres.mean(axis=0)
+        middle = middle_of(centres)
         homes = self._centres[self._homes] - middle
         at_home = np.einsum("ij,ij->i", homes, homes / 2 - (self.words - middle))
         scores, margins = scores_of(centres, self.words, middle) - at_home, margins_of(centres, codebook)

@@ -73,8 +73,7 @@ def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, scattered
 
 
 def _pilot(data: Dataset, rates: SamplingWeights, count: int, seed: int) -> Pilot | str:
-    threads = min(member.threads for member in data.cluster.members())
-    task = draw(data, rates, seed, 0), count, data.census[1], threads
+    task = draw(data, rates, seed, 0), count, data.census[1]
     ((_, outcome),) = data.cluster.produce(find_pilot, [task], "pilot")
     found: Pilot | str = outcome.summary
     return found

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.engine import Threads
+from dvq.kernels.search.rounded import middle_of
 from dvq.kernels.sums.batches import RANK_BINS
 
 BLOCK = 4096  # Codewords whose margins are held at once.
@@ -38,7 +39,7 @@ class Seen(NamedTuple):
 
 def margins_of(centres: NDArray, codebook: NDArray) -> NDArray:
     """Half of each codeword's margin for each group, (g, k) float32."""
-    margins = scores_of(centres, codebook, centres.mean(axis=0))
+    margins = scores_of(centres, codebook, middle_of(centres))
     margins -= margins.min(axis=0)
     return margins
 

@@ -5,6 +5,7 @@ rows and their codewords: the unit of work. A *shard* is the part of a region th
 """
 
 from contextlib import closing
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -15,10 +16,13 @@ from dvq.design.method import NOT_EUCLIDEAN
 from dvq.design.sampling import Sample
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
+from dvq.kernels.search.rounded import MAX_DISTANCE, RoundedVectors, middle_of
+from dvq.kernels.sums.cells import CellStatistics
+from dvq.kernels.sums.moves import sum_halves
 from dvq.measures import Batch
 
 PILOT_ROWS = 32  # For each group.
-MAX_DISTANCE = 1e24  # Squared. Sums of greater ones may overflow float32.
+_MIDDLE_ROWS = 64  # So many place the middle well enough.
 BEYOND_FLOAT32 = "float32 cannot hold the data finely enough"
 # A centre's crowd lies within so many times the squared distance of so many nearest ones. On SIFT
 # descriptors, the load that follows from it has a correlation of 0.95 with a region's time.
@@ -35,21 +39,52 @@ class Pilot(NamedTuple):
     error: float  # the weighted sum of squared distances from the centres
 
 
-def find_pilot(batch: Batch, count: int, weight: float, threads: int) -> tuple[list[Any], Pilot | str]:
+class _RoundedSample(Sample):
+    """Its search is that of the mini-batches, which takes a fifth as long to compile as the exact one."""
+
+    _labels: NDArray
+
+    @cached_property
+    def _vectors(self) -> RoundedVectors:
+        return RoundedVectors(self.rows, middle_of(self.rows[:: 1 + self.count // _MIDDLE_ROWS])[None])
+
+    def cells(self, codebook: NDArray) -> CellStatistics:
+        if self._last is not None and self._last[0] is codebook:
+            return self._last[1]
+        (k, d), (labels, distances) = codebook.shape, self._vectors.nearest(codebook)
+        errors, mass, sums = self.weights * distances, np.zeros(2 * k), np.zeros((2 * k, d))
+        # With no normal, all of a cell lies behind its plane.
+        origins, every = np.array(codebook, np.float64), np.arange(self.count)
+        sum_halves(self.rows, self.weights, every, labels, origins, np.zeros((k, d)), mass, sums)
+        far, order = np.zeros(k, int), np.argsort(errors, kind="stable")
+        far[labels[order]] = order
+        count, error = np.bincount(labels, minlength=k), np.bincount(labels, errors, k)
+        cells = CellStatistics(count, mass[::2, None], sums[::2], error, errors[far], self.rows[far])
+        self._last, self._labels = (codebook, cells), labels
+        return cells
+
+    def labels(self, codebook: NDArray) -> NDArray:
+        self.cells(codebook)
+        return self._labels
+
+
+def find_pilot(batch: Batch, count: int, weight: float) -> tuple[list[Any], Pilot | str]:
     """A task. Its summary is the pilot for data of this whole `weight`, or why the 8-bit search is unfit."""
-    with closing(Threads(threads)) as pool:
-        sample = Sample.distinct(batch, pool)
-        if not sample.is_euclidean:
-            return [], NOT_EUCLIDEAN
-        if sample.count < 4 * count:
-            return [], "the data has few distinct vectors"
-        centres = by_splitting(sample, count, Run(), 2)
-        cells = sample.cells(centres)
+    with closing(Threads(1)) as pool:
+        sample = _RoundedSample.distinct(batch, pool)
+    if not sample.is_euclidean:
+        return [], NOT_EUCLIDEAN
+    if sample.count < 4 * count:
+        return [], "the data has few distinct vectors"
+    if max(float(sample.rows.max()), -float(sample.rows.min())) > np.sqrt(MAX_DISTANCE):
+        return [], BEYOND_FLOAT32
+    centres = by_splitting(sample, count, Run(), 2)
+    cells = sample.cells(centres)
     error, used = float(cells.error.sum()), cells.count > 0
-    distance = error / weight
-    # float32 must resolve a hundredth of a group's deviation, wherever that group lies.
-    fine = np.square(centres).sum(axis=1).max() * np.finfo(np.float32).eps ** 2 < 1e-4 * distance
-    usable = fine and 1 / MAX_DISTANCE < distance < MAX_DISTANCE
+    # float32 must resolve a hundredth of the groups' deviation. A lone vector that it holds is resolved.
+    is_held = (cells.error == 0) & (centres == centres.astype(np.float32)).all(axis=1)
+    blur = (cells.mass[:, 0] * ~is_held) @ np.square(centres).sum(axis=1) * np.finfo(np.float32).eps ** 2
+    usable = blur < 1e-4 * error and 1 / MAX_DISTANCE < error / weight < MAX_DISTANCE
     return [], Pilot(centres[used], cells.count[used], error) if usable else BEYOND_FLOAT32
 
 
@@ -81,7 +116,7 @@ def _divided(pilot: Pilot, members: NDArray, parts: int) -> list[NDArray]:
 
 def _loads(pilot: Pilot) -> NDArray:
     """About how long each group's steps take. Its list grows as the root of the crowd round its centre."""
-    centres = (pilot.centres - pilot.centres.mean(axis=0)).astype(np.float32)
+    centres = (pilot.centres - middle_of(pilot.centres)).astype(np.float32)
     norms, crowds = np.square(centres).sum(axis=1), []
     for at in range(0, len(centres), _BLOCK):
         distances = norms[at : at + _BLOCK, None] + norms - 2 * centres[at : at + _BLOCK] @ centres.T

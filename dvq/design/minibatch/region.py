@@ -22,6 +22,7 @@ from dvq.kernels.sums.batches import ERROR, RANK_BINS, UTILITY, Draw
 _LEAST_DRAW = 16  # Rows from each group in each step, so that a small group's codewords are judged fairly.
 _GROWTH_EXTRAS = 48
 _FIRST_EXTRAS = 8  # times the codewords of an average group
+_MOST_UTILITY = 64  # times a cell's mean error. That of one far vector would else make every list long.
 _SHOWN_WORDS, _SHOWN_COUNTS = 256, 128  # What the dashboard draws: of all regions, and of each.
 
 
@@ -173,7 +174,9 @@ class Steps:
         shares, whole = (self.lists.homes, schedule.size_at(turn)) if step.rate == 1 else (sizes, schedule.n)
         counts = np.minimum(np.maximum(np.ceil(shares * (step.rows / whole)), _LEAST_DRAW), sizes)
         scales = (sizes / np.maximum(counts, 1)).astype(np.float32)
-        return Draw(self.region.firsts, counts.astype(np.int64), scales, self.lists.lists, self.lists.ends)
+        # A checkpoint's groups may differ a little from these.
+        firsts = self.region.firsts % np.maximum(sizes, 1)
+        return Draw(firsts, counts.astype(np.int64), scales, self.lists.lists, self.lists.ends)
 
     def step(self, turn: int) -> None:
         """One mini-batch."""
@@ -198,10 +201,11 @@ class Steps:
             cells = averaged(cells, statistics, step, self.threads)
         extras, by_rank = region.extras, region.by_rank + np.concatenate(ranks)
         if step.lists and not step.grows:
-            error, utility = statistics.totals[ERROR].sum(), statistics.totals[UTILITY].sum()
+            error, utility = statistics.totals[ERROR].sum(), statistics.totals[UTILITY]
+            utility = np.minimum(utility, _MOST_UTILITY * error / k).sum()
             tail = self.settings.tail * error / (utility or 1)
             extras = revised(extras, by_rank, np.diff(self.lists.ends), tail, k)
-        firsts = (region.firsts + draw.counts) % np.maximum(self.sizes, 1)
+        firsts = (draw.firsts + draw.counts) % np.maximum(self.sizes, 1)
         self.region = Region(cells, firsts, extras, by_rank * (not step.lists), region.foreign)
 
     def report(self, turn: int) -> Report:

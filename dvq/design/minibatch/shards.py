@@ -12,22 +12,22 @@ from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
 from dvq.design.grouped import GroupedCodebook
-from dvq.design.labels import for_one_search
-from dvq.design.minibatch.pilot import MAX_DISTANCE, Atlas, Pilot
+from dvq.design.minibatch.pilot import Atlas, Pilot
 from dvq.design.minibatch.schedule import sample_bytes
 from dvq.design.partition import Partition
 from dvq.design.sampling import SamplingWeights, luck_of
 from dvq.engine import Threads
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import GroupedRows, Rows, joined
-from dvq.kernels.forms import all_frozen, compact, frozen
-from dvq.kernels.search.approximate import ByteRows, padded, round_rows
+from dvq.kernels.forms import all_frozen
+from dvq.kernels.search.approximate import ByteRows
+from dvq.kernels.search.rounded import MAX_DISTANCE, RoundedVectors, middle_of, narrowed, write_rounded
 from dvq.kernels.sums.batches import Groups
 from dvq.measures import Batch
 
 # A row that costs this many times the mean is cut into lighter copies, so that every mini-batch sees it.
 _COSTLY, _MOST_COPIES = 16, 64
-_CACHED_ROWS = 512  # Whose residuals stay in the second cache.
+_CACHED_VALUES = 1 << 19  # So many are searched and then rounded, while they stay in a cache.
 _KEY_BITS = 24  # Of the random number that orders the rows of a group.
 
 
@@ -65,53 +65,56 @@ class Survey(NamedTuple):
 
 @dataclass
 class _GroupSearch:
-    """Finds each row's group, and its squared distance from that centre. A near miss does no harm."""
+    """Finds each row's group, and rounds it relative to that centre. A near miss does no harm."""
 
     centres: NDArray
 
     @cached_property
-    def _approximate(self) -> GroupedCodebook | None:
+    def _listed(self) -> GroupedCodebook | None:
         with closing(Threads(1)) as threads:
             return GroupedCodebook.of(self.centres.astype(np.float64), threads)
 
-    def __call__(self, batch: Batch) -> tuple[NDArray, NDArray]:
-        if self._approximate is None or not len(batch.rows):
-            return for_one_search(batch, 1).nearest(self.centres)
-        groups, errors = self._approximate.labels(batch), np.empty(len(batch.rows))
-        for at in range(0, len(groups), _CACHED_ROWS):
-            part = slice(at, at + _CACHED_ROWS)
-            gaps = batch.rows[part] - self.centres.take(groups[part], axis=0)
-            errors[part] = np.einsum("ij,ij->i", gaps, gaps)
-        return groups, errors
+    def __call__(self, rows: NDArray) -> tuple[NDArray, ByteRows]:
+        (n, d), middle = rows.shape, middle_of(self.centres)[None]
+        listed = self._listed if n else None
+        groups = listed.labels(Batch(rows)) if listed else np.empty(n, np.int32)
+        out, step = ByteRows.empty(n, d), max(_CACHED_VALUES // d, len(self.centres))
+        for part in (slice(at, at + step) for at in range(0, n, step)):
+            some = narrowed(rows[part])
+            if not listed:
+                groups[part] = RoundedVectors(some, middle).labels(self.centres)
+            write_rounded(
+                some, np.arange(len(some)), self.centres, groups[part], ByteRows(*(x[part] for x in out))
+            )
+        return groups, out
 
 
 def _rounded(
     partition: Partition, search: _GroupSearch, rates: SamplingWeights, unit: float, usual: float, seed: int
 ) -> Rows:
-    batch, centres, d = partition.batch, search.centres, search.centres.shape[1]
-    rows, weights = compact(batch.rows), np.ones(len(batch.rows)) if batch.weights is None else batch.weights
-    groups, errors = search(batch._replace(rows=rows))
+    batch = partition.batch
+    groups, rows = search(batch.rows)
+    count, weights = len(groups), np.ones(len(groups)) if batch.weights is None else batch.weights
+    is_beyond = ~(rows.norms < MAX_DISTANCE / 2)
+    rows.norms[is_beyond], errors = np.inf, np.where(is_beyond, MAX_DISTANCE, 2 * rows.norms)
     chances = np.minimum(rates.chances(weights, errors), 1)
-    picks = np.flatnonzero(luck_of(partition, len(rows), seed, 3) < chances)
+    picks = np.flatnonzero(luck_of(partition, count, seed, 3) < chances)
     weights = weights[picks] / chances[picks]
     costs = weights * errors[picks]
     copies = np.clip(costs / (_COSTLY * max(usual, costs.sum() / max(len(costs), 1))), 1, _MOST_COPIES)
     copies = copies.astype(int)
     picks, weights = picks.repeat(copies), (weights / copies / unit).astype(np.float32).repeat(copies)
-    order = np.argsort(groups[picks].astype(np.uint16), kind="stable")
-    picks, weights, groups = picks[order], weights[order], groups[picks[order]]
+    if len(picks) != count or copies.max(initial=0) > 1:
+        groups, rows = groups[picks], ByteRows(*(array.take(picks, axis=0) for array in rows))
     keys = np.random.default_rng([seed, 4, partition.start]).integers(1 << _KEY_BITS, size=len(picks))
-    rounded = ByteRows.empty(len(picks), d)
-    round_rows(rows, picks, frozen(centres, np.float32), groups, np.zeros(padded(d), np.float32), rounded)
-    rounded.norms[errors[picks] > MAX_DISTANCE] = np.inf
-    return Rows(groups.astype(np.int32), partition.start + picks, (*rounded, weights, keys.astype(np.int32)))
+    return Rows(groups, partition.start + picks, (*rows, weights, keys.astype(np.int32)))
 
 
 def grouped_sample(data: Dataset, pilot: Pilot, atlas: Atlas, size: int, seed: int) -> GroupedRows:
     """About `size` vectors. If that is not all, costly vectors are the likelier to be drawn."""
     count, weight = data.census
     rates = SamplingWeights.even(data, size / 2)._replace(c=size / 2 / pilot.error)
-    rounded = partial(
+    rows_of = partial(
         _rounded,
         search=_GroupSearch(atlas.centres),
         rates=rates if size < count else SamplingWeights(1),
@@ -119,7 +122,7 @@ def grouped_sample(data: Dataset, pilot: Pilot, atlas: Atlas, size: int, seed: i
         usual=pilot.error / size,
         seed=seed,
     )
-    return data.grouped(rounded, atlas.firsts, sample_bytes(size, data.distortion.width))
+    return data.grouped(rows_of, atlas.firsts, sample_bytes(size, data.distortion.width))
 
 
 def _shuffled(rows: Rows) -> NDArray:
@@ -130,8 +133,8 @@ def join_region(
     pieces: Sequence[Kept], first: int, centres: NDArray, firsts: NDArray
 ) -> tuple[list[Any], Survey]:
     """A task that keeps the `RegionRows` of the groups from `first` on."""
-    groups, _, (*rounded, weights, _) = joined(pieces, _shuffled)
-    rows, bounds = ByteRows(*rounded), groups.searchsorted(first + np.arange(len(centres) + 1))
+    groups, _, (*arrays, weights, _) = joined(pieces, _shuffled)
+    rows, bounds = ByteRows(*arrays), groups.searchsorted(first + np.arange(len(centres) + 1))
     with np.errstate(all="ignore"):
         error = 2 * np.sum(weights * rows.norms.astype(float))
         # Rounding leaves an error that is uniform over one unit, in each component.

@@ -22,11 +22,9 @@ from dvq.kernels.simd import (
     largest,
     load,
     load8,
-    load8_exact,
     lowest_bit,
     maximum,
     minimum,
-    narrow,
     smallest,
     splat,
     splat8,
@@ -93,8 +91,10 @@ def _subtract(rows: NDArray, row: int, centre: NDArray, gap: NDArray) -> tuple[f
     """Write `rows[row] - centre` to `gap`. Returns its squared length, and its largest component's size."""
     d, even, odd, high, low = len(centre), splat8(0), splat8(0), splat8(0), splat8(0)
     for i in range(0, d - 15, 16):
-        a, b = narrow(load8_exact(rows, row * d + i)), narrow(load8_exact(rows, row * d + i + 8))
-        a, b = a - load8(centre, i), b - load8(centre, i + 8)
+        a, b = (
+            load8(rows, row * d + i) - load8(centre, i),
+            load8(rows, row * d + i + 8) - load8(centre, i + 8),
+        )
         store(gap, i, a)
         store(gap, i + 8, b)
         even, odd = fma(a, a, even), fma(b, b, odd)
@@ -212,22 +212,58 @@ def search_rows(rows: ByteRows, first: int, count: int, m: int, s: Scratch) -> N
         best = smallest(scores)
         tile = smallest(where_le(scores, splat(best), load(s.lanes, (3 * at + 2) * LANES), splat(np.inf)))
         tied = bits_le(scores, splat(best))
-        lane = lowest_bit(tied & bits_le(load(s.lanes, (3 * at + 2) * LANES), splat(tile)))
+        lane = lowest_bit(tied & bits_le(load(s.lanes, (3 * at + 2) * LANES), splat(tile)) | 1 << LANES)
         second = smallest(where_le(scores, splat(best), load(s.lanes, (3 * at + 1) * LANES), scores))
         norm = rows.norms[first + at]
         s.ranks[at], s.nearest[at] = int(tile) * LANES + lane, 2 * max(best + norm, 0)
         s.second[at] = 2 * max((best if tied & (tied - 1) else second) + norm, 0)
 
 
-@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+@helper
+def _distance(rows: NDArray, row: int, codebook: NDArray, word: int) -> float:
+    """Squared, in float32, and added in the same order on every processor."""
+    d, even, odd = rows.shape[1], splat8(0), splat8(0)
+    for i in range(0, d - 15, 16):
+        a = load8(rows, row * d + i) - load8(codebook, word * d + i)
+        b = load8(rows, row * d + i + 8) - load8(codebook, word * d + i + 8)
+        even, odd = fma(a, a, even), fma(b, b, odd)
+    squares = total(even + odd)
+    for j in range(uint64(d & ~15), uint64(d)):
+        gap = float32(rows[row, j]) - codebook[word, j]
+        squares += gap * gap
+    return squares
+
+
+@helper
+def _settled(
+    rows: NDArray, row: int, codebook: NDArray, listed: NDArray, s: Scratch, at: int, doubt: float
+) -> int:
+    """The rank that float32 chooses among the scores within `doubt` of the best."""
+    scores, rank, least = load(s.lanes, 3 * at * LANES), 0, float32(np.inf)
+    limit = splat(smallest(scores) + doubt)
+    lanes, crowded = bits_le(scores, limit), bits_le(load(s.lanes, (3 * at + 1) * LANES), limit)
+    while lanes:
+        lane = lowest_bit(lanes)
+        lanes &= lanes - 1
+        first, step = np.int64(s.lanes[at, 2, lane]) * LANES + lane, len(listed)
+        if crowded >> lane & 1:  # The place of a lane's second score is not known, so all are tried.
+            first, step = lane, LANES
+        for place in range(first, len(listed), step):
+            distance = _distance(rows, row, codebook, np.int64(listed[place]))
+            if distance < least:
+                least, rank = distance, place
+    return rank
+
+
+@kernel(_nrt=False)
 def label_rows(
     rounded: ByteRows, bounds: NDArray, centres: NDArray, lists: NDArray, codebook: NDArray, rows: NDArray,
-    picks: NDArray, s: Scratch, labels: NDArray,
+    picks: NDArray, s: Scratch, labels: NDArray, distances: NDArray,
 ) -> None:  # fmt: skip
-    """Write `labels[picks]`, given `rows[picks]` as `rounded`.
+    """Write `labels[picks]`, given `rows[picks]` as `rounded`; and `distances`, unless they have no rows.
 
     Group i has the rows from `bounds[i]` on, and the codewords `lists[i]`.
-    Where rounding leaves the choice in doubt, float32 decides among the best codeword of each lane.
+    Where rounding leaves the choice in doubt, float32 decides.
     """
     for group in range(len(centres)):
         listed = lists[group]
@@ -237,18 +273,13 @@ def label_rows(
             count = min(CHUNK, bounds[group + 1] - first)
             search_rows(rounded, first, count, len(listed), s)
             for at in range(count):
-                row, rank, least = rows[picks[first + at]], s.ranks[at], float32(np.inf)
+                row, rank = picks[first + at], np.int64(s.ranks[at])
+                if not 0 <= rank < len(listed):  # The row overflows float32.
+                    rank = 0
                 unit = rounded.units[first + at] - s.units[rank]
-                doubt = _DOUBT * unit * np.sqrt(2 * s.nearest[at] + len(row) * unit * unit)
+                doubt = _DOUBT * unit * np.sqrt(2 * s.nearest[at] + rows.shape[1] * unit * unit)
                 if s.second[at] - s.nearest[at] <= 2 * doubt:
-                    scores = load(s.lanes, 3 * at * LANES)
-                    lanes = bits_le(scores, splat(smallest(scores) + doubt))
-                    while lanes:
-                        lane, lanes = lowest_bit(lanes), lanes & (lanes - 1)
-                        place, distance = int(s.lanes[at, 2, lane]) * LANES + lane, float32(0)
-                        word = codebook[listed[min(place, len(listed) - 1)]]
-                        for j in range(uint64(len(row))):
-                            distance += (float32(row[j]) - word[j]) ** 2
-                        if distance < least:
-                            least, rank = distance, min(place, len(listed) - 1)
-                labels[picks[first + at]] = listed[rank]
+                    rank = _settled(rows, row, codebook, listed, s, at, doubt)
+                labels[row] = listed[rank]
+                if len(distances):
+                    distances[row] = _distance(rows, row, codebook, np.int64(listed[rank]))
