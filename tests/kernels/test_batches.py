@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from dvq.kernels.forms import all_frozen, frozen
-from dvq.kernels.search.approximate import ByteRows, Scratch, label_rows, padded, round_rows
+from dvq.kernels.search.approximate import ByteRows, Scratch
+from dvq.kernels.search.rounded import RoundedVectors, write_rounded
 from dvq.kernels.sums import batches
 from dvq.kernels.sums.batches import Draw, Groups, TouchedCells, add_rows, normalize_axes, sum_batch
 
@@ -15,8 +16,7 @@ SEEDS, WIDTHS, SIZES = st.integers(0, 1 << 30), st.sampled_from([32, 37, 64, 100
 
 
 def rounded(rows, centres, groups):
-    out, gap = ByteRows.empty(*rows.shape), np.zeros(padded(rows.shape[1]), np.float32)
-    round_rows(rows, np.arange(len(rows)), centres, groups.astype(np.int32), gap, out)
+    write_rounded(rows, np.arange(len(rows)), centres, groups, out := ByteRows.empty(*rows.shape))
     return all_frozen(out)
 
 
@@ -94,12 +94,19 @@ def test_the_sums_of_a_batch(seed, d, k):
 @pytest.mark.parametrize("d", [32, 100])
 def test_labels_are_settled_in_float32(d):
     _, rows, words, centres, groups = scene(1, d, 300, 3000)
-    lists, labels = frozen([np.arange(200), np.arange(100, 300)], np.int32), np.empty(3000, np.int32)
-    data, bounds = rounded(rows, centres, groups), np.array([0, 60, 3000])
-    label_rows(data, bounds, centres, lists, words, rows, np.arange(3000), Scratch.of(d, 200), labels)
+    lists = np.array([np.arange(200), np.arange(100, 300)])
+    labels = RoundedVectors(rows, centres, groups).labels(words, lists)
     nearest = 100 * groups + np.take_along_axis(cdist(rows, words), lists[groups], 1).argmin(axis=1)
-    # Only a lane's best codeword is tried, so one in a few dozen close calls goes to the second.
-    assert np.mean(labels == nearest) > 0.997
+    assert np.mean(labels == nearest) > 0.999
+
+
+def test_clusters_too_tight_for_bytes_are_settled_too():
+    rng = np.random.default_rng(0)
+    rows = frozen(rng.normal(size=(900, 40)) + rng.normal(0, 1e3, (3, 40))[np.arange(900) % 3], "f4")
+    labels, distances = RoundedVectors(rows[300:], np.zeros((1, 40))).nearest(rows[:300])
+    expected = cdist(rows[300:], rows[:300], "sqeuclidean")
+    assert np.mean(labels == expected.argmin(axis=1)) > 0.99
+    np.testing.assert_allclose(distances, expected[np.arange(600), labels], rtol=1e-5)
 
 
 @given(SEEDS, WIDTHS)

@@ -1,5 +1,6 @@
 from dataclasses import astuple
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,11 +8,18 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dvq.kernels.search.codebook import prepare_codebook
-from dvq.kernels.search.screen import screen, write_pairs
+from dvq.kernels.search.screen import QUADS, QuadWords, round_tile, screen, upper_bound
 from dvq.kernels.search.tile import SPARE
 from dvq.kernels.search.vectors import Vectors
-from dvq.kernels.simd import LANES
+from dvq.kernels.simd import LANES, load, store
 from tests.oracles import assert_nearest, blocks_like_a_photograph, distances
+
+
+@numba.njit
+def write_upper_bounds(lower, points, words, out):
+    for word in range(len(words.quads)):
+        store(out, word * LANES, upper_bound(load(lower, word * LANES), points, words, word))
+
 
 KINDS = {
     "bytes": lambda rows, rng: rows,
@@ -149,29 +157,24 @@ def test_screening_brackets_each_score(seed, width, size):
     rows, codebook = (rng.normal(size=(count, width)) * size for count in (LANES, 10))
     rows[0] = codebook[0] = 0
     rows[1] = codebook[1] = np.eye(width)[0] * size  # The largest component.
-    # Nearly the worst case: every component of a pair is rounded the same way, by almost a half.
-    rows[2] = codebook[2] = (
-        size
-        * np.append(
-            np.full(width - 1, part := np.floor(32000 / width**0.5) - 0.51),
-            np.sqrt(32000**2 - (width - 1) * part**2),
-        )
-        / 32000
-    )
+    # The worst cases: all of the length in one half of the sums, and a codeword along a row's residual.
+    rows[2] = codebook[2] = size * (np.arange(width) % 4 < 2)
+    rows[3] = size * np.append(63, np.full(width - 1, 0.49))
+    codebook[3] = size * np.append(0, np.ones(width - 1))
     tile, words = (
         rows.T.astype("f4", order="C"),
         prepare_codebook(codebook, 1.0, np.zeros(width), False, False).floats,
     )
-    write_pairs(words, pairs := np.zeros((10, (width + 1) // 2 + 2), "f4"), pairs.view(np.int16))
     exact = words[:, :-1].astype(float) @ tile + words[:, -1:]
     scale = np.outer(*(np.linalg.norm(each, axis=1) + 1e-10 for each in (codebook, rows)))
-    for word in range(10):
-        lower, upper = np.zeros((SPARE, LANES), "f4"), np.full(LANES, np.inf, "f4")
-        ids = np.full(SPARE, word, np.uint32)
-        screen(tile, np.square(tile).sum(axis=0), tile.copy(), pairs, ids, 0, 1, lower, upper)
-        assert (lower[0] <= exact[word] + 1e-7 * abs(exact[word])).all()
-        assert (upper >= exact[word] - 1e-7 * abs(exact[word])).all()
-        assert (upper - lower[0] <= 1e-4 * width**0.5 * scale[word] + 3e-7 * abs(exact[word])).all()
+    rounded, points = QuadWords.of(words), np.zeros((QUADS + (width + 3) // 4, LANES), "f4")
+    lower, upper = np.zeros((2, 10 + SPARE, LANES), "f4")
+    round_tile(tile, points)
+    screen(points, rounded, np.arange(10 + SPARE, dtype=np.uint32) % 10, 0, 10, lower)
+    write_upper_bounds(lower, points, rounded, upper)
+    assert (lower[:10] <= exact + 1e-7 * abs(exact)).all()
+    assert (upper[:10] >= exact - 1e-7 * abs(exact)).all()
+    assert ((upper - lower)[4:10, 4:] <= (0.12 * scale + 3e-7 * abs(exact))[4:, 4:]).all()
 
 
 def test_a_vector_without_weight_ties_with_every_codeword():

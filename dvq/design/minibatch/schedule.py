@@ -110,7 +110,7 @@ def sample_bytes(n: int, d: int) -> int:
 def group_count(n: int, k: int) -> int:
     """More groups have shorter lists, but cost more to find and to lay out."""
     most = min(max(k // _WORDS_A_GROUP, _USUAL_GROUPS), _MOST_GROUPS)
-    return max(1, min(4 * math.isqrt(k), n // _ROWS_A_GROUP, most))
+    return max(1, min(4 * math.isqrt(k), k // 8, n // _ROWS_A_GROUP, most))
 
 
 def region_count(n: int, d: int, k: int, groups: int) -> int:

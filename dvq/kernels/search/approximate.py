@@ -12,8 +12,7 @@ from numpy import float32, int32, uint64
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.search.pairs import ROUNDER
-from dvq.kernels.search.quads import add_quads, cancelling, low_bytes, quad_sums
+from dvq.kernels.search.quads import LENGTH, ROUNDER, ZERO, ZEROS, add_quads, cancelling, low_bytes, quad_sums
 from dvq.kernels.search.tile import aligned
 from dvq.kernels.simd import (
     LANES,
@@ -37,10 +36,7 @@ from dvq.kernels.simd import (
 MAX_WIDTH = 8192  # Beyond this, vectors of the greatest length have too few bits in each component.
 CHUNK = 48  # So many rows meet a tile of codewords while it is in the first cache.
 
-_LENGTH = 181  # Two vectors of this length have an inner product that fits in 16 bits.
 _DOUBT = 0.75  # About three deviations of the rounding in a difference of scores, in units times distance.
-_ZERO = 64  # Of a codeword's bytes, which are unsigned.
-_ZEROS = np.full(4, _ZERO, np.uint8).view(float32)[0]
 
 
 def padded(d: int) -> int:
@@ -115,7 +111,7 @@ def _round(
     Returns the unit, and half the squared length. `gap` is scratch, zero beyond the centre's width.
     """
     squares, peak = _subtract(rows, row, centre, gap)
-    length = float32(_LENGTH) - np.sqrt(float32(len(centre))) / float32(2)  # Rounding may add the rest.
+    length = float32(LENGTH) - np.sqrt(float32(len(centre))) / float32(2)  # Rounding may add the rest.
     unit = max(np.sqrt(squares) / length, peak / float32(limit), float32(1e-30))
     factor, rounder, even, odd = splat8(float32(1) / unit), splat8(ROUNDER + zero), splat8(0), splat8(0)
     for i in range(0, len(gap), 32):
@@ -132,7 +128,7 @@ def round_rows(
     rows: NDArray, picks: NDArray, centres: NDArray, groups: NDArray, gap: NDArray, out: ByteRows
 ) -> None:
     """Write `rows[picks]`, each relative to its float32 centre `centres[groups]`, to `out`."""
-    quads, zeros = out.quads, splat8(_ZEROS)
+    quads, zeros = out.quads, splat8(ZEROS)
     for at in range(len(picks)):
         out.units[at], out.norms[at] = _round(rows, picks[at], centres[groups[at]], gap, 127, 0, quads, at)
         sums = splat8(0)
@@ -148,7 +144,7 @@ def round_list(codebook: NDArray, listed: NDArray, centre: NDArray, s: Scratch) 
     for first in range(0, len(listed), 8):
         for j in range(first, min(first + 8, len(listed))):
             unit, s.norms[j] = _round(
-                codebook, np.int64(listed[j]), centre, s.gap, _ZERO - 1, _ZERO, quads, j - first
+                codebook, np.int64(listed[j]), centre, s.gap, ZERO - 1, ZERO, quads, j - first
             )
             s.units[j] = -unit
         for i in range(0, width, 8):

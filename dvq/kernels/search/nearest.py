@@ -15,14 +15,15 @@ from dvq.kernels.search.codebook import PreparedCodebook
 from dvq.kernels.search.drift import Bounds, renew, unproven
 from dvq.kernels.search.prune import Index, keep_below, reach, rounding, shortlist, sketch, write_box
 from dvq.kernels.search.quadratic import Quadratic, matrix_distance
-from dvq.kernels.search.screen import screen
+from dvq.kernels.search.screen import QUADS, round_tile, screen, upper_bound
 from dvq.kernels.search.tile import SPARE, aligned, fill, products, score
 from dvq.kernels.simd import LANES, bits_le, fma, load, lowest_bit, maximum, minimum, splat, store, where_le
 from dvq.kernels.sums.running import RunningSums, move_rows, note_farthest
 from dvq.kernels.sums.tally import Sums, distance, tally
 
 _LONG_LIST = 32  # From here, screening a list may save more than it costs.
-_PAUSE = 16  # So many long lists go unscreened after one that screening hardly shortened.
+_SCREENED = 96  # So many scores stay in the first cache, until most are ruled out.
+_PAUSE = 16  # So many tiles go without a screen, or without sketches, after one that they hardly helped.
 _ALL_LANES = (1 << LANES) - 1
 
 
@@ -57,11 +58,11 @@ class Few(NamedTuple):
 class _Scratch(NamedTuple):
     tile: NDArray  # (d, LANES)
     weighted: NDArray  # (2 d, LANES): w * x, then w; or `tile` again
-    paired: NDArray  # (ceil(d / 2), LANES)
+    rounded: NDArray  # as `round_tile` writes it
     scores: NDArray  # (k + SPARE, LANES)
     ids: NDArray  # (k + SPARE,): the codewords on the tile's list
     counting: NDArray  # 0, 1, 2, ...
-    pause: NDArray  # (1,): how many more long lists go unscreened
+    pause: NDArray  # (2,): how many more tiles go without the screen, and without sketches
     seen: NDArray  # (k,): the last tile that took each codeword as a hint
     best: NDArray  # (LANES,)
     limits: NDArray  # (LANES,)
@@ -109,12 +110,25 @@ def _screened(
     s.pause[0] -= 1
     if s.pause[0] >= 0:
         return count
-    store(s.limits, 0, norm)
     store(s.ceilings, 0, load(s.best, 0))
-    screen(s.tile, s.limits, s.paired, words.pairs, s.ids, first, count, s.scores, s.best)
-    if len(bounds.slack):
-        renew(bounds, tile, norm, error, s.scores, s.ids, first, count)
-    left = keep_below(_limit(s, norm, error), s.scores, 0, s.ids, first, count, first)
+    round_tile(s.tile, s.rounded)
+    left, limit = first, _limit(s, norm, error)
+    for at in range(first, count, _SCREENED):
+        # The scores go right after those that have been kept.
+        ids, end = s.ids[at - left :], left + min(_SCREENED, count - at)
+        screen(s.rounded, words.rounded, ids, left, end, s.scores)
+        if len(bounds.slack):
+            renew(bounds, tile, norm, error, s.scores, ids, left, end)
+        for j in range(left, end):
+            scores = load(s.scores, j * LANES)
+            if bits_le(scores, limit):
+                store(s.scores, left * LANES, scores)
+                s.ids[np.uint64(left)] = word = ids[np.uint64(j)]
+                store(
+                    s.best, 0, minimum(load(s.best, 0), upper_bound(scores, s.rounded, words.rounded, word))
+                )
+                left, limit = left + 1, _limit(s, norm, error)
+    left = keep_below(limit, s.scores, 0, s.ids, first, left, first)
     store(s.best, 0, load(s.ceilings, 0))
     s.pause[0] = _PAUSE * (3 * (left - first) > count - first)
     return left
@@ -139,7 +153,8 @@ def _search_tile(
     norm, least = _weigh(s, d) if by_pixel else (products(s.tile, s.tile, d), splat(1))
     error = splat(4 * rounding(len(s.weighted)))
     store(s.best, 0, splat(np.inf))
-    if a or bounded:
+    s.pause[1] -= 1
+    if (a and s.pause[1] < 0) or bounded:
         first = _list_hints(s, tile)
         score(s.weighted, words.floats, s.ids, np.int64(0), first, s.scores, s.best)
         near = maximum(fma(load(s.best, 0), splat(2), norm), splat(0))
@@ -155,12 +170,14 @@ def _search_tile(
                 write_box(points, a, box)
             plain = products(s.tile, s.tile, d) if by_pixel else norm
             count = shortlist(index, points, box, plain, near, s.seen, tile, s.ids, first, s.scores, s.limits)
+            # The screen is quick, and quicker still on codewords in their own order.
+            s.pause[1] = _PAUSE * (len(words.rounded.quads) > 0 and s.pause[0] <= 0 and 2 * count > k)
     else:
         first, count = np.int64(0), k
         for j in range(k):
             s.ids[j] = j
     listed = count
-    if len(words.pairs) and count - first >= _LONG_LIST:
+    if len(words.rounded.quads) and count - first >= _LONG_LIST:
         count = _screened(words, kept.bounds, s, tile, norm, error, first, count)
     score(s.weighted, words.floats, s.ids, first, count, s.scores, s.best)
     if bounded:
@@ -236,11 +253,11 @@ def _rank(points: Points, words: PreparedCodebook, s: _Scratch, start: int, stop
 def scratch(d: int, by_pixel: bool, k: int, axes: int) -> _Scratch:
     """Working memory for one call of `search`."""
     wide = d * (1 + 2 * by_pixel)
-    scores = wide + (d + 1) // 2
+    scores = wide + QUADS + (d + 3) // 4
     block = aligned((scores + k + SPARE + 4, LANES), np.float32)
     return _Scratch(
         *(block[:d], block[d * by_pixel : wide], block[wide:scores], block[scores:-4]),
-        *(np.zeros(k + SPARE, np.uint32), np.arange(axes, dtype=np.uint32), np.zeros(1, np.int64)),
+        *(np.zeros(k + SPARE, np.uint32), np.arange(axes, dtype=np.uint32), np.zeros(2, np.int64)),
         *(np.full(k, -1), *block[-4:]),
     )
 

@@ -7,6 +7,7 @@ on the way, so each half's final sum must fit. Where it does, every processor fi
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -14,9 +15,14 @@ from numba.extending import intrinsic
 
 from dvq.kernels.simd import EIGHT, FEATURES, WIDTH, Vector, lanewise, shuffle
 
-_X86 = ("+avx512bw" if WIDTH == 16 else "+avx2") in FEATURES
+QUADS_ARE_FASTER = _X86 = ("+avx512bw" if WIDTH == 16 else "+avx2") in FEATURES
 _VNNI = _X86 and ("+avx512vnni" if WIDTH == 16 else "+avxvnni") in FEATURES
 _IN_HALVES = _X86 and not _VNNI
+
+ROUNDER = 1.5 * 2**23  # Adding it leaves the nearest integer in a float32's low bits.
+LENGTH = 181  # Two vectors of this length have an inner product that fits in 16 bits.
+ZERO = 64  # Of the bytes that are unsigned.
+ZEROS = np.full(4, ZERO, np.uint8).view(np.float32)[0]
 
 
 def _integers(kind: Vector, bits: int) -> Any:
@@ -91,6 +97,21 @@ def cancelling(_: Any, sums: Any) -> Any:
         return builder.bitcast(register, ir.FloatType())
 
     return (types.float32(sums), emit) if sums == EIGHT else None
+
+
+@intrinsic
+def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """In each lane, the lowest bytes of that lane of four values."""
+
+    def pack(builder: Any, kind: Vector, *registers: Any) -> Any:
+        whole = _integers(kind, 32)
+        bits = whole(None)
+        for at, register in enumerate(registers):
+            low = builder.and_(builder.bitcast(register, whole), whole([0xFF] * kind.width))
+            bits = builder.or_(bits, builder.shl(low, whole([8 * at] * kind.width)))
+        return builder.bitcast(bits, kind.register)
+
+    return lanewise(pack, a, b, c, d)
 
 
 @intrinsic

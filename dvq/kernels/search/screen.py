@@ -1,72 +1,154 @@
-"""Exact pruning of a long list: scores in 16-bit integers rule out all but the nearest few codewords.
+"""Exact pruning of a long list: scores in 8-bit integers rule out all but the nearest few codewords.
 
-Each point and each codeword is scaled to the length `_LENGTH` and rounded. That moves it by at most
-sqrt(d) / 2, which bounds the error of an inner product.
+Points and codewords are rounded, which moves each by its *residual*. An inner product is then wrong by at
+most each one's residual times the other's length. That is kept as one product of two *margins*: the
+codeword's length, and the point's residual plus the usual share of its length. Sums are taken in *blocks* of
+components, so that a wide vector is rounded as finely as a narrow one.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import float32, uint64
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.search.pairs import add_products, as_floats, pair
-from dvq.kernels.simd import LANES, fma, load, maximum, minimum, splat, sqrt, store
+from dvq.kernels.search.quads import LENGTH, ROUNDER, ZERO, ZEROS, add_quads, cancelling, quad, quad_sums
+from dvq.kernels.simd import LANES, fma, load, load8, maximum, splat, splat8, sqrt, store
 
-_LENGTH = 32000  # No component passes 16 bits, and no inner product 32.
-_TINY = 1e-20  # A shorter vector is scaled as if this were its squared norm.
+_BLOCK = 64  # Quads. Ending a block costs as much as two more of them.
+# Each half of a lane adds up half of a block, whose length rounding may raise by so much.
+_LENGTH = LENGTH - np.sqrt(2 * _BLOCK) / 2 - 0.1
+_TINY = 1e-15  # The least unit.
+_SAFER = 1e-3  # Of a length, added to its residual. It covers float32's rounding of lengths and products.
+UNIT, MARGIN, HALF_NORM = range(3)
+QUADS = 2  # The first row of those in a rounded tile.
 
 
-@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
-def write_pairs(words: NDArray, pairs: NDArray, integers: NDArray) -> None:
-    """Lay out words (k, d + 1) in pairs (k, ceil(d / 2) + 2): integers, their unit, and half the norm.
+class QuadWords(NamedTuple):
+    """A codebook as `screen` takes it. With no rows, nothing is screened."""
 
-    `integers` is `pairs`, zeroed and seen as int16.
-    """
-    d, width = words.shape[1] - 1, pairs.shape[1] - 2
-    for j in range(len(words)):
-        unit = np.float32(np.sqrt(max(2 * words[j, d], _TINY)) / _LENGTH)
-        factor = np.float32(1) / unit
-        for i in range(d):
-            integers[j, i] = np.int32(np.rint(words[j, i] * factor))
-        pairs[j, width], pairs[j, width + 1] = unit, words[j, d]
+    quads: NDArray  # (k, ceil(d / 32) * 8) float32: four signed bytes in each
+    starts: NDArray  # (k, blocks) float32: the bits that cancel the points' zero in `add_quads`
+    facts: NDArray  # (k, 3) float32: the unit, the margin, and half the squared norm
+
+    @classmethod
+    def of(cls, words: NDArray) -> "QuadWords":
+        """From words (k, d + 1) as `score` takes them."""
+        k, width = len(words), -(-(words.shape[1] - 1) // 32) * 8
+        made = cls(*(np.zeros((k, size), float32) for size in (width, -(-width // _BLOCK), 3)))
+        if k:
+            _write_quads(words, made, made.quads.view(np.int8))
+        return made
 
 
 @helper
-def _bracket(sums: Any, units: Any, error: Any, word: NDArray, scores: NDArray, j: int) -> Any:
-    """Write a lower bound on a codeword's score to scores[j], and return an upper bound."""
-    unit, half_norm = units * splat(word[np.uint64(len(word) - 2)]), splat(word[np.uint64(len(word) - 1)])
-    store(scores, j * LANES, fma(as_floats(sums) - error, unit, half_norm))
-    return fma(as_floats(sums) + error, unit, half_norm)
+def _usual_share(d: int) -> float:
+    """A residual over its vector's length, and a tenth more. Where it is greater, the margin makes up."""
+    return 1.1 * np.sqrt(min(d, 4 * _BLOCK) / 24) / _LENGTH + _SAFER
+
+
+@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+def _write_quads(words: NDArray, out: QuadWords, values: NDArray) -> None:
+    d, width = words.shape[1] - 1, out.quads.shape[1]
+    for j in range(len(words)):
+        word, own, unit = words[j], values[j], float32(_TINY)
+        for first in range(0, d, 4 * _BLOCK):
+            low = high = peak = float32(0)
+            for i in range(uint64(first), uint64(min(first + 4 * _BLOCK, d))):
+                square = word[i] * word[i]
+                low += float32(0) if i & uint64(2) else square
+                high += square if i & uint64(2) else float32(0)
+            for i in range(uint64(first), uint64(min(first + 4 * _BLOCK, d))):
+                peak = abs(word[i]) if abs(word[i]) > peak else peak
+            unit = max(unit, max(np.sqrt(max(low, high)) / float32(_LENGTH), peak / float32(127)))
+        factor, missed = float32(1) / unit, float32(0)
+        for i in range(uint64(d)):
+            value = np.rint(word[i] * factor)
+            own[i] = np.int32(value)
+            missed += (word[i] * factor - value) * (word[i] * factor - value)
+        for block in range(out.starts.shape[1]):
+            sums = splat8(0)
+            for i in range(block * _BLOCK, min((block + 1) * _BLOCK, width), 8):
+                sums = add_quads(splat8(ZEROS), load8(out.quads, j * width + i), sums)
+            out.starts[j, block] = cancelling(sums)
+        size, facts = np.sqrt(2 * word[d]) + unit, out.facts[j]
+        residual = unit * np.sqrt(missed) + _SAFER * size
+        facts[UNIT], facts[MARGIN], facts[HALF_NORM] = unit, max(size, residual / _usual_share(d)), word[d]
+
+
+@helper
+def _four(tile: NDArray, at: int) -> tuple[Any, Any, Any, Any]:
+    """The components of one quad, which are zero beyond the tile's."""
+    i, d, zero = 4 * at, len(tile), splat(0)
+    b = load(tile, (i + 1) * LANES) if i + 1 < d else zero
+    c = load(tile, (i + 2) * LANES) if i + 2 < d else zero
+    return load(tile, i * LANES), b, c, load(tile, (i + 3) * LANES) if i + 3 < d else zero
 
 
 @kernel(_nrt=False)
-def screen(
-    tile: NDArray, norm: NDArray, paired: NDArray, pairs: NDArray, ids: NDArray, first: int, last: int,
-    scores: NDArray, best: NDArray,
-) -> None:  # fmt: skip
-    """As `score`, but `scores` get lower bounds, and `best` is lowered to the least upper bound.
+def round_tile(tile: NDArray, out: NDArray) -> None:
+    """Write a tile (d, LANES) to `out` (QUADS + ceil(d / 4), LANES): its units, margins and quads."""
+    width, zero, unit, norm = len(out) - QUADS, splat(0), splat(_TINY), splat(0)
+    for first in range(0, width, _BLOCK):
+        low = high = peak = zero
+        for at in range(first, min(first + _BLOCK, width)):
+            a, b, c, d = _four(tile, at)
+            a, b, c, d = a * a, b * b, c * c, d * d
+            low, high, peak = (
+                low + (a + b),
+                high + (c + d),
+                maximum(peak, maximum(maximum(a, b), maximum(c, d))),
+            )
+        most = maximum(maximum(low, high) * splat(_LENGTH**-2), peak * splat((ZERO - 1.0) ** -2))
+        unit, norm = maximum(unit, sqrt(most)), norm + low + high
+    factor, rounder, missed = splat(1) / unit, splat(ROUNDER + ZERO), zero
+    for at in range(width):
+        a, b, c, d = _four(tile, at)
+        a, b, c, d = a * factor, b * factor, c * factor, d * factor
+        e, f, g, h = a + rounder, b + rounder, c + rounder, d + rounder
+        store(out, (QUADS + at) * LANES, quad(e, f, g, h))
+        a, b, c, d = a - (e - rounder), b - (f - rounder), c - (g - rounder), d - (h - rounder)
+        missed = missed + (fma(a, a, b * b) + fma(c, c, d * d))
+    size = sqrt(norm) + unit
+    residual = fma(sqrt(missed), unit, size * splat(_SAFER))
+    store(out, UNIT * LANES, unit)
+    store(out, MARGIN * LANES, fma(size + residual, splat(_usual_share(len(tile))), residual))
 
-    tile (d, LANES); norm (LANES,): its squared norms; paired (ceil(d / 2), LANES) is scratch.
-    """
-    d, width = len(tile), np.uint64(pairs.shape[1] - 2)
-    units = sqrt(maximum(load(norm, 0), splat(_TINY))) * splat(1 / _LENGTH)
-    factors = splat(1) / units
-    for i in range(0, d, 2):
-        second = load(tile, (i + 1) * LANES) if i + 1 < d else splat(0)
-        store(paired, (i >> 1) * LANES, pair(load(tile, i * LANES) * factors, second * factors))
-    # The surplus over _LENGTH covers float32's rounding of lengths and products.
-    error, least = splat(1.02 * _LENGTH * np.sqrt(d) + d), load(best, 0)
+
+@helper
+def _lower_bound(sums: Any, points: NDArray, facts: NDArray) -> Any:
+    lowered = fma(load(points, MARGIN * LANES), splat(-facts[MARGIN]), splat(facts[HALF_NORM]))
+    return fma(sums * splat(facts[UNIT]), load(points, UNIT * LANES), lowered)
+
+
+@helper
+def upper_bound(lower: Any, points: NDArray, words: QuadWords, word: int) -> Any:
+    """On a codeword's score, given what `screen` wrote."""
+    return fma(load(points, MARGIN * LANES), splat(2 * words.facts[word, MARGIN]), lower)
+
+
+@kernel(_nrt=False)
+def screen(points: NDArray, words: QuadWords, ids: NDArray, first: int, last: int, scores: NDArray) -> None:
+    """As `score`, for a rounded tile, but `scores` get lower bounds."""
+    width, quads, starts, facts = len(points) - QUADS, words.quads, words.starts, words.facts
     for j in range(first, last, 3):  # Three codewords leave registers for the products.
-        at = np.uint64(j)
-        w0, w1, w2 = pairs[ids[at]], pairs[ids[at + np.uint64(1)]], pairs[ids[at + np.uint64(2)]]
-        a0 = a1 = a2 = splat(0)
-        for i in range(width):
-            points = load(paired, np.int64(i) * LANES)
-            a0 = add_products(points, splat(w0[i]), a0)
-            a1 = add_products(points, splat(w1[i]), a1)
-            a2 = add_products(points, splat(w2[i]), a2)
-        least = minimum(_bracket(a0, units, error, w0, scores, j), least)
-        least = minimum(_bracket(a1, units, error, w1, scores, j + 1), least)
-        least = minimum(_bracket(a2, units, error, w2, scores, j + 2), least)
-    store(best, 0, least)
+        w0, w1, w2 = ids[uint64(j)], ids[uint64(j + 1)], ids[uint64(j + 2)]
+        for block in range(0, width, _BLOCK):
+            at = uint64(block) // uint64(_BLOCK)
+            a0, a1, a2 = splat(starts[w0, at]), splat(starts[w1, at]), splat(starts[w2, at])
+            for i in range(uint64(block), uint64(min(block + _BLOCK, width))):
+                rounded = load(points, (QUADS + np.int64(i)) * LANES)
+                a0 = add_quads(rounded, splat(quads[w0, i]), a0)
+                a1 = add_quads(rounded, splat(quads[w1, i]), a1)
+                a2 = add_quads(rounded, splat(quads[w2, i]), a2)
+            a0, a1, a2 = quad_sums(a0), quad_sums(a1), quad_sums(a2)
+            if block:
+                a0, a1 = a0 + load(scores, j * LANES), a1 + load(scores, (j + 1) * LANES)
+                a2 = a2 + load(scores, (j + 2) * LANES)
+            if block + _BLOCK >= width:
+                a0, a1 = _lower_bound(a0, points, facts[w0]), _lower_bound(a1, points, facts[w1])
+                a2 = _lower_bound(a2, points, facts[w2])
+            store(scores, j * LANES, a0)
+            store(scores, (j + 1) * LANES, a1)
+            store(scores, (j + 2) * LANES, a2)
