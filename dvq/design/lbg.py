@@ -15,19 +15,22 @@ from dvq.design import starts
 from dvq.design.dataset import Dataset
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
-from dvq.design.method import BATCH_TOL, LEAST_CODEWORDS, Choice, Method, Shape, choose
+from dvq.design.method import BATCH_TOL, LARGE_CODEWORDS, Choice, Method, Shape, choose
 from dvq.design.minibatch.design import Unsuited, by_mini_batches, with_codebook
 from dvq.design.options import Options
 from dvq.design.partition import Partition
 from dvq.design.plan import plan_design
-from dvq.design.refine import EFFORTS, refined, sample_size
+from dvq.design.refine import EFFORTS, refined, sample_size, transferred
 from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning
+from dvq.kernels.search.rounded import RoundedVectors, middle_of
 from dvq.measures import Batch
 
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
+_START_ROWS = 8  # For each codeword, in the sample of a start that mini-batches follow.
+_COMPARED_ROWS = 8192  # They tell errors apart that differ by a few tenths of a per cent.
 _LOG = logging.getLogger("dvq")
 
 
@@ -38,39 +41,23 @@ def design_codebook(data: Dataset, k: int, options: Options, run: Run, scattered
     """
     shape = Shape(data.count, data.distortion.width, k, data.is_euclidean)
     choice = choose(shape, options)
-    if (
-        choice.method is Method.MINI_BATCHES
-        and not run.has("batches")
-        and (run.has("start") or run.has("lloyd"))
-    ):
+    if choice.has_batches and not run.has("batches") and (run.has("start") or run.has("lloyd")):
         choice = Choice(Method.EXACT, "its checkpoint is in the middle of that")
-    level = logging.INFO if k >= LEAST_CODEWORDS else logging.DEBUG  # A small codebook leaves no choice.
+    level = logging.INFO if k >= LARGE_CODEWORDS else logging.DEBUG  # A scheme has many small codebooks.
     _LOG.log(level, "Designing %s codewords by %s", f"{k:,}", choice)
     if choice.method is Method.LLOYD:
         return lloyd(data, data.constrain(options.init), options.max_iter, 0, run)
-    if choice.method is Method.MINI_BATCHES:
-        plan_design(shape, choice, options, data.cluster.members(), data.vector_bytes, 0).check()
-        is_enough = options.tol >= BATCH_TOL
-        fit = run.stage("batches", lambda: _fit_or_reason(data, k, options, run, scattered and is_enough))
-        if isinstance(fit, dict):
-            fit = with_codebook(fit, data, scattered and is_enough)
-            return (
-                fit
-                if is_enough
-                else lloyd(data, fit["design"]["codebook"], options.max_iter, options.tol, run)
-            )
-        # Version 2 of the checkpoint kept no reason.
-        _LOG.info("Designing them instead by %s", Choice(Method.EXACT, fit or "its checkpoint says so"))
     with closing(Threads(data.local_threads)) as threads:
-        return _Design(data, k, options, run, threads).fit()
-
-
-def _fit_or_reason(data: Dataset, k: int, options: Options, run: Run, scattered: bool) -> Fit | str:
-    """A checkpoint keeps either, so a resumed run does not try in vain again."""
-    try:
-        return by_mini_batches(data, k, options, run, scattered)
-    except Unsuited as reason:
-        return str(reason)
+        design = _Design(data, k, options, run, threads)
+        if choice.has_batches:
+            plan_design(shape, choice, options, data.cluster.members(), data.vector_bytes, 0).check()
+            is_last = options.tol >= BATCH_TOL and choice.method is Method.MINI_BATCHES
+            fit = run.stage("batches", lambda: design.batches(scattered and is_last))
+            if isinstance(fit, dict):
+                return design.finished(with_codebook(fit, data, scattered and is_last), choice.method)
+            # Version 2 of the checkpoint kept no reason.
+            _LOG.info("Designing them instead by %s", Choice(Method.EXACT, fit or "its checkpoint says so"))
+        return design.fit()
 
 
 def design_locally(sample: Sample, k: int, options: Options, run: Run) -> NDArray:
@@ -124,6 +111,50 @@ class _Design:
     options: Options
     run: Run
     threads: Threads
+
+    def batches(self, scattered: bool) -> Fit | str:
+        """The fit by mini-batches, or why there is none. A checkpoint keeps either."""
+        data, k, (init, seed), start = self.data, self.k, (self.options.init, self.options.seed), None
+        if not isinstance(init, str):
+            start = data.constrain(init)
+        elif not self.options.grows:
+            sample = self.sample(self.few(_START_ROWS * k))
+            start = self.run.stage("start", lambda: starts.named(init, sample, sample, k, seed, self.run))
+        try:
+            return by_mini_batches(data, k, self.options, self.run, scattered, start)
+        except Unsuited as reason:
+            return str(reason)
+
+    def finished(self, fit: Fit, method: Method) -> Fit:
+        """What follows mini-batches."""
+        data, options, run, codebook = self.data, self.options, self.run, fit["design"]["codebook"]
+        is_due = options.tol < BATCH_TOL
+        if method is Method.TRANSFERS:
+            codebook = run.stage("transfers", lambda: self.after_transfers(fit["design"]["codebook"]))
+            fit = measured(data, fit | {"design": {"codebook": codebook}})[0]
+            is_due |= not fit["counts"].all()
+        if not isinstance(options.init, str) and self.is_better(
+            given := data.constrain(options.init), codebook
+        ):
+            _LOG.info(
+                "Mini-batches did not improve on the given codewords, so Lloyd's iteration starts at those"
+            )
+            codebook, is_due = given, True
+        return lloyd(data, codebook, options.max_iter, options.tol, run) if is_due else fit
+
+    def after_transfers(self, codebook: NDArray) -> NDArray:
+        sample = self.sample(self.drawn(SamplingWeights(1), 0))
+        return transferred(sample, codebook, EFFORTS[self.options.effort], self.options.seed, self.run)
+
+    def is_better(self, codebook: NDArray, other: NDArray) -> bool:
+        """Whether it codes a sample with less error."""
+        batch = self.few(_COMPARED_ROWS)
+        vectors = RoundedVectors(batch.rows, middle_of(other)[None])
+        return bool(np.sum(batch.weights * (vectors.nearest(codebook)[1] - vectors.nearest(other)[1])) < 0)
+
+    def few(self, size: int) -> Batch:
+        """About so many vectors, for which no worker keeps a partition."""
+        return draw(self.data.streamed(), SamplingWeights.up_to(self.data, size), self.options.seed, 7)
 
     def fit(self) -> Fit:
         options, run = self.options, self.run
@@ -183,9 +214,6 @@ class _Design:
             return min(moved, given, key=lambda codebook: self.data.cells(codebook).error.sum())
         if init == "split":
             return design_locally(sample, self.k, self.options, self.run)
-        if init == "pairwise":
-            return refined(sample, starts.by_merging(sample, self.k, self.run), effort, seed, self.run)
-        codebook = starts.at_random(sample, self.k, seed)
-        if init == "k-means||":
-            codebook = starts.in_parallel(self.data, codebook[:1], self.k, seed, self.threads)
-        return refined(sample, codebook, effort, seed, self.run)
+        return refined(
+            sample, starts.named(init, self.data, sample, self.k, seed, self.run), effort, seed, self.run
+        )

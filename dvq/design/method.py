@@ -1,13 +1,25 @@
 """The one place that picks how a codebook is designed, and says why."""
 
+import math
 from enum import Enum
 from typing import NamedTuple
 
+from dvq.design.minibatch import schedule
 from dvq.design.options import Options
-from dvq.kernels.search.approximate import MAX_WIDTH
+from dvq.design.refine import sample_size
+from dvq.kernels.search.approximate import MAX_WIDTH, padded
 
-# Below any of these, the exact search prunes so well, or has so little to do, that it is as quick.
-LEAST_CODEWORDS, _LEAST_WIDTH, _LEAST_ROWS, _LEAST_PRODUCTS = 512, 32, 1 << 14, 1 << 31
+# A *large* design has all of these. It always goes by mini-batches, and aims at unseen vectors.
+LARGE_CODEWORDS, _LARGE_WIDTH, _LARGE_ROWS, _LARGE_PRODUCTS = 512, 32, 1 << 14, 1 << 31
+# Any other goes by the quicker method. These are seconds on one core, fitted to benchmarks/grid.py.
+# For a value of the exact method's sample, times the root of k. A row costs as much as four more values.
+_SAMPLE_SECONDS, _ROW_VALUES = {"fast": 6e-9, "default": 22e-9, "best": 60e-9}, 4
+_PASS_SECONDS = 10e-9  # For a value of the data: what exact passes take beyond those of mini-batches.
+_START_SECONDS, _EPOCH_SECONDS, _WORD_SECONDS = 0.05, 0.008, 1e-4  # Of mini-batches, whatever their rows.
+_ROW_SECONDS, _BYTE_SECONDS = 150e-9, 0.6e-9  # For each row of an epoch.
+_TRANSFER_SECONDS = 0.05
+# In a cell of fewer vectors, or of fewer values, single transfers gain over 0.5% after mini-batches.
+_SMALL_CELL, _SMALL_CELL_VALUES = 128, 4096
 BATCH_TOL = 1e-3  # About the most that an exact iteration gains after mini-batches.
 NOT_EUCLIDEAN = "the measure gives the components of each vector weights of their own"
 
@@ -16,6 +28,7 @@ class Method(Enum):
     LLOYD = "Lloyd's iteration"
     EXACT = "a start on a sample, then Lloyd's iteration"
     MINI_BATCHES = "mini-batches, in regions that own their rows"
+    TRANSFERS = "mini-batches, then transfers of single vectors"
     SCHEME = "the scheme's own stages"
 
 
@@ -32,8 +45,24 @@ class Choice(NamedTuple):
     method: Method
     reason: str
 
+    @property
+    def has_batches(self) -> bool:
+        return self.method in (Method.MINI_BATCHES, Method.TRANSFERS)
+
     def __str__(self) -> str:
         return f"{self.method.value}, since {self.reason}"
+
+
+def _exact_seconds(shape: Shape, effort: str, held: int) -> float:
+    n, d, k, _ = shape
+    return _SAMPLE_SECONDS[effort] * min(n, held) * (d + _ROW_VALUES) * math.sqrt(k) + _PASS_SECONDS * n * d
+
+
+def _batch_seconds(shape: Shape, name: str) -> float:
+    (n, d, k, _), effort = shape, schedule.EFFORTS[name]
+    size = schedule.sample_size(n, d, k, effort)
+    epoch = _EPOCH_SECONDS + size * (_ROW_SECONDS + _BYTE_SECONDS * padded(d))
+    return _START_SECONDS + _WORD_SECONDS * k + schedule.epoch_count(size, d, k, effort) * epoch
 
 
 def choose(shape: Shape, options: Options) -> Choice:
@@ -42,15 +71,21 @@ def choose(shape: Shape, options: Options) -> Choice:
     if not isinstance(options.init, str) and options.tol == 0:
         return Choice(Method.LLOYD, "the start is given and tol is 0")
     against = (
-        (not isinstance(options.init, str) or options.init != "split", "a start is named in init"),
-        (k < LEAST_CODEWORDS, f"k is under {LEAST_CODEWORDS}"),
-        (d < _LEAST_WIDTH, f"the vectors have under {_LEAST_WIDTH} components"),
+        (not is_euclidean, NOT_EUCLIDEAN),
         (d > MAX_WIDTH, f"the vectors have over {MAX_WIDTH:,} components"),
         (n < 4 * k, "there are under four vectors for each codeword"),
-        (n < _LEAST_ROWS or n * k * d < _LEAST_PRODUCTS, "the data is small"),
-        (not is_euclidean, NOT_EUCLIDEAN),
+        (k < 2, "there is one codeword"),
     )
     for holds, reason in against:
         if holds:
             return Choice(Method.EXACT, reason)
-    return Choice(Method.MINI_BATCHES, "the codebook and the data are large")
+    if k >= LARGE_CODEWORDS and d >= _LARGE_WIDTH and n >= _LARGE_ROWS and n * k * d >= _LARGE_PRODUCTS:
+        return Choice(Method.MINI_BATCHES, "the codebook and the data are large")
+    held = 2 * sample_size(d, 4 * d, k, options.effort)  # The driver holds a set of up to so many.
+    is_small = n <= held and n < k * max(_SMALL_CELL, _SMALL_CELL_VALUES / d)
+    seconds = _batch_seconds(shape, options.effort) + _TRANSFER_SECONDS * is_small
+    if _exact_seconds(shape, options.effort, held) < seconds:
+        return Choice(Method.EXACT, "that is as quick for so few values")
+    if is_small:
+        return Choice(Method.TRANSFERS, "that is quicker, and the cells are small")
+    return Choice(Method.MINI_BATCHES, "that is quicker")

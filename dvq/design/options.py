@@ -35,6 +35,11 @@ class Options:
     tol: float = 1e-3
     seed: int = 0
 
+    @property
+    def grows(self) -> bool:
+        """Whether the codebook grows by splitting."""
+        return isinstance(self.init, str) and self.init == "split"
+
     def settings(self) -> dict[str, Any]:
         """These options as JSON. Of given codewords, that is only a checksum."""
         init = self.init if isinstance(self.init, str) else f"given {checksum(self.init):08x}"

@@ -119,8 +119,10 @@ def plan_design(
         "Lloyd's iteration", f"up to {options.max_iter + 1}", (workers + tasks * bool(workers)) * sums, True
     )
     exact = Work(2 * sums, 3 * read + 6 * sums)
-    if choice.method is Method.MINI_BATCHES:
+    if choice.has_batches:
         more, work, regions, kept = _by_regions(shape, options, workers, 3 * read + 2 * TASK_BYTES)
+        if choice.method is Method.TRANSFERS:
+            more.insert(-1, Stage("transfers, by the driver", "2", n * vector_bytes * bool(workers)))
         if options.tol < BATCH_TOL:
             more, work = [*more, lloyd], Work(*map(max, work, exact))
         return DesignPlan(
@@ -144,7 +146,7 @@ def _by_regions(shape: Shape, options: Options, workers: int, cut: int) -> tuple
     size = schedule.sample_size(n, d, k, effort)
     groups, nbytes = schedule.group_count(size, k), schedule.sample_bytes(size, d)
     regions = schedule.region_count(size, d, k, groups)
-    steps = schedule.schedule(size, d, k, groups, regions, effort, options.max_iter)
+    steps = schedule.schedule(size, d, k, groups, regions, effort, options.max_iter, not options.grows)
     away, words = 1 - 1 / workers if workers else 0, 4 * k * d
     meetings, seen = steps.meetings, regions**_NEIGHBOURS_EXPONENT - 1
     traded = int(2 * meetings * seen * k * (d + _BORDER_FIELDS) * away)

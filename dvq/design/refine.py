@@ -33,6 +33,7 @@ EFFORTS = {
     "best": SampleEffort(512, 1.3, 2, 1e-3, 60, 0.25),
 }
 _SWEEPS_A_STEP = 4
+_TINY_CELL = 32  # Vectors. Mini-batches judge the splits of smaller cells badly.
 
 
 def sample_size(d: int, vector_bytes: int, k: int, effort: str) -> int:
@@ -49,6 +50,14 @@ def refined(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, 
     if len(codebook) > 1 and effort.sweeps and sample.is_euclidean:
         codebook = min(codebook, _annealed(sample, codebook, effort, seed, run), key=sample.error)
     return codebook
+
+
+def transferred(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:
+    """After mini-batches: what they cannot do, which is to weigh single vectors."""
+    if sample.count < _TINY_CELL * len(codebook) and effort.patience:
+        codebook = breathe(sample, codebook, len(codebook) // 8)
+    sweeps = _SWEEPS_A_STEP * max(effort.sweeps // 2 // _SWEEPS_A_STEP, 1)
+    return _annealed(sample, codebook, effort._replace(sweeps=sweeps), seed, run)
 
 
 def _breathed(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:

@@ -55,6 +55,14 @@ def at_random(sample: Sample, k: int, seed: int) -> NDArray:
     return padded(sample.rows[np.argsort(waits)[:k]].astype(np.float64), k)
 
 
+def named(name: str, data: Dataset, sample: Sample, k: int, seed: int, run: Run) -> NDArray:
+    """One of the starts that do not grow by splitting."""
+    if name == "pairwise":
+        return by_merging(sample, k, run)
+    codebook = at_random(sample, k, seed)
+    return in_parallel(data, codebook[:1], k, seed, sample.threads) if name == "k-means||" else codebook
+
+
 def in_parallel(data: Dataset, first: NDArray, k: int, seed: int, threads: Threads) -> NDArray:
     """k-means||: workers draw candidates by their error, and the candidates are clustered by their cells."""
     candidates, cells = first, data.cells(first)

@@ -2,16 +2,19 @@
 
 import logging
 import math
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dvq.design.dataset import Dataset
 from dvq.design.loop import Fit
 from dvq.design.minibatch import schedule
 from dvq.design.minibatch.averages import Cells
+from dvq.design.minibatch.given import GivenStart
 from dvq.design.minibatch.pilot import BEYOND_FLOAT32, PILOT_ROWS, Atlas, Pilot, atlas_of, find_pilot
 from dvq.design.minibatch.region import Region, Settings
 from dvq.design.minibatch.residents import Residents
@@ -23,9 +26,12 @@ from dvq.design.scattered import Scattered
 from dvq.engine import Run
 from dvq.engine.backends.scratch import Given
 from dvq.engine.run import Progress
+from dvq.kernels.search.rounded import MAX_DISTANCE
 
 _MISSED = 2  # times the pilot's error: if the whole set has more, the pilot missed a far cluster
 _MOST_NOISE = 0.25  # The share of the error that may be due to rounding. Beyond it, the search is too coarse.
+_MOST_UNUSED = 0.01  # The share of given codewords that may end with no rows.
+_MISPLACED = "the given codewords leave much of the data out"
 _UNDIVIDED = "mini-batch"  # The loop of a checkpoint of version 2, which knew no regions.
 
 
@@ -33,14 +39,18 @@ class Unsuited(Exception):
     """The data turns out to need the exact search. The message says why."""
 
 
-def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, scattered: bool) -> Fit:
-    """A codebook of k words. Raises `Unsuited` where the measure or the data needs the exact search.
+def by_mini_batches(
+    data: Dataset, k: int, options: Options, run: Run, scattered: bool, start: NDArray | None = None
+) -> Fit:
+    """A codebook of k words, grown or from a `start`. Raises `Unsuited` if that needs the exact search.
 
     With `scattered`, its design may have the regions' `parts` in place of the codebook: see `with_codebook`.
     """
     data, effort, d = data.streamed(), schedule.EFFORTS[options.effort], data.distortion.width
     if data.census[0] < 4 * k:
         raise Unsuited("fewer than four vectors for each codeword have any weight")
+    if start is not None and np.abs(start).max() > math.sqrt(MAX_DISTANCE):
+        raise Unsuited(BEYOND_FLOAT32)
     size = schedule.sample_size(data.census[0], d, k, effort)
     count, nbytes = schedule.group_count(size, k), schedule.sample_bytes(size, d)
     rates = SamplingWeights.even(data, PILOT_ROWS * max(count, 32))
@@ -60,16 +70,29 @@ def by_mini_batches(data: Dataset, k: int, options: Options, run: Run, scattered
             if not np.isfinite(error := survey.error * unit):
                 raise Unsuited(BEYOND_FLOAT32)
             if last or error < _MISSED * pilot.error:
-                steps = schedule.schedule(
-                    survey.rows, d, k, len(pilot.centres), regions, effort, options.max_iter
-                )
+                shape = survey.rows, d, k, len(pilot.centres), regions
+                steps = schedule.schedule(*shape, effort, options.max_iter, start is not None)
                 settings = Settings(atlas, steps, effort.tail, options.seed, data.distortion.constrain)
                 rounds = Rounds(residents, settings, options.max_iter, run)
-                fit = partial(_fit, data, steps, unit, survey.noise, scattered and regions > 1)
-                return rounds.run_from(_start(run, steps), fit)
+                fit = partial(_fit, data, steps, unit, survey.noise)
+                if start is not None:
+                    return _from_given(rounds, start, partial(fit, False))
+                return rounds.run_from(_start(run, steps), partial(fit, scattered and regions > 1))
         logging.getLogger("dvq").info("The pilot sample missed some far vectors, so another is drawn")
         rates = rates._replace(c=PILOT_ROWS * count / error, codebook=pilot.centres)
     raise AssertionError
+
+
+def _from_given(rounds: Rounds, start: NDArray, fit_of: Callable[[State], Fit]) -> Fit:
+    atlas = rounds.settings.atlas
+    if (given := GivenStart.of(start, atlas)).is_lopsided:
+        raise Unsuited(_MISPLACED)
+    state = first_state(len(given.sizes)) | {"regions": given.regions(start, atlas, rounds.settings.seed)}
+    fit = rounds.run_from(state, fit_of)
+    counts = given.restored(fit["counts"])
+    if np.mean(counts == 0) > _MOST_UNUSED:
+        raise Unsuited(_MISPLACED)
+    return fit | {"design": {"codebook": given.restored(fit["design"]["codebook"])}, "counts": counts}
 
 
 def _pilot(data: Dataset, rates: SamplingWeights, count: int, seed: int) -> Pilot | str:

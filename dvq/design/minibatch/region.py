@@ -40,6 +40,10 @@ class Settings(NamedTuple):
         return np.random.default_rng([self.seed, 6, taken, region])
 
 
+def _first_extras(k: int, g: int) -> float:
+    return float(max(_FIRST_EXTRAS * k / g, _GROWTH_EXTRAS))
+
+
 class Region(NamedTuple):
     """What a region remembers between rounds: of its k cells, and of its g groups."""
 
@@ -66,12 +70,12 @@ class Region(NamedTuple):
         )
 
     @classmethod
-    def first(cls, centres: NDArray, rng: np.random.Generator) -> "Region":
-        """A codeword at each centre."""
-        (g, d), zeros = centres.shape, np.zeros(len(centres))
-        axes = rng.choice(np.array([-1, 1], np.float32), (g, d)) / np.float32(math.sqrt(d))
-        cells = Cells(centres, zeros, zeros, axes, zeros, np.zeros((g, 2)), zeros, np.zeros((g, 2)))
-        return cls(cells, np.zeros(g, np.int64), zeros + _GROWTH_EXTRAS, np.zeros((g, RANK_BINS)))
+    def first(cls, words: NDArray, g: int, rng: np.random.Generator) -> "Region":
+        """With these float32 codewords, for g groups."""
+        (k, d), zeros = words.shape, np.zeros(len(words))
+        axes = rng.choice(np.array([-1, 1], np.float32), (k, d)) / np.float32(math.sqrt(d))
+        cells = Cells(words, zeros, zeros, axes, zeros, np.zeros((k, 2)), zeros, np.zeros((k, 2)))
+        return cls(cells, np.zeros(g, np.int64), np.full(g, _first_extras(k, g)), np.zeros((g, RANK_BINS)))
 
     def _whole(self) -> tuple[Cells, NDArray]:
         """Its cells, with spreads as if measured on their foreign rows too; and the shares that were."""
@@ -160,7 +164,7 @@ class Steps:
             size = share if change is None else k + change
             region = region._replace(cells=moves.grown(region.cells, size, rng))
             if step.size == schedule.steps[-1].size:
-                extras = max(_FIRST_EXTRAS * step.size / schedule.groups, _GROWTH_EXTRAS)
+                extras = _first_extras(step.size, schedule.groups)
                 region = region._replace(extras=np.full(len(self.sizes), extras))
         elif step.moves:
             region = region.moved(change or 0, rng)

@@ -164,6 +164,8 @@ class Rounds:
             changes = allotted(gains, max(step.size - size, 0))
         elif step.moves:
             changes, gain = traded(gains, [each.utilities for each in offers])
+            if self.settings.schedule.is_given:  # Its codewords keep their numbers, and so their regions.
+                changes = 0 * changes
             before, now = state["round_errors"]
             pays = gain > _WORTH_A_ROUND * state["errors"][-1] and (
                 not step.borders or now < (1 - _PROVEN_GAIN) * before

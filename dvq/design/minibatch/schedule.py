@@ -12,6 +12,7 @@ _ROWS_A_GROUP = 2048  # Laying out a list costs as much as searching it for 70 r
 # Every row of the data is searched among the groups, so only a codebook that would have long lists gets more.
 _USUAL_GROUPS, _MOST_GROUPS, _WORDS_A_GROUP = 1024, 4096, 256
 _SAMPLE_BYTES = 1 << 31
+_LEAST_SAMPLED_WORDS = 128  # A smaller codebook gets the sample of this one, which costs little.
 ROW_FIELDS = 32  # Bytes beside a rounded row: its unit, norm, start, weight, group, number and random key.
 
 # A smaller codebook is one region, if its sample fits one: borders would cost more than workers save.
@@ -30,6 +31,7 @@ _ROWS_A_MEETING, _LEAST_BETWEEN = 12, 3  # The second is in steps.
 
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
+_GIVEN_EPOCHS = 1.3  # A given start has the time of the growth to mend it.
 STEPS_AN_EPOCH = 12
 # A codebook of more values settles more slowly. Codewords beyond so many add nothing, as they seldom compete.
 _QUICK_VALUES, _COMPETING = 1 << 19, 4096
@@ -83,6 +85,7 @@ class Schedule(NamedTuple):
     regions: int
     epochs: float
     steps: list[BatchStep]
+    is_given: bool = False  # whether it starts from a whole codebook, and so does not grow
 
     @property
     def meetings(self) -> int:
@@ -95,12 +98,14 @@ class Schedule(NamedTuple):
 
     def size_at(self, turn: int) -> int:
         """How many codewords a step searches."""
-        return self.steps[turn - 1].size if turn else self.groups
+        return self.steps[max(turn - 1, 0)].size if turn or self.is_given else self.groups
 
 
 def sample_size(n: int, d: int, k: int, effort: BatchEffort) -> int:
     """How many of n vectors to learn from. A sample that takes over 2 GB has a sixteenth as many."""
-    return min(n, effort.sample * k, max(effort.sample // 16 * k, _SAMPLE_BYTES // d))
+    return min(
+        n, effort.sample * max(k, _LEAST_SAMPLED_WORDS), max(effort.sample // 16 * k, _SAMPLE_BYTES // d)
+    )
 
 
 def sample_bytes(n: int, d: int) -> int:
@@ -110,7 +115,7 @@ def sample_bytes(n: int, d: int) -> int:
 def group_count(n: int, k: int) -> int:
     """More groups have shorter lists, but cost more to find and to lay out."""
     most = min(max(k // _WORDS_A_GROUP, _USUAL_GROUPS), _MOST_GROUPS)
-    return max(1, min(4 * math.isqrt(k), k // 8, n // _ROWS_A_GROUP, most))
+    return max(1, min(4 * math.isqrt(k), k // 2, n // _ROWS_A_GROUP, most))
 
 
 def region_count(n: int, d: int, k: int, groups: int) -> int:
@@ -123,7 +128,7 @@ def region_count(n: int, d: int, k: int, groups: int) -> int:
     return 1 << max(wanted, 1).bit_length() - 1
 
 
-def _epoch_count(n: int, d: int, k: int, effort: BatchEffort) -> float:
+def epoch_count(n: int, d: int, k: int, effort: BatchEffort) -> float:
     """How often to pass over a sample of n vectors. Large cells and wide codebooks repay more passes."""
     wanted = effort.epochs * math.sqrt(n / k / 64 * max(min(k, _COMPETING) * d / _QUICK_VALUES, 1))
     return min(max(wanted, effort.least_epochs), effort.most_epochs)
@@ -166,12 +171,20 @@ def _descent(n: int, k: int, epochs: float, meetings: int) -> list[BatchStep]:
 
 
 def schedule(
-    n: int, d: int, k: int, groups: int, regions: int, effort: BatchEffort, max_iter: int
+    n: int,
+    d: int,
+    k: int,
+    groups: int,
+    regions: int,
+    effort: BatchEffort,
+    max_iter: int,
+    is_given: bool = False,
 ) -> Schedule:
     """A lone region waits for no other, so it ends a round, and reports, whenever it has new lists."""
-    epochs = min(_epoch_count(n, d, k, effort) * (_REGION_EPOCHS if regions > 1 else 1), max_iter)
+    more = (_REGION_EPOCHS if regions > 1 else 1) * (_GIVEN_EPOCHS if is_given else 1)
+    epochs = min(epoch_count(n, d, k, effort) * more, max_iter)
     meetings = max(effort.meetings, n // k // _ROWS_A_MEETING) if regions > 1 else 0
-    steps = _growth(n, groups, k, epochs) + _descent(n, k, epochs, meetings)
+    steps = _growth(n, k if is_given else groups, k, epochs) + _descent(n, k, epochs, meetings)
     ends = {at for at, step in enumerate(steps) if step.lists}
     if regions > 1:
         grows = [at for at, step in enumerate(steps) if step.grows]
@@ -180,4 +193,4 @@ def schedule(
             *[at for at, step in enumerate(steps) if step.moves and step.lists][::-2],
         }
     steps = [step._replace(meets=step.meets or at in ends) for at, step in enumerate(steps)]
-    return Schedule(n, groups, regions, epochs, steps)
+    return Schedule(n, groups, regions, epochs, steps, is_given)

@@ -25,7 +25,7 @@ def advance(
     """
     own, schedule = rows.read(), settings.schedule
     rng = np.random.default_rng([settings.seed, 5, order.region])
-    region = Region.of(state.read()) if state else Region.first(own.centres, rng)
+    region = Region.of(state.read()) if state else Region.first(own.centres, len(own.centres), rng)
     turns = range(order.turn, schedule.round_end(order.turn))
     with closing(Threads(order.threads)) as threads:
         steps = Steps(settings, order, own, region, threads)
