@@ -29,7 +29,7 @@ from dvq.kernels.search.rounded import RoundedVectors, middle_of
 from dvq.measures import Batch
 
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
-_START_ROWS = 8  # For each codeword, in the sample of a start that mini-batches follow.
+_START_ROWS = 4  # For each codeword, in the sample of a start that mini-batches follow.
 _COMPARED_ROWS = 8192  # They tell errors apart that differ by a few tenths of a per cent.
 _LOG = logging.getLogger("dvq")
 

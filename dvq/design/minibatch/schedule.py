@@ -31,7 +31,7 @@ _ROWS_A_MEETING, _LEAST_BETWEEN = 12, 3  # The second is in steps.
 
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
-_GIVEN_EPOCHS = 1.3  # A given start has the time of the growth to mend it.
+_GIVEN_EPOCHS = 1.1  # A given start has the time of the growth to mend it.
 STEPS_AN_EPOCH = 12
 # A codebook of more values settles more slowly. Codewords beyond so many add nothing, as they seldom compete.
 _QUICK_VALUES, _COMPETING = 1 << 19, 4096
