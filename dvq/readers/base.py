@@ -207,6 +207,8 @@ def with_nan(dtype: np.dtype) -> np.dtype:
 def unusable(rows: np.ndarray) -> np.ndarray:
     """Which rows hold NaN, infinity or a value that is too large to square."""
     limit = np.float64(MAX_VALUE)
+    if rows.dtype == np.float16:  # NumPy compares these slowly. Only NaN and infinity have a full exponent.
+        return np.asarray((rows.view(np.uint16) & 0x7FFF).max(axis=1, initial=0) >= 0x7C00)
     # The extremes are NaN if any value is, and need no mask as large as the data.
     if rows.dtype.kind != "f" or (rows.min(initial=0) >= -limit and rows.max(initial=0) <= limit):
         return np.zeros(len(rows), bool)

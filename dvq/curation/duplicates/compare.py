@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.errors import InputError
-from dvq.kernels.pictures.maps import normalize
+from dvq.kernels.lengths import normalize
 
 MeasureName = Literal["cosine", "l2"]
 

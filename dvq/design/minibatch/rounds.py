@@ -1,7 +1,7 @@
 """The driver's part in a design by regions: it orders each round, and sets the price of a codeword."""
 
 from collections.abc import Callable, Sequence
-from typing import TypedDict, TypeVar
+from typing import NotRequired, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,8 @@ _WORTH_A_ROUND = 1e-3  # The share of the error that its sure moves must gain.
 _SPARE_EPOCHS = 4, 12  # Alone, and in all: a cluster that borders cut is harder to see.
 # Across borders, few rows judge a gain. So the last round must also have lowered the error by this share.
 _PROVEN_GAIN = 4e-3
+# Rare, costly rows always offer a small gain, which only fits them. A true one is large, or falls by this.
+_LARGE_GAIN, _FALLING = 2e-2, 0.75
 _Result = TypeVar("_Result")
 _LOOP, _STAGE = "regions", "mini-batch"
 
@@ -36,6 +38,7 @@ class State(TypedDict):
     reach: NDArray  # (g,) once regions look across their borders
     errors: NDArray  # of the last epoch's steps
     round_errors: list[float]  # the mean of the steps, in the last two rounds
+    gain: NotRequired[float]  # what the moves before a repeated round were to gain
     mass: NDArray  # (k,) in the end: of each cell
     shrinkage: float  # in the end: what that added to the error
 
@@ -166,13 +169,14 @@ class Rounds:
             changes, gain = traded(gains, [each.utilities for each in offers])
             if self.settings.schedule.is_given:  # Its codewords keep their numbers, and so their regions.
                 changes = 0 * changes
-            before, now = state["round_errors"]
-            pays = gain > _WORTH_A_ROUND * state["errors"][-1] and (
-                not step.borders or now < (1 - _PROVEN_GAIN) * before
-            )
+            (before, now), error = state["round_errors"], state["errors"][-1]
+            if step.borders:
+                is_true = now < (1 - _PROVEN_GAIN) * before
+            else:
+                is_true = gain > _LARGE_GAIN * error or gain < _FALLING * state.get("gain", np.inf)
             spare = min(_SPARE_EPOCHS[step.borders], self._spare_epochs) * STEPS_AN_EPOCH
-            if pays and state["taken"] - turn < spare:
-                turn -= step.again
+            if step.again and is_true and gain > _WORTH_A_ROUND * error and state["taken"] - turn < spare:
+                turn, state = turn - step.again, state | {"gain": gain}
         return state | {"turn": turn, "due": last, "changes": changes}
 
     def _total(self, state: State) -> int:

@@ -43,25 +43,6 @@ def multiply(rows: NDArray, matrix: NDArray) -> None:
 
 
 @kernel
-def normalize(rows: NDArray) -> None:
-    """Scale each of `rows` (n, d) to length 1. A row of zeros becomes the direction of (1, ..., 1)."""
-    for row in rows:
-        largest = squares = 0.0
-        for x in row:
-            largest = max(largest, abs(x))
-        if largest == 0:
-            row[:] = len(row) ** -0.5
-            continue
-        # Squares of the rows as given could overflow or vanish.
-        scale = 1 / max(largest, 1e-300)
-        for x in row:
-            squares += (x * scale) ** 2
-        shrink = 1 / np.sqrt(squares)
-        for i in range(len(row)):
-            row[i] = row[i] * scale * shrink
-
-
-@kernel
 def sobel(padded: NDArray, magnitude: NDArray) -> None:
     """Write the Sobel `magnitude` (h, w) of a float32 picture with a border of one pixel."""
     for y in range(len(magnitude)):

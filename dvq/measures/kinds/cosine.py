@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dvq.errors import InputError
-from dvq.kernels.pictures.maps import normalize
+from dvq.kernels.lengths import normalize
 from dvq.measures.base import Measure, Stage
 
 
@@ -39,5 +39,6 @@ class Cosine(Measure):
         return self.forward(codebook, np.result_type(codebook, np.float32))
 
     def weights(self, rows: NDArray, picture: NDArray | None) -> NDArray | None:
-        has_direction = np.asarray(rows.any(axis=1))
+        has_direction = rows[:, 0] != 0  # Most rows need no further look.
+        has_direction[~has_direction] = rows[~has_direction].any(axis=1)
         return None if has_direction.all() else has_direction.astype(np.float64)
