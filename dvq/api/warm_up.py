@@ -5,14 +5,19 @@ get the right ones.
 """
 
 import io
+import subprocess
+import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from contextvars import Context
 
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
 import dvq
+from dvq.engine.backends.cluster import local_cores
 
 
 def _rows(count: int, width: int) -> NDArray:
@@ -26,13 +31,13 @@ def _picture() -> NDArray:
 
 def _k_means() -> None:
     # More rows than the start's sample takes, so that Lloyd's iteration runs too.
-    rows = _rows(40_000, 16)
-    for data in (rows, rows.astype(np.float64) / 3, (rows * 20 + 128).astype(np.uint8), _rows(4000, 128)):
-        dvq.assign(data, dvq.train(data, k=64, max_iter=3, workers=1), workers=1)
+    rows = _rows(70_000, 8)
+    for data in (rows, rows.astype(np.float64) / 3, (rows * 20 + 128).astype(np.uint8), _rows(2000, 128)):
+        dvq.assign(data, dvq.train(data, k=40, max_iter=3, workers=1), workers=1)
 
 
 def _large_codebooks() -> None:
-    rows = _rows(16_384, 128)  # With 1,024 codewords, the least that is designed by mini-batches.
+    rows = _rows(16_384, 128)
     for data in (rows, (rows * 20 + 128).astype(np.uint8)):
         model = dvq.train(data, k=1024, max_iter=2, workers=1)
         for effort in ("fast", "default"):
@@ -73,3 +78,23 @@ TASKS: dict[str, Callable[[], None]] = {
     "codec": _codec,
     "restore": _restore,
 }
+_APART = "codec", "restore"  # They share no kernel with the rest, and together take as long.
+
+
+def start_compiling(task: str) -> subprocess.Popen[bytes]:
+    """Another process, which compiles one task's kernels into the cache."""
+    command, quiet = [sys.executable, "-m", "dvq", "compile", task], subprocess.DEVNULL
+    return subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+
+
+def warmed(tasks: Sequence[str]) -> Iterator[str]:
+    """Each task, once its kernels are cached. Where there are cores for it, they compile side by side."""
+    with ExitStack() as stack:
+        apart = {task: start_compiling(task) for task in tasks[1:] if task in _APART and local_cores() > 1}
+        for process in apart.values():
+            stack.enter_context(process)
+            stack.callback(process.kill)
+        for task in tasks:
+            if task not in apart or apart[task].wait():  # Here, a failure shows its cause.
+                Context().run(TASKS[task])  # With no dashboard or progress bar of the caller's.
+            yield task

@@ -1,10 +1,9 @@
 import logging
 import time
-from contextvars import Context
 
 import click
 
-from dvq.api.warm_up import TASKS
+from dvq.api.warm_up import TASKS, warmed
 from dvq.cli import options
 
 
@@ -18,7 +17,6 @@ def command(tasks: tuple[str, ...]) -> None:
     another kind compiles its own on first use.
     """
     logging.getLogger("dvq").setLevel(logging.WARNING)  # How made-up data was read is no news.
-    for task in tasks or TASKS:
-        began = time.monotonic()
-        Context().run(TASKS[task])  # Outside the command's context, it has no dashboard or progress bar.
+    began = time.monotonic()
+    for task in warmed(tasks or list(TASKS)):
         options.show(f"{task}: ready after {time.monotonic() - began:.0f} s")

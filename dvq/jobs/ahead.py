@@ -1,12 +1,12 @@
 """On a first run, another core compiles a later step's kernels while the earlier steps compile theirs."""
 
 import subprocess
-import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from numba.core import event
 
+from dvq.api.warm_up import start_compiling
 from dvq.jobs.checks import Ready
 
 
@@ -17,9 +17,8 @@ class _Helper(event.Listener):
 
     def on_start(self, _: event.Event) -> None:
         if self.process is None:
-            command, quiet = [sys.executable, "-m", "dvq", "compile", "codec"], subprocess.DEVNULL
             with suppress(OSError):  # The step then compiles its own.
-                self.process = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
+                self.process = start_compiling("codec")
 
     def on_end(self, _: event.Event) -> None:
         pass

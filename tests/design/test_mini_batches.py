@@ -14,7 +14,7 @@ from dvq.cli import main
 from dvq.design import lbg
 from dvq.design.grouped import GroupedCodebook
 from dvq.design.method import Choice, Method
-from dvq.design.minibatch import shrinkage
+from dvq.design.minibatch import schedule, shrinkage
 from dvq.design.minibatch.lists import lists_of
 from dvq.engine import Threads
 from dvq.engine.run import observing
@@ -156,7 +156,63 @@ def test_a_small_far_cluster_gets_its_codeword(distance):
     rows, unseen = patches()
     far = (distance + np.random.default_rng(0).normal(size=(5, 64))) * np.resize([1, -1], 64)
     model = dvq.train(np.concatenate([rows, far], dtype=np.float32), k=K)
+    assert stages(model) == {"mini-batch"} or distance > 1e4
     assert error(far, model.codebook) < error(unseen, model.codebook) < 1.02 * error(unseen, plain().codebook)
+
+
+@pytest.mark.parametrize("distance", [1e4, 1e9])
+def test_one_far_outlier_changes_nothing_else(distance):
+    rows, unseen = patches()
+    model = dvq.train(np.concatenate([rows, np.full((1, 64), distance)], dtype=np.float32), k=K)
+    assert stages(model) == {"mini-batch"} and len(model.history) < 1.2 * len(plain().history)
+    assert np.abs(model.codebook - distance).max(axis=1).min() == 0
+    assert error(unseen, model.codebook) < 1.01 * error(unseen, plain().codebook)
+
+
+@pytest.mark.parametrize(("k", "width"), [(511, 64), (512, 31), (40, 64)])
+def test_neighbours_of_a_large_design_go_the_same_way(k, width):
+    rows, unseen = (each[:, :width] for each in patches())
+    model = dvq.train(rows, k=k)
+    assert "mini-batch" in stages(model)
+    assert model.settings["distortion"] == pytest.approx(error(rows, model.codebook) / width, rel=0.03)
+    assert error(unseen, model.codebook) < 0.97 * error(unseen, dvq.train(rows[:2000], k=k).codebook)
+
+
+def test_small_cells_are_as_good_as_by_the_exact_design_on_their_own_rows(monkeypatch):
+    rows = np.random.default_rng(0).standard_normal((6000, 96), np.float32)
+    model, exact = dvq.train(rows, k=K), exactly(monkeypatch, rows)
+    assert {"mini-batch", "anneal"} <= stages(model) and "distortion_is_estimate" not in model.settings
+    assert model.settings["distortion"] == pytest.approx(error(rows, model.codebook) / 96, rel=1e-9)
+    assert model.settings["distortion"] < 1.005 * exact.settings["distortion"]
+
+
+@pytest.mark.parametrize("init", ["rows", "random", "pairwise", "k-means++"])
+def test_any_start_goes_by_mini_batches(init):
+    rows, unseen = patches()
+    model = dvq.train(rows, k=K, init=rows[:K] if init == "rows" else init)
+    assert "mini-batch" in stages(model) and "lloyd" not in stages(model)
+    assert error(unseen, model.codebook) < 1.02 * error(unseen, plain().codebook)
+
+
+@pytest.mark.parametrize("regions", [1, 4])
+def test_given_codewords_keep_their_numbers(regions, monkeypatch):
+    monkeypatch.setattr(schedule, "region_count", lambda *_: regions)
+    rng = np.random.default_rng(0)
+    centres = rng.normal(0, 3, (K, 64))
+    rows = (centres.repeat(150, axis=0) + rng.normal(size=(150 * K, 64))).astype(np.float32)
+    model = dvq.train(rows, k=K, init=centres + rng.normal(size=centres.shape))
+    assert stages(model) == {"mini-batch"}
+    assert np.array_equal(cdist(model.codebook, centres).argmin(axis=1), np.arange(K))
+
+
+def test_a_good_start_gets_no_worse_and_a_useless_one_is_mended(caplog):
+    rows = patches()[0]
+    good = dvq.train(rows, k=K, effort="best").codebook
+    with caplog.at_level("INFO", "dvq"):
+        assert error(rows, dvq.train(rows, k=K, init=good, effort="fast").codebook) <= error(rows, good)
+        mended = dvq.train(rows, k=K, init=np.full((K, 64), -1e4), effort="fast", max_iter=3)
+    assert "did not improve on the given" in caplog.text and "leave much of the data out" in caplog.text
+    assert len(np.unique(distances(rows, mended.codebook).argmin(axis=1))) > 1
 
 
 def test_weights_count_as_repeats():

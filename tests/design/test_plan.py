@@ -42,8 +42,9 @@ def test_only_a_plan_needs_no_output(large):
 @pytest.mark.parametrize(
     ("settings", "said"),
     [
-        ({"k": 256}, "since k is under 512"),
-        ({"k": 4096, "init": "random"}, "since a start is named in init"),
+        ({"k": 256}, "Method: mini-batches.*since that is quicker"),
+        ({"k": 4096, "init": "random"}, "since the codebook and the data are large"),
+        ({"k": 1}, "since there is one codeword"),
         ({"k": 2, "init": np.eye(2, 768), "tol": 0}, "Method: Lloyd's iteration, since the start is given"),
         ({"k": 4096, "tol": 0}, "Lloyd's iteration +up to 101"),
         ({"k": 4096, "measure": "standardize"}, "survey the measure and the weights +2"),

@@ -13,8 +13,10 @@ RELEASES = sorted((ROOT / "tests/fixtures").glob("surface-*.json"))
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_no_name_flag_or_job_key_goes_away(release):
     now = surface()["names"]
-    for group, names in json.loads(release.read_text())["names"].items():
-        assert names and set(names) <= set(now[group]), group
+    before = json.loads(release.read_text())["names"]
+    assert [group for group, names in before.items() if not names] in ([], ["dvq compile"])  # It has no flag.
+    for group, names in before.items():
+        assert set(names) <= set(now[group]), group
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)

@@ -106,8 +106,10 @@ def _rounded(
     picks, weights = picks.repeat(copies), (weights / copies / unit).astype(np.float32).repeat(copies)
     if len(picks) != count or copies.max(initial=0) > 1:
         groups, rows = groups[picks], ByteRows(*(array.take(picks, axis=0) for array in rows))
-    keys = np.random.default_rng([seed, 4, partition.start]).integers(1 << _KEY_BITS, size=len(picks))
-    return Rows(groups, partition.start + picks, (*rows, weights, keys.astype(np.int32)))
+    keys, rng = np.empty(len(picks), np.int32), np.random.default_rng([seed, 4, partition.start])
+    # Drawn by group, so that a checkpoint's places in the groups still name the same rows.
+    keys[np.argsort(groups.astype(np.uint16), kind="stable")] = rng.integers(1 << _KEY_BITS, size=len(picks))
+    return Rows(groups, partition.start + picks, (*rows, weights, keys))
 
 
 def grouped_sample(data: Dataset, pilot: Pilot, atlas: Atlas, size: int, seed: int) -> GroupedRows:

@@ -83,6 +83,16 @@ def seam(frame: Frame, planes: np.ndarray, vectors: np.ndarray, truth: np.ndarra
 
 
 @kernel
+def _difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a - b, which as an expression takes numba six seconds to compile."""
+    out = np.empty(a.shape, np.float32)
+    flat, first, second = out.reshape(-1), a.reshape(-1), b.reshape(-1)
+    for i in range(np.uintp(len(flat))):
+        flat[i] = first[i] - second[i]
+    return out
+
+
+@kernel
 def settle(
     frame: Frame, planes: np.ndarray, weights: np.ndarray, truth: np.ndarray, sums: np.ndarray
 ) -> None:
@@ -91,8 +101,8 @@ def settle(
     `planes` is corrected in place; `sums` is float32 (360, 4, 5).
     """
     cells, work, step = frame.cells, frame.work, np.float32(frame.step)
-    moved, gentle, firm = planes - frame.pixels, np.float32(0.2) * step, np.float32(0.6) * step
-    missed = truth - planes if len(sums) else moved
+    moved, gentle, firm = _difference(planes, frame.pixels), np.float32(0.2) * step, np.float32(0.6) * step
+    missed = _difference(truth, planes) if len(sums) else moved
     for row in range(len(cells)):
         for column in range(cells.shape[1]):
             y, x = 4 * row, 4 * column
