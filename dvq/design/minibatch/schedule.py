@@ -145,24 +145,26 @@ def _growth(n: int, groups: int, k: int, epochs: float) -> list[BatchStep]:
     return steps
 
 
-def _descent(n: int, k: int, epochs: float, meetings: int) -> list[BatchStep]:
+def _descent(n: int, k: int, epochs: float, meetings: int, is_given: bool) -> list[BatchStep]:
     """Steps at a rate that falls on a cosine. The last only measures the error."""
     count = max(round(epochs * STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
     rows, steps = math.ceil(epochs * n / count), []
     first_rate = min(_RATE * math.sqrt(rows / k), _REGION_RATE if meetings else MOST_RATE)
     period = min(max(count // _ROUNDS, _ROUND_STEPS), _MOST_ROUND_STEPS)
     alone = max(round(_ALONE * count), period + 1) if meetings else count
+    if meetings and is_given:  # Alone, regions would undo the cells at their borders. One step finds those.
+        alone, meetings = 1, 2 * meetings
     meetings = min(meetings, max((count - alone) // _LEAST_BETWEEN, 1))
     starts = {alone + (count - alone) * at // meetings for at in range(meetings)}
     moves_end = alone - 1 if starts else _MOVES_END * count
     moves = {turn: 0 for turn in range(period - 1, count, period) if turn < moves_end}
-    moves[max(moves)] = period
+    moves |= {max(moves): period} if moves else {}
     # Alone, a cluster that a border cuts gets a codeword on each side. Only moves at meetings can mend that.
     if rounds := list(pairwise(sorted(starts))):
         rounds = [(start, stop) for start, stop in rounds if stop < _MOVES_END * count] or rounds[:1]
         moves |= {stop - 1: (stop - start) * (stop == rounds[-1][1]) for start, stop in rounds}
     for turn in range(count):
-        rate = first_rate * (1 + math.cos(math.pi * turn / count)) / 2
+        rate = first_rate * (1 + math.cos(math.pi * turn / count)) / 2 * (alone > 1 or turn > 0)
         axes = any(0 <= move - turn < _ROUND_STEPS for move in moves)
         lists = (turn + 1) % period == 0 and turn + 1 < alone
         step = BatchStep(rows, rate, k, turn in moves, axes, lists, moves.get(turn, 0))
@@ -184,7 +186,7 @@ def schedule(
     more = (_REGION_EPOCHS if regions > 1 else 1) * (_GIVEN_EPOCHS if is_given else 1)
     epochs = min(epoch_count(n, d, k, effort) * more, max_iter)
     meetings = max(effort.meetings, n // k // _ROWS_A_MEETING) if regions > 1 else 0
-    steps = _growth(n, k if is_given else groups, k, epochs) + _descent(n, k, epochs, meetings)
+    steps = _growth(n, k if is_given else groups, k, epochs) + _descent(n, k, epochs, meetings, is_given)
     ends = {at for at, step in enumerate(steps) if step.lists}
     if regions > 1:
         grows = [at for at, step in enumerate(steps) if step.grows]
