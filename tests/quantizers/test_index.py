@@ -2,9 +2,12 @@
 
 import json
 import re
+import uuid
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from click.testing import CliRunner
 from scipy.spatial.distance import cdist
@@ -228,6 +231,14 @@ def test_a_table_maps_ids_that_faiss_would_change(embeddings, tmp_path, monkeypa
         built(embeddings[1], tmp_path / "c", None, add_to=tmp_path / "a")
     built(embeddings[1], tmp_path / "b", overwrite=True)
     assert {path.name for path in tmp_path.iterdir()} == {"a", f"a{ending}", "b"}
+
+
+def test_a_table_maps_uuids(embeddings, tmp_path):
+    ids = [uuid.UUID(int=at * 7919 << 64) for at in range(500)]
+    column = pa.array([each.bytes for each in ids], pa.uuid())
+    pq.write_table(pa.table({"id": column, "embedding": list(embeddings[1])}), tmp_path / "items.parquet")
+    mapped = pq.read_table(built(tmp_path / "items.parquet", tmp_path / "x.faiss")[0].id_table)
+    assert mapped.to_pydict() == {"faiss_id": list(range(500)), "id": ids}
 
 
 @pytest.mark.parametrize(("value", "words"), [(-5, "has -5 in row 7"), (None, "has no value in row 7")])

@@ -46,7 +46,10 @@ def _integers(values: "Series") -> NDArray | _Fault | None:
         return _Fault(int(is_null.argmax()), "no value")
     if is_integer_dtype(values.dtype):
         numbers = values.to_numpy()
-    elif (text := values.astype(str)).str.fullmatch(r"0|-?[1-9][0-9]{0,18}").all():
+    elif (
+        isinstance(values.iloc[0], str | int | np.integer)
+        and (text := values.astype(str)).str.fullmatch(r"0|-?[1-9][0-9]{0,18}").all()
+    ):
         if (is_negative := text.str.startswith("-").to_numpy(bool)).any():
             return _Fault(row := int(is_negative.argmax()), text.iloc[row])
         numbers = text.to_numpy(str).astype(np.uint64)
