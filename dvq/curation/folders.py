@@ -26,6 +26,7 @@ KEY, VECTOR = "label", "vector"
 
 _FILE_BYTES = 1 << 26  # In memory. A task holds its rows about three times.
 _SIZED_ROWS = 256  # The first so many show how large a row is.
+_ID_BYTES = 16  # A guess, for data that is no table.
 _DROPPED, _SKIPPED = -2, -1
 
 Reader = Callable[[], Any]  # Gives a worker a pyarrow.Table.
@@ -64,7 +65,7 @@ class WholeRows:
 
     def row_bytes(self) -> float:
         if self._columns is None:
-            return float(self._source.shape[1] * self._source.dtype.itemsize + 8 * len(self._like))
+            return float(self._source.shape[1] * self._source.dtype.itemsize + _ID_BYTES)
         first = self._columns.reader(0, min(_SIZED_ROWS, self._data.count))()
         return float(first.nbytes / len(first))
 

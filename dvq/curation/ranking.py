@@ -2,8 +2,9 @@
 
 from bisect import bisect_right
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +28,8 @@ Pick = Literal["random", "near", "far"]
 _ROW_BYTES = 20  # A cell, a number and a key.
 
 
-class Order(NamedTuple):
+@dataclass(frozen=True)
+class Order:
     """Each row's cell, and a key that puts the rows of one cell in order."""
 
     label: Label

@@ -26,6 +26,7 @@ _AIM = 0.998  # The share of the trial pairs at the very threshold that must mee
 _TRIALS = 4096  # So that eight of them decide the margin.
 _ROWS_A_CENTRE, _FEWEST_A_CENTRE, _SAMPLE_BYTES, _ITERATIONS = 24, 4, 1 << 26, 4
 _BATCHES = 8  # Of the sample, for threads to share.
+_CROWDS = 128  # A crowd of a few per cent of the rows has one among the first so many.
 _MOST_CELLS = 4096  # Their gaps take 64 MB.
 _FEW_PAIRS = 1 << 25  # Comparing them all is as quick as designing cells.
 _MOST_VISITS = 6  # For a row, on average. Each is a copy to move, so beyond this, cells grow instead.
@@ -117,8 +118,8 @@ class Size(NamedTuple):
 
 def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threads) -> Plan:
     """From some rows in random order. The trial pairs come from rows that the centres have not seen."""
-    cut = min(_TRIALS, len(sample) // 2)
-    k = min(size.cells, (len(sample) - cut) // _FEWEST_A_CENTRE)
+    tried = _trial_places(sample, threshold) if size.cells > 1 and len(sample) else np.arange(0)
+    k = min(size.cells, (len(sample) - len(tried)) // _FEWEST_A_CENTRE)
     whole = Cells(threshold, np.zeros(1, "f4"), 1.0, np.zeros((1, sample.shape[1]), "f4"))
     if k < 2:
         return Plan(whole, np.ones(1), np.ones(len(RADII)))
@@ -126,25 +127,33 @@ def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threa
     origin = np.median(few, axis=0)
     scale = 1 / max(float(np.abs(few - origin).max()), threshold.radius, 1e-30)
     space, radius = replace(whole, origin=origin, scale=scale), threshold.radius * scale
-    points = space.points(sample)
-    trials, batches = points[:cut], [Batch(rows) for rows in np.array_split(points[cut:], _BATCHES)]
-    design = Sample(batches, Distortion((), points.shape[1]), threads)
-    partners = _partners(space, trials)
+    trials, points = space.points(sample[tried]), space.points(np.delete(sample, tried, axis=0))
+    batches = [Batch(rows) for rows in np.array_split(points, _BATCHES)]
+    design, partners = Sample(batches, Distortion((), points.shape[1]), threads), _partners(space, trials)
     while True:
         # Random rows put the centres where the rows are dense, and so keep the cells' sizes alike.
-        centres = _apart(iterate(design, _apart(points[cut : cut + k], radius), _ITERATIONS), radius / 2)
+        centres = _apart(iterate(design, _apart(points[:k], radius), _ITERATIONS), radius / 2)
         cells = replace(space, centres=centres.astype(np.float32))
         homes, borders = _whole(cells, trials)
         needs = np.array([_needs(cells, homes, borders, each) for each in partners])
         margin = min(max(float(np.quantile(needs[-1], _AIM, method="higher")), 0), radius / 2)
-        visits = np.count_nonzero(borders <= margin) / cut
-        if visits <= _MOST_VISITS:
+        if np.count_nonzero(borders <= margin) <= (most := _MOST_VISITS * len(trials)):
             break
         if (k := len(centres) // 3) < size.fewest_cells * _MOST_VISITS and size.fewest_cells > 1:
-            margin = max(float(np.partition(borders, _MOST_VISITS * cut, axis=None)[_MOST_VISITS * cut]), 0)
+            margin = max(float(np.partition(borders, most, axis=None)[most]), 0)
             break
-    loads = (np.count_nonzero(borders <= margin, axis=0) + 1) / (cut + len(centres))
-    return Plan(replace(cells, margin=margin), loads, (needs <= margin).mean(axis=1))
+    cells, some = replace(cells, margin=margin), points[-_TRIALS:]
+    loads = (np.bincount(cells.visits(some)[1], minlength=len(centres)) + 1) / len(some)
+    return Plan(cells, loads, (needs <= margin).mean(axis=1))
+
+
+def _trial_places(sample: NDArray, threshold: Threshold) -> NDArray:
+    """Not in a crowd of near copies, whose pairs always meet and would hide the others' misses."""
+    comparison, places = Comparison(sample, threshold), np.arange(len(sample))
+    comparison.search(places, places[:_CROWDS])
+    alone = places[comparison.firsts == places]
+    chosen = alone if len(alone) > 2 * _CROWDS else places
+    return chosen[len(chosen) - min(_TRIALS, len(chosen) // 2) :]
 
 
 def _apart(centres: NDArray, distance: float) -> NDArray:

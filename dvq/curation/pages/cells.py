@@ -72,8 +72,8 @@ def _discs(cells: list[Cell], centres: NDArray, errors: NDArray) -> list[_Disc]:
     shades = 0.2 + 0.7 * (errors - errors.min()) / (np.ptp(errors) or 1)
     inks, places = colormaps["Blues"](shades), _apart(_plane(centres), radii).round(1)
     return [
-        _Disc(cell, *places[at].tolist(), round(radii[at], 1), colors.to_hex(inks[at]), shades[at] > 0.55)
-        for at, cell in enumerate(cells)
+        _Disc(cell, x, y, round(radii[at], 1), colors.to_hex(inks[at]), shades[at] > 0.55)
+        for at, (cell, (x, y)) in enumerate(zip(cells, places.tolist(), strict=True))
     ]
 
 

@@ -39,10 +39,12 @@ class Settled(NamedTuple):
 
 class _Grouping(NamedTuple):
     coder: Coder
-    count: int
+    groups: int
 
     def _of_keys(self, keys: NDArray) -> NDArray:
-        return (((keys * _GOLDEN) >> np.uint64(32)) * np.uint64(self.count) >> np.uint64(32)).astype(np.int32)
+        return (((keys * _GOLDEN) >> np.uint64(32)) * np.uint64(self.groups) >> np.uint64(32)).astype(
+            np.int32
+        )
 
     def evenly(self, numbers: NDArray, codes: NDArray) -> NDArray:
         return self._of_keys(numbers.astype(np.uint64))
@@ -61,7 +63,7 @@ class _Grouping(NamedTuple):
     def tally(self, rows: Rows) -> NDArray:
         """For each symbol of each row, its place among counts (s, g, k) of each group's values."""
         codes, k = rows.columns[1], max(self.coder.alphabets)
-        return np.ravel((np.arange(codes.shape[1]) * self.count + rows.cells[:, None]) * k + codes)
+        return np.ravel((np.arange(codes.shape[1]) * self.groups + rows.cells[:, None]) * k + codes)
 
 
 def _balance(
@@ -74,7 +76,7 @@ def _balance(
     if starts is not None:
         return pieces_by_number(numbers, (codes,), starts), summary
     regrouped = Rows(grouping.by_prefix(numbers, codes), numbers, (rows, codes))
-    return pieces_by_cell([regrouped], np.arange(grouping.count + 1)), summary
+    return pieces_by_cell([regrouped], np.arange(grouping.groups + 1)), summary
 
 
 def _separate(
