@@ -2,13 +2,15 @@
 
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import rasterio
 import xarray as xr
 from numpy.typing import NDArray
+from rasterio import warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
@@ -98,15 +100,26 @@ def _stored_points(stored: Any, pixels: Any) -> list[GroundControlPoint]:
     return points
 
 
-def _lattice(curved: Mapping[Any, xr.DataArray], down: str, across: str) -> list[GroundControlPoint]:
-    lon, lat = (curved[way].transpose(down, across).values for way in "xy")
-    rows, columns = (np.unique(np.linspace(0, size - 1, _CONTROL_POINTS).astype(int)) for size in lon.shape)
-    cells = [(int(row), int(column)) for row in rows for column in columns]
-    return [
-        GroundControlPoint(row + 0.5, column + 0.5, float(lon[row, column]), float(lat[row, column]))
-        for row, column in cells
-        if np.isfinite(lon[row, column] + lat[row, column])
-    ]
+def _lattice(shape: tuple[int, int], places: Callable[[NDArray, NDArray], Any]) -> dict[str, Any]:
+    """Control points on the globe. `places` gives the longitudes and latitudes of some rows and columns."""
+    sides = (np.unique(np.linspace(0, size - 1, _CONTROL_POINTS).astype(int)) for size in shape)
+    rows, columns = (each.ravel() for each in np.meshgrid(*sides, indexing="ij"))
+    table = np.column_stack([rows + 0.5, columns + 0.5, *places(rows, columns)])
+    points = [GroundControlPoint(*each) for each in table[np.isfinite(table).all(axis=1)].tolist()]
+    return {"gcps": points, "crs": rasterio.CRS.from_epsg(4326)}
+
+
+def _projected(crs: Any, affine: Any, rows: NDArray, columns: NDArray) -> Any:
+    return warp.transform(crs, "EPSG:4326", *rasterio.transform.xy(affine, rows, columns))
+
+
+def _is_held(crs: Any) -> bool:
+    """Whether GeoTIFF's keys can say it. GDAL puts any other, such as a rotated pole, in a second file."""
+    with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:
+        place = {"crs": crs, "transform": rasterio.Affine.scale(2, -2)}
+        memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
+        with memory.open() as written:
+            return bool(written.crs and (written.crs.is_geographic or written.crs.is_projected))
 
 
 def placement(grid: Grid | None, name: str) -> Placement:
@@ -132,8 +145,8 @@ def placement(grid: Grid | None, name: str) -> Placement:
         points = _stored_points(attrs["gcps"], pixels)
         return Placement(down, across, False, profile | {"gcps": points, "crs": crs or rasterio.CRS()})
     if (crs is None or not (has_axes or transform)) and (curved := _curved(grid)):
-        points = _lattice(curved, down, across)
-        return Placement(down, across, False, {"gcps": points, "crs": rasterio.CRS.from_epsg(4326)})
+        lon, lat = (curved[way].transpose(down, across).values for way in "xy")
+        return Placement(down, across, False, _lattice(lon.shape, lambda *cells: (lon[cells], lat[cells])))
     if crs is None and is_named:
         kind = attrs.get("grid_mapping_name", grid.mapping)
         raise InputError(
@@ -146,6 +159,9 @@ def placement(grid: Grid | None, name: str) -> Placement:
             top, high = top + high * grid.sizes[down], -high
         scale = factor / crs.linear_units_factor[1] if factor != 1 and crs and crs.is_projected else 1
         transform = rasterio.Affine.from_gdal(*(scale * each for each in (left, wide, 0, top, 0, high)))
+    if crs and transform and (crs.is_geographic or crs.is_projected) and not _is_held(crs):
+        shape = grid.sizes[down], grid.sizes[across]
+        return Placement(down, across, is_flipped, _lattice(shape, partial(_projected, crs, transform)))
     profile |= {key: value for key, value in (("crs", crs), ("transform", transform)) if value is not None}
     return Placement(down, across, is_flipped, profile)
 

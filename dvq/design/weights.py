@@ -13,6 +13,7 @@ from dvq.errors import InputError
 from dvq.readers.base import ArraySource, PictureSource, VectorSource, checksum, digest
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.memory import library_of
+from dvq.readers.vectors.views import JoinedVectors
 from dvq.storage.locations import absolute, exists, is_zarr, redact, suffix
 from dvq.storage.outputs import open_zarr, read_npy
 
@@ -51,6 +52,9 @@ def with_weights(reading: Reading, weights: Any) -> Reading:
 def _named(name: str, source: VectorSource, data: Any, reading: Reading) -> Any:
     if source.grid and source.grid.weights is not None:
         return source.grid.weights
+    spread = [_Spread(grid.spread(grid.weights)) for grid in source.grids if grid.weights is not None]
+    if spread and len(spread) == len(source.grids):
+        return JoinedVectors(spread, [name] * len(spread))
     if source.is_table or (source.components.variables and not source.components.is_cube):
         chosen: dict[str, Any] = {"column": (name,)} if source.is_table else {"variable": (name,)}
         try:
@@ -85,7 +89,9 @@ def along_features(
     if weights is None or not isinstance(source, VectorSource) or not source.components.is_cube:
         return measure, weights
     features = {axis.name for axis in source.components.features}
-    found: Any = getattr(source.grid, "weights", None) if reading.weights else weights
+    found: Any = (
+        getattr(next(iter(source.grids), source.grid), "weights", None) if reading.weights else weights
+    )
     if isinstance(found, str | os.PathLike):
         found = weights = _read(found, source)
     if library_of(found) != "xarray" or not getattr(found, "ndim", 0) or not set(found.dims) <= features:

@@ -79,6 +79,7 @@ class VectorSource(_Listed, ABC):
 
     components = Components()
     grid: "Grid | None" = None  # where the rows lie, if the data has named dimensions
+    grids: "Sequence[Grid]" = ()  # instead, those of several cubes that follow each other
     id_columns: tuple[str, ...] = ()  # what `ids` gives
     key_columns: tuple[str, ...] = ()  # those of them that are the keys of a partition, as in `site=a/`
     is_identified = False  # whether those tell rows apart, with no need of the file and the row

@@ -82,6 +82,15 @@ def test_tiles_that_make_no_map_lose_no_pixel(tiles, why):
         dvq.assign("*.tif", CENTRES, "l.tiff", features="band")
 
 
+def test_cubes_that_are_read_in_turn_have_their_own_weights():
+    for at in (1, 3):
+        xr.Dataset({"v": cube() * 0 + at, "area": cube()[0] * 0 + at}).to_netcdf(
+            f"{at}.nc", engine="h5netcdf"
+        )
+    with pytest.warns(dvq.DvqWarning, match="one file after another"):
+        assert_allclose(dvq.train("*.nc", k=1, features="band", weights="area").codebook, (1 + 9) / 4)
+
+
 def test_named_bands_of_one_place_are_stacked_whatever_their_units():
     pixels = [
         tile("a.tif", 0, names=("a", "b"), units=("K", "K")),
@@ -124,9 +133,10 @@ def test_files_of_different_units_are_refused(ours, theirs, agree):
     for at, units in enumerate((ours, theirs)):
         data = cube().assign_coords(band=[2 * at, 2 * at + 1]).assign_attrs(units=units)
         data.to_netcdf(f"cube{at}.nc", engine="h5netcdf")
+        data[0].drop_vars(data.coords).to_zarr(f"{at}.zarr")
         data[0].to_netcdf(f"matrix{at}.nc", engine="h5netcdf")
         tile(f"{at}.tif", 0, at, units=(units, units))
-    for files, features in (("cube*.nc", "band"), ("matrix*.nc", None), ("*.tif", "band")):
+    for files, features in (("cube*.nc", "band"), ("matrix*.nc", None), ("*.zarr", None), ("*.tif", "band")):
         if agree:
             assert rows_of(files, features=features).size in (40, 80)
         else:
@@ -210,6 +220,13 @@ def test_a_models_mask_holds_for_later_maps(weather):
     dvq.evaluate(weather, model, report="r.html")
     with pytest.raises(dvq.InputError, match="NaN"):
         dvq.train(weather, k=3, features=["lat", "lon"], missing="refuse")
+
+
+def test_stacked_places_are_a_map_too(weather):
+    points = weather.stack(point=["lat", "lon"])
+    model = dvq.train(points, k=2, features="point")
+    assert model.codebook.shape == (2, 13)
+    assert_array_equal(model.encode(points[:, ::-1]), model.encode(points))
 
 
 def test_a_stored_model_with_a_mask_still_opens():
@@ -300,6 +317,16 @@ def test_a_curved_grid_gets_control_points():
         points, crs = file.gcps
     assert crs == "EPSG:4326" and len(points) == 20
     assert all((p.x, p.y) == (lon[int(p.row), int(p.col)], lat[int(p.row), int(p.col)]) for p in points)
+
+
+def test_a_rotated_pole_gets_control_points():
+    pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    mapping = ((), 0, pole | {"grid_mapping_name": "rotated_latitude_longitude"})
+    labelled_at(cube(("rlat", "rlon"), rlat=np.arange(4.0), rlon=np.arange(5.0), pole=mapping), [])
+    with rasterio.open("l.tif") as file:
+        (origin,) = (point for point in file.gcps[0] if (point.row, point.col) == (3.5, 0.5))
+        assert_array_equal(file.read(1), LABELS[::-1])
+    assert_allclose((origin.x, origin.y), (180 - 162, 90 - 39.25))
 
 
 def test_text_coordinates_go_to_zarr_with_no_warning():

@@ -80,7 +80,8 @@ def test_values_are_valid_where_netcdf4_finds_them_so(seed):
         expected = as_rows(file["v"][...])
     assert_allclose(rows_of("c.nc", features="band"), expected, rtol=1e-6)
     if attrs.get("_Unsigned") != "True":  # which xarray does not know
-        with xr.open_dataset("c.nc", engine="netcdf4", chunks={} if seed % 3 else None) as opened:
+        engine = "scipy" if FORMATS[seed % len(FORMATS)] == "NETCDF3_CLASSIC" else "netcdf4"
+        with xr.open_dataset("c.nc", engine=engine, chunks={} if seed % 3 else None) as opened:
             assert_allclose(rows_of(opened, features="band"), expected, rtol=1e-6)
 
     # The same attributes elsewhere, of the cells that were written.

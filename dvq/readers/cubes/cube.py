@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dvq.errors import InputError
@@ -18,7 +19,7 @@ from dvq.readers.cubes.grid import Grid
 from dvq.readers.cubes.maps import always_masked, are_maps
 from dvq.readers.cubes.stacking import Stacking
 from dvq.readers.cubes.stored import decoded
-from dvq.readers.cubes.validity import PACKING, Validity, validity_of
+from dvq.readers.cubes.validity import FROM_NETCDF, PACKING, Validity, validity_of
 from dvq.readers.cubes.variables import all_that_fit, data_variables, is_position, the_only, titled
 from dvq.readers.reading import Axis, Components, Reading, few
 from dvq.readers.vectors.variables import asked_for, is_bounds_name
@@ -56,6 +57,12 @@ def given_cube(data: xr.Dataset | xr.DataArray, reading: Reading) -> Cube:
         data = data.to_dataset(
             name=UNNAMED if data.name is None or data.name in data.coords else str(data.name)
         )
+    if str(data.encoding.get("source")).endswith(
+        (".nc", ".cdf")
+    ):  # xarray's SciPy engine leaves no other sign.
+        data = data.copy()
+        for each in (each for each in data.variables.values() if "dtype" in each.encoding):
+            each.encoding.setdefault(FROM_NETCDF, each.shape)
     raw = {key: each.variable for key, each in data.data_vars.items() if PACKING & set(each.attrs)}
     data = data.assign(decoded(xr.Dataset(raw), "the data").variables) if raw else data
     return choose(data, "the data", reading, takes_all=True)
@@ -82,7 +89,10 @@ def _features(
 
 
 def _axis(data: xr.Dataset, dim: str) -> Axis:
-    return Axis(dim, data.sizes[dim], data[dim].values if dim in data.coords else None)
+    values = data[dim].values if dim in data.coords else None
+    if isinstance(data.indexes.get(dim), pd.MultiIndex):  # A model cannot store tuples.
+        values = np.array([", ".join(map(str, each)) for each in data.indexes[dim]])
+    return Axis(dim, data.sizes[dim], values)
 
 
 def _matched(axis: Axis, known: Axis, name: str) -> tuple[np.ndarray | None, str | None]:

@@ -17,6 +17,7 @@ from dvq.readers.base import VectorSource, digest
 from dvq.readers.cubes.attributes import check_units, descriptive
 from dvq.readers.cubes.axes import is_mapping
 from dvq.readers.cubes.cube import UNNAMED, Cube, choose
+from dvq.readers.cubes.grid import Grid
 from dvq.readers.cubes.projections import same_projection
 from dvq.readers.cubes.source import CubeVectors, chunked
 from dvq.readers.reading import Reading, few
@@ -26,6 +27,19 @@ _HOW_TO_STACK = (
     "to put the dates or bands of one place in one vector, stack them first, "
     "as `gdal_merge -separate` or `xarray.concat` does"
 )
+
+
+class Scenes(JoinedVectors):
+    """Cubes that make up no one map. Each has a grid of its own, with any weights that the user named."""
+
+    def __init__(self, sources: Sequence[VectorSource], names: Sequence[str], grids: Sequence[Grid]) -> None:
+        super().__init__(sources, names)
+        self.grids = grids
+
+    def part(self, start: int, stop: int) -> VectorSource:
+        part = super().part(start, stop)
+        part.grids = ()
+        return part
 
 
 def _units(cube: Cube) -> dict[str, Any]:
@@ -159,7 +173,8 @@ def combined(sources: Sequence[VectorSource], names: Sequence[str], reading: Rea
                 "Give files that each hold other places or times, or join them with xarray first"
             ) from None
         scenes = _in_turn(files, names, reading)
-        found, caveats = JoinedVectors(scenes, names), sorted({each for x in scenes for each in x.caveats})
+        found = Scenes(scenes, names, [cube.grid for cube in cubes])
+        caveats = sorted({each for x in scenes for each in x.caveats})
         reason = f" ({why})" if why.startswith("the") else ""  # xarray's own reasons speak of its arguments.
         caveats.insert(
             0,

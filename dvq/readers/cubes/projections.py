@@ -14,6 +14,8 @@ from dvq.readers.cubes.axes import WKT
 
 _TEXTS = (*WKT, "esri_pe_string", "epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
 _PLACES = {"GeoTransform", "gcps", "rpcs"}  # These say where one map lies, in any projection.
+_PROJECTED_AXES = {"x": "projection_x_coordinate", "y": "projection_y_coordinate"}
+_ROTATED_AXES = {"x": "grid_longitude", "y": "grid_latitude"}
 
 
 def _from_cf(attrs: Mapping[str, Any]) -> Any:
@@ -21,7 +23,12 @@ def _from_cf(attrs: Mapping[str, Any]) -> Any:
     import rasterio
 
     own = {key: value for key, value in attrs.items() if key not in _PLACES}
-    coords = {way: (way, [0.0, 1.0], {"standard_name": f"projection_{way}_coordinate"}) for way in "xy"}
+    axes = _ROTATED_AXES if str(own["grid_mapping_name"]).startswith("rotated") else _PROJECTED_AXES
+    if axes is _ROTATED_AXES and "semi_major_axis" not in own:
+        own.setdefault(
+            "earth_radius", 6371229.0
+        )  # GDAL asks for one, though a rotation is the same with any.
+    coords = {way: (way, [0.0, 1.0], {"standard_name": name}) for way, name in axes.items()}
     cells = (("y", "x"), np.zeros((2, 2), np.int8), {"grid_mapping": "mapping"})
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)

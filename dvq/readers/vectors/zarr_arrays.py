@@ -14,9 +14,10 @@ from zarr.storage import FsspecStore, LocalStore, MemoryStore
 from dvq.errors import InputError
 from dvq.readers.account import LeftOut
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest
+from dvq.readers.cubes.attributes import descriptive
 from dvq.readers.cubes.validity import CF_RULES
 from dvq.readers.inputs import Input
-from dvq.readers.reading import Reading, listed
+from dvq.readers.reading import Components, Reading, listed
 from dvq.readers.vectors.variables import open_variables
 from dvq.storage.chunks import ChunkReader
 from dvq.storage.locations import absolute, is_zarr, join, redact, stamps, storage_errors
@@ -150,7 +151,10 @@ def _plain(array: Any, file: Input | None) -> VectorSource:
 
 def _open_array(array: Any, file: Input | None, reading: Reading) -> VectorSource:
     if array.ndim <= 2 and not reading.wants_bands and not CF_RULES & set(_attributes(array, reading)):
-        return _plain(array, file)
+        source = _plain(array, file)
+        if "units" in array.attrs:
+            source.components = Components(attributes={"": descriptive(array.attrs)})
+        return source
     from dvq.readers.cubes.source import unnamed
 
     name = file.name if file else "the zarr array"
