@@ -36,8 +36,7 @@ class Marks(NamedTuple):
     def of(cls, table: Any, data: VectorSource) -> "Marks":
         """Refuses the table of other data, as far as its length and its first and last ids show."""
         try:
-            # A table is opened as vectors, so it needs a column of numbers.
-            source = open_data(table, reading=Reading(column=("similarity",), missing="skip"))
+            source = open_data(table, reading=Reading(column=(_KEEP,)))
             assert isinstance(source, VectorSource)
             column = Columns(source, [_KEEP])
         except InputError as error:

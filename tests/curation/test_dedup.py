@@ -110,6 +110,14 @@ def test_the_earlier_row_is_named_by_its_exact_id(ids):
     assert pd.read_csv("d.csv", dtype=str).duplicate_of[300] == str(ids[299])
 
 
+def test_the_keys_of_partitions_come_beside_the_id():
+    for site, row in ("a", 7), ("b", 8):
+        Path(f"data/site={site}").mkdir(parents=True)
+        pd.DataFrame({"id": [row], "embedding": [[1.0, 2]]}).to_parquet(f"data/site={site}/part.parquet")
+    last = dvq.dedup("data").iloc[-1]
+    assert (last.id, last.site, last.duplicate_of, last.duplicate_of_site) == (8, "b", 7, "a")
+
+
 def test_rows_with_no_ids_are_named_by_number_and_by_file():
     Path("data").mkdir()
     np.save("data/a.npy", np.eye(3)[:2])

@@ -37,16 +37,17 @@ class _Form:
 
     threshold: Threshold
     ids: "DataFrame"  # One row of the ids that are looked up.
-    is_named: bool
+    name: str | None  # The one id column, if there is one beside the keys of partitions.
     is_within: bool  # Whether the earlier rows are the data's own.
 
     @classmethod
     def of(cls, earlier: NumberedSource, threshold: Threshold, is_within: bool) -> "_Form":
         ids, source = first_ids(earlier), earlier.source
         assert isinstance(source, VectorSource)
-        is_named = source.is_identified and ids.shape[1] == 1
+        own = [str(name) for name in ids if name not in source.key_columns]
+        name = own[0] if source.is_identified and len(own) == 1 else None
         number_is_enough = not source.id_columns and (source.file or ids.shape[1] == 1)
-        return cls(threshold, ids[[]] if number_is_enough else ids, is_named, is_within)
+        return cls(threshold, ids[[]] if number_is_enough else ids, name, is_within)
 
     def values(self, ids: "DataFrame", places: NDArray) -> list[NDArray]:
         return [ids[name].iloc[places].to_numpy(object) for name in self.ids]
@@ -57,7 +58,7 @@ class _Form:
 
         named = {}
         for (name, like), values in zip(self.ids.items(), names, strict=True):
-            key = _DUPLICATE_OF if self.is_named else f"{_DUPLICATE_OF}_{name}"
+            key = _DUPLICATE_OF if name == self.name else f"{_DUPLICATE_OF}_{name}"
             named[key] = pd.array(values, _with_gaps(like.dtype))
         numbers = pd.arrays.IntegerArray(earlier, earlier < 0)
         return with_columns(
