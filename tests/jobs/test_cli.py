@@ -44,7 +44,9 @@ def test_flags_are_the_arguments_and_job_keys_of_the_function(name):
     for key in set(flags) & set(arguments):
         stated = re.search(r"\[default: (\S+)\]", getattr(flags[key], "help", None) or "")
         if stated and arguments[key].default is not None:
-            assert stated[1] == str(arguments[key].default).replace("True", "on")
+            default = arguments[key].default
+            spelt = ",".join(map(str, default if isinstance(default, tuple) else [default]))
+            assert stated[1] == spelt.replace("True", "on")
         if isinstance(flags[key].type, click.Choice):
             for choice in flags[key].type.choices:
                 assert validated(function, {key: choice}) == {key: choice}
