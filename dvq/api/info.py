@@ -131,6 +131,8 @@ def _facts(path: Location, reading: Reading) -> Row:
     elif not is_folder(path):
         with open_file(path) as file:
             start = file.read(64)
+            if start.startswith(b"I") and file.seekable() and (index := _index(file)):  # As faiss's tags do.
+                return index
         # By name too, so that a damaged file is called damaged.
         if start.startswith(MAGIC) or suffix(path) == ".dvq":
             return _coded(path)
@@ -140,6 +142,12 @@ def _facts(path: Location, reading: Reading) -> Row:
             return _jpeg(path) | _earlier_jpeg(path)
     facts = _data(path, reading)
     return facts | _earlier_jpeg(path) if facts["kind"] == "picture" else facts
+
+
+def _index(file: Any) -> Row | None:
+    from dvq.quantizers.index.earlier import index_facts
+
+    return index_facts(file)
 
 
 def _as_vectors(path: Location, reading: Reading) -> Row:

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from dvq.kernels.forms import all_frozen, frozen
-from dvq.kernels.search.approximate import ByteRows, Scratch
+from dvq.kernels.search.approximate import CHUNK, ByteRows, Scratch
+from dvq.kernels.search.probes import probe_rows
 from dvq.kernels.search.rounded import RoundedVectors, write_rounded
 from dvq.kernels.sums import batches
 from dvq.kernels.sums.batches import Draw, Groups, TouchedCells, add_rows, normalize_axes, sum_batch
@@ -98,6 +99,18 @@ def test_labels_are_settled_in_float32(d):
     labels = RoundedVectors(rows, centres, groups).labels(words, lists)
     nearest = 100 * groups + np.take_along_axis(cdist(rows, words), lists[groups], 1).argmin(axis=1)
     assert np.mean(labels == nearest) > 0.999
+
+
+def test_a_row_gets_the_nearest_codeword_of_the_groups_that_it_probes():
+    _, rows, words, centres, groups = scene(1, 100, 300, 3000)
+    probed = np.vstack([groups == 0, np.arange(3000) % 3 > 0])
+    labels, distances = np.full(3000, -1, np.int32), np.full(3000, np.inf, np.float32)
+    book = centres, frozen(np.arange(300), np.int32), np.array([0, 100, 300]), words
+    scratch = ByteRows.empty(CHUNK, 100), np.zeros((2, CHUNK), np.int64), Scratch.of(100, 200)
+    probe_rows(rows, probed, *book, *scratch, labels, distances)
+    allowed = np.where(probed.repeat([100, 200], axis=0).T, cdist(rows, words, "sqeuclidean"), np.inf)
+    assert np.mean(labels == np.where(probed.any(axis=0), allowed.argmin(axis=1), -1)) > 0.998
+    np.testing.assert_allclose(distances, allowed[np.arange(3000), labels], rtol=1e-4)
 
 
 def test_clusters_too_tight_for_bytes_are_settled_too():

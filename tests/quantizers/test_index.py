@@ -229,6 +229,10 @@ def test_a_table_maps_ids_that_faiss_would_change(embeddings, tmp_path, monkeypa
     assert mapped.set_index("faiss_id")["id"][nearest].tolist() == ids[:299] + ids[300:]
     with pytest.raises(dvq.InputError, match="need the id columns"):
         built(embeddings[1], tmp_path / "c", None, add_to=tmp_path / "a")
+    with pytest.warns(dvq.DvqWarning, match="has the ids of 2 of the new rows"):
+        built(
+            table_of(rows[:3], ["new", *ids[:2]]), tmp_path / "b", None, add_to=tmp_path / "a", overwrite=True
+        )
     built(embeddings[1], tmp_path / "b", overwrite=True)
     assert {path.name for path in tmp_path.iterdir()} == {"a", f"a{ending}", "b"}
 
@@ -310,6 +314,7 @@ def test_what_cannot_be_added_to_is_refused(embeddings, tmp_path):
 def test_an_index_of_format_1_takes_more_rows(tmp_path):
     """The fixture is IVF2,Flat under cosine, of the rows of np.eye(4) and one that was skipped."""
     facts, index = built(-3 * np.eye(4), tmp_path / "x", None, add_to=ROOT / "tests/fixtures/index-v1.faiss")
+    assert dvq.info(tmp_path / "x").items() >= {"kind": "index", "vectors": 8, "measure": "cosine"}.items()
     cosines, ids = index.search(np.vstack([np.eye(4), -np.eye(4)]).astype("f4"), 1)
     assert (
         facts.factory == "IVF2,Flat"

@@ -36,7 +36,7 @@ from dvq.kernels.simd import (
 MAX_WIDTH = 8192  # Beyond this, vectors of the greatest length have too few bits in each component.
 CHUNK = 48  # So many rows meet a tile of codewords while it is in the first cache.
 
-_DOUBT = 0.75  # About three deviations of the rounding in a difference of scores, in units times distance.
+DOUBT = 0.75  # About three deviations of the rounding in a difference of scores, in units times distance.
 
 
 def padded(d: int) -> int:
@@ -216,7 +216,7 @@ def search_rows(rows: ByteRows, first: int, count: int, m: int, s: Scratch) -> N
 
 
 @helper
-def _distance(rows: NDArray, row: int, codebook: NDArray, word: int) -> float:
+def exact_distance(rows: NDArray, row: int, codebook: NDArray, word: int) -> float:
     """Squared, in float32, and added in the same order on every processor."""
     d, even, odd = rows.shape[1], splat8(0), splat8(0)
     for i in range(0, d - 15, 16):
@@ -231,7 +231,7 @@ def _distance(rows: NDArray, row: int, codebook: NDArray, word: int) -> float:
 
 
 @helper
-def _settled(
+def settled(
     rows: NDArray, row: int, codebook: NDArray, listed: NDArray, s: Scratch, at: int, doubt: float
 ) -> int:
     """The rank that float32 chooses among the scores within `doubt` of the best."""
@@ -245,7 +245,7 @@ def _settled(
         if crowded >> lane & 1:  # The place of a lane's second score is not known, so all are tried.
             first, step = lane, LANES
         for place in range(first, len(listed), step):
-            distance = _distance(rows, row, codebook, np.int64(listed[place]))
+            distance = exact_distance(rows, row, codebook, np.int64(listed[place]))
             if distance < least:
                 least, rank = distance, place
     return rank
@@ -273,9 +273,9 @@ def label_rows(
                 if not 0 <= rank < len(listed):  # The row overflows float32.
                     rank = 0
                 unit = rounded.units[first + at] - s.units[rank]
-                doubt = _DOUBT * unit * np.sqrt(2 * s.nearest[at] + rows.shape[1] * unit * unit)
+                doubt = DOUBT * unit * np.sqrt(2 * s.nearest[at] + rows.shape[1] * unit * unit)
                 if s.second[at] - s.nearest[at] <= 2 * doubt:
-                    rank = _settled(rows, row, codebook, listed, s, at, doubt)
+                    rank = settled(rows, row, codebook, listed, s, at, doubt)
                 labels[row] = listed[rank]
                 if len(distances):
-                    distances[row] = _distance(rows, row, codebook, np.int64(listed[rank]))
+                    distances[row] = exact_distance(rows, row, codebook, np.int64(listed[rank]))

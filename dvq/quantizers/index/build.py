@@ -85,8 +85,8 @@ class Build:
         self._check_count(self.source.shape[0])
         if self.origin.layers.base.lists * self._shards > _MOST_CELLS:
             raise InputError(f"all shards together may have {_MOST_CELLS:,} lists: take fewer shards")
-        if self.origin.table:
-            self.ids.check_table(self.origin.table)
+        if self.origin.table and self.origin.earlier:
+            self.ids.check_table(self.origin.table, self.origin.earlier.count)
         if self._ending:
             check_output(self.destination.table(self._ending), self.destination.overwrite)
 

@@ -1,11 +1,12 @@
 """An index that rows are added to. It is read piece by piece, and never changed."""
 
 import json
+import logging
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,7 @@ from dvq.quantizers.index.layers import Faiss, Layers, faiss_reason
 from dvq.quantizers.index.lists import Lists, from_blocks, padded
 from dvq.storage.locations import Location, exists, is_folder, open_file, redact
 from dvq.storage.outputs import check_format
+from dvq.storage.schema import FORMAT_VERSION
 
 _PIECE_BYTES = 1 << 24
 
@@ -124,18 +126,32 @@ def _index_from(file: IO[bytes]) -> Faiss:
         raise InputError(f"faiss cannot read it: {faiss_reason(error)}") from None
 
 
-def _noted(file: IO[bytes]) -> Earlier | None:
-    """An index whose note says where the rows lie, so that they can be passed over."""
+def _note_of(file: IO[bytes]) -> tuple[dict[str, Any], int] | None:
+    """Its fields, and where it starts."""
     if (end := file.seek(0, os.SEEK_END) - NOTE_END.size) < 0:
         return None
     length, tag = NOTE_END.unpack(_read(file, end, NOTE_END.size))
     if tag != NOTE_TAG:
         return None
     try:
-        fields = json.loads(_read(file, end := max(end - length, 0), length))
+        fields = json.loads(_read(file, start := max(end - length, 0), length))
     except ValueError:
-        raise InputError("its note is damaged") from None
-    check_format(fields, "index", "it")
+        raise InputError("the index's note is damaged") from None
+    check_format(fields, "index", "the file")
+    return fields, start
+
+
+def index_facts(file: IO[bytes]) -> dict[str, Any] | None:
+    """For `dvq info`; None if the file is not an index of dvq's. This needs no faiss."""
+    if not (note := _note_of(file)):
+        return None
+    fields, _ = note
+    facts = {"kind": "index", "vectors": _size_at(file, fields["slots"][0][1])}
+    return facts | {name: fields[name] for name in Note._fields} | {"format_version": fields[FORMAT_VERSION]}
+
+
+def _noted(file: IO[bytes], fields: dict[str, Any], end: int) -> Earlier:
+    """An index whose note says where the rows lie, so that they can be passed over."""
     spans, at = [Span(Slot(slot), start, stop) for slot, start, stop in fields["slots"]], 0
     with tempfile.TemporaryFile(prefix="dvq-") as emptied:
         for slot, start, stop in spans:
@@ -152,6 +168,7 @@ def _noted(file: IO[bytes]) -> Earlier | None:
 def _rewritten(file: IO[bytes], copy: IO[bytes]) -> Earlier:
     """Any other index. faiss reads it whole and writes it anew, so that it has this faiss's layout."""
     faiss, layers = import_faiss(), Layers(_index_from(file))
+    logging.getLogger("dvq").info("The index to add to has no note of its layout, so it was read whole")
     if not layers.index.is_trained:
         raise InputError("it is not trained")
     if layers.base.lists:
@@ -177,7 +194,7 @@ def open_earlier(location: Location) -> Iterator[Earlier]:
         raise InputError(f"cannot add to {redact(location)}: it is a folder. Of shards, name one")
     with open_file(location) as file, tempfile.TemporaryFile(prefix="dvq-") as copy:
         try:
-            earlier = _noted(file) or _rewritten(file, copy)
+            earlier = _noted(file, *note) if (note := _note_of(file)) else _rewritten(file, copy)
         except InputError as error:
             raise InputError(f"cannot add to {redact(location)}: {error}") from None
         yield earlier

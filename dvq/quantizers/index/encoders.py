@@ -3,6 +3,7 @@
 Only RaBitQ, the rarer scalar codes and stored norms need faiss on the workers.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -75,9 +76,12 @@ class Assigner:
         """`sample` is random rows of the set. They show how short a search may be."""
         is_exact = training.options.effort == "best" or len(sample) < FITTED_ROWS
         grouped = None if is_exact else GroupedCodebook.of(centroids, training.threads)
-        grouped = grouped and grouped.fitted(
-            unit_rows(sample[:FITTED_ROWS]) if by_direction else sample[:FITTED_ROWS]
-        )
+        if grouped is not None:
+            sample = unit_rows(sample[:FITTED_ROWS]) if by_direction else sample[:FITTED_ROWS]
+            if (grouped := grouped.fitted(sample)) is None:
+                logging.getLogger("dvq").info(
+                    "Lists are found by the exact search: the quick one missed too many"
+                )
         return cls(centroids if grouped is None else grouped.words, grouped, by_direction)
 
     def __call__(self, rows: NDArray) -> NDArray:

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
+from itertools import islice
 from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -85,6 +86,37 @@ def _buckets(pieces: Iterable[NDArray], count: int) -> Iterator[NDArray]:
             yield np.sort(np.frombuffer(file.read(), np.int64))
 
 
+def _overlap(own: Iterable[NDArray], taken: Iterable[NDArray], count: int) -> tuple[int, int, int | None]:
+    """Of `count` ids in all: how many of `own` are repeats, how many are `taken`, and one of those."""
+    repeats, shared, example, buckets = 0, 0, None, 1 + count // _BUCKET
+    for ids, others in zip(_buckets(own, buckets), _buckets(taken, buckets), strict=True):
+        both = ids[np.isin(ids, others)]
+        repeats, shared = repeats + int(np.count_nonzero(ids[1:] == ids[:-1])), shared + len(both)
+        example = int(both[0]) if len(both) else example
+    return repeats, shared, example
+
+
+def _hashes(table: "DataFrame") -> NDArray:
+    """Of the text of each row's own ids."""
+    from pandas.util import hash_pandas_object
+
+    own = table.drop(columns=FAISS_ID).apply(tables.without_bytes).astype(str)
+    return np.asarray(hash_pandas_object(own, index=False, categorize=False)).view(np.int64)
+
+
+def _read_table(location: str) -> "Iterator[DataFrame]":
+    import pandas as pd
+
+    with open_file(location) as file:
+        if location.endswith(".csv"):
+            yield from pd.read_csv(file, dtype=str, keep_default_na=False, chunksize=_AT_ONCE)
+            return
+        for batch in (
+            optional("pyarrow.parquet", "parquet", redact(location)).ParquetFile(file).iter_batches(_AT_ONCE)
+        ):
+            yield batch.to_pandas(types_mapper=pd.ArrowDtype)
+
+
 class _Range(NamedTuple):
     """Of a column's ids so far."""
 
@@ -151,12 +183,11 @@ class Ids:
         return cls(source, None, first, first + source.shape[0], names if own or asked else ())
 
     def _check_distinct(self, earlier: Earlier | None, warn: bool) -> None:
-        count, repeats = 1 + (self.source.shape[0] + (earlier.count if earlier else 0)) // _BUCKET, 0
-        own = _buckets((self.reader(*span)() for span in _spans(self.source)), count)
-        for ids, taken in zip(own, _buckets(earlier.ids() if earlier else (), count), strict=True):
-            if len(shared := ids[np.isin(ids, taken)]):
-                raise InputError(f"the index already has the id {shared[0]}, of the column {self.column}")
-            repeats += int(np.count_nonzero(ids[1:] == ids[:-1]))
+        count = self.source.shape[0] + (earlier.count if earlier else 0)
+        own = (self.reader(*span)() for span in _spans(self.source))
+        repeats, shared, first = _overlap(own, earlier.ids() if earlier else (), count)
+        if shared:
+            raise InputError(f"the index already has the id {first}, of the column {self.column}")
         if repeats and earlier:
             raise InputError(f"the column {self.column} has {counted(repeats, 'repeated id')}")
         if repeats and warn:
@@ -187,17 +218,16 @@ class Ids:
             before = stack.enter_context(open_file(earlier)) if earlier else None
             (_write_csv if ending.endswith(".csv") else _write_parquet)(file, self._tables(), before)
 
-    def check_table(self, earlier: str) -> None:
-        """Refuse rows that an earlier table could not take."""
-        with open_file(earlier) as file:
-            if earlier.endswith(".csv"):
-                fits = file.readline() == tables.csv_header([FAISS_ID, *self.mapped], ",")
-            else:
-                schema = optional("pyarrow.parquet", "parquet", redact(earlier)).read_schema(file)
-                fits = schema.names == [FAISS_ID, *self.mapped]
-        if not fits:
+    def check_table(self, earlier: str, count: int) -> None:
+        """Refuse rows that an earlier table of `count` could not take, and tell of ids that it has."""
+        if any(list(piece.columns) != [FAISS_ID, *self.mapped] for piece in islice(_read_table(earlier), 1)):
             own = f"theirs are {', '.join(self.mapped)}" if self.mapped else "they have none"
             raise InputError(f"the new rows need the id columns of {redact(earlier)}, and {own}: see --id")
+        if shared := _overlap(
+            map(_hashes, self._tables()), map(_hashes, _read_table(earlier)), count + self.source.shape[0]
+        )[1]:
+            message = f"{redact(earlier)} has the ids of {shared:,} of the new rows already; both are kept"
+            warnings.warn(message, DvqWarning, stacklevel=2)
 
 
 def table_ending() -> str:

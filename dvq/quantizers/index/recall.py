@@ -59,12 +59,12 @@ def recalls(
     truth, scores = np.full((len(queries), NEIGHBOURS), np.inf), np.full(asked.found.shape, np.nan)
     for best, inside, exact in each_batch(run, "recall", data.source, data.distortion, _compared, asked):
         truth, scores.flat[inside] = np.sort(np.hstack([truth, best]))[:, :NEIGHBOURS], exact
-    count = np.isfinite(truth[0]).sum()  # A tiny set has fewer.
+    count = int(np.isfinite(truth[0]).sum())  # A tiny set has fewer.
     # Between unit vectors, rounding is a share of their length and not of their distance.
     limits = truth + _TIE * (np.abs(truth) + ("cosine" in data.distortion.names))
     return [
         (
-            float((each <= limits[:, count - 1, None]).sum(axis=1).mean() / count),
+            int((each <= limits[:, count - 1, None]).sum()) / (count * len(each)),
             float((each <= limits[:, :1]).any(axis=1).mean()),
         )
         for each in np.split(scores, len(found), axis=1)
