@@ -74,7 +74,7 @@ def _side(coordinate: xr.DataArray, stored_step: float | None, name: str) -> tup
         raise InputError(
             f"{name} needs a pixel's size, and there is one value of {coordinate.name}: {_ADVICE}"
         )
-    step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else stored_step
+    step = (values[-1] - values[0]) / (len(values) - 1) if len(values) > 1 else stored_step or 0.0
     off = np.abs(values - values[0] - step * np.arange(len(values))).max()
     if not (step and (off <= _UNEVEN * abs(step) or np.allclose(np.diff(values), step, 1e-2, 0))):
         raise InputError(f"{name} needs evenly spaced values of {coordinate.name}: {_ADVICE}")
