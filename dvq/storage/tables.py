@@ -98,7 +98,9 @@ def write_part(draft: str, number: int, table: Any) -> None:
     """Write one of the parts of `new_parts`. A task that runs twice writes the same."""
     import pyarrow.parquet
 
-    pyarrow.parquet.write_table(table, data := io.BytesIO())
+    # A dictionary of the numbers in vectors only takes time and room.
+    flat = [field.name for field in table.schema if not pyarrow.types.is_nested(field.type)]
+    pyarrow.parquet.write_table(table, data := io.BytesIO(), use_dictionary=flat)
     write_bytes(join(draft, f"part-{number:06}.parquet"), data.getvalue(), overwrite=True)
 
 

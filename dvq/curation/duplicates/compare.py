@@ -83,15 +83,16 @@ class Comparison:
         self._rows, self._threshold = rows, threshold
         self.firsts, self.similarity = np.arange(n), np.full(n, np.nan)
         points -= points[:: n // 64 + 1].mean(axis=0, dtype=np.float64).astype(points.dtype)
-        size = max(float(points.max()), -float(points.min()), threshold.radius, 1e-300)
+        size = max(
+            float(points.max()), -float(points.min()), threshold.radius, float(np.finfo(points.dtype).tiny)
+        )
+        scale = 2.0 ** -math.frexp(size)[1]
         # With two more components, the product of a query and a target is half of radius² − distance².
         self._queries = np.ones((n, d + 2), np.float32)
-        scaled = np.ldexp(
-            points, shift := -math.frexp(size)[1], out=self._queries[:, :d], casting="same_kind"
-        )
+        scaled = np.multiply(points, scale, out=self._queries[:, :d], casting="same_kind")
         rounding = (d + 8) * 2.0**-22
         halves = np.einsum("nd,nd->n", scaled, scaled) * np.float32((1 - rounding) / 2)
-        self._queries[:, d] = math.ldexp(threshold.radius, shift) ** 2 * (1 + rounding) / 2 + 1e-30 - halves
+        self._queries[:, d] = (threshold.radius * scale) ** 2 * (1 + rounding) / 2 + 1e-30 - halves
         self._tails = np.column_stack([np.ones_like(halves), -halves])
 
     def search(self, queries: NDArray, targets: NDArray) -> None:
