@@ -6,6 +6,7 @@ import shutil
 import joblib
 import numpy as np
 import pytest
+import zarr
 
 import dvq
 from dvq.design import lbg
@@ -21,6 +22,15 @@ SECOND = ROOT / "tests/fixtures/checkpoints-v2"
 SECOND_DESIGNS = json.loads((SECOND / "designs.json").read_text())
 THIRD = ROOT / "tests/fixtures/checkpoints-v3"
 THIRD_DESIGNS = json.loads((THIRD / "designs.json").read_text())
+# The files have estimates for mini-batches. These are from an exact pass, for the same codebooks.
+EXACT = {"version 2": 0.2095260, "version 3, 1": 0.1164026, "version 3, 2": 0.1154229}
+
+
+def assert_distortion(model, expected):
+    rows = zarr.open_array(FOLDER / "vectors.zarr/vectors", mode="r")[:]
+    exact = np.square(rows[:, None] - model.codebook).mean(axis=2).min(axis=1).mean()
+    assert exact == pytest.approx(expected, rel=1e-3)
+    assert model.settings["distortion"] == pytest.approx(exact, rel=0.03)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
@@ -45,7 +55,10 @@ def test_a_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
     assert model.history[: len(before)] == before
     assert len(model.history) == design["steps"], "it must not start again"
     # These designs compute in float32, which each BLAS rounds in its own way.
-    assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-3)
+    if name.startswith("mini-batches-batches-"):
+        assert_distortion(model, EXACT["version 2"])
+    else:
+        assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-3)
 
 
 @pytest.mark.parametrize("name", THIRD_DESIGNS)
@@ -58,7 +71,7 @@ def test_a_checkpoint_of_version_3_resumes(name, tmp_path, monkeypatch):
     model = dvq.train(FOLDER / "vectors.zarr", tmp_path / "model.zarr", **design["arguments"], workers=1)
     assert model.history[: len(before)] == before
     assert len(model.history) == design["steps"], "it must not start again"
-    assert model.settings["distortion"] == pytest.approx(design["distortion"], rel=1e-3)
+    assert_distortion(model, EXACT[f"version 3, {design['regions']}"])
 
 
 @pytest.mark.filterwarnings("ignore:Trying to unpickle")

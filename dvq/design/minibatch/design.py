@@ -131,12 +131,9 @@ def _fit(
     data: Dataset, steps: schedule.Schedule, unit: float, noise: float, scattered: bool, state: State
 ) -> Fit:
     (count, weight), mass = data.census, state["mass"].astype(np.float64)
-    # The last epoch's steps have seen each row once, and have hardly moved the codewords.
-    error = state["errors"].mean()
-    if noise > _MOST_NOISE * error:
+    if noise > _MOST_NOISE * state["errors"].mean():
         raise Unsuited("the cells are so tight that rounding to bytes would blur them")
-    # Errors were taken from the centroids, not from the codewords.
-    error = (error + state["shrinkage"] - noise) * unit
+    error = (state["error"] - noise) * unit
     parts: Any = state["regions"]
     fit = Fit(
         design={"parts": parts},

@@ -40,7 +40,7 @@ class State(TypedDict):
     round_errors: list[float]  # the mean of the steps, in the last two rounds
     gain: NotRequired[float]  # what the moves before a repeated round were to gain
     mass: NDArray  # (k,) in the end: of each cell
-    shrinkage: float  # in the end: what that added to the error
+    error: NotRequired[float]  # in the end: of the codebook, on the rounded rows
 
 
 def first_state(regions: int) -> State:
@@ -55,7 +55,6 @@ def first_state(regions: int) -> State:
         errors=none,
         round_errors=[0.0, 0.0],
         mass=none,
-        shrinkage=0.0,
     )
 
 
@@ -146,17 +145,17 @@ class Rounds:
         return self._words
 
     def _finished(self, state: State, kept: Sequence[Kept], share: float) -> State:
-        senders, threads = kept if self._words else [], self._residents.threads
+        senders, rows = kept if self._words else [], self._residents.rows
         tasks = [
-            (self._shared, x, _sums_for(at, senders), share, x.part(1), threads[at])
+            (self._shared, self._order(state, at), rows[at], x, _sums_for(at, senders), share, x.part(1))
             for at, x in enumerate(kept)
         ]
         outcomes, self._words = self._residents.each(finish, tasks), []
-        masses, added = zip(*(outcome.summary for outcome in outcomes), strict=True)
+        masses, errors = zip(*(outcome.summary for outcome in outcomes), strict=True)
         return state | {
             "regions": [x.kept for x in outcomes],
             "mass": np.concatenate(masses),
-            "shrinkage": sum(added),
+            "error": sum(errors),
         }
 
     def _priced(self, state: State, offers: Sequence[Offer], size: int = 0) -> State:

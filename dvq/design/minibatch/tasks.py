@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dvq.design.minibatch.allocation import Offer
 from dvq.design.minibatch.borders import absorbed, border_words
+from dvq.design.minibatch.distortion import MEASURED_ROWS, measured_error
 from dvq.design.minibatch.lists import Seen
 from dvq.design.minibatch.region import Region, Report, Round, Settings, Steps, codebook_of
 from dvq.design.minibatch.shrinkage import shrunk
@@ -74,14 +75,14 @@ def meet(
 
 
 def finish(
-    settings: Settings, state: Part, sums: Sequence[Part], share: float, seen: Part, threads: int
+    settings: Settings, order: Round, rows: Part, state: Part, sums: Sequence[Part], share: float, seen: Part
 ) -> tuple[list[NDArray], tuple[NDArray, float]]:
-    """Take in the last sums, shrink, and keep the codewords.
-
-    The summary is each cell's mass, and what the shrinkage adds to the error of the centroids.
-    """
+    """Take in the last sums, shrink, and keep the codewords. The summary is the cells' mass and error."""
     cells, (foreign, _, lists) = _after(settings, state, sums, share).cells, seen.read()
-    with closing(Threads(threads)) as pool:
-        codebook = settings.constrain(shrunk(cells, foreign, lists, pool))
-    added = float(cells.mass @ np.square(codebook - cells.means).sum(axis=1))
-    return [np.asarray(codebook, np.float32)], (cells.mass.astype(np.float32), added)
+    rng, measured = settings.generator(order.taken, order.region), MEASURED_ROWS / settings.schedule.n
+    with closing(Threads(order.threads)) as threads:
+        codebook = np.asarray(settings.constrain(shrunk(cells, foreign, lists, threads)), np.float32)
+        error = measured_error(
+            rows.read(), np.concatenate([codebook, foreign]), lists, measured, rng, threads
+        )
+    return [codebook], (cells.mass.astype(np.float32), error)
