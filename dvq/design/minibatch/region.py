@@ -207,7 +207,7 @@ class Steps:
         if step.lists and not step.grows:
             error, utility = statistics.totals[ERROR].sum(), statistics.totals[UTILITY]
             utility = np.minimum(utility, _MOST_UTILITY * error / k).sum()
-            tail = self.settings.tail * error / (utility or 1)
+            tail = self.settings.tail * step.tail * error / (utility or 1)
             extras = revised(extras, by_rank, np.diff(self.lists.ends), tail, k)
         firsts = (draw.firsts + draw.counts) % np.maximum(self.sizes, 1)
         self.region = Region(cells, firsts, extras, by_rank * (not step.lists), region.foreign)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dvq.kernels.search.approximate import padded
 
-_ROWS_A_GROUP = 2048  # Laying out a list costs as much as searching it for 70 rows, in each step.
+_ROWS_A_GROUP = 1024  # Laying out a list costs as much as searching it for 70 rows, in each step.
 # Every row of the data is searched among the groups, so only a codebook that would have long lists gets more.
 _USUAL_GROUPS, _MOST_GROUPS, _WORDS_A_GROUP = 1024, 4096, 256
 _SAMPLE_BYTES = 1 << 31
@@ -48,14 +48,15 @@ class BatchEffort(NamedTuple):
     least_epochs: float
     most_epochs: float
     tail: float  # a list grows while a hundred more codewords would save this share of its group's error
+    early: float  # times that, at the first rate: its noise hides what shorter lists miss
     sample: int  # the most vectors for each codeword: the error is about 1 / this above that of more
     meetings: int  # the least number of times that regions trade what lies on their borders
 
 
 EFFORTS = {
-    "fast": BatchEffort(1.3, 1.34, 3, 5e-3, 256, 2),
-    "default": BatchEffort(3.7, 2.5, 10, 1e-3, 1024, 5),
-    "best": BatchEffort(16, 12, 32, 2e-4, 4096, 8),
+    "fast": BatchEffort(1.3, 1.34, 3, 5e-3, 1, 256, 2),
+    "default": BatchEffort(3.7, 2.5, 10, 1e-3, 3, 1024, 5),
+    "best": BatchEffort(16, 12, 32, 2e-4, 3, 4096, 8),
 }
 
 
@@ -71,6 +72,7 @@ class BatchStep(NamedTuple):
     again: int = 0  # for the last moves, alone and with borders: the steps that may be repeated
     borders: bool = False  # whether rows may choose the codewords of other regions
     meets: bool = False  # whether it is the last of a round, after which the regions meet
+    tail: float = 1.0  # what the effort's `tail` is multiplied by
 
     @property
     def grows(self) -> bool:
@@ -145,7 +147,7 @@ def _growth(n: int, groups: int, k: int, epochs: float) -> list[BatchStep]:
     return steps
 
 
-def _descent(n: int, k: int, epochs: float, meetings: int, is_given: bool) -> list[BatchStep]:
+def _descent(n: int, k: int, epochs: float, meetings: int, early: float, is_given: bool) -> list[BatchStep]:
     """Steps at a rate that falls on a cosine. The last only measures the error."""
     count = max(round(epochs * STEPS_AN_EPOCH), 4 * _ROUND_STEPS)
     rows, steps = math.ceil(epochs * n / count), []
@@ -164,11 +166,15 @@ def _descent(n: int, k: int, epochs: float, meetings: int, is_given: bool) -> li
         rounds = [(start, stop) for start, stop in rounds if stop < _MOVES_END * count] or rounds[:1]
         moves |= {stop - 1: (stop - start) * (stop == rounds[-1][1]) for start, stop in rounds}
     for turn in range(count):
-        rate = first_rate * (1 + math.cos(math.pi * turn / count)) / 2 * (alone > 1 or turn > 0)
+        cosine = (1 + math.cos(math.pi * turn / count)) / 2
+        rate, tail = (
+            first_rate * cosine * (alone > 1 or turn > 0),
+            1 + (early - 1) * cosine * (not starts),
+        )
         axes = any(0 <= move - turn < _ROUND_STEPS for move in moves)
         lists = (turn + 1) % period == 0 and turn + 1 < alone
         step = BatchStep(rows, rate, k, turn in moves, axes, lists, moves.get(turn, 0))
-        steps.append(step._replace(borders=turn >= alone, meets=turn + 1 in starts))
+        steps.append(step._replace(borders=turn >= alone, meets=turn + 1 in starts, tail=tail))
     return [*steps, BatchStep(rows, 0, k, axes=False, borders=bool(starts), meets=True)]
 
 
@@ -186,7 +192,9 @@ def schedule(
     more = (_REGION_EPOCHS if regions > 1 else 1) * (_GIVEN_EPOCHS if is_given else 1)
     epochs = min(epoch_count(n, d, k, effort) * more, max_iter)
     meetings = max(effort.meetings, n // k // _ROWS_A_MEETING) if regions > 1 else 0
-    steps = _growth(n, k if is_given else groups, k, epochs) + _descent(n, k, epochs, meetings, is_given)
+    steps = _growth(n, k if is_given else groups, k, epochs) + _descent(
+        n, k, epochs, meetings, effort.early, is_given
+    )
     ends = {at for at, step in enumerate(steps) if step.lists}
     if regions > 1:
         grows = [at for at, step in enumerate(steps) if step.grows]
