@@ -245,7 +245,7 @@ def verbs(scale: float) -> None:
             "`sample`": lambda: dvq.sample(rows, model, n=len(rows) // 10),
             "`split`": lambda: dvq.split(rows, model, f"{folder}/cells", overwrite=True),
             "`sweep`, 8 to 256": lambda: dvq.sweep(rows, k=ks),
-            "`train`, six times": lambda: [dvq.train(rows, k=k) for k in ks],
+            "`train` and `assign`, six times": lambda: [dvq.assign(rows, dvq.train(rows, k=k)) for k in ks],
         }
         seconds = [f"{each:.2f}" for each in in_turns(list(works.values()), 2)]
     _report("curating", f"{table(list(works), [seconds])}\n\nSeconds on {machine()}.", scale)

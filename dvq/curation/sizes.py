@@ -15,7 +15,7 @@ from dvq.design.dataset import Dataset
 from dvq.design.lbg import design_codebook, design_locally, measured, sample_for
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
-from dvq.design.method import Method, Shape, choose
+from dvq.design.method import LARGE_CODEWORDS
 from dvq.design.numbered import Numbered, NumberedSource
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
@@ -132,12 +132,11 @@ def draw_judges(data: NumberedSource, held: HeldOut, k: int, seed: int) -> Judge
 
 
 def designs(data: Dataset, ks: Sequence[int], options: Options, run: Run) -> list[Fit]:
-    """For rising k. The largest is designed in full, as is any that mini-batches design quickly.
+    """For rising k. The largest is designed in full, as is any so large that exact iterations are slow.
 
     The others share its work: each starts from a design on its codewords, weighted by their cells.
     """
-    shape, effort = Shape(data.count, data.distortion.width, 0, data.is_euclidean), EFFORTS[options.effort]
-    small = [k for k in ks[:-1] if choose(shape._replace(k=k), options).method is Method.EXACT]
+    small, effort = [k for k in ks[:-1] if k < LARGE_CODEWORDS], EFFORTS[options.effort]
 
     def in_full(k: int) -> Fit:
         fit = design_codebook(data, k, options, run)
