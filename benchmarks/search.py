@@ -43,7 +43,7 @@ def share_of_peak() -> str:
     return (
         f"Unpruned, on one core and workload D, the whole search runs at {floats:.0f} GFLOP/s in float32 "
         f"alone: {floats / peak:.0%} of the {peak:.0f} that multiply-adds reach in registers. With its "
-        f"16-bit screen, as dvq runs it, it does the same work at {pairs / peak:.0%} of that peak."
+        f"8-bit screen, as dvq runs it, it does the same work at {pairs / peak:.0%} of that peak."
     )
 
 

@@ -14,9 +14,10 @@ LARGE_CODEWORDS, _LARGE_WIDTH, _LARGE_ROWS, _LARGE_PRODUCTS = 512, 32, 1 << 14, 
 # Any other goes by the quicker method. These are seconds on one core, fitted to benchmarks/grid.py.
 # For a value of the exact method's sample, times the root of k. A row costs as much as four more values.
 _SAMPLE_SECONDS, _ROW_VALUES = {"fast": 6e-9, "default": 22e-9, "best": 60e-9}, 4
-_PASS_SECONDS = 10e-9  # For a value of the data: what exact passes take beyond those of mini-batches.
+_PASS_SECONDS = 10e-9  # For a value of the data: what its exact passes take.
 _START_SECONDS, _EPOCH_SECONDS, _WORD_SECONDS = 0.05, 0.008, 1e-4  # Of mini-batches, whatever their rows.
 _ROW_SECONDS, _BYTE_SECONDS = 150e-9, 0.6e-9  # For each row of an epoch.
+_GROUPING_SECONDS = 200e-9  # For each row of the data.
 _TRANSFER_SECONDS = 0.05
 # In a cell of fewer vectors, or of fewer values, single transfers gain over 0.5% after mini-batches.
 _SMALL_CELL, _SMALL_CELL_VALUES = 128, 4096
@@ -62,7 +63,12 @@ def _batch_seconds(shape: Shape, name: str) -> float:
     (n, d, k, _), effort = shape, schedule.EFFORTS[name]
     size = schedule.sample_size(n, d, k, effort)
     epoch = _EPOCH_SECONDS + size * (_ROW_SECONDS + _BYTE_SECONDS * padded(d))
-    return _START_SECONDS + _WORD_SECONDS * k + schedule.epoch_count(size, d, k, effort) * epoch
+    return (
+        _START_SECONDS
+        + _WORD_SECONDS * k
+        + _GROUPING_SECONDS * n
+        + schedule.epoch_count(size, d, k, effort) * epoch
+    )
 
 
 def choose(shape: Shape, options: Options) -> Choice:

@@ -30,6 +30,8 @@ from dvq.kernels.search.rounded import MAX_DISTANCE
 
 _MISSED = 2  # times the pilot's error: if the whole set has more, the pilot missed a far cluster
 _MOST_NOISE = 0.25  # The share of the error that may be due to rounding. Beyond it, the search is too coarse.
+# Rows beyond the sample have more error: this much, over its rows in a cell. For fixed cells it would be 2.
+_OPTIMISM = 2.7
 _MOST_UNUSED = 0.01  # The share of given codewords that may end with no rows.
 _MISPLACED = "the given codewords leave much of the data out"
 _UNDIVIDED = "mini-batch"  # The loop of a checkpoint of version 2, which knew no regions.
@@ -133,7 +135,8 @@ def _fit(
     (count, weight), mass = data.census, state["mass"].astype(np.float64)
     if noise > _MOST_NOISE * state["errors"].mean():
         raise Unsuited("the cells are so tight that rounding to bytes would blur them")
-    error = (state["error"] - noise) * unit
+    left_out = max(1 - steps.n / count, 0)
+    error = (state["error"] - noise) * unit * (1 + left_out * _OPTIMISM * len(mass) / steps.n)
     parts: Any = state["regions"]
     fit = Fit(
         design={"parts": parts},
