@@ -14,12 +14,12 @@ from scipy.spatial.distance import cdist
 
 import dvq
 from dvq.cli import main
-from dvq.design import partition
+from dvq.design import lbg, partition
 from dvq.design.grouped import GroupedCodebook
-from dvq.design.neighbours import Neighbours, neighbours
+from dvq.design.neighbours import Neighbours, neighbours, spare_rows
 from dvq.engine.run import observing
 from dvq.kernels.codes.parts import nearest_parts
-from dvq.quantizers.index import build, earlier, searches, streams
+from dvq.quantizers.index import build, design, earlier, searches, streams
 from dvq.quantizers.index import ids as index_ids
 from tests.conftest import ROOT
 
@@ -171,6 +171,18 @@ def test_of_many_lists_nearly_every_row_goes_to_its_nearest(tmp_path, monkeypatc
     assert np.mean(found(index, rows, 1, 1)[:, 0] == np.arange(len(rows))) > 0.99 and searched[-1] == len(
         rows
     )
+
+
+def test_the_centroids_see_a_sample_and_no_held_out_query(embeddings, tmp_path, in_pieces, monkeypatch):
+    def design_codebook(data, *settings):
+        seen.extend(data.total(lambda batch: [*map(bytes, batch.rows)]))
+        return lbg.design_codebook(data, *settings)
+
+    rows, seen = embeddings[0], []
+    monkeypatch.setattr(design, "design_codebook", design_codebook)
+    monkeypatch.setattr(design, "_LEAST_ROWS", 3000)
+    built(rows, tmp_path / "x.faiss")
+    assert 3000 <= len(set(seen)) < 3010 and not set(seen) & {*map(bytes, rows[spare_rows(4000, 0)])}
 
 
 def test_held_out_queries_are_not_found_by_themselves_and_are_added_at_last(embeddings, tmp_path):

@@ -1,6 +1,6 @@
 """Train an empty faiss index: its centroids on the workers, and its other parts on a sample in the driver."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from dvq.design.averaging import batches_of
 from dvq.design.grouped import FITTED_ROWS
 from dvq.design.lbg import design_codebook
-from dvq.design.method import Method, Shape, choose
 from dvq.design.partition import Partition, PartitionRecipe
 from dvq.design.training_set import TrainingSet, recipes_of
 from dvq.engine import Partitions
@@ -23,46 +22,59 @@ from dvq.quantizers.index.survey import Survey
 from dvq.quantizers.index.transforms import Training, Transform
 
 _ROWS_A_TASK = 1 << 15
+# The centroids are trained on so many rows a list, or so many in all. Their recall is then that of faiss's,
+# which takes 256 a list. With the effort `fast` it is up to 0.01 less.
+_ROWS_A_LIST, _LEAST_ROWS = 128, 1 << 19
 
 
 @dataclass(frozen=True)
 class _TrainingRecipe:
-    """A partition without the rows that are held out, as the centroids see it."""
+    """`size` random rows of a partition, of which none is held out, as the centroids see them."""
 
     recipe: PartitionRecipe
     held: NDArray  # Places among the rows that are kept.
+    size: int
+    seed: int
     steps: list[Step]
 
     @property
     def nbytes(self) -> int:
-        return self.recipe.nbytes
+        return self.recipe.nbytes * self.size // (self.recipe.last - self.recipe.first)
 
     def load(self, *given: Any) -> Partition:
         return Partition(partial(self._read, *given), self.recipe.start)
 
     def _read(self, *given: Any) -> Batch:
         rows = self.recipe.read(*given).rows
-        return Batch(transformed(np.delete(rows, self.held, axis=0) if len(self.held) else rows, self.steps))
+        if len(rows) > self.size:
+            picks = np.delete(np.arange(len(rows)), self.held)
+            picks = np.random.default_rng([self.seed, self.recipe.start]).choice(
+                picks, self.size, replace=False
+            )
+            rows = rows.take(np.sort(picks), axis=0)
+        return Batch(transformed(rows, self.steps))
 
 
 def _centroids(data: Survey, lists: int, steps: list[Step], store: Store, training: Training) -> NDArray:
     """Under inner product they have length 1, as faiss's do: a long one would win every row."""
-    (options, run, _), count, width = training, data.count - len(data.held), store.leaf.d
+    (options, run, _), width = training, store.leaf.d
+    sizes = np.diff(data.bounds - data.held.searchsorted(data.bounds))
     steps = [*steps, unit_rows] if store.by_product else steps
     is_released = run.has("lists")  # The stage in a checkpoint of dvq 0.2, which must go on as it began.
-    # The lowest effort's mini-batches beat faiss's k-means already, and more of them add little recall.
-    is_large = choose(Shape(count, width, lists), options).method is Method.MINI_BATCHES
-    if is_large and options.effort == "default" and not is_released:
-        options = replace(options, effort="fast")
+    if options.effort != "best" and not is_released:
+        sizes = np.ceil(sizes * min(max(_ROWS_A_LIST * lists, _LEAST_ROWS) / sizes.sum(), 1)).astype(int)
 
     def design() -> NDArray:
         assert run.cluster is not None
         plain, inputs = recipes_of(run.cluster, data.source, data.distortion)
-        recipes = [_TrainingRecipe(recipe, data.held_within(at), steps) for at, recipe in enumerate(plain)]
+        recipes = [
+            _TrainingRecipe(recipe, data.held_within(at), int(sizes[at]), options.seed, steps)
+            for at, recipe in enumerate(plain)
+        ]
         distortion = Distortion.parse("cosine" if store.by_product else None, width)
         with Partitions(run.cluster, recipes, inputs) as partitions:
             fit = design_codebook(
-                TrainingSet(partitions, distortion, count, weighted=False), lists, options, run
+                TrainingSet(partitions, distortion, int(sizes.sum()), weighted=False), lists, options, run
             )
         return fit["design"]["codebook"].astype(np.float32)
 
