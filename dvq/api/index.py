@@ -1,7 +1,6 @@
 """Train, fill and measure a search index."""
 
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
 from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
@@ -15,14 +14,17 @@ from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
 from dvq.quantizers.in_faiss import import_faiss
 from dvq.quantizers.index.build import Build, Storing
+from dvq.quantizers.index.built import BuiltIndex, Recall
 from dvq.quantizers.index.destination import Destination
 from dvq.quantizers.index.earlier import open_earlier
 from dvq.quantizers.index.factory import Factory
 from dvq.quantizers.index.ids import Ids
 from dvq.quantizers.index.origins import Addition, Fresh, Origin
-from dvq.readers.base import VectorSource, counted
+from dvq.readers.base import VectorSource
 from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
-from dvq.storage.locations import Location, redact
+from dvq.storage.locations import Location
+
+__all__ = ["BuiltIndex", "Recall", "index"]  # Released pickles name the first two here.
 
 Count = Annotated[int, Interval(ge=1, le=1 << 24)]
 
@@ -32,66 +34,6 @@ class _Unsaid(str):
 
 
 _L2: Any = _Unsaid("l2")
-
-
-@dataclass(frozen=True)
-class Recall:
-    nprobe: int
-    recall: float  # The share of the 10 true neighbours among the 10 found.
-    nearest: float  # The share of the queries whose nearest row is among the 10 found.
-    queries_per_second: float = field(default=0.0, compare=False, repr=False)  # On one thread.
-
-
-@dataclass(frozen=True, repr=False)
-class BuiltIndex:
-    """What `index` wrote, and how well it searches."""
-
-    output: str
-    factory: str
-    measure: str
-    vectors: int
-    bytes_per_vector: int  # Without its id, which takes 8.
-    ids: str | None  # Their column; None if they are the rows' numbers.
-    imbalance: float
-    queries: int
-    recall: list[Recall]
-    lists: int = 0
-    nprobe: int = 1  # As the file has it.
-    scores: str = ""  # What a search returns, in words.
-    files: list[str] = field(default_factory=list)  # The output, or its shards.
-    file_bytes: int = 0  # Of them all.
-    id_table: str | None = None  # It maps the rows' numbers to ids that faiss cannot hold.
-    first_id: int = 0  # That of the data's first row, if ids are the rows' numbers.
-    added: int = 0  # The vectors that came from the data.
-
-    def as_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        return asdict(self)
-
-    def __repr__(self) -> str:
-        ids = f"ids from the column {self.ids}" if self.ids else "ids are row numbers"
-        ids += f" from {self.first_id} on" * bool(self.first_id)
-        ids += f", which {self.id_table} maps to the data's own" * bool(self.id_table)
-        new = f", {self.added:,} of them new" * (self.added < self.vectors)
-        shards = f" in {len(self.files)} shards" * (len(self.files) > 1)
-        lines = [
-            f"index: {self.output}{shards}, {self.file_bytes / 1e6:,.1f} MB",
-            f"{self.factory}, {self.measure}: {counted(self.vectors, 'vector')}{new}, "
-            f"{counted(self.bytes_per_vector, 'byte')} each; {ids}"
-            + f"; imbalance {self.imbalance:.2f}"
-            * bool(self.lists),
-            f"A search returns {self.scores}.",
-        ]
-        if self.recall:
-            lines += [
-                f"On {self.queries:,} held-out queries, with one thread:",
-                "nprobe  " * bool(self.lists) + "recall@10  nearest in 10  queries a second",
-            ]
-        return "\n".join([*lines, *map(self._line, self.recall)])
-
-    def _line(self, row: Recall) -> str:
-        line = f"{row.recall:9.3f}  {row.nearest:13.3f}  {row.queries_per_second:16,.0f}"
-        return f"{row.nprobe:6}  {line}" + "  (stored)" * (row.nprobe == self.nprobe) if self.lists else line
 
 
 @checked
@@ -194,8 +136,7 @@ def index(
         with open_run(
             "index", cluster, output, lambda: build.identity(asked) | reading.settings(), overwrite
         ) as run:
-            built = build.run(run, asked)
-    return BuiltIndex(redact(output), **built._asdict() | {"recall": [Recall(*row) for row in built.recall]})
+            return build.run(run, asked)
 
 
 def check_index(

@@ -249,6 +249,11 @@ def test_a_table_maps_ids_that_faiss_would_change(embeddings, tmp_path, monkeypa
     assert {path.name for path in tmp_path.iterdir()} == {"a", f"a{ending}", "b"}
 
 
+def test_ids_of_both_numbers_and_text_are_mapped_as_text(embeddings, tmp_path):
+    facts, _ = built(table_of(embeddings[1], [*range(499), "last"]), tmp_path / "x.faiss")
+    assert pd.read_parquet(facts.id_table)["id"].tolist()[-2:] == ["498", "last"]
+
+
 def test_a_table_maps_uuids(embeddings, tmp_path):
     ids = [uuid.UUID(int=at * 7919 << 64) for at in range(500)]
     column = pa.array([each.bytes for each in ids], pa.uuid())

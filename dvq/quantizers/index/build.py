@@ -13,6 +13,7 @@ from dvq.design.options import Options
 from dvq.engine import Run, Threads
 from dvq.errors import InputError
 from dvq.quantizers.in_faiss import import_faiss
+from dvq.quantizers.index.built import BuiltIndex, Recall
 from dvq.quantizers.index.destination import Destination
 from dvq.quantizers.index.file import Note
 from dvq.quantizers.index.ids import TABLE_ENDINGS, Ids, table_ending
@@ -49,27 +50,6 @@ class Storing(NamedTuple):
             # A graph's search ends after about so many nodes, however many it is asked for.
             if isinstance(graph := faiss.downcast_index(base.leaf.quantizer), faiss.IndexHNSW):
                 graph.hnsw.efSearch = max(graph.hnsw.efSearch, self.nprobe)
-
-
-class Built(NamedTuple):
-    """See `BuiltIndex`."""
-
-    factory: str
-    measure: str
-    vectors: int
-    bytes_per_vector: int
-    ids: str | None
-    imbalance: float
-    queries: int
-    recall: list[tuple[int, float, float, float]]
-    lists: int
-    nprobe: int
-    scores: str
-    files: list[str]
-    file_bytes: int
-    id_table: str | None
-    first_id: int
-    added: int
 
 
 @dataclass(frozen=True)
@@ -117,7 +97,7 @@ class Build:
         own |= {"ip": True} if origin.measure == "ip" else {}
         return own | {"data": self.source.fingerprint} | self.options.settings()
 
-    def run(self, run: Run, queries: NDArray | None) -> Built:
+    def run(self, run: Run, queries: NDArray | None) -> BuiltIndex:
         assert run.cluster is not None
         origin, ids, earlier = self.origin, self.ids, self.origin.earlier
         least = origin.least_rows if queries is None and earlier is None else None
@@ -137,7 +117,7 @@ class Build:
             layers = origin.layers if are_positions else origin.layers.with_ids()
             base, note = layers.base, Note(origin.factory, origin.measure, ids.next_id, self._ending)
             nprobe, written = int(base.leaf.nprobe) if base.lists else 1, 0
-            write_table = partial(ids.write_table, ending=self._ending, earlier=origin.table)
+            write_table = partial(ids.write_table, earlier=origin.table)
             with (
                 closing(Writer(run, layers, assigner, data, ids, self._shards, earlier)) as writer,
                 self.destination.opened(self._ending, write_table) as open_shard,
@@ -151,7 +131,8 @@ class Build:
                 writer.close()
                 curve = _curve(run, data, queries, searches, origin.measure == "ip")
         totals = sizes.sum(axis=0)
-        return Built(
+        return BuiltIndex(
+            output=redact(self.destination.output),
             factory=origin.factory,
             measure=origin.measure,
             vectors=before + data.count,
@@ -171,15 +152,14 @@ class Build:
         )
 
 
-def _curve(
-    run: Run, data: Survey, queries: NDArray, searches: Searches, by_product: bool
-) -> list[tuple[int, float, float, float]]:
+def _curve(run: Run, data: Survey, queries: NDArray, searches: Searches, by_product: bool) -> list[Recall]:
     if not len(queries):
         return []
     shares = recalls(run, data, queries, [found.numbers for found in searches.found], by_product)
     rates = (len(queries) / np.maximum(searches.seconds, 1e-6)).round(1).tolist()
     return [
-        (nprobe, *share, rate) for nprobe, share, rate in zip(searches.probes, shares, rates, strict=True)
+        Recall(nprobe, *share, rate)
+        for nprobe, share, rate in zip(searches.probes, shares, rates, strict=True)
     ]
 
 

@@ -116,7 +116,7 @@ class Sum(Code):
         sample = Sample(
             batches_of(Batch(rows), _ROWS_A_TASK), Distortion((), rows.shape[1]), training.threads
         )
-        books = self.quantizer.fit(sample, training.options, training.run).arrays["codebook"][1]
+        books = np.asarray(self.quantizer.fit(sample, training.options, training.run).arrays["codebook"][1])
         if not self.has_norm:
             return [books]
         decoded = sum_codewords(books, self.quantizer.encoder(books)(rows[:_NORM_ROWS]))

@@ -46,15 +46,15 @@ class Destination:
         return self._files_in(self.output) or [os.fspath(self.output)]
 
     @contextmanager
-    def opened(self, ending: str | None, write_table: Callable[[IO[bytes]], None]) -> Iterator[Opener]:
+    def opened(self, ending: str | None, write_table: Callable[[IO[bytes], str], None]) -> Iterator[Opener]:
         """The table is written first, and appears just before the index."""
         replaces = exists(self.output) and (not is_folder(self.output) or is_output_folder(self.output))
         with (
             self._index() as opener,
             new_file(self.table(ending), self.overwrite) if ending else nullcontext() as table,
         ):
-            if table is not None:
-                write_table(table)
+            if table is not None and ending:
+                write_table(table, ending)
             yield opener
         for stale in set(TABLE_ENDINGS) - {ending} if replaces else ():
             publish.remove_file(absolute(self.table(stale)))

@@ -55,9 +55,13 @@ class Factory:
         raise InputError(f"dvq cannot build the factory {text!r:.200}; {_FORMS}{nearest}")
 
     @property
+    def _learners(self) -> list[Transform | Code]:
+        return [*self.transforms, self.code]
+
+    @property
     def codewords(self) -> int:
         """Of its largest codebook, the centroids apart."""
-        own = [part.codewords() for part in (*self.transforms, self.code)]
+        own = [part.codewords() for part in self._learners]
         return max(*own, self.refinement.codewords if self.refinement else 1)
 
     @property
@@ -67,7 +71,7 @@ class Factory:
     @property
     def learns(self) -> bool:
         """Whether it needs a sample in the driver."""
-        own = any(part.learns for part in (*self.transforms, self.code))
+        own = any(part.learns for part in self._learners)
         return own or bool(self.refinement and self.refinement.learns)
 
     @property

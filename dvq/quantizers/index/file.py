@@ -146,7 +146,7 @@ class Template:
         return at + len(text) + NOTE_END.size
 
     def _filling(self, slot: Slot, content: "Content") -> Iterator[bytes | memoryview]:
-        count = int(padded(content.count, self._block * (slot in (Slot.PADDED, Slot.CODES))))
+        count = int(padded(content.rows, self._block * (slot in (Slot.PADDED, Slot.CODES))))
         if slot in (Slot.COUNT, Slot.PADDED):
             yield SIZE.pack(count)
         elif slot is Slot.LISTS:
@@ -171,7 +171,7 @@ class Template:
 class Content(NamedTuple):
     """The rows of one file. The streams are read in the order of `Slot`, and only if the file has theirs."""
 
-    count: int
+    rows: int
     sizes: NDArray  # of the lists
     lists: Iterable[Lists]
     arrays: dict[Slot, Iterable[NDArray]]

@@ -207,8 +207,12 @@ class Ids:
         return np.asarray(self.reader(int(numbers[0]), int(numbers[-1]) + 1)()[numbers - numbers[0]])
 
     def _tables(self) -> "Iterator[DataFrame]":
+        from pandas.api.types import infer_dtype
+
         for start, stop in _spans(self.source):
             table = self.source.ids(start, stop).rename(columns={FAISS_ID: f"input_{FAISS_ID}"})
+            mixed = [name for name, column in table.items() if infer_dtype(column).startswith("mixed")]
+            table = table.astype(dict.fromkeys(mixed, str))  # Parquet has no column for numbers and text.
             table.insert(0, FAISS_ID, self.reader(start, stop)())
             yield table
 

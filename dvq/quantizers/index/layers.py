@@ -30,7 +30,7 @@ def one_faiss_thread() -> Iterator[None]:
         faiss.omp_set_num_threads(before)
 
 
-def faiss_reason(error: RuntimeError) -> str:
+def faiss_reason(error: Exception) -> str:
     """An error of faiss, without the place in its source."""
     return str(error).split(": ", 1)[-1].removeprefix("Error: ").strip()
 
