@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import dvq
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.vectors.lines import read_text
 from dvq.readers.vectors.text import read_numbers
@@ -153,3 +154,14 @@ def test_any_text_gives_a_table_or_a_refusal(text):
         assert "t.csv" in str(error)
     else:
         assert values.ndim == 2 and values.size and np.isfinite(values).all()
+
+
+def test_columns_that_start_empty_may_be_left_out_by_name(tmp_path):
+    path = tmp_path / "duplicates.csv"
+    path.write_text(
+        "row,keep,of,similarity\n" + "".join(f"{at},True,,\n" for at in range(200)) + "200,False,3,1.0\n"
+    )
+    model = dvq.train(path, k=1, column="keep")
+    assert model.codebook.item() == pytest.approx(200 / 201)
+    with pytest.raises(InputError, match="line 202"):
+        dvq.train(path, k=1)

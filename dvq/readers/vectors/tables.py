@@ -102,6 +102,7 @@ class Table:
     header_line: str | None = None
     promised: int | None = None  # how many rows its first line says that it has
     keeps_empty: bool = False  # whether a row of empty cells is one of missing values
+    unasked: int = 0  # headed columns after these, which are empty at first and were not chosen
     caveats: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -119,7 +120,7 @@ class Table:
         cells, least = self.split(line), self.numeric[-1] + 1
         if len(cells) < least and line.count(self.delimiter or "\n") + 1 >= least:
             return cells + [""] * (self.width - len(cells))
-        if len(cells) < least or any(map(is_number, cells[self.width :])):
+        if len(cells) < least or any(map(is_number, cells[self.width + self.unasked :])):
             raise InputError(
                 f"{self.name}, line {number}: expected {self.width} values, as on other lines, "
                 f"but found {len(cells)}"
@@ -320,6 +321,8 @@ def survey(lines: Sequence[str], file: Input, reading: Reading) -> Table:
         )
     else:
         _skip_headings(table, lines, reading.keeps_nan)
+    if reading.column:
+        table.unasked = max(len(table.header) - table.width, 0)
     table.keeps_empty = reading.missing == "skip"
     if not table.rows(lines, 1):
         raise NoRows(f"{file.name} holds no table of numbers")
