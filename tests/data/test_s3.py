@@ -11,6 +11,7 @@ import xarray as xr
 import zarr
 from deltalake import DeltaTable, write_deltalake
 
+import dvq
 from dvq import ingest
 from dvq.engine.lock import locked
 from dvq.errors import DvqWarning, InputError
@@ -197,3 +198,10 @@ def test_a_delta_table_and_compressed_parts_with_keys(folder, tmp_path):
         assert rows(f"{folder}/t").tolist() == [[0.5], [2], [3]]
         assert rows(f"{folder}/t/site=a").tolist() == rows(f"{folder}/t/site=a/*").tolist() == [[0.5]]
     assert open_source(f"{folder}/u").ids(0, 2).to_dict("list") == {"id": [1, 1], "site": ["a", "b"]}
+
+
+def test_an_index_is_streamed_there_and_added_to(folder):
+    faiss, x = pytest.importorskip("faiss"), np.random.default_rng(0).normal(size=(300, 8))
+    shards = dvq.index(x, f"{folder}/shards", factory="IVF2,SQ8", shards=2, workers=1).files
+    dvq.index(x, f"{folder}/more.faiss", add_to=shards[1], workers=1)
+    assert faiss.deserialize_index(np.frombuffer(read_bytes(f"{folder}/more.faiss"), np.uint8)).ntotal == 450

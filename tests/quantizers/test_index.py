@@ -87,6 +87,7 @@ FAMILIES = [
     ("RR,IVF8,RaBitQ", "l2"),
     ("RaBitQ", "ip"),
     ("Flat", "ip"),
+    ("RQ3x4", "l2"),
     ("PCAR8,SQ6", "l2"),
     ("OPQ5_15,PQ5x4fs", "l2"),
     ("IDMap2,PCA8,L2norm,IVF8,Flat", "l2"),

@@ -123,7 +123,7 @@ class Build:
                 self.destination.opened(self._ending, write_table) as open_shard,
             ):
                 del assigner
-                sizes, probes = writer.encode(), probes_to_try(base.lists, data.count, len(queries), nprobe)
+                sizes, probes = writer.encode(), probes_to_try(base, data.count, len(queries), nprobe)
                 searches = Searches(layers, queries, data.held, probes, threads)
                 for shard in range(self._shards):
                     with open_shard(shard) as file:

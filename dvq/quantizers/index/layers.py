@@ -75,6 +75,11 @@ class Store:
         """Whether it ranks by inner product."""
         return bool(self.leaf.metric_type == import_faiss().METRIC_INNER_PRODUCT)
 
+    @property
+    def decodes(self) -> bool:
+        """Whether a search sums codewords for each query and row, at a hundred times a table's cost."""
+        return hasattr(self.leaf, "aq") and self.leaf.aq.search_type == self.leaf.aq.ST_decompress
+
     def transformed(self, rows: NDArray) -> NDArray:
         for transform in self.transforms:
             rows = transform.apply(rows)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,21 +12,32 @@ from dvq.design.neighbours import NEIGHBOURS, Neighbours
 from dvq.engine import Threads
 from dvq.quantizers.in_faiss import import_faiss
 from dvq.quantizers.index.file import set_codes
-from dvq.quantizers.index.layers import Layers, one_faiss_thread
+from dvq.quantizers.index.layers import Layers, Store, one_faiss_thread
 from dvq.quantizers.index.lists import Lists, in_blocks, padded
 
 _WINDOW_BYTES = 1 << 27
 _TABLE_BYTES = 1 << 26  # faiss's own limit for a product code's table is 2 GB, which would fill the driver.
-_USUAL_PROBES, _MOST_PROBES = 64, 256
-# Beyond the usual probes, all queries together may scan each row so often; or, to reach every list, so many.
-_SCANS_A_ROW, _FEW_SCANS = 16, 1 << 26
+_MOST_PROBES = 256
+_TIMED_QUERIES = 2  # Of a search that decodes every row for each.
 
 
-def probes_to_try(lists: int, rows: int, queries: int, stored: int) -> list[int]:
+class _Allowance(NamedTuple):
+    """What the table of recall may cost."""
+
+    probes: int  # So many are always tried.
+    scans_a_row: int  # More are, if all queries together then scan each row no more often,
+    scans: int  # or if every list can be reached, and they scan no more rows than this.
+
+
+_USUAL, _DECODING = _Allowance(64, 16, 1 << 26), _Allowance(16, 2, 1 << 20)
+
+
+def probes_to_try(base: Store, rows: int, queries: int, stored: int) -> list[int]:
     """Powers of two, for as long as trying them costs little beside the build; and the stored `nprobe`."""
-    most = max(_SCANS_A_ROW, _FEW_SCANS / rows * (lists <= _MOST_PROBES)) * lists / max(queries, 1)
+    lists, (usual, scans_a_row, scans) = base.lists, _DECODING if base.decodes else _USUAL
+    most = max(scans_a_row, scans / rows * (lists <= _MOST_PROBES)) * lists / max(queries, 1)
     powers = (1 << power for power in range(_MOST_PROBES.bit_length()))
-    tried = {nprobe for nprobe in powers if nprobe <= _USUAL_PROBES or min(nprobe, lists) <= most}
+    tried = {nprobe for nprobe in powers if nprobe <= usual or min(nprobe, lists) <= most}
     return sorted({min(nprobe, max(lists, 1)) for nprobe in (*tried, stored)})
 
 
@@ -121,10 +133,23 @@ class Searches:
                 base.leaf.ntotal = len(codes)
                 if base.block:
                     base.leaf.ntotal2 = len(filled)
-                everyone = np.arange(len(self._queries))
-                self._keep(0, everyone, lambda run, count: base.leaf.search(self._points[run], count), first)
+                self._search_codes(codes, first)
                 base.leaf.reset()
             first += len(codes)
+
+    def _search_codes(self, codes: NDArray, first: int) -> None:
+        leaf, everyone = self._layers.base.leaf, np.arange(len(self._queries))
+        if not self._layers.base.decodes:
+            self._keep(0, everyone, lambda run, count: leaf.search(self._points[run], count), first)
+            return
+        # The same rows are found by decoding each once. A few queries show what faiss's own way takes.
+        timed, flat = self._points[:_TIMED_QUERIES], import_faiss().IndexFlat(leaf.d, leaf.metric_type)
+        seconds = self.seconds[0] + _with_seconds(lambda: leaf.search(timed, 1))[1] * len(everyone) / len(
+            timed
+        )
+        flat.add(leaf.sa_decode(codes))
+        self._keep(0, everyone, lambda run, count: flat.search(self._points[run], count), first)
+        self.seconds[0] = seconds
 
     def through_refinement(self, pieces: Iterable[NDArray], first: int) -> Iterator[NDArray]:
         """The same, for the codes that rank the candidates again."""
