@@ -63,7 +63,13 @@ class Encoder:
 
     def coded(self, given: Any) -> Coded:
         model = self.model or shipped.model()
-        name = redact(given) if isinstance(given, str | os.PathLike) else "the picture"
+        name = (
+            redact(given)
+            if isinstance(given, str | os.PathLike)
+            else "the data"
+            if isinstance(given, bytes)
+            else "the picture"
+        )
         picture = as_picture(given, name)
         # The codebook schemes' files hold only what shows, since their rates are compared.
         is_codec = isinstance(scheme_of(model), VariableRateScheme)

@@ -149,7 +149,7 @@ class _Design:
     def is_better(self, codebook: NDArray, other: NDArray) -> bool:
         """Whether it codes a sample with less error."""
         batch = self.few(_COMPARED_ROWS)
-        vectors = RoundedVectors(batch.rows, middle_of(other)[None])
+        vectors = RoundedVectors(batch.rows, middle_of(other))
         return bool(np.sum(batch.weights * (vectors.nearest(codebook)[1] - vectors.nearest(other)[1])) < 0)
 
     def few(self, size: int) -> Batch:

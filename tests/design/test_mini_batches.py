@@ -121,7 +121,7 @@ def test_threads_and_interruptions_change_no_bit(tmp_path, monkeypatch):
     steps = []
     with observing(lambda run, progress: progress.distortion and steps.append(len(run.history))):
         assert dvq.train(rows, output, k=K, workers=2).fingerprint == plain().fingerprint
-    assert steps[0] == 29, "the first step of the round that was cut short"
+    assert steps[0] == 30, "the first step of the round that was cut short"
 
 
 def test_a_checkpoint_of_the_exact_design_goes_on_as_it_began(tmp_path, monkeypatch):

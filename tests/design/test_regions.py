@@ -58,7 +58,9 @@ def test_unseen_rows_are_coded_as_well_as_by_one_region(effort):
 
 
 def test_meetings_mend_the_borders(calm, monkeypatch):
-    monkeypatch.setattr(schedule, "_descent", lambda *all, real=schedule._descent: real(*all[:-1], 0))
+    monkeypatch.setattr(
+        schedule, "_descent", lambda *all, real=schedule._descent: real(*all[:3], 0, *all[4:])
+    )
     rows = patches()[0]
     assert error(rows, calm.codebook) < 0.997 * error(rows, train(rows).codebook)
 

@@ -94,10 +94,8 @@ def test_the_sums_of_a_batch(seed, d, k):
 
 @pytest.mark.parametrize("d", [32, 100])
 def test_labels_are_settled_in_float32(d):
-    _, rows, words, centres, groups = scene(1, d, 300, 3000)
-    lists = np.array([np.arange(200), np.arange(100, 300)])
-    labels = RoundedVectors(rows, centres, groups).labels(words, lists)
-    nearest = 100 * groups + np.take_along_axis(cdist(rows, words), lists[groups], 1).argmin(axis=1)
+    _, rows, words, centres, _ = scene(1, d, 300, 3000)
+    labels, nearest = RoundedVectors(rows, centres[0]).labels(words), cdist(rows, words).argmin(axis=1)
     assert np.mean(labels == nearest) > 0.999
 
 
@@ -116,7 +114,7 @@ def test_a_row_gets_the_nearest_codeword_of_the_groups_that_it_probes():
 def test_clusters_too_tight_for_bytes_are_settled_too():
     rng = np.random.default_rng(0)
     rows = frozen(rng.normal(size=(900, 40)) + rng.normal(0, 1e3, (3, 40))[np.arange(900) % 3], "f4")
-    labels, distances = RoundedVectors(rows[300:], np.zeros((1, 40))).nearest(rows[:300])
+    labels, distances = RoundedVectors(rows[300:], np.zeros(40)).nearest(rows[:300])
     expected = cdist(rows[300:], rows[:300], "sqeuclidean")
     assert np.mean(labels == expected.argmin(axis=1)) > 0.99
     np.testing.assert_allclose(distances, expected[np.arange(600), labels], rtol=1e-5)

@@ -101,7 +101,7 @@ def border_words(atlas: Atlas, region: int, codebook: NDArray, reach: NDArray) -
     for at in range(0, len(codebook), BLOCK):
         margins = margins_of(atlas.centres, codebook[at : at + BLOCK])
         near = margins <= reach[:, None]
-        homes.append(margins.argmin(axis=0).astype(np.int16))
+        homes.append((margins == 0).argmax(axis=0).astype(np.int16))
         wanted.append([near[a:b].any(axis=0) for a, b in pairwise(atlas.firsts)])
     home, asked = np.concatenate(homes), np.concatenate(wanted, axis=1)
     asked[region] = False

@@ -19,7 +19,7 @@ class GivenStart(NamedTuple):
 
     @classmethod
     def of(cls, codebook: NDArray, atlas: Atlas) -> "GivenStart":
-        homes = RoundedVectors(codebook, middle_of(atlas.centres)[None]).labels(atlas.centres)
+        homes = RoundedVectors(codebook, middle_of(atlas.centres)).labels(atlas.centres)
         regions = atlas.firsts.searchsorted(homes, side="right") - 1
         return cls(np.argsort(regions, kind="stable"), np.bincount(regions, minlength=len(atlas.shards)))
 

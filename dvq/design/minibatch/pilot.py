@@ -46,7 +46,7 @@ class _RoundedSample(Sample):
 
     @cached_property
     def _vectors(self) -> RoundedVectors:
-        return RoundedVectors(self.rows, middle_of(self.rows[:: 1 + self.count // _MIDDLE_ROWS])[None])
+        return RoundedVectors(self.rows, middle_of(self.rows[:: 1 + self.count // _MIDDLE_ROWS]))
 
     def cells(self, codebook: NDArray) -> CellStatistics:
         if self._last is not None and self._last[0] is codebook:

@@ -75,7 +75,7 @@ class _GroupSearch:
             return GroupedCodebook.of(self.centres.astype(np.float64), threads)
 
     def __call__(self, rows: NDArray) -> tuple[NDArray, ByteRows]:
-        (n, d), middle = rows.shape, middle_of(self.centres)[None]
+        (n, d), middle = rows.shape, middle_of(self.centres)
         listed = self._listed if n else None
         groups = listed.labels(Batch(rows)) if listed else np.empty(n, np.int32)
         out, step = ByteRows.empty(n, d), max(_CACHED_VALUES // d, len(self.centres))

@@ -253,29 +253,25 @@ def settled(
 
 @kernel(_nrt=False)
 def label_rows(
-    rounded: ByteRows, bounds: NDArray, centres: NDArray, lists: NDArray, codebook: NDArray, rows: NDArray,
-    picks: NDArray, s: Scratch, labels: NDArray, distances: NDArray,
+    rounded: ByteRows, centre: NDArray, codebook: NDArray, counting: NDArray, rows: NDArray, s: Scratch,
+    labels: NDArray, distances: NDArray,
 ) -> None:  # fmt: skip
-    """Write `labels[picks]`, given `rows[picks]` as `rounded`; and `distances`, unless they have no rows.
+    """Write the `labels` of rows that are `rounded` round one centre; and `distances`, if they have rows.
 
-    Group i has the rows from `bounds[i]` on, and the codewords `lists[i]`.
-    Where rounding leaves the choice in doubt, float32 decides.
+    `counting` is 0, 1, ... k - 1. Where rounding leaves the choice in doubt, float32 decides.
     """
-    for group in range(len(centres)):
-        listed = lists[group]
-        if bounds[group] < bounds[group + 1]:
-            round_list(codebook, listed, centres[group], s)
-        for first in range(bounds[group], bounds[group + 1], CHUNK):
-            count = min(CHUNK, bounds[group + 1] - first)
-            search_rows(rounded, first, count, len(listed), s)
-            for at in range(count):
-                row, rank = picks[first + at], np.int64(s.ranks[at])
-                if not 0 <= rank < len(listed):  # The row overflows float32.
-                    rank = 0
-                unit = rounded.units[first + at] - s.units[rank]
-                doubt = DOUBT * unit * np.sqrt(2 * s.nearest[at] + rows.shape[1] * unit * unit)
-                if s.second[at] - s.nearest[at] <= 2 * doubt:
-                    rank = settled(rows, row, codebook, listed, s, at, doubt)
-                labels[row] = listed[rank]
-                if len(distances):
-                    distances[row] = exact_distance(rows, row, codebook, np.int64(listed[rank]))
+    round_list(codebook, counting, centre, s)
+    for first in range(0, len(rows), CHUNK):
+        count = min(CHUNK, len(rows) - first)
+        search_rows(rounded, first, count, len(counting), s)
+        for at in range(count):
+            row, word = first + at, int(s.ranks[at])
+            if not 0 <= word < len(counting):  # The row overflows float32.
+                word = 0
+            unit = rounded.units[row] - s.units[word]
+            doubt = DOUBT * unit * np.sqrt(2 * s.nearest[at] + rows.shape[1] * unit * unit)
+            if s.second[at] - s.nearest[at] <= 2 * doubt:
+                word = settled(rows, row, codebook, counting, s, at, doubt)
+            labels[row] = word
+            if len(distances):
+                distances[row] = exact_distance(rows, row, codebook, word)

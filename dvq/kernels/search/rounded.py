@@ -27,31 +27,34 @@ def write_rounded(rows: NDArray, picks: NDArray, centres: NDArray, groups: NDArr
 
 
 class RoundedVectors:
-    """Vectors (n, d), each rounded relative to the centre of its group. By default there is one group."""
+    """Vectors (n, d), rounded relative to a `middle` (d,)."""
 
-    def __init__(self, rows: NDArray, centres: NDArray, groups: NDArray | None = None) -> None:
-        self._rows, self._centres = narrowed(rows), frozen(centres, np.float32)
-        groups = np.zeros(len(rows), np.int32) if groups is None else groups
-        self._picks = frozen(np.argsort(groups.astype(np.uint16), kind="stable"), np.int64)
-        self._bounds = groups[self._picks].searchsorted(np.arange(len(centres) + 1))
-        rounded = ByteRows.empty(*rows.shape)
-        write_rounded(self._rows, self._picks, centres, groups[self._picks], rounded)
+    def __init__(self, rows: NDArray, middle: NDArray) -> None:
+        self._rows, self._middle, rounded = (
+            narrowed(rows),
+            frozen(middle, np.float32),
+            ByteRows.empty(*rows.shape),
+        )
+        write_rounded(self._rows, np.arange(len(rows)), middle[None], np.zeros(len(rows), np.int32), rounded)
         self._rounded = all_frozen(rounded)
 
-    def labels(self, codebook: NDArray, lists: NDArray | None = None) -> NDArray:
-        """For each vector, nearly always the nearest codeword on its group's list, (n,) int32."""
-        return self._search(codebook, lists, np.zeros(0, np.float32))
+    def labels(self, codebook: NDArray) -> NDArray:
+        """For each vector, nearly always the nearest codeword, (n,) int32."""
+        return self._search(codebook, np.zeros(0, np.float32))
 
     def nearest(self, codebook: NDArray) -> tuple[NDArray, NDArray]:
-        """The labels among all codewords, and the float32 distances to them."""
+        """The labels, and the float32 distances to them."""
         distances = np.empty(len(self._rows), np.float32)
-        return self._search(codebook, None, distances), distances
+        return self._search(codebook, distances), distances
 
-    def _search(self, codebook: NDArray, lists: NDArray | None, distances: NDArray) -> NDArray:
-        (n, d), words = self._rows.shape, frozen(codebook, np.float32)
-        if lists is None:
-            lists = np.broadcast_to(np.arange(len(words)), (len(self._centres), len(words)))
-        labels, scratch, lists = np.empty(n, np.int32), Scratch.of(d, lists.shape[1]), frozen(lists, np.int32)
-        given = self._rounded, self._bounds, self._centres, lists, words, self._rows, self._picks
-        label_rows(*given, scratch, labels, distances)
+    def _search(self, codebook: NDArray, distances: NDArray) -> NDArray:
+        (n, d), k = self._rows.shape, len(codebook)
+        words, counting, labels = (
+            frozen(codebook, np.float32),
+            frozen(np.arange(k), np.int32),
+            np.empty(n, np.int32),
+        )
+        label_rows(
+            self._rounded, self._middle, words, counting, self._rows, Scratch.of(d, k), labels, distances
+        )
         return labels
