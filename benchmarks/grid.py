@@ -56,7 +56,9 @@ class Point(NamedTuple):
         vectors = np.asarray(vectors, np.float32)
         if self.measure == "cosine":
             return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-        return vectors / rows.std(axis=0) if self.measure == "standardize" else vectors
+        return (
+            np.float32(vectors / rows.std(axis=0, dtype=float)) if self.measure == "standardize" else vectors
+        )
 
 
 def ours(point: Point, rows: NDArray, weights: NDArray | None) -> NDArray:
@@ -103,7 +105,7 @@ def raced(point: Point) -> dict[str, Result]:
     seconds, codebook = best_of(partial(ours, point, rows, weights), 2)
     results = {"dvq": Result(seconds, _error(point, rows, unseen, codebook))}
     for peer in PEERS:
-        is_narrow = peer.startswith("superkmeans") and (point.d < 32 or point.k < 128)
+        is_narrow = peer.startswith("superkmeans") and (point.d < 32 or point.k <= 128)
         if not is_narrow and (weights is None or peer == "faiss Kmeans"):
             seconds, codebook = best_of(partial(theirs, peer, point, rows, weights), 1)
             codebook = point.mapped(codebook, rows) if point.measure == "cosine" else codebook
@@ -126,6 +128,7 @@ def picture() -> None:
     from matplotlib.figure import Figure
     from matplotlib.ticker import NullLocator
 
+    _libraries()
     figure, race = Figure(figsize=(12, 6.8), layout="constrained"), cache(raced)
     panels = figure.subplots(2, 3)
     for axes, (title, points) in zip(panels.flat, AXES.items(), strict=True):

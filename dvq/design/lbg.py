@@ -5,7 +5,7 @@ import operator
 import warnings
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ from dvq.measures import Batch
 _PILOT_SIZE, _PILOT_WORDS = 4096, 16
 _START_ROWS = 4  # For each codeword, in the sample of a start that mini-batches follow.
 _COMPARED_ROWS = 8192  # They tell errors apart that differ by a few tenths of a per cent.
+_PART_ROWS = 4096  # Of the whole set in the driver, for each of its threads.
 _LOG = logging.getLogger("dvq")
 
 
@@ -76,8 +77,12 @@ def measured(data: Dataset, fit: Fit, labels: bool = False) -> tuple[Fit, list[N
     """An estimated fit with exact figures, from one more pass; and, if asked, each partition's labels."""
     codebook = fit["design"]["codebook"]
     counts, error, found = data.streamed().reduce(_measure, codebook, labels)
-    distortion = error / data.census[1] / codebook.shape[1]
-    return {**fit, "counts": counts, "error": error, "distortion": distortion, "estimated": False}, found
+    return _exact(data, fit, counts, error), found
+
+
+def _exact(data: Dataset, fit: Fit, counts: NDArray, error: float) -> Fit:
+    distortion = error / data.census[1] / data.distortion.width
+    return {**fit, "counts": counts, "error": error, "distortion": distortion, "estimated": False}
 
 
 class _Measured(NamedTuple):
@@ -130,8 +135,8 @@ class _Design:
         data, options, run, codebook = self.data, self.options, self.run, fit["design"]["codebook"]
         is_due = options.tol < BATCH_TOL
         if method is Method.TRANSFERS:
-            codebook = run.stage("transfers", lambda: self.after_transfers(fit["design"]["codebook"]))
-            fit = measured(data, fit | {"design": {"codebook": codebook}})[0]
+            fit = run.stage("transfers", partial(self.after_transfers, fit))
+            codebook = fit["design"]["codebook"]
             is_due |= not fit["counts"].all()
         if not isinstance(options.init, str) and self.is_better(
             given := data.constrain(options.init), codebook
@@ -142,9 +147,18 @@ class _Design:
             codebook, is_due = given, True
         return lloyd(data, codebook, options.max_iter, options.tol, run) if is_due else fit
 
-    def after_transfers(self, codebook: NDArray) -> NDArray:
-        sample = self.sample(self.drawn(SamplingWeights(1), 0))
-        return transferred(sample, codebook, EFFORTS[self.options.effort], self.options.seed, self.run)
+    def after_transfers(self, fit: Fit) -> Fit:
+        """With exact figures, since the sample is the whole set."""
+        batch, options = self.few(self.data.count), self.options
+        parts = [batch.take(slice(at, at + _PART_ROWS)) for at in range(0, len(batch.rows), _PART_ROWS)]
+        sample = Sample(parts, self.data.distortion, self.threads)
+        codebook = transferred(
+            sample, fit["design"]["codebook"], EFFORTS[options.effort], options.seed, self.run
+        )
+        cells = sample.cells(codebook)
+        return _exact(
+            self.data, fit | {"design": {"codebook": codebook}}, cells.count, float(cells.error.sum())
+        )
 
     def is_better(self, codebook: NDArray, other: NDArray) -> bool:
         """Whether it codes a sample with less error."""

@@ -122,7 +122,7 @@ def plan_design(
     if choice.has_batches:
         more, work, regions, kept = _by_regions(shape, options, workers, 3 * read + 2 * TASK_BYTES)
         if choice.method is Method.TRANSFERS:
-            more.insert(-1, Stage("transfers, by the driver", "2", n * vector_bytes * bool(workers)))
+            more.insert(-1, Stage("transfers, by the driver", "1", n * vector_bytes * bool(workers)))
         if options.tol < BATCH_TOL:
             more, work = [*more, lloyd], Work(*map(max, work, exact))
         return DesignPlan(

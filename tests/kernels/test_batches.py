@@ -13,7 +13,11 @@ from dvq.kernels.search.rounded import RoundedVectors, write_rounded
 from dvq.kernels.sums import batches
 from dvq.kernels.sums.batches import Draw, Groups, TouchedCells, add_rows, normalize_axes, sum_batch
 
-SEEDS, WIDTHS, SIZES = st.integers(0, 1 << 30), st.sampled_from([32, 37, 64, 100, 1000]), st.integers(2, 150)
+SEEDS, WIDTHS, SIZES = (
+    st.integers(0, 1 << 30),
+    st.sampled_from([5, 12, 31, 32, 37, 64, 100, 1000]),
+    st.integers(2, 150),
+)
 
 
 def rounded(rows, centres, groups):

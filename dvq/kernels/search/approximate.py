@@ -37,6 +37,7 @@ MAX_WIDTH = 8192  # Beyond this, vectors of the greatest length have too few bit
 CHUNK = 48  # So many rows meet a tile of codewords while it is in the first cache.
 
 DOUBT = 0.75  # About three deviations of the rounding in a difference of scores, in units times distance.
+_COUNTING = np.arange(8, dtype=float32)
 
 
 def padded(d: int) -> int:
@@ -83,6 +84,12 @@ class Scratch(NamedTuple):
 
 
 @helper
+def fresh(values: Any, seen: int) -> Any:
+    """Eight values with zeros for the first `seen`: a vector's last eight may overlap those before."""
+    return where_le(splat8(seen), load8(_COUNTING, 0), values, splat8(0))
+
+
+@helper
 def _subtract(rows: NDArray, row: int, centre: NDArray, gap: NDArray) -> tuple[float, float]:
     """Write `rows[row] - centre` to `gap`. Returns its squared length, and its largest component's size."""
     d, even, odd, high, low = len(centre), splat8(0), splat8(0), splat8(0), splat8(0)
@@ -95,8 +102,13 @@ def _subtract(rows: NDArray, row: int, centre: NDArray, gap: NDArray) -> tuple[f
         store(gap, i + 8, b)
         even, odd = fma(a, a, even), fma(b, b, odd)
         high, low = maximum(high, maximum(a, b)), minimum(low, minimum(a, b))
+    for i in range(d & ~15, d * (d >= 8), 8):
+        at = min(i, d - 8)
+        a = load8(rows, row * d + at) - load8(centre, at)
+        store(gap, at, a)
+        even, high, low = fma(fresh(a, i - at), a, even), maximum(high, a), minimum(low, a)
     squares, peak = total(even + odd), largest(maximum(high, splat8(0) - low))
-    for j in range(uint64(d & ~15), uint64(d)):
+    for j in range(uint64(d * (d < 8))):
         gap[j] = float32(rows[row, j]) - centre[j]
         squares, peak = squares + gap[j] * gap[j], max(peak, abs(gap[j]))
     return squares, peak
@@ -223,8 +235,12 @@ def exact_distance(rows: NDArray, row: int, codebook: NDArray, word: int) -> flo
         a = load8(rows, row * d + i) - load8(codebook, word * d + i)
         b = load8(rows, row * d + i + 8) - load8(codebook, word * d + i + 8)
         even, odd = fma(a, a, even), fma(b, b, odd)
+    for i in range(d & ~15, d * (d >= 8), 8):
+        at = min(i, d - 8)
+        a = load8(rows, row * d + at) - load8(codebook, word * d + at)
+        even = fma(fresh(a, i - at), a, even)
     squares = total(even + odd)
-    for j in range(uint64(d & ~15), uint64(d)):
+    for j in range(uint64(d * (d < 8))):
         gap = float32(rows[row, j]) - codebook[word, j]
         squares += gap * gap
     return squares

@@ -7,7 +7,7 @@ from numpy import float32, uint64
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.search.approximate import CHUNK, ByteRows, Scratch, round_list, search_rows
+from dvq.kernels.search.approximate import CHUNK, ByteRows, Scratch, fresh, round_list, search_rows
 from dvq.kernels.simd import fma, load8, splat8, store, total
 
 # The columns of `TouchedCells.totals`. All but the first are weighted. A cell's *utility* is what the error
@@ -70,8 +70,13 @@ def _add_row(
         even, odd = fma(a, a, even), fma(b, b, odd)
         store(out, place * d + i, fma(weights, a, load8(out, place * d + i)))
         store(out, place * d + i + 8, fma(weights, b, load8(out, place * d + i + 8)))
+    for i in range(d & ~15, d * (d >= 8), 8):
+        at = min(i, d - 8)
+        a = fresh(_residual(data, row, group, means, cell, at, gap), i - at)
+        even = fma(a, a, even)
+        store(out, place * d + at, fma(weights, a, load8(out, place * d + at)))
     squares = total(even + odd)
-    for j in range(uint64(d & ~15), uint64(d)):
+    for j in range(uint64(d * (d < 8))):
         gap[j] = data.rows.units[row] * float32(data.values[row, j]) + (
             data.centres[group, j] - means[cell, j]
         )
@@ -87,8 +92,11 @@ def _dot(vector: NDArray, rows: NDArray, row: int) -> float:
     for i in range(0, d - 15, 16):
         even = fma(load8(vector, i), load8(rows, row * d + i), even)
         odd = fma(load8(vector, i + 8), load8(rows, row * d + i + 8), odd)
+    for i in range(d & ~15, d * (d >= 8), 8):
+        at = min(i, d - 8)
+        even = fma(fresh(load8(vector, at), i - at), load8(rows, row * d + at), even)
     result = total(even + odd)
-    for j in range(uint64(d & ~15), uint64(d)):
+    for j in range(uint64(d * (d < 8))):
         result += vector[j] * rows[row, j]
     return result
 
@@ -98,7 +106,10 @@ def _add_scaled(out: NDArray, place: int, factor: float, vector: NDArray) -> Non
     d, factors = out.shape[1], splat8(factor)
     for i in range(0, d - 7, 8):
         store(out, place * d + i, fma(factors, load8(vector, i), load8(out, place * d + i)))
-    for j in range(d & ~7, d):
+    if d > 8 and d & 7:
+        last = fresh(load8(vector, d - 8), -d & 7)
+        store(out, place * d + d - 8, fma(factors, last, load8(out, place * d + d - 8)))
+    for j in range(d * (d < 8)):
         out[place, j] += factor * vector[j]
 
 
