@@ -116,7 +116,7 @@ def raced(point: Point) -> dict[str, Result]:
 
 AXES: dict[str, dict[Any, Point]] = {
     "rows": {n: Point("sift", n) for n in (2500, 5000, 10_000, 20_000, 40_000, 80_000, 160_000, 320_000)},
-    "components": {d: Point("tokens", d=d) for d in (2, 4, 8, 16, 32, 64, 128, 256, 512, 768)},
+    "components": {d: Point("tokens", d=d) for d in (2, 4, 8, 16, 32, 64, 128, 256, 768)},
     "codewords": {k: Point(k=k) for k in (2, 8, 32, 64, 128, 256, 512, 1024, 2048, 4096)},
     "number type": {name: Point(dtype=name) for name in ("uint8", "float16", "float32", "float64")},
     "measure": {name or "mse": Point(measure=name) for name in (None, "cosine", "standardize")},
@@ -139,13 +139,23 @@ def picture() -> None:
             axes.plot(places, seconds, "o-" if is_number else "o", color=colour, label=name, ms=5)
         for place, each in zip(places, results, strict=True):
             least = min(found.error for name, found in each.items() if name != "dvq")
-            text, at = f"{each['dvq'].error / least - 1:+.1%}", (place, each["dvq"].seconds)
-            axes.annotate(text, at, (0, -13), textcoords="offset points", ha="center", color=OURS, size=7)
+            text, where = f"{each['dvq'].error / least - 1:+.1%}", axes.get_xaxis_transform()
+            axes.text(
+                place,
+                0.98,
+                text,
+                transform=where,
+                ha="center",
+                va="top",
+                color=OURS,
+                size=8,
+                rotation=90 * is_number,
+            )
         axes.set(xlabel=title, xscale="log" if is_number else "linear", yscale="log")
-        axes.set_xticks(places, [f"{x // 1000}k" if is_number and x >= 5000 else x for x in points], size=8)
+        axes.set_xticks(places, list(map(str, points)), size=8, rotation=45 * is_number)
         axes.xaxis.set_minor_locator(NullLocator())
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.set_ylim(0.003 if is_number else 0.03, 30 if is_number else 3)
+        axes.set_ylim(0.002 if is_number else 0.05, 100 if is_number else 4)
         axes.margins(x=0.08 if is_number else 0.2)
         axes.spines[["top", "right"]].set_visible(False)
     for axes in panels[:, 0]:
@@ -153,7 +163,7 @@ def picture() -> None:
     figure.legend(
         *panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False
     )
-    figure.supxlabel("Under each red point: dvq's error on unseen rows, over that of the best peer", size=10)
+    figure.supxlabel("In red: dvq's error on unseen rows, against that of the peer with the least", size=10)
     figure.savefig(DOCS / "images" / "grid.png", dpi=100)
 
 

@@ -19,8 +19,8 @@ _START_SECONDS, _EPOCH_SECONDS, _WORD_SECONDS = 0.05, 0.008, 1e-4  # Of mini-bat
 _ROW_SECONDS, _BYTE_SECONDS = 150e-9, 0.6e-9  # For each row of an epoch.
 _GROUPING_SECONDS = 200e-9  # For each row of the data.
 _TRANSFER_SECONDS = 0.05
-# In a cell of fewer vectors, or of fewer values, single transfers gain over 0.5% after mini-batches.
-_SMALL_CELL, _SMALL_CELL_VALUES = 128, 4096
+# In cells of fewer vectors, single transfers gain over 0.7% after mini-batches.
+_SMALL_CELL, _SMALL_NARROW_CELL, _NARROW = 64, 256, 16
 BATCH_TOL = 1e-3  # About the most that an exact iteration gains after mini-batches.
 NOT_EUCLIDEAN = "the measure gives the components of each vector weights of their own"
 
@@ -88,7 +88,7 @@ def choose(shape: Shape, options: Options) -> Choice:
     if k >= LARGE_CODEWORDS and d >= _LARGE_WIDTH and n >= _LARGE_ROWS and n * k * d >= _LARGE_PRODUCTS:
         return Choice(Method.MINI_BATCHES, "the codebook and the data are large")
     held = 2 * sample_size(d, 4 * d, k, options.effort)  # The driver holds a set of up to so many.
-    is_small = n <= held and n < k * max(_SMALL_CELL, _SMALL_CELL_VALUES / d)
+    is_small = n <= held and n < k * (_SMALL_CELL if d > _NARROW else _SMALL_NARROW_CELL)
     seconds = _batch_seconds(shape, options.effort) + _TRANSFER_SECONDS * is_small
     if _exact_seconds(shape, options.effort, held) < seconds:
         return Choice(Method.EXACT, "that is as quick for so few values")
