@@ -137,7 +137,7 @@ class _Commands(click.Group):
                 _quiet_dask(),
                 _plain_warnings(progress.say),
                 _plain_notes(progress.say),
-                announced(progress.say),
+                announced(progress.say, progress.is_logged),
                 progress.watched(),
             ):
                 return super().invoke(ctx)

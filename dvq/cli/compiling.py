@@ -1,4 +1,4 @@
-"""Signs of life on a terminal while kernels compile, so that a first run does not wait in silence."""
+"""Signs of life while kernels compile, so that a first run does not wait in silence."""
 
 import logging
 import sys
@@ -10,11 +10,14 @@ _LINE_SECONDS = 3.0
 
 
 class _Announcer(logging.Handler):
-    def __init__(self, say: Callable[[str], None]) -> None:
+    def __init__(self, say: Callable[[str], None], has_progress: Callable[[], bool]) -> None:
         super().__init__()
+        self._is_terminal, self._has_progress = sys.stderr.isatty(), has_progress
         self._say, self._count, self._due = say, 0, 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
+        if not self._is_terminal and (self._count or not self._has_progress()):
+            return
         self._count += 1
         if self._count == 1:
             self._say("Compiling kernels for this processor. They are cached, so later runs start at once.")
@@ -26,12 +29,9 @@ class _Announcer(logging.Handler):
 
 
 @contextmanager
-def announced(say: Callable[[str], None]) -> Iterator[None]:
-    """Say what compiles inside, if standard error is a terminal. A log should not depend on the cache."""
-    if not sys.stderr.isatty():
-        yield
-        return
-    logger, announcer = logging.getLogger("dvq.compiling"), _Announcer(say)
+def announced(say: Callable[[str], None], has_progress: Callable[[], bool] = lambda: False) -> Iterator[None]:
+    """Say what compiles inside. Off a terminal that is one line, and only in a log that `has_progress`."""
+    logger, announcer = logging.getLogger("dvq.compiling"), _Announcer(say, has_progress)
     level, propagate = logger.level, logger.propagate
     logger.addHandler(announcer)
     logger.setLevel(logging.DEBUG)

@@ -82,6 +82,10 @@ class _Display:
         else:
             self._bar.console.out(text, highlight=False)
 
+    def is_logged(self) -> bool:
+        """Whether a run's progress has gone to the process's own standard error."""
+        return self._shown is not None and sys.stderr is sys.__stderr__
+
     def clear(self) -> None:
         if self._bar is not None:
             self._bar.stop()
@@ -89,7 +93,7 @@ class _Display:
 
 
 _DISPLAY = _Display()
-say, clear = _DISPLAY.say, _DISPLAY.clear
+say, clear, is_logged = _DISPLAY.say, _DISPLAY.clear, _DISPLAY.is_logged
 
 
 @contextmanager

@@ -57,3 +57,10 @@ def test_a_terminal_is_told_of_compiling_but_not_of_loading(compiled, monkeypatc
     with compiling.announced(lines.append):
         assert [compiled(1), compiled(1), compiled(2)] == [(2, False), (2, True), (3, False)]
     assert len(lines) == 2 * terminal and lines[1:] == ["Compiling kernel 2: adding.add"] * terminal
+
+
+def test_a_log_of_progress_is_told_once(compiled):
+    lines = []
+    with compiling.announced(lines.append, lambda: True):
+        assert [compiled(1), compiled(2)] == [(2, False), (3, False)]
+    assert len(lines) == 1 and lines[0].startswith("Compiling kernels")
