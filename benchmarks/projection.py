@@ -1,4 +1,4 @@
-"""A model of a design by regions, from costs that were measured on one worker."""
+"""A model of a design by regions, from measured costs."""
 
 import math
 import pickle
@@ -99,8 +99,8 @@ def _partition_seconds(data: Path) -> float:
     return (time.process_time() - began) / len(recipes)
 
 
-def measure(data: Path, k: int, one: Spent) -> Costs:
-    """From `one`, this design on one worker; the same in this process; a tiny design; and an idle cluster."""
+def measure(data: Path, k: int, one: Spent, many: Spent) -> Costs:
+    """From this design on `one` worker, on `many` and in this process; a tiny design; and an idle cluster."""
     array = zarr.open_array(data)
     design = design_of(*array.shape, k)
     with cluster(1, "4GB") as site, tempfile.TemporaryDirectory() as folder:
@@ -110,11 +110,13 @@ def measure(data: Path, k: int, one: Spent) -> Costs:
             site, ["train", f"{folder}/few.zarr", "-o", f"{folder}/m.zarr", "-k", 512, "--effort", "fast"]
         )
     work = one.workers[0] - few.workers[0] - worker * one.wall
-    task = (one.driver - few.driver + one.scheduler - few.scheduler - scheduler * one.wall) / design.tasks(
-        1, work
-    )
+    # Only what more tasks add is theirs. The rest of the driver's and scheduler's time is spent once.
+    served = [run.driver + run.scheduler - scheduler * run.wall for run in (one, many)]
+    counts = [design.tasks(len(run.workers), work) for run in (one, many)]
+    task = (served[1] - served[0]) / (counts[1] - counts[0])
+    start = few.workers[0] + served[0] - task * counts[0]
     stages = work * _stage_shares(data, k) / design.work
-    return Costs(stages, few.path, scheduler + worker, task, _partition_seconds(data))
+    return Costs(stages, start, scheduler + worker, task, _partition_seconds(data))
 
 
 def _serial(costs: Costs, design: Design, threads: int) -> float:

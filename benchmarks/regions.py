@@ -69,7 +69,12 @@ def workers() -> None:
             fingerprints.add(model.fingerprint)
             print(count, runs[count], flush=True)
     assert len(fingerprints) == 1, "the workers changed the model"
-    costs, design, lines = projection.measure(data, K, usual[1]), projection.design_of(ROWS, 128, K), []
+    report(usual, quiet)
+
+
+def report(usual: dict[int, Spent], quiet: dict[int, Spent]) -> None:
+    costs = projection.measure(store(ROWS), K, usual[1], usual[COUNTS[-1]])
+    design, lines = projection.design_of(ROWS, 128, K), []
     for runs in (usual, quiet):
         for count, run in runs.items():
             seconds = run.driver, run.scheduler, max(run.workers), run.path, sum(run.workers), run.wall
