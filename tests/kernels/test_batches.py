@@ -21,7 +21,7 @@ SEEDS, WIDTHS, SIZES = (
 
 
 def rounded(rows, centres, groups):
-    write_rounded(rows, np.arange(len(rows)), centres, groups, out := ByteRows.empty(*rows.shape))
+    write_rounded(rows, centres, groups, out := ByteRows.empty(*rows.shape))
     return all_frozen(out)
 
 

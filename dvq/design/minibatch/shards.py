@@ -83,9 +83,7 @@ class _GroupSearch:
             some = narrowed(rows[part])
             if not listed:
                 groups[part] = RoundedVectors(some, middle).labels(self.centres)
-            write_rounded(
-                some, np.arange(len(some)), self.centres, groups[part], ByteRows(*(x[part] for x in out))
-            )
+            write_rounded(some, self.centres, groups[part], ByteRows(*(x[part] for x in out)))
         return groups, out
 
 

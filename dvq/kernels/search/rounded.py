@@ -20,10 +20,10 @@ def narrowed(rows: NDArray) -> NDArray:
         return frozen(rows, np.uint8 if rows.dtype == np.uint8 else np.float32)
 
 
-def write_rounded(rows: NDArray, picks: NDArray, centres: NDArray, groups: NDArray, out: ByteRows) -> None:
-    """Round the `narrowed` rows at `picks`, each relative to its centre `centres[groups]`."""
-    gap = np.zeros(padded(rows.shape[1]), np.float32)
-    round_rows(rows, frozen(picks, np.int64), frozen(centres, np.float32), frozen(groups, np.int32), gap, out)
+def write_rounded(rows: NDArray, centres: NDArray, groups: NDArray, out: ByteRows) -> None:
+    """Round `narrowed` rows, each relative to its centre `centres[groups]`."""
+    every, gap = frozen(np.arange(len(rows)), np.int64), np.zeros(padded(rows.shape[1]), np.float32)
+    round_rows(rows, every, frozen(centres, np.float32), frozen(groups, np.int32), gap, out)
 
 
 class RoundedVectors:
@@ -35,7 +35,7 @@ class RoundedVectors:
             frozen(middle, np.float32),
             ByteRows.empty(*rows.shape),
         )
-        write_rounded(self._rows, np.arange(len(rows)), middle[None], np.zeros(len(rows), np.int32), rounded)
+        write_rounded(self._rows, middle[None], np.zeros(len(rows), np.int32), rounded)
         self._rounded = all_frozen(rounded)
 
     def labels(self, codebook: NDArray) -> NDArray:
