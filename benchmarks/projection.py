@@ -13,10 +13,10 @@ from processes import Spent, cluster, idle, spent
 from tables import table
 
 import dvq
+from dvq.datasets.partition import row_spans
+from dvq.datasets.training_set import recipes_of
 from dvq.design.minibatch import schedule
 from dvq.design.minibatch.pilot import shard_count
-from dvq.design.partition import row_spans
-from dvq.design.training_set import recipes_of
 from dvq.engine import Threads
 from dvq.engine.arrays import open_data
 from dvq.engine.backends.dask_cluster import RUN_SECONDS

@@ -6,14 +6,13 @@ from typing import Any
 from dvq.api.codes import Labeller, check_constraints, labeller
 from dvq.api.given import as_quantizer
 from dvq.checked import checked
-from dvq.design.label_files import DISTANCE, check_format, write_labels
-from dvq.design.labels import Labelled, Labelling, lazy_labels
+from dvq.datasets.training_set import Source
 from dvq.design.options import EffortName, Positive
-from dvq.design.training_set import Source
 from dvq.engine import Run, connect
 from dvq.engine.arrays import DaskRows, is_in_memory, open_data
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
+from dvq.labelling.labels import Labelled, Labelling, lazy_labels
 from dvq.pictures.schemes import codes_vectors
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource, VectorSource, say_read
@@ -22,6 +21,7 @@ from dvq.storage import schema
 from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import check_output
+from dvq.writers.label_files import DISTANCE, check_format, write_labels
 
 
 @checked

@@ -7,8 +7,8 @@ from dvq.api.assign import source_for
 from dvq.api.codes import Labeller, cell_count
 from dvq.api.given import as_quantizer
 from dvq.curation.ranking import Order, Pick, Ranking
-from dvq.design.numbered import NumberedSource
-from dvq.design.training_set import Source
+from dvq.datasets.numbered import NumberedSource
+from dvq.datasets.training_set import Source
 from dvq.engine import Run
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import say_read

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.numbered import NumberedSource
+from dvq.datasets.training_set import Source, training_set
 from dvq.design.capacity import cheapest
 from dvq.design.grouped import GroupedCodebook
-from dvq.design.numbered import NumberedSource
-from dvq.design.training_set import Source, training_set
 from dvq.engine import Cluster, Run, Threads
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import by_number, joined, pieces_of

@@ -12,7 +12,7 @@ from dvq.curation.duplicates.compare import MeasureName, Threshold
 from dvq.curation.duplicates.search import find_matches
 from dvq.curation.duplicates.table import duplicates_table, estimated_recall
 from dvq.curation.tables import check_table
-from dvq.design.numbered import NumberedSource
+from dvq.datasets.numbered import NumberedSource
 from dvq.design.options import Seed
 from dvq.engine import Run, connect
 from dvq.engine.arrays import is_in_memory

@@ -14,18 +14,19 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dvq.api.coordinates import labelled_vectors
 from dvq.api.given import of_centres
 from dvq.checked import validated
-from dvq.design.labels import Nearest, for_one_search, gather_labels, lazy_labels
+from dvq.datasets.partition import Partition, PartitionRecipe, row_spans
+from dvq.datasets.training_set import TrainingSet, training_set
+from dvq.datasets.weights import along_features, open_weights, with_weights
 from dvq.design.lbg import design_codebook, measured, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
-from dvq.design.partition import Partition, PartitionRecipe, row_spans
 from dvq.design.stream import Stream
-from dvq.design.training_set import TrainingSet, training_set
-from dvq.design.weights import along_features, open_weights, with_weights
 from dvq.engine import Cluster, connect, open_run
 from dvq.engine.arrays import DaskRows, is_in_memory, map_rows, open_data
 from dvq.errors import InputError
+from dvq.labelling.labels import Nearest, gather_labels, lazy_labels
 from dvq.limits import check_codewords
 from dvq.measures import Distortion
+from dvq.measures.batch import for_one_search
 from dvq.readers.base import VectorSource, say_read, unusable
 from dvq.readers.reading import Components, Missing, Reading, few, listed
 from dvq.readers.vectors.memory import has_mask, library_of

@@ -7,8 +7,8 @@ from dvq.api.cells import Clustered
 from dvq.checked import checked
 from dvq.curation.ranking import Pick, even_quotas, shown_columns
 from dvq.curation.tables import check_table
+from dvq.datasets.training_set import vector_starts
 from dvq.design.options import Positive, Seed
-from dvq.design.training_set import vector_starts
 from dvq.engine import Run, connect
 from dvq.engine.arrays import is_in_memory
 from dvq.engine.lock import sole_writer

@@ -10,7 +10,7 @@ from dvq.api.vectors import open_vectors
 from dvq.checked import checked
 from dvq.curation.folders import write_cells, write_kept
 from dvq.curation.marks import Marks
-from dvq.design.numbered import NumberedSource
+from dvq.datasets.numbered import NumberedSource
 from dvq.engine import Run, connect
 from dvq.engine.arrays import is_in_memory
 from dvq.engine.lock import sole_writer

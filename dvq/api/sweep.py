@@ -11,10 +11,10 @@ from dvq.api.train import remembered
 from dvq.api.vectors import open_vectors
 from dvq.checked import checked
 from dvq.curation.sizes import HeldOut, Size, Sweep, designs, draw_judges, judged
+from dvq.datasets.numbered import NumberedSource
+from dvq.datasets.training_set import TrainingSet, training_set
 from dvq.design.loop import Fit
-from dvq.design.numbered import NumberedSource
 from dvq.design.options import EffortName, Options, Seed
-from dvq.design.training_set import TrainingSet, training_set
 from dvq.engine import connect, open_run
 from dvq.engine.arrays import is_in_memory
 from dvq.errors import InputError

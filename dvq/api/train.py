@@ -12,12 +12,12 @@ from dvq.api.model import Model
 from dvq.api.update import Update, check_update
 from dvq.blocks import Layout, parse_size
 from dvq.checked import checked
+from dvq.datasets.training_set import Source, TrainingSet, form_of, training_set, vector_starts
+from dvq.datasets.weights import along_features, open_weights, with_weights
 from dvq.design.method import Choice, Method, Shape, choose
 from dvq.design.options import EffortName, Options, Positive, Seed, Tolerance
 from dvq.design.plan import DesignPlan, plan_design
 from dvq.design.scattered import Scattered, save_from_workers
-from dvq.design.training_set import Source, TrainingSet, form_of, training_set, vector_starts
-from dvq.design.weights import along_features, open_weights, with_weights
 from dvq.engine import Cluster, Run, connect, open_run
 from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.dashboard.watch import conclude

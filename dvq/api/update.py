@@ -7,7 +7,7 @@ import numpy as np
 
 from dvq.api.given import as_quantizer
 from dvq.blocks import Layout, parse_size
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
 from dvq.design.options import Options
 from dvq.design.update import update_design
 from dvq.engine import Run

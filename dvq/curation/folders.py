@@ -10,17 +10,17 @@ from numpy.typing import NDArray
 
 from dvq.curation.marks import Marks
 from dvq.curation.tables import Ids, first_ids, partition_ids
-from dvq.design.label_tables import free_name
-from dvq.design.labels import Label
-from dvq.design.numbered import Numbered, NumberedSource
+from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import fetched, output_firsts, pieces_of
 from dvq.engine.waves import each_in_turn, produced_in_turn
 from dvq.errors import InputError
+from dvq.labelling.labels import Label
 from dvq.readers.base import VectorSource
 from dvq.readers.columns import Columns
 from dvq.storage import tables
 from dvq.storage.locations import join
+from dvq.writers.label_tables import free_name
 
 KEY, VECTOR = "label", "vector"
 

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
-from dvq.design.label_tables import with_columns
-from dvq.design.labels import Distance, Label
-from dvq.design.numbered import Numbered, NumberedSource
+from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import Rows, by_number, joined, output_firsts, pieces_by_number, pieces_of
 from dvq.engine.waves import produced_in_turn
 from dvq.errors import InputError
+from dvq.labelling.labels import Distance, Label
 from dvq.readers.base import VectorSource
 from dvq.readers.columns import Columns
+from dvq.writers.label_tables import with_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame

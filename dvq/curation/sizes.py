@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.numbered import Numbered, NumberedSource
+from dvq.datasets.sampling import Sample
 from dvq.design.lbg import design_codebook, design_locally, measured, sample_for
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
 from dvq.design.method import LARGE_CODEWORDS
-from dvq.design.numbered import Numbered, NumberedSource
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
-from dvq.design.sampling import Sample
 from dvq.engine import Run, Threads
 from dvq.errors import InputError
 from dvq.measures import Batch

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.label_tables import ids_of, write_pieces
-from dvq.design.numbered import NumberedSource
+from dvq.datasets.numbered import NumberedSource
 from dvq.engine.waves import each_in_turn
 from dvq.errors import InputError
 from dvq.readers.inputs import optional
 from dvq.storage import tables
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import check_output
+from dvq.writers.label_tables import ids_of, write_pieces
 
 if TYPE_CHECKING:
     from pandas import DataFrame

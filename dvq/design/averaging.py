@@ -8,9 +8,9 @@ from contextlib import closing
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.sampling import Sample, SamplingWeights, draw
 from dvq.design.lloyd import update_codebook
-from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
 from dvq.engine.backends.cluster import CHECK

@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.labels import nearest_labels
-from dvq.design.sampling import Sample
+from dvq.datasets.sampling import Sample
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
 from dvq.engine.blas import one_blas_thread
@@ -16,6 +15,7 @@ from dvq.kernels.search.approximate import CHUNK, MAX_WIDTH, ByteRows, Scratch
 from dvq.kernels.search.probes import probe_rows
 from dvq.kernels.search.rounded import MAX_DISTANCE, middle_of, narrowed
 from dvq.measures import Batch
+from dvq.measures.batch import nearest_labels
 
 _LEAST_CODEWORDS, _LEAST_WIDTH = 1024, 32  # Below either, the exact search is as quick.
 _WORDS_A_CENTRE = 16  # The centres are designed on so many codewords each.

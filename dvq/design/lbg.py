@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
+from dvq.datasets.sampling import Sample, SamplingWeights, draw
 from dvq.design import starts
-from dvq.design.dataset import Dataset
 from dvq.design.lloyd import lloyd
 from dvq.design.loop import Fit
 from dvq.design.method import BATCH_TOL, LARGE_CODEWORDS, Choice, Method, Shape, choose
 from dvq.design.minibatch.design import Unsuited, by_mini_batches, with_codebook
 from dvq.design.options import Options
-from dvq.design.partition import Partition
 from dvq.design.plan import plan_design
 from dvq.design.refine import EFFORTS, refined, sample_size, transferred
-from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
 from dvq.design.loop import Design, Fit, Stopping, minimize
 from dvq.engine import Run
 from dvq.kernels.sums.cells import CellStatistics

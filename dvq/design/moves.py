@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.sampling import Sample
 from dvq.design.lloyd import iterate
-from dvq.design.sampling import Sample
 from dvq.kernels.forms import frozen
 from dvq.kernels.sums.moves import find_neighbours, sum_halves, transfer
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from dvq.datasets.partition import MOST_VALUES, row_spans
 from dvq.design.method import BATCH_TOL, Choice, Method, Shape
 from dvq.design.minibatch import schedule
 from dvq.design.minibatch.pilot import PILOT_ROWS
 from dvq.design.options import Options
-from dvq.design.partition import MOST_VALUES, row_spans
 from dvq.design.refine import sample_size
 from dvq.engine.backends.cluster import Member
 from dvq.engine.backends.scratch import KEPT_SHARE

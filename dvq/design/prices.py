@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
 from dvq.design.averaging import shuffled_sample
 from dvq.design.capacity import Candidates, cheapest, fill_cells
-from dvq.design.dataset import Dataset
 from dvq.design.loop import Design, Fit, Stopping, mean_error, minimize
 from dvq.design.options import Options
-from dvq.design.partition import Partition
 from dvq.engine import Run
 from dvq.engine.run import Progress
 from dvq.kernels.sums.cells import CellStatistics

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.sampling import Sample
 from dvq.design.lloyd import iterate
 from dvq.design.moves import anneal, breathe
-from dvq.design.sampling import Sample
 from dvq.design.starts import report
 from dvq.engine import Run
 

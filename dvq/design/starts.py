@@ -5,12 +5,12 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.sampling import Sample, SamplingWeights, draw
 from dvq.design.lloyd import iterate
 from dvq.design.loop import mean_error
 from dvq.design.moves import split
 from dvq.design.pairwise import merged
-from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.measures import Batch

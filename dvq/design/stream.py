@@ -12,16 +12,16 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.labels import for_one_search
+from dvq.datasets.sampling import Sample
 from dvq.design.lloyd import iterate
 from dvq.design.moves import bisect
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
-from dvq.design.sampling import Sample
 from dvq.design.starts import padded
 from dvq.engine import Run, Threads
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
+from dvq.measures.batch import for_one_search
 
 _POINTS = {"fast": 8, "default": 16, "best": 32}  # of the summary, for each codeword
 _LEAST_POINTS, _MOST_VALUES = 2048, 1 << 23

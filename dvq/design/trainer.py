@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.sampling import Sample, SamplingWeights, draw
 from dvq.design.lbg import design_locally
 from dvq.design.loop import Design, Fit, Stopping, minimize
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS
-from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.kernels.sums.cells import CellStatistics

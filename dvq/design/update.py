@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.sampling import Sample, SamplingWeights, draw
 from dvq.design.lloyd import iterate, update_codebook
 from dvq.design.loop import Design, Fit, Stopping, minimize
 from dvq.design.moves import neighbours, split
 from dvq.design.options import Options
 from dvq.design.pairwise import merged
 from dvq.design.refine import sample_size
-from dvq.design.sampling import Sample, SamplingWeights, draw
 from dvq.design.starts import padded, report
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress

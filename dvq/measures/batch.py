@@ -69,3 +69,17 @@ class Batch(NamedTuple):
         sums = empty_sums(k, d, by_pixel)
         tally(rows, weights, pixel_weights, 0, len(rows), labels.astype("f4"), frozen(codebook, "f8"), sums)
         return summed(sums, rows)
+
+
+# With fewer codewords, arranging vectors for a single search costs more than pruning saves.
+_WORTH_PRUNING = 192
+
+
+def for_one_search(batch: Batch, k: int) -> Vectors:
+    """A batch, made ready to be searched once among k codewords."""
+    return batch.vectors(prune=k >= _WORTH_PRUNING and len(batch.rows) >= 2048)
+
+
+def nearest_labels(batch: Batch, codebook: NDArray) -> NDArray:
+    """The nearest codeword of each vector, (n,) int32."""
+    return for_one_search(batch, len(codebook)).labels(codebook)

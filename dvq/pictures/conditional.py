@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.labels import for_one_search
 from dvq.kernels.pictures.conditional import improve_rows
 from dvq.measures import Batch, Distortion
+from dvq.measures.batch import for_one_search
 from dvq.pictures.contexts import Contexts
 from dvq.quantizers.base import require_euclidean
 from dvq.quantizers.flat import prices_of

@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
+from dvq.datasets.sampling import Sample
 from dvq.design.lbg import design_locally
 from dvq.design.options import Options
-from dvq.design.partition import Partition
-from dvq.design.sampling import Sample
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.measures import Batch, Distortion

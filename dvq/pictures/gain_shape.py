@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
 from dvq.design.options import Options
 from dvq.design.trainer import Trainer
 from dvq.engine import Run

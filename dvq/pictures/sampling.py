@@ -4,8 +4,8 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from dvq.design.dataset import Dataset
-from dvq.design.partition import Partition
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
 from dvq.design.trainer import SAMPLE_PARTS, Trainer
 from dvq.measures import Batch
 from dvq.pictures.serpentine import scans

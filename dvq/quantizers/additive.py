@@ -8,9 +8,9 @@ from typing import TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.dataset import Dataset
 from dvq.design.additive import additive_statistics, refit, sum_codewords
 from dvq.design.averaging import batches_of, sample_size
-from dvq.design.dataset import Dataset
 from dvq.design.loop import mean_error
 from dvq.design.options import Options
 from dvq.engine import Run, Threads

@@ -10,9 +10,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
 from dvq.design.options import Options
-from dvq.design.partition import Partition
 from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
-from dvq.design.labels import nearest_labels
+from dvq.datasets.dataset import Dataset
 from dvq.design.loop import Design, Fit
 from dvq.design.options import Options
 from dvq.design.trainer import Trainer
@@ -17,6 +16,7 @@ from dvq.errors import InputError
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.limits import MAX_CODEWORDS
 from dvq.measures import Batch, Distortion
+from dvq.measures.batch import nearest_labels
 from dvq.quantizers.base import Designed, Quantizer
 from dvq.quantizers.offsets import Offsets
 from dvq.storage import schema

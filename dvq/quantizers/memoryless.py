@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
-from dvq.design.labels import for_one_search
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
 from dvq.design.lbg import design_codebook, warn_of_unused
 from dvq.design.options import Options
-from dvq.design.partition import Partition
 from dvq.design.prices import PRICE, balanced, entropy_constrained
 from dvq.design.scattered import Scattered
 from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
+from dvq.measures.batch import for_one_search
 from dvq.quantizers.base import Designed, check_balance, require_euclidean
 from dvq.quantizers.flat import Flat, prices_of
 from dvq.storage import schema

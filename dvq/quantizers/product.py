@@ -7,9 +7,9 @@ from functools import cache, partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.dataset import Dataset
 from dvq.design.additive import AdditiveStatistics, additive_statistics, refit, sum_codewords
 from dvq.design.averaging import shuffled_sample
-from dvq.design.dataset import Dataset
 from dvq.design.loop import Design, Fit, mean_error, minimize
 from dvq.design.options import Options
 from dvq.engine import Run, Threads

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.dataset import Dataset
 from dvq.design.additive import MOST_UNKNOWNS, sum_codewords
 from dvq.design.averaging import averaged_codebook
-from dvq.design.dataset import Dataset
 from dvq.design.options import Options
 from dvq.design.prices import PRICE, balanced
 from dvq.engine import Run

@@ -8,6 +8,7 @@ from weakref import WeakKeyDictionary
 
 from numpy.typing import NDArray
 
+from dvq.datasets.dataset import Dataset
 from dvq.design.additive import (
     MOST_UNKNOWNS,
     AdditiveStatistics,
@@ -17,7 +18,6 @@ from dvq.design.additive import (
     sum_codewords,
 )
 from dvq.design.averaging import shuffled_sample
-from dvq.design.dataset import Dataset
 from dvq.design.loop import Design, Fit, minimize
 from dvq.design.options import Options
 from dvq.engine import Run

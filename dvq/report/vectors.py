@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import entr
 
-from dvq.design.neighbours import NEIGHBOURS, Neighbours, neighbours, recall, rows_at, spare_rows
-from dvq.design.passes import each_batch
+from dvq.datasets.passes import each_batch
 from dvq.engine import Run
 from dvq.errors import InputError
+from dvq.labelling.neighbours import NEIGHBOURS, Neighbours, neighbours, recall, rows_at, spare_rows
 from dvq.measures import Batch, Distortion
 from dvq.pictures.schemes import quantizer_of
 from dvq.quantizers.assignment.unique import collisions

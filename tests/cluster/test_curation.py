@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dvq
-from dvq.design import partition
+from dvq.datasets import partition
 from dvq.engine.run import observing
 from dvq.quantizers.assignment import groups
 

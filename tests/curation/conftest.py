@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dvq.design import partition
+from dvq.datasets import partition
 
 
 @pytest.fixture(autouse=True)

@@ -14,10 +14,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dvq
-from dvq.design import label_files, partition
+from dvq.datasets import partition
 from dvq.readers.cubes.boxes import boxes
 from dvq.report import cubes
 from dvq.report.page import cubes as page
+from dvq.writers import label_files
 from tests.conftest import ROOT
 
 pytestmark = pytest.mark.filterwarnings("error::dvq.DvqWarning", "ignore:Consolidated metadata")

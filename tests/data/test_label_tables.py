@@ -15,8 +15,9 @@ from sklearn.cluster import KMeans
 
 import dvq
 from dvq.cli import main
-from dvq.design import label_tables, partition
+from dvq.datasets import partition
 from dvq.engine import waves
+from dvq.writers import label_tables
 from tests import oracles
 
 ROWS = np.random.default_rng(0).normal(size=(50, 3))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import dvq
-from dvq.design import partition
+from dvq.datasets import partition
 from tests import oracles
 
 ROWS = oracles.blocks_like_a_photograph(3000, 16)

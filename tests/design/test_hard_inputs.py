@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dvq
+from dvq.datasets.partition import row_spans
 from dvq.design.lloyd import update_codebook
-from dvq.design.partition import row_spans
 from dvq.kernels.search.vectors import Vectors
 from tests import oracles
 

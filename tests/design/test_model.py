@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dvq
-from dvq.design.sampling import Sample
+from dvq.datasets.sampling import Sample
 from dvq.engine import Threads
 from dvq.measures import Batch, Distortion
 

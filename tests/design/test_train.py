@@ -11,7 +11,8 @@ from skimage import data as samples
 import dvq
 from dvq.blocks import Layout
 from dvq.cli import main
-from dvq.design import label_files, partition
+from dvq.datasets import partition
+from dvq.writers import label_files
 from tests import oracles
 from tests.conftest import ROOT
 

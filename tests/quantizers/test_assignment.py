@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import entropy
 
 import dvq
-from dvq.design import partition
+from dvq.datasets import partition
 from dvq.design.capacity import cheapest, fill_cells
 from dvq.kernels.codes.auction import separate
 from dvq.measures import Batch

@@ -14,11 +14,12 @@ from scipy.spatial.distance import cdist
 
 import dvq
 from dvq.cli import main
-from dvq.design import lbg, partition
+from dvq.datasets import partition
+from dvq.design import lbg
 from dvq.design.grouped import GroupedCodebook
-from dvq.design.neighbours import Neighbours, neighbours, spare_rows
 from dvq.engine.run import observing
 from dvq.kernels.codes.parts import nearest_parts
+from dvq.labelling.neighbours import Neighbours, neighbours, spare_rows
 from dvq.quantizers.index import build, design, earlier, searches, streams
 from dvq.quantizers.index import ids as index_ids
 from tests.conftest import ROOT

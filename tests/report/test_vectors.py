@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 import dvq
-from dvq.design import partition
+from dvq.datasets import partition
 from dvq.report.results import short_names
 from tests.browser import DESKTOP, PHONE, chromium, cut_off, needs_browser, texts
 

@@ -7,7 +7,7 @@ import pytest
 import xarray
 
 import dvq
-from dvq.design import partition
+from dvq.datasets import partition
 from dvq.design.refine import EFFORTS
 from dvq.pictures.finite_state.ofsvq import next_states
 from dvq.readers.pictures.files import read_picture

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.curation.duplicates.compare import Comparison, Threshold
+from dvq.datasets.sampling import Sample
 from dvq.design.lloyd import iterate
-from dvq.design.sampling import Sample
 from dvq.engine import Threads
 from dvq.measures import Batch, Distortion
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dvq.curation.duplicates.cells import Cells, Plan, Size, plan_cells
 from dvq.curation.duplicates.compare import Comparison, Distinct, Threshold
-from dvq.design.numbered import Numbered, NumberedSource
+from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine import Threads
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import Rows, fetched, joined, output_firsts, pieces_by_number

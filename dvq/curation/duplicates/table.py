@@ -11,12 +11,12 @@ from dvq.curation.duplicates.cells import RADII
 from dvq.curation.duplicates.compare import Threshold
 from dvq.curation.duplicates.search import COPIES, Matches
 from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
-from dvq.design.label_tables import with_columns
-from dvq.design.numbered import NumberedSource
+from dvq.datasets.numbered import NumberedSource
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import Rows, fetched, joined, pieces_by_number, pieces_of
 from dvq.engine.waves import produced_in_turn
 from dvq.readers.base import VectorSource
+from dvq.writers.label_tables import with_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame

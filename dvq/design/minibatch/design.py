@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.sampling import SamplingWeights, draw
 from dvq.design.loop import Fit
 from dvq.design.minibatch import schedule
 from dvq.design.minibatch.averages import Cells
@@ -21,7 +22,6 @@ from dvq.design.minibatch.residents import Residents
 from dvq.design.minibatch.rounds import Rounds, State, first_state
 from dvq.design.minibatch.shards import grouped_sample
 from dvq.design.options import Options
-from dvq.design.sampling import SamplingWeights, draw
 from dvq.design.scattered import Scattered
 from dvq.engine import Run
 from dvq.engine.backends.scratch import Given

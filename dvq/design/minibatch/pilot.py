@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.sampling import Sample
 from dvq.design.method import NOT_EUCLIDEAN
-from dvq.design.sampling import Sample
 from dvq.design.starts import by_splitting
 from dvq.engine import Run, Threads
 from dvq.kernels.search.rounded import MAX_DISTANCE, RoundedVectors, middle_of

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
+from dvq.datasets.sampling import SamplingWeights, luck_of
 from dvq.design.grouped import GroupedCodebook
 from dvq.design.minibatch.pilot import Atlas, Pilot
 from dvq.design.minibatch.schedule import sample_bytes
-from dvq.design.partition import Partition
-from dvq.design.sampling import SamplingWeights, luck_of
 from dvq.engine import Threads
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import GroupedRows, Rows, joined

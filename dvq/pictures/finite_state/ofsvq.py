@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.labels import nearest_labels
 from dvq.design.loop import Design
 from dvq.design.trainer import Trainer
 from dvq.measures import Batch
+from dvq.measures.batch import nearest_labels
 from dvq.pictures.finite_state.base import FiniteState
 from dvq.pictures.serpentine import scans
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
 from dvq.design.lloyd import update_codebook
 from dvq.design.loop import Design, Fit
 from dvq.design.options import Options

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.blocks import Layout
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
 from dvq.design.options import Options
-from dvq.design.partition import Partition
 from dvq.engine.run import Progress, Run
 from dvq.kernels.pictures.quadtree.bits import LANES, LOGIT_UNIT, ROWS, SLOTS, descend
 from dvq.kernels.pictures.quadtree.blocks import CLASSES, INPUTS, MARGIN, SHAPES

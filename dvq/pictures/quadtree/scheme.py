@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
 from dvq.design.options import Options
 from dvq.engine import Run
 from dvq.errors import InputError

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq import transforms
-from dvq.design.partition import Partition
+from dvq.datasets.partition import Partition
 from dvq.kernels.pictures.coefficients import add_moments, predict
 from dvq.kernels.pictures.maps import multiply
 from dvq.measures import Batch, Distortion

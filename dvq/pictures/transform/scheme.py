@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq import transforms
-from dvq.design.dataset import Dataset
+from dvq.datasets.dataset import Dataset
 from dvq.design.options import Options
 from dvq.engine.run import Progress, Run
 from dvq.errors import InputError

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
-from dvq.design.partition import Partition
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
 from dvq.engine.run import Progress, Run
 from dvq.measures import Distortion
 from dvq.pictures.transform import coding

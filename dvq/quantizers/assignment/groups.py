@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.numbered import Numbered, NumberedSource
+from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine.backends.scratch import Kept
 from dvq.engine.grouping import Rows, by_number, joined, pieces_by_cell, pieces_by_number, pieces_of
 from dvq.engine.waves import produced_in_turn

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.neighbours import spare_rows
 from dvq.design.options import Options
 from dvq.engine import Run, Threads
 from dvq.errors import InputError
+from dvq.labelling.neighbours import spare_rows
 from dvq.quantizers.in_faiss import import_faiss
 from dvq.quantizers.index.built import BuiltIndex, Recall
 from dvq.quantizers.index.destination import Destination

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.sampling import Sample
 from dvq.design.additive import sum_codewords
 from dvq.design.averaging import batches_of
-from dvq.design.sampling import Sample
 from dvq.engine.run import Progress
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion

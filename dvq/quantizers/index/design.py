@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.partition import Partition, PartitionRecipe
+from dvq.datasets.training_set import TrainingSet, recipes_of
 from dvq.design.averaging import batches_of
 from dvq.design.grouped import FITTED_ROWS
 from dvq.design.lbg import design_codebook
-from dvq.design.partition import Partition, PartitionRecipe
-from dvq.design.training_set import TrainingSet, recipes_of
 from dvq.engine import Partitions
 from dvq.engine.run import Progress
 from dvq.measures import Batch, Distortion

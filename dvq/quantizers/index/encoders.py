@@ -13,10 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.grouped import FITTED_ROWS, GroupedCodebook
-from dvq.design.labels import nearest_labels
 from dvq.errors import InputError
 from dvq.kernels.codes.parts import nearest_parts
 from dvq.measures import Batch
+from dvq.measures.batch import nearest_labels
 from dvq.quantizers.additive import Additive
 from dvq.quantizers.in_faiss import import_faiss, packed
 from dvq.quantizers.index.layers import Faiss, Store, one_faiss_thread

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.neighbours import NEIGHBOURS, neighbours
-from dvq.design.passes import each_batch
+from dvq.datasets.passes import each_batch
 from dvq.engine import Run
+from dvq.labelling.neighbours import NEIGHBOURS, neighbours
 from dvq.measures import Batch
 from dvq.quantizers.index.survey import Survey
 

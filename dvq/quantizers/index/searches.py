@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.neighbours import NEIGHBOURS, Neighbours
 from dvq.engine import Threads
+from dvq.labelling.neighbours import NEIGHBOURS, Neighbours
 from dvq.quantizers.in_faiss import import_faiss
 from dvq.quantizers.index.file import set_codes
 from dvq.quantizers.index.layers import Layers, Store, one_faiss_thread

@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.partition import MOST_VALUES, PartitionRecipe
-from dvq.design.passes import each_batch
-from dvq.design.training_set import recipes_of
+from dvq.datasets.partition import MOST_VALUES, PartitionRecipe
+from dvq.datasets.passes import each_batch
+from dvq.datasets.training_set import recipes_of
 from dvq.engine import Partitions, Run
 from dvq.engine.backends.cluster import ClusterLost
 from dvq.engine.backends.scratch import Kept, ScratchLost

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.neighbours import spare_rows
-from dvq.design.passes import each_batch
+from dvq.datasets.passes import each_batch
 from dvq.engine import Run
 from dvq.errors import InputError
+from dvq.labelling.neighbours import spare_rows
 from dvq.measures import Batch, Distortion
 from dvq.readers.base import VectorSource
 

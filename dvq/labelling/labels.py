@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.partition import PartitionRecipe
-from dvq.design.passes import each_partition
-from dvq.design.training_set import Source, vector_starts
+from dvq.datasets.partition import PartitionRecipe
+from dvq.datasets.passes import each_partition
+from dvq.datasets.training_set import Source, vector_starts
 from dvq.engine import Cluster, Run
 from dvq.engine.arrays import DaskRows, map_rows
-from dvq.kernels.search.vectors import Vectors
 from dvq.measures import Batch, Distortion
+from dvq.measures.batch import nearest_labels
 from dvq.readers.base import VectorSource
 
 Distance = Callable[[Batch, NDArray], NDArray]  # Of rows from what their labels stand for.
@@ -35,20 +35,6 @@ class Label(Protocol):
 
     def part(self, start: int) -> "Label": ...
     def __call__(self, batch: Batch) -> NDArray: ...
-
-
-# With fewer codewords, arranging vectors for a single search costs more than pruning saves.
-_WORTH_PRUNING = 192
-
-
-def for_one_search(batch: Batch, k: int) -> Vectors:
-    """A batch, made ready to be searched once among k codewords."""
-    return batch.vectors(prune=k >= _WORTH_PRUNING and len(batch.rows) >= 2048)
-
-
-def nearest_labels(batch: Batch, codebook: NDArray) -> NDArray:
-    """The nearest codeword of each vector, (n,) int32."""
-    return for_one_search(batch, len(codebook)).labels(codebook)
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.blocks import Layout
-from dvq.design.dataset import Dataset
-from dvq.design.partition import Partition, PartitionRecipe, picture_spans, row_spans
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition, PartitionRecipe, picture_spans, row_spans
 from dvq.engine import Cluster, Partitions
 from dvq.engine.arrays import placed, rereads
 from dvq.engine.grouping import GroupedRows, Rows

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.partition import Partition
+from dvq.datasets.partition import Partition
 from dvq.engine import Cluster
 from dvq.engine.grouping import GroupedRows, Rows
 from dvq.kernels.sums.cells import CellStatistics

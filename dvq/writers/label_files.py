@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dvq.design.label_tables import write_table
-from dvq.design.labels import Labelled, Labelling, distance_tail
 from dvq.errors import DvqWarning, InputError
+from dvq.labelling.labels import Labelled, Labelling, distance_tail
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.boxes import boxes
 from dvq.readers.inputs import optional
@@ -17,6 +16,7 @@ from dvq.storage import schema, tables
 from dvq.storage.draft_arrays import draft_array
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import format_attrs, new_group, write_bytes, write_npy, zarr_store
+from dvq.writers.label_tables import write_table
 
 DISTANCE = "distance"
 _CHUNK = 1 << 17
@@ -52,7 +52,7 @@ def check_format(output: Location, source: Any, has_distance: bool) -> None:
         optional("h5netcdf", "hdf5", name)
     if ending in _TIFF:
         optional("rasterio", "raster", name)
-        from dvq.design.geotiff import check_placement
+        from dvq.writers.geotiff import check_placement
 
         check_placement(grid, name)
     if ending in _OTHER_FILES:
@@ -73,7 +73,7 @@ def write_labels(labelling: Labelling, output: Location, overwrite: bool) -> Non
     elif ending in _NETCDF:
         write_bytes(output, _netcdf(grid, labelling.gather()), overwrite)
     elif ending in _TIFF:
-        from dvq.design.geotiff import geotiff
+        from dvq.writers.geotiff import geotiff
 
         write_bytes(output, geotiff(grid, labelling.gather().labels, redact(output)), overwrite)
     else:

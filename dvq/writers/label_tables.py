@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from dvq.blocks import Layout
-from dvq.design.labels import Labelled, Labelling
-from dvq.design.partition import PartitionRecipe
-from dvq.design.training_set import Source
+from dvq.datasets.partition import PartitionRecipe
+from dvq.datasets.training_set import Source
 from dvq.engine import Cluster
 from dvq.errors import DvqWarning
+from dvq.labelling.labels import Labelled, Labelling
 from dvq.readers.base import PictureSource, VectorSource, counted
 from dvq.storage import tables
 from dvq.storage.locations import Location, exists, is_folder, redact, suffix

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.partition import PartitionRecipe
-from dvq.design.training_set import Source, recipes_of, vector_starts
+from dvq.datasets.partition import PartitionRecipe
+from dvq.datasets.training_set import Source, recipes_of, vector_starts
 from dvq.engine import Partitions, Run
 from dvq.engine.backends.references import by_reference
 from dvq.engine.backends.scratch import Produced

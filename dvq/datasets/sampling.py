@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.dataset import Dataset
-from dvq.design.partition import Partition
+from dvq.datasets.dataset import Dataset
+from dvq.datasets.partition import Partition
 from dvq.engine import Partitions, Threads
 from dvq.engine.grouping import GroupedRows, Rows
 from dvq.errors import InputError

@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dvq.design.partition import PartitionRecipe
-from dvq.design.training_set import Source, recipes_of
+from dvq.datasets.partition import PartitionRecipe
+from dvq.datasets.training_set import Source, recipes_of
 from dvq.engine import Run
 from dvq.engine.backends.references import by_reference
 from dvq.engine.waves import each_in_turn

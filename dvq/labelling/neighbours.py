@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.passes import each_batch
+from dvq.datasets.passes import each_batch
 from dvq.engine import Run
 from dvq.engine.blas import one_blas_thread
 from dvq.measures import Batch, Distortion

@@ -1,0 +1,1 @@
+"""Labels written as arrays, tables and maps."""
