@@ -15,7 +15,7 @@ import workloads
 from embed import definitions
 from numpy.typing import NDArray
 from sklearn.cluster import MiniBatchKMeans
-from tables import machine, publish, table
+from tables import machine, table
 from timing import best_of
 
 import dvq
@@ -47,7 +47,7 @@ def cell(design: Callable[[], NDArray], unseen: NDArray, reference: float) -> st
 
 
 def show(name: str, header: list[str], lines: list[list[str]]) -> None:
-    publish("training.md", name, table(header, lines) + f"\n\nOn {machine()}." * TIMED)
+    print(table(header, lines) + f"\n\nOn {machine()}." * TIMED)
 
 
 def trained(rows: NDArray, k: int, **settings: Any) -> NDArray:

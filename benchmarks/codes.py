@@ -162,7 +162,8 @@ def main() -> None:
 
     with parallel_config("loky", inner_max_num_threads=1), threadpool_limits(1), quickest_blas():
         for name in given.parts:
-            publish("codes.md", name, f"{parts[name](run)}\n\nOn one of {machine()}. {blas_note()}")
+            text = f"{parts[name](run)}\n\nOn one of {machine()}. {blas_note()}"
+            publish("performance.md", "codes", text) if name == "sift" else print(text)
 
 
 if __name__ == "__main__":

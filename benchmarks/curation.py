@@ -229,7 +229,7 @@ def codes(scale: float) -> None:
                 )
                 print(lines[-1], cost, flush=True)
     header = ["`assign`", "model of 256 codewords", "rows", "seconds", "driver's peak, MB", "a worker's peak"]
-    _report("settled-codes", f"{table(header, lines)}\n\nOn {machine()}.", scale)
+    print(f"{table(header, lines)}\n\nOn {machine()}.")
 
 
 def verbs(scale: float) -> None:
@@ -248,7 +248,7 @@ def verbs(scale: float) -> None:
             "`train` and `assign`, six times": lambda: [dvq.assign(rows, dvq.train(rows, k=k)) for k in ks],
         }
         seconds = [f"{each:.2f}" for each in in_turns(list(works.values()), 2)]
-    _report("curating", f"{table(list(works), [seconds])}\n\nSeconds on {machine()}.", scale)
+    print(f"{table(list(works), [seconds])}\n\nSeconds on {machine()}.")
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ import numpy as np
 import workloads
 from blas import blas_note, quickest_blas
 from numpy.typing import NDArray
-from tables import DOCS, machine, publish, table
+from tables import DOCS, excerpt, machine, publish, table
 from timing import best_of
 from trainers import resident
 
@@ -246,9 +246,9 @@ def plot(races: dict[Task, Points]) -> None:
 def report(races: dict[Task, Points]) -> None:
     lines = [summary(task, points) for task, points in races.items()]
     note = f"On {machine()}. {blas_note('faiss', 'superkmeans')}"
-    publish("performance.md", "fits", f"{table(HEADER, lines)}\n\n{note}")
+    publish("performance.md", "fits", f"{excerpt(HEADER, lines, *HEADER[:-1])}\n\n{note}")
     header = ["set, codewords", "MB of float32", "dvq `default`", "e-means", "superkmeans"]
-    publish("performance.md", "memory", table(header, [memory(*each) for each in races.items()]))
+    print(table(header, [memory(*each) for each in races.items()]))
     plot(races)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import workloads
 from blas import blas_note, loaded
 from numpy.typing import NDArray
-from tables import DOCS, machine, publish, table
+from tables import DOCS, machine, table
 from timing import best_of, in_turns
 
 import dvq
@@ -226,9 +226,7 @@ def neighbours() -> None:
         "ratio",
         "the second's error",
     ]
-    publish(
-        "performance.md",
-        "neighbours",
+    print(
         f"{table(header, lines)}\n\nOn {machine()}. {blas_note('faiss', 'superkmeans')}",
     )
 

@@ -58,7 +58,7 @@ def labels() -> None:
         "nearest",
     ]
     faiss = loaded("faiss")
-    lines = [approximate(faiss, "sift", 32_768, 100_000), approximate(faiss, "tokens", 4096, 30_000)]
+    lines = [approximate(faiss, "sift", 32_768, 100_000), approximate(faiss, "sentences", 4096, 30_000)]
     publish(
         "performance.md", "approximate", f"{table(header, lines)}\n\nSeconds on {machine()}. {blas_note()}"
     )

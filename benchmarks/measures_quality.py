@@ -1,4 +1,4 @@
-"""What each measure gains and loses, and the papers' experiments: the untimed tables of docs/measures.md.
+"""What each measure gains and loses, and the papers' experiments. Untimed.
 
 Usage: python benchmarks/measures_quality.py [DATA] [TABLE...]
 """
@@ -21,7 +21,6 @@ from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b
 from dvq.report.regions import borders, edges
 
-PAGE = "measures.md"
 # Each measure, and the column of the error that it aims at.
 AIMS = {
     "activity": "busy blocks",
@@ -85,7 +84,7 @@ def aims(data: Path) -> None:
             validation, classic = zip(found[measure], found["mse"], strict=True)
             cells = [f"**{change(*validation, c)}**" if c == aim else change(*validation, c) for c in columns]
             rows.append([f"`{measure}`", *cells, f"**{change(*classic, aim)}**"])
-        publish(PAGE, f"aims-{side}", table([f"{side}x{side}", *columns, "its aim, classic"], rows))
+        print(table([f"{side}x{side}", *columns, "its aim, classic"], rows))
 
 
 def change(ours: list[dict[str, float]], plain: list[dict[str, float]], key: str) -> str:
@@ -103,7 +102,7 @@ def cosine(data: Path) -> None:
             units = [x / np.linalg.norm(x, axis=1, keepdims=True) for x in (held_out, centres)]
             found.append(f"{1 - (units[0] @ units[1].T).max(axis=1).mean():.5f}")
         rows.append([f"UCI {name}", k, *found])
-    publish(PAGE, "cosine", table(["vectors", "k", "`mse` design", "`cosine` design"], rows))
+    print(table(["vectors", "k", "`mse` design", "`cosine` design"], rows))
 
 
 def five_pictures(data: Path) -> list[Path]:

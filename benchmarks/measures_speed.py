@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from blas import blas_note, loaded
 from numpy.typing import NDArray
-from tables import machine, publish, table
+from tables import machine, table
 from timing import best_of, in_turns
 
 from dvq.blocks import Layout
@@ -70,7 +70,7 @@ def main(data: Path) -> None:
     ]
     lines.append([f"faiss {faiss.__version__}", "none", f"{peer:.2f}", f"{peer / times['mse']:.1f}", "1"])
     text = table(["measure", "weight", "seconds", "over `mse`", "over faiss"], lines)
-    publish("measures.md", "speed", f"{text}\n\nProcessor time, on one of {machine()}. {blas_note()}")
+    print(f"{text}\n\nProcessor time, on one of {machine()}. {blas_note()}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The transform coder's bases and windows beside JPEG, and Kitajima's table: for docs/transform.md. Untimed.
+"""The transform coder's bases and windows beside JPEG, and Kitajima's table. Untimed.
 
 Usage: python benchmarks/measures_transform.py [DATA]
 """
@@ -20,7 +20,7 @@ from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b
 from dvq.report.regions import borders
 
-PAGE, RATES = "transform.md", (0.25, 0.5, 1, 2)
+RATES = (0.25, 0.5, 1, 2)
 
 
 def jpeg(picture: NDArray) -> NDArray:
@@ -49,7 +49,7 @@ def main(data: Path) -> None:
         found = [[psnr(*pair) for pair in pairs(f"rate={rate},basis={basis}", block)] for rate in RATES]
         rows.append([f"`{basis}`, {block}x{block}", *(f"{x:.2f}" for x in np.mean(found, axis=1))])
     rows.append(["JPEG", *(f"{x:.2f}" for x in np.mean([jpeg(x) for x in pictures], axis=0))])
-    publish(PAGE, "bases", table(["bits a pixel", *RATES], rows))
+    print(table(["bits a pixel", *RATES], rows))
 
     rows = []
     for basis, p in ("klt", 1), ("klt", 1.25), ("klt", 1.5), ("klt", 2), ("klt", 4), ("dct", 2):
@@ -60,7 +60,7 @@ def main(data: Path) -> None:
             rims = 10 * np.log10(255**2 / np.array(squares))
             found.append([psnr(*pair), *rims, psnr_b(*pair, (16, 16))])
         rows.append([f"`{basis}`", p, *(f"{x:.2f}" for x in np.mean(found, axis=0))])
-    publish(PAGE, "windows", table(["basis", "p", "PSNR", "on borders", "of steps", "PSNR-B"], rows))
+    print(table(["basis", "p", "PSNR", "on borders", "of steps", "PSNR-B"], rows))
 
     rows = []
     small = [np.asarray(Image.fromarray(x[:, :, 0]).resize((256, 256), Image.LANCZOS)) for x in pictures]
@@ -68,7 +68,7 @@ def main(data: Path) -> None:
         model, coded = files(f"rate=2,basis={basis}", 8)
         found = [psnr(x, dvq.decode(file, model, half=True)) for x, file in zip(small, coded, strict=True)]
         rows.append([f"`{basis}`", f"{np.mean(found):.2f}"])
-    publish(PAGE, "half", table(["basis", "PSNR against a Lanczos reduction"], rows))
+    print(table(["basis", "PSNR against a Lanczos reduction"], rows))
 
     papers = {1: "11.8, 11.8, 3.0", 4: "15.4, 9.6, 3.0"}
     rows = [[p, *(f"{x:.2f}" for x in dvq.window_snr(p=p)), paper] for p, paper in papers.items()]

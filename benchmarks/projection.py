@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import zarr
 from processes import Spent, cluster, idle, spent
-from tables import table
+from tables import excerpt
 
 import dvq
 from dvq.datasets.partition import row_spans
@@ -176,10 +176,11 @@ def text(costs: Costs) -> str:
         "not shared",
         "in all",
     ]
-    return (
-        f"{table([*header, 'efficiency'], lines)}\n\nThe costs: {costs.start:.1f} s to start, "
+    print(
+        f"The costs: {costs.start:.1f} s to start, "
         f"{costs.task * 1e3:.1f} ms a task, {costs.partition * 1e6:.0f} µs a partition, and "
         f"{costs.idle:.1%} of a core for an idle scheduler and worker. A component costs a row "
         f"{costs.stages[1] * 1e12:.0f} ps for each group, and an epoch {costs.stages[2] * 1e12:.0f} ps "
         "for each codeword of an average group."
     )
+    return excerpt([*header, "efficiency"], lines, "workers", "in all", "efficiency")

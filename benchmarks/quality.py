@@ -78,5 +78,5 @@ def true_clusters() -> str:
 
 if __name__ == "__main__":
     ours("default", workloads.vectors("A")[:9000], 32, 0)
-    publish("performance.md", "quality", f"{on_pictures()}\n\nOn {machine()}. {blas_note()}")
+    print(f"{on_pictures()}\n\nOn {machine()}. {blas_note()}")
     publish("performance.md", "clusters", true_clusters())

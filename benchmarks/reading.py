@@ -150,5 +150,6 @@ if __name__ == "__main__":
         if parser.parse_args().small:
             print(growth(Path(scratch), 0.02))
         else:
-            for section, measure in {"reading": reading, "growth": growth}.items():
-                publish("inputs.md", section, f"{measure(Path(scratch))}\n\nProcessor time, on {machine()}.")
+            text = f"{reading(Path(scratch))}\n\nProcessor time, on {machine()}."
+            publish("performance.md", "reading", text)
+            print(growth(Path(scratch)))

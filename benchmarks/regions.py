@@ -15,7 +15,7 @@ import zarr
 from descriptors import descriptors
 from large import store, varied
 from processes import Spent, cluster, spent
-from tables import DOCS, machine, publish, table
+from tables import DOCS, excerpt, machine, publish, table
 
 import dvq
 from dvq.design.minibatch import schedule
@@ -85,7 +85,8 @@ def report(usual: dict[int, Spent], quiet: dict[int, Spent]) -> None:
     header = ["workers", "driver", "scheduler", "busiest worker", "**path**", "all workers", "wall"]
     header += ["network", "files written", "path by the model"]
     text = f"With Dask's own settings, {_ratios(usual)}. When it is quiet, {_ratios(quiet)}. On {machine()}."
-    publish("performance.md", "regions", f"{table(header, lines)}\n\n{text}")
+    shown = excerpt(header, lines, "workers", "**path**", "all workers", "wall", "network")
+    publish("performance.md", "regions", f"{shown}\n\n{text}")
     publish("performance.md", "projection", projection.text(costs))
     draw_curves(usual, quiet)
 
@@ -108,7 +109,7 @@ def error() -> None:
             whole = unseen_error(rows, dvq.train(data, k=K, effort=effort))
         lines.append([f"`{effort}`", f"{whole:.2f}", f"{divided:.2f}", f"{divided / whole - 1:+.2%}"])
         print(lines[-1], flush=True)
-    publish("performance.md", "borders", table(["effort", "one region", "16 regions", "difference"], lines))
+    print(table(["effort", "one region", "16 regions", "difference"], lines))
 
 
 def size() -> None:

@@ -74,7 +74,9 @@ def speed(pictures: Path, folder: Path) -> None:
     shell, _ = best_of(lambda: subprocess.check_output(command))
     footer = f"From the shell, `dvq restore` of a 640×480 file takes {shell:.1f} s. Measured on {machine()}."
     header = ["file", "decoder", "seconds", "times as fast as spp", "peak MB"]
-    publish("decoders.md", "speed", f"{table(header, rows)}\n\n{footer}")
+    print(table(header, rows))
+    shown = table(header[1:], [row[1:] for row in rows if row[0] == "colour"][:3])
+    publish("performance.md", "restore-speed", f"{shown}\n\n{footer}")
 
 
 def memory(pictures: Path, folder: Path) -> None:
@@ -87,7 +89,7 @@ def memory(pictures: Path, folder: Path) -> None:
         picture.save(lossless := folder / "second.tif")
     files = {"a JPEG file": first, "that, saved as TIFF": lossless, "that, saved at quality 95": second}
     rows = [[name, f"{measure({}, 1, small, path)[1]:,.0f}"] for name, path in files.items()]
-    publish("decoders.md", "memory", table(["100 megapixels, 4:2:0", "peak MB"], rows))
+    print(table(["100 megapixels, 4:2:0", "peak MB"], rows))
 
 
 if __name__ == "__main__":

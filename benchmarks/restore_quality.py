@@ -24,6 +24,7 @@ from dvq.report.decoders import compress
 from dvq.report.metrics import psnr
 
 Coder = Callable[[np.ndarray], bytes]
+SHOWN = "quality 10", "quality 50", "quality 90", "mozjpeg itself, quality 75"  # in the manual
 
 
 def shown(data: bytes) -> np.ndarray:
@@ -70,7 +71,7 @@ def classic5(data: Path) -> None:
             for quality in qualities
         )
         rows.append([decoder, *(f"{mean:.2f}" for mean in means)])
-    publish("decoders.md", "classic5", table(["decoder", *(f"quality {q}" for q in qualities)], rows))
+    publish("performance.md", "classic5", table(["decoder", *(f"quality {q}" for q in qualities)], rows))
 
 
 def mozjpeg(picture: np.ndarray, quality: int) -> bytes:
@@ -102,7 +103,9 @@ def harm(data: Path) -> None:
         files = {name: [(each, coder(each)) for each in pictures] for name, pictures in sets.items()}
         gains = ([gain(*pair, decoder) for pair in files[name]] for decoder, name in columns)
         rows.append([setting, *map(mean_and_worst, gains)])
-    publish("decoders.md", "harm", table(["setting", *map(", ".join, columns)], rows))
+    print(table(["setting", *map(", ".join, columns)], rows))
+    shown = [row[:3] for row in rows if row[0] in SHOWN]
+    publish("performance.md", "harm", table(["setting", *sets], shown))
 
 
 def saved_again(pixels: np.ndarray, quality: int | None) -> bytes:
@@ -125,7 +128,7 @@ def traces(data: Path) -> None:
         originals = [each[crop] for each in pictures]
         seconds = ([saved_again(shown(file)[crop], quality) for file in files] for files in firsts)
         rows.append([name, *(mean_and_worst([*map(gain, originals, files)]) for files in seconds)])
-    publish("restore.md", "traces", table(["since then", *(f"first saved at {q}" for q in qualities)], rows))
+    print(table(["since then", *(f"first saved at {q}" for q in qualities)], rows))
 
 
 def alarms(data: Path) -> None:
@@ -143,7 +146,7 @@ def alarms(data: Path) -> None:
         as_jpeg = sum(find_trace(shown(file), read_jpeg(file)) is not None for file in files)
         rows.append([name, len(pictures), as_png, as_jpeg])
     header = ["clean pictures", "count", "false alarms", "after one save at quality 85 to 100"]
-    publish("restore.md", "alarms", table(header, rows))
+    print(table(header, rows))
 
 
 if __name__ == "__main__":

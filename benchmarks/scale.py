@@ -81,7 +81,7 @@ def growth() -> None:
             )
             lines.append([f"{model.settings['vectors']:,}", f"{k:,}", effort, *figures])
     header = ["vectors", "codewords", "effort", "seconds", "client's peak MB", "distortion"]
-    publish("performance.md", "growth", f"{table(header, lines)}\n\nTwo worker processes, {machine()}.")
+    print(f"{table(header, lines)}\n\nTwo worker processes, {machine()}.")
 
 
 class Empty:
@@ -133,8 +133,8 @@ def workers() -> None:
         lines.append([f"{count:,}", iteration(every), f"{iteration(used)} ({used} threads)"])
     text = (
         f"Twenty iterations over 30 million vectors take {one:.1f} s on one worker process and {two:.1f} s "
-        f"on two: **{one / two:.2f} times** as fast, with [Dask's watch on itself turned down]"
-        f"(cluster.md#sizing). With Dask's defaults it is {usual[0] / usual[1]:.2f} times. The scheduler "
+        f"on two: **{one / two:.2f} times** as fast, with Dask's self-monitoring turned down. "
+        f"With Dask's defaults it is {usual[0] / usual[1]:.2f} times. The scheduler "
         f"and the driver share the workers' {machine()}.\n\n"
         f"In that run a vector cost {vector * 1e9:.0f} ns a pass, a round trip {trip * 1e3:.0f} ms, a "
         f"further task {task * 1e3:.1f} ms, and a byte on loopback {byte * 1e9:.1f} ns. Those costs give "
@@ -142,7 +142,7 @@ def workers() -> None:
         "in memory, with 256 codewords:\n\n"
     )
     header = ["workers of four threads", "if every thread had a task", "as dvq plans it"]
-    publish("performance.md", "workers", text + table(header, lines))
+    print(text + table(header, lines))
 
 
 def billion() -> None:

@@ -1,4 +1,4 @@
-"""How fast one core encodes and decodes, and the tree beside the exact search: for docs/schemes.md. Timed.
+"""How fast one core encodes and decodes, and the tree beside the exact search. Timed.
 
 Usage: python benchmarks/schemes.py [DATA]
 """
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
-from tables import machine, publish, table
+from tables import machine, table
 from timing import best_of
 
 import dvq
@@ -21,7 +21,6 @@ from dvq.blocks import Layout
 from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
 
-PAGE = "schemes.md"
 SCHEMES = {"memoryless": 256, "tree": 256, "classified": 256, "predictive": 256, "gain-shape": 64}
 SCHEMES |= {"trellis": 16, "ofsvq:search=greedy": 16}
 timed = partial(best_of, repeats=5, clock=time.process_time)
@@ -45,7 +44,7 @@ def coding(data: Path, picture: NDArray) -> None:
         back, _ = timed(lambda file=file: Image.open(io.BytesIO(file)).load())
         rows.append([f"{kind}, quality 10", "", f"{pixels / seconds:.0f}", f"{pixels / back:.0f}", "", ""])
     header = ["megapixels a second", "codewords", "encode", "decode", "encode, fixed", "decode, fixed"]
-    publish(PAGE, "speed", f"{table(header, rows)}\n\nOn one of {machine()}.")
+    print(f"{table(header, rows)}\n\nOn one of {machine()}.")
 
 
 def searching(data: Path, picture: NDArray) -> None:
@@ -63,7 +62,7 @@ def searching(data: Path, picture: NDArray) -> None:
         )
     rows = [[name, f"{rate:.1f}", f"{rate / rows[0][1]:.1f}", f"{db:.2f}"] for name, rate, db in rows]
     header = ["4,096 codewords", "million vectors a second", "times the exact search", "PSNR"]
-    publish(PAGE, "tree", f"{table(header, rows)}\n\nOn one of {machine()}.")
+    print(f"{table(header, rows)}\n\nOn one of {machine()}.")
 
 
 def main(data: Path) -> None:

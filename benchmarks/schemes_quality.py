@@ -1,4 +1,4 @@
-"""Every scheme's rate and PSNR beside JPEG and WebP, and the thesis's figures: for docs/schemes.md. Untimed.
+"""Every scheme's rate and PSNR beside JPEG and WebP, and the thesis's figures. Untimed.
 
 Usage: python benchmarks/schemes_quality.py [DATA [thesis|saving|curves|constrained]...]
 """
@@ -22,7 +22,7 @@ import dvq
 from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
 
-PAGE, RATES = "schemes.md", (0.1, 0.15, 0.2, 0.3, 0.45)
+RATES = (0.1, 0.15, 0.2, 0.3, 0.45)
 PREDICTIVE = (20.06, 24.07, 25.91, 27.10, 28.36, 29.53, 30.60, 31.77, 33.02)
 WITH_STATES = {"trellis": "29.12", "ofsvq": "29.63", "iofsvq": ""}
 SERIES: dict[str, list[dict[str, Any]]] = {
@@ -86,7 +86,7 @@ def saving(data: Path) -> None:
     )
     shares = 1 - entropy.sum() / fixed.sum(), (1 - entropy / fixed).min(), (1 - entropy / fixed).max()
     row = [f"{fixed.mean():,.0f}", f"{entropy.mean():,.0f}", *(f"{share:.1%}" for share in shares)]
-    publish("coding.md", "saving", table(["fixed, bytes", "entropy, bytes", "saved", "least", "most"], [row]))
+    print(table(["fixed, bytes", "entropy, bytes", "saved", "least", "most"], [row]))
 
 
 def curves(data: Path) -> None:
@@ -105,7 +105,7 @@ def curves(data: Path) -> None:
         rates, decibels = np.transpose(points)
         at = np.interp(np.log(RATES), np.log(rates), decibels, np.nan, np.nan)
         rows.append([f"`{name}`" if name in SERIES else name, *(f"{x:.2f}".replace("nan", "") for x in at)])
-    publish(PAGE, "curves", table(["bits a pixel", *RATES], rows))
+    print(table(["bits a pixel", *RATES], rows))
     plot(found)
 
 
@@ -128,7 +128,7 @@ def constrained(data: Path) -> None:
         bpp, decibels = np.transpose([point(codec, pictures) for codec in codecs])
         at = np.interp(np.log(rates), np.log(bpp), decibels, np.nan, np.nan)
         rows.append([name, *(f"{x:.2f}".replace("nan", "") for x in at)])
-    publish(PAGE, "constrained", table(["bits a pixel", *rates], rows))
+    print(table(["bits a pixel", *rates], rows))
 
 
 def plot(found: dict[str, list[NDArray]]) -> None:

@@ -93,7 +93,7 @@ def main() -> None:
     header = ["workload", "`predict`", "`assign`", "faiss `IndexFlatL2`", "lead", "labels that differ"]
     rows = [labelling(name) for name in workloads.WORKLOADS]
     note = f"Seconds on {machine()}. {blas_note()} {share_of_peak()}"
-    publish("performance.md", "search", f"{table(header, rows)}\n\n{note}")
+    print(f"{table(header, rows)}\n\n{note}")
 
 
 if __name__ == "__main__":

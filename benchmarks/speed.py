@@ -10,7 +10,7 @@ from pathlib import Path
 import trainers
 import workloads
 from blas import blas_note
-from tables import DOCS, machine, publish, table
+from tables import excerpt, machine, publish
 from trainers import Trial, trial
 
 ITERATIONS = 20
@@ -52,37 +52,20 @@ def summary(name: str, results: dict[str, Trial], *folder: Path) -> list[str]:
     ]
 
 
-def plot(races: dict[str, dict[str, Trial]]) -> None:
-    from matplotlib.figure import Figure
-
-    figure, names = Figure(figsize=(12, 2.3), layout="constrained"), ["dvq on Dask", *PEERS]
-    for axes, (name, results) in zip(figure.subplots(1, len(races), sharey=True), races.items(), strict=True):
-        bars = axes.barh(
-            names, [results[n].seconds for n in names], color=["#d1495b"] + ["#8d99ae"] * len(PEERS)
-        )
-        axes.bar_label(bars, fmt="%.1f", padding=2)
-        axes.set(title=f"{name}: {workloads.WORKLOADS[name].title}", xticks=[], xlabel="seconds")
-        axes.title.set_fontsize(10)
-        axes.set(xlim=(0, 1.25 * axes.get_xlim()[1]), ylim=(len(names) - 0.4, -0.6))
-        axes.spines[["top", "right", "bottom"]].set_visible(False)
-    figure.savefig(DOCS / "images" / "speed.png", dpi=110)
-
-
 def main(names: str = "ABCDE", *pictures: str) -> None:
     header = ["workload", "vectors", "codewords", *OURS, *PEERS, "dask-ml", "lead over the fastest peer"]
     header += ["distortion, dvq / that peer", "MB added, dvq / faiss", "MB in all, dvq / faiss"]
     whole, folder = len(sys.argv) == 1, [Path(path) for path in pictures]
     cases = [(name, *folder) for name in names]
     cases += [(name, workloads.DATA / "validation") for name in "ABC" * whole]
-    races, rows = [], []
+    rows = []
     for name, *where in cases:
-        races.append(race(name, *where))
-        rows.append(summary(name, races[-1], *where))
+        rows.append(summary(name, race(name, *where), *where))
         print(*rows[-1], sep=" | ", flush=True)
     if whole:
-        plot(dict(zip(names, races, strict=False)))
         note = f"Seconds on {machine()}. {blas_note('faiss', 'superkmeans')}"
-        publish("performance.md", "speed", f"{table(header, rows)}\n\n{note}")
+        shown = excerpt(header, rows, *header[:3], "dvq on Dask", *PEERS)
+        publish("performance.md", "speed", f"{shown}\n\n{note}")
 
 
 if __name__ == "__main__":

@@ -23,6 +23,12 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
+def excerpt(header: Sequence[str], rows: Sequence[Sequence[object]], *columns: str) -> str:
+    """Print a whole table, and return some of its columns for the manual."""
+    print(table(header, rows))
+    return table(columns, [[row[header.index(name)] for name in columns] for row in rows])
+
+
 def publish(page: str, name: str, markdown: str) -> None:
     """Print `markdown`, and put it between `<!-- name -->` and `<!-- /name -->` in docs/`page`."""
     print(markdown, flush=True)
