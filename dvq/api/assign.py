@@ -128,7 +128,7 @@ def assign(
 
     with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
         run = Run("assign", cluster)
-        return run.surviving(lambda: work(run))
+        return run.retry_on_loss(lambda: work(run))
 
 
 def lazy_codes(array: Any, model: StoredModel) -> Any:

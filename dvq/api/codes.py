@@ -12,7 +12,7 @@ from dvq.datasets.training_set import Source, training_set
 from dvq.design.capacity import cheapest
 from dvq.design.grouped import GroupedCodebook
 from dvq.engine import Cluster, Run, Threads
-from dvq.engine.backends.scratch import Kept
+from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import by_number, joined, pieces_of
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
@@ -29,7 +29,7 @@ _LOG = logging.getLogger("dvq")
 class _SettledCodes:
     """Codes that the workers keep. See `Settled`."""
 
-    kept: list[Kept]
+    kept: list[ScratchPart]
     starts: NDArray | None  # Of the partitions. None once `kept` are the pieces of one.
 
     def part(self, start: int) -> "_SettledCodes":

@@ -135,7 +135,7 @@ def dedup(
 
     with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(sources[-1])) as cluster:
         run = Run("dedup", cluster)
-        return run.surviving(lambda: work(run))
+        return run.retry_on_loss(lambda: work(run))
 
 
 def check_dedup(measure: MeasureName, threshold: float | None, **_: Any) -> None:

@@ -79,7 +79,9 @@ def describe(
     centres = cells.label.distortion.forward(cells.label.model.codebook)
     with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(cells.source)) as cluster:
         run = Run("describe", cluster)
-        found = run.surviving(lambda: describe_cells(cells.ranking(run, "near"), centres, examples, shown))
+        found = run.retry_on_loss(
+            lambda: describe_cells(cells.ranking(run, "near"), centres, examples, shown)
+        )
     description = Description(found, None if page is None else redact(page))
     if page is not None:
         from dvq.curation.pages.cells import cells_page

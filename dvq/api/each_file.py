@@ -56,7 +56,7 @@ class Batch(NamedTuple):
         # One worker spares the import that counts the cores.
         with connect(self.scheduler, 1 if is_single else self.workers, dashboard=False) as cluster:
             cluster.require([absolute(location) for pair in planned.pairs for location in pair])
-            (shared,) = cluster.share(convert)
+            (shared,) = cluster.broadcast(convert)
             flags = self.verb, self.overwrite, self.skip_existing
             tasks: list[Any] = [
                 (shared, absolute(source), absolute(target), redact(source), *flags)

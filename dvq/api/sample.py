@@ -120,7 +120,7 @@ def sample(
 
     with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(cells.source)) as cluster:
         run = Run("sample", cluster)
-        return run.surviving(lambda: work(run))
+        return run.retry_on_loss(lambda: work(run))
 
 
 def _check_count(n: int, count: int, noun: str) -> None:

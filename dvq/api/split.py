@@ -119,7 +119,7 @@ def split(
 
     with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
         run = Run("split", cluster)
-        return run.surviving(lambda: work(run))
+        return run.retry_on_loss(lambda: work(run))
 
 
 def check_split(model: Any, output: Location | None, keep: Any, **_: Any) -> None:

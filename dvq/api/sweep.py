@@ -108,7 +108,7 @@ def sweep(
         judges = draw_judges(NumberedSource(run, source, training.distortion), held, ks[-1], seed)
         say_read(source, skipped := source.shape[0] - training.count)
         Memoryless(ks[-1]).check_count(training.census[0])
-        fits = run.surviving(lambda: designs(training, ks, options, run))
+        fits = run.retry_on_loss(lambda: designs(training, ks, options, run))
         results: list[Size] = judged(fits, judges)
         for at, place in enumerate(places):
             _model(fits[at], training, options, remembered(source, reading)).save(place, overwrite)

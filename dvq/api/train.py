@@ -210,7 +210,7 @@ def train(
             run.vectors = training.count
             run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
             run.only_writes = ONLY_PRINTED.get() and output is not None and type(coder) is Memoryless
-            return run.surviving(lambda: design(training, run))
+            return run.retry_on_loss(lambda: design(training, run))
 
 
 def _planned(

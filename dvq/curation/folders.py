@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from dvq.curation.marks import Marks
 from dvq.curation.tables import Ids, first_ids, partition_ids
 from dvq.datasets.numbered import Numbered, NumberedSource
-from dvq.engine.backends.scratch import Kept
+from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import fetched, output_firsts, pieces_of
-from dvq.engine.waves import each_in_turn, produced_in_turn
+from dvq.engine.ordered import each_in_order, produce_in_order
 from dvq.errors import InputError
 from dvq.labelling.labels import Label
 from dvq.readers.base import VectorSource
@@ -84,7 +84,7 @@ def write_kept(data: NumberedSource, keep: Marks, draft: str) -> int:
     def task(at: int) -> tuple[object, ...]:
         return rows.reader(at), keep.reader(data.recipes[at].first, data.recipes[at].last), draft, at
 
-    return sum(each_in_turn(data.run, "write", _write_kept, task, len(data.recipes)))
+    return sum(each_in_order(data.run, "write", _write_kept, task, len(data.recipes)))
 
 
 def _label(
@@ -113,7 +113,9 @@ class _Files(NamedTuple):
         return np.asarray(self.firsts[at] + share)
 
 
-def _cut(read: Reader, labels: Kept, start: int, files: _Files, firsts: NDArray) -> tuple[list[Any], None]:
+def _cut(
+    read: Reader, labels: ScratchPart, start: int, files: _Files, firsts: NDArray
+) -> tuple[list[Any], None]:
     """For each output, its rows' files and the rows. Those are copied: a slice would pickle them all."""
     (own,), table = fetched([labels]), _giving_way(read(), KEY)
     places = np.flatnonzero(own != _DROPPED)
@@ -122,7 +124,7 @@ def _cut(read: Reader, labels: Kept, start: int, files: _Files, firsts: NDArray)
     return [(numbers[order[a:b]], table.take(places[order[a:b]])) if a < b else None for a, b in spans], None
 
 
-def _write(pieces: list[Kept], files: NDArray, draft: str) -> None:
+def _write(pieces: list[ScratchPart], files: NDArray, draft: str) -> None:
     import pyarrow as pa
 
     found = [piece for piece in fetched(pieces) if piece]
@@ -162,9 +164,9 @@ def write_cells(data: NumberedSource, label: Label, k: int, keep: Marks | None, 
     def cutting(at: int) -> tuple[object, ...]:
         return rows.reader(at), labels[at], data.starts[at], files, firsts
 
-    cut = [each.kept for each in produced_in_turn(run, "group", _cut, cutting, count)]
+    cut = [each.kept for each in produce_in_order(run, "group", _cut, cutting, count)]
     list(
-        each_in_turn(
+        each_in_order(
             run, "write", _write, lambda at: (pieces_of(cut, at), files.firsts, draft), len(firsts) - 1
         )
     )

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
 from dvq.datasets.numbered import Numbered, NumberedSource
-from dvq.engine.backends.scratch import Kept
+from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import Rows, by_number, joined, output_firsts, pieces_by_number, pieces_of
-from dvq.engine.waves import produced_in_turn
+from dvq.engine.ordered import produce_in_order
 from dvq.errors import InputError
 from dvq.labelling.labels import Distance, Label
 from dvq.readers.base import VectorSource
@@ -59,7 +59,7 @@ def even_quotas(sizes: NDArray, n: int, seed: int) -> NDArray:
 
 
 def _choose(
-    pieces: list[Kept], first: int, quotas: NDArray, starts: NDArray
+    pieces: list[ScratchPart], first: int, quotas: NDArray, starts: NDArray
 ) -> tuple[list[Rows], tuple[NDArray, NDArray]]:
     """Also tells the partitions that have chosen rows, and the sum of each cell's squared keys."""
     cells, numbers, (keys,) = joined(pieces)
@@ -89,7 +89,7 @@ def _table(ids: "DataFrame", shown: Any, labels: NDArray, keys: NDArray | None) 
 
 
 def _rows(
-    pieces: list[Kept], ids: Ids, shown: Callable[[], Any] | None, start: int, has_keys: bool
+    pieces: list[ScratchPart], ids: Ids, shown: Callable[[], Any] | None, start: int, has_keys: bool
 ) -> tuple["DataFrame", int]:
     _, numbers, (labels, keys) = joined(pieces, by_number)
     more = shown().take(numbers - start) if shown else None
@@ -115,7 +115,7 @@ class Ranking:
             return self._grouped.pieces(at), firsts[at], quotas[firsts[at] : firsts[at + 1]], data.starts
 
         kept, used, squares = [], np.zeros(len(data.starts), bool), []
-        for each in produced_in_turn(data.run, "choose", _choose, task, len(firsts) - 1):
+        for each in produce_in_order(data.run, "choose", _choose, task, len(firsts) - 1):
             kept.append(each.kept)
             used[each.summary[0]] = True
             squares.append(each.summary[1])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.numbered import NumberedSource
-from dvq.engine.waves import each_in_turn
+from dvq.engine.ordered import each_in_order
 from dvq.errors import InputError
 from dvq.readers.inputs import optional
 from dvq.storage import tables
@@ -70,7 +70,7 @@ class Table:
         def task(number: int) -> tuple[Any, ...]:
             return self._make(self._partitions[number]), finish(number)
 
-        for result, counts in each_in_turn(self._data.run, "table", _finished, task, len(self._partitions)):
+        for result, counts in each_in_order(self._data.run, "table", _finished, task, len(self._partitions)):
             self.counts = self.counts + counts
             yield result
 

@@ -12,8 +12,8 @@ from dvq.engine import Partitions, Run
 from dvq.engine.backends.references import by_reference
 from dvq.engine.backends.scratch import Produced
 from dvq.engine.grouping import GroupedRows, Rows, Tally, by_cell
+from dvq.engine.ordered import produce_in_order
 from dvq.engine.run import Progress
-from dvq.engine.waves import produced_in_turn
 from dvq.measures import Batch, Distortion
 
 
@@ -68,7 +68,7 @@ class NumberedSource:
                 *self._inputs[at : at + 1],
             )
 
-        return produced_in_turn(self.run, stage, _on_loaded, task, len(self.recipes))
+        return produce_in_order(self.run, stage, _on_loaded, task, len(self.recipes))
 
     def grouped(
         self, stage: str, rows_of: Callable[[Numbered], Rows], firsts: NDArray, nbytes: int,
@@ -76,7 +76,7 @@ class NumberedSource:
     ) -> GroupedRows:  # fmt: skip
         """`GroupedRows` that have been cut, and counted in `sizes`. `rows_of` travels once to each worker."""
         partitions = Partitions(self.cluster, [_Recipe(recipe) for recipe in self.recipes], self._inputs)
-        (shared,) = self.cluster.share(rows_of)
+        (shared,) = self.cluster.broadcast(rows_of)
         grouped = GroupedRows(partitions, shared, firsts, nbytes, tally)
         for done, total in grouped.cut(sizes):
             if total > 1:

@@ -9,7 +9,7 @@ from dvq.datasets.partition import PartitionRecipe
 from dvq.datasets.training_set import Source, recipes_of
 from dvq.engine import Run
 from dvq.engine.backends.references import by_reference
-from dvq.engine.waves import each_in_turn
+from dvq.engine.ordered import each_in_order
 from dvq.measures import Distortion
 
 _Result = TypeVar("_Result")
@@ -35,7 +35,7 @@ def each_partition(
     def task(at: int) -> tuple[Any, ...]:
         return by_reference(cluster, [recipes[at]]), *arguments(recipes[at]), *inputs[at : at + 1]
 
-    yield from each_in_turn(run, stage, function, task, len(recipes), most)
+    yield from each_in_order(run, stage, function, task, len(recipes), most)
 
 
 def _numbered(recipes: Any, function: Callable[..., _Result], shared: Any, *given: Any) -> _Result:
@@ -56,5 +56,5 @@ def each_batch(
 ) -> Generator[_Result, None, None]:
     """`function(batch, the numbers of its rows, shared)` of each partition in turn."""
     assert run.cluster is not None
-    (shared,) = run.cluster.share(shared)
+    (shared,) = run.cluster.broadcast(shared)
     return each_partition(run, stage, source, distortion, _numbered, lambda _: (function, shared), most)

@@ -14,7 +14,7 @@ from dvq.blocks import Layout
 from dvq.datasets.dataset import Dataset
 from dvq.datasets.partition import Partition, PartitionRecipe, picture_spans, row_spans
 from dvq.engine import Cluster, Partitions
-from dvq.engine.arrays import placed, rereads
+from dvq.engine.arrays import persist_if_fits, rereads
 from dvq.engine.grouping import GroupedRows, Rows
 from dvq.errors import DvqWarning, InputError
 from dvq.measures import Distortion
@@ -43,7 +43,7 @@ class TrainingSet(Dataset):
         return GroupedRows(self.partitions, rows_of, firsts, nbytes)
 
     def arranging(self) -> AbstractContextManager[None]:
-        return self.partitions.meanwhile(Partition.arrange)
+        return self.partitions.preparing(Partition.arrange)
 
 
 def vector_starts(source: Source, layout: Layout | None) -> NDArray:
@@ -98,7 +98,7 @@ def recipes_of(
     size, skips = form_of(source, distortion, weights).nbytes, _skips(source)
     values = max(width, size // 32)  # A matrix for each vector makes smaller partitions.
     spans = picture_spans(starts, values) if pictures else row_spans(int(starts[-1]), values)
-    source, inputs = placed(source, cluster, spans)
+    source, inputs = persist_if_fits(source, cluster, spans)
     if not inputs and (times := rereads(source, spans)) > _MANY_REREADS:
         message = (
             "the cube is too large to hold, and its chunks lie across the cells, "

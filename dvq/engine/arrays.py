@@ -160,7 +160,7 @@ def rereads(source: Any, spans: Sequence[tuple[int, int]]) -> int:
     return source.chunk_rows * len(spans) // source.shape[0] if hasattr(source, "lazy_rows") else 1
 
 
-def placed(source: Any, cluster: Cluster, spans: Sequence[tuple[int, int]]) -> tuple[Any, list[Any]]:
+def persist_if_fits(source: Any, cluster: Cluster, spans: Sequence[tuple[int, int]]) -> tuple[Any, list[Any]]:
     """Compute a Dask array once if the workers can hold it. Returns the source, and futures of its spans.
 
     There are no futures when the workers should `read` for themselves.

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvq.engine.backends.cluster import Cluster
-from dvq.engine.backends.scratch import Kept, ScratchLost
+from dvq.engine.backends.scratch import ScratchLost, ScratchPart
 from dvq.engine.run import HistoryEntry
 from dvq.errors import InputError, StorageError
 from dvq.storage import publish, schema
@@ -80,21 +80,27 @@ def save(location: str, checkpoint: Checkpoint, cluster: Cluster | None = None) 
     """Replace the checkpoint at a location, whole or not at all. `cluster` has what the state names."""
     folder, generation = parts_folder(location), uuid.uuid4().hex[:12]
     members: dict[str, Any] = {}
-    parts: dict[str, Kept | StoredPart] = {}
+    parts: dict[str, ScratchPart | StoredPart] = {}
 
-    def named(part: Kept | StoredPart) -> str:
-        name = f"{generation}-{len(parts)}.zip" if isinstance(part, Kept) else part.place.rpartition("/")[2]
+    def named(part: ScratchPart | StoredPart) -> str:
+        name = (
+            f"{generation}-{len(parts)}.zip"
+            if isinstance(part, ScratchPart)
+            else part.place.rpartition("/")[2]
+        )
         parts[name] = part
         return name
 
     state = _encode(checkpoint.state, members, named)
     members |= {name: part.data for name, part in parts.items() if isinstance(part, StoredPart) and part.data}
-    if kept := {name: part for name, part in parts.items() if isinstance(part, Kept)}:
+    if kept := {name: part for name, part in parts.items() if isinstance(part, ScratchPart)}:
         assert cluster is not None
         # A lone part is small, and a checkpoint of one file is easier to move.
         if marker := join(folder, generation) if len(kept) > 1 else None:
             write_bytes(marker, b"")
-        returned = cluster.visit(_write_part, [(x, join(folder, name), marker) for name, x in kept.items()])
+        returned = cluster.run_on_holders(
+            _write_part, [(x, join(folder, name), marker) for name, x in kept.items()]
+        )
         members |= {name: data for name, data in zip(kept, returned, strict=True) if data}
     index = format_attrs("checkpoint") | checkpoint._asdict() | {"state": state}
     write_bytes(location, _packed(index, members), overwrite=True)
@@ -169,7 +175,7 @@ def _encode(value: Any, members: dict[str, Any], named: Callable[[Any], str]) ->
     if isinstance(value, np.ndarray | np.generic):
         members[f"{len(members)}.npy"] = value
         return {"array" if isinstance(value, np.ndarray) else "scalar": len(members) - 1}
-    if isinstance(value, Kept | StoredPart):
+    if isinstance(value, ScratchPart | StoredPart):
         return {"part": named(value)}
     if isinstance(value, dict):
         return {"dict": [_encode(list(pair), members, named) for pair in value.items()]}

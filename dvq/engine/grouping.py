@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dvq.engine.backends.cluster import current_worker
 from dvq.engine.backends.references import by_reference
-from dvq.engine.backends.scratch import Kept, read_parts
+from dvq.engine.backends.scratch import ScratchPart, read_parts
 from dvq.engine.partitions import MANY_TASKS, Partitions
 
 _TASKS_A_THREAD = 4  # Enough to share the load.
@@ -78,7 +78,7 @@ def _sorted(pieces: Sequence[Rows], key: Callable[[Rows], NDArray]) -> Rows:
     return _rows(whole)
 
 
-def fetched(pieces: Sequence[Kept]) -> list[Any]:
+def fetched(pieces: Sequence[ScratchPart]) -> list[Any]:
     """The values of scratch data, in a task of any kind."""
     if current_worker() is None:
         return read_parts(pieces)
@@ -87,7 +87,7 @@ def fetched(pieces: Sequence[Kept]) -> list[Any]:
     return read_parts(pieces, fetch)
 
 
-def joined(pieces: Sequence[Kept], key: Callable[[Rows], NDArray] = by_cell) -> Rows:
+def joined(pieces: Sequence[ScratchPart], key: Callable[[Rows], NDArray] = by_cell) -> Rows:
     """One output, in a task. Rows with equal keys keep the order of the source, on any workers."""
     return _sorted(fetched(pieces), key)
 
@@ -104,7 +104,7 @@ def pieces_by_number(numbers: NDArray, columns: Sequence[NDArray], starts: NDArr
     return pieces_by_cell([Rows(partitions, numbers, tuple(columns))], np.arange(len(starts) + 1))
 
 
-def pieces_of(kept: Sequence[Kept], output: int) -> list[Kept]:
+def pieces_of(kept: Sequence[ScratchPart], output: int) -> list[ScratchPart]:
     """One output's piece of what each of some tasks has kept."""
     return [each.part(output) for each in kept]
 
@@ -132,7 +132,7 @@ class GroupedRows:
     """A source's rows by cell. Output i has the cells from `firsts[i]` up to `firsts[i + 1]`.
 
     `rows_of(partition)` must give the same each time, since what is lost is made again. A large one may be
-    given as the future that `Cluster.share` makes of it.
+    given as the future that `Cluster.broadcast` makes of it.
     """
 
     def __init__(
@@ -156,7 +156,7 @@ class GroupedRows:
             )
             for a, b in itertools.pairwise(length * task // count for task in range(count + 1))
         ]
-        self._kept: dict[int, Kept] = {}
+        self._kept: dict[int, ScratchPart] = {}
         self._counted = set[int]()
 
     def cut(self, sizes: NDArray | None = None) -> Iterator[tuple[int, int]]:
@@ -174,7 +174,7 @@ class GroupedRows:
                 np.add.at(sizes, *outcome.summary)
             yield len(self._kept), len(self._tasks)
 
-    def pieces(self, output: int) -> list[Kept]:
+    def pieces(self, output: int) -> list[ScratchPart]:
         """What a task needs for `joined`, once `cut` has ended."""
         return [self._kept[at].part(output) for at in range(len(self._tasks))]
 

@@ -127,7 +127,7 @@ class Partitions:
         if sum_bytes > _BULKY:
             self._results = []
         if model_bytes * len(bundles) > LARGE_BYTES:
-            (call,) = cluster.share(call)
+            (call,) = cluster.broadcast(call)
         # Results in the driver's own memory are added after every few.
         wave = FAN_IN * self._threads if cluster.in_process else len(bundles)
         nodes: list[Node] = []
@@ -145,7 +145,7 @@ class Partitions:
         return list(self.reduce(_listed, function, *arguments, name=getattr(function, "__name__", None)))
 
     @contextmanager
-    def meanwhile(self, prepare: Callable[[Any], None]) -> Iterator[None]:
+    def preparing(self, prepare: Callable[[Any], None]) -> Iterator[None]:
         """Have the workers `prepare` a small set's partitions, while the caller leaves the set alone.
 
         A large set is not prepared: an interruption would wait too long, and partitions may not be kept.
@@ -159,7 +159,7 @@ class Partitions:
 
     def _want(self, threads: int) -> None:
         if threads != self._wanted:
-            self.cluster.want(f"partitions-{id(self)}", threads)
+            self.cluster.request_threads(f"partitions-{id(self)}", threads)
         self._wanted = threads
 
     def _plan(self) -> bool:

@@ -125,7 +125,7 @@ class Run:
             self.state.pop(key, None)
             del self.history[len(self.history) - reports :]
 
-    def surviving(self, work: Callable[[], _State]) -> _State:
+    def retry_on_loss(self, work: Callable[[], _State]) -> _State:
         """`work()`, which runs all stages and uses their results. It is called again if those are lost."""
         for from_checkpoint in (True, False):
             try:

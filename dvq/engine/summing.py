@@ -29,4 +29,4 @@ def summed(cluster: Cluster, results: list[Any], nbytes: int) -> tuple[list[Node
         )
     if large:
         results = cluster.submit(_whole, [tuple(results)], "combine")
-    return combine(*(cluster.collect if large else cluster.gather)(results)), results
+    return combine(*(cluster.gather_direct if large else cluster.gather)(results)), results

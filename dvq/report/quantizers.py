@@ -86,7 +86,7 @@ class _Use(NamedTuple):
 def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster: Cluster) -> list[Row]:
     """A row for each coder, which holds a row for each picture."""
     pairs = [(which, number) for which in range(len(coders)) for number in range(len(source))]
-    shared = cluster.share(*coders)
+    shared = cluster.broadcast(*coders)
     tasks = [(source.part(number, number + 1), number, shared[which]) for which, number in pairs]
     rows: dict[tuple[int, int], Row] = {}
     uses: dict[int, _Use] = {}

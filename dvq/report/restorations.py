@@ -90,7 +90,7 @@ def evaluate_restorations(
         raise InputError(
             f"{source.names[sides.argmax()]} has a side over {LONGEST_SIDE:,}, too long for JPEG"
         )
-    shared = cluster.share(*((each.restorer, each.encoder) for each in candidates))
+    shared = cluster.broadcast(*((each.restorer, each.encoder) for each in candidates))
     tasks = [(source.part(n, n + 1), n, setting) for setting in shared for n in range(len(source))]
     rows = iter(Run("evaluate", cluster).map("pictures", _measure, tasks))
     return [_summary(candidate, list(islice(rows, len(source)))) for candidate in candidates]

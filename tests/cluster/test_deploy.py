@@ -75,7 +75,7 @@ def test_the_operator_can_scale_without_a_certificate_and_the_page_is_there_firs
             tls_ca_file=f"{tmp_path}/tls/ca.pem", tls_client_cert=f"{tmp_path}/tls/member.pem"
         )
         with Client(dask.address, security=security), connect() as cluster:
-            cluster.want("test", 3)
+            cluster.request_threads("test", 3)
             assert json.loads(dask.get("api/v1/adaptive_target")) == {"workers": 3}
         assert json.loads(dask.get("api/v1/adaptive_target")) == {"workers": 0}
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))

@@ -65,7 +65,7 @@ def test_damaged_scratch_data_is_made_again():
         with pytest.raises(ScratchLost, match="cut short") as lost:
             check(rows)
         assert not list(rows.cut())
-        rows.keep_only(cluster.trusted(lost.value))
+        rows.keep_only(cluster.survivors(lost.value))
         assert list(rows.cut()) == [(done, 4) for done in range(5)]
         check(rows)
 

@@ -128,6 +128,6 @@ def test_a_cancelled_local_job_starts_no_further_task(local, how):
 def test_work_done_meanwhile_touches_only_a_set_that_is_kept(nbytes, loads):
     recipes = [Counted(value, nbytes) for value in range(4)]
     with closing(Threads(2)) as cluster, Partitions(cluster, recipes) as dataset:
-        with dataset.meanwhile(abs):
+        with dataset.preparing(abs):
             pass
         assert [recipe.loads for recipe in recipes] == [loads] * 4

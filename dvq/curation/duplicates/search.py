@@ -13,10 +13,10 @@ from dvq.curation.duplicates.cells import Cells, Plan, Size, plan_cells
 from dvq.curation.duplicates.compare import Comparison, Distinct, Threshold
 from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine import Threads
-from dvq.engine.backends.scratch import Kept
+from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import Rows, fetched, joined, output_firsts, pieces_by_number
+from dvq.engine.ordered import produce_in_order
 from dvq.engine.run import Progress
-from dvq.engine.waves import produced_in_turn
 
 COPIES, _SAMPLE = range(2)
 
@@ -31,7 +31,7 @@ class Copies(NamedTuple):
 class Survey(NamedTuple):
     """What the first pass learns of a source."""
 
-    kept: list[Kept]  # For each partition, the parts COPIES and _SAMPLE.
+    kept: list[ScratchPart]  # For each partition, the parts COPIES and _SAMPLE.
     distinct: int
     zeros: int  # Rows that have no cosine.
     missing: int
@@ -42,7 +42,7 @@ class Matches(NamedTuple):
     and two columns: the number of a row that duplicates it, and their similarity.
     """
 
-    kept: list[Kept]
+    kept: list[ScratchPart]
     plan: Plan
     surveys: list[Survey]  # The data's is the last.
 
@@ -62,7 +62,7 @@ def _surveyed(data: NumberedSource, threshold: Threshold, rate: float, seed: int
 
 
 def _plan(
-    pieces: list[Kept], threshold: Threshold, size: Size, seed: int, threads: int
+    pieces: list[ScratchPart], threshold: Threshold, size: Size, seed: int, threads: int
 ) -> tuple[list[None], Plan]:
     sample = np.concatenate(fetched(pieces))
     np.random.default_rng(seed).shuffle(sample)
@@ -78,7 +78,7 @@ def _visits(cells: Cells, dtype: np.dtype, offset: int, part: Numbered) -> Rows:
 
 
 def _compare(
-    pieces: list[Kept], threshold: Threshold, border: int, starts: NDArray
+    pieces: list[ScratchPart], threshold: Threshold, border: int, starts: NDArray
 ) -> tuple[list[Rows], None]:
     """With a `border`, the rows before that number are another source's, and only they are duplicated."""
     cells, numbers, (rows, is_home) = joined(pieces)
@@ -112,7 +112,7 @@ def find_matches(sources: list[NumberedSource], threshold: Threshold, seed: int)
     sample = [kept.part(_SAMPLE) for survey in surveys for kept in survey.kept]
     planning = sample, threshold, size, seed, cluster.local_threads if cluster.in_process else 1
     run.report(Progress("cells", 0))
-    (plan,) = (each.summary for each in produced_in_turn(run, "cells", _plan, lambda _: planning, 1))
+    (plan,) = (each.summary for each in produce_in_order(run, "cells", _plan, lambda _: planning, 1))
 
     firsts = output_firsts(plan.loads * size.rows * row_bytes, cluster.threads())
     border = sources[0].count if sources[1:] else 0
@@ -134,5 +134,5 @@ def find_matches(sources: list[NumberedSource], threshold: Threshold, seed: int)
             sources[0].starts,
         )
 
-    compared = produced_in_turn(run, "compare", _compare, task, len(firsts) - 1)
+    compared = produce_in_order(run, "compare", _compare, task, len(firsts) - 1)
     return Matches([each.kept for each in compared], plan, surveys)

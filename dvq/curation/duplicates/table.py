@@ -12,9 +12,9 @@ from dvq.curation.duplicates.compare import Threshold
 from dvq.curation.duplicates.search import COPIES, Matches
 from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
 from dvq.datasets.numbered import NumberedSource
-from dvq.engine.backends.scratch import Kept
+from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import Rows, fetched, joined, pieces_by_number, pieces_of
-from dvq.engine.waves import produced_in_turn
+from dvq.engine.ordered import produce_in_order
 from dvq.readers.base import VectorSource
 from dvq.writers.label_tables import with_columns
 
@@ -66,7 +66,9 @@ class _Form:
         )
 
 
-def _named(pieces: list[Kept], form: _Form, ids: Ids | None, start: int, starts: NDArray) -> tuple[Any, None]:
+def _named(
+    pieces: list[ScratchPart], form: _Form, ids: Ids | None, start: int, starts: NDArray
+) -> tuple[Any, None]:
     """The matches of one partition of earlier rows, with their ids, for the partitions of the later ones."""
     _, earlier, (numbers, similarity) = joined(pieces)
     names = [] if ids is None else form.values(ids() if len(earlier) else form.ids, earlier - start)
@@ -77,7 +79,9 @@ def _by_earlier(rows: Rows) -> NDArray:
     return rows.columns[0]
 
 
-def _rows(pieces: list[Kept], copies: Kept, form: _Form, get_ids: Ids, start: int) -> tuple[Any, NDArray]:
+def _rows(
+    pieces: list[ScratchPart], copies: ScratchPart, form: _Form, get_ids: Ids, start: int
+) -> tuple[Any, NDArray]:
     """One partition of the table, and how many of its duplicates lie within each of RADII."""
     ids, (_, numbers, matches) = get_ids(), joined(pieces, _by_earlier)
     blanks = -1, np.nan, *[None] * form.ids.shape[1]
@@ -108,7 +112,7 @@ def duplicates_table(sources: list[NumberedSource], matches: Matches) -> Table:
         ids = partition_ids(earlier, at) if form.ids.shape[1] else None
         return pieces_of(matches.kept, at), form, ids, earlier.starts[at], data.starts
 
-    named = [each.kept for each in produced_in_turn(data.run, "ids", _named, task, len(earlier.starts))]
+    named = [each.kept for each in produce_in_order(data.run, "ids", _named, task, len(earlier.starts))]
 
     def make(at: int) -> Make:
         copies = matches.surveys[-1].kept[at].part(COPIES)

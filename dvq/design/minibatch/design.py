@@ -24,7 +24,7 @@ from dvq.design.minibatch.shards import grouped_sample
 from dvq.design.options import Options
 from dvq.design.scattered import Scattered
 from dvq.engine import Run
-from dvq.engine.backends.scratch import Given
+from dvq.engine.backends.scratch import InlinePart
 from dvq.engine.run import Progress
 from dvq.kernels.search.rounded import MAX_DISTANCE
 
@@ -113,7 +113,7 @@ def _start(run: Run, steps: schedule.Schedule) -> State:
     cells = Cells(named.get("means", named["codebook"]), *(named[name] for name in Cells._fields[1:]))
     region = Region(cells, named["firsts"], named["extras"], named["by_rank"])
     return first_state(1) | {
-        "regions": [Given(region)],
+        "regions": [InlinePart(region)],
         "turn": int(named["turn"]),
         "taken": int(old["turn"]) + bool(old["next"]),
         "errors": named["errors"],

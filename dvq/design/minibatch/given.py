@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.region import Region
-from dvq.engine.backends.scratch import Given
+from dvq.engine.backends.scratch import InlinePart
 from dvq.kernels.search.rounded import RoundedVectors, middle_of
 
 _LEAST_SHARE = 0.25  # Of the mean: a region with fewer codewords would be coded badly, as none may join it.
@@ -27,10 +27,10 @@ class GivenStart(NamedTuple):
     def is_lopsided(self) -> bool:
         return bool(self.sizes.min() < _LEAST_SHARE * self.sizes.mean())
 
-    def regions(self, codebook: NDArray, atlas: Atlas, seed: int) -> list[Given]:
+    def regions(self, codebook: NDArray, atlas: Atlas, seed: int) -> list[InlinePart]:
         words = np.split(codebook[self.order].astype(np.float32), self.sizes.cumsum()[:-1])
         return [
-            Given(Region.first(own, int(groups), np.random.default_rng([seed, 5, at])))
+            InlinePart(Region.first(own, int(groups), np.random.default_rng([seed, 5, at])))
             for at, (own, groups) in enumerate(zip(words, np.diff(atlas.firsts), strict=True))
         ]
 

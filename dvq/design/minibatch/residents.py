@@ -11,7 +11,7 @@ from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.shards import Survey, join_region
 from dvq.engine import Cluster, Run
 from dvq.engine.backends.cluster import ClusterLost, Member, Tasks
-from dvq.engine.backends.scratch import Kept, Produced, ScratchLost
+from dvq.engine.backends.scratch import Produced, ScratchLost, ScratchPart
 from dvq.engine.grouping import GroupedRows
 from dvq.engine.placement import placement
 from dvq.engine.run import Progress
@@ -27,7 +27,7 @@ class Residents:
     def __init__(self, cluster: Cluster, run: Run, atlas: Atlas, grouped: GroupedRows) -> None:
         self.cluster, self._run, self._atlas, self._grouped = cluster, run, atlas, grouped
         self.count = len(atlas.shards)
-        self.rows: dict[int, Kept] = {}
+        self.rows: dict[int, ScratchPart] = {}
         self.surveys: dict[int, Survey] = {}
         self.workers: list[str] = []
         self.threads: list[int] = []  # That each region's task may use.
@@ -35,10 +35,10 @@ class Residents:
         self._longest: dict[str, float] = {}  # By their name, the seconds of the last tasks.
         self.seconds = [0.0] * self.count
         self.progress = 0  # Set by the caller. It tells a new loss from one that keeps coming back.
-        cluster.want(f"regions-{id(self)}", self.count)
+        cluster.request_threads(f"regions-{id(self)}", self.count)
 
     def close(self) -> None:
-        self.cluster.want(f"regions-{id(self)}", 0)
+        self.cluster.request_threads(f"regions-{id(self)}", 0)
         self.rows.clear()
         self._grouped.keep_only(())
 
@@ -107,7 +107,7 @@ class Residents:
                         f"{lost}, after {losses - 1} like losses: the workers may need more memory"
                     ) from None
                 warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
-                trusted = self.cluster.trusted(lost)
+                trusted = self.cluster.survivors(lost)
                 self.rows = {at: rows for at, rows in self.rows.items() if rows.place in trusted}
                 self._grouped.keep_only(trusted)
                 if rewind:

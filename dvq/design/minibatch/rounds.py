@@ -12,7 +12,7 @@ from dvq.design.minibatch.residents import Residents
 from dvq.design.minibatch.schedule import STEPS_AN_EPOCH
 from dvq.design.minibatch.tasks import advance, finish, meet, offer
 from dvq.engine import Run
-from dvq.engine.backends.scratch import Kept, Part, Produced, ScratchLost
+from dvq.engine.backends.scratch import Part, Produced, ScratchLost, ScratchPart
 from dvq.engine.run import Progress, RegionProgress
 from dvq.kernels.sums.batches import COUNT, ERROR, MASS
 
@@ -64,10 +64,10 @@ class Rounds:
     def __init__(self, residents: Residents, settings: Settings, max_iter: int, run: Run) -> None:
         self.settings, self._residents, self._run = settings, residents, run
         self._spare_epochs = max_iter - settings.schedule.epochs - 1
-        self._words: list[Kept] = []  # What each region has for the others. No checkpoint needs it.
+        self._words: list[ScratchPart] = []  # What each region has for the others. No checkpoint needs it.
         self._state = first_state(residents.count)
         self._sizes = np.diff(settings.atlas.firsts).tolist()
-        (self._shared,) = residents.cluster.share(settings)
+        (self._shared,) = residents.cluster.broadcast(settings)
 
     def run_from(self, start: State, then: Callable[[State], _Result]) -> _Result:
         """`then` of the last state. A loss of scratch data takes all regions back to the last checkpoint."""
@@ -75,7 +75,7 @@ class Rounds:
         def rewind(lost: ScratchLost) -> None:
             state, self._words = self._state, []
             is_damaged = any(
-                not isinstance(x, Kept) and x and x.place == lost.place for x in state["regions"]
+                not isinstance(x, ScratchPart) and x and x.place == lost.place for x in state["regions"]
             )
             self._run.rewind(_LOOP, state["taken"] - start["taken"], to_start=is_damaged)
             self._state = start
@@ -136,7 +136,7 @@ class Rounds:
         change, threads = int(state["changes"][at]), self._residents.threads[at]
         return Round(at, state["turn"], state["taken"], state["due"], change, threads)
 
-    def _meet(self, state: State, senders: Sequence[Kept], share: float) -> list[Kept]:
+    def _meet(self, state: State, senders: Sequence[ScratchPart], share: float) -> list[ScratchPart]:
         tasks = [
             (self._shared, self._order(state, at), region, _sums_for(at, senders), share, state["reach"])
             for at, region in enumerate(state["regions"])
@@ -144,7 +144,7 @@ class Rounds:
         self._words = [outcome.kept for outcome in self._residents.each(meet, tasks)]
         return self._words
 
-    def _finished(self, state: State, kept: Sequence[Kept], share: float) -> State:
+    def _finished(self, state: State, kept: Sequence[ScratchPart], share: float) -> State:
         senders, rows = kept if self._words else [], self._residents.rows
         tasks = [
             (self._shared, self._order(state, at), rows[at], x, _sums_for(at, senders), share, x.part(1))
@@ -211,5 +211,5 @@ class Rounds:
             self._run.report(Progress(_STAGE, *step, usage[:size].astype(np.int64), words, regions))
 
 
-def _sums_for(region: int, senders: Sequence[Kept]) -> list[Kept]:
+def _sums_for(region: int, senders: Sequence[ScratchPart]) -> list[ScratchPart]:
     return [sender.part(2 + region) for sender in senders]

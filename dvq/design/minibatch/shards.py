@@ -17,7 +17,7 @@ from dvq.design.grouped import GroupedCodebook
 from dvq.design.minibatch.pilot import Atlas, Pilot
 from dvq.design.minibatch.schedule import sample_bytes
 from dvq.engine import Threads
-from dvq.engine.backends.scratch import Kept
+from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import GroupedRows, Rows, joined
 from dvq.kernels.forms import all_frozen
 from dvq.kernels.search.approximate import ByteRows
@@ -130,7 +130,7 @@ def _shuffled(rows: Rows) -> NDArray:
 
 
 def join_region(
-    pieces: Sequence[Kept], first: int, centres: NDArray, firsts: NDArray
+    pieces: Sequence[ScratchPart], first: int, centres: NDArray, firsts: NDArray
 ) -> tuple[list[Any], Survey]:
     """A task that keeps the `RegionRows` of the groups from `first` on."""
     groups, _, (*arrays, weights, _) = joined(pieces, _shuffled)

@@ -103,18 +103,18 @@ class Cluster(ABC):
         about what a task takes: quick ones may be run together, and are then kept until all are let go.
         """
 
-    def visit(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+    def run_on_holders(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
         """`function(value, *arguments)` for each task `(kept, *arguments)`, in the process that keeps it.
 
         It waits for no other task, and still works after `abort`.
         """
         return [function(kept.read(), *arguments) for kept, *arguments in tasks]
 
-    def trusted(self, lost: ScratchLost) -> set[str]:
+    def survivors(self, lost: ScratchLost) -> set[str]:
         """The workers whose scratch data has outlived a loss."""
         return {member.address for member in self.members()} - {lost.place}
 
-    def share(self, *models: Any) -> list[Any]:
+    def broadcast(self, *models: Any) -> list[Any]:
         """A future of each model, which then travels once to each worker and not with each task."""
         return self.submit(_same, [(model,) for model in models], "model")
 
@@ -129,11 +129,11 @@ class Cluster(ABC):
         """How many bytes a value takes on the network, if it must cross one."""
         return 0
 
-    def collect(self, futures: list[Any]) -> list[Any]:
+    def gather_direct(self, futures: list[Any]) -> list[Any]:
         """`gather`, for large results: where it can be done, they bypass the scheduler."""
         return self.gather(futures)
 
-    def want(self, purpose: str, threads: int) -> bool:
+    def request_threads(self, purpose: str, threads: int) -> bool:
         """Ask for so many threads, until 0 are wanted. Returns whether the cluster is known to adapt."""
         return False
 

@@ -36,7 +36,7 @@ from dvq.engine.backends.cluster import (
     Tasks,
     local_cores,
 )
-from dvq.engine.backends.peers import POLL_SECONDS, produced_on_worker, visit_here
+from dvq.engine.backends.peers import POLL_SECONDS, produced_on_worker, run_on_parts
 from dvq.engine.backends.scratch import Produced, ScratchLost
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
@@ -147,7 +147,7 @@ class DaskCluster(Cluster):
     def threads(self) -> int:
         return max(1, sum(self.workers().values()))
 
-    def want(self, purpose: str, threads: int) -> bool:
+    def request_threads(self, purpose: str, threads: int) -> bool:
         if self.in_process or not (threads or purpose in self._wanted):
             return False
         self._wanted = {key: count for key, count in (self._wanted | {purpose: threads}).items() if count}
@@ -202,7 +202,7 @@ class DaskCluster(Cluster):
         except (OSError, ValueError, KeyError):
             return False
 
-    def collect(self, futures: list[Any]) -> list[Any]:
+    def gather_direct(self, futures: list[Any]) -> list[Any]:
         with self._awaiting(futures):
             return list(self.client.gather(futures, direct=self._reaches_workers))
 
@@ -314,16 +314,18 @@ class DaskCluster(Cluster):
         finally:
             ended.set()
 
-    def visit(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+    def run_on_holders(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
         if self.in_process:
-            return super().visit(function, tasks)
+            return super().run_on_holders(function, tasks)
         calls = defaultdict(list)
         for task in tasks:
             calls[task[0].place].append(task)
         with self._explained():
             if gone := calls.keys() - self.workers().keys():
                 raise ScratchLost(f"the worker {min(gone)} has gone", min(gone))
-            answers = self.client.run(visit_here, function, dict(calls), workers=[*calls], on_error="return")
+            answers = self.client.run(
+                run_on_parts, function, dict(calls), workers=[*calls], on_error="return"
+            )
         for worker, answer in answers.items():
             if isinstance(answer, OSError):
                 raise ScratchLost(f"the worker {worker} does not answer", worker)
@@ -385,5 +387,5 @@ class DaskCluster(Cluster):
 
     def close(self) -> None:
         for purpose in list(self._wanted):
-            self.want(purpose, 0)
+            self.request_threads(purpose, 0)
         self.owned.close()

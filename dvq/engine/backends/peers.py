@@ -14,7 +14,15 @@ from distributed import WorkerPlugin, get_worker
 from distributed.protocol import to_serialize
 from distributed.system import MEMORY_LIMIT
 
-from dvq.engine.backends.scratch import KEPT_SHARE, Host, Kept, Produced, ScratchLost, produced, read_here
+from dvq.engine.backends.scratch import (
+    KEPT_SHARE,
+    Host,
+    Produced,
+    ScratchLost,
+    ScratchPart,
+    produced,
+    read_here,
+)
 
 _PLUGIN = "dvq-scratch"
 _PEERS_AT_ONCE = 16  # Enough to fill a link, with few connections on a large cluster.
@@ -44,7 +52,7 @@ class _Keeper(WorkerPlugin):
 
 
 async def _serve(peer: str, names: list[str], indices: list[int]) -> Any:
-    parts = [Kept(peer, name, index) for name, index in zip(names, indices, strict=True)]
+    parts = [ScratchPart(peer, name, index) for name, index in zip(names, indices, strict=True)]
     try:
         values = await asyncio.to_thread(lambda: list(map(read_here, parts)))
     except ScratchLost as lost:
@@ -73,7 +81,7 @@ def produced_on_worker(
     return outcomes
 
 
-async def _ask(worker: Any, parts: Sequence[Kept], turns: asyncio.Semaphore) -> list[Any]:
+async def _ask(worker: Any, parts: Sequence[ScratchPart], turns: asyncio.Semaphore) -> list[Any]:
     peer, names = parts[0].place, [part.name for part in parts]
     async with turns:
         asking = worker.rpc(peer).dvq_scratch(peer=peer, names=names, indices=[part.index for part in parts])
@@ -92,7 +100,7 @@ async def _ask(worker: Any, parts: Sequence[Kept], turns: asyncio.Semaphore) -> 
     return list(reply["answer"].values)
 
 
-def fetch(parts: Sequence[Sequence[Kept]]) -> list[list[Any]]:
+def fetch(parts: Sequence[Sequence[ScratchPart]]) -> list[list[Any]]:
     """The values of parts, given a list for each worker that has some."""
     worker = get_worker()
 
@@ -103,7 +111,7 @@ def fetch(parts: Sequence[Sequence[Kept]]) -> list[list[Any]]:
     return list(_wait(worker, ask_all()))
 
 
-async def visit_here(function: Callable[..., Any], calls: dict[str, list[Any]], dask_worker: Any) -> Any:
-    """This worker's share of `Cluster.visit`. It needs none of the threads that tasks may hold."""
+async def run_on_parts(function: Callable[..., Any], calls: dict[str, list[Any]], dask_worker: Any) -> Any:
+    """This worker's share of `Cluster.run_on_holders`. It needs none of the threads that tasks may hold."""
     own = calls[dask_worker.address]
     return await asyncio.to_thread(lambda: [function(read_here(x), *rest) for x, *rest in own])

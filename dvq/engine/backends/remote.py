@@ -106,7 +106,7 @@ def ready(scheduler: str | None, queue: bool = False) -> DaskCluster:
     cluster = reach(scheduler)
     try:
         if not cluster.in_process:
-            cluster.want("connection", 1)
+            cluster.request_threads("connection", 1)
             await_workers(cluster, scheduler is None, queue)
             check_members(cluster.client)
     except BaseException:

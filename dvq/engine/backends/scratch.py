@@ -47,7 +47,7 @@ class Part(Protocol):
     def read(self) -> Any: ...
 
 
-class Given(NamedTuple):
+class InlinePart(NamedTuple):
     """A part that travels in its task."""
 
     value: Any
@@ -58,7 +58,7 @@ class Given(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Kept:
+class ScratchPart:
     """One part of what a task kept. The data lasts as long as the driver holds any of its parts."""
 
     place: str  # Its worker's address; empty for the driver's own threads.
@@ -67,10 +67,10 @@ class Kept:
     anchor: Any = field(default=None, compare=False, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Kept, (self.place, self.name, self.index)
+        return ScratchPart, (self.place, self.name, self.index)
 
-    def part(self, index: int) -> "Kept":
-        return Kept(self.place, self.name, index, self.anchor)
+    def part(self, index: int) -> "ScratchPart":
+        return ScratchPart(self.place, self.name, index, self.anchor)
 
     def read(self) -> Any:
         return read_parts([self])[0]
@@ -79,7 +79,7 @@ class Kept:
 class Produced(NamedTuple):
     """The outcome of a task of `Cluster.produce`."""
 
-    kept: Kept
+    kept: ScratchPart
     summary: Any
     seconds: float
 
@@ -132,7 +132,7 @@ class _Item:
 _ITEMS: "weakref.WeakValueDictionary[str, _Item]" = weakref.WeakValueDictionary()
 
 
-Fetch = Callable[[list[list[Kept]]], list[list[Any]]]  # From other workers: a list for each.
+Fetch = Callable[[list[list[ScratchPart]]], list[list[Any]]]  # From other workers: a list for each.
 
 
 class Host(NamedTuple):
@@ -161,10 +161,10 @@ def produced(host: Host, function: Callable[..., tuple[Sequence[Any], Any]], *ar
     spills = is_full and sum(len(frame) for frame in _pickled(parts)) > _SMALL_BYTES
     name = uuid.uuid4().hex
     _ITEMS[name] = item = _Item(_Spilled(parts, host.folder) if spills else parts)
-    return Produced(Kept(host.worker, name, 0, item), summary, time.monotonic() - began)
+    return Produced(ScratchPart(host.worker, name, 0, item), summary, time.monotonic() - began)
 
 
-def read_here(part: Kept) -> Any:
+def read_here(part: ScratchPart) -> Any:
     """A part that this process keeps."""
     if (item := _ITEMS.get(part.name)) is None:
         raise ScratchLost("a worker no longer has its scratch data", part.place)
@@ -179,7 +179,7 @@ def read_parts(parts: Sequence[Part], fetch: Fetch | None = None) -> list[Any]:
     values: dict[int, Any] = {}
     elsewhere = defaultdict(list)
     for at, part in enumerate(parts):
-        if not isinstance(part, Kept):
+        if not isinstance(part, ScratchPart):
             values[at] = part.read()
         elif part.name in _ITEMS or not part.place:
             values[at] = read_here(part)

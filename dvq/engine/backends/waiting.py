@@ -32,7 +32,7 @@ def _expects_workers(cluster: DaskCluster, borrowed: bool) -> bool:
         adaptive = getattr(manager, "_adaptive", None)
         return bool(getattr(manager, "plan", True) or (adaptive is not None and adaptive.maximum))
     kind = client.get_metadata(["cluster-manager-info"], {}).get("type", "")
-    return borrowed or kind.startswith("dask_jobqueue.") or cluster.want("connection", 1)
+    return borrowed or kind.startswith("dask_jobqueue.") or cluster.request_threads("connection", 1)
 
 
 def await_workers(cluster: DaskCluster, borrowed: bool, queue: bool) -> None:

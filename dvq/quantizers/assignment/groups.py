@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.numbered import Numbered, NumberedSource
-from dvq.engine.backends.scratch import Kept
+from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import Rows, by_number, joined, pieces_by_cell, pieces_by_number, pieces_of
-from dvq.engine.waves import produced_in_turn
+from dvq.engine.ordered import produce_in_order
 from dvq.errors import InputError
 from dvq.quantizers.assignment.balanced import apportioned, balance_codes, shared_room
 from dvq.quantizers.assignment.coded_set import CodedSet, Coder
@@ -29,7 +29,7 @@ _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash: 2⁶⁴ 
 class Settled(NamedTuple):
     """Each of `kept` has a piece for each partition: `Rows` with a column of codes, and one of ranks."""
 
-    kept: list[Kept]
+    kept: list[ScratchPart]
     capacity: int | None = None
     moved: int = 0  # Rows, for the balance.
     collisions: int = 0  # Before the codes were made unique.
@@ -67,7 +67,7 @@ class _Grouping(NamedTuple):
 
 
 def _balance(
-    pieces: list[Kept], grouping: _Grouping, rooms: list[NDArray], starts: NDArray | None
+    pieces: list[ScratchPart], grouping: _Grouping, rooms: list[NDArray], starts: NDArray | None
 ) -> tuple[list[Rows], tuple[int, NDArray]]:
     """Without the partitions' `starts`, the rows go on to be made unique."""
     _, numbers, (rows, codes) = joined(pieces)
@@ -80,7 +80,7 @@ def _balance(
 
 
 def _separate(
-    pieces: list[Kept], coder: Coder, room: NDArray, starts: NDArray
+    pieces: list[ScratchPart], coder: Coder, room: NDArray, starts: NDArray
 ) -> tuple[list[Rows], tuple[int, int, int]]:
     _, numbers, (rows, codes) = joined(pieces, by_number)
     before = collisions(codes)
@@ -118,7 +118,7 @@ def settle(data: NumberedSource, coder: Coder, balance: float | None, unique: bo
             return grouped.pieces(at), grouping, [each[at] for each in rooms], None if unique else data.starts
 
         kept, moved, free = [], 0, np.full(alphabets[-1], capacity)
-        for each in produced_in_turn(data.run, "balance", _balance, balancing, groups):
+        for each in produce_in_order(data.run, "balance", _balance, balancing, groups):
             kept.append(each.kept)
             moved, free = moved + each.summary[0], free - each.summary[1]
         found, pieces = Settled(kept, capacity, moved), partial(pieces_of, kept)
@@ -133,7 +133,7 @@ def settle(data: NumberedSource, coder: Coder, balance: float | None, unique: bo
         values = np.arange(alphabets[0])
         room = room.sum(axis=0) * (grouping.by_prefix(values, values[:, None]) == np.arange(groups)[:, None])
     separated = list(
-        produced_in_turn(
+        produce_in_order(
             data.run, "unique", _separate, lambda at: (pieces(at), coder, room[at], data.starts), groups
         )
     )

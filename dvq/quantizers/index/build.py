@@ -107,7 +107,7 @@ class Build:
         self._check_count(data.count)
         queries, before = data.queries if queries is None else queries, earlier.count if earlier else 0
         with closing(Threads(run.cluster.local_threads)) as threads:
-            assigner = run.surviving(lambda: origin.train(data, Training(self.options, run, threads)))
+            assigner = run.retry_on_loss(lambda: origin.train(data, Training(self.options, run, threads)))
             data = data.without_sample()
             are_positions = not ids.column and (ids.first, data.count, self._shards) == (
                 before,

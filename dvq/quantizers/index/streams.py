@@ -15,7 +15,7 @@ from dvq.datasets.passes import each_batch
 from dvq.datasets.training_set import recipes_of
 from dvq.engine import Partitions, Run
 from dvq.engine.backends.cluster import ClusterLost
-from dvq.engine.backends.scratch import Kept, ScratchLost
+from dvq.engine.backends.scratch import ScratchLost, ScratchPart
 from dvq.engine.grouping import GroupedRows, Rows, joined
 from dvq.engine.run import Progress
 from dvq.errors import DvqWarning
@@ -68,7 +68,9 @@ class _Coder:
         return Rows((shards * self.lists + lists).astype(np.int32), positions, (ids, codes))
 
 
-def _join(pieces: list[Kept], first: int, last: int, lists: int, block: int) -> tuple[list[Any], Lists]:
+def _join(
+    pieces: list[ScratchPart], first: int, last: int, lists: int, block: int
+) -> tuple[list[Any], Lists]:
     return [], Lists.of(joined(pieces), first, last, block)._replace(first=first % lists)
 
 
@@ -90,7 +92,7 @@ class ListStream:
         row_bytes = encoder.code_size + _ROW_FIELDS
         self._pieces = min(-(-int(bounds[-1]) * row_bytes // shards // PIECE_BYTES), self._lists)
         self._firsts = np.arange(shards * self._pieces + 1) * self._lists // self._pieces
-        (coder,) = run.cluster.share(_Coder(encoder, bounds, self._lists))
+        (coder,) = run.cluster.broadcast(_Coder(encoder, bounds, self._lists))
         # However short the codes, each task should take few partitions: a loss then costs little.
         nbytes = max(data.count * row_bytes, len(recipes) * MOST_VALUES)
         self._grouped = GroupedRows(Partitions(run.cluster, recipes, inputs), coder, self._firsts, nbytes)
@@ -133,7 +135,7 @@ class ListStream:
                         f"{lost}, after {losses - 1} like losses: the workers may need more memory"
                     ) from None
                 warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
-                self._grouped.keep_only(self._cluster.trusted(lost))
+                self._grouped.keep_only(self._cluster.survivors(lost))
         raise AssertionError
 
 

@@ -35,7 +35,7 @@ def _in_waves(
                     run.report(Progress(stage, done + len(ended), count))
 
 
-def each_in_turn(
+def each_in_order(
     run: Run, stage: str, function: Callable[..., _Result], task: Task, count: int, most: int | None = None
 ) -> Generator[_Result, None, None]:
     """`function(*task(at))` for each `at` up to `count`, computed on a worker, in waves of `most`."""
@@ -43,7 +43,7 @@ def each_in_turn(
     return _in_waves(run, stage, partial(run.cluster.each, function), task, count, most)
 
 
-def produced_in_turn(
+def produce_in_order(
     run: Run, stage: str, function: Callable[..., Any], task: Task, count: int
 ) -> Generator[Produced, None, None]:
     """The same, for a function that returns parts to keep on its worker, and a summary."""
