@@ -19,13 +19,13 @@ from dvq.pictures.codec.planes import as_picture, flattened, picture_model
 from dvq.pictures.quadtree import shipped
 from dvq.pictures.scheme import Target, VariableRateScheme
 from dvq.pictures.schemes import scheme_of
+from dvq.readers.picture_formats import PICTURE_FORMATS
 from dvq.readers.pictures.colour import colours_of, high_bytes
 from dvq.readers.pictures.destinations import FORMATS, Wanted, check_named_format, plan
 from dvq.readers.pictures.files import write_picture
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.stored import StoredPicture
-from dvq.readers.pictures.suffixes import PICTURE_FORMATS
 from dvq.storage.locations import Location, is_folder, redact
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import check_output, is_output_folder, write_bytes

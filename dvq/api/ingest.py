@@ -12,9 +12,9 @@ from dvq.engine.lock import sole_writer
 from dvq.engine.run import Run
 from dvq.readers.base import counted, say_read
 from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
-from dvq.readers.store import write_store
 from dvq.storage.locations import redact
 from dvq.storage.outputs import check_output, new_group
+from dvq.writers.store import write_store
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from dvq.api.each_file import Batch, Outcomes
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.jpeg.restore.picture import Effort, Method, Restored, Restorer
+from dvq.readers.picture_formats import PICTURE_FORMATS
 from dvq.readers.pictures.colour import is_srgb, pixels_to_srgb
 from dvq.readers.pictures.destinations import FORMATS, JPEG_SUFFIXES, Wanted, check_named_format, plan
 from dvq.readers.pictures.encoding import holds_16_bits
 from dvq.readers.pictures.files import check_picture_format, write_picture
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.png_colour import chunks_to_srgb
-from dvq.readers.pictures.suffixes import PICTURE_FORMATS
 from dvq.storage.locations import Location, read_bytes
 
 

@@ -17,7 +17,7 @@ from dvq.readers.account import LeftOut, merged
 from dvq.readers.inputs import COMPRESSED, Input, content_suffix
 from dvq.readers.keys import key_folders, with_keys
 from dvq.readers.lakes import DELTA_LOG, Lake, lake_among, lakes_around, live_files
-from dvq.readers.pictures.suffixes import PICTURE_FORMATS
+from dvq.readers.picture_formats import PICTURE_FORMATS
 from dvq.readers.reading import Order, few
 from dvq.readers.vectors.formats import FORMATS, Rank, by_signature
 from dvq.storage.locations import Location, list_files, redact

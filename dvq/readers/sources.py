@@ -10,7 +10,7 @@ from dvq.readers.base import NoRows, PictureSource, VectorSource
 from dvq.readers.cubes.attributes import check_units, units_of
 from dvq.readers.folders import Listing, located, warn_of_order
 from dvq.readers.inputs import COMPRESSED, Input
-from dvq.readers.pictures.suffixes import PICTURE_FORMATS
+from dvq.readers.picture_formats import PICTURE_FORMATS
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors.formats import FORMATS, RASTER, by_signature
 from dvq.readers.vectors.memory import open_object

@@ -12,6 +12,8 @@ CONTENT = "content"  # VECTORS or PICTURES
 COMPLETE = "complete"
 FINGERPRINT = "fingerprint"
 PICTURES = "pictures"
+COMPONENTS = "components"  # This and the next are of vectors, and only where they apply.
+MASKED = "masked"
 
 # Arrays of a store, and their dimensions.
 VECTORS = "vectors"

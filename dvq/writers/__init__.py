@@ -1,1 +1,1 @@
-"""Labels written as arrays, tables and maps."""
+"""Stores of data, and labels written as arrays, tables and maps."""

@@ -6,10 +6,10 @@ from click.testing import CliRunner
 import dvq
 from dvq.cli import main
 from dvq.engine.run import observing
-from dvq.readers import store
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import write_picture
 from dvq.readers.sources import open_source
+from dvq.writers import store
 
 COLOUR = np.random.default_rng(0).integers(0, 256, (9, 7, 3), np.uint8)
 

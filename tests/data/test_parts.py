@@ -15,10 +15,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import dvq
-from dvq.readers import store
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
 from dvq.readers.vectors.views import end_to_end
+from dvq.writers import store
 
 CENTRES = np.array([[0.0, 0], [9, 9]])
 

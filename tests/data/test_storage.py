@@ -21,7 +21,7 @@ from dvq.storage.outputs import check_output, new_group, write_bytes
 # Replaces a store of ones with twos, and kills itself just after a given step.
 KILLED = """
 import os, signal, sys, dvq, numpy
-from dvq.readers import store
+from dvq.writers import store
 from dvq.storage import publish
 path, step = sys.argv[1:]
 module = {"_put": store, "_exchange": publish, "rename": os}[step]

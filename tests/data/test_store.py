@@ -9,13 +9,13 @@ import zarr
 
 from dvq import ingest
 from dvq.errors import InputError
-from dvq.readers import store
 from dvq.readers.base import VectorSource
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import write_picture
 from dvq.readers.sources import open_source
 from dvq.storage import chunks
 from dvq.storage.outputs import new_group
+from dvq.writers import store
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 RNG = np.random.default_rng(0)

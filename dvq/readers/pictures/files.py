@@ -11,6 +11,7 @@ from PIL import Image, ImageFile
 
 from dvq.errors import InputError
 from dvq.readers.inputs import Input
+from dvq.readers.picture_formats import PICTURE_FORMATS, SUFFIXES
 from dvq.readers.pictures.bands import check_bands
 from dvq.readers.pictures.colour import on_white, pixels_to_srgb, to_8_bits, to_grey, to_srgb
 from dvq.readers.pictures.encoding import (
@@ -26,7 +27,6 @@ from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.opening import make_room, open_image
 from dvq.readers.pictures.orientation import exif_orientation, oriented
 from dvq.readers.pictures.png_colour import chunks_to_srgb
-from dvq.readers.pictures.suffixes import PICTURE_FORMATS, SUFFIXES
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import write_bytes
 
