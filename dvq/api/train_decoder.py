@@ -162,12 +162,12 @@ def train_decoder(
             kinds = 2 if source.shapes[:, 2].max() > 1 else 1
             planes = _DecoderDesign(run, dataset, augmenter, settings, kinds, first).planes()
         best = replace(planes[0], stages=first.best.stages) if first and first.best else None
-        with Partitions(cluster, pools(source)) as dataset:
+        with Partitions(cluster, pools(source)) as pooled:
             if tune:
-                planes[0] = tune_stages(run, "luma tuning", dataset, augmenter, planes[0], tune)
+                planes[0] = tune_stages(run, "luma tuning", pooled, augmenter, planes[0], tune)
             if tune_best:
                 best = lengthen(best or planes[0], BEST_LADDER)
-                best = tune_stages(run, "luma tuning, best", dataset, augmenter, best, tune_best)
+                best = tune_stages(run, "luma tuning, best", pooled, augmenter, best, tune_best)
         decoder = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes, best)
         stored = decoder.to_model(run.history)
         model = Model(stored.settings, stored.arrays, stored.history)

@@ -6,16 +6,17 @@ output's task fetches its piece of each. So a row crosses the network once, and 
 
 import itertools
 from collections.abc import Callable, Container, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.engine.backends.cluster import current_worker
-from dvq.engine.backends.references import by_reference
+from dvq.engine.backends.cluster import FutureOr, current_worker
+from dvq.engine.backends.references import Indexed, by_reference
 from dvq.engine.backends.scratch import ScratchPart, read_parts
-from dvq.engine.partitions import MANY_TASKS, Partitions
+from dvq.engine.partitions import MANY_TASKS, Partitions, Recipe
 
+_T = TypeVar("_T")
 _TASKS_A_THREAD = 4  # Enough to share the load.
 TASK_BYTES = 1 << 25  # Of an input task's rows, which it holds twice while it sorts them.
 
@@ -78,7 +79,7 @@ def _sorted(pieces: Sequence[Rows], key: Callable[[Rows], NDArray]) -> Rows:
     return _rows(whole)
 
 
-def fetched(pieces: Sequence[ScratchPart]) -> list[Any]:
+def fetched(pieces: Sequence[ScratchPart[_T]]) -> list[_T]:
     """The values of scratch data, in a task of any kind."""
     if current_worker() is None:
         return read_parts(pieces)
@@ -87,7 +88,7 @@ def fetched(pieces: Sequence[ScratchPart]) -> list[Any]:
     return read_parts(pieces, fetch)
 
 
-def joined(pieces: Sequence[ScratchPart], key: Callable[[Rows], NDArray] = by_cell) -> Rows:
+def joined(pieces: Sequence[ScratchPart[Rows]], key: Callable[[Rows], NDArray] = by_cell) -> Rows:
     """One output, in a task. Rows with equal keys keep the order of the source, on any workers."""
     return _sorted(fetched(pieces), key)
 
@@ -104,7 +105,7 @@ def pieces_by_number(numbers: NDArray, columns: Sequence[NDArray], starts: NDArr
     return pieces_by_cell([Rows(partitions, numbers, tuple(columns))], np.arange(len(starts) + 1))
 
 
-def pieces_of(kept: Sequence[ScratchPart], output: int) -> list[ScratchPart]:
+def pieces_of(kept: Sequence[ScratchPart[_T]], output: int) -> list[ScratchPart[_T]]:
     """One output's piece of what each of some tasks has kept."""
     return [each.part(output) for each in kept]
 
@@ -117,7 +118,12 @@ def output_firsts(loads: NDArray, threads: int) -> NDArray:
 
 
 def _cut(
-    recipes: Any, count: int, rows_of: Callable[[Any], Rows], firsts: NDArray, tally: Tally, *inputs: Any
+    recipes: Indexed[Recipe[_T]],
+    count: int,
+    rows_of: Callable[[_T], Rows],
+    firsts: NDArray,
+    tally: Tally,
+    *inputs: NDArray,
 ) -> tuple[list[Rows], tuple[NDArray, NDArray]]:
     some = [rows_of(recipes[at].load(*inputs[at : at + 1])) for at in range(count)]
     return pieces_by_cell(some, firsts), np.unique(np.concatenate([*map(tally, some)]), return_counts=True)
@@ -137,8 +143,8 @@ class GroupedRows:
 
     def __init__(
         self,
-        source: Partitions,
-        rows_of: Callable[[Any], Rows],
+        source: Partitions[_T],
+        rows_of: FutureOr[Callable[[_T], Rows]],
         firsts: NDArray,
         nbytes: int,
         tally: Tally = by_cell,
@@ -156,7 +162,7 @@ class GroupedRows:
             )
             for a, b in itertools.pairwise(length * task // count for task in range(count + 1))
         ]
-        self._kept: dict[int, ScratchPart] = {}
+        self._kept: dict[int, ScratchPart[Rows]] = {}
         self._counted = set[int]()
 
     def cut(self, sizes: NDArray | None = None) -> Iterator[tuple[int, int]]:
@@ -174,7 +180,7 @@ class GroupedRows:
                 np.add.at(sizes, *outcome.summary)
             yield len(self._kept), len(self._tasks)
 
-    def pieces(self, output: int) -> list[ScratchPart]:
+    def pieces(self, output: int) -> list[ScratchPart[Rows]]:
         """What a task needs for `joined`, once `cut` has ended."""
         return [self._kept[at].part(output) for at in range(len(self._tasks))]
 

@@ -3,23 +3,23 @@
 from collections.abc import Callable, Generator
 from contextlib import closing
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from dvq.engine.backends.cluster import Tasks
-from dvq.engine.backends.scratch import Produced
+from dvq.engine.backends.scratch import Produced, Producer
 from dvq.engine.run import Progress, Run
 
 _Result = TypeVar("_Result")
+_Summary = TypeVar("_Summary")
 _WAVE = 8  # Tasks for each thread, of which only the last leaves threads idle.
 
-Task = Callable[[int], tuple[Any, ...]]  # The arguments of the task of some number.
+Task = Callable[[int], tuple[object, ...]]  # The arguments of the task of some number.
 
 
 def _in_waves(
     run: Run, stage: str, start: Callable[[Tasks], Generator[tuple[int, _Result], None, None]], task: Task,
     count: int, most: int | None = None,
 ) -> Generator[_Result, None, None]:  # fmt: skip
-    assert run.cluster is not None
     done = 0
     while done < count:
         ended, first = {}, done
@@ -39,13 +39,11 @@ def each_in_order(
     run: Run, stage: str, function: Callable[..., _Result], task: Task, count: int, most: int | None = None
 ) -> Generator[_Result, None, None]:
     """`function(*task(at))` for each `at` up to `count`, computed on a worker, in waves of `most`."""
-    assert run.cluster is not None
     return _in_waves(run, stage, partial(run.cluster.each, function), task, count, most)
 
 
 def produce_in_order(
-    run: Run, stage: str, function: Callable[..., Any], task: Task, count: int
-) -> Generator[Produced, None, None]:
+    run: Run, stage: str, function: Producer[_Result, _Summary], task: Task, count: int
+) -> Generator[Produced[_Result, _Summary], None, None]:
     """The same, for a function that returns parts to keep on its worker, and a summary."""
-    assert run.cluster is not None
     return _in_waves(run, stage, partial(run.cluster.produce, function, name=stage), task, count)

@@ -8,13 +8,21 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, Protocol, Self
+from functools import partial
+from typing import Generic, Protocol, Self, TypeVar, TypeVarTuple
 
-from dvq.engine.backends.cluster import LARGE_BYTES, Cluster
-from dvq.engine.backends.references import by_reference
+from numpy.typing import NDArray
+
+from dvq.engine.backends.cluster import LARGE_BYTES, Cluster, FutureOr
+from dvq.engine.backends.references import Indexed, by_reference
 from dvq.engine.blas import one_blas_thread
-from dvq.engine.reduction import Node, combine, merge, total
+from dvq.engine.reduction import Node, Sum, combine, merge, total
 from dvq.engine.summing import FAN_IN, summed
+
+_Partition = TypeVar("_Partition", covariant=True)
+_T = TypeVar("_T")
+_Arguments = TypeVarTuple("_Arguments")
+_Call = tuple[Callable[..., Sum], tuple[object, ...]]  # A pass's function, and what follows the partition.
 
 _SURELY_FITS = 1 << 28
 _BULKY = 1 << 24  # A pass with such sums is freed before the next, though that may delay a message.
@@ -27,26 +35,29 @@ _THRIFT = 2
 _MOST_GROWTH = 4  # At one time, for memory's sake: a full worker makes the need seem boundless.
 
 
-class Recipe(Protocol):
+class Recipe(Protocol[_Partition]):
     """How a worker makes one partition. It is small to pickle, and `load` gives the same each time."""
 
     @property
     def nbytes(self) -> int:
         """About how much memory the loaded partition takes."""
 
-    def load(self, *given: Any) -> Any:
-        """The partition. `given` is its input, if the dataset has inputs."""
+    @property
+    def load(self) -> Callable[..., _Partition]:
+        """The method that makes the partition. It is given its input, if the dataset has inputs."""
 
 
 class _Bundle:
     """The consecutive partitions of one task. Those that are not kept are read again for each pass."""
 
-    def __init__(self, first: int, recipes: Any, keep: Sequence[bool], *inputs: Any) -> None:
+    def __init__(
+        self, first: int, recipes: Indexed[Recipe[object]], keep: Sequence[bool], *inputs: NDArray
+    ) -> None:
         self._first, self._recipes, self._keep, self._inputs = first, recipes, keep, inputs
-        self._loaded: dict[int, Any] = {}
+        self._loaded: dict[int, object] = {}
         self._lock = threading.Lock()  # A cancelled task may still be running when the next one starts.
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # When Dask moves or spills a bundle, no data travels: it is read again where it is needed.
         return _Bundle, (self._first, self._recipes, self._keep, *self._inputs)
 
@@ -56,7 +67,7 @@ class _Bundle:
             return sum(max(self._recipes[at].nbytes, sys.getsizeof(x)) for at, x in enumerate(self._inputs))
         return sum(self._recipes[at].nbytes for at, keep in enumerate(self._keep) if keep)
 
-    def _partition(self, at: int) -> Any:
+    def _partition(self, at: int) -> object:
         if at in self._loaded:
             return self._loaded[at]
         partition = self._recipes[at].load(*self._inputs[at : at + 1])
@@ -64,7 +75,7 @@ class _Bundle:
             self._loaded[at] = partition
         return partition
 
-    def apply(self, call: tuple[Callable[..., Any], tuple[Any, ...]]) -> list[Node]:
+    def apply(self, call: _Call[Sum]) -> list[Node[Sum]]:
         function, arguments = call
         with self._lock, one_blas_thread():
             places = range(len(self._keep))
@@ -78,23 +89,28 @@ def useful_threads(work: float) -> int:
     return math.ceil(math.sqrt(work / TASK_SECONDS))
 
 
-def _listed(partition: Any, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+def _listed(function: Callable[..., _T], partition: object, arguments: tuple[object, ...]) -> list[_T]:
     return [function(partition, *arguments)]
 
 
-class Partitions:
+class Partitions(Generic[_Partition]):
     """Partitions on a cluster. They depend on the data alone; only their grouping follows the workers.
 
     `inputs` are futures, one for each recipe, for data that the cluster holds already.
     """
 
-    def __init__(self, cluster: Cluster, recipes: Sequence[Recipe], inputs: Sequence[Any] = ()) -> None:
+    def __init__(
+        self,
+        cluster: Cluster,
+        recipes: Sequence[Recipe[_Partition]],
+        inputs: Sequence[FutureOr[NDArray]] = (),
+    ) -> None:
         self.cluster, self.recipes, self.inputs = cluster, recipes, inputs
-        self._groups: list[Any] = []
-        self._bundles: list[Any] = []
-        self._results: list[Any] = []
+        self._groups: list[Indexed[Recipe[_Partition]]] = []
+        self._bundles: Sequence[FutureOr[_Bundle]] = []
+        self._results: Sequence[object] = []  # The last pass's futures.
         self._sum_bytes: dict[str, int] = {}  # On the network, by the name of a pass.
-        self._wanted = self._needed = 0  # Threads: asked of the cluster, and needed for their memory.
+        self._requested = self._needed = 0  # Threads: asked of the cluster, and needed for their memory.
         self._threads, self._planned, self._kept_bytes = 0, 0.0, 0.0
         self._work = len(recipes) * _PARTITION_SECONDS  # Of one pass on one thread: a guess, until measured.
 
@@ -102,11 +118,16 @@ class Partitions:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._want(0)
+        self._request(0)
         self._bundles, self._groups, self._results, self._threads = [], [], [], 0
 
     @one_blas_thread()
-    def reduce(self, function: Callable[..., Any], *arguments: Any, name: str | None = None) -> Any:
+    def reduce(
+        self,
+        function: Callable[[_Partition, *_Arguments], Sum],
+        *arguments: *_Arguments,
+        name: str | None = None,
+    ) -> Sum:
         """The sum, by `+`, of `function(partition, *arguments)`. It is the same, bit for bit, on any workers.
 
         `function` may keep working state in its partition, but its result must not depend on that state.
@@ -118,7 +139,7 @@ class Partitions:
             self._work = max(self._work, (seconds - len(self._bundles) * TASK_SECONDS) * self._threads)
         return total(nodes)
 
-    def _pass(self, call: Any, name: str) -> list[Node]:
+    def _pass(self, call: _Call[Sum], name: str) -> list[Node[Sum]]:
         """One pass, as a task for each bundle and a tree of tasks that add."""
         cluster, bundles = self.cluster, self._bundles
         model_bytes = cluster.network_bytes(call)
@@ -126,26 +147,28 @@ class Partitions:
         sum_bytes = self._sum_bytes.get(name, model_bytes)
         if sum_bytes > _BULKY:
             self._results = []
-        if model_bytes * len(bundles) > LARGE_BYTES:
-            (call,) = cluster.broadcast(call)
+        model = cluster.broadcast(call)[0] if model_bytes * len(bundles) > LARGE_BYTES else call
         # Results in the driver's own memory are added after every few.
         wave = FAN_IN * self._threads if cluster.in_process else len(bundles)
-        nodes: list[Node] = []
+        nodes: list[Node[Sum]] = []
+        apply: Callable[..., list[Node[Sum]]] = _Bundle.apply
         for at in range(0, len(bundles), wave):
-            tasks = [(bundle, call) for bundle in bundles[at : at + wave]]
-            more, gathered = summed(cluster, cluster.submit(_Bundle.apply, tasks, name), sum_bytes)
+            tasks = [(bundle, model) for bundle in bundles[at : at + wave]]
+            more, gathered = summed(cluster, cluster.submit(apply, tasks, name), sum_bytes)
             # Dask holds back a message that closely follows another, so the last pass is released only now.
-            self._results = gathered if cluster.in_process else [call, *gathered]
+            self._results = gathered if cluster.in_process else [model, *gathered]
             nodes = combine(nodes, more)
         self._sum_bytes[name] = cluster.network_bytes(nodes[0])
         return nodes
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+    def map(self, function: Callable[[_Partition, *_Arguments], _T], *arguments: *_Arguments) -> list[_T]:
         """`function(partition, *arguments)` for each partition, in order."""
-        return list(self.reduce(_listed, function, *arguments, name=getattr(function, "__name__", None)))
+        return list(
+            self.reduce(partial(_listed, function), arguments, name=getattr(function, "__name__", None))
+        )
 
     @contextmanager
-    def preparing(self, prepare: Callable[[Any], None]) -> Iterator[None]:
+    def preparing(self, prepare: Callable[[_Partition], None]) -> Iterator[None]:
         """Have the workers `prepare` a small set's partitions, while the caller leaves the set alone.
 
         A large set is not prepared: an interruption would wait too long, and partitions may not be kept.
@@ -157,10 +180,10 @@ class Partitions:
             for each in work:
                 each.result()
 
-    def _want(self, threads: int) -> None:
-        if threads != self._wanted:
+    def _request(self, threads: int) -> None:
+        if threads != self._requested:
             self.cluster.request_threads(f"partitions-{id(self)}", threads)
-        self._wanted = threads
+        self._requested = threads
 
     def _plan(self) -> bool:
         """Group the partitions into tasks, and again once more threads are there and worth using."""
@@ -171,12 +194,12 @@ class Partitions:
         self._threads = min(self._threads, present)  # So that a lost worker's successor counts as growth.
         worth = min(count, math.ceil(useful_threads(self._work) / _THRIFT))
         if min(present, count) < 1.25 * self._threads:
-            self._want(max(worth, self._needed))
+            self._request(max(worth, self._needed))
             return False
         room = math.inf if size < _SURELY_FITS else cluster.spare_memory() + self._kept_bytes + 1
         needed = math.ceil(present * size / room)
         self._needed = min(needed, count, _MOST_GROWTH * present)
-        self._want(max(worth, self._needed))
+        self._request(max(worth, self._needed))
         threads = min(present, count, max(needed, useful_threads(self._work)))
         if threads < 1.25 * self._threads:
             return False

@@ -1,16 +1,17 @@
-"""Opening a run: it is watched, keeps a checkpoint beside its output, and resumes from it."""
+"""Opening a run. A design's is watched, keeps a checkpoint beside its output, and resumes from it."""
 
 import json
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 from dvq.engine import checkpoint
 from dvq.engine.backends.cluster import Cancelled, Cluster, ClusterLost
+from dvq.engine.backends.connect import connect
 from dvq.engine.backends.scratch import ScratchLost
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.dashboard.record import new_record
@@ -20,7 +21,9 @@ from dvq.engine.run import HistoryEntry, Progress, Run
 from dvq.errors import DvqWarning, InputError, StorageError
 from dvq.storage.locations import Location, absolute, exists, is_folder, redact
 
-_SECONDS = 10.0
+_T = TypeVar("_T")
+Identify = Callable[[], Mapping[str, object]]
+_SECONDS = 10.0  # The least between checkpoints. A shorter run is quicker to do again, and writes none.
 _MOST_TIME = 0.02  # The share of a run that writing checkpoints may take.
 
 
@@ -35,19 +38,19 @@ def _interval() -> float | None:
 
 class _Checkpointed(Run):
     def __init__(
-        self, name: str, cluster: Cluster, location: str, identity: Callable[[], Any], check_lock: Check
+        self, name: str, cluster: Cluster, location: str, identity: Identify, check_lock: Check
     ) -> None:
         super().__init__(name, cluster)
         self.location, self._identify, self._check_lock = location, identity, check_lock
         self._interval, self._warned = _interval(), False
         self._due = time.monotonic() + (_SECONDS if self._interval is None else self._interval)
-        self._unsaved: tuple[dict[str, Any], int] | None = None
+        self._unsaved: tuple[dict[str, object], int] | None = None
         self.stored = exists(location) and not is_folder(location)
 
     @cached_property
-    def _identity(self) -> dict[str, Any]:
+    def _identity(self) -> dict[str, object]:
         # Only a run that is long enough for a checkpoint pays for the data's fingerprint.
-        identity = {"command": self.name} | self._identify()
+        identity = {"command": self.name, **self._identify()}
         return dict(json.loads(json.dumps(identity, default=lambda value: value.tolist())))
 
     def resume(self) -> None:
@@ -55,7 +58,7 @@ class _Checkpointed(Run):
         self._started -= self.history[-1]["seconds"] if self.history else 0
         self.report(Progress("resuming from its checkpoint", 0))
 
-    def _stored(self) -> tuple[dict[str, Any], list[HistoryEntry]]:
+    def _stored(self) -> tuple[dict[str, object], list[HistoryEntry]]:
         self._unsaved = None
         return checkpoint.load(self.location, self._identity)[1:] if self.stored else super()._stored()
 
@@ -87,7 +90,7 @@ class _Checkpointed(Run):
 
 @contextmanager
 def _resumable(
-    name: str, cluster: Cluster, output: str, identity: Callable[[], dict[str, Any]], overwrite: bool
+    name: str, cluster: Cluster, output: str, identity: Identify, overwrite: bool
 ) -> Iterator[Run]:
     """The run that alone writes `output`. Its checkpoint is removed when the context ends well."""
     with locked(output) as check_lock:
@@ -117,7 +120,7 @@ def open_run(
     name: str,
     cluster: Cluster,
     output: Location | None,
-    identity: Callable[[], dict[str, Any]],
+    identity: Identify,
     overwrite: bool = False,
 ) -> Iterator[Run]:
     """The run of the design that writes `output`, which is saved inside this context.
@@ -138,3 +141,20 @@ def open_run(
         if cluster.has_board and not run.state:
             run.report(Progress("reading", 0))  # The first pass may be long, and is worth watching.
         yield run
+
+
+@contextmanager
+def connected_run(
+    name: str, scheduler: str | None, workers: int | None, in_memory: bool = False
+) -> Iterator[Run]:
+    """The run of a verb that keeps no checkpoint, on the cluster that `connect` gives for these arguments."""
+    with connect(scheduler, workers, dashboard=False, in_memory=in_memory) as cluster:
+        yield Run(name, cluster)
+
+
+def run_on_cluster(
+    name: str, work: Callable[[Run], _T], scheduler: str | None, workers: int | None, in_memory: bool = False
+) -> _T:
+    """`work` of a `connected_run`. It is called again if scratch data is lost, as no `with` block can be."""
+    with connected_run(name, scheduler, workers, in_memory) as run:
+        return run.retry_on_loss(lambda: work(run))

@@ -8,11 +8,14 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict, TypeVar
 
-from dvq.engine.backends.cluster import CHECK, Cluster, Tasks
+from numpy.typing import NDArray
+
+from dvq.engine.backends.cluster import CHECK, Cluster, Tasks, Threads
 from dvq.engine.backends.scratch import ScratchLost
 from dvq.errors import DvqWarning
 
 _State = TypeVar("_State")
+_T = TypeVar("_T")
 
 
 class RegionProgress(TypedDict):
@@ -35,8 +38,8 @@ class Progress:
     total: int | None = None  # An estimate.
     distortion: float | None = None  # The mean for one component.
     vectors: int | None = None  # How many this step searched.
-    usage: Any = None  # (k,) vectors in each cell
-    codebook: Any = None  # (k, d), in the search space: see `Run.as_blocks`
+    usage: NDArray | None = None  # (k,) vectors in each cell
+    codebook: NDArray | None = None  # (k, d), in the search space: see `Run.as_blocks`
     regions: Sequence[RegionProgress] = ()
     # Whether `distortion` and `usage` are of all the data. Else they are shown as estimates.
     exact: bool = False
@@ -84,11 +87,11 @@ class Run:
     """
 
     def __init__(self, name: str = "", cluster: Cluster | None = None) -> None:
-        self.name, self.cluster = name, cluster
-        self.state: dict[str, Any] = {}
+        self.name, self.cluster = name, cluster or Threads(1)
+        self.state: dict[str, Any] = {}  # What each stage returned, by its path.
         self.history: list[HistoryEntry] = []
         # Turns a reported codebook into blocks (k, height, width, channels) from 0 to 1, for pictures.
-        self.as_blocks: Callable[[Any], Any] | None = None
+        self.as_blocks: Callable[[NDArray], NDArray | None] | None = None
         self.only_writes = False  # Whether its codebook goes straight to storage, so that no driver needs it.
         self.vectors: int | None = None  # How many it learns from. A pass over fewer is over a sample.
         self._observers = _OBSERVERS.get() if name else ()  # A run with no name is a trial inside another.
@@ -125,7 +128,7 @@ class Run:
             self.state.pop(key, None)
             del self.history[len(self.history) - reports :]
 
-    def retry_on_loss(self, work: Callable[[], _State]) -> _State:
+    def retry_on_loss(self, work: Callable[[], _T]) -> _T:
         """`work()`, which runs all stages and uses their results. It is called again if those are lost."""
         for from_checkpoint in (True, False):
             try:
@@ -156,9 +159,8 @@ class Run:
         for observer in self._observers:
             observer(self, progress)
 
-    def each(self, stage: str, function: Callable[..., Any], tasks: Tasks) -> Iterator[tuple[int, Any]]:
+    def each(self, stage: str, function: Callable[..., _T], tasks: Tasks) -> Iterator[tuple[int, _T]]:
         """Run tasks on the cluster, and tell of their progress. Yields each index and result."""
-        assert self.cluster is not None
 
         def tell(done: int) -> None:
             if len(tasks) > 1:
@@ -170,7 +172,7 @@ class Run:
                 yield outcome
                 tell(done)
 
-    def map(self, stage: str, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+    def map(self, stage: str, function: Callable[..., _T], tasks: Tasks) -> list[_T]:
         """The results of `each`, in the order of the tasks."""
         results = dict(self.each(stage, function, tasks))
         return [results[index] for index in range(len(tasks))]
@@ -185,7 +187,7 @@ class Run:
         for inner in [inner for inner in self.state if inner.startswith(f"{key}/")]:
             del self.state[inner]
 
-    def _stored(self) -> tuple[dict[str, Any], list[HistoryEntry]]:
+    def _stored(self) -> tuple[dict[str, object], list[HistoryEntry]]:
         """The state and the history in the checkpoint."""
         return {}, []
 

@@ -3,20 +3,22 @@
 Small sums go up a wide tree. Large ones would queue at each host's link, so they go up a binary tree.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
-from dvq.engine.backends.cluster import LARGE_BYTES, Cluster
-from dvq.engine.reduction import Node, combine, total
+from dvq.engine.backends.cluster import LARGE_BYTES, Cluster, FutureOr
+from dvq.engine.reduction import Node, Sum, combine, total
 
 FAN_IN = 8
 
 
-def _whole(*groups: list[Node]) -> list[Node]:
+def _whole(*groups: list[Node[Sum]]) -> list[Node[Sum]]:
     nodes = combine(*groups)
     return [Node(0, sum(node.size for node in nodes), total(nodes))]
 
 
-def summed(cluster: Cluster, results: list[Any], nbytes: int) -> tuple[list[Node], list[Any]]:
+def summed(
+    cluster: Cluster, results: Sequence[FutureOr[list[Node[Sum]]]], nbytes: int
+) -> tuple[list[Node[Sum]], Sequence[object]]:
     """The merged nodes of consecutive tasks' futures, and the futures that were gathered for them.
 
     `nbytes` is what one sum takes on the network. If that is large, these must be all the tasks of the pass.

@@ -10,11 +10,17 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from contextvars import ContextVar
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
-from dvq.engine.backends.scratch import Host, Produced, ScratchLost, produced
+from dvq.engine.backends.scratch import Host, PartTask, Produced, Producer, ScratchLost, produced
 
-Tasks = Sequence[tuple[Any, ...]]
+if TYPE_CHECKING:
+    from distributed import Client, Worker
+
+_T = TypeVar("_T")
+_Summary = TypeVar("_Summary")
+_Result = TypeVar("_Result", covariant=True)
+Tasks = Sequence[tuple[object, ...]]  # The arguments of each.
 _CGROUP_LIMITS = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
 LARGE_BYTES = 1 << 20  # 8 ms at 1 Gbit/s: about a round trip through the scheduler.
 # Raises `Cancelled` once the job is. The driver's own work calls it too, since it waits for no worker.
@@ -30,6 +36,16 @@ class Cancelled(Exception):
 
 class ClusterLost(ConnectionError):
     """The scheduler has gone, or the workers keep dying."""
+
+
+class _Future(Protocol[_Result]):
+    """Dask's, without the second that it takes to import."""
+
+    def result(self) -> _Result: ...
+
+
+# What stands for a result among a task's arguments: a future, or on threads the result itself.
+FutureOr: TypeAlias = _Future[_T] | _T
 
 
 class Member(NamedTuple):
@@ -51,7 +67,7 @@ def _memory_limit() -> int:
     return int(min(limits))
 
 
-def _same(value: Any) -> Any:
+def _same(value: _T) -> _T:
     return value
 
 
@@ -73,15 +89,17 @@ class Cluster(ABC):
         """How many bytes of partitions the workers can keep."""
 
     @abstractmethod
-    def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+    def submit(
+        self, function: Callable[..., _T], tasks: Tasks, name: str | None = None
+    ) -> Sequence[FutureOr[_T]]:
         """Start the tasks, and return their futures. A future among the arguments stands for its result."""
 
     @abstractmethod
-    def gather(self, futures: list[Any]) -> list[Any]:
+    def gather(self, futures: Sequence[FutureOr[_T]]) -> list[_T]:
         """The results of futures, in order."""
 
     @abstractmethod
-    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
+    def each(self, function: Callable[..., _T], tasks: Tasks) -> Generator[tuple[int, _T], None, None]:
         """Each task's index and result, as it ends."""
 
     @abstractmethod
@@ -91,32 +109,33 @@ class Cluster(ABC):
     @abstractmethod
     def produce(
         self,
-        function: Callable[..., Any],
+        function: Producer[_T, _Summary],
         tasks: Tasks,
         name: str,
         workers: Sequence[str] | None = None,
         seconds: float = math.inf,
-    ) -> Generator[tuple[int, Produced], None, None]:
+    ) -> Generator[tuple[int, Produced[_T, _Summary]], None, None]:
         """`each`, for a function that returns parts to keep on its worker, and a summary for the driver.
 
         `workers` says where each task must run. The loss of one of them raises `ScratchLost`. `seconds` is
         about what a task takes: quick ones may be run together, and are then kept until all are let go.
         """
 
-    def run_on_holders(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
-        """`function(value, *arguments)` for each task `(kept, *arguments)`, in the process that keeps it.
+    def run_on_holders(self, function: Callable[..., _T], tasks: Sequence[PartTask]) -> list[_T]:
+        """`function(value, *arguments)` for each task `(part, *arguments)`, in the process that keeps it.
 
         It waits for no other task, and still works after `abort`.
         """
-        return [function(kept.read(), *arguments) for kept, *arguments in tasks]
+        return [function(task[0].read(), *task[1:]) for task in tasks]
 
     def survivors(self, lost: ScratchLost) -> set[str]:
         """The workers whose scratch data has outlived a loss."""
         return {member.address for member in self.members()} - {lost.place}
 
-    def broadcast(self, *models: Any) -> list[Any]:
+    def broadcast(self, *models: _T) -> Sequence[FutureOr[_T]]:
         """A future of each model, which then travels once to each worker and not with each task."""
-        return self.submit(_same, [(model,) for model in models], "model")
+        same: Callable[[_T], _T] = _same
+        return self.submit(same, [(model,) for model in models], "model")
 
     def own_memory(self) -> int:
         """How many bytes of partitions the driver can keep."""
@@ -125,11 +144,11 @@ class Cluster(ABC):
         room = min(psutil.virtual_memory().available, _memory_limit() - psutil.Process().memory_info().rss)
         return int(room / 2)
 
-    def network_bytes(self, value: Any) -> int:
+    def network_bytes(self, value: object) -> int:
         """How many bytes a value takes on the network, if it must cross one."""
         return 0
 
-    def gather_direct(self, futures: list[Any]) -> list[Any]:
+    def gather_direct(self, futures: Sequence[FutureOr[_T]]) -> list[_T]:
         """`gather`, for large results: where it can be done, they bypass the scheduler."""
         return self.gather(futures)
 
@@ -151,7 +170,7 @@ class Cluster(ABC):
         """End what was started for this cluster."""
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
     """The Dask client that the caller has set up, or None. Dask is not imported to find that out."""
     if "distributed" not in sys.modules:
         return None
@@ -163,7 +182,7 @@ def current_client() -> Any:
         return None
 
 
-def current_worker() -> Any:
+def current_worker() -> "Worker | None":
     """The Dask worker whose task this is, or None."""
     if "distributed" not in sys.modules:
         return None
@@ -195,12 +214,12 @@ class Threads(Cluster):
     def spare_memory(self) -> int:
         return self.own_memory()
 
-    def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+    def submit(self, function: Callable[..., _T], tasks: Tasks, name: str | None = None) -> list[_T]:
         CHECK.get()()
         # Results stand for themselves. A lone task is not worth waking a thread for.
         if len(tasks) == 1 or self.local_threads == 1:
             return [function(*arguments) for arguments in tasks]
-        results: list[Any] = [None] * len(tasks)
+        results: dict[int, _T] = {}
         queue, stop = enumerate(tasks), threading.Event()
 
         def work() -> None:
@@ -216,12 +235,12 @@ class Threads(Cluster):
         work()
         for helper in helpers:
             helper.result()
-        return results
+        return [results[index] for index in range(len(tasks))]
 
-    def gather(self, futures: list[Any]) -> list[Any]:
-        return futures
+    def gather(self, futures: Sequence[Any]) -> list[_T]:
+        return list(futures)
 
-    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
+    def each(self, function: Callable[..., _T], tasks: Tasks) -> Generator[tuple[int, _T], None, None]:
         futures = {self._pool.submit(function, *arguments): index for index, arguments in enumerate(tasks)}
         try:
             for future in as_completed(futures):
@@ -236,12 +255,12 @@ class Threads(Cluster):
 
     def produce(
         self,
-        function: Callable[..., Any],
+        function: Producer[_T, _Summary],
         tasks: Tasks,
         name: str,
         workers: Sequence[str] | None = None,
         seconds: float = math.inf,
-    ) -> Generator[tuple[int, Produced], None, None]:
+    ) -> Generator[tuple[int, Produced[_T, _Summary]], None, None]:
         import psutil
 
         host = Host("", psutil.Process().memory_info().rss + self.own_memory(), None)

@@ -1,5 +1,7 @@
 """Tasks on the workers of a Dask client."""
 
+from __future__ import annotations
+
 import asyncio
 import itertools
 import json
@@ -18,11 +20,12 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from dask.task_spec import Task
-from distributed import Client, Future, KilledWorker, as_completed
+from dask.typing import Key
+from distributed import Client, Future, KilledWorker, Worker, as_completed
 from distributed.comm import CommClosedError
 from distributed.protocol.pickle import dumps
 
@@ -32,17 +35,20 @@ from dvq.engine.backends.cluster import (
     Cancelled,
     Cluster,
     ClusterLost,
+    FutureOr,
     Member,
     Tasks,
     local_cores,
 )
 from dvq.engine.backends.peers import POLL_SECONDS, produced_on_worker, run_on_parts
-from dvq.engine.backends.scratch import Produced, ScratchLost
+from dvq.engine.backends.scratch import PartTask, Produced, Producer, ScratchLost
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
 from dvq.storage.locations import exists, redact
 
+_T = TypeVar("_T")
+_Summary = TypeVar("_Summary")
 # Dask starts to spill at 0.6 of a worker's memory.
 MEMORY_SHARE = 0.55
 _MOST_PROBES = 32
@@ -97,8 +103,8 @@ async def _probe(locations: list[str]) -> dict[str, str]:
     return await asyncio.to_thread(_unseen, locations)  # Slow storage must not stall the worker's heartbeat.
 
 
-def _is_running(group: str, dask_worker: Any) -> bool:
-    return any(key[0] == group for key in list(dask_worker.active_keys) if isinstance(key, tuple))
+def _is_running(keys: set[Key], dask_worker: Worker) -> bool:
+    return not keys.isdisjoint(dask_worker.active_keys)
 
 
 class DaskCluster(Cluster):
@@ -116,7 +122,7 @@ class DaskCluster(Cluster):
         self.in_process = self.address.startswith("inproc://")
         link = client.dashboard_link
         self.dashboard = redact(f"{link.removesuffix('/status')}/dvq") if link else None
-        self._awaited: list[Future] = []
+        self._awaited: Sequence[object] = []
         self._aborted = self._board_is_up = False
         self._wanted: dict[str, int] = {}
         self._threads_of: dict[str, int] = {}  # By worker, when `members` last asked.
@@ -164,7 +170,7 @@ class DaskCluster(Cluster):
         ]
         return int(sum(max(0, MEMORY_SHARE * limit - used) for limit, used in limits))
 
-    def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+    def submit(self, function: Callable[..., _T], tasks: Tasks, name: str | None = None) -> list[Future[_T]]:
         return self.start(function, tasks, _keys(name or getattr(function, "__name__", "task"), len(tasks)))
 
     def start(self, function: Callable[..., Any], tasks: Tasks, keys: list[Any], **options: Any) -> list[Any]:
@@ -181,7 +187,7 @@ class DaskCluster(Cluster):
                 warnings.filterwarnings("ignore", "Sending large graph")
             return list(self.client.map(operator.call, calls, futures, key=keys, **options))
 
-    def network_bytes(self, value: Any) -> int:
+    def network_bytes(self, value: object) -> int:
         if self.in_process:
             return 0
         buffers: list[pickle.PickleBuffer] = []
@@ -202,12 +208,12 @@ class DaskCluster(Cluster):
         except (OSError, ValueError, KeyError):
             return False
 
-    def gather_direct(self, futures: list[Any]) -> list[Any]:
+    def gather_direct(self, futures: Sequence[FutureOr[_T]]) -> list[_T]:
         with self._awaiting(futures):
             return list(self.client.gather(futures, direct=self._reaches_workers))
 
     @contextmanager
-    def _awaiting(self, futures: list[Future]) -> Iterator[None]:
+    def _awaiting(self, futures: Sequence[object]) -> Iterator[None]:
         self._awaited = futures
         try:
             with self._explained():
@@ -217,11 +223,11 @@ class DaskCluster(Cluster):
         finally:
             self._awaited = []
 
-    def gather(self, futures: list[Any]) -> list[Any]:
+    def gather(self, futures: Sequence[FutureOr[_T]]) -> list[_T]:
         with self._awaiting(futures):
             return list(self.client.gather(futures))
 
-    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
+    def each(self, function: Callable[..., _T], tasks: Tasks) -> Generator[tuple[int, _T], None, None]:
         futures = self.submit(function, tasks)
         try:
             with self._awaiting(futures):
@@ -249,12 +255,12 @@ class DaskCluster(Cluster):
 
     def produce(
         self,
-        function: Callable[..., Any],
+        function: Producer[_T, _Summary],
         tasks: Tasks,
         name: str,
         workers: Sequence[str] | None = None,
         seconds: float = math.inf,
-    ) -> Generator[tuple[int, Produced], None, None]:
+    ) -> Generator[tuple[int, Produced[_T, _Summary]], None, None]:
         runs, futures = self._runs(workers, seconds) if workers else [[at] for at in range(len(tasks))], []
         keys = _keys(name, len(runs))
         for worker, own in itertools.groupby(enumerate(runs), lambda run: workers and workers[run[1][0]]):
@@ -314,7 +320,7 @@ class DaskCluster(Cluster):
         finally:
             ended.set()
 
-    def run_on_holders(self, function: Callable[..., Any], tasks: Tasks) -> list[Any]:
+    def run_on_holders(self, function: Callable[..., _T], tasks: Sequence[PartTask]) -> list[_T]:
         if self.in_process:
             return super().run_on_holders(function, tasks)
         calls = defaultdict(list)
@@ -342,7 +348,9 @@ class DaskCluster(Cluster):
         deadline = time.monotonic() + _DRAIN_SECONDS
         while time.monotonic() < deadline:
             time.sleep(0.1)
-            if not any(self.client.run(_is_running, futures[0].key[0], on_error="ignore").values()):
+            if not any(
+                self.client.run(_is_running, {future.key for future in futures}, on_error="ignore").values()
+            ):
                 return
 
     def abort(self) -> None:

@@ -10,11 +10,12 @@ import threading
 import warnings
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 from dvq.engine.backends.cluster import Cancelled, Cluster, Tasks, Threads
 from dvq.errors import DvqWarning, InputError
 
+_T = TypeVar("_T")
 # Dask watches itself many times a second, which takes a twentieth of each core that it shares with a worker.
 QUIET = {
     "distributed.admin.tick.interval": "500ms",
@@ -72,15 +73,15 @@ class WatchedThreads(Threads):
         why = "" if is_free else f" (port {port} is taken; {_SETTING} chooses another)"
         logging.getLogger("dvq").info("Dashboard: %s%s", self.dashboard, why)
 
-    def _unless_aborted(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def _unless_aborted(self, function: Callable[..., _T], *arguments: object) -> _T:
         if self._aborted:
             raise Cancelled
         return function(*arguments)
 
-    def submit(self, function: Callable[..., Any], tasks: Tasks, name: str | None = None) -> list[Any]:
+    def submit(self, function: Callable[..., _T], tasks: Tasks, name: str | None = None) -> list[_T]:
         return super().submit(partial(self._unless_aborted, function), tasks, name)
 
-    def each(self, function: Callable[..., Any], tasks: Tasks) -> Generator[tuple[int, Any], None, None]:
+    def each(self, function: Callable[..., _T], tasks: Tasks) -> Generator[tuple[int, _T], None, None]:
         return super().each(partial(self._unless_aborted, function), tasks)
 
     def ask(self, verb: str, **arguments: Any) -> Any:

@@ -52,7 +52,9 @@ class _Keeper(WorkerPlugin):
 
 
 async def _serve(peer: str, names: list[str], indices: list[int]) -> Any:
-    parts = [ScratchPart(peer, name, index) for name, index in zip(names, indices, strict=True)]
+    parts: list[ScratchPart[object]] = [
+        ScratchPart(peer, name, index) for name, index in zip(names, indices, strict=True)
+    ]
     try:
         values = await asyncio.to_thread(lambda: list(map(read_here, parts)))
     except ScratchLost as lost:
@@ -70,14 +72,14 @@ def produced_on_worker(
     """`produced` as a Dask task, for several calls. Each takes so many of the arguments."""
     worker = get_worker()
     with _INSTALLING:
-        if _PLUGIN not in worker.plugins:
-            _wait(worker, worker.plugin_add(_Keeper(), _PLUGIN, catch_errors=False))
+        if not isinstance(keeper := worker.plugins.get(_PLUGIN), _Keeper):
+            _wait(worker, worker.plugin_add(keeper := _Keeper(), _PLUGIN, catch_errors=False))
     limit = worker.memory_manager.memory_limit or MEMORY_LIMIT
     host = Host(worker.address, KEPT_SHARE * limit, worker.local_directory, fetch)
     spans = pairwise(accumulate(counts, initial=0))
     outcomes = [produced(host, function, *arguments[start:stop]) for start, stop in spans]
     # The result's own reference would end if Dask spilled it.
-    worker.plugins[_PLUGIN].items[worker.get_current_task()] = [outcome.kept.anchor for outcome in outcomes]
+    keeper.items[worker.get_current_task()] = [outcome.kept.anchor for outcome in outcomes]
     return outcomes
 
 

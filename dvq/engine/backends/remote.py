@@ -54,7 +54,9 @@ def _connected(address: str) -> Client:
 
     def connect() -> None:
         try:
-            outcome.set_result(client.__init__(address, timeout=CONNECT_SECONDS, set_as_default=False))
+            outcome.set_result(
+                Client.__init__(client, address, timeout=CONNECT_SECONDS, set_as_default=False)
+            )
         except BaseException as error:
             outcome.set_exception(error)
 

@@ -16,13 +16,15 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from dvq.engine.blas import one_blas_thread
 from dvq.errors import StorageError
 
+_T = TypeVar("_T", covariant=True)
+_Summary = TypeVar("_Summary", covariant=True)
 # Of a worker's limit. Dask spills its own results at 0.6, and tasks need room to work.
 KEPT_SHARE = 0.4
 _SMALL_BYTES = 1 << 18  # Less is not worth a file descriptor.
@@ -39,55 +41,59 @@ class ScratchLost(Exception):
         return self.cause
 
 
-class Part(Protocol):
+class Part(Protocol[_T]):
     """A value that is small to name in a task, and is fetched there."""
 
     @property
     def place(self) -> str: ...
-    def read(self) -> Any: ...
+    def read(self) -> _T: ...
 
 
-class InlinePart(NamedTuple):
+class InlinePart(NamedTuple, Generic[_T]):
     """A part that travels in its task."""
 
-    value: Any
+    value: _T
     place: str = "a task"
 
-    def read(self) -> Any:
+    def read(self) -> _T:
         return self.value
 
 
 @dataclass(frozen=True)
-class ScratchPart:
+class ScratchPart(Generic[_T]):
     """One part of what a task kept. The data lasts as long as the driver holds any of its parts."""
 
     place: str  # Its worker's address; empty for the driver's own threads.
     name: str
     index: int = 0
-    anchor: Any = field(default=None, compare=False, repr=False)
+    anchor: object = field(default=None, compare=False, repr=False)  # The data lives while this does.
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[str, str, int]]:
         return ScratchPart, (self.place, self.name, self.index)
 
-    def part(self, index: int) -> "ScratchPart":
+    def part(self, index: int) -> "ScratchPart[_T]":
         return ScratchPart(self.place, self.name, index, self.anchor)
 
-    def read(self) -> Any:
+    def read(self) -> _T:
         return read_parts([self])[0]
 
 
-class Produced(NamedTuple):
+class Produced(NamedTuple, Generic[_T, _Summary]):
     """The outcome of a task of `Cluster.produce`."""
 
-    kept: ScratchPart
-    summary: Any
+    kept: ScratchPart[_T]
+    summary: _Summary
     seconds: float
+
+
+Producer: TypeAlias = Callable[..., tuple[Sequence[_T], _Summary]]  # Returns parts to keep, and a summary.
+PartTask: TypeAlias = tuple[ScratchPart[object], *tuple[object, ...]]
 
 
 class _Spilled:
     """Pickled parts in one file."""
 
-    def __init__(self, parts: Sequence[Any], folder: str | None) -> None:
+    def __init__(self, parts: Sequence[object], folder: str | None) -> None:
         self._frames: list[list[tuple[int, int]]] = []
         # Each task that spills holds a file open, and a process usually starts with leave for only 1,024.
         with suppress(ValueError, OSError):
@@ -104,7 +110,7 @@ class _Spilled:
                 "Name a larger disk in TMPDIR, or in a Dask worker's --local-directory"
             ) from None
 
-    def __getitem__(self, index: int) -> Any:
+    def __getitem__(self, index: int) -> object:
         pickled, *buffers = (self._read(*frame) for frame in self._frames[index])
         return pickle.loads(pickled, buffers=buffers)
 
@@ -118,21 +124,24 @@ class _Spilled:
         return frame
 
 
-def _pickled(value: Any) -> list[memoryview]:
+def _pickled(value: object) -> list[memoryview]:
     """A pickle, and its arrays, which are not copied."""
     buffers: list[pickle.PickleBuffer] = []
     return [memoryview(pickle.dumps(value, 5, buffer_callback=buffers.append)), *(x.raw() for x in buffers)]
 
 
 class _Item:
-    def __init__(self, parts: Sequence[Any] | _Spilled) -> None:
+    def __init__(self, parts: Sequence[object] | _Spilled) -> None:
         self.parts = parts
 
 
 _ITEMS: "weakref.WeakValueDictionary[str, _Item]" = weakref.WeakValueDictionary()
 
 
-Fetch = Callable[[list[list[ScratchPart]]], list[list[Any]]]  # From other workers: a list for each.
+class Fetch(Protocol):
+    """Gets the values of parts from other workers, given a list for each."""
+
+    def __call__(self, parts: Sequence[Sequence[ScratchPart[_T]]], /) -> list[list[_T]]: ...
 
 
 class Host(NamedTuple):
@@ -147,7 +156,7 @@ class Host(NamedTuple):
 _HOST: ContextVar[Host] = ContextVar("host")
 
 
-def produced(host: Host, function: Callable[..., tuple[Sequence[Any], Any]], *arguments: Any) -> Produced:
+def produced(host: Host, function: Producer[_T, _Summary], *arguments: object) -> Produced[_T, _Summary]:
     """Call a function that returns parts to keep, and a summary. Nothing may change a part afterwards."""
     import psutil
 
@@ -164,7 +173,7 @@ def produced(host: Host, function: Callable[..., tuple[Sequence[Any], Any]], *ar
     return Produced(ScratchPart(host.worker, name, 0, item), summary, time.monotonic() - began)
 
 
-def read_here(part: ScratchPart) -> Any:
+def read_here(part: ScratchPart[object]) -> Any:
     """A part that this process keeps."""
     if (item := _ITEMS.get(part.name)) is None:
         raise ScratchLost("a worker no longer has its scratch data", part.place)
@@ -174,9 +183,9 @@ def read_here(part: ScratchPart) -> Any:
         raise ScratchLost(f"scratch data cannot be read back: {error}", part.place) from None
 
 
-def read_parts(parts: Sequence[Part], fetch: Fetch | None = None) -> list[Any]:
+def read_parts(parts: Sequence[Part[_T]], fetch: Fetch | None = None) -> list[_T]:
     """The values of parts, in a task. Each other worker is asked once, and all of them at the same time."""
-    values: dict[int, Any] = {}
+    values: dict[int, _T] = {}
     elsewhere = defaultdict(list)
     for at, part in enumerate(parts):
         if not isinstance(part, ScratchPart):
