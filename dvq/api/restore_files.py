@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dvq.api.each_file import Batch, Outcomes
+from dvq.api.each_file import Batch, Outcome, Outcomes
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.jpeg.restore.picture import Effort, Method, Restored, Restorer
@@ -17,6 +17,8 @@ from dvq.readers.pictures.files import check_picture_format, write_picture
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.png_colour import chunks_to_srgb
 from dvq.storage.locations import Location, read_bytes
+
+__all__ = ["Outcome", "Outcomes", "restore_files"]  # Released pickles name the first two here.
 
 
 @checked

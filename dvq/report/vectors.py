@@ -61,7 +61,7 @@ _MEASURE = Column("measure", "measure", "", "", "The distance. Errors under two 
 
 
 def are_clusterings(rows: Sequence[Row]) -> bool:
-    return all(row["clusters"] for row in rows)
+    return all(row.get("clusters") for row in rows)  # A released pickle lacks the key.
 
 
 def vector_columns(rows: Sequence[Row], searched: bool) -> list[Column]:

@@ -1,5 +1,6 @@
 """What a build reports."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -30,7 +31,7 @@ class BuiltIndex:
     lists: int = 0
     nprobe: int = 1  # As the file has it.
     scores: str = ""  # What a search returns, in words.
-    files: list[str] = field(default_factory=list)  # The output, or its shards.
+    files: Sequence[str] = ()  # The output, or its shards. A plain default serves a released pickle too.
     file_bytes: int = 0  # Of them all.
     id_table: str | None = None  # It maps the rows' numbers to ids that faiss cannot hold.
     first_id: int = 0  # That of the data's first row, if ids are the rows' numbers.

@@ -45,11 +45,11 @@ class ColumnChoice(NamedTuple):
 
     picked: list[int]
     ids: dict[str, int]  # under their names in a table of labels
-    keys: tuple[str, ...]  # those of the ids that are keys
     is_identified: bool
     components: Components
     left_out: tuple[LeftOut, ...]
     caveats: tuple[str, ...]
+    keys: tuple[str, ...] = ()  # those of the ids that are keys; last, since released pickles lack it
 
     def describe(self, source: VectorSource) -> None:
         """Tell a source of these columns what they are."""
@@ -147,9 +147,9 @@ def choose(columns: Sequence[TableColumn], name: str, reading: Reading) -> Colum
     return ColumnChoice(
         picked,
         dict(zip(titles, ids, strict=True)),
-        tuple(names[at] for at in keys),
         is_identified,
         components,
         merged(left_out),
         tuple(caveats),
+        tuple(names[at] for at in keys),
     )

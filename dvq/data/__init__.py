@@ -1,1 +1,0 @@
-"""The module path that a pickled `Model` of release 0.1.0 names."""

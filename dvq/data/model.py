@@ -1,3 +1,0 @@
-from dvq.api.model import Model
-
-__all__ = ["Model"]
