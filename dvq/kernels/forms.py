@@ -1,9 +1,12 @@
 """Arrays in the few forms that the kernels are compiled for."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
+
+_Arrays = TypeVar("_Arrays", bound=tuple)
+_GLANCE = 64  # So many rows show that most data does not fit a type, before all of it is converted.
 
 
 def frozen(array: NDArray, dtype: DTypeLike) -> NDArray:
@@ -15,7 +18,7 @@ def frozen(array: NDArray, dtype: DTypeLike) -> NDArray:
     return view
 
 
-def all_frozen(arrays: Any) -> Any:
+def all_frozen(arrays: _Arrays) -> _Arrays:
     """A named tuple of arrays, or of such tuples, with each `frozen`. Unpickling may change that flag."""
     return type(arrays)(*(all_frozen(x) if isinstance(x, tuple) else frozen(x, x.dtype) for x in arrays))
 
@@ -26,6 +29,7 @@ def compact(rows: NDArray) -> NDArray:
         if np.can_cast(rows.dtype, dtype):
             return frozen(rows, dtype)
         with np.errstate(invalid="ignore", over="ignore"):
-            if (rows[:64].astype(dtype) == rows[:64]).all() and ((small := rows.astype(dtype)) == rows).all():
+            first = rows[:_GLANCE]
+            if (first.astype(dtype) == first).all() and ((small := rows.astype(dtype)) == rows).all():
                 return frozen(small, dtype)
     return frozen(rows, np.float64)

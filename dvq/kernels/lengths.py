@@ -21,7 +21,7 @@ def _squares(rows: NDArray, at: int, scale: float) -> float:
     return squares
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def normalize(rows: NDArray) -> None:
     """Scale each of `rows` (n, d) to length 1. A row of zeros becomes the direction of (1, ..., 1)."""
     for at in range(len(rows)):

@@ -5,8 +5,9 @@ import importlib.util
 import sys
 
 import numba
+import numpy as np
 import pytest
-from numba.core.caching import IndexDataCacheFile
+from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 from dvq.cli import compiling
 from dvq.kernels import jit
@@ -64,3 +65,30 @@ def test_a_log_of_progress_is_told_once(compiled):
     with compiling.announced(lines.append, lambda: True):
         assert [compiled(1), compiled(2)] == [(2, False), (3, False)]
     assert len(lines) == 1 and lines[0].startswith("Compiling kernels")
+
+
+def test_the_private_parts_of_numba_that_jit_uses_still_work():
+    """If this fails, numba has changed: mend dvq/kernels/jit.py, which alone uses them."""
+
+    def allocating():
+        return np.zeros(3).sum()
+
+    assert isinstance(numba.njit(allocating)._cache, NullCache)
+    cache = jit.kernel(allocating)._cache
+    assert FunctionCache(allocating)._cache_file._source_stamp != cache._cache_file._source_stamp
+    for name in ("_load_index", "_dump", "save", "load"):
+        assert callable(getattr(IndexDataCacheFile, name))
+    assert callable(cache._load_overload)
+    with pytest.raises(numba.TypingError, match="zeros"):
+        jit.kernel(allocates=False)(allocating)()
+
+
+def test_kernels_that_cannot_be_cached_say_so_once(compiled, monkeypatch, caplog):
+    def unwritable(_):
+        raise RuntimeError("cannot cache function: no locator available")
+
+    monkeypatch.setattr(jit, "_SharedCache", unwritable)
+    jit._say_uncached.cache_clear()
+    with caplog.at_level("INFO", "dvq"):
+        assert [compiled(1), compiled(1)] == [(2, False)] * 2
+    assert caplog.text.count("NUMBA_CACHE_DIR") == 1

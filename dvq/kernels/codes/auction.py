@@ -51,7 +51,7 @@ def _replace_lowest(bids: NDArray, holders: NDArray, bid: float, row: int) -> No
     bids[at], holders[at] = bid, row
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def auction(
     rows: NDArray, cells: NDArray, costs: NDArray, bounds: NDArray, market: Market, labels: NDArray
 ) -> None:
@@ -89,7 +89,7 @@ def auction(
                 prices[cell] = bids[first]
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def first_fit(cells: NDArray, room: NDArray, labels: NDArray) -> None:
     """Each row in turn takes the first of its `cells` (n, m) that has `room` (k,), or else the label -1."""
     for row in range(len(cells)):

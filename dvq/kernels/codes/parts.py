@@ -13,7 +13,7 @@ from dvq.kernels.search.tile import aligned, fill
 from dvq.kernels.simd import LANES, fma, load, minimum, splat, store, where_le
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def _search_parts(
     rows: NDArray,
     gain: NDArray,

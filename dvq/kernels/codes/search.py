@@ -7,13 +7,24 @@ Both take float32 `singles` (n, m, p), which is |c|² − 2 x·c, and the table 
 multiple of `BLOCK` with singles that are never chosen.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.simd import bits_le, fma, load8, lowest_bit, minimum, smallest, splat8, store, where_le
+from dvq.kernels.simd import (
+    Lanes,
+    bits_le,
+    fma,
+    load8,
+    lowest_bit,
+    minimum,
+    smallest,
+    splat8,
+    store,
+    where_le,
+)
 
 BLOCK = 32
 _MOST_SWEEPS = 4  # Of one descent. Nearly all end by themselves in fewer.
@@ -39,7 +50,7 @@ def _costs(
     base: float,
     costs: NDArray,
     to: int,
-) -> Any:
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Write p costs from `to`: `base`, the singles from `start`, and the pairs from each of `count` `rows`.
 
     Returns the least in each of `BLOCK` lanes.
@@ -64,9 +75,10 @@ def _costs(
 
 
 @helper
-def _bound(l0: Any, l1: Any, l2: Any, l3: Any, rank: int) -> np.float32:
+def _bound(l0: Lanes, l1: Lanes, l2: Lanes, l3: Lanes, rank: int) -> float | np.float32:
     """A value that at least `rank` of these lanes do not exceed, or else infinity."""
-    bound, never = np.float32(np.inf), splat8(np.inf)
+    bound: float | np.float32 = np.float32(np.inf)
+    never = splat8(np.inf)
     for _ in range(min(rank, BLOCK + 1)):
         bound = smallest(minimum(minimum(l0, l1), minimum(l2, l3)))
         taken = splat8(bound)

@@ -44,7 +44,7 @@ _AC_BINS, _FIXED_BIN = 4 * 64, 4 * 64 + 4 * 256
 _TOO_LARGE = 1 << 16
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def _decide(coder: Any, index: int) -> int:
     """Decode one binary decision with the bin `index`."""
     stream, registers, bins = coder

@@ -14,7 +14,7 @@ START = SLOTS
 _SPARE_BITS = np.uint64(64) - PRECISION
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def push(coder: NDArray, words: NDArray, edges: NDArray, contexts: NDArray, symbols: NDArray) -> None:
     """Encode `symbols` (n,) in their `contexts` (n,), the last one first. `words` has room for n more."""
     state, used = coder[0], np.int64(coder[1])
@@ -29,7 +29,7 @@ def push(coder: NDArray, words: NDArray, edges: NDArray, contexts: NDArray, symb
     coder[0], coder[1] = state, used
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def pop(
     coder: NDArray,
     words: NDArray,

@@ -49,7 +49,7 @@ def _bits(value: np.float32) -> np.int32:
     return np.float32(value).view(np.int32)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def advance(plane: NDArray, recent: NDArray, contexts: NDArray, counts: NDArray) -> None:
     """Add the bit lengths in `plane` (h, w) to `counts` (CONTEXTS, SIZES), and write the next `contexts`.
 
@@ -60,7 +60,7 @@ def advance(plane: NDArray, recent: NDArray, contexts: NDArray, counts: NDArray)
     (h, w), keep, take = plane.shape, np.float32(0.75), np.float32(0.25)
     for y in range(h):
         for x in range(w):
-            size = max((_bits(np.float32(abs(plane[y, x]))) >> 23) - 126, 0)
+            size = max(int(_bits(np.float32(abs(plane[y, x]))) >> 23) - 126, 0)
             counts[contexts[y, x], np.uint64(min(size, SIZES - 1))] += 1
         here = recent[y + 1]
         for x in range(w):

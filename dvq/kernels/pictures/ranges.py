@@ -25,7 +25,7 @@ def _raised(lower: np.uint64, amount: np.uint64, words: NDArray, used: int) -> n
     return lower
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def encode(coder: NDArray, words: NDArray, starts: NDArray, stops: NDArray) -> None:
     """Narrow the range to each of n intervals of slots in turn. `words` has room for n more."""
     lower, width, used = coder[0], coder[1], np.int64(coder[2])
@@ -39,7 +39,7 @@ def encode(coder: NDArray, words: NDArray, starts: NDArray, stops: NDArray) -> N
     coder[0], coder[1], coder[2] = lower, width, used
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def seal(coder: NDArray, words: NDArray) -> int:
     """End the code within the range, whatever may follow it. Returns its words, which grow by up to two."""
     lower, width, used = coder[0], coder[1], np.int64(coder[2])
@@ -60,7 +60,7 @@ def _pass(coder: NDArray, words: NDArray, start: np.uint64, stop: np.uint64) -> 
     coder[0], coder[1] = offset, width
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def decode(coder: NDArray, words: NDArray, edges: NDArray, contexts: NDArray, found: NDArray) -> bool:
     """Decode into `found` a symbol for each of `contexts`. Returns False if no encoder wrote these words.
 

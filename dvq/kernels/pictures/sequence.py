@@ -117,7 +117,7 @@ def _moved(mean: float, step: float, limits: NDArray) -> float:
     return min(max(mean + step, limits[0]), limits[1])
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def walk(
     blocks: Blocks, book: Book, ahead: NDArray, state: int, mean: float, costs: NDArray, labels: NDArray
 ) -> tuple[int, float]:
@@ -146,7 +146,7 @@ def walk(
     return state, mean
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def follow(symbols: NDArray, following: NDArray, size: int) -> None:
     """Turn a scan's symbols (n,) into codewords, from state 0. Each state has `size` codewords."""
     state = 0
@@ -155,7 +155,7 @@ def follow(symbols: NDArray, following: NDArray, size: int) -> None:
         state = following[symbols[row]]
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def predict(labels: NDArray, steps: NDArray, limits: NDArray, means: NDArray) -> None:
     """Write the means (n,) that `walk` predicted for a scan's codewords, given the first."""
     for row in range(len(labels) - 1):

@@ -3,9 +3,12 @@
 Rows come in *groups*, each round a centre. Rows and codewords are taken relative to that centre, scaled to
 one length, and rounded. The search is exact for those rounded vectors, which lie within a few per cent of
 their distance from the centre. Codewords lie across the lanes, so rows keep their natural layout.
+
+`screen.py` multiplies bytes too, but must prove its bounds, and so rounds float32 tiles again in each search;
+here rows are rounded once, and kept in a quarter of the memory.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import float32, int32, uint64
@@ -16,6 +19,7 @@ from dvq.kernels.search.quads import LENGTH, ROUNDER, ZERO, ZEROS, add_quads, ca
 from dvq.kernels.search.tile import aligned
 from dvq.kernels.simd import (
     LANES,
+    Lanes,
     bits_le,
     fma,
     largest,
@@ -35,8 +39,7 @@ from dvq.kernels.simd import (
 
 MAX_WIDTH = 8192  # Beyond this, vectors of the greatest length have too few bits in each component.
 CHUNK = 48  # So many rows meet a tile of codewords while it is in the first cache.
-
-DOUBT = 0.75  # About three deviations of the rounding in a difference of scores, in units times distance.
+_MARGIN = 0.75  # About three deviations of the rounding in a difference of scores, in units times distance.
 _COUNTING = np.arange(8, dtype=float32)
 
 
@@ -84,7 +87,7 @@ class Scratch(NamedTuple):
 
 
 @helper
-def fresh(values: Any, seen: int) -> Any:
+def without_overlap(values: Lanes, seen: int) -> Lanes:
     """Eight values with zeros for the first `seen`: a vector's last eight may overlap those before."""
     return where_le(splat8(seen), load8(_COUNTING, 0), values, splat8(0))
 
@@ -106,7 +109,7 @@ def _subtract(rows: NDArray, row: int, centre: NDArray, gap: NDArray) -> tuple[f
         at = min(i, d - 8)
         a = load8(rows, row * d + at) - load8(centre, at)
         store(gap, at, a)
-        even, high, low = fma(fresh(a, i - at), a, even), maximum(high, a), minimum(low, a)
+        even, high, low = fma(without_overlap(a, i - at), a, even), maximum(high, a), minimum(low, a)
     squares, peak = total(even + odd), largest(maximum(high, splat8(0) - low))
     for j in range(uint64(d * (d < 8))):
         gap[j] = float32(rows[row, j]) - centre[j]
@@ -117,7 +120,7 @@ def _subtract(rows: NDArray, row: int, centre: NDArray, gap: NDArray) -> tuple[f
 @helper
 def _round(
     rows: NDArray, row: int, centre: NDArray, gap: NDArray, limit: int, zero: int, out: NDArray, at: int
-) -> tuple[Any, Any]:
+) -> tuple[np.floating, np.floating]:
     """Write `rows[row] - centre` to `out[at]` in whole units from `zero`.
 
     Returns the unit, and half the squared length. `gap` is scratch, zero beyond the centre's width.
@@ -135,7 +138,7 @@ def _round(
     return unit, total(even + odd) * unit * unit / float32(2)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def round_rows(
     rows: NDArray, picks: NDArray, centres: NDArray, groups: NDArray, gap: NDArray, out: ByteRows
 ) -> None:
@@ -149,7 +152,7 @@ def round_rows(
         out.starts[at] = cancelling(sums)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def round_list(codebook: NDArray, listed: NDArray, centre: NDArray, s: Scratch) -> None:
     """Lay out the codewords `codebook[listed]`, float32, relative to a centre, for `search_rows`."""
     width, quads = s.tiles.shape[1], s.quads
@@ -179,7 +182,7 @@ def round_list(codebook: NDArray, listed: NDArray, centre: NDArray, s: Scratch) 
 
 
 @helper
-def _note(s: Scratch, at: int, tile: int, unit: float, sums: Any) -> None:
+def _keep_best_two(s: Scratch, at: int, tile: int, unit: float, sums: Lanes) -> None:
     """Keep each lane's two best scores for one row."""
     score = fma(quad_sums(sums) * splat(unit), load(s.units, tile * LANES), load(s.norms, tile * LANES))
     at *= 3 * LANES
@@ -190,7 +193,7 @@ def _note(s: Scratch, at: int, tile: int, unit: float, sums: Any) -> None:
     store(s.new_lanes, at + 2 * LANES, where_le(best, score, tiles, splat(tile)))
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def search_rows(rows: ByteRows, first: int, count: int, m: int, s: Scratch) -> None:
     """Search a list of m codewords for count <= CHUNK rows from `first` on. The first wins a tie."""
     quads, starts, last = rows.quads, rows.starts, first + count - 1
@@ -212,18 +215,20 @@ def search_rows(rows: ByteRows, first: int, count: int, m: int, s: Scratch) -> N
                 a0 = add_quads(words, splat(quads[r0, i]), a0)
                 a1 = add_quads(words, splat(quads[r1, i]), a1)
                 a2 = add_quads(words, splat(quads[r2, i]), a2)
-            _note(s, at, tile, rows.units[r0], a0)
-            _note(s, at + 1, tile, rows.units[r1], a1)
-            _note(s, at + 2, tile, rows.units[r2], a2)
+            _keep_best_two(s, at, tile, rows.units[r0], a0)
+            _keep_best_two(s, at + 1, tile, rows.units[r1], a1)
+            _keep_best_two(s, at + 2, tile, rows.units[r2], a2)
     for at in range(count):
         scores = load(s.lanes, 3 * at * LANES)
         best = smallest(scores)
-        tile = smallest(where_le(scores, splat(best), load(s.lanes, (3 * at + 2) * LANES), splat(np.inf)))
+        first_tile = smallest(
+            where_le(scores, splat(best), load(s.lanes, (3 * at + 2) * LANES), splat(np.inf))
+        )
         tied = bits_le(scores, splat(best))
-        lane = lowest_bit(tied & bits_le(load(s.lanes, (3 * at + 2) * LANES), splat(tile)) | 1 << LANES)
+        lane = lowest_bit(tied & bits_le(load(s.lanes, (3 * at + 2) * LANES), splat(first_tile)) | 1 << LANES)
         second = smallest(where_le(scores, splat(best), load(s.lanes, (3 * at + 1) * LANES), scores))
         norm = rows.norms[first + at]
-        s.ranks[at], s.nearest[at] = int(tile) * LANES + lane, 2 * max(best + norm, 0)
+        s.ranks[at], s.nearest[at] = int(first_tile) * LANES + lane, 2 * max(best + norm, 0)
         s.second[at] = 2 * max((best if tied & (tied - 1) else second) + norm, 0)
 
 
@@ -238,7 +243,7 @@ def exact_distance(rows: NDArray, row: int, codebook: NDArray, word: int) -> flo
     for i in range(d & ~15, d * (d >= 8), 8):
         at = min(i, d - 8)
         a = load8(rows, row * d + at) - load8(codebook, word * d + at)
-        even = fma(fresh(a, i - at), a, even)
+        even = fma(without_overlap(a, i - at), a, even)
     squares = total(even + odd)
     for j in range(uint64(d * (d < 8))):
         gap = float32(rows[row, j]) - codebook[word, j]
@@ -247,12 +252,20 @@ def exact_distance(rows: NDArray, row: int, codebook: NDArray, word: int) -> flo
 
 
 @helper
-def settled(
-    rows: NDArray, row: int, codebook: NDArray, listed: NDArray, s: Scratch, at: int, doubt: float
+def rounding_margin(row_unit: float, s: Scratch, at: int, rank: int, d: int) -> float:
+    """By how much rounding may have misjudged a row's best score, that of the codeword at `rank`."""
+    unit = row_unit - s.units[rank]
+    return _MARGIN * unit * np.sqrt(2 * s.nearest[at] + d * unit * unit)
+
+
+@helper
+def decide(
+    rows: NDArray, row: int, codebook: NDArray, listed: NDArray, s: Scratch, at: int, margin: float
 ) -> int:
-    """The rank that float32 chooses among the scores within `doubt` of the best."""
-    scores, rank, least = load(s.lanes, 3 * at * LANES), 0, float32(np.inf)
-    limit = splat(smallest(scores) + doubt)
+    """The rank that float32 chooses among the scores within `margin` of the best."""
+    scores, rank = load(s.lanes, 3 * at * LANES), 0
+    least: float | float32 = float32(np.inf)
+    limit = splat(smallest(scores) + margin)
     lanes, crowded = bits_le(scores, limit), bits_le(load(s.lanes, (3 * at + 1) * LANES), limit)
     while lanes:
         lane = lowest_bit(lanes)
@@ -267,7 +280,7 @@ def settled(
     return rank
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def label_rows(
     rounded: ByteRows, centre: NDArray, codebook: NDArray, counting: NDArray, rows: NDArray, s: Scratch,
     labels: NDArray, distances: NDArray,
@@ -284,10 +297,9 @@ def label_rows(
             row, word = first + at, int(s.ranks[at])
             if not 0 <= word < len(counting):  # The row overflows float32.
                 word = 0
-            unit = rounded.units[row] - s.units[word]
-            doubt = DOUBT * unit * np.sqrt(2 * s.nearest[at] + rows.shape[1] * unit * unit)
-            if s.second[at] - s.nearest[at] <= 2 * doubt:
-                word = settled(rows, row, codebook, counting, s, at, doubt)
+            margin = rounding_margin(rounded.units[row], s, at, word, rows.shape[1])
+            if s.second[at] - s.nearest[at] <= 2 * margin:
+                word = decide(rows, row, codebook, counting, s, at, margin)
             labels[row] = word
             if len(distances):
                 distances[row] = exact_distance(rows, row, codebook, word)

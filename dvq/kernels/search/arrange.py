@@ -1,6 +1,6 @@
 """Preparation for pruning: find the axes along which vectors spread, and put like vectors in one tile."""
 
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,12 +11,12 @@ from dvq.kernels.search.tile import fill
 from dvq.kernels.simd import LANES, fma, largest, load, maximum, minimum, smallest, splat, store, total
 
 _FAST = {"reassoc", "contract"}
-_BUCKETS = 256
+_BUCKETS = 256  # Of a sort: a bucket's number fits a byte.
 _REST_WEIGHT = 2.0  # The rest's length hides many axes.
-_MOST_LEAD = 5
+_MOST_LEAD = 5  # A node whose one key far outweighs the others has up to so many times the usual children.
 
 
-@kernel(fastmath=_FAST, _nrt=False)
+@kernel(fastmath=_FAST, allocates=False)
 def dot(a: NDArray, b: NDArray) -> float:
     """An inner product. BLAS would start threads, and its rounding can depend on how many."""
     result = 0.0
@@ -25,15 +25,15 @@ def dot(a: NDArray, b: NDArray) -> float:
     return result
 
 
-@kernel(fastmath=_FAST, _nrt=False)
+@kernel(fastmath=_FAST, allocates=False)
 def add_scaled(target: NDArray, factor: float, source: NDArray) -> None:
     """target += factor * source."""
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
-@kernel(_nrt=False)
-def turn_axes(sample: NDArray, axes: NDArray, out: NDArray) -> None:
+@kernel(allocates=False)
+def orthogonal_iteration(sample: NDArray, axes: NDArray, out: NDArray) -> None:
     """One step of orthogonal iteration towards the principal axes of `sample` (n, d).
 
     axes and out (a, d), float64; `out` comes in as zeros. Axes beyond the sample's rank stay zero.
@@ -51,7 +51,7 @@ def turn_axes(sample: NDArray, axes: NDArray, out: NDArray) -> None:
             out[axis, i] *= factor
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def write_keys(
     rows: NDArray, gain: NDArray, shift: NDArray, axes: NDArray, counting: NDArray, tile: NDArray,
     sketches: NDArray, keys: NDArray,
@@ -67,14 +67,17 @@ def write_keys(
 
 
 @helper
-def _widest(keys: NDArray, members: NDArray, some: NDArray) -> tuple[int, Any, Any, Any]:
+def _widest(
+    keys: NDArray, members: NDArray, some: NDArray
+) -> tuple[int, float, SupportsFloat, SupportsFloat]:
     """The key that varies most among a few `members`: its number, its deviation over the next's, its ends.
 
     There are more than LANES members. some (3 LANES,) float32 is scratch.
     """
     rows = min(max(len(members) // (2 * LANES), 1), len(some) // LANES)
     step = np.uint64(len(members) // (rows * LANES))
-    choice, most, next_most, ends = 0, np.float32(0), np.float32(1), (np.float32(0), np.float32(0))
+    choice, most, next_most = 0, np.float32(0), np.float32(1)
+    ends: tuple[SupportsFloat, SupportsFloat] = np.float32(0), np.float32(0)
     for i in range(len(keys)):
         for at in range(np.uint64(rows * LANES)):
             some[at] = keys[i, members[at * step]]
@@ -147,7 +150,7 @@ def group(keys: NDArray, order: NDArray, fan: int) -> None:
             depth += 1
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def put_back(values: NDArray, order: NDArray, out: NDArray) -> None:
     """out[order] = values, for arrays (n,). NumPy would first widen `order`, and takes thrice as long."""
     for at in range(len(order)):

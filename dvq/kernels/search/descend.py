@@ -31,7 +31,7 @@ def _step(
         waiting[at, 1] = children[uint64(2 * branch + (total(products) > offsets[uint64(branch)]))]
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def descend(
     rows: NDArray, normals: NDArray, offsets: NDArray, children: NDArray, points: NDArray, waiting: NDArray,
     labels: NDArray,
@@ -61,7 +61,7 @@ def descend(
             count = left
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def descend_weighted(
     rows: NDArray, pixel_weights: NDArray, pairs: NDArray, children: NDArray, labels: NDArray
 ) -> None:

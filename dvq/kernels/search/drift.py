@@ -6,7 +6,7 @@ slack shrinks by as much. Only a codeword whose slack is used up needs a score. 
 for a tile so that it is small and the register tile still does the work.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from dvq.kernels.jit import helper
 from dvq.kernels.simd import (
     LANES,
+    Lanes,
     bits_le,
     fma,
     largest,
@@ -38,8 +39,8 @@ class Bounds(NamedTuple):
 
 
 @helper
-def unproven(
-    bounds: Bounds, tile: int, near: Any, seen: NDArray, ids: NDArray, count: int
+def list_candidates(
+    bounds: Bounds, tile: int, near: Lanes, seen: NDArray, ids: NDArray, count: int
 ) -> int:  # fmt: skip
     """Append to `ids[:count]` each codeword that may lie within the squared distances `near` of some point.
 
@@ -61,8 +62,8 @@ def unproven(
 
 
 @helper
-def renew(
-    bounds: Bounds, tile: int, norm: Any, error: Any, scores: NDArray, ids: NDArray, first: int, last: int
+def reset_slack(
+    bounds: Bounds, tile: int, norm: Lanes, error: Lanes, scores: NDArray, ids: NDArray, first: int, last: int
 ) -> None:
     """Set the slack of the codewords `ids[first:last]` from scores that are too high by at most `error`."""
     slack, radii = bounds.slack[tile], load(bounds.radii, tile * LANES)

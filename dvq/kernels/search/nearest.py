@@ -5,20 +5,32 @@ in the running, float64 distances decide, and the lowest index wins a tie. So a 
 vector and the codebook alone: not on pruning, hints or the tile that the vector lies in.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.search.codebook import PreparedCodebook
-from dvq.kernels.search.drift import Bounds, renew, unproven
+from dvq.kernels.search.drift import Bounds, list_candidates, reset_slack
 from dvq.kernels.search.prune import Index, keep_below, reach, rounding, shortlist, sketch, write_box
 from dvq.kernels.search.quadratic import Quadratic, matrix_distance
 from dvq.kernels.search.screen import QUADS, round_tile, screen, upper_bound
 from dvq.kernels.search.tile import SPARE, aligned, fill, products, score
-from dvq.kernels.simd import LANES, bits_le, fma, load, lowest_bit, maximum, minimum, splat, store, where_le
-from dvq.kernels.sums.running import RunningSums, move_rows, note_farthest
+from dvq.kernels.simd import (
+    LANES,
+    Lanes,
+    bits_le,
+    fma,
+    load,
+    lowest_bit,
+    maximum,
+    minimum,
+    splat,
+    store,
+    where_le,
+)
+from dvq.kernels.sums.running import RunningSums, keep_farthest, move_rows
 from dvq.kernels.sums.tally import Sums, distance, tally
 
 _LONG_LIST = 32  # From here, screening a list may save more than it costs.
@@ -71,7 +83,7 @@ class _Scratch(NamedTuple):
 
 
 @helper
-def _weigh(s: _Scratch, d: int) -> tuple[Any, Any]:
+def _apply_pixel_weights(s: _Scratch, d: int) -> tuple[Lanes, Lanes]:
     """Complete the weighted tile; return each lane's weighted squared norm and least weight."""
     least = splat(np.inf)
     for i in range(d):
@@ -82,17 +94,17 @@ def _weigh(s: _Scratch, d: int) -> tuple[Any, Any]:
 
 
 @helper
-def _limit(s: _Scratch, norm: Any, error: Any) -> Any:
+def _limit(s: _Scratch, norm: Lanes, error: Lanes) -> Lanes:
     """The highest score that the nearest codeword can have, given the best so far."""
     best = load(s.best, 0)
     return fma(reach(norm, fma(best, splat(2), norm)), error, best)
 
 
 @helper
-def _list_hints(s: _Scratch, tile: int) -> int:
+def _list_hints(s: _Scratch, tile: int) -> np.int64:
     """Start the list with the distinct `s.labels`, and return how many those are."""
     hints, left = load(s.labels, 0), _ALL_LANES
-    count: Any = np.int64(0)  # A plain 0 would be a type of its own, and compile `score` twice.
+    count = np.int64(0)  # A plain 0 would be a type of its own, and compile `score` twice.
     while left:
         hint = s.labels[np.uint64(lowest_bit(left))]
         left &= ~bits_le((hints - splat(hint)) * (hints - splat(hint)), splat(0))
@@ -103,7 +115,7 @@ def _list_hints(s: _Scratch, tile: int) -> int:
 
 @helper
 def _screened(
-    words: PreparedCodebook, bounds: Bounds, s: _Scratch, tile: int, norm: Any, error: Any, first: int,
+    words: PreparedCodebook, bounds: Bounds, s: _Scratch, tile: int, norm: Lanes, error: Lanes, first: int,
     count: int,
 ) -> int:  # fmt: skip
     """Shorten the list from `first` on, unless that has lately failed, and return its new count."""
@@ -118,7 +130,7 @@ def _screened(
         ids, end = s.ids[at - left :], left + min(_SCREENED, count - at)
         screen(s.rounded, words.rounded, ids, left, end, s.scores)
         if len(bounds.slack):
-            renew(bounds, tile, norm, error, s.scores, ids, left, end)
+            reset_slack(bounds, tile, norm, error, s.scores, ids, left, end)
         for j in range(left, end):
             scores = load(s.scores, j * LANES)
             if bits_le(scores, limit):
@@ -150,7 +162,7 @@ def _search_tile(
     """
     d, a, k, bounded = len(s.tile), len(index.axes), len(words.exact), len(kept.bounds.slack) > 0
     by_pixel = len(s.weighted) > d
-    norm, least = _weigh(s, d) if by_pixel else (products(s.tile, s.tile, d), splat(1))
+    norm, least = _apply_pixel_weights(s, d) if by_pixel else (products(s.tile, s.tile, d), splat(1))
     error = splat(4 * rounding(len(s.weighted)))
     store(s.best, 0, splat(np.inf))
     s.pause[1] -= 1
@@ -162,7 +174,7 @@ def _search_tile(
         if by_pixel:  # Along a component of no weight, a codeword can lie at any distance.
             near = where_le(least, splat(1e-30), splat(1e35), minimum(near / least, splat(1e35)))
         if bounded:
-            count = unproven(kept.bounds, tile, near, s.seen, s.ids, first)
+            count = list_candidates(kept.bounds, tile, near, s.seen, s.ids, first)
         else:
             box, points = kept.boxes[tile], kept.sketches[min(tile, len(kept.sketches) - 1)]
             if box[0] > box[4]:
@@ -181,7 +193,7 @@ def _search_tile(
         count = _screened(words, kept.bounds, s, tile, norm, error, first, count)
     score(s.weighted, words.floats, s.ids, first, count, s.scores, s.best)
     if bounded:
-        renew(kept.bounds, tile, norm, error, s.scores, s.ids, 0, count)
+        reset_slack(kept.bounds, tile, norm, error, s.scores, s.ids, 0, count)
 
     limit, zero, found = _limit(s, norm, error), splat(0), splat(-k)
     if quadratic is not None:
@@ -206,15 +218,15 @@ def _cost(points: Points, quadratic: Quadratic | None, row: int, words: Prepared
 
 
 @helper
-def _settle(
+def _decide(
     points: Points, quadratic: Quadratic | None, row: int, words: PreparedCodebook, s: _Scratch, lane: int,
     count: int,
-) -> int:  # fmt: skip
+) -> np.int64:  # fmt: skip
     """Decide in float64 between the codewords that float32 could not tell apart."""
-    label, least = 0, np.inf
+    label, least = np.int64(0), np.inf
     for j in range(count):
         if s.scores[j, np.uint64(lane)] <= s.limits[lane]:
-            word: Any = np.int64(s.ids[j])
+            word = np.int64(s.ids[j])
             exact = _cost(points, quadratic, row, words, word) + words.prices[word]
             if exact < least or (exact == least and word < label):
                 label, least = word, exact
@@ -262,7 +274,7 @@ def scratch(d: int, by_pixel: bool, k: int, axes: int) -> _Scratch:
     )
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def search(
     points: Points, words: PreparedCodebook, index: Index, kept: TileCache, s: _Scratch, no_shift: NDArray,
     labels: NDArray, distances: NDArray, sums: Sums, quadratic: Quadratic | None, few: Few | None,
@@ -296,12 +308,13 @@ def search(
         while unsure:
             lane = lowest_bit(unsure)
             unsure &= unsure - 1
-            s.labels[lane] = _settle(points, quadratic, min(start + lane, n - 1), words, s, lane, count)
+            s.labels[lane] = _decide(points, quadratic, min(start + lane, n - 1), words, s, lane, count)
         found = load(s.labels, 0)
         if len(running.totals):
             same = 0 if running.is_new else bits_le((found - hints) * (found - hints), splat(0))
             move_rows(running, points.rows, start, ~same & ((1 << stop - start) - 1), labels, s.labels)
-            note_farthest(running, points, start, stop, s.labels, s.ceilings, codebook, sums)
+            rows, no_weights, gain = points.rows, points.pixel_weights, points.gain[0]
+            keep_farthest(running, rows, no_weights, gain, start, stop, s.labels, s.ceilings, codebook, sums)
         store(labels, start, found)
         if len(sums.totals) and not len(running.totals):
             tally(points.rows, points.weights, points.pixel_weights, start, stop, labels, codebook, sums)

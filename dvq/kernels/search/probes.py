@@ -6,14 +6,14 @@ from numpy.typing import NDArray
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.search.approximate import (
     CHUNK,
-    DOUBT,
     ByteRows,
     Scratch,
+    decide,
     exact_distance,
     round_list,
     round_rows,
+    rounding_margin,
     search_rows,
-    settled,
 )
 
 
@@ -27,7 +27,7 @@ def _picked(probed: NDArray, start: int, picks: NDArray) -> tuple[int, int]:
     return count, start
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def probe_rows(
     rows: NDArray, probed: NDArray, centres: NDArray, members: NDArray, ends: NDArray, codebook: NDArray,
     rounded: ByteRows, picks: NDArray, s: Scratch, labels: NDArray, distances: NDArray,
@@ -47,15 +47,14 @@ def probe_rows(
             round_rows(rows, picks[0, :count], centres[group : group + 1], picks[1], s.gap, rounded)
             search_rows(rounded, 0, count, len(listed), s)
             for at in range(count):
-                row, rank = picks[0, at], np.int64(s.ranks[at])
+                row, rank = picks[0, at], int(s.ranks[at])
                 if not 0 <= rank < len(listed):  # The row overflows float32.
                     continue
-                unit = rounded.units[at] - s.units[rank]
-                doubt = DOUBT * unit * np.sqrt(2 * s.nearest[at] + rows.shape[1] * unit * unit)
-                if s.nearest[at] - 2 * doubt > distances[row]:
+                margin = rounding_margin(rounded.units[at], s, at, rank, rows.shape[1])
+                if s.nearest[at] - 2 * margin > distances[row]:
                     continue
-                if s.second[at] - s.nearest[at] <= 2 * doubt:
-                    rank = settled(rows, row, codebook, listed, s, at, doubt)
+                if s.second[at] - s.nearest[at] <= 2 * margin:
+                    rank = decide(rows, row, codebook, listed, s, at, margin)
                 distance = exact_distance(rows, row, codebook, np.int64(listed[rank]))
                 if distance < distances[row]:
                     labels[row], distances[row] = listed[rank], distance

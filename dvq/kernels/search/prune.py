@@ -6,7 +6,7 @@ codewords with a box round the tile's four-number sketches; the second, for wide
 sketches point by point. Both are widened by the worst case of float32 rounding.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from dvq.kernels.jit import helper, kernel
 from dvq.kernels.search.tile import SPARE, products, score
 from dvq.kernels.simd import (
     LANES,
+    Lanes,
     bits_le,
     fma,
     largest,
@@ -28,7 +29,8 @@ from dvq.kernels.simd import (
     store,
 )
 
-BOX_AXES = 3
+BOX_AXES = 3  # With the length of the rest, a box then has four sides, and its corners fill eight lanes.
+_BATCH = 16 * SPARE  # So many bounds are scored at once, and stay in the first cache.
 
 
 class Index(NamedTuple):
@@ -48,7 +50,7 @@ def rounding(d: int) -> np.float32:
 
 
 @helper
-def reach(norm: Any, distance: Any) -> Any:
+def reach(norm: Lanes, distance: Lanes) -> Lanes:
     """A bound on the squared norm of a codeword within `distance` of a point, both given as squares."""
     # (a + b)² <= 1.25 a² + 5 b² needs no root. The floor covers underflow.
     return fma(maximum(distance, splat(0)), splat(5), fma(norm, splat(1.25), splat(1e-25)))
@@ -56,7 +58,7 @@ def reach(norm: Any, distance: Any) -> Any:
 
 @helper
 def keep_below(
-    limit: Any, scores: NDArray, offset: int, ids: NDArray, first: int, last: int, count: int
+    limit: Lanes, scores: NDArray, offset: int, ids: NDArray, first: int, last: int, count: int
 ) -> int:
     """Append to `ids[:count]` each ids[j], first <= j < last, with any scores[offset + j] <= `limit`."""
     for j in range(first, last):
@@ -65,7 +67,7 @@ def keep_below(
     return count
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def sketch(tile: NDArray, axes: NDArray, counting: NDArray, out: NDArray) -> None:
     """Write the tile's sketches into `out`, (a + SPARE, LANES). `counting` is 0, 1, 2, ... as uint32.
 
@@ -89,14 +91,14 @@ def _posts_up_to(posts: NDArray, bound: float) -> int:
 
 
 @helper
-def _add_gap(corners: NDArray, axis: int, at: int, box: NDArray, squares: Any) -> Any:
+def _add_gap(corners: NDArray, axis: int, at: int, box: NDArray, squares: Lanes) -> Lanes:
     """`squares`, plus those of how far LANES codewords lie outside the box along one axis."""
     words = load(corners, axis * corners.shape[1] + at)
     gap = words - minimum(maximum(words, splat(box[axis])), splat(box[4 + axis]))
     return fma(gap, gap, squares)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def write_box(points: NDArray, a: int, box: NDArray) -> None:
     """Write to box (8,) the least, and then the greatest, of the short sketches in a tile."""
     for i in range(BOX_AXES):
@@ -106,7 +108,7 @@ def write_box(points: NDArray, a: int, box: NDArray) -> None:
 
 @helper
 def shortlist(
-    index: Index, points: NDArray, box: NDArray, norm: Any, limit: Any, seen: NDArray, mark: int,
+    index: Index, points: NDArray, box: NDArray, norm: Lanes, limit: Lanes, seen: NDArray, mark: int,
     ids: NDArray, count: int, scores: NDArray, unused: NDArray,
 ) -> int:  # fmt: skip
     """Append to `ids[:count]` each codeword that may lie within `limit` of some point; return the new count.
@@ -119,7 +121,7 @@ def shortlist(
     limit = fma(reach(norm, limit), splat(rounding(d) * np.float32(2 * np.sqrt(a) + 8)), limit)
     widest = largest(limit)
     radius, end = np.sqrt(widest), count
-    step = np.int64(np.uint64(k + LANES - 1) // np.uint64(LANES))
+    step = int(np.int64(np.uint64(k + LANES - 1) // np.uint64(LANES)))
     stop = min(_posts_up_to(index.posts, box[4] + radius) * step, k)
     for at in range(max(_posts_up_to(index.posts, box[0] - radius) - 1, 0) * step, stop, LANES):
         bound = _add_gap(corners, 1, at, box, _add_gap(corners, 0, at, box, splat(0)))
@@ -142,12 +144,8 @@ def shortlist(
     return kept
 
 
-# Bounds are scored in batches that stay in the first-level cache.
-_BATCH = 16 * SPARE
-
-
 @kernel(fastmath={"reassoc", "contract"})
-def describe(centred: NDArray, axes: NDArray, sketches: NDArray, corners: NDArray) -> None:
+def sketch_codewords(centred: NDArray, axes: NDArray, sketches: NDArray, corners: NDArray) -> None:
     """Write the sketches of the codewords `centred` (k, d), on `axes` (a - 1, d), both float64.
 
     sketches (k, a + 1): negated, then half the squared norm; corners (4, k): short sketches.

@@ -16,7 +16,7 @@ from dvq.kernels.search.prune import rounding
 from dvq.kernels.simd import LANES
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def _write_features(centred: NDArray, matrices: NDArray, features: NDArray) -> None:
     """Write each row's W x and the lower triangle of W, over the trace of W: no choice depends on that."""
     n, d = centred.shape

@@ -5,15 +5,16 @@ from 0 to 127 and the other signed bytes. Without VNNI, a lane adds in two halve
 on the way, so each half's final sum must fit. Where it does, every processor finds the same sums.
 """
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from dvq.kernels.simd import EIGHT, FEATURES, WIDTH, Vector, lanewise, shuffle
+from dvq.kernels.simd import EIGHT, FEATURES, WIDTH, Intrinsic, Values, Vector, lanewise, shuffle
 
 QUADS_ARE_FASTER = _X86 = ("+avx512bw" if WIDTH == 16 else "+avx2") in FEATURES
 _VNNI = _X86 and ("+avx512vnni" if WIDTH == 16 else "+avxvnni") in FEATURES
@@ -25,25 +26,25 @@ ZERO = 64  # Of the bytes that are unsigned.
 ZEROS = np.full(4, ZERO, np.uint8).view(np.float32)[0]
 
 
-def _integers(kind: Vector, bits: int) -> Any:
+def _integers(kind: Vector, bits: int) -> ir.VectorType:
     return ir.VectorType(ir.IntType(bits), 32 * kind.width // bits)
 
 
-def _call(builder: Any, name: str, result: Any, *registers: Any) -> Any:
+def _call(builder: IRBuilder, name: str, result: ir.Type, *registers: Value) -> Value:
     signature = ir.FunctionType(result, [register.type for register in registers])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), registers)
 
 
-def _neighbours_added(builder: Any, register: Any) -> Any:
+def _neighbours_added(builder: IRBuilder, register: Value) -> Value:
     lanes = range(register.type.count)
     return builder.add(*(shuffle(builder, register, register, list(lanes[first::2])) for first in (0, 1)))
 
 
 @intrinsic
-def add_quads(_: Any, unsigned: Any, signed: Any, sums: Any) -> Any:
+def add_quads(_: Context, unsigned: Vector, signed: Vector, sums: Vector) -> Intrinsic:
     """`sums`, plus the four products of each lane's bytes."""
 
-    def add(builder: Any, kind: Vector, *registers: Any) -> Any:
+    def add(builder: IRBuilder, kind: Vector, *registers: Value) -> Value:
         a, b = (builder.bitcast(register, _integers(kind, 8)) for register in registers[:2])
         before = builder.bitcast(registers[2], _integers(kind, 16) if _IN_HALVES else _integers(kind, 32))
         if _IN_HALVES:
@@ -65,10 +66,10 @@ def add_quads(_: Any, unsigned: Any, signed: Any, sums: Any) -> Any:
 
 
 @intrinsic
-def quad_sums(_: Any, sums: Any) -> Any:
+def quad_sums(_: Context, sums: Vector) -> Intrinsic:
     """The values of what `add_quads` has added up."""
 
-    def values(builder: Any, kind: Vector, register: Any) -> Any:
+    def values(builder: IRBuilder, kind: Vector, register: Value) -> Value:
         if _IN_HALVES:
             name = "llvm.x86.avx512.pmaddw.d.512" if kind.width == 16 else "llvm.x86.avx2.pmadd.wd"
             register = _call(
@@ -84,10 +85,10 @@ def quad_sums(_: Any, sums: Any) -> Any:
 
 
 @intrinsic
-def cancelling(_: Any, sums: Any) -> Any:
+def cancelling(_: Context, sums: Vector) -> Intrinsic:
     """The bits of one lane that, added to the total of all lanes of `sums`, give zero."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         whole = _integers(sums, 16 if _IN_HALVES else 32)
         register = builder.sub(whole(None), builder.bitcast(builder.extract_value(args[0], 0), whole))
         while (half := register.type.count // 2) >= whole.count // sums.width:
@@ -100,10 +101,10 @@ def cancelling(_: Any, sums: Any) -> Any:
 
 
 @intrinsic
-def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def quad(_: Context, a: Vector, b: Vector, c: Vector, d: Vector) -> Intrinsic:
     """In each lane, the lowest bytes of that lane of four values."""
 
-    def pack(builder: Any, kind: Vector, *registers: Any) -> Any:
+    def pack(builder: IRBuilder, kind: Vector, *registers: Value) -> Value:
         whole = _integers(kind, 32)
         bits = whole(None)
         for at, register in enumerate(registers):
@@ -115,10 +116,10 @@ def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
-def low_bytes(_: Any, values: Any) -> Any:
+def low_bytes(_: Context, values: types.UniTuple) -> Intrinsic:
     """The lowest byte of each of 32 float32, which come as four eights, in eight lanes."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         a, b, c, d = (builder.extract_value(args[0], [i, 0]) for i in range(4))
         low, high = shuffle(builder, a, b, list(range(16))), shuffle(builder, c, d, list(range(16)))
         bits = builder.bitcast(

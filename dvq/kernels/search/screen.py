@@ -6,7 +6,7 @@ codeword's length, and the point's residual plus the usual share of its length. 
 components, so that a wide vector is rounded as finely as a narrow one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy import float32, uint64
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.search.quads import LENGTH, ROUNDER, ZERO, ZEROS, add_quads, cancelling, quad, quad_sums
-from dvq.kernels.simd import LANES, fma, load, load8, maximum, splat, splat8, sqrt, store
+from dvq.kernels.simd import LANES, Lanes, fma, load, load8, maximum, splat, splat8, sqrt, store
 
 _BLOCK = 64  # Quads. Ending a block costs as much as two more of them.
 # Each half of a lane adds up half of a block, whose length rounding may raise by so much.
@@ -48,7 +48,7 @@ def _usual_share(d: int) -> float:
     return 1.1 * np.sqrt(min(d, 4 * _BLOCK) / 24) / _LENGTH + _SAFER
 
 
-@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+@kernel(fastmath={"reassoc", "contract"}, allocates=False)
 def _write_quads(words: NDArray, out: QuadWords, values: NDArray) -> None:
     d, width = words.shape[1] - 1, out.quads.shape[1]
     for j in range(len(words)):
@@ -78,7 +78,7 @@ def _write_quads(words: NDArray, out: QuadWords, values: NDArray) -> None:
 
 
 @helper
-def _four(tile: NDArray, at: int) -> tuple[Any, Any, Any, Any]:
+def _four(tile: NDArray, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The components of one quad, which are zero beyond the tile's."""
     i, d, zero = 4 * at, len(tile), splat(0)
     b = load(tile, (i + 1) * LANES) if i + 1 < d else zero
@@ -86,7 +86,7 @@ def _four(tile: NDArray, at: int) -> tuple[Any, Any, Any, Any]:
     return load(tile, i * LANES), b, c, load(tile, (i + 3) * LANES) if i + 3 < d else zero
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def round_tile(tile: NDArray, out: NDArray) -> None:
     """Write a tile (d, LANES) to `out` (QUADS + ceil(d / 4), LANES): its units, margins and quads."""
     width, zero, unit, norm = len(out) - QUADS, splat(0), splat(_TINY), splat(0)
@@ -117,18 +117,18 @@ def round_tile(tile: NDArray, out: NDArray) -> None:
 
 
 @helper
-def _lower_bound(sums: Any, points: NDArray, facts: NDArray) -> Any:
+def _lower_bound(sums: Lanes, points: NDArray, facts: NDArray) -> Lanes:
     lowered = fma(load(points, MARGIN * LANES), splat(-facts[MARGIN]), splat(facts[HALF_NORM]))
     return fma(sums * splat(facts[UNIT]), load(points, UNIT * LANES), lowered)
 
 
 @helper
-def upper_bound(lower: Any, points: NDArray, words: QuadWords, word: int) -> Any:
+def upper_bound(lower: Lanes, points: NDArray, words: QuadWords, word: int) -> Lanes:
     """On a codeword's score, given what `screen` wrote."""
     return fma(load(points, MARGIN * LANES), splat(2 * words.facts[word, MARGIN]), lower)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def screen(points: NDArray, words: QuadWords, ids: NDArray, first: int, last: int, scores: NDArray) -> None:
     """As `score`, for a rounded tile, but `scores` get lower bounds."""
     width, quads, starts, facts = len(points) - QUADS, words.quads, words.starts, words.facts

@@ -5,19 +5,18 @@ sum across lanes.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.simd import LANES, fma, load, load8_exact, minimum, narrow, splat, store, transpose8
+from dvq.kernels.simd import LANES, Lanes, fma, load, load8_exact, minimum, narrow, splat, store, transpose8
 
 # Lists of codewords, and their scores, have this much room past their end.
 SPARE = 4
 
 
-def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> NDArray:
     """Zeros that start on a cache line, so that no vector load or store spans two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     block = np.zeros(size + 64, np.uint8)
@@ -25,7 +24,7 @@ def aligned(shape: tuple[int, ...], dtype: Any = np.float64) -> NDArray:
     return block[start : start + size].view(dtype).reshape(shape)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def fill(rows: NDArray, start: int, gain: NDArray, shift: NDArray, tile: NDArray) -> None:
     """Write `rows[start : start + LANES] * gain + shift` into `tile`, transposed.
 
@@ -99,7 +98,7 @@ def score(
 
 
 @helper
-def products(a: NDArray, b: NDArray, count: int) -> Any:
+def products(a: NDArray, b: NDArray, count: int) -> Lanes:
     """Each lane's inner product over the first `count` rows of two tiles."""
     even = odd = splat(0)
     for i in range(0, count - 1, 2):
@@ -110,7 +109,7 @@ def products(a: NDArray, b: NDArray, count: int) -> Any:
     return even + odd
 
 
-@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+@kernel(fastmath={"reassoc", "contract"}, allocates=False)
 def write_words(codebook: NDArray, gain: float, shift: NDArray, centred: NDArray, words: NDArray) -> None:
     """Write `codebook * gain + shift` to `centred` (k, d), and lay that out for `score` in `words`.
 

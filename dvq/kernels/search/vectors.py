@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.forms import compact, frozen
-from dvq.kernels.search.arrange import group, put_back, turn_axes, write_keys
+from dvq.kernels.search.arrange import group, orthogonal_iteration, put_back, write_keys
 from dvq.kernels.search.codebook import prepare_codebook
 from dvq.kernels.search.drift import Bounds
 from dvq.kernels.search.nearest import Few, Points, TileCache, scratch, search
-from dvq.kernels.search.prune import BOX_AXES, Index, describe
+from dvq.kernels.search.prune import BOX_AXES, Index, sketch_codewords
 from dvq.kernels.search.quadratic import Quadratic
 from dvq.kernels.search.tile import SPARE, aligned
 from dvq.kernels.simd import LANES
@@ -17,7 +17,8 @@ from dvq.kernels.sums.matrices import matrix_cells
 from dvq.kernels.sums.running import new_running_sums, write_sums
 from dvq.kernels.sums.tally import Sums
 
-_SAMPLE = 512
+_SAMPLE = 512  # Rows that place the centre and the axes. Those affect only speed, so few will do.
+_AXIS_STEPS = 4  # Of orthogonal iteration. Rough axes prune almost as well as the true ones.
 _EXPLAINED = 0.4  # The share of the variance that axes must hold.
 _WIDE = 96  # From here, bounds across iterations cost little beside a score.
 _ROWS_A_CELL = 16  # With fewer, running sums would be more than half as large as the rows.
@@ -39,9 +40,9 @@ def _principal_axes(sample: NDArray) -> NDArray:
         sample[::2].copy(),
         sample[1::2],
     )
-    for _ in range(4):
+    for _ in range(_AXIS_STEPS):
         previous, axes = axes, np.zeros_like(axes)
-        turn_axes(fitted, previous, axes)
+        orthogonal_iteration(fitted, previous, axes)
     held = np.square(np.einsum("nd,ad->na", held_out, axes)).sum()
     return axes if held >= _EXPLAINED * np.square(held_out).sum() else axes[:0]
 
@@ -185,7 +186,7 @@ class Vectors:
         k = len(centred) if len(centred) > _FEW_WORDS and len(self._axes) else 0
         axes = self._axis_words if k else self._axis_words[:0]
         sketches, corners = np.empty((k, len(axes) + 1), np.float32), np.zeros((4, k + LANES), np.float32)
-        describe(centred[:k], self._axes, sketches, corners)
+        sketch_codewords(centred[:k], self._axes, sketches, corners)
         order = np.argsort(corners[0, :k]).astype(np.uint32)
         corners[:, :k] = corners[:, order]
         posts = np.full(2 * LANES, np.inf, np.float32)

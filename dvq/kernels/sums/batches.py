@@ -1,14 +1,17 @@
-"""The sums of one mini-batch, for the cells that it touches."""
+"""The sums of one mini-batch, for the cells that it touches.
 
-from typing import Any, NamedTuple
+They are float32 sums of rounded rows, with the moments that choose splits; `tally.py` has the exact ones.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy import float32, uint64
 from numpy.typing import NDArray
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.search.approximate import CHUNK, ByteRows, Scratch, fresh, round_list, search_rows
-from dvq.kernels.simd import fma, load8, splat8, store, total
+from dvq.kernels.search.approximate import CHUNK, ByteRows, Scratch, round_list, search_rows, without_overlap
+from dvq.kernels.simd import Lanes, fma, load8, splat8, store, total
 
 # The columns of `TouchedCells.totals`. All but the first are weighted. A cell's *utility* is what the error
 # would rise by without its codeword. The last two are moments of the residuals along the cell's axis.
@@ -46,7 +49,7 @@ class TouchedCells(NamedTuple):
 
 
 @helper
-def _residual(data: Groups, row: int, group: int, means: NDArray, cell: int, at: int, gap: NDArray) -> Any:
+def _residual(data: Groups, row: int, group: int, means: NDArray, cell: int, at: int, gap: NDArray) -> Lanes:
     """Eight components of a row less its cell's centroid. They are also written to `gap`."""
     d = means.shape[1]
     offset = load8(data.centres, group * d + at) - load8(means, cell * d + at)
@@ -72,7 +75,7 @@ def _add_row(
         store(out, place * d + i + 8, fma(weights, b, load8(out, place * d + i + 8)))
     for i in range(d & ~15, d * (d >= 8), 8):
         at = min(i, d - 8)
-        a = fresh(_residual(data, row, group, means, cell, at, gap), i - at)
+        a = without_overlap(_residual(data, row, group, means, cell, at, gap), i - at)
         even = fma(a, a, even)
         store(out, place * d + at, fma(weights, a, load8(out, place * d + at)))
     squares = total(even + odd)
@@ -94,7 +97,7 @@ def _dot(vector: NDArray, rows: NDArray, row: int) -> float:
         odd = fma(load8(vector, i + 8), load8(rows, row * d + i + 8), odd)
     for i in range(d & ~15, d * (d >= 8), 8):
         at = min(i, d - 8)
-        even = fma(fresh(load8(vector, at), i - at), load8(rows, row * d + at), even)
+        even = fma(without_overlap(load8(vector, at), i - at), load8(rows, row * d + at), even)
     result = total(even + odd)
     for j in range(uint64(d * (d < 8))):
         result += vector[j] * rows[row, j]
@@ -107,7 +110,7 @@ def _add_scaled(out: NDArray, place: int, factor: float, vector: NDArray) -> Non
     for i in range(0, d - 7, 8):
         store(out, place * d + i, fma(factors, load8(vector, i), load8(out, place * d + i)))
     if d > 8 and d & 7:
-        last = fresh(load8(vector, d - 8), -d & 7)
+        last = without_overlap(load8(vector, d - 8), -d & 7)
         store(out, place * d + d - 8, fma(factors, last, load8(out, place * d + d - 8)))
     for j in range(d * (d < 8)):
         out[place, j] += factor * vector[j]
@@ -119,7 +122,7 @@ def _clear(rows: NDArray, row: int) -> None:
         rows[row, j] = 0
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def sum_batch(
     data: Groups, draw: Draw, codebook: NDArray, means: NDArray, axes: NDArray, s: Scratch, places: NDArray,
     out: TouchedCells, by_rank: NDArray,
@@ -166,7 +169,7 @@ def sum_batch(
     return touched
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def add_rows(out: NDArray, places: NDArray, rows: NDArray, factors: NDArray, first: int, last: int) -> None:
     """`out[places] += factors[places, None] * rows` in float32, for the places from `first` up to `last`."""
     for row in range(len(rows)):
@@ -175,7 +178,7 @@ def add_rows(out: NDArray, places: NDArray, rows: NDArray, factors: NDArray, fir
             _add_scaled(out, place, factors[place], rows[row])
 
 
-@kernel(fastmath={"reassoc", "contract"}, _nrt=False)
+@kernel(fastmath={"reassoc", "contract"}, allocates=False)
 def normalize_axes(axes: NDArray, before: NDArray, lengths: NDArray, first: int, last: int) -> None:
     """Scale `axes[first:last]` to length 1, and write their `lengths`. One of none is as it was `before`."""
     for cell in range(first, last):

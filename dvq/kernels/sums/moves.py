@@ -8,6 +8,8 @@ from dvq.kernels.search.tile import SPARE, fill, score
 from dvq.kernels.simd import LANES, bits_le, fma, load, load8d, lowest_bit, splat8d, store, total
 from dvq.kernels.sums.tally import distance
 
+_BATCH = 64  # So many codewords' scores stay in the first cache.
+
 
 @helper
 def _along(rows: NDArray, row: int, origins: NDArray, directions: NDArray, cell: int) -> float:
@@ -35,7 +37,7 @@ def _add_residual(
         out[at, i] += factor * (rows[row, i] - origins[cell, i])
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def sum_halves(
     rows: NDArray, weights: NDArray, members: NDArray, cells: NDArray, origins: NDArray, normals: NDArray,
     mass: NDArray, residual_sums: NDArray,
@@ -52,7 +54,7 @@ def sum_halves(
         _add_residual(rows, row, origins, cell, weights[row], residual_sums, half)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def transfer(
     rows: NDArray, weights: NDArray, slack: NDArray, near: NDArray, labels: NDArray, centroids: NDArray,
     mass: NDArray, no_weights: NDArray,
@@ -86,9 +88,10 @@ def find_neighbours(points: NDArray, words: NDArray, near: NDArray) -> None:
     """Write to near (k, m) each point's m < k nearest other points, in float32 and nearest first.
 
     points (k, d): read-only float32, centred; words (k, d + 1): the same, as `score` takes them.
+    Mini-batches call this, and `Vectors.nearest_few` would make them wait for the exact search to compile.
     """
     (k, d), m = points.shape, near.shape[1]
-    tile, scores = np.empty((d, LANES), np.float32), np.empty((64 + SPARE, LANES), np.float32)
+    tile, scores = np.empty((d, LANES), np.float32), np.empty((_BATCH + SPARE, LANES), np.float32)
     gain, shift, best = np.ones(8, np.float32), np.zeros(d, np.float32), np.zeros(LANES, np.float32)
     ids, kept = np.empty(k + SPARE, np.uint32), np.empty((m, LANES), np.float32)
     for j in range(k + SPARE):
@@ -98,9 +101,9 @@ def find_neighbours(points: NDArray, words: NDArray, near: NDArray) -> None:
         for lane in range(LANES):
             for rank in range(m):
                 kept[rank, lane] = np.inf if start + lane < k else -np.inf
-        for first in range(0, k, 64):
-            score(tile, words, ids[first:], np.int64(0), min(64, k - first), scores, best)
-            for j in range(min(64, k - first)):
+        for first in range(0, k, _BATCH):
+            score(tile, words, ids[first:], np.int64(0), min(_BATCH, k - first), scores, best)
+            for j in range(min(_BATCH, k - first)):
                 closer = ~bits_le(load(kept, (m - 1) * LANES), load(scores, j * LANES)) & ((1 << LANES) - 1)
                 while closer:
                     lane, rank = lowest_bit(closer), m - 1

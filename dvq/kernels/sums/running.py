@@ -1,10 +1,11 @@
 """The sums of unweighted bytes, kept from one search to the next.
 
 Sums of bytes and of their squares are whole numbers, and so exact in any order. Only a vector whose label
-has changed is added again, and the result is the same as if all had been.
+has changed is added again, and the result is the same as if all had been. Other rows need `tally.py`,
+since their sums would depend on the searches before.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,22 +61,25 @@ def move_rows(
 
 
 @helper
-def note_farthest(
-    running: RunningSums, points: Any, start: int, stop: int, labels: NDArray, ceilings: NDArray,
-    codebook: NDArray, sums: Sums,
+def keep_farthest(
+    running: RunningSums, rows: NDArray, no_weights: NDArray, gain: float, start: int, stop: int,
+    labels: NDArray, ceilings: NDArray, codebook: NDArray, sums: Sums,
 ) -> None:  # fmt: skip
-    """Keep each cell's farthest row. labels and ceilings (LANES,): a tile's, and bounds on its distances."""
+    """Keep each cell's farthest row. labels and ceilings (LANES,): a tile's, and bounds on its distances.
+
+    `gain` brings rows to the search's units. no_weights (0, d) float32.
+    """
     for lane in range(np.uint64(stop - start)):
-        word: Any = np.int64(labels[lane])
+        word = np.int64(labels[lane])
         if ceilings[lane] > running.farthest[np.uint64(word)]:
             row = start + np.int64(lane)
-            error = distance(points.rows, points.pixel_weights, row, codebook, word)
+            error = distance(rows, no_weights, row, codebook, word)
             if error > sums.totals[word, FAR_ERROR]:
                 sums.totals[word, FAR_ERROR], sums.totals[word, FAR_ROW] = error, row
-                running.farthest[word] = min(error * points.gain[0] ** 2, _TRUSTED)
+                running.farthest[word] = min(error * gain**2, _TRUSTED)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def write_sums(running: RunningSums, codebook: NDArray, sums: Sums) -> None:
     """Write the counts, errors and residual sums about codebook (k, d) to `sums`."""
     for word in range(len(codebook)):

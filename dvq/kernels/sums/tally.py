@@ -36,7 +36,7 @@ def distance(rows: NDArray, pixel_weights: NDArray, row: int, codebook: NDArray,
     return result
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def tally(
     rows: NDArray, weights: NDArray, pixel_weights: NDArray, start: int, stop: int, labels: NDArray,
     codebook: NDArray, sums: Sums,
@@ -52,11 +52,11 @@ def tally(
             error = _tally_eights(rows, row, weight, codebook, word, sums.residual_sums, d)
         else:
             error = _tally_any(rows[row], pixel_weights, row, weight, codebook[word], word, sums)
-        _note(sums.totals, word, row, weight, error)
+        _add_totals(sums.totals, word, row, weight, error)
 
 
 @helper
-def _note(totals: NDArray, word: int, row: int, weight: float, error: float) -> None:
+def _add_totals(totals: NDArray, word: int, row: int, weight: float, error: float) -> None:
     totals[word, COUNT] += weight > 0
     totals[word, MASS] += weight
     totals[word, ERROR] += error

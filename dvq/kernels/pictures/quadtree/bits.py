@@ -106,7 +106,7 @@ def code_raw(coder: BinaryCoder, bits: int, value: int) -> int:
     return found
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def code_symbol(coder: BinaryCoder, count: int, bits: int, value: int) -> int:
     """Code a number of up to four `bits`, with a lane for each node of their binary tree."""
     node = 1

@@ -102,7 +102,7 @@ def _multiply(
             store(work, out + 3 * SIDE, d)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def forward(
     planes: np.ndarray, plane: int, y: int, x: int, h: int, w: int, work: np.ndarray, to: int
 ) -> None:
@@ -112,14 +112,14 @@ def forward(
     _multiply(work, _HALFWAY, work, _basis(w) + AREA, SIDE, to, h, w, w)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def inverse(work: np.ndarray, h: int, w: int, rows: int, columns: int) -> None:
     """Turn the lowest `rows` by `columns` of the coefficients at SUMMED into the block at SAMPLES."""
     _multiply(work, SUMMED, work, _basis(w), SIDE, _HALFWAY, rows, columns, w)
     _multiply(work, _basis(h) + AREA, work, _HALFWAY, SIDE, SAMPLES, h, rows, w)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def read_borders(pixels: np.ndarray, y: int, x: int, h: int, w: int, work: np.ndarray) -> None:
     """Write each plane's `INPUTS`, less the border's mean, and then that mean, at BORDERS.
 
@@ -158,7 +158,7 @@ def read_borders(pixels: np.ndarray, y: int, x: int, h: int, w: int, work: np.nd
         work[to + 48], work[to + INPUTS] = corner - mean, mean
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def predict(predictors: np.ndarray, kind: int, plane: int, h: int, w: int, work: np.ndarray) -> None:
     """Write the lowest 8×8 frequencies that the class `kind` expects of a plane, at PREDICTIONS."""
     table, border = (shape_number(h, w) * CLASSES + kind) * INPUTS * 64, BORDERS + 64 * plane
@@ -189,7 +189,7 @@ def border_slope(work: np.ndarray, plane: int, step: float) -> float:
     return min(max(product / energy, -2.0), 2.0)
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def rebuild(
     pixels: np.ndarray,
     plane: int,

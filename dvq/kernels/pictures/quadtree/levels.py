@@ -76,7 +76,7 @@ def _group(level: int) -> int:
     return group
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def choose_levels(
     coder: BinaryCoder,
     frame: Frame,
@@ -154,7 +154,7 @@ def choose_levels(
     return best_length
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def code_levels(
     coder: BinaryCoder,
     frame: Frame,

@@ -95,7 +95,7 @@ def _subtract(work: np.ndarray, at: int, less: int, pitch: int, share: float, h:
             store(work, to, load8(work, to) - splat8(share) * load8(work, less + pitch * row + i))
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def choose_class(
     frame: Frame,
     source: np.ndarray,
@@ -132,7 +132,7 @@ def choose_class(
     return chosen
 
 
-@kernel(_nrt=False)
+@kernel(allocates=False)
 def choose_slope(
     work: np.ndarray, plane: int, rows: int, columns: int, step: float, tree: np.ndarray, search: Search
 ) -> int:
