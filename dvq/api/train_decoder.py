@@ -62,7 +62,7 @@ def train_decoder(
     scheduler: str | None = None,
     workers: int | None = None,
 ) -> Model:
-    """Learn a JPEG decoder from pictures that were never compressed. docs/decoders.md has the details.
+    """Learn a JPEG decoder from pictures that were never compressed. docs/restore.md has the details.
 
     Parameters
     ----------

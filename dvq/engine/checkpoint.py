@@ -1,4 +1,4 @@
-"""The checkpoint of a design: one file, so that any storage replaces it in one step. See docs/cluster.md.
+"""The checkpoint of a design: one file, so that any storage replaces it in one step. See docs/formats.md.
 
 What the workers keep, they write themselves, as files that the checkpoint names.
 """

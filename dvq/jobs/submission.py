@@ -55,7 +55,7 @@ class Job:
         Returns
         -------
         dict
-            docs/cluster.md lists the keys.
+            docs/formats.md lists the keys.
         """
         return tracking.status(self.id, scheduler=self.scheduler)
 

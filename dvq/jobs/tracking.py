@@ -134,7 +134,7 @@ def status(id: str | None = None, *, scheduler: str | None = None) -> Record | l
     Returns
     -------
     dict or list of dict
-        docs/cluster.md lists the keys. With no `id`, every job, the latest first.
+        docs/formats.md lists the keys. With no `id`, every job, the latest first.
 
     Examples
     --------

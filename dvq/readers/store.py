@@ -1,4 +1,4 @@
-"""The dvq store: vectors or whole pictures in a zarr group. docs/inputs.md describes the format."""
+"""The dvq store: vectors or whole pictures in a zarr group. docs/formats.md describes the format."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any

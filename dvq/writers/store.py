@@ -1,4 +1,4 @@
-"""Copying vectors or whole pictures into a dvq store. docs/inputs.md describes the format."""
+"""Copying vectors or whole pictures into a dvq store. docs/formats.md describes the format."""
 
 import math
 import warnings

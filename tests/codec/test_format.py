@@ -1,4 +1,4 @@
-"""The .dvq format, as docs/coding.md gives it, and what is refused."""
+"""The .dvq format, as docs/formats.md gives it, and what is refused."""
 
 import itertools
 import struct

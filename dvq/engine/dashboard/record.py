@@ -42,7 +42,7 @@ class Figures(Usage):
 
 
 class Record(Figures):
-    """docs/cluster.md describes the keys, but for the last two. Its own figures are the latest design's."""
+    """docs/formats.md describes the keys, but for the last two. Its own figures are the latest design's."""
 
     id: str
     name: str

@@ -1,4 +1,4 @@
-"""A learned decoder, and how a `StoredModel` holds it. docs/decoders.md describes the arrays."""
+"""A learned decoder, and how a `StoredModel` holds it. docs/formats.md describes the arrays."""
 
 import functools
 import math

@@ -1,4 +1,4 @@
-"""The .dvq file: a header, a payload and a checksum. docs/coding.md describes each byte."""
+"""The .dvq file: a header, a payload and a checksum. docs/formats.md describes each byte."""
 
 import os
 import struct

@@ -1,4 +1,4 @@
-"""What a .dvq file holds beside its colours: opacity and metadata. docs/coding.md describes each byte."""
+"""What a .dvq file holds beside its colours: opacity and metadata. docs/formats.md describes each byte."""
 
 import struct
 import zlib
