@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.pictures.quadtree import bits
-from dvq.kernels.pictures.quadtree.blocks import MARGIN, SIDE, Frame, new_work
+from dvq.kernels.pictures.quadtree.blocks import FIELDS, MARGIN, SIDE, WEIGHT, Frame, new_work
 from dvq.kernels.pictures.quadtree.levels import TRELLIS
 from dvq.kernels.pictures.quadtree.search import Search, choose_tree
 from dvq.kernels.pictures.quadtree.walk import code_picture
@@ -26,11 +26,19 @@ _PARTS = 32  # At most; between them, a rate control may change λ.
 DEFAULT_SEARCH = Search()
 
 
+class Masking(NamedTuple):
+    """How steps depart from the picture's."""
+
+    scales: NDArray  # float32 (3, ACTIVITIES), by plane and activity class
+    matrices: NDArray  # float32 MATRICES_SHAPE, by plane, shape and frequency
+
+
 class Tables(NamedTuple):
     """What encoder and decoder share."""
 
     predictors: NDArray  # int16 (SHAPES, CLASSES, INPUTS, 64)
     logits: NDArray  # int8 (SLOTS, ROWS, LANES)
+    masking: Masking | None = None
     adaptation: int = 80  # See `BinaryCoder`.
     trellis: NDArray = TRELLIS
 
@@ -61,12 +69,13 @@ def _frame(shape: tuple[int, ...], tables: Tables, rung: int) -> Frame:
     planes, height, width = shape[0], shape[1], shape[2] - MARGIN
     return Frame(
         pixels=np.zeros(shape, np.float32),
-        cells=np.zeros((height // 4, width // 4, 8), np.uint8),
+        cells=np.zeros((height // 4, width // 4, FIELDS), np.uint8),
         values=np.zeros((planes, height, width), np.int8),
         energy=np.zeros((planes, height, width), np.uint8),
-        work=new_work(),
+        work=new_work(*tables.masking or ()),
         predictors=tables.predictors,
         step=step_of(rung),
+        masked=tables.masking is not None,
     )
 
 
@@ -95,9 +104,20 @@ def _roots(frame: Frame) -> int:
     return math.prod(-(-side // SIDE) for side in frame.values.shape[1:])
 
 
-def choose_blocks(source: NDArray, tables: Tables, rung: int, search: Search = DEFAULT_SEARCH) -> NDArray:
-    """The cells of a frame, with the sizes of the blocks that suit this rung and those near it."""
+def choose_blocks(
+    source: NDArray,
+    tables: Tables,
+    rung: int,
+    search: Search = DEFAULT_SEARCH,
+    weights: NDArray | None = None,
+) -> NDArray:
+    """The cells of a frame, with the sizes of the blocks that suit this rung and those near it.
+
+    `weights`, int8 (height / 4, width / 4, planes), are those of the cells' errors under masking.
+    """
     frame = _frame(source.shape, tables, rung)
+    if weights is not None:
+        frame.cells[..., WEIGHT : WEIGHT + len(source)] = weights.view(np.uint8)
     choose_tree(frame, source, search)
     return frame.cells
 

@@ -8,7 +8,7 @@ coefficients lie in `work`, at the offsets named below, and their rows are alway
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,10 @@ from dvq.kernels.jit import helper, kernel
 from dvq.kernels.simd import load8, lowest_bit, maximum, minimum, splat8, store
 
 # Widens a byte, and keeps numba from compiling a function anew for each constant. To mypy it is an int.
-intp: Any = np.intp
+if TYPE_CHECKING:
+    intp = int
+else:
+    intp = np.intp
 
 SIDE, AREA = 64, 64 * 64  # Of the largest block.
 MARGIN = 8  # Columns to spare, since a block of width 4 is read eight at a time.
@@ -30,23 +33,33 @@ _LIMIT = 512  # No sample of a picture is above 222, so only a damaged file is h
 
 # What `cells` holds of the block over each 4×4 pixels. The last two are followed by those of later planes.
 HEIGHT, WIDTH, CLASS, SLOPE, DENSITY = 0, 1, 2, 3, 5
+# Under masking, also its activity class; and for each plane, known to the encoder alone, its error's weight.
+ACTIVITY, WEIGHT, FIELDS = 8, 9, 12
+ACTIVITIES = 8
+ACTIVITY_SIDE = 16  # Smaller blocks share the activity class of their square of this side.
+WEIGHT_GRADES = 16  # A cell's weight is a signed byte, and counts so many to the octave.
 
 # Offsets in `work`. The first four have a part for each plane: of `AREA` numbers, or of 64.
 COEFFICIENTS, RESIDUALS = 0, 3 * AREA
 BORDERS, PREDICTIONS = 6 * AREA, 6 * AREA + 192
+STEPS = 6 * AREA + 384  # The current block's, one for each plane.
+SCALES = STEPS + 8  # (3, ACTIVITIES): a block's step over the picture's, by plane and activity class.
 _HALFWAY, SUMMED, SAMPLES, _BASES = 7 * AREA, 8 * AREA, 9 * AREA, 10 * AREA
+# The quantization matrices: a frequency's step over its block's. See `matrix_at`.
+MATRICES, RECIPROCALS, MATRICES_SHAPE = 20 * AREA, 26 * AREA, (3, 2 * SIDE, SIDE)
 
 
 class Frame(NamedTuple):
     """A picture, as far as it has been coded."""
 
     pixels: np.ndarray  # planes
-    cells: np.ndarray  # uint8 (height / 4, width / 4, 8)
+    cells: np.ndarray  # uint8 (height / 4, width / 4, FIELDS)
     values: np.ndarray  # int8 (planes, height, width): each block's quantized residual, in steps, clipped
     energy: np.ndarray  # uint8, likewise: how large the values around each are, on a logarithmic scale
     work: np.ndarray
     predictors: np.ndarray  # int16 (SHAPES, CLASSES, INPUTS, 64), for the lowest 8×8 frequencies
     step: float
+    masked: bool  # Whether blocks have activity classes.
 
 
 def dct_matrix(size: int) -> np.ndarray:
@@ -56,10 +69,12 @@ def dct_matrix(size: int) -> np.ndarray:
     return np.rint(matrix * 2**20) / 2**20
 
 
-def new_work() -> np.ndarray:
-    """Room for one block, followed by each side's DCT and its transpose."""
-    work = np.zeros(_BASES + 10 * AREA, np.float32)
-    for number, pair in enumerate(work[_BASES:].reshape(5, 2, SIDE, SIDE)):
+def new_work(scales: np.ndarray | float = 1, matrices: np.ndarray | float = 1) -> np.ndarray:
+    """Room for one block, with each side's DCT and its transpose, and the factors of the step."""
+    work = np.zeros(RECIPROCALS + 6 * AREA, np.float32)
+    work[SCALES : SCALES + 3 * ACTIVITIES] = np.ravel(scales)
+    work[MATRICES:RECIPROCALS], work[RECIPROCALS:] = np.ravel(matrices), 1 / np.ravel(matrices)
+    for number, pair in enumerate(work[_BASES:MATRICES].reshape(5, 2, SIDE, SIDE)):
         matrix = dct_matrix(size := 4 << number)
         pair[:, :size, :size] = matrix, matrix.T
     return work
@@ -73,6 +88,17 @@ def shapes() -> list[tuple[int, int]]:
 @helper
 def shape_number(h: int, w: int) -> int:
     return min(2 * lowest_bit(h) + lowest_bit(w) - 6, lowest_bit(h) + 2)
+
+
+@helper
+def matrix_at(plane: int, h: int, w: int) -> int:
+    """Where a shape's matrix starts among its plane's: at row h and column w, or column 0 if that is SIDE."""
+    return 2 * AREA * plane + min(SIDE * h + w, AREA)
+
+
+@helper
+def block_step(work: np.ndarray, plane: int) -> float:
+    return np.float64(work[STEPS + plane])
 
 
 @helper

@@ -7,6 +7,8 @@ import numpy as np
 from dvq.kernels.jit import helper
 from dvq.kernels.pictures.quadtree.bits import BinaryCoder, set_context
 from dvq.kernels.pictures.quadtree.blocks import (
+    ACTIVITIES,
+    ACTIVITY,
     CLASS,
     DENSITY,
     HEIGHT,
@@ -23,6 +25,7 @@ from dvq.kernels.simd import lowest_bit
 # How many contexts each kind of symbol has, and the first of their slots. Slot 0 is padding.
 FOR_LEVEL, FOR_SIGN, FOR_CODED, FOR_SPLIT, FOR_CLASS, FOR_SLOPE = 10, 7, 5, 3, 5, 4
 LEVEL_SLOT, SIGN_SLOT, _CODED_SLOT, _SPLIT_SLOT, _CLASS_SLOT, _SLOPE_SLOT = 1, 11, 18, 23, 26, 31
+FOR_ACTIVITY, _ACTIVITY_SLOT = 1, 35
 
 
 def _scale(*starts: int) -> np.ndarray:
@@ -98,6 +101,13 @@ def split_contexts(coder: BinaryCoder, cells: np.ndarray, y: int, x: int, side: 
     )
     further, lower = _octave(further), _octave(lower)
     set_context(coder, 2, _SPLIT_SLOT, ((size * 5 + further) * 5 + lower) * 8 + coarseness)
+
+
+@helper
+def activity_contexts(coder: BinaryCoder, cells: np.ndarray, y: int, x: int, side: int, cut: int) -> None:
+    above, left = _beside(cells, y, x, ACTIVITY, ACTIVITIES)
+    kind = _octave(side) if cut == 0 else intp(cut == 3)
+    set_context(coder, 0, _ACTIVITY_SLOT, (kind * (ACTIVITIES + 1) + above) * (ACTIVITIES + 1) + left)
 
 
 @helper

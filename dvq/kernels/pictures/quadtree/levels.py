@@ -20,10 +20,14 @@ from dvq.kernels.pictures.quadtree.bits import (
 from dvq.kernels.pictures.quadtree.blocks import (
     AREA,
     COEFFICIENTS,
+    MATRICES,
+    RECIPROCALS,
     RESIDUALS,
     SIDE,
     Frame,
+    block_step,
     intp,
+    matrix_at,
     shape_number,
     shapes,
 )
@@ -93,9 +97,13 @@ def choose_levels(
     It writes their sizes into `levels`, in the order of the scan. All paths share the contexts of whichever
     led at each frequency. `paths`, int32 (AREA, STATES), and `sums`, float64 (3, LANES), are scratch.
     """
-    work, start, scale = frame.work, SCAN_STARTS[shape_number(block.h, block.w)], 1 / frame.step
+    work, start = frame.work, SCAN_STARTS[shape_number(block.h, block.w)]
+    scale, matrix = 1 / block_step(work, block.plane), RECIPROCALS + matrix_at(block.plane, block.h, block.w)
     base, length, worth = COEFFICIENTS + AREA * block.plane, block.h * block.w, 1 / price
-    while length and abs(work[np.uintp(base + SCANS[start + length - 1])]) * scale < _WORTH_CODING:
+    while length:
+        at = intp(SCANS[start + length - 1])
+        if abs(work[np.uintp(base + at)]) * work[np.uintp(matrix + at)] * scale >= _WORTH_CODING:
+            break
         length -= 1
     if not length:
         return 0
@@ -108,7 +116,8 @@ def choose_levels(
     count = run = rows = columns = intp(0)
     for n in range(length):
         at = intp(SCANS[start + n])
-        u, v, size, now, then = at >> 6, at & 63, abs(work[base + at]) * scale, n & 1, 1 - (n & 1)
+        u, v, now, then = at >> 6, at & 63, n & 1, 1 - (n & 1)
+        size = abs(work[np.uintp(base + at)]) * work[np.uintp(matrix + at)] * scale
         level_contexts(coder, frame, marks, block, u, v, count, run)
         first = (LEVEL_SLOT * ROWS + state_context(marks, block.plane, u, v)) * LANES
         for lane in range(min(_group(int(size + 1) // 2 + 1) + 1, _LAST_GROUP)):
@@ -171,6 +180,7 @@ def code_levels(
     """
     plane, y, x, h, w = block[:5]
     work, start = frame.work, SCAN_STARTS[shape_number(h, w)]
+    step, matrix = block_step(work, plane), MATRICES + matrix_at(plane, h, w)
     for u in range(h):
         for v in range(0, w, 8):
             store(work, RESIDUALS + AREA * plane + SIDE * u + v, splat8(0))
@@ -194,7 +204,7 @@ def code_levels(
         sign = 1 - 2 * code_bit(coder, FOR_SIGN, 0, intp(work[COEFFICIENTS + AREA * plane + at] < 0))
         note_sign(frame, marks, block, u, v, sign)
         note_value(marks, u, v, sign * value)
-        work[RESIDUALS + AREA * plane + at] = sign * value * frame.step
+        work[RESIDUALS + AREA * plane + at] = sign * value * step * work[np.uintp(matrix + at)]
         count, run, rows, columns = count + 1, 0, max(rows, u + 1), max(columns, v + 1)
         if ended:
             break

@@ -7,10 +7,13 @@ import numpy as np
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.pictures.quadtree.blocks import (
+    ACTIVITIES,
+    ACTIVITY,
     COEFFICIENTS,
     DENSITY,
     HEIGHT,
     SAMPLES,
+    SCALES,
     SIDE,
     SUMMED,
     WIDTH,
@@ -36,11 +39,12 @@ def seam(frame: Frame, planes: np.ndarray, vectors: np.ndarray, truth: np.ndarra
     """The additive decoder: each line across a block's edge adds code vectors that lap into both blocks.
 
     They are scaled by the frame's clipped differences along that line, and chosen by the blocks' sizes and
-    whether each has a residual. `planes` is corrected in place; `sums` is float32 (128, 16, 32).
+    whether each has a residual. Under masking, limits and errors count in the mean of the two blocks' steps.
+    `planes` is corrected in place; `sums` is float32 (128, 16, 32).
     """
     cells, (count, height, pitch) = frame.cells, planes.shape
     plain, out, wanted = frame.pixels.reshape(-1), planes.reshape(-1), truth.reshape(-1)
-    terms, gentle, firm = np.zeros(32, np.float32), np.float32(0.4 * frame.step), np.float32(1.6 * frame.step)
+    terms = np.zeros(32, np.float32)
     for row in range(len(cells)):
         for column in range(cells.shape[1]):
             for field in (HEIGHT, WIDTH):
@@ -53,6 +57,12 @@ def seam(frame: Frame, planes: np.ndarray, vectors: np.ndarray, truth: np.ndarra
                 sizes = 4 * min(lowest_bit(before) - 2, 3) + min(lowest_bit(after) - 2, 3)
                 for line in range(4 * count):
                     plane = line >> 2
+                    scales = SCALES + ACTIVITIES * plane
+                    scale = frame.work[scales + cells[row, column, ACTIVITY]]
+                    scale = np.float32(0.5) * (
+                        scale + frame.work[scales + cells[other_row, other_column, ACTIVITY]]
+                    )
+                    gentle, firm = np.float32(0.4 * frame.step * scale), np.float32(1.6 * frame.step * scale)
                     coded = 2 * (cells[other_row, other_column, DENSITY + plane] > 0)
                     system = (
                         64 * min(plane, 1) + 4 * sizes + coded + (cells[row, column, DENSITY + plane] > 0)
@@ -69,8 +79,8 @@ def seam(frame: Frame, planes: np.ndarray, vectors: np.ndarray, truth: np.ndarra
                             to = at + i * stride
                             terms[24 + i] = wanted[to] - out[to] if first <= i < last else 0
                         for i in range(0, 512, 8):
-                            to = 512 * system + i
-                            store(sums, to, fma(splat8(terms[i >> 5]), load8(terms, i & 31), load8(sums, to)))
+                            to, term = 512 * system + i, terms[i >> 5] / (scale * scale)
+                            store(sums, to, fma(splat8(term), load8(terms, i & 31), load8(sums, to)))
                         continue
                     left = right = splat8(0)
                     for i in range(16):

@@ -3,7 +3,8 @@
 Costs are in bits: a squared error counts as itself over λ. Nothing here is part of the format.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -11,26 +12,35 @@ from numba.extending import intrinsic
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.pictures.quadtree.blocks import (
+    ACTIVITIES,
     AREA,
     CLASSES,
     COEFFICIENTS,
     HEIGHT,
     LARGEST_HALVED,
     MARGIN,
+    MATRICES,
     PREDICTIONS,
+    RECIPROCALS,
     RESIDUALS,
+    SCALES,
     SIDE,
     SLOPES,
+    STEPS,
+    WEIGHT,
+    WEIGHT_GRADES,
     WIDTH,
     Frame,
+    block_step,
     border_slope,
     forward,
     intp,
+    matrix_at,
     predict,
     read_borders,
     rebuild,
 )
-from dvq.kernels.simd import bits_le, fma, lanewise, load8, splat8, store, total, where_le
+from dvq.kernels.simd import Intrinsic, Vector, bits_le, fma, lanewise, load8, splat8, store, total, where_le
 
 ALL_CLASSES = (1 << CLASSES) - 1
 _NEVER = 1e30
@@ -38,6 +48,7 @@ _ROUNDER = 3 << 22  # Adding this to a float32, and taking it away again, rounds
 _TRIAL_STEP = 1.7  # A uniform quantizer of this many steps has about the trellis's error.
 _DEAD_ZONE = 1.35  # In steps.
 _SLOPE_BITS = (0.0, 1.0, 4.0, 4.0, 4.0, 4.0, 4.0, 4.0)
+_WEIGHTS = np.exp2(np.arange(256).astype(np.int8) / WEIGHT_GRADES).astype(np.float32)
 
 
 class Search(NamedTuple):
@@ -48,6 +59,7 @@ class Search(NamedTuple):
     block_bits: float = 7.0  # For a block's split, class and ends.
     shortlist: int = 4  # The parts of a square try only class 0 and so many of the whole square's best.
     split_bits: float = 30.0  # A square that costs less is not split.
+    misfit_bits: float = 12.0  # The cost of an activity class whose step is an octave from the ideal.
     smallest: int = 4
     largest: int = SIDE
     classes: int = CLASSES
@@ -55,10 +67,10 @@ class Search(NamedTuple):
 
 
 @intrinsic
-def _rough_log2(_: Any, value: Any) -> Any:
+def _rough_log2(_: object, value: Vector) -> Intrinsic:
     """2²³ times the logarithm, joined by straight lines between powers of two: a float's own bits."""
 
-    def emit(builder: Any, kind: Any, register: Any) -> Any:
+    def emit(builder: ir.IRBuilder, kind: Vector, register: ir.Value) -> ir.Value:
         whole = ir.VectorType(ir.IntType(32), kind.width)
         one = ir.Constant(whole, [127 << 23] * kind.width)
         return builder.sitofp(builder.sub(builder.bitcast(register, whole), one), kind.register)
@@ -66,23 +78,47 @@ def _rough_log2(_: Any, value: Any) -> Any:
     return lanewise(emit, value)
 
 
+@kernel(allocates=False)
+def mean_weight(cells: np.ndarray, plane: int, y: int, x: int, h: int, w: int) -> float:
+    """The weight of an error that is spread over a block, as far as that lies in the picture."""
+    bottom, right, total = min(y + h >> 2, len(cells)), min(x + w >> 2, cells.shape[1]), 0.0
+    for row in range(np.uintp(y >> 2), np.uintp(bottom)):
+        for column in range(np.uintp(x >> 2), np.uintp(right)):
+            total += _WEIGHTS[cells[row, column, WEIGHT + plane]]
+    return total / ((bottom - (y >> 2)) * (right - (x >> 2)))
+
+
+@helper
+def choose_activity(frame: Frame, y: int, x: int, side: int, tree: np.ndarray, search: Search) -> int:
+    """The class whose step suits a square's weight in luma, given its `symbol_costs`."""
+    root, best, chosen = math.sqrt(mean_weight(frame.cells, intp(0), y, x, side, side)), _NEVER, intp(0)
+    for activity in range(ACTIVITIES):
+        misfit = math.log(frame.work[SCALES + activity] * root) / math.log(2)
+        cost = tree[ACTIVITIES + activity] + search.misfit_bits * misfit * misfit
+        if cost < best:
+            best, chosen = cost, activity
+    return chosen
+
+
 @helper
 def _bits(
     work: np.ndarray,
-    at: int,
+    plane: int,
+    matrix: int,
     less: int,
     pitch: int,
     share: float,
     h: int,
     w: int,
-    step: float,
     search: Search,
 ) -> float:
-    """The estimated cost of the coefficients `at`, without a `share` of those at `less`."""
+    """The estimated cost of a plane's COEFFICIENTS, without a `share` of those at `less`."""
+    at, step = COEFFICIENTS + AREA * plane, block_step(work, plane)
     sums, scale = splat8(0), splat8(1 / (search.price * search.knee * step * step))
     for row in range(h):
         for i in range(0, w, 8):
             left = load8(work, at + SIDE * row + i) - splat8(share) * load8(work, less + pitch * row + i)
+            left *= load8(work, RECIPROCALS + matrix + SIDE * row + i)
             sums += _rough_log2(fma(left * left, scale, splat8(1)))
     return total(sums) * search.knee / (1 << 23)
 
@@ -121,8 +157,8 @@ def choose_class(
         for plane in range(judges):
             if cost < best:
                 predict(frame.predictors, kind, plane, h, w, work)
-                at, less = COEFFICIENTS + AREA * plane, PREDICTIONS + 64 * plane
-                cost += _bits(work, at, less, 8, 1.0, rows, 8, frame.step, search)
+                matrix, less = matrix_at(plane, h, w), PREDICTIONS + 64 * plane
+                cost += _bits(work, plane, matrix, less, 8, 1.0, rows, 8, search)
         tree[2 * CLASSES + kind] = cost
         if cost < best:
             best, chosen = cost, kind
@@ -134,13 +170,20 @@ def choose_class(
 
 @kernel(allocates=False)
 def choose_slope(
-    work: np.ndarray, plane: int, rows: int, columns: int, step: float, tree: np.ndarray, search: Search
+    work: np.ndarray,
+    plane: int,
+    matrix: int,
+    rows: int,
+    columns: int,
+    step: float,
+    tree: np.ndarray,
+    search: Search,
 ) -> int:
     """The slope that costs least, given its `symbol_costs`. Its share of luma leaves the COEFFICIENTS."""
     at, best, chosen, share = COEFFICIENTS + AREA * plane, _NEVER, intp(0), 0.0
     for symbol in range(search.slopes):
         slope = border_slope(work, plane, step) if symbol == 1 else SLOPES[symbol]
-        cost = _bits(work, at, RESIDUALS, SIDE, slope, rows, columns, step, search)
+        cost = _bits(work, plane, matrix, RESIDUALS, SIDE, slope, rows, columns, search)
         cost += tree[len(SLOPES) + symbol]
         if cost < best:
             best, chosen, share = cost, symbol, slope
@@ -149,15 +192,17 @@ def choose_slope(
 
 
 @helper
-def _quantize(work: np.ndarray, plane: int, h: int, w: int, step: float) -> tuple[int, int]:
+def _quantize(work: np.ndarray, plane: int, h: int, w: int) -> tuple[int, int]:
     """Write RESIDUALS by a plain dead zone. Returns the rows and columns that hold them."""
+    step, matrix = block_step(work, plane), matrix_at(plane, h, w)
     size, zone, rows, columns = splat8(_TRIAL_STEP * step), splat8((_DEAD_ZONE * step) ** 2), 0, 0
     scale = splat8(1) / size
     for row in range(h):
         for i in range(0, w, 8):
             at = AREA * plane + SIDE * row + i
-            value = load8(work, COEFFICIENTS + at)
+            value = load8(work, COEFFICIENTS + at) * load8(work, RECIPROCALS + matrix + SIDE * row + i)
             rounded = (fma(value, scale, splat8(_ROUNDER)) - splat8(_ROUNDER)) * size
+            rounded *= load8(work, MATRICES + matrix + SIDE * row + i)
             store(work, RESIDUALS + at, where_le(zone, value * value, rounded, splat8(0)))
             if bits_le(zone, value * value):
                 rows, columns = row + 1, max(columns, i + 8)
@@ -191,17 +236,21 @@ def _try_block(
 ) -> tuple[float, bool]:
     """Code a block roughly into the frame's pixels. Returns its cost, and whether it needs a residual."""
     work, step, cost, needed = frame.work, frame.step, search.block_bits, False
+    for plane in range(len(source)):
+        work[STEPS + plane] = (
+            step / math.sqrt(mean_weight(frame.cells, plane, y, x, h, w)) if frame.masked else step
+        )
     read_borders(frame.pixels, y, x, h, w, work)
     cost += tree[CLASSES + choose_class(frame, source, y, x, h, w, intp(1), allowed, tree, search)]
     luma_rows = luma_columns = intp(0)
     for plane in range(len(source)):
-        slope = 0.0
+        slope, matrix = 0.0, matrix_at(plane, h, w)
         if luma_rows:
-            symbol = choose_slope(work, plane, luma_rows, luma_columns, step, tree, search)
+            symbol = choose_slope(work, plane, matrix, luma_rows, luma_columns, step, tree, search)
             slope = border_slope(work, plane, step) if symbol == 1 else SLOPES[symbol]
             cost += tree[len(SLOPES) + symbol]
-        cost += _bits(work, COEFFICIENTS + AREA * plane, 0, 0, 0.0, h, w, step, search)
-        rows, columns = _quantize(work, plane, h, w, step)
+        cost += _bits(work, plane, matrix, 0, 0, 0.0, h, w, search)
+        rows, columns = _quantize(work, plane, h, w)
         if not plane:
             luma_rows, luma_columns = rows, columns
         needed |= rows > 0

@@ -5,6 +5,9 @@ import numpy as np
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.pictures.quadtree.bits import BYTES, LANES, BinaryCoder, code_symbol, symbol_costs
 from dvq.kernels.pictures.quadtree.blocks import (
+    ACTIVITIES,
+    ACTIVITY,
+    ACTIVITY_SIDE,
     AREA,
     CLASS,
     CLASSES,
@@ -12,30 +15,42 @@ from dvq.kernels.pictures.quadtree.blocks import (
     HEIGHT,
     LARGEST_HALVED,
     MARGIN,
+    SCALES,
     SIDE,
     SLOPE,
     SLOPES,
+    STEPS,
     WIDTH,
     Frame,
     border_slope,
     intp,
+    matrix_at,
     predict,
     read_borders,
     rebuild,
 )
 from dvq.kernels.pictures.quadtree.contexts import (
+    FOR_ACTIVITY,
     FOR_CLASS,
     FOR_SLOPE,
     FOR_SPLIT,
     MARKS_SHAPE,
     Block,
+    activity_contexts,
     class_contexts,
     coarse,
     slope_contexts,
     split_contexts,
 )
 from dvq.kernels.pictures.quadtree.levels import STATES, choose_levels, code_levels
-from dvq.kernels.pictures.quadtree.search import ALL_CLASSES, Search, choose_class, choose_slope
+from dvq.kernels.pictures.quadtree.search import (
+    ALL_CLASSES,
+    Search,
+    choose_activity,
+    choose_class,
+    choose_slope,
+    mean_weight,
+)
 
 
 @helper
@@ -43,6 +58,20 @@ def _fill(cells: np.ndarray, y: int, x: int, h: int, w: int, field: int, value: 
     for row in range(y >> 2, y + h >> 2):
         for column in range(x >> 2, x + w >> 2):
             cells[row, column, field] = value
+
+
+@helper
+def _code_activity(
+    coder: BinaryCoder, frame: Frame, y: int, x: int, side: int, cut: int, tree: np.ndarray, search: Search
+) -> None:
+    """A square's activity class, which sets the steps of the blocks in it."""
+    cells, activity = frame.cells, intp(0)
+    activity_contexts(coder, cells, y, x, side, cut)
+    if not coder.decoding:
+        symbol_costs(coder, FOR_ACTIVITY, 3, tree)
+        activity = choose_activity(frame, y, x, side, tree, search)
+    activity = code_symbol(coder, intp(FOR_ACTIVITY), intp(3), activity)
+    _fill(cells, y, x, min(side, 4 * len(cells) - y), min(side, 4 * cells.shape[1] - x), ACTIVITY, activity)
 
 
 @helper
@@ -60,6 +89,9 @@ def _code_block(
     (y, x, h, w), (marks, tree, paths, levels, sums) = place, scratch
     cells, work, planes = frame.cells, frame.work, len(frame.pixels)
     kind = luma_rows = luma_columns = intp(0)
+    scales = SCALES + intp(cells[y >> 2, x >> 2, ACTIVITY])
+    for plane in range(planes):
+        work[STEPS + plane] = frame.step * work[scales + ACTIVITIES * plane]
     read_borders(frame.pixels, y, x, h, w, work)
     class_contexts(coder, cells, y, x, h, w, coarseness)
     if not coder.decoding:
@@ -74,7 +106,8 @@ def _code_block(
             slope_contexts(coder, cells, plane, y, x, h, w)
             if not coder.decoding:
                 symbol_costs(coder, FOR_SLOPE, 3, tree)
-                symbol = choose_slope(work, plane, luma_rows, luma_columns, frame.step, tree, search)
+                matrix = matrix_at(plane, h, w)
+                symbol = choose_slope(work, plane, matrix, luma_rows, luma_columns, frame.step, tree, search)
             symbol = code_symbol(coder, intp(FOR_SLOPE), intp(3), symbol)
         if plane:
             _fill(cells, y, x, h, w, SLOPE + plane - 1, symbol)
@@ -82,7 +115,10 @@ def _code_block(
         if coder.decoding:
             predict(frame.predictors, kind, plane, h, w, work)
         else:
-            length = choose_levels(coder, frame, marks, block, trellis, search.price, paths, levels, sums)
+            price = search.price
+            if frame.masked:  # λ makes up for what the class misses of the block's own weight.
+                price /= mean_weight(cells, plane, y, x, h, w) * work[scales + ACTIVITIES * plane] ** 2
+            length = choose_levels(coder, frame, marks, block, trellis, price, paths, levels, sums)
         count, rows, columns = code_levels(coder, frame, marks, block, trellis, levels, length)
         _fill(cells, y, x, h, w, DENSITY + plane, coarse(count))
         if not plane:
@@ -129,6 +165,8 @@ def code_picture(
                     cut = 3 * code_symbol(coder, intp(FOR_SPLIT), intp(1), cut & 1)
                 else:
                     cut = code_symbol(coder, intp(FOR_SPLIT), intp(2), cut)
+            if frame.masked and (side == ACTIVITY_SIDE or (side > ACTIVITY_SIDE and not cut)):
+                _code_activity(coder, frame, y, x, side, cut, tree, search)
             h, w = side >> (cut & 1), side >> (cut >> 1)
             if cut == 3 and side > 8:
                 for child in range(3, -1, -1):
