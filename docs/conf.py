@@ -20,6 +20,7 @@ project, author, release = "dvq", "the dvq authors", dvq.__version__
 copyright = f"2026, {author}"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", f"dvq {release}"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 default_role = "code"
 myst_heading_anchors = 4
 smartquotes = False  # They would turn the hyphens of a flag into a dash.
