@@ -46,21 +46,22 @@ def with_dvq(data: str, output: str, factory: str, measure: str, again: bool) ->
     return {"build": time.perf_counter() - began, "ended": ended}
 
 
-def recalls(data: str, queries: str, files: list[str], measure: str, nprobe: int) -> list[float]:
-    """Of each index, as plain faiss reads it."""
+def recalls(data: str, queries: str, files: list[str], measure: str, probes: list[int]) -> list[list[float]]:
+    """Of each index at each `nprobe`, as plain faiss reads it."""
     import faiss
 
     rows, asked = (_units(np.load(file), measure) for file in (data, queries))
-    truth, found = (
-        faiss.knn(asked, rows, 10, faiss.METRIC_INNER_PRODUCT if measure == "ip" else faiss.METRIC_L2)[1],
-        [],
-    )
-    for index in map(faiss.read_index, files):
+    metric = faiss.METRIC_INNER_PRODUCT if measure == "ip" else faiss.METRIC_L2
+    truth = faiss.knn(asked, rows, 10, metric)[1]
+
+    def recall(index: faiss.Index, nprobe: int) -> float:
         if lists := faiss.try_extract_index_ivf(index):
             lists.nprobe = nprobe
         if isinstance(index, faiss.IndexRefine):
             index.k_factor = K_FACTOR
-        found.append(faiss.eval_intersection(index.search(asked, 10)[1], truth) / truth.size)
+        return faiss.eval_intersection(index.search(asked, 10)[1], truth) / truth.size
+
+    found = [[recall(index, nprobe) for nprobe in probes] for index in map(faiss.read_index, files)]
     assert "dvq" not in sys.modules
     return found
 

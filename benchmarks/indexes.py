@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -21,9 +22,9 @@ from blas import blas_note, quickest_environment
 from distributed import Client, LocalCluster
 from index_trials import K_FACTOR, TIMED_ROWS
 from large import store
-from tables import machine, publish, table
+from tables import excerpt, machine, publish, table
 
-QUERIES, NPROBE = 10_000, 16
+QUERIES, NPROBE, FAMILY_PROBES = 10_000, 16, (1, 4, 16)
 MANY_LISTS, FEWEST_ROWS, MANY_ROWS = 65_536, 40 * 65_536, 20_000_000  # faiss asks for 39 rows a list.
 
 
@@ -63,7 +64,7 @@ FAMILIES = [
     Case("sentences", 30_000, "IVF{},Flat", 256, "cosine"),
     Case("sentences", 30_000, "IVF{},PQ32np", 256, "cosine"),
     Case("sentences", 30_000, "L2norm,PCA128,IVF{},SQ8", 256, "cosine"),
-    Case("tokens", 30_000, "IVF{},SQ8", 256, "ip"),
+    Case("centred", 30_000, "IVF{},SQ8", 256, "ip"),
 ]
 
 
@@ -81,38 +82,70 @@ def trial(name: str, *arguments: object) -> Any:
     return json.loads(ended.stdout)
 
 
-def compared(case: Case, shrink: int, timed: bool) -> list[str]:
-    rows, factory = workloads.fit_set(case.data), case.factory.format(max(case.lists // shrink, NPROBE))
+class Compared(NamedTuple):
+    """Each has dvq's figures, and then faiss's."""
+
+    factory: str
+    seconds: list[tuple[float, float]]  # To build, and of the whole process.
+    recalls: list[list[float]]  # At each nprobe.
+
+
+def rows_of(name: str) -> np.ndarray:
+    """`centred` is the descriptors of `other` less their mean, so that their lengths differ."""
+    if name != "centred":
+        return workloads.fit_set(name)
+    rows = workloads.fit_set("other").astype(np.float32)
+    return rows - rows.mean(axis=0)
+
+
+def compared(case: Case, shrink: int, probes: Sequence[int], timed: bool = False) -> Compared:
+    rows, factory = rows_of(case.data), case.factory.format(max(case.lists // shrink, NPROBE))
     with TemporaryDirectory() as folder:
         data, queries, *files = (f"{folder}/{name}" for name in ("x.npy", "q.npy", "dvq", "faiss"))
         np.save(data, rows[: case.rows // shrink])
         np.save(queries, rows[-QUERIES // shrink :])
-        times = []
+        seconds = []
         for name, file, *more in ("with_dvq", files[0], timed), ("with_faiss", files[1]):
             quickest_environment()  # Its first call takes a while.
             began, result = time.time(), trial(name, data, file, factory, case.measure, *more)
-            times.append((result["build"], result["ended"] - began))
-        ours, theirs = trial("recalls", data, queries, files, case.measure, NPROBE)
-    pairs = [f"{a:.1f} / {b:.1f}, **{b / a:.1f}×**" for a, b in zip(*times, strict=True)] * timed
-    line = [f"{case.data}, {case.rows // shrink:,}", f"`{factory}`", case.measure, *pairs]
-    print(
-        line := [*line, f"{ours:.4f} / {theirs:.4f}, **{ours - theirs:+.4f}**"], file=sys.stderr, flush=True
-    )
-    return line
+            seconds.append((result["build"], result["ended"] - began))
+        found = Compared(factory, seconds, trial("recalls", data, queries, files, case.measure, probes))
+    print(case.data, found, file=sys.stderr, flush=True)
+    return found
+
+
+def _on_this_machine(text: str) -> str:
+    return f"{text}\n\nOn {machine()}. {blas_note()}"
 
 
 def speed(shrink: int) -> str:
-    compared(
-        SPEED[1]._replace(rows=20_000 * shrink, lists=1024 * shrink), shrink, False
-    )  # Compiles the kernels.
-    header = ["set, rows", "factory", "measure", "seconds to build", "whole process", "recall@10"]
-    return table(header, [compared(case, shrink, True) for case in SPEED])
+    compared(SPEED[1]._replace(rows=20_000, lists=1024), 1, [])  # Compiles the kernels.
+    lines = []
+    for case in SPEED:
+        try:
+            rows_of(case.data)
+        except SystemExit as absent:
+            print(f"Skipped: {absent}", file=sys.stderr)
+            continue
+        factory, seconds, ((ours,), (theirs,)) = compared(case, shrink, [NPROBE], timed=True)
+        pairs = [f"{a:.1f} / {b:.1f}, **{b / a:.1f}×**" for a, b in zip(*seconds, strict=True)]
+        name = f"{case.data}, {case.rows // shrink:,}" + f", {case.measure}" * (case.measure != "l2")
+        lines.append([name, f"`{factory}`", *pairs, f"{ours:.3f} / {theirs:.3f}"])
+    header = ["set, rows", "factory", "seconds to build", "whole process", "recall@10"]
+    return _on_this_machine(table(header, lines))
 
 
 def families(shrink: int) -> str:
-    lines = [compared(case, shrink, False) for case in FAMILIES]
-    note = f"`nprobe` is {NPROBE}, and `k_factor` {K_FACTOR}."
-    return f"{table(['set, rows', 'factory', 'measure', 'recall@10'], lines)}\n\n{note}"
+    lines, probes = [], ", ".join(map(str, FAMILY_PROBES))
+    for case in FAMILIES:
+        factory, _, (ours, theirs) = compared(case, shrink, FAMILY_PROBES)
+        name = f"`{factory}`" + f", {case.data}, {case.measure}" * (case.data != "sift")
+        pairs = [f"{a:.4f} / {b:.4f}" for a, b in zip(ours, theirs, strict=True)]
+        lines.append([name, *pairs, f"{min(np.subtract(ours, theirs)):+.4f}"])
+    header = ["index", *(f"nprobe {nprobe}" for nprobe in FAMILY_PROBES), "least lead"]
+    note = f"dvq's recall@10 less faiss's, at the worst of `nprobe` {probes}."
+    note += f" The rows are {FAMILIES[0].rows // shrink:,} of sift, unless named; `k_factor` is {K_FACTOR}."
+    return f"{excerpt(header, lines, header[0], header[-1])}\n\n{note}"
 
 
 def _large(rows: int, shrink: int, scheduler: str | None = None, victim: int | None = None) -> str:
@@ -133,7 +166,7 @@ def _large(rows: int, shrink: int, scheduler: str | None = None, victim: int | N
         f"recall@10 at `nprobe` {NPROBE}": f"{recall:.3f}",
     }
     note = f"faiss's k-means was timed on {TIMED_ROWS:,} rows, and its `add` on {4 * TIMED_ROWS:,}."
-    return f"{table(list(figures), [list(figures.values())])}\n\n{note}"
+    return _on_this_machine(f"{table(list(figures), [list(figures.values())])}\n\n{note}")
 
 
 def lists(shrink: int) -> str:
@@ -163,7 +196,7 @@ def main() -> None:
     parser.add_argument("--shrink", type=int, default=1, metavar="N")
     given = parser.parse_args()
     for name in given.parts:
-        text = f"{parts[name](given.shrink)}\n\nOn {machine()}. {blas_note()}"
+        text = parts[name](given.shrink)
         print(text) if given.shrink > 1 else publish("performance.md", f"index-{name}", text)
 
 

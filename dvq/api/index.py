@@ -13,7 +13,7 @@ from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
 from dvq.quantizers.in_faiss import import_faiss
-from dvq.quantizers.index.build import Build, Storing
+from dvq.quantizers.index.build import Build, SearchSettings
 from dvq.quantizers.index.built import BuiltIndex, Recall
 from dvq.quantizers.index.destination import Destination
 from dvq.quantizers.index.earlier import open_earlier
@@ -74,8 +74,9 @@ def index(
         As for ``faiss.index_factory``: any transforms, lists, a code, and a refinement, such as
         ``IVF4096,PQ32`` or ``OPQ64,IVF65536_HNSW32,PQ64x4fs,RFlat``.
     measure : {"l2", "cosine", "ip"}
-        For cosine, the index holds vectors of length 1, and queries must have that length too. "ip" is the
-        inner product. "mse" is "l2".
+        For cosine, the index holds vectors of length 1, and queries must have that length too. ``Flat`` and
+        ``SQ8`` codes then return cosines; the others return squared distances, 2 - 2 cos, since they find
+        far fewer neighbours by inner product. "ip" is the inner product. "mse" is "l2".
     add_to : location, optional
         An index whose training and rows the output starts from, in place of a `factory`. It is not changed.
     nprobe : int, optional
@@ -129,7 +130,7 @@ def index(
             if add_to is None
             else Addition(stack.enter_context(open_earlier(add_to)), add_to, factory, said, source.shape[1])
         )
-        Storing(nprobe, k_factor).apply(origin.layers)
+        SearchSettings(nprobe, k_factor).apply(origin.layers)
         build = Build(source, origin, Ids.of(source, id, origin.earlier), destination, options)
         asked = None if queries is None else read_queries(queries, source, reading, origin.distortion)
         cluster = stack.enter_context(connect(scheduler, workers, in_memory=is_in_memory(source)))
@@ -140,7 +141,7 @@ def index(
 
 
 def check_index(
-    factory: str | None, add_to: Location | None, shards: int | None, queries: Any, **_: object
+    factory: str | None, add_to: Location | None, shards: int | None, queries: object, **_: object
 ) -> None:
     """The refusals that need no data."""
     if add_to is None and factory is None:

@@ -1,6 +1,7 @@
 """dvq's codebooks, put into faiss's objects."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +17,14 @@ from dvq.quantizers.sum_search import kicked_symbols
 from dvq.readers.inputs import optional
 from dvq.storage.model import StoredModel
 
-MOST_BITS = 16
+if TYPE_CHECKING:
+    from faiss import AdditiveQuantizer, Float32Vector, Index, LinearTransform, LocalSearchQuantizer
+
+MOST_BITS = 16  # Of a symbol: `nearest_parts` gives uint16.
 _FAISS_ROUNDS = 48  # Its local search starts from a random code, so it needs more than its own 16.
 
 
-def import_faiss() -> Any:
+def import_faiss() -> ModuleType:
     return optional("faiss", "faiss", "a faiss index")
 
 
@@ -36,23 +40,23 @@ def packed(symbols: NDArray, bits: int) -> NDArray:
     return np.packbits(each.reshape(len(symbols), symbols.shape[1] * bits), axis=1, bitorder="little")
 
 
-def put(values: NDArray, vector: Any) -> None:
+def put(values: NDArray, vector: "Float32Vector") -> None:
     import_faiss().copy_array_to_vector(np.ascontiguousarray(values, np.float32).ravel(), vector)
 
 
-def put_rotation(rotation: NDArray, transform: Any) -> None:
+def put_rotation(rotation: NDArray, transform: "LinearTransform") -> None:
     put(rotation.T, transform.A)
     transform.is_trained = transform.is_orthonormal = True
 
 
-def put_books(books: NDArray, quantizer: Any) -> None:
+def put_books(books: NDArray, quantizer: "AdditiveQuantizer") -> None:
     put(books, quantizer.codebooks)
     quantizer.is_trained = True
     if hasattr(quantizer, "compute_codebook_tables"):  # In faiss 1.9, only a residual quantizer has them.
         quantizer.compute_codebook_tables()
 
 
-def put_local_search(quantizer: Any) -> None:
+def put_local_search(quantizer: "LocalSearchQuantizer") -> None:
     """For the rows that faiss itself adds."""
     quantizer.nperts, quantizer.encode_ils_iters = kicked_symbols(quantizer.M), _FAISS_ROUNDS
 
@@ -68,7 +72,7 @@ def symbol_bits(quantizer: Quantizer) -> int:
     return bits
 
 
-def model_in_faiss(quantizer: Quantizer, model: StoredModel, cosine: bool) -> Any:
+def model_in_faiss(quantizer: Quantizer, model: StoredModel, cosine: bool) -> "Index":
     """An index of a flat model's codewords; or an empty, trained index that codes as the model does."""
     faiss, width, steps = import_faiss(), model.settings["width"], []
     if isinstance(quantizer, Flat):

@@ -6,6 +6,7 @@ import uuid
 
 import numpy as np
 import pandas as pd
+import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -17,11 +18,14 @@ from dvq.cli import main
 from dvq.datasets import partition
 from dvq.design import lbg
 from dvq.design.grouped import GroupedCodebook
+from dvq.engine import Threads
 from dvq.engine.run import observing
 from dvq.kernels.codes.parts import nearest_parts
 from dvq.labelling.neighbours import Neighbours, neighbours, spare_rows
-from dvq.quantizers.index import build, design, earlier, searches, streams
+from dvq.quantizers.index import build, earlier, searches, streams, training
 from dvq.quantizers.index import ids as index_ids
+from dvq.quantizers.index.factory import Factory
+from dvq.quantizers.index.lists import Lists
 from tests.conftest import ROOT
 
 faiss = pytest.importorskip("faiss")
@@ -135,11 +139,40 @@ def test_cosine_keeps_the_recall_of_l2_on_unit_vectors(embeddings, tmp_path, fac
         rows * np.arange(1, 4001)[:, None], tmp_path / "b.faiss", factory, measure="cosine", queries=queries
     )
     assert facts.recall[-1].recall > by_distance.recall[-1].recall - 0.015
-    assert (
-        (index.metric_type == faiss.METRIC_INNER_PRODUCT)
-        == (factory == "IVF8,Flat")
-        == ("cosines" in repr(facts))
-    )
+    gives_cosines = factory == "IVF8,Flat"
+    assert (index.metric_type == faiss.METRIC_INNER_PRODUCT) == gives_cosines
+    assert ("returns cosines" if gives_cosines else "not cosines") in repr(facts)
+
+
+def test_sq8_returns_cosines_with_the_recall_of_l2(tmp_path):
+    rows = unit(np.random.default_rng(0).normal(1, 1, (2000, 64))).astype("f4")
+    by_distance = built(rows, tmp_path / "a", "IVF4,SQ8")[0]
+    facts, index = built(rows, tmp_path / "b", "IVF4,SQ8", measure="cosine", nprobe=4)
+    assert facts.recall[-1].recall > by_distance.recall[-1].recall - 0.005
+    np.testing.assert_allclose(index.search(rows, 1)[0], 1, atol=0.01)  # A held-out row may be clipped.
+    ours, theirs = (held_vectors(each) - rows for each in (index, filled_by_faiss(index, rows)))
+    assert (ours * rows).sum(axis=1).std() < (theirs * rows).sum(axis=1).std() / 2.5
+    assert np.square(ours).sum() < 1.25 * np.square(theirs).sum()
+
+
+def test_the_driver_keeps_no_list_that_it_has_searched():
+    layers = Factory.parse("IVF1,Flat").empty_index(1024, False)
+    layers.index.train(query := np.ones((1, 1024), "f4"))
+    numbers, codes = np.arange(1 << 14), np.ones((1 << 14, 4096), np.uint8)
+    passing = searches.Searches(layers, query, numbers[:0], [1], Threads(1))
+    before = psutil.Process().memory_info().rss
+    list(passing.through_lists([Lists(0, np.array([len(codes)]), numbers, numbers, codes, 0)]))
+    passing.end_file()
+    assert psutil.Process().memory_info().rss - before < codes.nbytes / 2
+    assert passing.found[0].numbers.min() >= 0
+
+
+def test_an_nprobe_is_advised_unless_one_was_given(embeddings, tmp_path):
+    facts = built(embeddings[0], tmp_path / "a", "IVF64,Flat")[0]
+    advised = int(re.search(r"Build with --nprobe (\d+)", repr(facts))[1])
+    recalls = {row.nprobe: row.recall for row in facts.recall}
+    assert facts.nprobe == 1 and recalls[advised // 2] < 0.95 <= recalls[advised]
+    assert "Build with" not in repr(built(embeddings[0], tmp_path / "b", "IVF64,Flat", nprobe=2)[0])
 
 
 @pytest.mark.parametrize("measure", ["l2", "cosine", "ip"])
@@ -181,8 +214,8 @@ def test_the_centroids_see_a_sample_and_no_held_out_query(embeddings, tmp_path, 
         return lbg.design_codebook(data, *settings)
 
     rows, seen = embeddings[0], []
-    monkeypatch.setattr(design, "design_codebook", design_codebook)
-    monkeypatch.setattr(design, "_LEAST_ROWS", 3000)
+    monkeypatch.setattr(training, "design_codebook", design_codebook)
+    monkeypatch.setattr(training, "_LEAST_ROWS", 3000)
     built(rows, tmp_path / "x.faiss")
     assert 3000 <= len(set(seen)) < 3010 and not set(seen) & {*map(bytes, rows[spare_rows(4000, 0)])}
 
@@ -314,6 +347,7 @@ def test_what_cannot_be_added_to_is_refused(embeddings, tmp_path):
     faiss.write_index(built(rows, tmp_path / "a", measure="cosine")[1], str(tmp_path / "plain"))
     faiss.write_index(faiss.IndexHNSWFlat(12, 8), str(tmp_path / "graph"))
     (tmp_path / "cut").write_bytes((tmp_path / "a").read_bytes()[:9000])
+    (tmp_path / "note").write_bytes((tmp_path / "a").read_bytes().replace(b'"slots"', b'"slats"'))
     for old, data, settings, cause in [
         ("a", rows[:, :5], {}, "12 components, and the data's have 5"),
         ("a", rows, {"measure": "l2"}, "its measure is cosine, not l2"),
@@ -322,12 +356,13 @@ def test_what_cannot_be_added_to_is_refused(embeddings, tmp_path):
         ("plain", rows, {}, "give --measure cosine or --measure ip"),
         ("graph", rows, {}, "cannot fill an IndexHNSWFlat"),
         ("cut", rows, {}, "faiss cannot read it"),
+        ("note", rows, {}, "note is damaged"),
         ("none", rows, {}, "does not exist"),
         ("b", rows, {}, "needs another name"),
     ]:
         with pytest.raises(dvq.InputError, match=cause):
             dvq.index(data, tmp_path / "b", add_to=tmp_path / old, **settings)
-    assert len(list(tmp_path.iterdir())) == 4
+    assert len(list(tmp_path.iterdir())) == 5
 
 
 def test_an_index_of_format_1_takes_more_rows(tmp_path):

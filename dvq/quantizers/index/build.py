@@ -3,7 +3,7 @@
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,10 +19,10 @@ from dvq.quantizers.index.file import Note
 from dvq.quantizers.index.ids import TABLE_ENDINGS, Ids, table_ending
 from dvq.quantizers.index.layers import Layers
 from dvq.quantizers.index.origins import Origin
+from dvq.quantizers.index.pretransforms import Training
 from dvq.quantizers.index.recall import recalls
 from dvq.quantizers.index.searches import Searches, probes_to_try
 from dvq.quantizers.index.survey import Survey, survey
-from dvq.quantizers.index.transforms import Training
 from dvq.quantizers.index.writing import Writer
 from dvq.readers.base import VectorSource, say_read
 from dvq.storage.locations import redact
@@ -31,7 +31,7 @@ from dvq.storage.outputs import check_output
 _MOST_CELLS = 1 << 26  # Lists in all shards. The driver counts the rows of each.
 
 
-class Storing(NamedTuple):
+class SearchSettings(NamedTuple):
     """The settings of a search that go into the file. None leaves one as it is."""
 
     nprobe: int | None
@@ -46,9 +46,9 @@ class Storing(NamedTuple):
         if self.nprobe:
             if self.nprobe > base.lists:
                 raise InputError(f"--nprobe is {self.nprobe:,}, and the index has {base.lists or 'no'} lists")
-            base.leaf.nprobe = self.nprobe
+            base.inverted.nprobe = self.nprobe
             # A graph's search ends after about so many nodes, however many it is asked for.
-            if isinstance(graph := faiss.downcast_index(base.leaf.quantizer), faiss.IndexHNSW):
+            if isinstance(graph := faiss.downcast_index(base.inverted.quantizer), faiss.IndexHNSW):
                 graph.hnsw.efSearch = max(graph.hnsw.efSearch, self.nprobe)
 
 
@@ -89,7 +89,7 @@ class Build:
         if count < self._shards:
             raise InputError(f"there are more shards ({self._shards:,}) than vectors ({count:,})")
 
-    def identity(self, queries: NDArray | None) -> dict[str, Any]:
+    def identity(self, queries: NDArray | None) -> dict[str, object]:
         """What a checkpoint must share."""
         origin, count = self.origin, self.source.shape[0]
         held = len(spare_rows(count if queries is None else 0, 0)[: count - origin.least_rows])
@@ -109,14 +109,12 @@ class Build:
         with closing(Threads(run.cluster.local_threads)) as threads:
             assigner = run.retry_on_loss(lambda: origin.train(data, Training(self.options, run, threads)))
             data = data.without_sample()
-            are_positions = not ids.column and (ids.first, data.count, self._shards) == (
-                before,
-                self.source.shape[0],
-                1,
-            )
+            # Without an id map, faiss numbers the rows itself.
+            is_whole = data.count == self.source.shape[0] and self._shards == 1
+            are_positions = is_whole and not ids.column and ids.first == before
             layers = origin.layers if are_positions else origin.layers.with_ids()
             base, note = layers.base, Note(origin.factory, origin.measure, ids.next_id, self._ending)
-            nprobe, written = int(base.leaf.nprobe) if base.lists else 1, 0
+            nprobe, written = base.inverted.nprobe if base.lists else 1, 0
             write_table = partial(ids.write_table, earlier=origin.table)
             with (
                 closing(Writer(run, layers, assigner, data, ids, self._shards, earlier)) as writer,
@@ -166,4 +164,6 @@ def _curve(run: Run, data: Survey, queries: NDArray, searches: Searches, by_prod
 def _scores(measure: str, by_product: bool) -> str:
     if measure != "cosine":
         return "inner products" if by_product else "squared distances"
-    return ("cosines" if by_product else "squared distances, 2 - 2 cos,") + " for queries of length 1"
+    if by_product:
+        return "cosines, for queries of length 1"
+    return "squared distances d, not cosines: for queries of length 1, the cosine is 1 - d / 2"

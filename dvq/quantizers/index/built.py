@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
 
 from dvq.readers.base import counted
+from dvq.types import Json
+
+_NEAR_BEST = 0.95  # Of the table's highest recall. Beyond it, twice the lists gain little.
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class BuiltIndex:
     first_id: int = 0  # That of the data's first row, if ids are the rows' numbers.
     added: int = 0  # The vectors that came from the data.
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> dict[str, Json]:
         """What `--json` prints."""
         return asdict(self)
 
@@ -60,7 +62,16 @@ class BuiltIndex:
                 f"On {self.queries:,} held-out queries, with one thread:",
                 "nprobe  " * bool(self.lists) + "recall@10  nearest in 10  queries a second",
             ]
-        return "\n".join([*lines, *map(self._line, self.recall)])
+        return "\n".join([*lines, *map(self._line, self.recall), *self._advice()])
+
+    def _advice(self) -> list[str]:
+        """For a file that has faiss's default, with which a search misses most neighbours."""
+        best = max((row.recall for row in self.recall), default=0)
+        enough = next((row.nprobe for row in self.recall if row.recall >= _NEAR_BEST * best), 1)
+        return [
+            f"The file's nprobe is 1, and {enough} comes near the best recall above. Build with --nprobe "
+            f"{enough}, or before a search set faiss.extract_index_ivf(index).nprobe = {enough}."
+        ] * (self.nprobe == 1 < enough)
 
     def _line(self, row: Recall) -> str:
         line = f"{row.recall:9.3f}  {row.nearest:13.3f}  {row.queries_per_second:16,.0f}"

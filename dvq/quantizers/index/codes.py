@@ -15,14 +15,15 @@ from dvq.measures import Batch, Distortion
 from dvq.quantizers.additive import Additive
 from dvq.quantizers.books import BUDGETS
 from dvq.quantizers.in_faiss import MOST_BITS, import_faiss, put, put_books, put_local_search
-from dvq.quantizers.index.layers import Faiss
-from dvq.quantizers.index.transforms import NUMBER, Training, check_parts
+from dvq.quantizers.index.layers import Store
+from dvq.quantizers.index.pretransforms import NUMBER, Training, check_parts
 from dvq.quantizers.parts import design_parts
 from dvq.quantizers.residual import Residual
 from dvq.quantizers.summed import Summed
 
-_ROWS_A_TASK = 1 << 14
+_ROWS_A_TASK = 1 << 14  # Each search prepares its codebooks anew.
 _LEAST_SAMPLE = 1 << 14  # For a product code. More rows cost its small codebooks little.
+_RANGE_ROWS = 1 << 15  # For a range or a mean. One value in 16,000 then lies outside, and is clipped.
 _NORM_ROWS = 1 << 14  # Enough for the 256 levels of a norm.
 _NORMS = "_N(?:none|float|qint8|qint4|cqint8|cqint4)"
 
@@ -31,7 +32,9 @@ _NORMS = "_N(?:none|float|qint8|qint4|cqint8|cqint4)"
 class Code:
     """One with nothing to learn: `Flat`, `SQfp16` or `SQbf16`."""
 
-    learns = False
+    def sample_size(self, effort: str) -> int:
+        """How many rows it learns from."""
+        return 0
 
     def check(self, width: int) -> None:
         """Refuse vectors that it cannot code."""
@@ -43,7 +46,7 @@ class Code:
         """From shuffled rows, or their residuals."""
         return []
 
-    def put(self, learned: list[NDArray], leaf: Faiss) -> None:
+    def put(self, learned: list[NDArray], store: Store) -> None:
         pass
 
 
@@ -51,30 +54,36 @@ class Flat(Code):
     pass
 
 
+@dataclass(frozen=True)
 class Scalar(Code):
     """Equal steps over each component's range."""
 
-    learns = True
+    bits: int
+
+    def sample_size(self, effort: str) -> int:
+        return _RANGE_ROWS
 
     def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
         low, span = rows.min(axis=0), np.ptp(rows, axis=0)
         return [np.stack([low, np.maximum(span, np.finfo(np.float32).eps * (span.max() or 1))])]
 
-    def put(self, learned: list[NDArray], leaf: Faiss) -> None:
-        put(learned[0], leaf.sq.trained)
+    def put(self, learned: list[NDArray], store: Store) -> None:
+        assert store.sq is not None
+        put(learned[0], store.sq.trained)
 
 
 class RaBitQ(Code):
     """Gao and Long's code of a direction from a centre: that of the row's list, or else the mean."""
 
-    learns = True
+    def sample_size(self, effort: str) -> int:
+        return _RANGE_ROWS
 
     def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
         return [rows.mean(axis=0, dtype=np.float64)]
 
-    def put(self, learned: list[NDArray], leaf: Faiss) -> None:
-        if hasattr(leaf, "center"):
-            put(learned[0], leaf.center)
+    def put(self, learned: list[NDArray], store: Store) -> None:
+        if hasattr(store.leaf, "center"):
+            put(learned[0], store.leaf.center)
 
 
 @dataclass(frozen=True)
@@ -82,7 +91,8 @@ class PQ(Code):
     parts: int
     k: int
 
-    learns = True
+    def sample_size(self, effort: str) -> int:
+        return max(BUDGETS[effort].rows * self.k // 2, _LEAST_SAMPLE)
 
     def codewords(self) -> int:
         return self.k
@@ -91,13 +101,13 @@ class PQ(Code):
         check_parts(self.parts, width)
 
     def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
-        budget = BUDGETS[training.options.effort]
-        sample = Batch(rows[: max(budget.rows * self.k // 2, _LEAST_SAMPLE)])
         training.run.report(Progress("product code", 0))
-        return [design_parts(sample, self.parts, self.k, budget.epochs, training.threads)]
+        epochs = BUDGETS[training.options.effort].epochs
+        return [design_parts(Batch(rows), self.parts, self.k, epochs, training.threads)]
 
-    def put(self, learned: list[NDArray], leaf: Faiss) -> None:
-        put(learned[0], leaf.pq.centroids)
+    def put(self, learned: list[NDArray], store: Store) -> None:
+        assert store.pq is not None
+        put(learned[0], store.pq.centroids)
 
 
 @dataclass(frozen=True)
@@ -107,7 +117,8 @@ class Sum(Code):
     quantizer: Summed
     has_norm: bool = False
 
-    learns = True
+    def sample_size(self, effort: str) -> int:
+        return BUDGETS[effort].sample_size(self.quantizer.k)
 
     def codewords(self) -> int:
         return self.quantizer.k
@@ -122,13 +133,15 @@ class Sum(Code):
         decoded = sum_codewords(books, self.quantizer.encoder(books)(rows[:_NORM_ROWS]))
         return [books, np.square(decoded).sum(axis=1)]
 
-    def put(self, learned: list[NDArray], leaf: Faiss) -> None:
-        put_books(learned[0], quantizer := leaf.rq if isinstance(self.quantizer, Residual) else leaf.lsq)
-        if isinstance(self.quantizer, Additive):
+    def put(self, learned: list[NDArray], store: Store) -> None:
+        faiss, quantizer = import_faiss(), store.aq
+        assert quantizer is not None
+        put_books(learned[0], quantizer)
+        if isinstance(quantizer, faiss.LocalSearchQuantizer):
             put_local_search(quantizer)
         if self.has_norm:
             norms = np.ascontiguousarray(learned[1], np.float32)
-            quantizer.train_norm(len(norms), import_faiss().swig_ptr(norms))
+            quantizer.train_norm(len(norms), faiss.swig_ptr(norms))
 
 
 def _codewords(bits: str | None) -> int:
@@ -137,27 +150,21 @@ def _codewords(bits: str | None) -> int:
     return 1 << int(bits or 8)
 
 
-def _parts(count: str) -> int:
-    if not int(count):
-        raise InputError("the number of parts must be 1 or more")
-    return int(count)
-
-
 def parse_code(word: str) -> Code | None:
     if word == "Flat":
         return Flat()
     if word in ("SQfp16", "SQbf16"):
         return Code()
     if word in ("SQ4", "SQ6", "SQ8"):
-        return Scalar()
+        return Scalar(int(word[2]))
     if re.fullmatch("RaBitQ[1-9]?", word):
         return RaBitQ()
     if match := re.fullmatch(f"PQ{NUMBER}x4fsr?(?:_{NUMBER})?", word, re.ASCII):
         if match[2] and (int(match[2]) % 32 or not int(match[2])):
             raise InputError(f"the block of a fast scan is a multiple of 32 rows, not {match[2]}")
-        return PQ(_parts(match[1]), 16)
+        return PQ(int(match[1]), 16)
     if match := re.fullmatch(f"PQ{NUMBER}(?:x{NUMBER})?(?:np)?", word, re.ASCII):
-        return PQ(_parts(match[1]), _codewords(match[2]))
+        return PQ(int(match[1]), _codewords(match[2]))
     if match := re.fullmatch(f"(RQ|LSQ){NUMBER}x{NUMBER}({_NORMS})?", word, re.ASCII):
         quantizer = (Residual if match[1] == "RQ" else Additive)(_codewords(match[3]), int(match[2]))
         return Sum(quantizer, match[4] not in (None, "_Nnone"))

@@ -6,7 +6,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import IO, Any
+from typing import IO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,13 +25,14 @@ from dvq.quantizers.index.file import (
     Template,
     empty_lists,
 )
-from dvq.quantizers.index.layers import Faiss, Layers, faiss_reason
+from dvq.quantizers.index.layers import Layers, faiss_reason
 from dvq.quantizers.index.lists import Lists, from_blocks, padded
 from dvq.storage.locations import Location, exists, is_folder, open_file, redact
 from dvq.storage.outputs import check_format
 from dvq.storage.schema import FORMAT_VERSION
+from dvq.types import Json
 
-_PIECE_BYTES = 1 << 24
+_PIECE_BYTES = 1 << 24  # Read at once: little memory, and few requests to object storage.
 
 
 def _read(file: IO[bytes], start: int, size: int) -> bytes:
@@ -117,17 +118,26 @@ class Earlier:
             yield self.lists(first, last).ids
 
 
-def _index_from(file: IO[bytes]) -> Faiss:
+def _layers_from(file: IO[bytes]) -> Layers:
     faiss = import_faiss()
     file.seek(0)
     try:
-        return faiss.read_index(faiss.PyCallbackIOReader(file.read), faiss.IO_FLAG_SKIP_PRECOMPUTE_TABLE)
+        reader = faiss.PyCallbackIOReader(file.read)
+        return Layers(faiss.read_index(reader, faiss.IO_FLAG_SKIP_PRECOMPUTE_TABLE))
     except (RuntimeError, MemoryError) as error:
         raise InputError(f"faiss cannot read it: {faiss_reason(error)}") from None
 
 
-def _note_of(file: IO[bytes]) -> tuple[dict[str, Any], int] | None:
-    """Its fields, and where it starts."""
+class _Trailer(NamedTuple):
+    """What dvq wrote after faiss's part of a file, which ends at `start`."""
+
+    note: Note
+    spans: list[Span]
+    start: int
+    version: int
+
+
+def _trailer_of(file: IO[bytes]) -> _Trailer | None:
     if (end := file.seek(0, os.SEEK_END) - NOTE_END.size) < 0:
         return None
     length, tag = NOTE_END.unpack(_read(file, end, NOTE_END.size))
@@ -135,24 +145,26 @@ def _note_of(file: IO[bytes]) -> tuple[dict[str, Any], int] | None:
         return None
     try:
         fields = json.loads(_read(file, start := max(end - length, 0), length))
-    except ValueError:
+        check_format(fields, "index", "the file")
+        spans = [Span(Slot(slot), int(first), int(stop)) for slot, first, stop in fields["slots"]]
+        return _Trailer(Note(*(fields[name] for name in Note._fields)), spans, start, fields[FORMAT_VERSION])
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError):
         raise InputError("the index's note is damaged") from None
-    check_format(fields, "index", "the file")
-    return fields, start
 
 
-def index_facts(file: IO[bytes]) -> dict[str, Any] | None:
+def index_facts(file: IO[bytes]) -> dict[str, Json] | None:
     """For `dvq info`; None if the file is not an index of dvq's. This needs no faiss."""
-    if not (note := _note_of(file)):
+    if not (trailer := _trailer_of(file)):
         return None
-    fields, _ = note
-    facts = {"kind": "index", "vectors": _size_at(file, fields["slots"][0][1])}
-    return facts | {name: fields[name] for name in Note._fields} | {"format_version": fields[FORMAT_VERSION]}
+    count = _size_at(file, trailer.spans[0].start)
+    return {"kind": "index", "vectors": count, **trailer.note._asdict(), "format_version": trailer.version}
 
 
-def _noted(file: IO[bytes], fields: dict[str, Any], end: int) -> Earlier:
+def _noted(file: IO[bytes], trailer: _Trailer) -> Earlier:
     """An index whose note says where the rows lie, so that they can be passed over."""
-    spans, at = [Span(Slot(slot), start, stop) for slot, start, stop in fields["slots"]], 0
+    (note, spans, end, _), at = trailer, 0
     with tempfile.TemporaryFile(prefix="dvq-") as emptied:
         for slot, start, stop in spans:
             emptied.write(_read(file, at, start - at))
@@ -161,18 +173,18 @@ def _noted(file: IO[bytes], fields: dict[str, Any], end: int) -> Earlier:
             )
             at = stop
         emptied.write(_read(file, at, end - at))
-        layers = Layers(_index_from(emptied))
-    return Earlier(file, spans, layers, Note(*(fields[name] for name in Note._fields)))
+        layers = _layers_from(emptied)
+    return Earlier(file, spans, layers, note)
 
 
 def _rewritten(file: IO[bytes], copy: IO[bytes]) -> Earlier:
     """Any other index. faiss reads it whole and writes it anew, so that it has this faiss's layout."""
-    faiss, layers = import_faiss(), Layers(_index_from(file))
+    faiss, layers = import_faiss(), _layers_from(file)
     logging.getLogger("dvq").info("The index to add to has no note of its layout, so it was read whole")
     if not layers.index.is_trained:
         raise InputError("it is not trained")
     if layers.base.lists:
-        layers.base.leaf.make_direct_map(False)
+        layers.base.inverted.make_direct_map(False)
     faiss.write_index(layers.index, faiss.PyCallbackIOWriter(copy.write))
     layers.index.reset()
     template, spans, at = Template(layers), [], 0
@@ -194,7 +206,7 @@ def open_earlier(location: Location) -> Iterator[Earlier]:
         raise InputError(f"cannot add to {redact(location)}: it is a folder. Of shards, name one")
     with open_file(location) as file, tempfile.TemporaryFile(prefix="dvq-") as copy:
         try:
-            earlier = _noted(file, *note) if (note := _note_of(file)) else _rewritten(file, copy)
+            earlier = _noted(file, trailer) if (trailer := _trailer_of(file)) else _rewritten(file, copy)
         except InputError as error:
             raise InputError(f"cannot add to {redact(location)}: {error}") from None
         yield earlier

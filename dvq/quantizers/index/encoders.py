@@ -7,7 +7,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,11 +19,14 @@ from dvq.measures import Batch
 from dvq.measures.batch import nearest_labels
 from dvq.quantizers.additive import Additive
 from dvq.quantizers.in_faiss import import_faiss, packed
-from dvq.quantizers.index.layers import Faiss, Store, one_faiss_thread
-from dvq.quantizers.index.transforms import Training
+from dvq.quantizers.index.layers import Layers, Store, one_faiss_thread
+from dvq.quantizers.index.pretransforms import Training
 from dvq.quantizers.residual import Residual
 from dvq.quantizers.summed import Encoder as SumEncoder
 from dvq.quantizers.summed import Summed
+
+if TYPE_CHECKING:
+    from faiss import VectorTransform
 
 Step = Callable[[NDArray], NDArray]  # From rows (n, d) to rows, or to bytes (n, size).
 
@@ -43,7 +46,7 @@ def _affine(rows: NDArray, matrix: NDArray, bias: NDArray) -> NDArray:
     return np.add(rows, bias, out=rows) if len(bias) else rows
 
 
-def step_of(transform: Faiss) -> Step:
+def step_of(transform: "VectorTransform") -> Step:
     faiss = import_faiss()
     if isinstance(transform, faiss.NormalizationTransform):
         return unit_rows
@@ -69,7 +72,7 @@ class Assigner:
 
     centroids: NDArray  # (lists, d) float32
     grouped: GroupedCodebook | None  # For a search that is approximate.
-    by_direction: bool
+    by_direction: bool  # Whether rows must first be scaled to the length of the centroids.
 
     @classmethod
     def of(cls, centroids: NDArray, by_direction: bool, sample: NDArray, training: Training) -> Self:
@@ -88,6 +91,10 @@ class Assigner:
         batch = Batch(unit_rows(rows) if self.by_direction else rows)
         return nearest_labels(batch, self.centroids) if self.grouped is None else self.grouped.labels(batch)
 
+    def residuals(self, rows: NDArray, lists: NDArray | None = None) -> NDArray:
+        centroids = self.centroids.take(self(rows) if lists is None else lists, axis=0)
+        return np.subtract(rows, centroids, out=centroids)
+
 
 def _floats(rows: NDArray) -> NDArray:
     return np.ascontiguousarray(rows, "<f4").view(np.uint8)
@@ -99,11 +106,30 @@ def _halves(rows: NDArray) -> NDArray:
     return np.ascontiguousarray(rows, "<f2").view(np.uint8)
 
 
-def _steps(rows: NDArray, low: NDArray, span: NDArray, bits: int) -> NDArray:
-    """faiss reads the symbol c as low + (c + 0.5) / top · span."""
-    top, shares = (1 << bits) - 1, np.subtract(rows, low, dtype=np.float32)
-    shares *= np.divide(top, span, out=np.zeros_like(span), where=span > 0)
-    return packed(np.clip(shares, 0, top, out=shares).astype(np.uint8), bits)
+@dataclass(frozen=True)
+class _Uniform:
+    """faiss reads the symbol c as low + (c + 0.5) · span / top, where top is the largest symbol."""
+
+    low: NDArray
+    span: NDArray
+    bits: int
+
+    def __call__(self, rows: NDArray, directions: NDArray | None = None) -> NDArray:
+        """With `directions`, one symbol of each row is moved so that its error along its direction is least.
+
+        That part of the error counts in full in an inner product with a near query (Guo et al., 2020).
+        """
+        top, levels = (1 << self.bits) - 1, np.subtract(rows, self.low, dtype=np.float32)
+        levels *= np.divide(top, self.span, out=np.zeros_like(self.span), where=self.span > 0)
+        symbols = np.clip(levels, 0, top).astype(np.uint8)
+        if directions is not None:
+            slopes = directions * self.span
+            levels -= 0.5
+            errors = np.einsum("nd,nd->n", slopes, np.subtract(symbols, levels, out=levels))
+            steepest = np.arange(len(rows)), np.abs(slopes, out=levels).argmax(axis=1)
+            moves = np.rint(errors / np.where(slopes[steepest] != 0, slopes[steepest], np.inf))
+            symbols[steepest] = np.clip(symbols[steepest] - moves, 0, top)
+        return packed(symbols, self.bits)
 
 
 def _parts(rows: NDArray, books: NDArray, bits: int) -> NDArray:
@@ -131,47 +157,45 @@ class _InFaiss:
     sums: _Sums | None = None
 
     @cached_property
-    def leaf(self) -> Faiss:
-        return import_faiss().deserialize_index(self.serialized)
+    def layers(self) -> Layers:
+        return Layers(import_faiss().deserialize_index(self.serialized))
 
     def __call__(self, rows: NDArray, lists: NDArray | None = None) -> NDArray:
-        pointer, leaf, rows = import_faiss().swig_ptr, self.leaf, np.ascontiguousarray(rows, np.float32)
-        codes = np.zeros((len(rows), leaf.code_size), np.uint8)
+        pointer, store = import_faiss().swig_ptr, self.layers.base
+        rows, codes = np.ascontiguousarray(rows, np.float32), np.zeros((len(rows), store.code_size), np.uint8)
         with one_faiss_thread():
-            if self.sums:
+            if self.sums and store.aq:
                 symbols = np.ascontiguousarray(self.sums.symbols(rows), np.int32)
-                leaf.aq.pack_codes(len(rows), pointer(symbols), pointer(codes))
+                store.aq.pack_codes(len(rows), pointer(symbols), pointer(codes))
             elif lists is None:
-                leaf.sa_encode(rows, codes)
+                store.leaf.sa_encode(rows, codes)
             else:
                 lists = lists.astype(np.int64)
-                leaf.encode_vectors(len(rows), pointer(rows), pointer(lists), pointer(codes))
+                store.inverted.encode_vectors(len(rows), pointer(rows), pointer(lists), pointer(codes))
         return codes
 
 
-def _code_of(leaf: Faiss) -> Step:
-    faiss = import_faiss()
-    if isinstance(leaf, faiss.IndexFlat | faiss.IndexIVFFlat):
+def _code_of(store: Store) -> Step:
+    faiss, sums = import_faiss(), None
+    if isinstance(store.leaf, faiss.IndexFlat | faiss.IndexIVFFlat):
         return _floats
-    if hasattr(leaf, "pq"):
-        books = faiss.vector_to_array(leaf.pq.centroids).reshape(leaf.pq.M, leaf.pq.ksub, -1)
-        return partial(_parts, books=books, bits=leaf.pq.nbits)
-    if hasattr(leaf, "sq"):
+    if pq := store.pq:
+        books = faiss.vector_to_array(pq.centroids).reshape(pq.M, pq.ksub, -1)
+        return partial(_parts, books=books, bits=pq.nbits)
+    if sq := store.sq:
         kinds = faiss.ScalarQuantizer
-        if leaf.sq.qtype == kinds.QT_fp16:
+        if sq.qtype == kinds.QT_fp16:
             return _halves
-        if leaf.sq.qtype in (kinds.QT_4bit, kinds.QT_6bit, kinds.QT_8bit):
-            low, span = faiss.vector_to_array(leaf.sq.trained).reshape(2, -1)
-            return partial(_steps, low=low, span=span, bits=leaf.sq.bits)
-    sums = None
-    if hasattr(leaf, "aq") and len(bits := set(faiss.vector_to_array(leaf.aq.nbits).tolist())) == 1:
-        books = faiss.vector_to_array(leaf.aq.codebooks).reshape(leaf.aq.M, 1 << bits.pop(), -1)
-        sums = _Sums(
-            (Residual if hasattr(leaf, "rq") else Additive)(books.shape[1], len(books)), books.astype(float)
-        )
-        if not leaf.aq.norm_bits:
+        if bits := {kinds.QT_4bit: 4, kinds.QT_6bit: 6, kinds.QT_8bit: 8}.get(sq.qtype):
+            low, span = faiss.vector_to_array(sq.trained).reshape(2, -1)
+            return _Uniform(low, span, bits)
+    if (aq := store.aq) and len(widths := set(faiss.vector_to_array(aq.nbits).tolist())) == 1:
+        books = faiss.vector_to_array(aq.codebooks).reshape(aq.M, k := 1 << widths.pop(), -1)
+        kind = Residual if isinstance(aq, faiss.ResidualQuantizer) else Additive
+        sums = _Sums(kind(k, aq.M), books.astype(float))
+        if not aq.norm_bits:
             return sums
-    return _InFaiss(faiss.serialize_index(leaf), sums)
+    return _InFaiss(faiss.serialize_index(store.leaf), sums)
 
 
 @dataclass(frozen=True)
@@ -183,11 +207,13 @@ class Encoder:
     by_residual: bool
     code: Step
     code_size: int
+    by_cosine: bool
 
     @classmethod
-    def of(cls, store: Store, assigner: Assigner | None = None) -> Self:
-        steps, by_residual = [*map(step_of, store.transforms)], bool(store.lists and store.leaf.by_residual)
-        return cls(steps, assigner, by_residual, _code_of(store.leaf), store.code_size)
+    def of(cls, store: Store, assigner: Assigner | None = None, is_unit: bool = False) -> Self:
+        """`is_unit` says that the rows have the length 1."""
+        steps, code = [*map(step_of, store.transforms)], _code_of(store)
+        return cls(steps, assigner, store.by_residual, code, store.code_size, is_unit and store.by_product)
 
     def __call__(self, rows: NDArray) -> tuple[NDArray, NDArray]:
         """Each row's list (n,) int32, which is 0 if there are none, and its bytes (n, code_size)."""
@@ -202,7 +228,7 @@ class Encoder:
     def _codes(self, rows: NDArray, lists: NDArray) -> NDArray:
         if self.assigner and isinstance(self.code, _InFaiss) and not self.code.sums:
             return self.code(rows, lists)  # faiss takes the centroids off.
-        if self.assigner and self.by_residual:
-            centroids = self.assigner.centroids.take(lists, axis=0)
-            rows = np.subtract(rows, centroids, out=centroids)
-        return self.code(rows)
+        coded = self.assigner.residuals(rows, lists) if self.assigner and self.by_residual else rows
+        if self.by_cosine and isinstance(self.code, _Uniform) and self.code.bits == 8:
+            return self.code(coded, rows)
+        return self.code(coded)

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 from dvq.errors import InputError
 from dvq.limits import check_codewords
 from dvq.quantizers.in_faiss import import_faiss
-from dvq.quantizers.index.codes import PQ, Code, Flat, RaBitQ, parse_code
+from dvq.quantizers.index.advice import nearest_factory
+from dvq.quantizers.index.codes import PQ, Code, Flat, RaBitQ, Scalar, parse_code
 from dvq.quantizers.index.layers import Layers, faiss_reason
-from dvq.quantizers.index.nearest import nearest_factory
-from dvq.quantizers.index.transforms import NUMBER, OPQ, L2Norm, Transform, parse_transform
+from dvq.quantizers.index.pretransforms import NUMBER, OPQ, L2Norm, Transform, parse_transform
 
 _FORMS = (
     "it builds IVFn,Flat and others of the form [transform,][IVFn or IVFn_HNSWm,]code[,RFlat or Refine(…)]"
@@ -68,17 +68,20 @@ class Factory:
     def least_rows(self) -> int:
         return max(self.codewords, self.coarse.lists if self.coarse else 1)
 
-    @property
-    def learns(self) -> bool:
-        """Whether it needs a sample in the driver."""
-        own = any(part.learns for part in self._learners)
-        return own or bool(self.refinement and self.refinement.learns)
+    def sample_size(self, effort: str) -> int:
+        """How many rows the driver needs, to train all but the centroids."""
+        own = [part.sample_size(effort) for part in self._learners]
+        return max(*own, self.refinement.sample_size(effort) if self.refinement else 0)
 
     @property
-    def is_exact(self) -> bool:
-        """Whether it ranks the rows that it reads by their very vectors."""
+    def gives_cosines(self) -> bool:
+        """Whether it ranks vectors of length 1 as well by inner product as by distance.
+
+        A code's error counts with the whole query in an inner product, and in a distance only with the
+        query's gap from the row. Only a fine code can have its error along the row taken out.
+        """
         is_whole = all(isinstance(each, L2Norm) for each in self.transforms)
-        return isinstance(self.code, Flat) and is_whole and not self.refinement
+        return self.code in (Flat(), Scalar(8)) and is_whole and not self.refinement
 
     def check_width(self, width: int) -> None:
         if self.refinement:

@@ -11,6 +11,7 @@ import re
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from enum import StrEnum, auto
+from functools import partial
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 
 from dvq.errors import InputError
 from dvq.quantizers.in_faiss import import_faiss
-from dvq.quantizers.index.layers import Faiss, Layers, Store
+from dvq.quantizers.index.layers import Layers
 from dvq.quantizers.index.lists import Lists, padded, whole_blocks
 from dvq.storage.outputs import format_attrs
 
@@ -68,16 +69,9 @@ def empty_lists(head: bytes) -> bytes:
     return head[: BLOCKS.size] + bytes(2 * SIZE.size * BLOCKS.unpack_from(head)[1])
 
 
-def _written(write: Callable[[Faiss, Faiss], None], what: Faiss) -> bytes:
-    write(what, import_faiss().PyCallbackIOWriter((file := io.BytesIO()).write))
+def _written(write: Callable[[object], None]) -> bytes:
+    write(import_faiss().PyCallbackIOWriter((file := io.BytesIO()).write))
     return file.getvalue()
-
-
-def set_codes(store: Store, codes: NDArray) -> None:
-    """Replace the bytes of a store without lists."""
-    faiss = import_faiss()
-    copy = faiss.copy_array_to_AlignedTable if store.block else faiss.copy_array_to_vector
-    copy(codes.ravel(), store.leaf.codes)
 
 
 def _marked(layers: Layers) -> bytes:
@@ -86,16 +80,16 @@ def _marked(layers: Layers) -> bytes:
         (level.ntotal,) = SIZE.unpack(Slot.COUNT.marker)
     for slot, store in zip((Slot.CODES, Slot.REFINEMENT), layers.stores, strict=False):
         if not store.lists:
-            set_codes(store, np.frombuffer(slot.marker, np.uint8))
-    if is_padded := base.block and not base.lists:
+            store.set_codes(np.frombuffer(slot.marker, np.uint8))
+    if isinstance(base.leaf, faiss.IndexFastScan):
         (base.leaf.ntotal2,) = SIZE.unpack(Slot.PADDED.marker)
     if layers.id_map is not None:
         faiss.copy_array_to_vector(np.frombuffer(Slot.IDS.marker, np.int64), layers.id_map.id_map)
     try:
-        return _written(faiss.write_index, layers.index)
+        return _written(partial(faiss.write_index, layers.index))
     finally:
         layers.index.reset()
-        if is_padded:
+        if isinstance(base.leaf, faiss.IndexFastScan):
             base.leaf.ntotal2 = 0
 
 
@@ -113,7 +107,7 @@ class Template:
                     self.units[slot] = len(slot.marker) // length
                 spans.append(Span(slot, match.start() - SIZE.size * (slot in self.units), match.end()))
         if base.lists:
-            empty = _written(faiss.write_InvertedLists, base.leaf.invlists)
+            empty = _written(partial(faiss.write_InvertedLists, base.inverted.invlists))
             if empty[:4] not in (b"ilar", b"ilbl") or empty != empty_lists(empty):
                 raise InputError(f"dvq does not know how faiss {faiss.__version__} stores these lists")
             self._head, start = empty[: BLOCKS.size if base.block else ARRAYS.size], self._marked.index(empty)

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 FAISS_ID = "faiss_id"  # The first column of a table of ids.
 TABLE_ENDINGS = ".ids.parquet", ".ids.csv"
-_AT_ONCE = 1 << 20
+_AT_ONCE = 1 << 20  # Rows. As text, their ids take about 100 MB.
 _BUCKET = 1 << 22  # Ids that are sorted at once, in the search for repeats.
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio spreads any run of ids evenly.
 _RULE = "faiss's ids are whole numbers from 0 to 2^63 - 1"

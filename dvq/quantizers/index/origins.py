@@ -5,22 +5,23 @@ from abc import ABC, abstractmethod
 from contextlib import suppress
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dvq.design.grouped import FITTED_ROWS
 from dvq.errors import InputError
 from dvq.measures import Distortion
-from dvq.quantizers.books import BUDGETS
 from dvq.quantizers.in_faiss import import_faiss
-from dvq.quantizers.index.design import train_index
 from dvq.quantizers.index.earlier import Earlier
 from dvq.quantizers.index.encoders import Assigner, Encoder, step_of, transformed
 from dvq.quantizers.index.factory import Factory
 from dvq.quantizers.index.layers import Layers
+from dvq.quantizers.index.pretransforms import Training
 from dvq.quantizers.index.survey import Survey
-from dvq.quantizers.index.transforms import Training
+from dvq.quantizers.index.training import train_index
 from dvq.storage.locations import Location, absolute, exists, redact
 
 _SAMPLE_VALUES = 1 << 25  # The driver holds the sample about three times over.
+_ROWS_A_CODEWORD = 4  # At least, however wide the rows: a draw may fall short by half.
 _K_FACTOR = 4  # faiss's own 1 only changes the order of what was found.
 
 
@@ -52,19 +53,15 @@ class Origin(ABC):
 class Fresh(Origin):
     def __init__(self, factory: Factory, measure: str, width: int) -> None:
         self._parts, self.factory, self.measure = factory, factory.text, measure
-        # Between unit vectors, distance and inner product rank alike. But a code's error counts with
-        # the whole query in an inner product, and in a distance only with the query's gap from the row.
-        self.layers = factory.empty_index(
-            width, measure == "ip" or (measure == "cosine" and factory.is_exact)
-        )
+        by_product = measure == "ip" or (measure == "cosine" and factory.gives_cosines)
+        self.layers = factory.empty_index(width, by_product)
         self.least_rows = factory.least_rows
         if self.layers.refiner is not None:
             self.layers.refiner.k_factor = _K_FACTOR
 
     def sample_size(self, effort: str) -> int:
-        k, most = self._parts.codewords, _SAMPLE_VALUES // self.layers.index.d
-        wanted = max(min(BUDGETS[effort].sample_size(k), most), 4 * k) if self._parts.learns else 0
-        return max(wanted, super().sample_size(effort))
+        size = min(self._parts.sample_size(effort), _SAMPLE_VALUES // self.layers.index.d)
+        return max(size, _ROWS_A_CODEWORD * self._parts.codewords, super().sample_size(effort))
 
     def train(self, data: Survey, training: Training) -> Assigner | None:
         return train_index(self._parts, self.layers, data, training)
@@ -111,12 +108,12 @@ class Addition(Origin):
             raise InputError(f"its measure is {' or '.join(possible)}, not {said}")
         return said or possible[0]
 
-    def _centroids_of_lists(self) -> tuple[np.ndarray, bool] | None:
+    def _centroids_of_lists(self) -> tuple[NDArray, bool] | None:
         """And whether a list is chosen by inner product."""
         faiss, base = import_faiss(), self.layers.base
         if not base.lists:
             return None
-        quantizer = faiss.downcast_index(base.leaf.quantizer)
+        quantizer = faiss.downcast_index(base.inverted.quantizer)
         if not isinstance(quantizer, faiss.IndexFlat | faiss.IndexHNSWFlat):
             raise InputError(f"dvq cannot search its coarse quantizer, an {type(quantizer).__name__}")
         centroids = quantizer.reconstruct_n(0, base.lists)
@@ -127,7 +124,10 @@ class Addition(Origin):
 
     def train(self, data: Survey, training: Training) -> Assigner | None:
         sample = transformed(data.sample, [*map(step_of, self.layers.base.transforms)])
-        return self._centroids and Assigner.of(*self._centroids, sample, training)
+        if self._centroids is None:
+            return None
+        centroids, by_product = self._centroids
+        return Assigner.of(centroids, by_product and not data.is_unit, sample, training)
 
 
 def _factory_of(layers: Layers) -> str:

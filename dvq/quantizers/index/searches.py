@@ -1,9 +1,10 @@
 """Search an index while it streams past: faiss searches a window of it at a time, and the results join."""
 
+import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +12,15 @@ from numpy.typing import NDArray
 from dvq.engine import Threads
 from dvq.labelling.neighbours import NEIGHBOURS, Neighbours
 from dvq.quantizers.in_faiss import import_faiss
-from dvq.quantizers.index.file import set_codes
 from dvq.quantizers.index.layers import Layers, Store, one_faiss_thread
 from dvq.quantizers.index.lists import Lists, in_blocks, padded
 
-_WINDOW_BYTES = 1 << 27
+_Found = tuple[NDArray, NDArray]  # Scores and labels, as a search gives them.
+_Result = TypeVar("_Result")
+_WINDOW_BYTES = 1 << 27  # Each window repeats the work of a query's own table, which skews its time.
+_VALUES_AT_ONCE = 1 << 18  # Decoded rows stay in cache until they are compared.
 _TABLE_BYTES = 1 << 26  # faiss's own limit for a product code's table is 2 GB, which would fill the driver.
-_MOST_PROBES = 256
+_MOST_PROBES = 256  # More are seldom deployed.
 _TIMED_QUERIES = 2  # Of a search that decodes every row for each.
 
 
@@ -50,39 +53,43 @@ class Searches:
     def __init__(
         self, layers: Layers, queries: NDArray, own: NDArray, probes: list[int], threads: Threads
     ) -> None:
-        self._layers, self._queries, self._own, self._threads = (
-            layers,
-            queries.astype(np.float32),
-            own,
-            threads,
-        )
+        self._layers, self._threads = layers, threads
+        self._queries, self._own = queries.astype(np.float32), own
         self.probes, self.seconds = probes, np.zeros(len(probes))
-        self._wanted = int(NEIGHBOURS * (layers.refiner.k_factor if layers.refiner else 1))
+        self._depth = int(NEIGHBOURS * (layers.refiner.k_factor if layers.refiner else 1))
         self.found = [Neighbours.none(len(queries), NEIGHBOURS) for _ in probes]
         self._candidates = self._none()
         base, self._sign = layers.base, -1 if layers.base.by_product else 1
         if not len(queries):
             return
-        self._points = self._timed(slice(None), lambda: base.transformed(self._queries))
+        self._points = self._transformed(base)
         if base.lists:
-            search = partial(base.leaf.quantizer.search, self._points)
-            self._nearest = [self._timed(at, partial(search, nprobe)) for at, nprobe in enumerate(probes)]
-            pq = getattr(base.leaf, "pq", None)
-            if pq and base.leaf.by_residual and 4 * base.lists * pq.M * pq.ksub <= _TABLE_BYTES:
+            search = partial(base.inverted.quantizer.search, self._points)
+            self._nearest = self._for_each_probe(lambda at: _with_seconds(partial(search, probes[at])))
+            size = 4 * base.lists * base.pq.M * base.pq.ksub if base.pq and base.by_residual else math.inf
+            if size <= _TABLE_BYTES and hasattr(base.leaf, "precompute_table"):
                 with one_faiss_thread():
                     base.leaf.precompute_table()
 
     def _none(self) -> list[Neighbours]:
-        return [Neighbours.none(len(self._queries), self._wanted) for _ in self.probes]
+        return [Neighbours.none(len(self._queries), self._depth) for _ in self.probes]
 
-    def _timed(self, at: int | slice, work: Callable[[], NDArray]) -> NDArray:
-        result, seconds = _with_seconds(work)
-        self.seconds[at] += seconds
-        return result
+    def _transformed(self, store: Store) -> NDArray:
+        points, seconds = _with_seconds(partial(store.transformed, self._queries))
+        self.seconds += seconds
+        return points
 
-    def _keep(self, at: int, queries: NDArray, search: Callable[..., NDArray], first: int = 0) -> None:
+    def _for_each_probe(self, work: Callable[[int], tuple[_Result, float]]) -> list[_Result]:
+        """`work` gives its result and its seconds."""
+        ended = self._threads.submit(work, [(at,) for at in range(len(self.probes))])
+        self.seconds += [seconds for _, seconds in ended]
+        return [result for result, _ in ended]
+
+    def _keep(
+        self, at: int, queries: NDArray, search: Callable[[NDArray, int], _Found], first: int = 0
+    ) -> None:
         """Join what `search(some queries, count)` finds in a window whose labels start at `first`."""
-        count = self._wanted + bool(len(self._own))
+        count = self._depth + bool(len(self._own))
         more = Neighbours.none(len(self._queries), count)
         runs = [run for run in np.array_split(queries, self._threads.threads()) if len(run)]
         results = self._threads.submit(_with_seconds, [(partial(search, run, count),) for run in runs])
@@ -99,22 +106,24 @@ class Searches:
             yield from pieces
             return
         base, pointer, first, held = self._layers.base, import_faiss().swig_ptr, 0, 0
-        add = base.leaf.invlists.add_entries
         for piece in pieces:
+            window = base.inverted.invlists
+            assert window is not None
             for number, positions, codes in piece.each(piece.positions):
                 if len(positions):
-                    add(number, len(positions), pointer(positions), pointer(codes))
+                    window.add_entries(number, len(positions), pointer(positions), pointer(codes))
             last, held = piece.first + len(piece.sizes), held + piece.codes.nbytes + piece.positions.nbytes
             yield piece
             if held >= _WINDOW_BYTES or last == base.lists:
                 self._search_lists(first, last)
-                base.leaf.reset()
+                base.free_lists()
                 first, held = last, 0
 
     def _search_lists(self, first: int, last: int) -> None:
         leaf = self._layers.base.leaf
+        assert isinstance(leaf, import_faiss().IndexIVF)
 
-        def search(lists: NDArray, distances: NDArray, run: NDArray, count: int) -> NDArray:
+        def search(lists: NDArray, distances: NDArray, run: NDArray, count: int) -> _Found:
             return leaf.search_preassigned(self._points[run], count, lists[run], distances[run])
 
         for at, (distances, lists) in enumerate(self._nearest):
@@ -129,9 +138,9 @@ class Searches:
             yield codes
             if len(self._queries):
                 filled = np.pad(codes, ((0, int(padded(len(codes), base.block)) - len(codes)), (0, 0)))
-                set_codes(base, in_blocks(filled, base.block) if base.block else filled)
+                base.set_codes(in_blocks(filled, base.block) if base.block else filled)
                 base.leaf.ntotal = len(codes)
-                if base.block:
+                if isinstance(base.leaf, import_faiss().IndexFastScan):
                     base.leaf.ntotal2 = len(filled)
                 self._search_codes(codes, first)
                 base.leaf.reset()
@@ -144,9 +153,8 @@ class Searches:
             return
         # The same rows are found by decoding each once. A few queries show what faiss's own way takes.
         timed, flat = self._points[:_TIMED_QUERIES], import_faiss().IndexFlat(leaf.d, leaf.metric_type)
-        seconds = self.seconds[0] + _with_seconds(lambda: leaf.search(timed, 1))[1] * len(everyone) / len(
-            timed
-        )
+        each = _with_seconds(lambda: leaf.search(timed, 1))[1] / len(timed)
+        seconds = self.seconds[0] + each * len(everyone)
         flat.add(leaf.sa_decode(codes))
         self._keep(0, everyone, lambda run, count: flat.search(self._points[run], count), first)
         self.seconds[0] = seconds
@@ -154,29 +162,28 @@ class Searches:
     def through_refinement(self, pieces: Iterable[NDArray], first: int) -> Iterator[NDArray]:
         """The same, for the codes that rank the candidates again."""
         store = self._layers.stores[-1]
-        faiss, pointer = import_faiss(), import_faiss().swig_ptr
-        compare = faiss.pairwise_indexed_inner_product if store.by_product else faiss.pairwise_indexed_L2sqr
-        points = self._timed(slice(None), lambda: store.transformed(self._queries))
-
-        def scores(codes: NDArray, queries: NDArray) -> NDArray:
-            rows, result, each = (
-                store.leaf.sa_decode(codes),
-                np.empty(len(codes), np.float32),
-                np.arange(len(codes)),
-            )
-            compare(store.leaf.d, len(rows), *map(pointer, (points, queries, rows, each, result)))
-            return result
-
+        points = self._transformed(store)
         for codes in pieces:
             yield codes
-            for at, candidates in enumerate(self._candidates):
-                places = candidates.numbers - first
-                inside = np.flatnonzero((places >= 0) & (places < len(codes)))
-                for start in range(0, len(inside), step := 1 + _WINDOW_BYTES // 16 // store.leaf.d):
-                    some = inside[start : start + step]
-                    work = partial(scores, codes[places.flat[some]], some // self._wanted)
-                    candidates.scores.flat[some] = self._sign * self._timed(at, work)
+            self._for_each_probe(partial(self._rescore, store, points, codes, first))
             first += len(codes)
+
+    def _rescore(
+        self, store: Store, points: NDArray, codes: NDArray, first: int, at: int
+    ) -> tuple[None, float]:
+        faiss, candidates = import_faiss(), self._candidates[at]
+        compare = faiss.pairwise_indexed_inner_product if store.by_product else faiss.pairwise_indexed_L2sqr
+        places, step = candidates.numbers - first, 1 + _VALUES_AT_ONCE // store.leaf.d
+        inside = np.flatnonzero((places >= 0) & (places < len(codes)))
+
+        def work() -> None:
+            for some in np.split(inside, range(step, len(inside), step)):
+                rows, scores = store.leaf.sa_decode(codes[places.flat[some]]), np.empty(len(some), np.float32)
+                arrays = points, some // self._depth, rows, np.arange(len(some)), scores
+                compare(store.leaf.d, len(some), *map(faiss.swig_ptr, arrays))
+                candidates.scores.flat[some] = self._sign * scores
+
+        return _with_seconds(work)
 
     def end_file(self) -> None:
         """Shards are searched apart, and their results joined."""
@@ -184,7 +191,7 @@ class Searches:
         self._candidates = self._none()
 
 
-def _with_seconds(work: Callable[[], NDArray]) -> tuple[NDArray, float]:
+def _with_seconds(work: Callable[[], _Result]) -> tuple[_Result, float]:
     with one_faiss_thread():
         began = time.thread_time()
         return work(), time.thread_time() - began

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ from dvq.quantizers.index.survey import Survey
 
 _Result = TypeVar("_Result")
 PIECE_BYTES = 1 << 24  # Of the lists that one task joins.
-_WAITING_BYTES = 1 << 27  # Of the pieces that the driver asks for at once.
+_WAITING_BYTES = 1 << 26  # Of the pieces that the driver asks for at once. In transit they take twice that.
 _ROW_FIELDS = 20  # Bytes beside a code: its list, its position and its id.
 _MOST_LOSSES = 4  # With no progress between them: as many as Dask allows one task.
 
@@ -44,7 +44,7 @@ class _Numbered:
     def nbytes(self) -> int:
         return self.recipe.nbytes
 
-    def load(self, *given: Any) -> tuple[NDArray, NDArray, NDArray]:
+    def load(self, *given: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         batch, kept = self.recipe.read_kept(*given)
         return (
             batch.rows,
@@ -70,7 +70,7 @@ class _Coder:
 
 def _join(
     pieces: list[ScratchPart], first: int, last: int, lists: int, block: int
-) -> tuple[list[Any], Lists]:
+) -> tuple[list[None], Lists]:
     return [], Lists.of(joined(pieces), first, last, block)._replace(first=first % lists)
 
 

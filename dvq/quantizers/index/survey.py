@@ -17,7 +17,7 @@ from dvq.readers.base import VectorSource
 _LARGEST_VALUE = 1e17  # faiss sums squares in float32.
 
 
-class _Kept(NamedTuple):
+class _Numbers(NamedTuple):
     """The rising numbers of some rows, in a bit each if there are gaps, and else in none."""
 
     first: int
@@ -25,7 +25,7 @@ class _Kept(NamedTuple):
     bits: NDArray | None
 
     @classmethod
-    def of(cls, numbers: NDArray) -> "_Kept":
+    def of(cls, numbers: NDArray) -> "_Numbers":
         if not len(numbers):
             return cls(-1, 0, None)
         has_gaps = numbers[-1] - numbers[0] >= len(numbers)
@@ -48,7 +48,7 @@ class Survey:
     source: VectorSource
     distortion: Distortion
     bounds: NDArray  # The position of each partition's first row, and last the count of all.
-    kept: list[_Kept]  # of each partition
+    kept: list[_Numbers]  # of each partition
     sample: NDArray  # (m, d), shuffled
     held: NDArray  # (q,) the rising positions of the rows that training must not see
     queries: NDArray  # (q, d) those rows
@@ -56,6 +56,11 @@ class Survey:
     @property
     def count(self) -> int:
         return int(self.bounds[-1])
+
+    @property
+    def is_unit(self) -> bool:
+        """Whether the rows are read with the length 1."""
+        return "cosine" in self.distortion.names
 
     def numbers(self, first: int, last: int) -> Iterator[NDArray]:
         """Of the rows at some positions, a partition at a time."""
@@ -75,14 +80,14 @@ class Survey:
         return self.held[slice(*self.held.searchsorted([first, last]))] - first
 
 
-class _Seen(NamedTuple):
-    kept: _Kept
+class _Surveyed(NamedTuple):
+    kept: _Numbers
     sample: NDArray
     held: NDArray  # Places among the partition's rows.
     queries: NDArray
 
 
-def _seen(batch: Batch, numbers: NDArray, shared: tuple[NDArray, float, int]) -> _Seen:
+def _surveyed(batch: Batch, numbers: NDArray, shared: tuple[NDArray, float, int]) -> _Surveyed:
     (held, share, seed), rows = shared, batch.rows
     if max(float(rows.max(initial=0)), -float(rows.min(initial=0))) > _LARGEST_VALUE:
         raise InputError(
@@ -91,7 +96,7 @@ def _seen(batch: Batch, numbers: NDArray, shared: tuple[NDArray, float, int]) ->
     is_held = np.isin(numbers, held)
     is_drawn = np.random.default_rng([seed, *numbers[:1]]).random(len(rows)) < share
     sample = rows[is_drawn & ~is_held].astype(np.uint8 if rows.dtype == np.uint8 else np.float32, copy=False)
-    return _Seen(_Kept.of(numbers), sample, np.flatnonzero(is_held), rows[is_held])
+    return _Surveyed(_Numbers.of(numbers), sample, np.flatnonzero(is_held), rows[is_held])
 
 
 def survey(
@@ -102,17 +107,17 @@ def survey(
     held = spare_rows(0 if least is None else count, seed)
     while True:
         held = held[: max(count - (least or 0), 0)]
-        seen = [*each_batch(run, "survey", source, distortion, _seen, (held, size / count, seed))]
-        bounds = np.cumsum([0, *(each.kept.size for each in seen)])
-        kept, drawn = int(bounds[-1]), sum(len(each.sample) for each in seen)
+        parts = [*each_batch(run, "survey", source, distortion, _surveyed, (held, size / count, seed))]
+        bounds = np.cumsum([0, *(each.kept.size for each in parts)])
+        kept, drawn = int(bounds[-1]), sum(len(each.sample) for each in parts)
         is_short = drawn < min(size, kept - len(held)) / 2 or kept - len(held) < (least or 0)
         if kept in (0, count) or not is_short:
             break
         count = kept  # So many rows were skipped that the shares were wrong.
     if not kept:
         raise InputError("every vector has a missing value")
-    sample = np.concatenate([each.sample for each in seen])
+    sample = np.concatenate([each.sample for each in parts])
     np.random.default_rng(seed).shuffle(sample.view(f"V{sample.shape[1] * sample.itemsize}")[:, 0])
-    held = np.concatenate([each.held + first for each, first in zip(seen, bounds, strict=False)])
-    queries = np.concatenate([each.queries for each in seen])
-    return Survey(source, distortion, bounds, [each.kept for each in seen], sample, held, queries)
+    held = np.concatenate([each.held + first for each, first in zip(parts, bounds, strict=False)])
+    queries = np.concatenate([each.queries for each in parts])
+    return Survey(source, distortion, bounds, [each.kept for each in parts], sample, held, queries)

@@ -2,14 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.partition import Partition, PartitionRecipe
 from dvq.datasets.training_set import TrainingSet, recipes_of
-from dvq.design.averaging import batches_of
 from dvq.design.grouped import FITTED_ROWS
 from dvq.design.lbg import design_codebook
 from dvq.engine import Partitions
@@ -18,10 +16,10 @@ from dvq.measures import Batch, Distortion
 from dvq.quantizers.index.encoders import Assigner, Step, step_of, transformed, unit_rows
 from dvq.quantizers.index.factory import Factory
 from dvq.quantizers.index.layers import Layers, Store, one_faiss_thread
+from dvq.quantizers.index.pretransforms import Training, Transform
 from dvq.quantizers.index.survey import Survey
-from dvq.quantizers.index.transforms import Training, Transform
 
-_ROWS_A_TASK = 1 << 15
+_ROWS_A_TASK = 1 << 13  # So that even a small sample is shared among threads.
 # The centroids are trained on so many rows a list, or so many in all. Their recall is then that of faiss's,
 # which takes 256 a list. With the effort `fast` it is up to 0.01 less.
 _ROWS_A_LIST, _LEAST_ROWS = 128, 1 << 19
@@ -41,10 +39,10 @@ class _TrainingRecipe:
     def nbytes(self) -> int:
         return self.recipe.nbytes * self.size // (self.recipe.last - self.recipe.first)
 
-    def load(self, *given: Any) -> Partition:
+    def load(self, *given: NDArray) -> Partition:
         return Partition(partial(self._read, *given), self.recipe.start)
 
-    def _read(self, *given: Any) -> Batch:
+    def _read(self, *given: NDArray) -> Batch:
         rows = self.recipe.read(*given).rows
         if len(rows) > self.size:
             picks = np.delete(np.arange(len(rows)), self.held)
@@ -59,7 +57,7 @@ def _centroids(data: Survey, lists: int, steps: list[Step], store: Store, traini
     """Under inner product they have length 1, as faiss's do: a long one would win every row."""
     (options, run, _), width = training, store.leaf.d
     sizes = np.diff(data.bounds - data.held.searchsorted(data.bounds))
-    steps = [*steps, unit_rows] if store.by_product else steps
+    steps = [*steps, unit_rows] if store.by_product and not data.is_unit else steps
     is_released = run.has("lists")  # The stage in a checkpoint of dvq 0.2, which must go on as it began.
     if options.effort != "best" and not is_released:
         sizes = np.ceil(sizes * min(max(_ROWS_A_LIST * lists, _LEAST_ROWS) / sizes.sum(), 1)).astype(int)
@@ -82,8 +80,8 @@ def _centroids(data: Survey, lists: int, steps: list[Step], store: Store, traini
 
 
 def _in_runs(step: Step, rows: NDArray, training: Training) -> NDArray:
-    runs = [(batch.rows,) for batch in batches_of(Batch(rows), _ROWS_A_TASK)]
-    return np.concatenate(training.threads.submit(step, runs))
+    runs = np.array_split(rows, 1 + len(rows) // _ROWS_A_TASK)
+    return np.concatenate(training.threads.submit(step, [(run,) for run in runs]))
 
 
 def _train(factory: Factory, store: Store, data: Survey, training: Training) -> Assigner | None:
@@ -100,25 +98,25 @@ def _train(factory: Factory, store: Store, data: Survey, training: Training) -> 
     for at, transform in enumerate(() if late else factory.transforms):
         steps.append(learned(at, transform, rows))
         rows = _in_runs(steps[-1], rows, training)
-    centroids, assigner, checked = None, None, rows[:FITTED_ROWS]
+    assigner, checked, size = None, rows[:FITTED_ROWS], factory.code.sample_size(training.options.effort)
+    rows, by_direction = rows if late else rows[:size], store.by_product and not data.is_unit
     if factory.coarse:
         centroids = _centroids(data, factory.coarse.lists, steps, store, training)
-        if store.leaf.by_residual and (factory.code.learns or late):
-            assigner = Assigner.of(centroids, store.by_product, checked, training)
-            nearest = centroids[_in_runs(assigner, rows, training)]
-            rows = np.subtract(rows, nearest, out=nearest)
+        if not late or store.by_residual:
+            assigner = Assigner.of(centroids, by_direction, checked, training)
+        if assigner and store.by_residual and len(rows):
+            rows = _in_runs(assigner.residuals, rows, training)
     if late:
         rotated = learned(0, factory.transforms[0], rows)
-        rows, checked, assigner = _in_runs(rotated, rows, training), rotated(checked), None
-        centroids = None if centroids is None else rotated(centroids)
-    if centroids is not None and assigner is None:
-        assigner = Assigner.of(centroids, store.by_product, checked, training)
+        rows = rotated(rows[:size])
+        if factory.coarse:
+            assigner = Assigner.of(rotated(centroids), by_direction, rotated(checked), training)
     arrays = run.stage(f"code of {factory.text}", lambda: factory.code.learn(rows, training))
     with one_faiss_thread():
-        factory.code.put(arrays, store.leaf)
+        factory.code.put(arrays, store)
         if assigner:
             run.report(Progress("coarse quantizer", 0))
-            store.leaf.quantizer.add(assigner.centroids)
+            store.inverted.quantizer.add(assigner.centroids)
     return assigner
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 
 from dvq.quantizers.index.codes import parse_code
-from dvq.quantizers.index.transforms import parse_transform
+from dvq.quantizers.index.pretransforms import parse_transform
 
 _USUAL_LISTS = 1024  # In place of a graph, which has none. They suit about a million rows.
 _SPELLINGS = (

@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +14,16 @@ from dvq.errors import InputError
 from dvq.limits import MAX_WIDTH
 from dvq.measures import Batch
 from dvq.quantizers.books import BUDGETS
-from dvq.quantizers.in_faiss import put, put_rotation
-from dvq.quantizers.index.layers import Faiss
+from dvq.quantizers.in_faiss import import_faiss, put, put_rotation
 from dvq.quantizers.product import WIDEST_ROTATION
 from dvq.quantizers.rotation import learn_rotation
 
+if TYPE_CHECKING:
+    from faiss import VectorTransform
+
 NUMBER = r"(\d{1,9})"
 _ROTATION_SEED = 12345  # faiss's own.
+_PCA_ROWS = 1 << 17  # faiss takes 1,000 for each component: as many, at a width of 128.
 _LEAST_VARIANCE = 1e-12  # Of the largest. Whitening would blow up the rounding along a smaller axis.
 
 
@@ -36,8 +39,6 @@ class Training(NamedTuple):
 class Transform(ABC):
     width: int | None = None  # Of its result; None if that is the width of what it takes.
 
-    learns = False
-
     def width_after(self, width: int) -> int:
         if self.width is not None and not 1 <= self.width <= MAX_WIDTH:
             raise InputError(f"a transform gives from 1 to {MAX_WIDTH:,} components, not {self.width:,}")
@@ -50,16 +51,20 @@ class Transform(ABC):
     def codewords(self) -> int:
         return 1
 
+    def sample_size(self, effort: str) -> int:
+        """How many rows it learns from."""
+        return 0
+
     def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
         """From shuffled rows."""
         return []
 
     @abstractmethod
-    def put(self, learned: list[NDArray], target: Faiss) -> None: ...
+    def put(self, learned: list[NDArray], target: "VectorTransform") -> None: ...
 
 
 class L2Norm(Transform):
-    def put(self, learned: list[NDArray], target: Faiss) -> None:
+    def put(self, learned: list[NDArray], target: "VectorTransform") -> None:
         target.is_trained = True
 
 
@@ -67,7 +72,8 @@ class RandomRotation(Transform):
     def is_rotation(self, width: int) -> bool:
         return self.width_after(width) == width
 
-    def put(self, learned: list[NDArray], target: Faiss) -> None:
+    def put(self, learned: list[NDArray], target: "VectorTransform") -> None:
+        assert isinstance(target, import_faiss().RandomRotationMatrix)
         target.init(_ROTATION_SEED)
 
 
@@ -84,7 +90,8 @@ def _principal_axes(rows: NDArray) -> list[NDArray]:
 class PCA(Transform):
     """faiss adds the whitening of `PCAW` and the random rotation of `PCAR`."""
 
-    learns = True
+    def sample_size(self, effort: str) -> int:
+        return _PCA_ROWS
 
     def width_after(self, width: int) -> int:
         if (after := super().width_after(width)) > width:
@@ -94,7 +101,8 @@ class PCA(Transform):
     def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
         return _principal_axes(rows)
 
-    def put(self, learned: list[NDArray], target: Faiss) -> None:
+    def put(self, learned: list[NDArray], target: "VectorTransform") -> None:
+        assert isinstance(target, import_faiss().PCAMatrix)
         for values, vector in zip(learned, (target.mean, target.eigenvalues, target.PCAMat), strict=True):
             put(values, vector)
         target.prepare_Ab()
@@ -108,7 +116,8 @@ class OPQ(Transform):
     parts: int = 1
     k: int = 256
 
-    learns = True
+    def sample_size(self, effort: str) -> int:
+        return BUDGETS[effort].sample_size(self.k)
 
     def width_after(self, width: int) -> int:
         if (after := super().width_after(width)) > WIDEST_ROTATION:
@@ -129,7 +138,8 @@ class OPQ(Transform):
         steps = BUDGETS[training.options.effort].rotations
         return [axes @ learn_rotation(Batch(rows), self.parts, self.k, steps, training.threads, training.run)]
 
-    def put(self, learned: list[NDArray], target: Faiss) -> None:
+    def put(self, learned: list[NDArray], target: "VectorTransform") -> None:
+        assert isinstance(target, import_faiss().OPQMatrix)
         put_rotation(learned[0], target)
 
 
