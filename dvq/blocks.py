@@ -54,6 +54,20 @@ class Layout(NamedTuple):
         return np.ascontiguousarray(array).reshape(-1).view(f"V{self.width * self.channels * array.itemsize}")
 
 
+def to_grey(pixels: NDArray) -> NDArray:
+    """(h, w) or (h, w, c) pixels as (h, w, 1) luma, exactly as Pillow's `convert("L")` gives it."""
+    if pixels.ndim == 2:
+        return pixels[:, :, None]
+    if pixels.shape[2] == 1:
+        return pixels
+    if pixels.dtype == np.uint8:
+        from PIL import Image
+
+        return np.array(Image.fromarray(pixels).convert("L"))[:, :, None]
+    weights = np.array([19595, 38470, 7471], np.uint32)
+    return ((pixels @ weights + 0x8000) >> 16).astype(pixels.dtype)[:, :, None]
+
+
 def parse_size(size: str | int | Sequence[int], name: str) -> tuple[int, int]:
     """(width, height), from "8x4", 8 or (8, 4)."""
     text = "x".join(map(str, size)) if isinstance(size, list | tuple) else str(size)

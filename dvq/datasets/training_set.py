@@ -18,13 +18,14 @@ from dvq.engine.arrays import persist_if_fits, rereads
 from dvq.engine.grouping import GroupedRows, Rows
 from dvq.errors import DvqWarning, InputError
 from dvq.measures import Distortion
+from dvq.measures.distortion import Surveys
 from dvq.readers.base import PictureSource, VectorSource
 
 Source = VectorSource | PictureSource
 _MANY_REREADS = 4
 
 
-def _survey(partition: Partition, distortion: Distortion) -> NDArray:
+def _survey(partition: Partition, distortion: Distortion) -> Surveys:
     return distortion.survey(partition.batch.rows, partition.batch.weights)
 
 

@@ -4,13 +4,14 @@ import functools
 import math
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dvq.blocks import Layout
 from dvq.errors import InputError
+from dvq.types import Json
 
 
 class Stage(IntEnum):
@@ -26,6 +27,12 @@ class Stage(IntEnum):
 
 # The metadata of a field that is stored in the model, but that users do not type.
 HIDDEN = {"hidden": True}
+
+
+class Survey(Protocol):
+    """Statistics of training rows, which add from one part of the set to the next."""
+
+    def __add__(self, other: Self, /) -> Self: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +89,11 @@ class Measure:
     def needs_survey(self) -> bool:
         return False
 
-    def survey(self, rows: NDArray, weights: NDArray | None) -> NDArray:
-        """Statistics of training rows that add from one part of the set to the next."""
+    def survey(self, rows: NDArray, weights: NDArray | None) -> Survey:
+        """What this measure must learn of some training rows."""
         raise NotImplementedError
 
-    def fitted(self, total: NDArray) -> Self:
+    def fitted(self, total: Survey) -> Self:
         """This measure, given the sum of its surveys."""
         raise NotImplementedError
 
@@ -104,7 +111,7 @@ class Measure:
         """The parameters that users can set."""
         return [f.name for f in fields(cls)[2:] if not f.metadata.get("hidden")]
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Json]:
         """All that rebuilds this measure, as JSON."""
         values = {f.name: getattr(self, f.name) for f in fields(self)[2:]}
         return {"name": self.name} | {k: np.asarray(v).tolist() for k, v in values.items() if v is not None}
@@ -123,7 +130,7 @@ class Measure:
             raise InputError(f"{self.name}: {key} must be {kind} from {low:g} to {high:g}, not {value!r}")
         self.put(key, int(value) if whole else float(value))
 
-    def put(self, key: str, value: Any) -> None:
+    def put(self, key: str, value: object) -> None:
         """Set a field. Only `check` may."""
         object.__setattr__(self, key, value)
 

@@ -1,7 +1,7 @@
 """Vectors in the search space, with their weights."""
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,9 @@ from dvq.kernels.forms import compact, frozen
 from dvq.kernels.search.vectors import Vectors
 from dvq.kernels.sums.cells import CellStatistics, empty_sums, summed
 from dvq.kernels.sums.tally import tally
+
+# With fewer codewords or rows, arranging vectors for a single search costs more than pruning saves.
+_PRUNED_WORDS, _PRUNED_ROWS = 192, 2048
 
 
 class Batch(NamedTuple):
@@ -32,9 +35,8 @@ class Batch(NamedTuple):
         parts = [part for part in parts if len(part.rows)] or parts[:1]
         if any(part.weights is not None for part in parts):
             parts = [p._replace(weights=np.ones(len(p.rows))) if p.weights is None else p for p in parts]
-        columns: Any = zip(*(part.arrays for part in parts), strict=True)
-        joined: list[Any] = [None if arrays[0] is None else np.concatenate(arrays) for arrays in columns]
-        return cls(*joined)._replace(grids=grids)
+        weights, by_pixel, matrices = map(_joined, zip(*(part.arrays[1:] for part in parts), strict=True))
+        return cls(np.concatenate([part.rows for part in parts]), weights, by_pixel, matrices, grids)
 
     @property
     def arrays(self) -> tuple[NDArray | None, ...]:
@@ -44,8 +46,8 @@ class Batch(NamedTuple):
     def take(self, picks: NDArray | slice) -> "Batch":
         """Some of the rows, with their weights."""
         pick = (lambda a: a[picks]) if isinstance(picks, slice) else (lambda a: a.take(picks, axis=0))
-        taken: list[Any] = [None if array is None else pick(array) for array in self.arrays]
-        return Batch(*taken)
+        weights, by_pixel, matrices = (None if array is None else pick(array) for array in self.arrays[1:])
+        return Batch(pick(self.rows), weights, by_pixel, matrices)
 
     def columns(self, start: int, stop: int) -> "Batch":
         """Some of the components. They must not be coupled to the others by matrices."""
@@ -71,13 +73,15 @@ class Batch(NamedTuple):
         return summed(sums, rows)
 
 
-# With fewer codewords, arranging vectors for a single search costs more than pruning saves.
-_WORTH_PRUNING = 192
+def _joined(weights: Sequence[NDArray | None]) -> NDArray | None:
+    given = [each for each in weights if each is not None]
+    assert len(given) in (0, len(weights))
+    return np.concatenate(given) if given else None
 
 
 def for_one_search(batch: Batch, k: int) -> Vectors:
     """A batch, made ready to be searched once among k codewords."""
-    return batch.vectors(prune=k >= _WORTH_PRUNING and len(batch.rows) >= 2048)
+    return batch.vectors(prune=k >= _PRUNED_WORDS and len(batch.rows) >= _PRUNED_ROWS)
 
 
 def nearest_labels(batch: Batch, codebook: NDArray) -> NDArray:

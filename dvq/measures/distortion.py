@@ -1,7 +1,7 @@
 """Measures composed into one distortion."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -9,8 +9,19 @@ from numpy.typing import DTypeLike, NDArray
 from dvq.blocks import Layout
 from dvq.errors import InputError
 from dvq.measures import specs
-from dvq.measures.base import Measure
+from dvq.measures.base import Measure, Survey
 from dvq.measures.batch import Batch
+from dvq.types import Json
+
+
+@dataclass(frozen=True)
+class Surveys:
+    """The survey of each measure that needs one. Those of two sets of rows add."""
+
+    each: tuple[Survey, ...]
+
+    def __add__(self, other: "Surveys") -> "Surveys":
+        return Surveys(tuple(a + b for a, b in zip(self.each, other.each, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,14 +36,16 @@ class Distortion:
     layout: Layout | None = None
 
     @classmethod
-    def parse(cls, measure: Any, width: int, layout: Layout | None = None) -> "Distortion":
+    def parse(cls, measure: object, width: int, layout: Layout | None = None) -> "Distortion":
         """From None, a spec such as "vddm:alpha=0.7", a matrix, a function W(x), or a list of those."""
         if isinstance(measure, Distortion):
             return measure
         return cls._composed(specs.from_user(measure, width, layout), width, layout)
 
     @classmethod
-    def from_settings(cls, settings: list[Any], width: int, layout: Layout | None = None) -> "Distortion":
+    def from_settings(
+        cls, settings: Iterable[Json], width: int, layout: Layout | None = None
+    ) -> "Distortion":
         """The distortion whose `settings()` these are."""
         return cls._composed([specs.from_stored(item, width, layout) for item in settings], width, layout)
 
@@ -46,7 +59,7 @@ class Distortion:
             measure.check_company(others)
         return cls(tuple(measures), width, layout)
 
-    def settings(self) -> list[dict[str, Any]]:
+    def settings(self) -> list[dict[str, Json]]:
         """What a model stores, as JSON. Of a function, that is only its name."""
         return [measure.settings() for measure in self.measures]
 
@@ -68,13 +81,13 @@ class Distortion:
         """Whether a design must first sum `survey` over the training set, and go on with `fitted`."""
         return any(measure.needs_survey for measure in self._active)
 
-    def survey(self, rows: NDArray, weights: NDArray | None = None) -> NDArray:
+    def survey(self, rows: NDArray, weights: NDArray | None = None) -> Surveys:
         """Additive statistics of rows in the signal space."""
-        return np.array([m.survey(rows, weights) for m in self._active if m.needs_survey])
+        return Surveys(tuple(m.survey(rows, weights) for m in self._active if m.needs_survey))
 
-    def fitted(self, total: NDArray) -> "Distortion":
+    def fitted(self, total: Surveys) -> "Distortion":
         """This distortion, given the sum of its surveys."""
-        totals = dict(zip((m for m in self._active if m.needs_survey), total, strict=True))
+        totals = dict(zip((m for m in self._active if m.needs_survey), total.each, strict=True))
         return replace(self, measures=tuple(m.fitted(totals[m]) if m in totals else m for m in self.measures))
 
     def vectors(self, rows: NDArray, weights: NDArray | None = None) -> Batch:

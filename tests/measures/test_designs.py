@@ -1,5 +1,8 @@
 """Measures in whole designs, through the public functions."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -98,3 +101,23 @@ def test_quesnels_edge_and_brightness_row(test_data, k, thesis):
         read_picture(path)[:480],
     )
     assert psnr(lena[:, :, 0], dvq.decode(dvq.encode(lena, model), model)) >= thesis
+
+
+def test_two_measures_that_learn_from_the_data_go_together():
+    rows = np.random.default_rng(0).normal(size=(500, 4)) * [1, 10, 100, 1000]
+    both = dvq.train(rows, k=4, measure="activity + standardize", workers=1).settings["measure"]
+    alone = [
+        dvq.train(rows, k=4, measure=name, workers=1).settings["measure"][0]
+        for name in ("activity", "standardize")
+    ]
+    assert both == alone
+
+
+def test_a_measure_of_vectors_loads_no_picture_code():
+    script = """
+import sys
+from dvq.measures import Distortion
+Distortion.parse(["vddm + standardize + cosine", [1, 2]], 2)
+print(*(name for name in sys.modules if "pictures" in name or "PIL" in name or name.endswith(".edge")))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == []

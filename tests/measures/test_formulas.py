@@ -1,6 +1,8 @@
 """Each measure, through the search kernel, against its paper's formula."""
 
 import json
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pytest
@@ -128,7 +130,7 @@ def test_activity_classes_are_equally_likely_in_the_whole_set(layout):
     rows = layout.cut(formulas.picture(layout, 200, 200))
     rows = rows[np.argsort(rows.std(axis=1))]
     distortion = Distortion.parse("activity", layout.size, layout)
-    whole = distortion.fitted(sum(distortion.survey(part) for part in np.array_split(rows, 7)))
+    whole = distortion.fitted(reduce(add, map(distortion.survey, np.array_split(rows, 7))))
     assert whole.settings() == fitted("activity", layout, rows).settings()
     levels, counts = np.unique(whole.vectors(rows).weights, return_counts=True)
     assert list(levels) == [1, 3, 5, 7]

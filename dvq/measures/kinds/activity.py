@@ -1,19 +1,19 @@
 """Makur's activity: an error costs more in a busy block."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dvq.errors import InputError
-from dvq.measures.base import HIDDEN, Measure
+from dvq.measures.base import HIDDEN, Measure, Survey
 
 KINDS = ("arithmetic", "geometric", "continuous")
 # A survey bins the activity by the top bits of its float32, so it needs no range to be known beforehand.
 # Whole numbers up to 256 each have a bin of their own.
 _DROPPED_BITS = 16
-_CONTINUOUS_STEPS = 64
+_CONTINUOUS_STEPS = 64  # Quantiles, between which the continuous weight is interpolated.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,8 +24,8 @@ class Activity(Measure):
     kind: str = "arithmetic"
     classes: int = 4
     pairs: int = 8
-    positions: Any = field(default=None, metadata=HIDDEN)  # (pairs, 2) pixels
-    limits: Any = field(default=None, metadata=HIDDEN)  # Where each class but the first begins.
+    positions: ArrayLike | None = field(default=None, metadata=HIDDEN)  # (pairs, 2) pixels
+    limits: ArrayLike | None = field(default=None, metadata=HIDDEN)  # Where each class but the first begins.
 
     def check(self) -> None:
         self.require("delta", 0, 1000)
@@ -56,7 +56,8 @@ class Activity(Measure):
         bins = self._activity(rows).view(np.int32) >> _DROPPED_BITS
         return np.bincount(bins, weights, minlength=1 << (31 - _DROPPED_BITS)).astype(np.float64)
 
-    def fitted(self, total: NDArray) -> Self:
+    def fitted(self, total: Survey) -> Self:
+        assert isinstance(total, np.ndarray)
         steps = _CONTINUOUS_STEPS if self.kind == "continuous" else self.classes
         used = np.flatnonzero(total) if total.any() else np.zeros(1, int)
         below = np.cumsum(total[used])

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.blocks import to_grey
 from dvq.errors import InputError
 from dvq.kernels.pictures.maps import classify, sobel
 from dvq.measures.base import Measure
-from dvq.readers.pictures.colour import to_grey
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,15 @@
 """A user's function W(x)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dvq.errors import InputError
 from dvq.measures.base import Measure
 from dvq.measures.kinds.matrix import symmetric
+from dvq.types import Json
 
 _SHAPES = "a weight a row (n,), diagonals (n, d) or matrices (n, d, d)"
 
@@ -20,7 +21,7 @@ class Function(Measure):
     A model stores no code, so a stored one holds only the function's name.
     """
 
-    function: Any
+    function: Callable[[NDArray], ArrayLike] | str
 
     @property
     def label(self) -> str:
@@ -29,7 +30,7 @@ class Function(Measure):
             function if isinstance(function, str) else getattr(function, "__name__", type(function).__name__)
         )
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Json]:
         return {"name": self.name, "function": self.label}
 
     def __str__(self) -> str:

@@ -1,13 +1,12 @@
 """A fixed weight matrix of the user's."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dvq.errors import InputError
-from dvq.kernels.pictures.maps import multiply
+from dvq.kernels.linear import multiply
 from dvq.measures.base import Measure, Stage
 
 
@@ -26,7 +25,7 @@ class Matrix(Measure):
     A is the symmetric root of W, which keeps each component tied to its pixel under pixel weights.
     """
 
-    values: Any = field(repr=False)
+    values: NDArray = field(repr=False)  # `check` makes an array of whatever was given.
 
     stage = Stage.MATRIX
 

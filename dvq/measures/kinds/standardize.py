@@ -1,13 +1,13 @@
 """Components in different units, each counted in its own standard deviations."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from dvq.errors import InputError
-from dvq.measures.base import HIDDEN, Measure, Stage
+from dvq.measures.base import HIDDEN, Measure, Stage, Survey
 
 # A deviation below this share of the mean is rounding error, in a component that is constant.
 _CONSTANT = 1e-12
@@ -38,7 +38,7 @@ class Standardize(Measure):
     No mean is subtracted, since that changes no distance.
     """
 
-    deviations: Any = field(default=None, repr=False, metadata=HIDDEN)
+    deviations: NDArray | None = field(default=None, repr=False, metadata=HIDDEN)
 
     stage = Stage.DIAGONAL
 
@@ -54,7 +54,7 @@ class Standardize(Measure):
     def needs_survey(self) -> bool:
         return self.deviations is None
 
-    def survey(self, rows: NDArray, weights: NDArray | None) -> Any:
+    def survey(self, rows: NDArray, weights: NDArray | None) -> _Moments:
         shares = np.ones(len(rows)) if weights is None else weights
         if not (weight := float(shares.sum())):
             return _Moments(0, np.zeros(self.width), np.zeros(self.width))
@@ -64,14 +64,19 @@ class Standardize(Measure):
         centred -= (mean := np.einsum("n,nd->d", shares, centred))
         return _Moments(weight, origin + mean, weight * np.einsum("n,nd,nd->d", shares, centred, centred))
 
-    def fitted(self, total: Any) -> Self:
+    def fitted(self, total: Survey) -> Self:
+        assert isinstance(total, _Moments)
         deviations = np.sqrt(total.squares / (total.weight or 1))
         return replace(self, deviations=np.where(deviations > _CONSTANT * np.abs(total.mean), deviations, 1))
 
     def forward(self, rows: NDArray, dtype: DTypeLike) -> NDArray:
-        if self.deviations is None:
-            raise InputError("standardize is learned from the training set: give that measure to train")
-        return (rows / self.deviations).astype(dtype, copy=False)
+        return (rows / self._learned).astype(dtype, copy=False)
 
     def inverse(self, rows: NDArray) -> NDArray:
-        return rows * self.deviations
+        return rows * self._learned
+
+    @property
+    def _learned(self) -> NDArray:
+        if self.deviations is None:
+            raise InputError("standardize is learned from the training set: give that measure to train")
+        return self.deviations

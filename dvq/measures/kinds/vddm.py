@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dvq.kernels.pictures.maps import shift_means
+from dvq.kernels.linear import shift_means
 from dvq.measures.base import Measure, Stage
 
 

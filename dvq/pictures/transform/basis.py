@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from dvq import transforms
 from dvq.datasets.partition import Partition
+from dvq.kernels.linear import multiply
 from dvq.kernels.pictures.coefficients import add_moments, predict
-from dvq.kernels.pictures.maps import multiply
 from dvq.measures import Batch, Distortion
 from dvq.storage.model import StoredModel
 

@@ -7,22 +7,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from dvq.blocks import to_grey as to_grey  # It lies lower, since a measure needs it.
 from dvq.readers.pictures.notes import note
 
 # Profiles that move no probe colour by more than this many levels are sRGB under another name.
 _SRGB_TOLERANCE = 2
-
-
-def to_grey(pixels: np.ndarray) -> np.ndarray:
-    """(h, w) or (h, w, c) pixels as (h, w, 1) luma, exactly as Pillow's `convert("L")` gives it."""
-    if pixels.ndim == 2:
-        return pixels[:, :, None]
-    if pixels.shape[2] == 1:
-        return pixels
-    if pixels.dtype == np.uint8:
-        return np.array(Image.fromarray(pixels).convert("L"))[:, :, None]
-    weights = np.array([19595, 38470, 7471], np.uint32)
-    return ((pixels @ weights + 0x8000) >> 16).astype(pixels.dtype)[:, :, None]
 
 
 def colours_of(pixels: np.ndarray) -> np.ndarray:
