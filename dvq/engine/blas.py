@@ -5,14 +5,17 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from threadpoolctl import LibController, ThreadpoolController
 
 # The limit is the whole process's, so it holds from the first entry to the last exit.
-_LOCK, _LIMITS, _INSIDE = threading.Lock(), ExitStack(), list[Any]()
+_LOCK, _LIMITS, _INSIDE = threading.Lock(), ExitStack(), list[object]()
 
 
 @functools.lru_cache(1)
-def _libraries(with_scipy: bool) -> Any:
+def _libraries(with_scipy: bool) -> "ThreadpoolController":
     """Finding them takes milliseconds, so it is done again only once SciPy has brought its own."""
     from threadpoolctl import ThreadpoolController
 
@@ -23,7 +26,7 @@ def _libraries(with_scipy: bool) -> Any:
     )
 
 
-def _set_threads(library: Any, count: int) -> None:
+def _set_threads(library: "LibController", count: int) -> None:
     """threadpoolctl obeys only the first thread that asked, while it lives: so one that ends at once asks."""
     if library.num_threads != count:
         (brief := threading.Thread(target=library.set_num_threads, args=(count,))).start()

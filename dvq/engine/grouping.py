@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from dvq.engine.backends.cluster import FutureOr, current_worker
 from dvq.engine.backends.references import Indexed, by_reference
-from dvq.engine.backends.scratch import ScratchPart, read_parts
+from dvq.engine.backends.scratch import ScratchLost, ScratchPart, read_parts
 from dvq.engine.partitions import MANY_TASKS, Partitions, Recipe
+from dvq.engine.recovery import Losses
 
 _T = TypeVar("_T")
 _TASKS_A_THREAD = 4  # Enough to share the load.
@@ -169,16 +170,25 @@ class GroupedRows:
         """Run the input tasks whose pieces are not there. Yields how many have ended, and of how many.
 
         Each row is counted in `sizes`, at its cell or its `tally`, once however often its task runs.
+        If a worker is lost on the way, its tasks are run again.
         """
-        missing = [at for at in range(len(self._tasks)) if at not in self._kept]
-        if missing:
+        losses = Losses(len(self._kept))
+        while missing := [at for at in range(len(self._tasks)) if at not in self._kept]:
             yield len(self._kept), len(self._tasks)
-        for index, outcome in self._cluster.produce(_cut, [self._tasks[at] for at in missing], "group"):
-            self._kept[missing[index]] = outcome.kept
-            if sizes is not None and missing[index] not in self._counted:
-                self._counted.add(missing[index])
-                np.add.at(sizes, *outcome.summary)
-            yield len(self._kept), len(self._tasks)
+            try:
+                for index, outcome in self._cluster.produce(
+                    _cut, [self._tasks[at] for at in missing], "group"
+                ):
+                    self._kept[missing[index]] = outcome.kept
+                    if sizes is not None and missing[index] not in self._counted:
+                        self._counted.add(missing[index])
+                        np.add.at(sizes, *outcome.summary)
+                    yield len(self._kept), len(self._tasks)
+            except ScratchLost as lost:
+                if all(kept.place != lost.place for kept in self._kept.values()):
+                    raise  # It is of something that `rows_of` reads.
+                losses.add(lost, len(self._kept))
+                self.keep_only(self._cluster.survivors(lost))
 
     def pieces(self, output: int) -> list[ScratchPart[Rows]]:
         """What a task needs for `joined`, once `cut` has ended."""

@@ -13,7 +13,7 @@ from typing import Generic, Protocol, Self, TypeVar, TypeVarTuple
 
 from numpy.typing import NDArray
 
-from dvq.engine.backends.cluster import LARGE_BYTES, Cluster, FutureOr
+from dvq.engine.backends.cluster import LARGE_BYTES, Cluster, FutureOr, task_name
 from dvq.engine.backends.references import Indexed, by_reference
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.reduction import Node, Sum, combine, merge, total
@@ -133,7 +133,7 @@ class Partitions(Generic[_Partition]):
         `function` may keep working state in its partition, but its result must not depend on that state.
         """
         planned, began = self._plan(), time.monotonic()
-        nodes = self._pass((function, arguments), name or getattr(function, "__name__", "task"))
+        nodes = self._pass((function, arguments), name or task_name(function))
         seconds = time.monotonic() - began
         if not planned:  # The first pass also reads the data.
             self._work = max(self._work, (seconds - len(self._bundles) * TASK_SECONDS) * self._threads)
@@ -163,9 +163,7 @@ class Partitions(Generic[_Partition]):
 
     def map(self, function: Callable[[_Partition, *_Arguments], _T], *arguments: *_Arguments) -> list[_T]:
         """`function(partition, *arguments)` for each partition, in order."""
-        return list(
-            self.reduce(partial(_listed, function), arguments, name=getattr(function, "__name__", None))
-        )
+        return list(self.reduce(partial(_listed, function), arguments, name=task_name(function)))
 
     @contextmanager
     def preparing(self, prepare: Callable[[_Partition], None]) -> Iterator[None]:

@@ -1,7 +1,6 @@
 """One design in progress: its resumable stages, and what it tells those who watch it."""
 
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from dvq.engine.backends.cluster import CHECK, Cluster, Tasks, Threads
 from dvq.engine.backends.scratch import ScratchLost
-from dvq.errors import DvqWarning
+from dvq.engine.recovery import retry_on_loss
 
 _State = TypeVar("_State")
 _T = TypeVar("_T")
@@ -130,14 +129,14 @@ class Run:
 
     def retry_on_loss(self, work: Callable[[], _T]) -> _T:
         """`work()`, which runs all stages and uses their results. It is called again if those are lost."""
-        for from_checkpoint in (True, False):
-            try:
-                return work()
-            except ScratchLost as lost:
-                warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
-                stored = self._stored()
-                self.state, self.history = stored if from_checkpoint else ({}, [])
-        return work()
+        first = iter([True])
+
+        def restart(_: ScratchLost) -> None:
+            stored = self._stored()
+            # A second loss may be of a part of that checkpoint.
+            self.state, self.history = stored if next(first, False) else ({}, [])
+
+        return retry_on_loss(work, restart)
 
     def state_of(self, name: str) -> Any:
         """What the checkpoint holds of a stage or loop that has begun."""

@@ -6,16 +6,17 @@ import traceback
 import warnings
 from contextlib import ExitStack, suppress
 from functools import cache
-from typing import Any
+from typing import TextIO
 
-from distributed import Client, Reschedule, Status, get_worker, secede
+from distributed import Client, Reschedule, Status, Worker, get_worker, secede
 
 from dvq.engine.backends.cluster import Cancelled, ClusterLost
 from dvq.engine.backends.connect import using
 from dvq.engine.backends.dask_cluster import DaskCluster
 from dvq.engine.backends.in_task import worker_memory
+from dvq.engine.dashboard.messages import claim, post
 from dvq.engine.dashboard.record import Record, ending
-from dvq.engine.dashboard.watch import WATCH, claim
+from dvq.engine.dashboard.watch import WATCH
 from dvq.engine.lock import locked
 from dvq.engine.run import only_printed
 from dvq.errors import DvqWarning, InputError
@@ -24,6 +25,7 @@ from dvq.jobs.checks import check
 from dvq.jobs.file import Plan
 from dvq.jobs.runner import execute
 from dvq.storage.locations import redact
+from dvq.types import Json
 
 _MOST_WARNINGS = 20
 _RESTART_PATIENCE = 60.0  # The driver before this one may still be letting go of its locks.
@@ -32,7 +34,7 @@ _RESTART_PATIENCE = 60.0  # The driver before this one may still be letting go o
 class _WorkersCluster(DaskCluster):
     """The cluster as a worker sees it. It has a client of its own, whose end frees all that the job held."""
 
-    def __init__(self, worker: Any) -> None:
+    def __init__(self, worker: Worker) -> None:
         owned = ExitStack()
         # The name makes Dask use the worker's own TLS certificate.
         client = Client(
@@ -48,9 +50,9 @@ class _WorkersCluster(DaskCluster):
     def own_memory(self) -> int:
         return int(min(super().own_memory(), worker_memory(self._worker)))
 
-    def ask(self, verb: str, **arguments: Any) -> Any:
+    def call_board(self, verb: str, **arguments: object) -> Json:
         # What goes wrong as a worker shuts down is not the job's end: the next driver carries it on.
-        return "replaced" if verb == "post" and self.is_leaving else super().ask(verb, **arguments)
+        return "replaced" if verb == "post" and self.is_leaving else super().call_board(verb, **arguments)
 
 
 @cache
@@ -58,12 +60,19 @@ def _keep_warnings() -> None:
     """Put each `DvqWarning` in the status of its job. Jobs share this process, so this is done once."""
     others = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+    def show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if issubclass(category, DvqWarning) and (watch := WATCH.get()):
             kept = dict.fromkeys([*watch.record["warnings"], redact(str(message))])
             watch.record["warnings"] = list(kept)[:_MOST_WARNINGS]
         else:
-            others(message, category, *where, **more)
+            others(message, category, filename, lineno, file, line)
 
     warnings.simplefilter("always", DvqWarning)
     warnings.showwarning = show
@@ -82,7 +91,7 @@ def drive(plan: Plan, overwrite: bool, record: Record) -> None:
             if not isinstance(error, InputError | Cancelled | ClusterLost):
                 logging.getLogger("distributed.worker").error("%s", redact(traceback.format_exc()))
             with suppress(ClusterLost):  # The board ignores this if the job got as far as running.
-                cluster.ask("post", record=record | ending(error), holder=holder)
+                post(cluster, record | ending(error), holder)
     if cluster.is_leaving:
         raise Reschedule
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dvq.checked import checked
-from dvq.engine.backends.cluster import current_worker
+from dvq.engine.backends.cluster import FutureOr, current_worker
+from dvq.engine.dashboard.messages import claim, jobs, post
 from dvq.engine.dashboard.record import ACTIVE, Record, ending
-from dvq.engine.dashboard.watch import claim
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs import records, tracking
 from dvq.jobs.file import Plan, read_job
@@ -156,9 +156,9 @@ def submit(
             while record["state"] == "queued" and time.monotonic() < deadline:
                 time.sleep(0.1)
                 if driver.status == "error":  # It could not even start, so it has told the board nothing.
-                    cluster.ask("post", record=record | ending(driver.exception()), holder=key)
-                    cluster.gather([driver])
-                (record,) = cluster.ask("jobs", id=plan.id)
+                    post(cluster, record | ending(driver.exception()), key)
+                    cluster.gather(list[FutureOr[object]]([driver]))
+                (record,) = jobs(cluster, plan.id)
         except KeyboardInterrupt as error:
             error.add_note(f"The job {plan.id} has been submitted. `dvq cancel` stops it.")
             raise

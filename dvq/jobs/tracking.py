@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, cast, overload
+from typing import TYPE_CHECKING, overload
 
 from dvq.checked import checked
 from dvq.engine.backends.cluster import ClusterLost, current_client
+from dvq.engine.dashboard.messages import jobs, request_cancel
 from dvq.engine.dashboard.record import ACTIVE, Record
 from dvq.engine.dashboard.watch import POST_SECONDS, STORE_SECONDS
 from dvq.errors import DvqWarning, InputError
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 _SILENT_SECONDS = 8 * STORE_SECONDS
 _CANCEL_SECONDS = 30
 _LISTED = 50
-_INTERNAL = ("mosaic", "attempt", "refused")
 NOTHING_TO_DO = "Nothing was left to do: every output is up to date. --overwrite makes them again."
 
 
@@ -86,7 +86,7 @@ def _reached(scheduler: str | None, id: str | None) -> Iterator["DaskCluster | N
 
 
 def _all(cluster: "DaskCluster | None") -> list[Record]:
-    found = {record["id"]: record for record in cluster.ask("jobs")} if cluster else {}
+    found = {record["id"]: record for record in jobs(cluster)} if cluster else {}
     notes = [(id, n) for id, n in _notes().items() if cluster is None or n["scheduler"] == cluster.address]
     for id, note in notes[:_LISTED]:
         if id not in found:
@@ -98,8 +98,8 @@ def _all(cluster: "DaskCluster | None") -> list[Record]:
 def _one(cluster: "DaskCluster | None", id: str) -> Record:
     if id.endswith(".json"):
         return _stored(id)
-    if cluster and (records := cluster.ask("jobs", id=id)):
-        return cast(Record, records[0])
+    if cluster and (records := jobs(cluster, id)):
+        return records[0]
     if note := _notes().get(id):
         return _stored(note["location"], cluster is not None and note["scheduler"] == cluster.address)
     matches = [record for record in _all(cluster) if id and record["id"].startswith(id)]
@@ -112,7 +112,11 @@ def _one(cluster: "DaskCluster | None", id: str) -> Record:
 
 
 def _public(record: Record) -> Record:
-    return cast(Record, {key: value for key, value in record.items() if key not in _INTERNAL})
+    record = record.copy()
+    record.pop("mosaic", None)
+    record.pop("attempt", None)
+    record.pop("refused", None)
+    return record
 
 
 @overload
@@ -195,7 +199,7 @@ def cancel(id: str, *, scheduler: str | None = None) -> Record:
     with closing(reach(scheduler or _notes().get(id, {}).get("scheduler"))) as cluster:
         id = _one(cluster, id)["id"]
         deadline = time.monotonic() + _CANCEL_SECONDS
-        cluster.ask("cancel", id=id)
+        request_cancel(cluster, id)
         if _one(cluster, id).get("cancelling"):
             logging.getLogger("dvq").info("%s: cancelling", id)
         while (record := _one(cluster, id))["state"] in ACTIVE:

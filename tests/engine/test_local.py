@@ -70,7 +70,7 @@ def test_work_goes_on_if_its_dashboard_cannot_start(monkeypatch):
     with pytest.warns(dvq.DvqWarning, match="no dashboard: ModuleNotFoundError"):
         cluster = local.WatchedThreads(1, 0, 0)
     with closing(cluster):
-        assert (cluster.submit(abs, [(-1,)]), cluster.ask("jobs")) == ([1], None)
+        assert (cluster.submit(abs, [(-1,)]), cluster.call_board("jobs")) == ([1], None)
 
 
 @pytest.mark.parametrize(
@@ -82,8 +82,8 @@ def test_a_cancelled_job_says_so_at_once_and_its_drivers_own_trials_stop(work):
 
     def job():
         with watching(cluster, new_record("a", "a", []), lambda record: stored.append(dict(record))):
-            cluster.ask("cancel", id="a")
-            assert cluster.ask("jobs")[0]["cancelling"]
+            cluster.call_board("cancel", id="a")
+            assert cluster.call_board("jobs")[0]["cancelling"]
             with closing(Threads(1)) as threads:
                 list(threads.each(trial, [()]))  # On a thread of the pool.
 

@@ -114,14 +114,14 @@ def test_a_local_pass_raises_its_error_and_the_next_one_works(local):
 def test_a_cancelled_local_job_starts_no_further_task(local, how):
     def cancel(number):
         started.append(number)
-        local.ask("cancel", id="a")
+        local.call_board("cancel", id="a")
         until(lambda: local._aborted)
 
     started = []
     with pytest.raises(Cancelled), watching(local, new_record("a", "a", [])):
         list(getattr(local, how)(cancel, [(number,) for number in range(20)]))
     assert 1 <= len(started) <= 2
-    assert local.ask("jobs")[0]["state"] == "cancelled"
+    assert local.call_board("jobs")[0]["state"] == "cancelled"
 
 
 @pytest.mark.parametrize(("nbytes", "loads"), [(1, 1), (1 << 40, 0)])

@@ -2,7 +2,6 @@
 
 import math
 import secrets
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -10,15 +9,14 @@ from typing import Any, TypeVar
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.shards import Survey, join_region
 from dvq.engine import Cluster, Run
-from dvq.engine.backends.cluster import ClusterLost, Member, Tasks
+from dvq.engine.backends.cluster import Member, Tasks
 from dvq.engine.backends.scratch import Produced, ScratchLost, ScratchPart
 from dvq.engine.grouping import GroupedRows
 from dvq.engine.placement import placement
+from dvq.engine.recovery import retry_on_loss
 from dvq.engine.run import Progress
-from dvq.errors import DvqWarning
 
 _Result = TypeVar("_Result")
-_MOST_LOSSES = 4  # With no progress between them: as many as Dask allows one task.
 
 
 class Residents:
@@ -74,7 +72,7 @@ class Residents:
 
     def survey(self) -> Survey:
         """Of all regions."""
-        self.surviving(self.settle)
+        self.retry_on_loss(self.settle)
         rows, errors, noises = zip(*(self.surveys[at] for at in range(self.count)), strict=True)
         return Survey(sum(rows), sum(errors), sum(noises))
 
@@ -92,23 +90,16 @@ class Residents:
         self._longest[name] = max(outcome.seconds for outcome in outcomes.values())
         return [outcomes[at] for at in range(self.count)]
 
-    def surviving(
+    def retry_on_loss(
         self, work: Callable[[], _Result], rewind: Callable[[ScratchLost], None] | None = None
     ) -> _Result:
         """The result of `work()`, which is called again after each loss of scratch data."""
-        losses, furthest = 0, self.progress
-        while True:
-            try:
-                return work()
-            except ScratchLost as lost:
-                losses, furthest = 1 + losses * (self.progress <= furthest), max(furthest, self.progress)
-                if losses >= _MOST_LOSSES:
-                    raise ClusterLost(
-                        f"{lost}, after {losses - 1} like losses: the workers may need more memory"
-                    ) from None
-                warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
-                trusted = self.cluster.survivors(lost)
-                self.rows = {at: rows for at, rows in self.rows.items() if rows.place in trusted}
-                self._grouped.keep_only(trusted)
-                if rewind:
-                    rewind(lost)
+
+        def recover(lost: ScratchLost) -> None:
+            survivors = self.cluster.survivors(lost)
+            self.rows = {at: rows for at, rows in self.rows.items() if rows.place in survivors}
+            self._grouped.keep_only(survivors)
+            if rewind:
+                rewind(lost)
+
+        return retry_on_loss(work, recover, lambda: self.progress)

@@ -85,7 +85,7 @@ class Rounds:
             return then(self._state)
 
         self._state = start
-        return self._residents.surviving(work, rewind)
+        return self._residents.retry_on_loss(work, rewind)
 
     def _round(self, state: State) -> tuple[State, bool]:
         residents, schedule, self._state = self._residents, self.settings.schedule, state

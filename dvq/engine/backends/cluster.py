@@ -13,6 +13,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from dvq.engine.backends.scratch import Host, PartTask, Produced, Producer, ScratchLost, produced
+from dvq.types import Json
 
 if TYPE_CHECKING:
     from distributed import Client, Worker
@@ -56,7 +57,7 @@ class Member(NamedTuple):
     memory: int  # Its limit, in bytes.
 
 
-def _memory_limit() -> int:
+def memory_limit() -> int:
     """The machine's memory, or its container's. Dask knows that too, but takes a second to import."""
     import psutil
 
@@ -67,6 +68,11 @@ def _memory_limit() -> int:
     return int(min(limits))
 
 
+def task_name(function: Callable[..., object]) -> str:
+    """What Dask's dashboard calls its tasks."""
+    return getattr(function, "__name__", "task")
+
+
 def _same(value: _T) -> _T:
     return value
 
@@ -75,7 +81,7 @@ class Cluster(ABC):
     """Runs `function(*arguments)` for many tuples of arguments. Any task may run twice."""
 
     dashboard: str | None = None
-    has_board: bool = False  # Whether there is a scheduler to `ask`.
+    has_board: bool = False  # Whether there is a scheduler, for `call_board`.
     local_threads: int = 1  # How many threads the driver may use for work on a sample.
     in_process: bool = True  # Whether the workers share the driver's memory.
     most_per_task: int = 1  # How many partitions one task should take, at most.
@@ -117,8 +123,9 @@ class Cluster(ABC):
     ) -> Generator[tuple[int, Produced[_T, _Summary]], None, None]:
         """`each`, for a function that returns parts to keep on its worker, and a summary for the driver.
 
-        `workers` says where each task must run. The loss of one of them raises `ScratchLost`. `seconds` is
-        about what a task takes: quick ones may be run together, and are then kept until all are let go.
+        `workers` says where each task must run. `seconds` is about what a task takes: quick ones may be run
+        together, and are then kept until all are let go. `ScratchLost` is raised as soon as one of those
+        workers goes, or a part that a task names, or one that has been yielded.
         """
 
     def run_on_holders(self, function: Callable[..., _T], tasks: Sequence[PartTask]) -> list[_T]:
@@ -141,7 +148,7 @@ class Cluster(ABC):
         """How many bytes of partitions the driver can keep."""
         import psutil
 
-        room = min(psutil.virtual_memory().available, _memory_limit() - psutil.Process().memory_info().rss)
+        room = min(psutil.virtual_memory().available, memory_limit() - psutil.Process().memory_info().rss)
         return int(room / 2)
 
     def network_bytes(self, value: object) -> int:
@@ -153,14 +160,14 @@ class Cluster(ABC):
         return self.gather(futures)
 
     def request_threads(self, purpose: str, threads: int) -> bool:
-        """Ask for so many threads, until 0 are wanted. Returns whether the cluster is known to adapt."""
+        """Ask for so many threads, until 0 are asked for. Returns whether the cluster is known to adapt."""
         return False
 
     def require(self, locations: Iterable[str]) -> None:  # noqa: B027
         """Refuse locations that the workers cannot see."""
 
-    def ask(self, verb: str, **arguments: Any) -> Any:
-        """The answer of the scheduler's board of jobs, or None where there is no scheduler."""
+    def call_board(self, verb: str, **arguments: object) -> Json:
+        """The answer of the scheduler's board of jobs, or None if there is none: see `dashboard.messages`."""
         return None
 
     def abort(self) -> None:  # noqa: B027
@@ -251,7 +258,7 @@ class Threads(Cluster):
                 future.exception()
 
     def members(self) -> list[Member]:
-        return [Member("", self.local_threads, _memory_limit())]
+        return [Member("", self.local_threads, memory_limit())]
 
     def produce(
         self,

@@ -9,7 +9,6 @@ from dvq.engine.backends.local import start_local
 from dvq.errors import InputError
 
 MAX_WORKERS = 4096
-_WORKERS_CLIENT = "Client-worker-"  # How the id begins of the client that Dask makes for a worker.
 
 # The command line sets this, so that local work can be watched too.
 DASHBOARD: ContextVar[bool] = ContextVar("dashboard", default=False)
@@ -22,12 +21,12 @@ def _open(scheduler: str | None, workers: int | None, dashboard: bool, in_memory
 
         return task_cluster(worker, scheduler, in_memory)
     client = current_client() if scheduler is None and workers is None else None
-    if client is not None and client.id.startswith(_WORKERS_CLIENT):
-        return Threads(1)  # A task has started this thread, and may hold the worker's while it waits.
     if scheduler is None and client is None:
         return (start_local if dashboard else Threads)(workers or local_cores())
-    from dvq.engine.backends import remote
+    from dvq.engine.backends import internals, remote
 
+    if client is not None and internals.is_workers_client(client):
+        return Threads(1)  # A task has started this thread, and may hold the worker's while it waits.
     return remote.ready(scheduler)
 
 

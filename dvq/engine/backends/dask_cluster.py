@@ -10,26 +10,26 @@ import operator
 import os
 import pickle
 import sys
-import threading
 import time
 import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from dask.task_spec import Task
 from dask.typing import Key
-from distributed import Client, Future, KilledWorker, Worker, as_completed
+from distributed import Client, Future, KilledWorker, as_completed
 from distributed.comm import CommClosedError
-from distributed.protocol.pickle import dumps
+from numpy.typing import NDArray
 
 import dvq
+from dvq.engine.backends import internals
 from dvq.engine.backends.cluster import (
     LARGE_BYTES,
     Cancelled,
@@ -39,20 +39,24 @@ from dvq.engine.backends.cluster import (
     Member,
     Tasks,
     local_cores,
+    task_name,
 )
+from dvq.engine.backends.holders import Holders, Needs, cancel_unfinished
 from dvq.engine.backends.peers import POLL_SECONDS, produced_on_worker, run_on_parts
-from dvq.engine.backends.scratch import PartTask, Produced, Producer, ScratchLost
+from dvq.engine.backends.scratch import PartTask, Produced, Producer, ScratchLost, pickled_parts
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
 from dvq.storage.locations import exists, redact
+from dvq.types import Json
 
 _T = TypeVar("_T")
 _Summary = TypeVar("_Summary")
 # Dask starts to spill at 0.6 of a worker's memory.
 MEMORY_SHARE = 0.55
-_MOST_PROBES = 32
-_DRAIN_SECONDS = 5
+_UNLIMITED_BYTES = 1 << 32  # What a worker with no limit is taken to have.
+_MOST_PROBES = 32  # Folders that each worker looks for: on object storage each takes a request.
+_DRAIN_SECONDS = 5  # For cancelled tasks to end. A user who has pressed Ctrl-C waits no longer.
 RUN_SECONDS = 3.0  # Of tasks that go to Dask as one. Each costs the driver and the scheduler some 5 ms.
 _DIRECT_SECONDS = 3  # For a worker to answer this process, which a firewall may keep it from.
 
@@ -60,26 +64,31 @@ _DIRECT_SECONDS = 3  # For a worker to answer this process, which a firewall may
 class _Bound:
     """A call that waits for the results of the futures among its arguments."""
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    def __init__(self, function: Callable[..., object], arguments: tuple[object, ...]) -> None:
         self.guard, self.function = SameVersions(), function  # In this order, in the pickle too.
         self.slots = [at for at, argument in enumerate(arguments) if isinstance(argument, Future)]
         self.arguments = [None if at in self.slots else argument for at, argument in enumerate(arguments)]
 
-    def __call__(self, results: list[Any]) -> Any:
+    def __call__(self, results: list[object]) -> object:
         filled = dict(zip(self.slots, results, strict=True))
         return self.function(*(filled.get(at, argument) for at, argument in enumerate(self.arguments)))
 
 
-def _sealed(bound: _Bound, arrays: dict[int, Any]) -> Task:
+def _or_loss(function: Callable[..., _T], *arguments: object) -> _T | ScratchLost:
+    """A loss is a result, since the driver recovers from it. Dask would log a failure and its traceback."""
+    try:
+        return function(*arguments)
+    except ScratchLost as lost:
+        return ScratchLost(lost.cause, lost.place)
+
+
+def _sealed(bound: _Bound, arrays: dict[int, NDArray]) -> Task:
     """A call that only a worker unpickles, so the scheduler needs no dvq, and searches no argument for keys.
 
     Arrays are not copied, and through `arrays` one that many tasks share is sent once.
     """
-    buffers: list[pickle.PickleBuffer] = []
-    pickled = dumps(bound, buffer_callback=buffers.append)
-    views = [
-        arrays.setdefault(id(raw.obj), np.frombuffer(raw, np.uint8)) for raw in (b.raw() for b in buffers)
-    ]
+    pickled, buffers = internals.pickled(bound)
+    views = [arrays.setdefault(id(buffer.obj), np.frombuffer(buffer, np.uint8)) for buffer in buffers]
     arrays[id(pickled)] = whole = np.frombuffer(pickled, np.uint8)
     return Task(None, pickle.loads, whole, buffers=views)
 
@@ -103,10 +112,6 @@ async def _probe(locations: list[str]) -> dict[str, str]:
     return await asyncio.to_thread(_unseen, locations)  # Slow storage must not stall the worker's heartbeat.
 
 
-def _is_running(keys: set[Key], dask_worker: Worker) -> bool:
-    return not keys.isdisjoint(dask_worker.active_keys)
-
-
 class DaskCluster(Cluster):
     """The workers of a Dask client. `owned` holds what `close` ends."""
 
@@ -124,9 +129,9 @@ class DaskCluster(Cluster):
         self.dashboard = redact(f"{link.removesuffix('/status')}/dvq") if link else None
         self._awaited: Sequence[object] = []
         self._aborted = self._board_is_up = False
-        self._wanted: dict[str, int] = {}
+        self._requested: dict[str, int] = {}
         self._threads_of: dict[str, int] = {}  # By worker, when `members` last asked.
-        self._name = uuid.uuid4().hex
+        self._name, self._holders = uuid.uuid4().hex, Holders(client)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -154,59 +159,77 @@ class DaskCluster(Cluster):
         return max(1, sum(self.workers().values()))
 
     def request_threads(self, purpose: str, threads: int) -> bool:
-        if self.in_process or not (threads or purpose in self._wanted):
+        if self.in_process or not (threads or purpose in self._requested):
             return False
-        self._wanted = {key: count for key, count in (self._wanted | {purpose: threads}).items() if count}
+        self._requested = {
+            key: count for key, count in (self._requested | {purpose: threads}).items() if count
+        }
         # The work itself finds out if the scheduler has gone. An older dvq's board lacks the verb.
         with suppress(ClusterLost, KeyError):
-            return bool(self.ask("want", name=self._name, threads=max(self._wanted.values(), default=0)))
+            return bool(
+                self.call_board("want", name=self._name, threads=max(self._requested.values(), default=0))
+            )
         return False
 
     def spare_memory(self) -> int:
         with self._explained():
             workers = self.client.scheduler_info(n_workers=-1)["workers"].values()
         limits = [
-            (worker["memory_limit"] or 1 << 32, worker["metrics"].get("memory", 0)) for worker in workers
+            (worker["memory_limit"] or _UNLIMITED_BYTES, worker["metrics"].get("memory", 0))
+            for worker in workers
         ]
         return int(sum(max(0, MEMORY_SHARE * limit - used) for limit, used in limits))
 
     def submit(self, function: Callable[..., _T], tasks: Tasks, name: str | None = None) -> list[Future[_T]]:
-        return self.start(function, tasks, _keys(name or getattr(function, "__name__", "task"), len(tasks)))
+        return self.start(function, tasks, _keys(name or task_name(function), len(tasks)))
 
-    def start(self, function: Callable[..., Any], tasks: Tasks, keys: list[Any], **options: Any) -> list[Any]:
-        """`submit`, with the tasks' keys given. `options` are those of `Client.map`."""
-        arrays: dict[int, Any] = {}
-        calls = [_sealed(_Bound(function, arguments), arrays) for arguments in tasks]
+    def start(
+        self,
+        function: Callable[..., _T],
+        tasks: Tasks,
+        keys: Sequence[Key],
+        needs: Needs | None = None,
+        worker: str | None = None,
+        priority: int = 0,
+    ) -> list[Future[_T]]:
+        """`submit`, with the tasks' keys given. The parts that the tasks name join `needs`."""
+        arrays: dict[int, NDArray] = {}
+        with pickled_parts() as parts:
+            calls = [_sealed(_Bound(function, arguments), arrays) for arguments in tasks]
+        if needs:
+            needs.parts += parts
         futures = [
             [argument for argument in arguments if isinstance(argument, Future)] for arguments in tasks
         ]
         with self._explained(), ExitStack() as stack:
+            self._holders.check(list(parts))
             if sum(array.nbytes for array in arrays.values()) > LARGE_BYTES:
                 # An array in memory travels in its task on purpose: scattered data would die with its worker.
                 stack.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "Sending large graph")
-            return list(self.client.map(operator.call, calls, futures, key=keys, **options))
+            return list(
+                self.client.map(
+                    operator.call,
+                    calls,
+                    futures,
+                    key=list(keys),
+                    workers=worker and [worker],
+                    priority=priority,
+                )
+            )
 
     def network_bytes(self, value: object) -> int:
         if self.in_process:
             return 0
-        buffers: list[pickle.PickleBuffer] = []
-        return len(dumps(value, buffer_callback=buffers.append)) + sum(each.raw().nbytes for each in buffers)
+        pickled, buffers = internals.pickled(value)
+        return len(pickled) + sum(buffer.nbytes for buffer in buffers)
 
     @cached_property
     def _reaches_workers(self) -> bool:
         """Whether the workers answer this process. Through a tunnel or a gateway, only the scheduler does."""
-
-        async def answers(address: str) -> bool:
-            identity = await asyncio.wait_for(self.client.rpc(address).identity(), _DIRECT_SECONDS)
-            return bool(identity["type"] == "Worker")
-
         if self.client.direct_to_workers is not None:
             return bool(self.client.direct_to_workers)
-        try:
-            return all(self.client.sync(answers, address) for address in list(self.workers())[:1])
-        except (OSError, ValueError, KeyError):
-            return False
+        return all(internals.answers(self.client, x, _DIRECT_SECONDS) for x in list(self.workers())[:1])
 
     def gather_direct(self, futures: Sequence[FutureOr[_T]]) -> list[_T]:
         with self._awaiting(futures):
@@ -227,15 +250,25 @@ class DaskCluster(Cluster):
         with self._awaiting(futures):
             return list(self.client.gather(futures))
 
+    def _as_completed(
+        self, futures: Sequence[Future[_T | ScratchLost]], needs: Needs
+    ) -> Generator[tuple[int, _T], None, None]:
+        with self._holders.watching(needs, futures), self._awaiting(futures):
+            for future, result in as_completed(futures, self.client.loop, with_results=True):
+                if isinstance(result, CancelledError | ScratchLost):
+                    raise result
+                if needs.lost:
+                    raise needs.lost
+                yield future.key[1], result
+
     def each(self, function: Callable[..., _T], tasks: Tasks) -> Generator[tuple[int, _T], None, None]:
-        futures = self.submit(function, tasks)
+        keys, needs = _keys(task_name(function), len(tasks)), Needs()
+        futures = self.start(partial(_or_loss, function), tasks, keys, needs)
         try:
-            with self._awaiting(futures):
-                for future, result in as_completed(futures, self.client.loop, with_results=True):
-                    if isinstance(result, CancelledError):
-                        raise result
-                    future.release()  # Its worker need not keep the result until the last task ends.
-                    yield future.key[1], result
+            with closing(self._as_completed(futures, needs)) as ended:
+                for at, result in ended:
+                    futures[at].release()  # Its worker need not keep the result until the last task ends.
+                    yield at, result
         except BaseException:
             with suppress(Exception):
                 self._drain(futures)
@@ -261,28 +294,48 @@ class DaskCluster(Cluster):
         workers: Sequence[str] | None = None,
         seconds: float = math.inf,
     ) -> Generator[tuple[int, Produced[_T, _Summary]], None, None]:
-        runs, futures = self._runs(workers, seconds) if workers else [[at] for at in range(len(tasks))], []
-        keys = _keys(name, len(runs))
-        for worker, own in itertools.groupby(enumerate(runs), lambda run: workers and workers[run[1][0]]):
-            numbers, options = [number for number, _ in own], {"workers": [worker]} if worker else {}
-            # Only an argument at the top of a task can be a future.
-            calls = [
-                (function, [len(tasks[at]) for at in runs[x]], *(y for at in runs[x] for y in tasks[at]))
-                for x in numbers
-            ]
-            futures += self.start(produced_on_worker, calls, [keys[x] for x in numbers], **options)
+        runs = self._runs(workers, seconds) if workers else [[at] for at in range(len(tasks))]
+        keys, needs = _keys(name, len(runs)), Needs(workers=set(workers or ()))
+        futures: list[Future[list[Produced[_T, _Summary]] | ScratchLost]] = []
         try:
-            with self._needing(set(workers or ()), futures), self._awaiting(futures):
-                for future, outcomes in as_completed(futures, self.client.loop, with_results=True):
-                    if isinstance(outcomes, CancelledError):
-                        raise outcomes
-                    for at, outcome in zip(runs[future.key[1]], outcomes, strict=True):
-                        yield at, outcome._replace(kept=replace(outcome.kept, anchor=future))
+            for worker, own in itertools.groupby(
+                enumerate(runs), lambda run: workers[run[1][0]] if workers else None
+            ):
+                numbers = [number for number, _ in own]
+                # Only an argument at the top of a task can be a future.
+                calls = [
+                    (function, [len(tasks[at]) for at in runs[x]], *(y for at in runs[x] for y in tasks[at]))
+                    for x in numbers
+                ]
+                futures += self.start(
+                    partial(_or_loss, produced_on_worker),
+                    calls,
+                    [keys[x] for x in numbers],
+                    needs,
+                    worker,
+                )
+            with closing(self._as_completed(futures, needs)) as ended:
+                for number, outcomes in ended:
+                    yield from zip(
+                        runs[number], self._anchored(outcomes, futures[number], needs), strict=True
+                    )
         except BaseException:
             with suppress(Exception):
                 if self.client.status == "running":
-                    self.client.cancel([future for future in futures if future.status != "finished"])
+                    cancel_unfinished(self.client, futures)
             raise
+
+    def _anchored(
+        self, outcomes: list[Produced[_T, _Summary]], future: Future, needs: Needs
+    ) -> list[Produced[_T, _Summary]]:
+        """A task's outcomes, whose data now lasts while the driver holds them."""
+        if not any(outcome.kept.name for outcome in outcomes):
+            future.release()
+            return outcomes
+        outcomes = [outcome._replace(kept=replace(outcome.kept, anchor=future)) for outcome in outcomes]
+        self._holders.add(future, outcomes[0].kept.place)
+        needs.parts.append(outcomes[0].kept)
+        return outcomes
 
     def _runs(self, workers: Sequence[str], seconds: float) -> list[list[int]]:
         """The tasks that go together, by worker. Each thread still gets some, and no run is long."""
@@ -297,29 +350,6 @@ class DaskCluster(Cluster):
             runs += [own[first::count] for first in range(count)]
         return runs
 
-    @contextmanager
-    def _needing(self, workers: set[str], futures: list[Future]) -> Iterator[None]:
-        """Cancel tasks if one of these workers leaves: Dask would wait for ever for it to return."""
-        ended, gone = threading.Event(), set[str]()
-
-        def watch() -> None:
-            with suppress(Exception):  # The wait itself finds out if the scheduler has gone.
-                while not gone and not ended.wait(POLL_SECONDS):
-                    gone.update(workers - self.workers().keys())
-                if gone:
-                    self.client.cancel(futures)
-
-        if workers:
-            threading.Thread(target=watch, name="dvq-members", daemon=True).start()
-        try:
-            yield
-        except ClusterLost:
-            if not gone:
-                raise
-            raise ScratchLost(f"the worker {min(gone)} has gone", min(gone)) from None
-        finally:
-            ended.set()
-
     def run_on_holders(self, function: Callable[..., _T], tasks: Sequence[PartTask]) -> list[_T]:
         if self.in_process:
             return super().run_on_holders(function, tasks)
@@ -328,7 +358,7 @@ class DaskCluster(Cluster):
             calls[task[0].place].append(task)
         with self._explained():
             if gone := calls.keys() - self.workers().keys():
-                raise ScratchLost(f"the worker {min(gone)} has gone", min(gone))
+                raise ScratchLost.with_worker(min(gone))
             answers = self.client.run(
                 run_on_parts, function, dict(calls), workers=[*calls], on_error="return"
             )
@@ -349,7 +379,9 @@ class DaskCluster(Cluster):
         while time.monotonic() < deadline:
             time.sleep(0.1)
             if not any(
-                self.client.run(_is_running, {future.key for future in futures}, on_error="ignore").values()
+                self.client.run(
+                    internals.is_running, {future.key for future in futures}, on_error="ignore"
+                ).values()
             ):
                 return
 
@@ -375,7 +407,7 @@ class DaskCluster(Cluster):
                         "workers share: a disk mounted at the same path, or an s3:// URL"
                     )
 
-    def ask(self, verb: str, **arguments: Any) -> Any:
+    def call_board(self, verb: str, **arguments: object) -> Json:
         client = self.client
         request = json.dumps({"verb": verb, "client": client.id} | arguments)
         try:
@@ -384,16 +416,16 @@ class DaskCluster(Cluster):
             if not self._board_is_up:
                 client.register_plugin(BoardSource(), name=PLUGIN)
                 self._board_is_up = True
-            return json.loads(client.sync(client.scheduler.dvq, request=request))
+            return json.loads(internals.call_scheduler(client, "dvq", request))
         except (OSError, CancelledError, AttributeError, RuntimeError):  # A client may close at any moment.
             self._board_is_up = False
             raise ClusterLost(f"lost the Dask scheduler at {redact(self.address)}") from None
 
     def put_up_board(self) -> None:
         """Add the page at /dvq to the scheduler's dashboard, if it is not there yet."""
-        self.ask("jobs", id="")
+        self.call_board("jobs", id="")
 
     def close(self) -> None:
-        for purpose in list(self._wanted):
+        for purpose in list(self._requested):
             self.request_threads(purpose, 0)
         self.owned.close()

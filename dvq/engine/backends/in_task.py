@@ -7,35 +7,36 @@ tasks as the worker has threads use the cluster at once, and each of the rest co
 
 import math
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from typing import Any
 from weakref import WeakKeyDictionary
 
+import dask
+import psutil
 from dask.core import flatten
-from dask.local import get_sync
 from dask.task_spec import DataNode
-from distributed import Future, get_client, get_worker, rejoin, secede, wait
+from dask.typing import DaskCollection, Graph, Key
+from distributed import Future, Worker, get_client, get_worker, rejoin, secede, wait
 
 from dvq.engine.backends import remote
 from dvq.engine.backends.cluster import Cluster, Threads
 from dvq.engine.backends.dask_cluster import MEMORY_SHARE
 
 _REPLY_SECONDS = 2  # For the scheduler to say that a result exists. If it has not, that may need this thread.
-_PERMITS: WeakKeyDictionary[Any, threading.Semaphore] = WeakKeyDictionary()  # To secede, by worker.
+_PERMITS: WeakKeyDictionary[Worker, threading.Semaphore] = WeakKeyDictionary()  # To secede, by worker.
 _PERMITS_LOCK = threading.Lock()
 
 
-def worker_memory(worker: Any) -> float:
+def worker_memory(worker: Worker) -> float:
     """How many more bytes a worker can keep before Dask spills."""
     limit = worker.memory_manager.memory_limit or math.inf
-    return float(MEMORY_SHARE * limit - worker.monitor.get_process_memory())
+    return float(MEMORY_SHARE * limit - psutil.Process().memory_info().rss)
 
 
 class _OwnThread(Threads):
     """The thread of a task, with one thread's share of its worker's memory."""
 
-    def __init__(self, worker: Any) -> None:
+    def __init__(self, worker: Worker) -> None:
         super().__init__(1)
         self._worker = worker
 
@@ -57,7 +58,7 @@ def seceded() -> Iterator[None]:
 
 
 @contextmanager
-def _turn(worker: Any) -> Iterator[bool]:
+def _permit(worker: Worker) -> Iterator[bool]:
     """Whether this task may use the cluster now. If so, it has seceded."""
     with _PERMITS_LOCK:
         permits = _PERMITS.setdefault(worker, threading.Semaphore(worker.state.nthreads))
@@ -68,31 +69,31 @@ def _turn(worker: Any) -> Iterator[bool]:
         yield granted
 
 
-def task_cluster(worker: Any, scheduler: str | None, in_memory: bool) -> Cluster:
+def task_cluster(worker: Worker, scheduler: str | None, in_memory: bool) -> Cluster:
     """Where a task of `worker` computes. The result is the same in either place."""
     if scheduler is None and in_memory:
         return _OwnThread(worker)  # Sending the data out would only add to the work.
     with ExitStack() as stack:
         cluster = stack.enter_context(closing(remote.ready(scheduler)))
         # Another cluster has no need of this thread.
-        if worker.address in cluster.workers() and not cluster.owned.enter_context(_turn(worker)):
+        if worker.address in cluster.workers() and not cluster.owned.enter_context(_permit(worker)):
             return _OwnThread(worker)
         stack.pop_all()
         return cluster
 
 
-def task_scheduler(graph: Any, keys: Any, **_: Any) -> Any:
+def task_scheduler(graph: Graph | DaskCollection, keys: Sequence[Key] | Key, **_: object) -> object:
     """A `scheduler` for Dask's `compute`, which would by itself secede in every task."""
-    with _turn(get_worker()) as granted:
+    with _permit(get_worker()) as granted:
         if granted:
             return get_client().get(graph, keys)
     tasks = graph if isinstance(graph, Mapping) else graph.__dask_graph__()
     tasks = {key: task for key, task in dict(tasks).items() if not isinstance(task, Future)}
     needed = set(flatten([keys])).union(*(getattr(task, "dependencies", ()) for task in tasks.values()))
-    return get_sync(tasks | _fetched([key for key in needed if key not in tasks]), keys)
+    return dask.get(tasks | _fetched([key for key in needed if key not in tasks]), keys)
 
 
-def _fetched(keys: list[Any]) -> dict[Any, DataNode]:
+def _fetched(keys: list[Key]) -> dict[Key, DataNode]:
     """Results that the cluster holds, or is computing."""
     if not keys:
         return {}

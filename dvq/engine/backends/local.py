@@ -10,10 +10,11 @@ import threading
 import warnings
 from collections.abc import Callable, Generator
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from dvq.engine.backends.cluster import Cancelled, Cluster, Tasks, Threads
 from dvq.errors import DvqWarning, InputError
+from dvq.types import Json
 
 _T = TypeVar("_T")
 # Dask watches itself many times a second, which takes a twentieth of each core that it shares with a worker.
@@ -84,8 +85,8 @@ class WatchedThreads(Threads):
     def each(self, function: Callable[..., _T], tasks: Tasks) -> Generator[tuple[int, _T], None, None]:
         return super().each(partial(self._unless_aborted, function), tasks)
 
-    def ask(self, verb: str, **arguments: Any) -> Any:
-        return self._scheduler and self._scheduler.ask(verb, **arguments)
+    def call_board(self, verb: str, **arguments: object) -> Json:
+        return self._scheduler.call_board(verb, **arguments) if self._scheduler else None
 
     def abort(self) -> None:
         self._aborted = True

@@ -3,29 +3,12 @@
 import logging
 from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
 
 import dask.config
 from distributed import Client, Scheduler, SpecCluster, Worker
-from tornado import web
 
+from dvq.engine.backends import internals
 from dvq.engine.backends.dask_cluster import DaskCluster
-
-
-class _DasksPages(web.Application):
-    """Stands in for Dask's own pages until one is asked for: Bokeh takes a second to load."""
-
-    def __init__(self, scheduler: Scheduler) -> None:
-        super().__init__()
-        self._scheduler = scheduler
-
-    def find_handler(self, request: Any, **more: Any) -> Any:
-        from distributed.dashboard.scheduler import connect
-
-        routes = self._scheduler.http_application
-        routes.applications = []
-        connect(routes, self._scheduler.http_server, self._scheduler)
-        return routes.find_handler(request, **more)
 
 
 def start_scheduler(threads: int, port: int, settings: Mapping[str, object]) -> DaskCluster:
@@ -37,10 +20,10 @@ def start_scheduler(threads: int, port: int, settings: Mapping[str, object]) -> 
     with ExitStack() as owned, dask.config.set(settings):
         workers = {0: {"cls": Worker, "options": both | worker}}
         cluster = owned.enter_context(SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL))
-        cluster.scheduler.http_application.add_application(_DasksPages(cluster.scheduler))
+        port = internals.serve_pages_lazily(cluster.scheduler)
         board = DaskCluster(owned.enter_context(Client(cluster, set_as_default=False)), None, threads)
         board.put_up_board()
         board.owned = owned.pop_all()
         # Dask's own link names this machine's outer address.
-        board.dashboard = f"http://127.0.0.1:{cluster.scheduler.http_server.port}/dvq"
+        board.dashboard = f"http://127.0.0.1:{port}/dvq"
         return board

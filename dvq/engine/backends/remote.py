@@ -1,15 +1,18 @@
 """Reaching a running Dask cluster, and refusing one that could not do the work."""
 
+import asyncio
 import json
 import socket
 import ssl
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from distributed import Client
 from distributed.comm import parse_address, parse_host_port
 from distributed.comm.registry import get_backend
+from tornado.ioloop import IOLoop
 
 from dvq.engine.backends.cluster import current_client
 from dvq.engine.backends.dask_cluster import DaskCluster
@@ -46,7 +49,26 @@ def _is_address(text: str) -> bool:
         return False
 
 
-def _connected(address: str) -> Client:
+@contextmanager
+def _event_loop() -> Iterator[IOLoop]:
+    """A loop on a thread of its own. Dask would start one, but leaves it running if it cannot connect."""
+    started: Future[tuple[IOLoop, asyncio.Event]] = Future()
+
+    async def run() -> None:
+        started.set_result((IOLoop.current(), ended := asyncio.Event()))
+        await ended.wait()
+
+    thread = threading.Thread(target=lambda: asyncio.run(run()), name="dvq-client", daemon=True)
+    thread.start()
+    loop, ended = started.result()
+    try:
+        yield loop
+    finally:
+        loop.add_callback(ended.set)
+        thread.join(HANDSHAKE_SECONDS)
+
+
+def _connected(address: str, loop: IOLoop) -> Client:
     """Dask's timeout does not cover its handshake, and a port that is no scheduler's may never answer."""
     outcome: Future[None] = Future()
     # Made in two steps, so that one that fails can be closed. Left to the collector, it can deadlock Dask.
@@ -54,9 +76,8 @@ def _connected(address: str) -> Client:
 
     def connect() -> None:
         try:
-            outcome.set_result(
-                Client.__init__(client, address, timeout=CONNECT_SECONDS, set_as_default=False)
-            )
+            Client.__init__(client, address, loop, CONNECT_SECONDS, set_as_default=False)
+            outcome.set_result(None)
         except BaseException as error:
             outcome.set_exception(error)
 
@@ -66,16 +87,15 @@ def _connected(address: str) -> Client:
     except BaseException:
         with suppress(Exception):
             client.close()
-            client._loop_runner.stop()  # Dask leaves the thread of a client that never connected.
         raise
     return client
 
 
-def _client(address: str) -> Client:
+def _client(address: str, owned: ExitStack) -> Client:
     if not _is_address(address):
         raise InputError(f"{redact(address)!r} is not a scheduler's address, such as tcp://host:8786")
     try:
-        return _connected(address)
+        return owned.enter_context(_connected(address, owned.enter_context(_event_loop())))
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         cause: BaseException = error
         while cause.__cause__:
@@ -97,7 +117,7 @@ def _client(address: str) -> Client:
 def reach(scheduler: str | None) -> DaskCluster:
     """The cluster of a running scheduler, or else of the current Dask client. It may have no workers."""
     with ExitStack() as owned:
-        client = current_client() if scheduler is None else owned.enter_context(_client(_address(scheduler)))
+        client = current_client() if scheduler is None else _client(_address(scheduler), owned)
         if client is None:
             raise InputError("give a scheduler's address, such as --scheduler tcp://host:8786")
         return DaskCluster(client, owned.pop_all())

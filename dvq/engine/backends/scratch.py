@@ -12,8 +12,8 @@ import time
 import uuid
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence, ValuesView
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
@@ -40,6 +40,10 @@ class ScratchLost(Exception):
     def __str__(self) -> str:
         return self.cause
 
+    @staticmethod
+    def with_worker(address: str) -> "ScratchLost":
+        return ScratchLost(f"the worker {address} has gone", address)
+
 
 class Part(Protocol[_T]):
     """A value that is small to name in a task, and is fetched there."""
@@ -64,11 +68,13 @@ class ScratchPart(Generic[_T]):
     """One part of what a task kept. The data lasts as long as the driver holds any of its parts."""
 
     place: str  # Its worker's address; empty for the driver's own threads.
-    name: str
+    name: str  # Empty if its task kept nothing.
     index: int = 0
     anchor: object = field(default=None, compare=False, repr=False)  # The data lives while this does.
 
     def __reduce__(self) -> tuple[type, tuple[str, str, int]]:
+        if (named := _PICKLED.get(None)) is not None:
+            named[self.name] = self
         return ScratchPart, (self.place, self.name, self.index)
 
     def part(self, index: int) -> "ScratchPart[_T]":
@@ -76,6 +82,20 @@ class ScratchPart(Generic[_T]):
 
     def read(self) -> _T:
         return read_parts([self])[0]
+
+
+_PICKLED: ContextVar[dict[str, ScratchPart[object]]] = ContextVar("pickled")
+
+
+@contextmanager
+def pickled_parts() -> Iterator[ValuesView[ScratchPart[object]]]:
+    """A part of each item of scratch data that is named in what is pickled inside, however deep."""
+    named: dict[str, ScratchPart[object]] = {}
+    token = _PICKLED.set(named)
+    try:
+        yield named.values()
+    finally:
+        _PICKLED.reset(token)
 
 
 class Produced(NamedTuple, Generic[_T, _Summary]):
@@ -166,6 +186,8 @@ def produced(host: Host, function: Producer[_T, _Summary], *arguments: object) -
             parts, summary = function(*arguments)
     finally:
         _HOST.reset(token)
+    if not parts:
+        return Produced(ScratchPart(host.worker, ""), summary, time.monotonic() - began)
     is_full = psutil.Process().memory_info().rss > host.ceiling
     spills = is_full and sum(len(frame) for frame in _pickled(parts)) > _SMALL_BYTES
     name = uuid.uuid4().hex

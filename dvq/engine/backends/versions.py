@@ -2,7 +2,9 @@
 
 import pkgutil
 import sys
-from typing import Any
+from collections.abc import Callable
+
+from distributed import Client
 
 import dvq
 from dvq.errors import InputError
@@ -21,9 +23,10 @@ def wrong_dvq(name: str, theirs: str | None, ours: str) -> InputError:
     return InputError(f"{name} {has}: install dvq {ours} on every worker, and restart them")
 
 
-def check_members(client: Any) -> None:
+def check_members(client: Client) -> None:
     """Refuse a cluster whose scheduler or present workers could not do the work. No code is sent."""
     versions = client.get_versions()
+    assert isinstance(versions, dict)  # The client is not asynchronous.
     members = {f"the worker {address}": each for address, each in sorted(versions["workers"].items())}
     for name, each in ({"the scheduler": versions["scheduler"]} | members).items():
         _require_python(name, ".".join(each["packages"]["python"].split(".")[:2]), _PYTHON)
@@ -44,5 +47,5 @@ def _check_here(python: str, version: str) -> None:
 class SameVersions:
     """Refuses to be unpickled by another Python or dvq. First in a task, it guards workers that join late."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[str, str], None], tuple[str, str]]:
         return _check_here, (_PYTHON, dvq.__version__)

@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 
+from dvq.engine.backends import internals
 from dvq.engine.backends.dask_cluster import DaskCluster
 from dvq.errors import DvqWarning, InputError
 from dvq.storage.locations import redact
@@ -25,22 +26,20 @@ def _limit() -> float | None:
     raise InputError(f"{_SETTING} must be a number of seconds, or inf, not {text!r}")
 
 
-def _expects_workers(cluster: DaskCluster, borrowed: bool) -> bool:
-    """Whether something is known to be starting workers. The owner of a `borrowed` client may be."""
-    client = cluster.client
-    if (manager := client.cluster) is not None:
-        adaptive = getattr(manager, "_adaptive", None)
-        return bool(getattr(manager, "plan", True) or (adaptive is not None and adaptive.maximum))
-    kind = client.get_metadata(["cluster-manager-info"], {}).get("type", "")
-    return borrowed or kind.startswith("dask_jobqueue.") or cluster.request_threads("connection", 1)
+def _expects_workers(cluster: DaskCluster, is_callers: bool) -> bool:
+    """Whether something is known to be starting workers. A caller who made the client may be."""
+    if (manager := cluster.client.cluster) is not None:
+        return internals.may_scale_up(manager)
+    is_queued = internals.manager_type(cluster.client).startswith("dask_jobqueue.")
+    return is_callers or is_queued or cluster.request_threads("connection", 1)
 
 
-def await_workers(cluster: DaskCluster, borrowed: bool, queue: bool) -> None:
+def await_workers(cluster: DaskCluster, is_callers: bool, queue: bool) -> None:
     """Return once there is a worker, or with `queue` once any is expected. Refuse if none will come."""
     began, limit, said = time.monotonic(), _limit(), False
     address = redact(cluster.address)
     while not cluster.workers():
-        waited, expected = time.monotonic() - began, _expects_workers(cluster, borrowed)
+        waited, expected = time.monotonic() - began, _expects_workers(cluster, is_callers)
         patience = limit if limit is not None else math.inf if expected else WORKER_SECONDS
         if queue and (expected or patience > WORKER_SECONDS):
             return

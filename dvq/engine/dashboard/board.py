@@ -1,6 +1,7 @@
 """The scheduler's list of jobs, with its page at /dvq and its Prometheus figures.
 
 This module travels to the scheduler as text and imports nothing of dvq, so the scheduler needs no set-up.
+For that reason its uses of the scheduler's undocumented state are here, and not in `backends/internals.py`.
 """
 
 from __future__ import annotations
@@ -9,12 +10,18 @@ import json
 import math
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypedDict
 
 from distributed import SchedulerPlugin
 from tornado import web
 
 if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator
+
+    from distributed import Scheduler
+    from prometheus_client import Metric
+
+    from dvq.engine.dashboard.messages import Order
     from dvq.engine.dashboard.record import Record
 
 _ACTIVE = ("queued", "running")
@@ -45,8 +52,20 @@ class _Entry:
         self.cancelled = False
 
 
+class _Demand(NamedTuple):
+    client: str
+    threads: int
+
+
+class _Conflict(TypedDict):
+    """The job that is in another's way, and an output that they share."""
+
+    id: str
+    output: str | None
+
+
 class _Content(web.RequestHandler):
-    def initialize(self, kind: str, content: Any) -> None:
+    def initialize(self, kind: str, content: Callable[[], str]) -> None:
         self._kind, self._content = kind, content
 
     def get(self) -> None:
@@ -70,14 +89,15 @@ class Board(SchedulerPlugin):
     def __init__(self, page: str, script: str) -> None:
         self._page, self._script = page, script
         self._entries: dict[str, _Entry] = {}
-        self._wanted: dict[str, tuple[str, int]] = {}  # The client and threads of each demand.
+        self._demands: dict[str, _Demand] = {}
         self._adapted = -math.inf
 
-    async def start(self, scheduler: Any) -> None:
+    async def start(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
         scheduler.handlers["dvq"] = self._answer
         # Dask sizes an adaptive cluster by its backlog, and a design's one task for each thread shows none.
-        self._dasks_target, scheduler.adaptive_target = scheduler.adaptive_target, self._target
+        self._dasks_target = scheduler.adaptive_target
+        vars(scheduler).update(adaptive_target=self._target)  # The HTTP API calls the method itself.
         scheduler.handlers["adaptive_target"] = self._adapting
         routes = {
             "dvq": ("text/html", lambda: self._page),
@@ -90,9 +110,8 @@ class Board(SchedulerPlugin):
             for path, (kind, content) in routes.items()
         ]
         scheduler.http_application.add_handlers(".*$", [*handlers, ("(?:/.*)?/dvq/", _WithoutSlash)])
-        with suppress(
-            AttributeError, KeyError, IndexError
-        ):  # A link in the dashboard's menu, where it has one.
+        # A link in the dashboard's menu, where it has one. Neither Dask nor Bokeh has a public way.
+        with suppress(AttributeError, KeyError, IndexError):
             status = scheduler.http_application.applications[0].applications["/status"]
             status.application.handlers[0]._func.args[1]["pages"].append("dvq")
         with suppress(ImportError):
@@ -101,7 +120,7 @@ class Board(SchedulerPlugin):
             REGISTRY.register(self)
 
     async def close(self) -> None:
-        self._wanted.clear()
+        self._demands.clear()
         with suppress(ImportError, KeyError):
             from prometheus_client import REGISTRY
 
@@ -109,25 +128,33 @@ class Board(SchedulerPlugin):
 
     def _answer(self, request: str) -> str:
         arguments = json.loads(request)
-        verbs: Any = {"claim": self._claim, "post": self._post, "cancel": self._cancel, "jobs": self._jobs}
-        verbs["want"] = self._want
+        # These words stay: a scheduler keeps its first board while its workers are upgraded.
+        verbs: dict[str, Callable[..., object]] = {
+            "claim": self._claim,
+            "post": self._post,
+            "cancel": self._cancel,
+            "jobs": self._jobs,
+            "want": self._demand,
+        }
         return json.dumps(verbs[arguments.pop("verb")](**arguments))
 
-    def _want(self, client: str, name: str, threads: int) -> bool:
+    def _demand(self, client: str, name: str, threads: int) -> bool:
         """Note a demand for threads. Returns whether a cluster manager is acting on the demand."""
-        demands = {**self._wanted, name: (client, threads)}.items()
-        self._wanted = {key: each for key, each in demands if each[1] and each[0] in self._scheduler.clients}
+        demands, clients = {**self._demands, name: _Demand(client, threads)}, self._scheduler.clients
+        self._demands = {
+            key: each for key, each in demands.items() if each.threads and each.client in clients
+        }
         return time.monotonic() < self._adapted + _ADAPTIVE_SECONDS
 
-    def _target(self, target_duration: Any = None) -> int:
+    def _target(self, target_duration: float | None = None) -> int:
         """The number of workers that Dask wants, or that the jobs do if that is more."""
         scheduler = self._scheduler
-        threads = sum(count for client, count in self._wanted.values() if client in scheduler.clients)
+        threads = sum(count for client, count in self._demands.values() if client in scheduler.clients)
         # Until a worker has come, nobody knows how many threads one has.
         each = scheduler.total_nthreads / len(scheduler.workers) if scheduler.workers else max(threads, 1)
         return max(int(self._dasks_target(target_duration)), math.ceil(threads / each))
 
-    def _adapting(self, target_duration: Any = None) -> int:
+    def _adapting(self, target_duration: float | None = None) -> int:
         self._adapted = time.monotonic()
         return self._target(target_duration)
 
@@ -136,9 +163,9 @@ class Board(SchedulerPlugin):
         for entry in self._entries.values():
             if entry.record["state"] in _ACTIVE and entry.client not in self._scheduler.clients:
                 self._orphaned(entry)
-        return [self._told(entry) for key, entry in reversed(self._entries.items()) if id in (None, key)]
+        return [self._current(entry) for key, entry in reversed(self._entries.items()) if id in (None, key)]
 
-    def _told(self, entry: _Entry) -> Record:
+    def _current(self, entry: _Entry) -> Record:
         """A record, with what the scheduler knows sooner than the job's driver."""
         record = entry.record
         if record["state"] in _ACTIVE and entry.cancelled:
@@ -148,7 +175,7 @@ class Board(SchedulerPlugin):
         return record
 
     def _orphaned(self, entry: _Entry) -> None:
-        task = self._scheduler.tasks.get(entry.task)
+        task = self._scheduler.tasks.get(entry.task or "")
         if entry.cancelled:
             entry.record |= {"state": "cancelled"}
         elif task is not None and task.state not in ("erred", "memory"):
@@ -167,7 +194,9 @@ class Board(SchedulerPlugin):
             "updated": time.time(),
         }
 
-    def _claim(self, client: str, record: Record, holder: str, task: str | None) -> Any:
+    def _claim(
+        self, client: str, record: Record, holder: str, task: str | None
+    ) -> Literal["stop"] | _Conflict | None:
         """None if the job may go on, "stop" if it may not, or else the job that is in its way."""
         records, old = self._jobs(), self._entries.get(record["id"])
         if old and old.record["attempt"] == record["attempt"]:  # Its driver has started, or started again.
@@ -185,7 +214,7 @@ class Board(SchedulerPlugin):
         self._entries[record["id"]] = _Entry(record, holder, client, task)
         return None
 
-    def _post(self, client: str, record: Record, holder: str) -> str:
+    def _post(self, client: str, record: Record, holder: str) -> Order:
         entry = self._entries.setdefault(record["id"], _Entry(record, holder, client, None))
         if entry.holder != holder:
             return "replaced"
@@ -196,15 +225,15 @@ class Board(SchedulerPlugin):
         if (entry := self._entries.get(id)) is None or entry.record["state"] not in _ACTIVE:
             return
         entry.cancelled = True
-        task = self._scheduler.tasks.get(entry.task)
+        task = self._scheduler.tasks.get(entry.task or "")
         if entry.record["state"] == "queued" and task is not None:
-            for wanting in [wanting.client_key for wanting in task.who_wants or ()]:
-                self._scheduler.client_releases_keys([entry.task], wanting)
+            for owner in [state.client_key for state in task.who_wants or ()]:
+                self._scheduler.client_releases_keys([task.key], owner)
 
-    def describe(self) -> list[Any]:
+    def describe(self) -> list[Metric]:
         return []  # Prometheus then allows the boards of several schedulers in one process.
 
-    def collect(self) -> Any:
+    def collect(self) -> Iterator[Metric]:
         from prometheus_client.core import GaugeMetricFamily
 
         records, labels = self._jobs(), ["id", "name"]
@@ -216,5 +245,5 @@ class Board(SchedulerPlugin):
             gauge = GaugeMetricFamily(f"dvq_job_{key}", meaning, labels=labels)
             for record in records:
                 if isinstance(value := record.get(key), int | float):
-                    gauge.add_metric([record.get(label) for label in labels], value)
+                    gauge.add_metric([record["id"], record["name"]], value)
             yield gauge

@@ -3,29 +3,32 @@
 import base64
 import io
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dvq.engine.dashboard.record import Usage
 from dvq.engine.run import HistoryEntry
 
-_POINTS, _BARS, _TILES = 400, 128, 256
+_T = TypeVar("_T")
+_POINTS, _BARS, _TILES = 400, 128, 256  # As many as the page has room to show.
+_TILE_SIDE = 16  # Pixels. Smaller codewords are enlarged, and of longer ones only the start is shown.
 
 
-def spread(items: Any, most: int) -> list[Any]:
+def spread(items: Sequence[_T] | NDArray, most: int) -> list[_T]:
     """At most `most` evenly spaced items, with the first and the last."""
     return [items[round(at)] for at in np.linspace(0, len(items) - 1, min(len(items), most))]
 
 
-def curve(history: list[HistoryEntry]) -> list[list[Any]]:
+def curve(history: list[HistoryEntry]) -> list[list[float | str]]:
     """(seconds, distortion, stage) of some steps."""
-    points = [[each["seconds"], each["distortion"], each["stage"]] for each in spread(history, _POINTS)]
-    return [point for point in points if math.isfinite(point[1])]
+    steps = [step for step in spread(history, _POINTS) if math.isfinite(step["distortion"])]
+    return [[step["seconds"], step["distortion"], step["stage"]] for step in steps]
 
 
-def usage(counts: Any) -> Usage:
+def usage(counts: NDArray) -> Usage:
     """The cells' counts from the fullest down, and how many are empty."""
     ordered = np.sort(np.ravel(counts))[::-1]
     bars = np.array(spread(ordered, _BARS)).tolist()
@@ -33,7 +36,10 @@ def usage(counts: Any) -> Usage:
 
 
 def mosaic(
-    codebook: Any, as_blocks: Callable[[Any], Any] | None, most: int = _TILES, sort: bool = True
+    codebook: NDArray,
+    as_blocks: Callable[[NDArray], NDArray | None] | None,
+    most: int = _TILES,
+    sort: bool = True,
 ) -> str:
     """A PNG, as a data URL, of some codewords. Those that are not of pictures are folded into squares."""
     from PIL import Image
@@ -41,14 +47,14 @@ def mosaic(
     rows = np.array(spread(np.reshape(codebook, (-1, np.shape(codebook)[-1])), most))
     tiles = as_blocks(rows) if as_blocks else None
     if tiles is None:
-        rows = rows[:, :256].astype(np.float64)
+        rows = rows[:, : _TILE_SIDE**2].astype(np.float64)
         side = math.ceil(math.sqrt(rows.shape[1]))
         rows = np.pad((rows - rows.min()) / (np.ptp(rows) or 1), ((0, 0), (0, -rows.shape[1] % side)))
         tiles = rows.reshape(len(rows), -1, side, 1)
     if sort:
         tiles = tiles[np.argsort(tiles.mean(axis=(1, 2, 3)), kind="stable")]
     count, height, width, _ = tiles.shape
-    columns, zoom = math.ceil(math.sqrt(count)), max(1, 16 // max(height, width))
+    columns, zoom = math.ceil(math.sqrt(count)), max(1, _TILE_SIDE // max(height, width))
     height, width = zoom * height, zoom * width
     sheet = np.zeros((math.ceil(count / columns), height + 1, columns, width + 1, 4), np.uint8)
     pixels = np.rint(255 * np.nan_to_num(tiles).clip(0, 1)).repeat(zoom, 1).repeat(zoom, 2)

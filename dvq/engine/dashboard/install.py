@@ -1,7 +1,7 @@
 """Getting the board onto a scheduler, which may have no dvq and another Python."""
 
+from collections.abc import Callable
 from importlib.resources import files
-from typing import Any
 
 from distributed import SchedulerPlugin
 
@@ -22,6 +22,6 @@ class BoardSource(SchedulerPlugin):
 
     idempotent = True
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[object, ...]]:
         scope = {"__name__": "dvq_board", "source": _text("board.py"), "arguments": page()}
         return eval, ("exec(source, globals()) or Board(*arguments)", scope)

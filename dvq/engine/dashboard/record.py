@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from typing import Any, Literal, NotRequired, TypedDict, cast
+from typing import Literal, NotRequired, TypedDict, TypeGuard
 
 from dvq.engine.backends.cluster import Cancelled, ClusterLost
 from dvq.engine.run import RegionProgress
@@ -11,6 +11,7 @@ from dvq.storage.locations import redact
 
 JobState = Literal["queued", "running", "done", "failed", "cancelled", "interrupted"]
 ACTIVE = ("queued", "running")
+_ERROR_CHARACTERS = 2000  # A library's message may quote all its input.
 _EARLIER = 7  # A sweep may have thousands of designs, and a record travels twice a second.
 
 
@@ -36,9 +37,9 @@ class Figures(Usage):
     distortion: float | None
     distortion_is_estimate: NotRequired[bool]
     usage_is_estimate: NotRequired[bool]
-    curve: list[list[Any]]
+    curve: list[list[float | str]]  # Seconds, distortion and stage.
     regions: NotRequired[list[RegionProgress]]  # If it has several.
-    mosaic: str | None  # A picture of the codebook, as a data URL. It is for the page alone.
+    mosaic: NotRequired[str | None]  # A picture of the codebook, as a data URL. It is for the page alone.
 
 
 class Record(Figures):
@@ -62,7 +63,7 @@ class Record(Figures):
     vectors_per_second: int | None
     earlier_designs: NotRequired[list[Figures]]
     cancelling: NotRequired[bool]  # From a request to stop until the job has stopped.
-    attempt: str  # New for each submission.
+    attempt: NotRequired[str]  # New for each submission.
     refused: NotRequired[bool]  # Whether it failed on bad input.
 
 
@@ -73,6 +74,15 @@ class Ending(TypedDict):
     error: NotRequired[str | None]
     note: NotRequired[str]
     refused: NotRequired[bool]
+
+
+def is_record(value: object) -> TypeGuard[Record]:
+    """Whether JSON has the keys that every release has given a status."""
+    return isinstance(value, dict) and Record.__required_keys__ <= value.keys()
+
+
+def _has_distortion(value: object) -> TypeGuard[Figures]:
+    return isinstance(value, dict) and value.get("distortion") is not None
 
 
 def no_figures() -> Figures:
@@ -91,8 +101,8 @@ def no_figures() -> Figures:
 
 def designs(record: Record) -> list[Figures]:
     """The figures of each design that has any, the latest last."""
-    latest = cast(Figures, {key: value for key, value in record.items() if key in Figures.__annotations__})
-    return [each for each in [*record.get("earlier_designs", []), latest] if each["distortion"] is not None]
+    latest = {key: value for key, value in record.items() if key in Figures.__annotations__}
+    return [each for each in [*record.get("earlier_designs", []), latest] if _has_distortion(each)]
 
 
 def show_designs(record: Record, shown: list[Figures]) -> None:
@@ -138,4 +148,4 @@ def ending(error: BaseException) -> Ending:
         return {"state": "interrupted", "error": redact(str(error)) or None}
     refused = isinstance(error, InputError)
     message = str(error) if refused else f"{type(error).__name__}: {error}"
-    return {"state": "failed", "error": redact(message)[:2000], "refused": refused}
+    return {"state": "failed", "error": redact(message)[:_ERROR_CHARACTERS], "refused": refused}

@@ -14,27 +14,17 @@ from numpy.typing import NDArray
 
 from dvq.engine.backends.cluster import CHECK, Cancelled, Cluster, ClusterLost
 from dvq.engine.dashboard import figures
+from dvq.engine.dashboard.messages import Order, claim, post
 from dvq.engine.dashboard.record import Ending, Record, StepRecord, designs, ending, no_figures, show_designs
 from dvq.engine.run import Progress, Run, observing
-from dvq.errors import InputError
 from dvq.storage.locations import redact
 
 _Report = tuple[Run, Progress, float]  # with its time
-POST_SECONDS = 0.5
-STORE_SECONDS = 5.0
+POST_SECONDS = 0.5  # The page then seems live, and a cancel is heard at once.
+STORE_SECONDS = 5.0  # Each is a write, which object storage charges for.
+_RATE_POSTS = 5  # The rate is a mean over so many, since steps and posts do not keep time.
 
 WATCH: ContextVar["Watch | None"] = ContextVar("watch", default=None)
-
-
-def claim(cluster: Cluster, record: Record, holder: str, task: str | None = None) -> None:
-    """Enter a job on the scheduler's board, unless it or another with one of its outputs is running."""
-    answer = cluster.ask("claim", record=record, holder=holder, task=task)
-    if answer == "stop":
-        raise Cancelled
-    if answer and answer["id"] == record["id"]:
-        raise InputError(f"the job {record['id']} is already running")
-    if answer:
-        raise InputError(f"the job {answer['id']} is writing {answer['output']}: wait for it, or cancel it")
 
 
 class Watch:
@@ -49,8 +39,9 @@ class Watch:
         # The latest steps of the latest design that told of these, until they are drawn.
         self._news: dict[Literal["distortion", "usage", "regions", "codebook"], Progress] = {}
         self._design: Run | None = None
-        self._vectors, self._rates = 0, deque([(time.monotonic(), 0)], 5)
-        self._order, self._stored, self._sending = "go", 0.0, threading.Lock()
+        self._vectors, self._rates = 0, deque([(time.monotonic(), 0)], _RATE_POSTS)
+        self._order: Order = "go"
+        self._stored, self._sending = 0.0, threading.Lock()
         self.ended = threading.Event()
 
     def __call__(self, run: Run, progress: Progress) -> None:
@@ -115,7 +106,7 @@ class Watch:
             self._store(self.record)
             self._stored = time.monotonic()
         try:
-            self._order = self._cluster.ask("post", record=self.record, holder=self.holder) or "go"
+            self._order = post(self._cluster, self.record, self.holder)
         except ClusterLost:  # The work itself will find out.
             return
 
@@ -137,7 +128,7 @@ class Watch:
         if (design := self._design) is None:
             return
         record, news = self.record, self._news
-        if told := news.pop("usage", None):
+        if (told := news.pop("usage", None)) and told.usage is not None:
             record |= figures.usage(told.usage)
             record["usage_is_estimate"] = not told.exact
         if (told := news.pop("distortion", None)) and told.distortion is not None:
@@ -148,7 +139,7 @@ class Watch:
                 record |= {"distortion": float(told.distortion), "distortion_is_estimate": not told.exact}
         if told := news.pop("regions", None):
             record["regions"] = list(told.regions)
-        if self._cluster.dashboard and (told := news.pop("codebook", None)):
+        if self._cluster.dashboard and (told := news.pop("codebook", None)) and told.codebook is not None:
             record["mosaic"] = figures.mosaic(told.codebook, design.as_blocks)
 
 
