@@ -13,7 +13,7 @@ from dvq.jpeg.bitstream.tables import quality_tables
 from dvq.jpeg.design.drawings import draw
 from dvq.jpeg.traces import recover
 from dvq.jpeg.traces.find import find_trace
-from dvq.kernels.jpeg.lattice import OUTLIER, weigh_steps
+from dvq.kernels.jpeg.lattice import OUTLIER, score_steps
 from dvq.report.metrics import psnr
 from tests.jpeg.samples import compress, scene
 
@@ -33,7 +33,7 @@ def saved(pixels, kind="PNG", **options):
 def test_the_evidence_for_steps_matches_its_oracle():
     rng, evidence, steps = np.random.default_rng(0), np.zeros(60), np.arange(1, 60)[:, None]
     values = np.float32(17 * rng.integers(1, 6, 99) + rng.normal(0, 0.8, 99))
-    weigh_steps(values, 0.8, evidence)
+    score_steps(values, 0.8, evidence)
     misses = values - steps * np.rint(values / steps)
     ratios = np.log(steps / (0.8 * np.sqrt(2 * np.pi))) - 0.5 * (misses / 0.8) ** 2
     np.testing.assert_allclose(evidence[1:], np.maximum(ratios, OUTLIER).sum(axis=1), atol=0.02)

@@ -7,13 +7,18 @@ import pytest
 from scipy.fft import dctn, idctn
 from skimage import data as samples
 
+from dvq.jpeg.restore.stages import FILTERS
+from dvq.jpeg.restore.tiles import Workspace
 from dvq.kernels.pictures.quadtree import bits, blocks
 from dvq.kernels.pictures.quadtree.examples import add_examples
+from dvq.kernels.pictures.quadtree.layouts import paste_stack
 from dvq.kernels.pictures.quadtree.levels import TRELLIS
+from dvq.kernels.pictures.quadtree.seam import SEAM_SHAPE
 from dvq.kernels.pictures.quadtree.search import Search
-from dvq.pictures.quadtree import decoder, predictors, shipped, stream
+from dvq.kernels.pictures.quadtree.settle import SETTLE_SHAPE
+from dvq.pictures.quadtree import decoder, filters, predictors, shipped, stream
 from dvq.pictures.quadtree.planes import to_pixels, to_planes
-from dvq.pictures.quadtree.scheme import tables_of
+from dvq.pictures.quadtree.scheme import stages_of, tables_of
 
 TABLES = tables_of(shipped.model())
 PICTURE = samples.astronaut()[40:168, 150:278]
@@ -146,10 +151,74 @@ def test_a_stage_removes_the_error_that_its_sums_promise(coded, name):
     assert before - after == pytest.approx(gain, rel=0.3 if name == "seam" else 0.01)
 
 
-def test_tiles_cover_a_plane_once():
-    for height, width in itertools.product((8, 72, 520, 1032), repeat=2):
-        seen = np.zeros((height, width + blocks.MARGIN), int)
-        for (h, w), corners in decoder._groups(seen):
-            for top, left in corners:
-                seen[top : top + h, left : left + w] += 1
-        assert (seen[:, :width] == 1).all()
+def test_the_seams_are_sums_of_code_vectors(coded):
+    frame, vectors = coded.frame, np.random.default_rng(0).normal(0, 0.1, SEAM_SHAPE).astype(np.float32)
+    expected = frame.pixels.astype(float)
+    for field in blocks.HEIGHT, blocks.WIDTH:
+        cells, plain, out = frame.cells, frame.pixels, expected
+        if field == blocks.HEIGHT:
+            cells, plain, out = cells.swapaxes(0, 1), plain.swapaxes(1, 2), out.swapaxes(1, 2)
+        for plane, y, x in itertools.product(range(3), range(128), range(4, 128, 4)):
+            pair = cells[y // 4, x // 4 - 1 : x // 4 + 1].astype(int)
+            (before, after), line = pair[:, field], plain[plane, y]
+            if x % after:
+                continue
+            rises = np.diff(line[x - 4 : x + 4]) / frame.step
+            far = np.array(
+                [line[x - 4] - line[x - min(before, 8)], line[x + min(after, 8) - 1] - line[x + 3]]
+            )
+            terms = np.r_[rises.clip(-0.4, 0.4), np.r_[rises, far / frame.step].clip(-1.6, 1.6)] * frame.step
+            octaves = np.minimum(np.log2(pair[:, field]) - 2, 3)
+            system = 64 * (plane > 0) + octaves @ [16, 4] + (pair[:, blocks.DENSITY + plane] > 0) @ [2, 1]
+            first, last = -min(before // 2, 8), min(after // 2, 8)
+            out[plane, y, x + first : x + last] += terms @ vectors[int(system), :, 8 + first : 8 + last]
+    assert np.allclose(decoder.restore(frame, [decoder.DecoderStage("seam", vectors)]), expected, atol=1e-3)
+
+
+def test_settling_moves_each_coefficient_by_its_terms(coded):
+    frame, weights = coded.frame, np.random.default_rng(0).normal(0, 0.1, SETTLE_SHAPE).astype(np.float32)
+    earlier = stages_of(shipped.model())[:2]
+    expected = decoder.restore(frame, earlier).astype(float)
+    for (y, x, h, w, cell), plane in itertools.product(each_block(frame), range(3)):
+        block = np.s_[plane, y : y + h, x : x + w]
+        move = dctn(expected[block] - frame.pixels[block], norm="ortho") / frame.step
+        values, group = frame.values[block].astype(int), 3 * (plane > 0) + (h * w > 64) + (h * w > 256)
+        terms = np.dstack([move, move.clip(-0.2, 0.2), move.clip(-0.6, 0.6), np.sign(values)]) * frame.step
+        own = weights.reshape(6, 5, 12, 4)[group, np.minimum(abs(values), 4), frame.energy[block] // 2]
+        expected[block] += (cell[blocks.DENSITY + plane] > 0) * idctn((terms * own).sum(axis=2), norm="ortho")
+    found = decoder.restore(frame, [*earlier, decoder.DecoderStage("settle", weights)])
+    assert np.allclose(found[..., :128], expected[..., :128], atol=1e-3)
+
+
+@pytest.mark.parametrize(("channels", "depth"), [(1, 8), (1, 16), (3, 8), (3, 16)])
+def test_pixels_are_the_rounded_inverse_of_planes(channels, depth):
+    planes = np.random.default_rng(0).normal(0, 150, (channels, 8, 48)).astype(np.float32)
+    matrix = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+    exact = (planes[:, :5, :37].transpose(1, 2, 0) @ matrix[:channels, :channels] + 128).clip(0, 255)
+    assert np.abs(to_pixels(planes, 5, 37, depth) - exact * (2**depth - 1) / 255).max() < 0.52
+
+
+def test_stacks_hold_tiles_and_cover_a_plane_once():
+    for height, width in itertools.product((8, 72, 520), (8, 72, 1032)):
+        plane = np.random.default_rng(0).random((height, width + blocks.MARGIN), np.float32)
+        padded, total = np.pad(plane[:, :width], ((8, 256), (8, 256)), "edge"), np.zeros_like(plane)
+        for windows in filters.tile_windows(plane[None]):
+            stack, (h, w) = filters.stack_of("", plane, windows, Workspace()), windows.shape
+            for lane, (top, left) in enumerate(windows.corners + 8):
+                assert np.array_equal(stack[..., lane], padded[top : top + h, left : left + w])
+            paste_stack(stack, windows.corners, windows.kept, filters.HALO, part := np.zeros_like(plane))
+            total += part
+        assert np.array_equal(total[:, :width], plane[:, :width])
+
+
+@pytest.mark.parametrize("name", [f"{kind}_{own}" for own in FILTERS for kind in ("luma", "chroma")][1::3])
+def test_strips_have_the_bits_of_whole_tiles(coded, name, monkeypatch):
+    frame = coded.frame._replace(pixels=to_planes(np.tile(PICTURE[:, :40], (4, 1, 1))))
+    lanes = [(top - 8, -8, 8, 136) for top in range(0, 512, 128)]
+    monkeypatch.setattr(filters, "tile_windows", lambda _: [filters.Windows.of((144, 56), lanes)])
+    weights = np.random.default_rng(0).normal(0, 0.02, (*FILTERS[name.partition("_")[2]].shape, 1))
+    stages = [decoder.DecoderStage(name, weights.astype(np.float32))] * 2
+    halved = decoder.restore(frame, stages)
+    assert filters.shared_windows(halved, [(FILTERS["steer"], weights)], 1)[0].lanes == 8
+    monkeypatch.setattr(filters, "_halved", lambda tiles, _: [tiles])
+    assert np.array_equal(halved, decoder.restore(frame, stages))

@@ -43,10 +43,27 @@ class CascadeStage:
         raise NotImplementedError
 
 
-class Shrink(CascadeStage):
+class Filter(CascadeStage):
+    """A stage that needs no indices.
+
+    A strip of a stack gives the stack's own bits, `reach` rows or more from where it was cut, if it starts at
+    a multiple of `period`.
+    """
+
+    reach: int
+    period = 1
+
+    def apply_to_each(self, planes: Sequence[Tiles], weights: np.ndarray) -> None:
+        """For planes with the same steps and guide."""
+        for tiles in planes:
+            self.apply(tiles, weights)
+
+
+class Shrink(Filter):
     def __init__(self, *starts: int) -> None:
         """For each row of a block of 4, 8 or 16, the column at which a grid starts there, or -1."""
         self.starts, size = np.array(starts), len(starts)
+        self.reach, self.period = size - 1, size
         down, across = np.divmod(np.arange(size * size), size)
         self._frequencies = 8 * (down * 8 // size) + across * 8 // size  # the file's nearest
         if size == 16:
@@ -71,8 +88,9 @@ class Shrink(CascadeStage):
         return _rows(out, truth - tiles.pixels, places)
 
 
-class Steer(CascadeStage):
+class Steer(Filter):
     shape = (1, steer.SHAPES * steer.TERMS)
+    reach = steer.MARGIN
 
     def __init__(self, sigma: float) -> None:
         """The orientation is that within a Gaussian window of `sigma` pixels."""
@@ -83,7 +101,7 @@ class Steer(CascadeStage):
         return 3 / tiles.coarseness**2
 
     def inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
-        field = tiles.workspace.array("field", (*tiles.pixels.shape[:2], 3, 8))
+        field = tiles.workspace.array("field", (3, *tiles.pixels.shape))
         steer.orient(tiles.pixels, self.window, self.sharpness(tiles), field)
         return tiles.pixels, field
 
@@ -96,17 +114,18 @@ class Steer(CascadeStage):
         return _rows(out, truth - tiles.pixels, places)
 
 
-class Blend(CascadeStage):
-    def __init__(self, *reach: tuple[int, int], guided: bool = False) -> None:
-        """Pixels pair with those at the offsets of `reach`, mirrored and turned in every way."""
-        self.shape = (1, len(reach) * blend.TERMS)
+class Blend(Filter):
+    def __init__(self, *pairs: tuple[int, int], guided: bool = False) -> None:
+        """Pixels pair with those at the offsets of `pairs`, mirrored and turned in every way."""
+        self.shape = (1, len(pairs) * blend.TERMS)
         offsets = {
             (down, sign * across, group)
-            for group, pair in enumerate(reach)
+            for group, pair in enumerate(pairs)
             for down, across in (pair, pair[::-1])
             for sign in ((1, -1) if down else (1,))
         }
         self.guided, self.offsets = guided, np.array(sorted(offsets))
+        self.reach = max(map(max, pairs)) + blend.CONTRAST_REACH
 
     def inputs(self, tiles: Tiles) -> tuple[np.ndarray, ...]:
         if self.guided and tiles.guide is not None:
@@ -116,7 +135,16 @@ class Blend(CascadeStage):
         return tiles.pixels, guide, contrast, 0.75 / tiles.coarseness**2, self.offsets
 
     def apply(self, tiles: Tiles, weights: np.ndarray) -> None:
-        blend.blend(*self.inputs(tiles), weights.reshape(-1, blend.TERMS), tiles.advance())
+        self._apply([tiles], weights)
+
+    def apply_to_each(self, planes: Sequence[Tiles], weights: np.ndarray) -> None:
+        for group in [planes] if self.guided and planes[0].guide is not None else zip(planes):
+            self._apply(group, weights)
+
+    def _apply(self, planes: Sequence[Tiles], weights: np.ndarray) -> None:
+        stacks, shared = tuple(tiles.pixels for tiles in planes), self.inputs(planes[0])[1:]
+        outs = tuple(tiles.advance() for tiles in planes)
+        blend.blend(stacks, *shared, weights.reshape(-1, blend.TERMS), outs)
 
     def features(self, tiles: Tiles, truth: np.ndarray, places: np.ndarray) -> np.ndarray:
         out = np.zeros((len(places), self.shape[1] // blend.TERMS, blend.TERMS, 8), np.float32)
@@ -147,8 +175,7 @@ def fit_lines(tiles: Tiles, spans: Sequence[Span], weights: np.ndarray) -> np.nd
 
 
 # Models name their stages, so a stage's definition never changes under its name.
-STAGES: dict[str, CascadeStage] = {
-    "cell": Cell(),
+FILTERS: dict[str, Filter] = {
     "shrink": Shrink(4, 7, 2, 5, 0, 3, 6, 1),
     "shrink-half": Shrink(-1, 3, -1, 7, -1, 1, -1, 5),
     "steer": Steer(3),
@@ -164,5 +191,6 @@ STAGES: dict[str, CascadeStage] = {
     "shrink-large": Shrink(-1, 3, -1, 9, -1, 15, -1, 5, -1, 11, -1, 1, -1, 7, -1, 13),
     "shrink-large-half": Shrink(-1, -1, 6, -1, -1, -1, 14, -1, -1, -1, 2, -1, -1, -1, 10, -1),
 }
+STAGES: dict[str, CascadeStage] = {"cell": Cell(), **FILTERS}
 FOLLOW = "follow"
 SHAPES = {name: stage.shape for name, stage in STAGES.items()} | {FOLLOW: (1, follow.TERMS)}

@@ -1,9 +1,14 @@
 """Eight tiles on their way through the cascade, and the memory that they work in."""
 
+import math
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dvq.jpeg.bitstream.tables import coarseness
 from dvq.jpeg.restore.additive import Codebooks
@@ -12,24 +17,47 @@ from dvq.kernels.jpeg.cell import survey
 from dvq.kernels.jpeg.lanes import interleave
 from dvq.kernels.search.tile import aligned
 
+_MOST_KEPT = 1 << 26  # Bytes of one idle workspace: enough for the planes of two megapixels.
+
 
 class Workspace:
     """Arrays that one group of tiles leaves to the next: fresh pages cost more than a stage does."""
 
     def __init__(self) -> None:
-        self._arrays: dict[tuple[str, tuple[int, ...]], np.ndarray] = {}
+        self._buffers: dict[str, np.ndarray] = {}
 
-    def array(self, name: str, shape: tuple[int, ...]) -> np.ndarray:
-        """float32, and zero at first."""
-        if (name, shape) not in self._arrays:
-            self._arrays[name, shape] = aligned(shape, np.float32)
-        return self._arrays[name, shape]
+    @property
+    def nbytes(self) -> int:
+        return sum(buffer.nbytes for buffer in self._buffers.values())
+
+    def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
+        """It holds zeros, or else whatever the last array of this name held."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers[name] = aligned((size,), np.uint8)
+        return self._buffers[name][:size].view(dtype).reshape(shape)
 
     def stack(self, name: str, tiles: np.ndarray) -> np.ndarray:
         """(8, ...) as float32 (..., 8)."""
         stack = self.array(name, (*tiles.shape[1:], 8))
         interleave(tiles.reshape(8, -1), stack.reshape(-1, 8))
         return stack
+
+
+# By their use, for the next picture. A deque needs no lock, so a fork finds none held.
+_IDLE = defaultdict[str, deque[Workspace]](partial(deque, maxlen=4))
+
+
+@contextmanager
+def reused_workspace(use: str) -> Iterator[Workspace]:
+    """One that served the same `use` before, if any is idle."""
+    try:
+        workspace = _IDLE[use].pop()
+    except IndexError:
+        workspace = Workspace()
+    yield workspace
+    if workspace.nbytes <= _MOST_KEPT:
+        _IDLE[use].append(workspace)
 
 
 @dataclass(eq=False)
@@ -41,6 +69,7 @@ class Tiles:
     steps: np.ndarray  # (64, 8)
     guide: np.ndarray | None  # for chroma: luma, in 0 to 255, with the shape of `pixels`
     workspace: Workspace
+    plane: int = 0  # It keeps apart the pixels of planes that share a workspace.
 
     @classmethod
     def decode(
@@ -59,7 +88,7 @@ class Tiles:
         planes = workspace.array("lanes", (8, 8 * indices.shape[1], 8 * indices.shape[2]))
         for lane, plane in enumerate(planes):
             np.clip(codebooks.decode(indices[lane], steps[lane], level=0, out=plane), -128, 127, out=plane)
-        pixels, indices = workspace.stack("even", planes), workspace.stack("indices", indices)
+        pixels, indices = workspace.stack("even 0", planes), workspace.stack("indices", indices)
         return cls(pixels, indices, workspace.stack("steps", steps.astype(np.float32)), guide, workspace)
 
     @cached_property
@@ -86,7 +115,8 @@ class Tiles:
 
     def advance(self) -> np.ndarray:
         """A copy that now stands for the pixels, so that a stage can add to it while it reads them."""
-        even, odd = (self.workspace.array(name, self.pixels.shape) for name in ("even", "odd"))
-        before, self.pixels = (even, odd) if self.pixels is even else (odd, even)
+        before = self.pixels
+        even, odd = (self.workspace.array(f"{name} {self.plane}", before.shape) for name in ("even", "odd"))
+        self.pixels = odd if np.may_share_memory(before, even) else even
         np.copyto(self.pixels, before)
         return self.pixels

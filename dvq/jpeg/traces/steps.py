@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvq.jpeg.bitstream.tables import quality_tables
-from dvq.kernels.jpeg.lattice import weigh_steps
+from dvq.kernels.jpeg.lattice import score_steps
 
 _LARGEST_STEP = 400
 # In units of the noise. A smaller value may be a zero, and a finer step fits any values.
@@ -86,7 +86,7 @@ def find_steps(coefficients: np.ndarray, noise: np.ndarray) -> Steps:
         values, finest = column[column > _ZERO * noise[k]], int(np.ceil(_FINEST * noise[k]))
         counts[k] = len(values)
         if len(values) and finest < _LARGEST_STEP:
-            weigh_steps(values, float(noise[k]), weights)
+            score_steps(values, float(noise[k]), weights)
             step = finest + int(weights[finest:].argmax())
             steps[k], evidence[k] = step * (weights[step] >= _SEEN), weights[step]
     return Steps(steps, evidence, counts, noise, len(coefficients))

@@ -4,12 +4,10 @@ Such files are rare, so this follows the standard's flow charts and is not tuned
 the stream, its registers, and the statistics bins; a bin is ``2 * state + more probable symbol``.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.scan import BAD_CODE, OK, RAN_OUT, ZIGZAG, locate, stray_bytes
+from dvq.kernels.jpeg.scan import BAD_CODE, OK, RAN_OUT, ZIGZAG, Band, locate, stray_bytes
 
 # The standard's probability estimator: by state, Qe and the next state after the less and the more probable
 # symbol. The last state is ours: it never adapts, and codes signs.
@@ -42,10 +40,11 @@ _A, _C, _COUNT, _POSITION, _END = range(5)
 # Four DC tables of 64 bins, four AC tables of 256, then the bin that never adapts.
 _AC_BINS, _FIXED_BIN = 4 * 64, 4 * 64 + 4 * 256
 _TOO_LARGE = 1 << 16
+_Coder = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @kernel(allocates=False)
-def _decide(coder: Any, index: int) -> int:
+def _decide(coder: _Coder, index: int) -> int:
     """Decode one binary decision with the bin `index`."""
     stream, registers, bins = coder
     while registers[_A] < 0x8000:
@@ -77,7 +76,7 @@ def _next_byte(stream: np.ndarray, registers: np.ndarray) -> int:
 
 
 @helper
-def _magnitude(coder: Any, size: int, index: int) -> int:
+def _magnitude(coder: _Coder, size: int, index: int) -> int:
     """A magnitude of more than `size`: its further categories from the bin `index` on, then its bits."""
     while _decide(coder, index):
         size, index = 2 * size, index + 1
@@ -91,7 +90,7 @@ def _magnitude(coder: Any, size: int, index: int) -> int:
 
 
 @helper
-def _dc_difference(coder: Any, table: int, previous: int, low: int, high: int) -> int:
+def _dc_difference(coder: _Coder, table: int, previous: int, low: int, high: int) -> int:
     """The next DC difference, in the context of the `previous` one."""
     index = 64 * table
     if abs(previous) > (1 << low) >> 1:
@@ -104,7 +103,7 @@ def _dc_difference(coder: Any, table: int, previous: int, low: int, high: int) -
 
 
 @helper
-def _ac_band(coder: Any, table: int, split: int, band: Any, blocks: np.ndarray, at: int) -> bool:
+def _ac_band(coder: _Coder, table: int, split: int, band: Band, blocks: np.ndarray, at: int) -> bool:
     """Decode a block's band, or add one bit to it. Returns whether the codes made sense."""
     k, last, refining, bit = max(band[0], 1), band[1], band[2], 1 << band[3]
     bins = _AC_BINS + 256 * table
@@ -137,7 +136,7 @@ def decode_arithmetic(
     starts: np.ndarray,
     grid: tuple[int, int, int],
     slots: np.ndarray,
-    band: tuple[int, int, int, int],
+    band: Band,
     blocks: np.ndarray,
     conditioning: np.ndarray,
 ) -> tuple[int, int, int]:

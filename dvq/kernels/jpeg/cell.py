@@ -5,19 +5,17 @@ what the last cell stage did. A *memory*, float32 (rows, columns, 64, 3, 8), hol
 quiet its surroundings are, where the last stage put it, and how far that moved it.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.lanes import backward, clamp, forward, weigh
-from dvq.kernels.simd import fma, load8, maximum, minimum, splat8, store
+from dvq.kernels.jpeg.lanes import Terms, backward, clamp, forward, weighted_sum
+from dvq.kernels.simd import Lanes, fma, load8, maximum, minimum, splat8, store
 
 TERMS = 14
 
 
 @helper
-def _size(indices: np.ndarray, at: int) -> Any:
+def _size(indices: np.ndarray, at: int) -> Lanes:
     index = load8(indices, at)
     return minimum(index * index, splat8(2))
 
@@ -51,7 +49,7 @@ def survey(indices: np.ndarray, memory: np.ndarray) -> None:
 
 
 @helper
-def cell_terms(place: Any, index: Any, memory: np.ndarray, block: int, k: int) -> Any:
+def cell_terms(place: Lanes, index: Lanes, memory: np.ndarray, block: int, k: int) -> Terms:
     """`place` is in steps from the cell's centre. The first term is the place, clamped into the cell."""
     at = 3 * (block + 8 * k)
     calm, quiet, last, move = (
@@ -92,7 +90,7 @@ def settle(
                 index = load8(indices, at + 8 * k)
                 place = load8(block, 8 * k) * load8(inverse, 8 * k) - index
                 terms = cell_terms(place, index, memory, at, k)
-                iterate = clamp(terms[0] + weigh(terms, weights, k, 0), -0.5, 0.5)
+                iterate = clamp(terms[0] + weighted_sum(terms, weights, k, 0), -0.5, 0.5)
                 store(block, 8 * k, (index + iterate) * load8(steps, 8 * k))
                 store(memory, 3 * (at + 8 * k) + 8, iterate)
                 store(memory, 3 * (at + 8 * k) + 16, iterate - terms[2])

@@ -1,14 +1,13 @@
 """The orthonormal 8×8 DCT in registers. A *block* is a tuple of eight rows, each of eight float32."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.simd import fma, load8, maximum, minimum, splat8, store, transpose8
+from dvq.kernels.simd import Lanes, fma, load8, maximum, minimum, splat8, store, transpose8
 
-Block = Any
+Block = tuple[Lanes, ...]
 _C1, _C2, _C3, _C4, _C5, _C6, _C7 = (math.cos(k * math.pi / 16) / 2 for k in range(1, 8))
 
 
@@ -34,13 +33,13 @@ def store_block(array: np.ndarray, at: int, stride: int, block: Block) -> None:
 
 
 @helper
-def _mix(a: Any, b: Any, c: Any, d: Any, wa: float, wb: float, wc: float, wd: float) -> Any:
+def _mix(a: Lanes, b: Lanes, c: Lanes, d: Lanes, wa: float, wb: float, wc: float, wd: float) -> Lanes:
     return fma(a, splat8(wa), fma(b, splat8(wb), fma(c, splat8(wc), d * splat8(wd))))
 
 
 # The DCT's odd half and its rotation are symmetric matrices, so both directions use them.
 @helper
-def _odd(a: Any, b: Any, c: Any, d: Any) -> Any:
+def _odd(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     return (
         _mix(a, b, c, d, _C1, _C3, _C5, _C7),
         _mix(a, b, c, d, _C3, -_C7, -_C1, -_C5),
@@ -50,7 +49,7 @@ def _odd(a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @helper
-def _rotate(a: Any, b: Any) -> Any:
+def _rotate(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
     return fma(a, splat8(_C2), b * splat8(_C6)), fma(a, splat8(_C6), b * splat8(-_C2))
 
 
@@ -85,7 +84,7 @@ def idct(block: Block) -> Block:
 
 
 @helper
-def to_byte(value: Any) -> Any:
+def to_byte(value: np.float32) -> np.uint8:
     """Round and clamp a float32, in a way that loops can vectorize."""
     return np.uint8(np.int32(min(max(value, np.float32(0)), np.float32(255)) + np.float32(0.5)))
 

@@ -7,7 +7,7 @@ edges that it shares with luma.
 import numpy as np
 
 from dvq.kernels.jit import kernel
-from dvq.kernels.jpeg.lanes import weigh
+from dvq.kernels.jpeg.lanes import weighted_sum
 from dvq.kernels.simd import fma, load8, splat8, store
 
 TERMS = 14
@@ -42,8 +42,10 @@ def fit_lines(
             bold, shy = shared / (of_luma + splat8(50)), shared / (of_luma + splat8(2000))
             fit = bold * shared / of_chroma
             slopes = (bold, shy, bold * fit, shy * fit, bold * fit * fit, shy * fit * fit)
-            slope = weigh(slopes, weights, 0, 0)
+            slope = weighted_sum(slopes, weights, 0, 0)
             # Averaging and interpolation both blur, which a share of the second difference undoes.
-            level = weigh(slopes, weights, 0, 6) * luma_bend + weigh((bend, bend * fit), weights, 0, 12)
+            level = weighted_sum(slopes, weights, 0, 6) * luma_bend + weighted_sum(
+                (bend, bend * fit), weights, 0, 12
+            )
             store(lines, at, chroma + level - slope * luma)
             store(lines, stack.size + at, slope)

@@ -5,26 +5,27 @@ table has an entry for each `LOOKAHEAD`-bit prefix, then one for each 16-bit pre
 ``symbol << 8 | bits of the code and of the value after it``, or 0 where no code fits.
 """
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.scan import BAD_CODE, OK, RAN_OUT, ZIGZAG, locate, stray_bytes
+from dvq.kernels.jpeg.scan import BAD_CODE, OK, RAN_OUT, ZIGZAG, Band, locate, stray_bytes
+from dvq.kernels.simd import Intrinsic, Values
 
 LOOKAHEAD = 10
 _SHORT = 1 << LOOKAHEAD
 
 
 @intrinsic
-def _window(_: Any, stream: Any, position: Any) -> Any:
+def _window(_: Context, stream: types.Array, position: types.Integer) -> Intrinsic:
     """At least 57 bits from a bit position on, at the top of an int64."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         word = ir.IntType(64)
         array = context.make_array(stream)(context, builder, args[0])
         byte = builder.lshr(args[1], word(3))
@@ -39,7 +40,7 @@ def _window(_: Any, stream: Any, position: Any) -> Any:
 @helper
 def _top(window: int, count: int) -> int:
     """The first `count` bits of a window, 1 to 63."""
-    return np.int64(np.uint64(window) >> np.uint64(64 - count))  # type: ignore[return-value]
+    return int(np.int64(np.uint64(window) >> np.uint64(64 - count)))
 
 
 @helper
@@ -47,7 +48,7 @@ def _look_up(codes: np.ndarray, table: int, window: int) -> int:
     entry = codes[np.uint64(table), _top(window, LOOKAHEAD)]
     if entry == 0:
         entry = codes[np.uint64(table), _SHORT + _top(window, 16)]
-    return np.int64(entry)  # type: ignore[return-value]
+    return int(np.int64(entry))
 
 
 @helper
@@ -60,7 +61,7 @@ def _value(window: int, length: int, size: int) -> int:
 
 @helper
 def _first_ac(
-    stream: np.ndarray, position: int, codes: np.ndarray, table: int, band: Any, blocks: np.ndarray, at: int
+    stream: np.ndarray, position: int, codes: np.ndarray, table: int, band: Band, blocks: np.ndarray, at: int
 ) -> tuple[int, int]:
     """Decode a block's band. Returns the position (-1 for a bad code), and how many empty blocks follow."""
     k, last, shift = max(band[0], 1), band[1], band[3]
@@ -91,7 +92,7 @@ def _refine_ac(
     position: int,
     codes: np.ndarray,
     table: int,
-    band: Any,
+    band: Band,
     blocks: np.ndarray,
     at: int,
     empty: int,
@@ -136,7 +137,7 @@ def decode_huffman(
     starts: np.ndarray,
     grid: tuple[int, int, int],
     slots: np.ndarray,
-    band: tuple[int, int, int, int],
+    band: Band,
     blocks: np.ndarray,
     codes: np.ndarray,
     predictions: np.ndarray,

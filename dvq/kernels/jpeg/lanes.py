@@ -3,15 +3,15 @@
 No operation of the cascade then needs a shuffle or a gather, and in training each lane has its own table.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.jpeg.dct import dct_down, idct_down, load_block, store_block
-from dvq.kernels.simd import fma, maximum, minimum, splat8, transpose8
+from dvq.kernels.simd import Lanes, fma, maximum, minimum, splat8, transpose8
+from dvq.kernels.wide import splat_as
 
 TERMS = 12
+Terms = tuple[Lanes, ...]
 
 
 @kernel
@@ -49,12 +49,12 @@ def backward(block: np.ndarray) -> None:
 
 
 @helper
-def clamp(value: Any, low: float, high: float) -> Any:
+def clamp(value: Lanes, low: float, high: float) -> Lanes:
     return minimum(maximum(value, splat8(low)), splat8(high))
 
 
 @helper
-def weigh(terms: Any, weights: np.ndarray, row: int, first: int) -> Any:
+def weighted_sum(terms: Terms, weights: np.ndarray, row: int, first: int) -> Lanes:
     """The sum of an even number of `terms`, times `weights[row, first:]`. Two chains halve the latency."""
     even, odd = terms[0] * splat8(weights[row, first]), terms[1] * splat8(weights[row, first + 1])
     for i in range(2, len(terms), 2):
@@ -64,26 +64,37 @@ def weigh(terms: Any, weights: np.ndarray, row: int, first: int) -> Any:
 
 
 @helper
-def monomials(x: Any, y: Any, z: Any) -> Any:
+def monomials(x: Lanes, y: Lanes, z: Lanes) -> Terms:
     """The `TERMS` of which a learned gain is a weighted sum."""
     square = x * x
     return splat8(1), x, square, square * x, y, x * y, square * y, y * y, z, x * z, y * z, z * z
 
 
 @helper
-def spread(weights: np.ndarray, row: int) -> Any:
-    """A row of `TERMS` weights, each in all lanes."""
+def spread(weights: np.ndarray, row: int, like: Lanes) -> Terms:
+    """A row of `TERMS` weights, each in as many lanes as `like` has."""
     w = weights[row]
     return (
-        *(splat8(w[0]), splat8(w[1]), splat8(w[2]), splat8(w[3]), splat8(w[4]), splat8(w[5])),
-        *(splat8(w[6]), splat8(w[7]), splat8(w[8]), splat8(w[9]), splat8(w[10]), splat8(w[11])),
+        *(splat_as(like, w[0]), splat_as(like, w[1]), splat_as(like, w[2]), splat_as(like, w[3])),
+        *(splat_as(like, w[4]), splat_as(like, w[5]), splat_as(like, w[6]), splat_as(like, w[7])),
+        *(splat_as(like, w[8]), splat_as(like, w[9]), splat_as(like, w[10]), splat_as(like, w[11])),
     )
 
 
 @helper
-def polynomial(x: Any, y: Any, z: Any, w: Any) -> Any:
-    """The sum of the `monomials` times `w`, by Horner's rule, which takes half the multiplications."""
+def in_two(x: Lanes, y: Lanes, w: Terms) -> tuple[Lanes, Lanes]:
+    """What `polynomial` needs of x and y: its value and its slope in z, where z is zero."""
     alone = fma(fma(fma(w[3], x, w[2]), x, w[1]), x, w[0])
     with_y = fma(w[7], y, fma(fma(w[6], x, w[5]), x, w[4]))
-    with_z = fma(w[11], z, fma(w[10], y, fma(w[9], x, w[8])))
-    return fma(with_z, z, fma(with_y, y, alone))
+    return fma(with_y, y, alone), fma(w[10], y, fma(w[9], x, w[8]))
+
+
+@helper
+def in_third(start: tuple[Lanes, Lanes], z: Lanes, w: Terms) -> Lanes:
+    return fma(fma(w[11], z, start[1]), z, start[0])
+
+
+@helper
+def polynomial(x: Lanes, y: Lanes, z: Lanes, w: Terms) -> Lanes:
+    """The sum of the `monomials` times `w`, by Horner's rule, which takes half the multiplications."""
+    return in_third(in_two(x, y, w), z, w)

@@ -11,7 +11,7 @@ OUTLIER = -2.5
 
 
 @kernel(fastmath=True)
-def weigh_steps(values: np.ndarray, noise: float, evidence: np.ndarray) -> None:
+def score_steps(values: np.ndarray, noise: float, evidence: np.ndarray) -> None:
     """For each step from 1, write the log of how much likelier `values` are under it than under none.
 
     `values` is float32 (n,), with Gaussian `noise`; `evidence` is float64 (largest step + 1,).

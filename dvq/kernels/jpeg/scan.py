@@ -20,6 +20,7 @@ from dvq.kernels.jit import helper, kernel
 OK, RAN_OUT, BAD_CODE = 0, 1, 2
 # More than one block can consume (64 codes of 31 bits), so positions are checked once a block.
 SLACK = 512
+Band = tuple[int, int, int, int]
 
 # ZIGZAG[k] is the row-major position of the k-th coefficient in coding order.
 ZIGZAG = np.array(

@@ -5,18 +5,16 @@ nowhere if that is negative: each start makes one shifted grid. A gain is a poly
 coefficient, its neighbours in frequency and its whole block are beside the noise.
 """
 
-from typing import Any
-
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.jpeg.lanes import TERMS, forward, monomials, polynomial, spread
 from dvq.kernels.jpeg.sizes import add_inverse, analyse
-from dvq.kernels.simd import fma, load8, minimum, splat8, store
+from dvq.kernels.simd import Lanes, fma, load8, minimum, splat8, store
 
 
 @helper
-def measure_block(block: np.ndarray, size: int, sharpness: np.ndarray, energy: np.ndarray) -> Any:
+def measure_block(block: np.ndarray, size: int, sharpness: np.ndarray, energy: np.ndarray) -> Lanes:
     """Take the mean out of a block's DCT, and write its `energy`, (size + 2, size + 2, 8), rim mirrored.
 
     Returns how calm the block is, from 0 to 1.
@@ -39,7 +37,7 @@ def measure_block(block: np.ndarray, size: int, sharpness: np.ndarray, energy: n
 
 
 @helper
-def evidence(energy: np.ndarray, size: int, row: int, column: int) -> Any:
+def evidence(energy: np.ndarray, size: int, row: int, column: int) -> tuple[Lanes, Lanes]:
     """From 0 to 1: how small a coefficient is, and how small its neighbours in frequency are."""
     pitch, one = 8 * size + 16, splat8(1)
     at = pitch * (row + 1) + 8 * column + 8
@@ -61,7 +59,9 @@ def _scale_block(
         for column in range(size):
             k = size * row + column
             small, alone = evidence(energy, size, row, column)
-            store(block, 8 * k, polynomial(small, alone, calm, spread(weights, k)) * load8(block, 8 * k))
+            store(
+                block, 8 * k, polynomial(small, alone, calm, spread(weights, k, calm)) * load8(block, 8 * k)
+            )
 
 
 @kernel

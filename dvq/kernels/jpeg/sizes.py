@@ -1,14 +1,13 @@
 """The orthonormal DCT of 4×4, 8×8 or 16×16 pixels of a stack. A `block` is float32 (size², 8)."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from dvq.kernels.jit import helper
-from dvq.kernels.jpeg.dct import dct_down, idct_down, load_block, store_block
+from dvq.kernels.jpeg.dct import Block, dct_down, idct_down, load_block, store_block
 from dvq.kernels.jpeg.lanes import backward, forward
-from dvq.kernels.simd import fma, load8, splat8, store
+from dvq.kernels.simd import Lanes, fma, load8, splat8, store
 
 _LONG, _SHORT = (math.cos(k * math.pi / 8) / math.sqrt(2) for k in (1, 3))
 _HALF = math.sqrt(0.5)
@@ -17,7 +16,7 @@ _ODD = (np.cos(np.outer(np.arange(1, 16, 2), np.arange(1, 16, 2)) * np.pi / 32) 
 
 
 @helper
-def _odd(x: Any, k: int) -> Any:
+def _odd(x: Block, k: int) -> Lanes:
     total = x[0] * splat8(_ODD[k, 0])
     for i in range(1, 8):
         total = fma(x[i], splat8(_ODD[k, i]), total)
@@ -47,7 +46,7 @@ def _idct4(block: np.ndarray, at: int, step: int) -> None:
 
 
 @helper
-def _fold(a: Any, b: Any, sign: float) -> Any:
+def _fold(a: Block, b: Block, sign: float) -> Block:
     s = splat8(sign)
     return (
         *(fma(b[0], s, a[0]), fma(b[1], s, a[1]), fma(b[2], s, a[2]), fma(b[3], s, a[3])),

@@ -1,28 +1,35 @@
 """The learned decoder: stages that correct a frame, each linear in its weights.
 
-`seam` and `settle` know where the blocks are, and serve all planes. The others are those of the JPEG cascade,
-named after the planes that they serve: `luma_steer`, `chroma_blend-guided`.
+`seam` and `settle` know where the blocks are, and serve all planes. The others are the filters of the JPEG
+cascade, named after the planes that they serve: `luma_steer`, `chroma_blend-guided`.
 """
 
-from collections.abc import Iterator, Sequence
-from itertools import groupby, product
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.jpeg.restore.stages import STAGES
-from dvq.jpeg.restore.tiles import Tiles, Workspace
-from dvq.kernels.jpeg.lanes import separate
-from dvq.kernels.pictures.quadtree.blocks import MARGIN, Frame
-from dvq.kernels.pictures.quadtree.restore import SEAM_SHAPE, SETTLE_SHAPE, seam, settle
+from dvq.jpeg.restore.stages import FILTERS
+from dvq.jpeg.restore.tiles import Workspace
+from dvq.kernels.pictures.quadtree.blocks import SIDE, Frame
+from dvq.kernels.pictures.quadtree.seam import SEAM_REACH, SEAM_SHAPE, seam, seam_sums
+from dvq.kernels.pictures.quadtree.settle import SETTLE_SHAPE, settle, settle_sums, signed_weights
+from dvq.pictures.quadtree.filters import (
+    HALO,
+    apply_filters,
+    shared_windows,
+    stack_of,
+    tile_windows,
+    tiles_of,
+)
+from dvq.pictures.quadtree.pipeline import Pipeline, Task
 
-_OF_BLOCKS = {"seam": (seam, SEAM_SHAPE), "settle": (settle, SETTLE_SHAPE)}
-_NOTHING = np.zeros((0, 0, 0), np.float32)
-# The next four are part of the format.
-_HALO, _TILE = 8, 256  # Tiles overlap by the halo, and eight of them fit the cache.
-_FINEST_STEP = 1.0  # Below it a frame is all but exact, and the stages would only add error.
-_JPEG_STEP = 3.0  # The cascade takes a frame for a JPEG file whose steps are this many times the frame's.
+_SERVED = {"luma": slice(1), "chroma": slice(1, 3)}
+_OF_BLOCKS = {"seam": (seam_sums, SEAM_SHAPE), "settle": (settle_sums, SETTLE_SHAPE)}
+# Part of the format. Below it a frame is all but exact, and the stages would only add error.
+_FINEST_STEP = 1.0
 _PLACES = 256  # Of each tile, that are sampled for the normal equations.
 _RIDGE = 1e-5  # Outweighs the rounding of float32 sums.
 _PRIOR = 1.0  # In squared steps. It keeps at zero a weight that few samples touch.
@@ -35,23 +42,86 @@ class DecoderStage(NamedTuple):
 
 def is_known(name: str) -> bool:
     planes, _, own = name.partition("_")
-    return name in _OF_BLOCKS or (planes in ("luma", "chroma") and own in STAGES)
+    return name in _OF_BLOCKS or (planes in _SERVED and own in FILTERS)
+
+
+def bands(height: int, work: Callable[[int, int, Workspace], None]) -> list[Task]:
+    """A task for each row of the largest blocks. `work` gets the range of its rows."""
+    ranges = ((top, min(top + SIDE, height)) for top in range(0, height, SIDE))
+    return [Task(top, bottom, partial(work, top, bottom)) for top, bottom in ranges]
 
 
 def restore(frame: Frame, stages: Sequence[DecoderStage]) -> NDArray:
     """The frame's planes after these stages."""
-    if frame.step < _FINEST_STEP:
-        return frame.pixels
-    planes, workspace = frame.pixels.copy(), Workspace()
-    for kind, group in groupby(stages, lambda stage: stage.name.partition("_")[0]):
-        run = list(group)
-        if kind in _OF_BLOCKS:
-            for stage in run:
-                _OF_BLOCKS[kind][0](frame, planes, stage.weights, _NOTHING, _NOTHING)
-        else:
-            for plane in _served(kind, planes):
-                planes[plane] = _filtered(planes, plane, frame.step, run, workspace)
+    planes = add_stages(pipeline := Pipeline(), frame, stages, Workspace())
+    pipeline.run()
     return planes
+
+
+def add_stages(pipeline: Pipeline, frame: Frame, stages: Sequence[DecoderStage], room: Workspace) -> NDArray:
+    """Add the steps that restore a frame. Returns the planes, in `room`, that will hold the result."""
+    planes, height = frame.pixels, frame.pixels.shape[1]
+    for number, group in enumerate(_passes(stages) if frame.step >= _FINEST_STEP else ()):
+        (name, weights), source = group[0], planes
+        if source is frame.pixels or name not in _OF_BLOCKS:
+            planes = room.array(f"planes {number}", source.shape)
+        # Filters read a halo below their rows, and must have done so before those change in place.
+        reach = HALO if source is planes else 0
+        if name == "seam":
+            tasks = bands(height, partial(_seam, frame, weights.ravel(), source, planes))
+            pipeline.add([task._replace(top=task.top - SEAM_REACH) for task in tasks], reach, in_order=True)
+        elif name == "settle":
+            table = signed_weights(weights, frame.step).ravel()
+            pipeline.add(bands(height, partial(_settle, frame, table, source, planes)), reach)
+        else:
+            for kind, served in _SERVED.items():
+                if len(planes[served]):
+                    pipeline.add(_filtering(kind, group, frame.step, source, planes, pipeline.threads), HALO)
+    return planes
+
+
+def _passes(stages: Sequence[DecoderStage]) -> list[list[DecoderStage]]:
+    """Each is one stage that knows the blocks, or else filters: any of luma, and then any of chroma."""
+    passes, last = list[list[DecoderStage]](), ""
+    for stage in stages:
+        kind = stage.name.partition("_")[0]
+        if kind not in _SERVED or last not in (kind, "luma"):
+            passes.append([])
+        passes[-1].append(stage)
+        last = kind
+    return passes
+
+
+def _filtering(
+    kind: str, stages: list[DecoderStage], step: float, source: NDArray, planes: NDArray, threads: int
+) -> list[Task]:
+    """The tasks that fill one kind of `planes` from `source`."""
+    served, luma = _SERVED[kind], planes[0] if kind == "chroma" else None
+    filters = [(FILTERS[name.partition("_")[2]], w[..., 0]) for name, w in stages if name.startswith(kind)]
+    if not filters:
+        return bands(planes.shape[1], partial(_copy, source[served], planes[served]))
+    apply = partial(apply_filters, filters, step, source[served], luma, planes[served])
+    return [Task(*each.rows, partial(apply, each)) for each in shared_windows(planes, filters, threads)]
+
+
+def _copy(source: NDArray, planes: NDArray, top: int, bottom: int, _: Workspace) -> None:
+    if source is not planes:
+        planes[:, top:bottom] = source[:, top:bottom]
+
+
+def _seam(
+    frame: Frame, vectors: NDArray, source: NDArray, planes: NDArray, top: int, bottom: int, room: Workspace
+) -> None:
+    _copy(source, planes, top, bottom, room)
+    seam(frame, top, bottom, vectors, planes)
+
+
+def _settle(
+    frame: Frame, table: NDArray, source: NDArray, planes: NDArray, top: int, bottom: int, room: Workspace
+) -> None:
+    _copy(source, planes, top, bottom, room)
+    np.copyto(work := room.array("work", frame.work.shape), frame.work)
+    settle(frame, top, bottom, table, work, planes)
 
 
 def stage_sums(
@@ -64,17 +134,19 @@ def stage_sums(
     if name in _OF_BLOCKS:
         kernel, (systems, terms, outputs) = _OF_BLOCKS[name]
         sums: NDArray = np.zeros((systems, terms, terms + outputs), np.float32)
-        kernel(frame, planes, _NOTHING, truth, sums)
+        kernel(frame, planes, truth, sums)
         return sums / np.float64(frame.step**2)
     kind, _, own = name.partition("_")
-    stage, workspace = STAGES[own], Workspace()
+    stage, room = FILTERS[own], Workspace()
     sums = np.zeros((1, stage.shape[1], stage.shape[1] + 1))
-    for plane in _served(kind, planes):
-        for size, corners in _groups(planes[plane]):
-            tiles = _tiles(planes, plane, frame.step, size, corners, workspace)
-            wanted = _stack("truth", truth[plane], size, corners, workspace)
-            places = _HALO + random.integers(size, size=(_PLACES, 2))
-            rows = stage.features(tiles, wanted, places)[0, ..., : len(corners)].reshape(sums.shape[2], -1)
+    for plane in range(len(planes))[_SERVED[kind]]:
+        for windows in tile_windows(planes):
+            guide = stack_of("guide", planes[0], windows, room) if plane else None
+            tiles = tiles_of(stack_of("pixels", planes[plane], windows, room), guide, frame.step, 0, room)
+            size = [side - 2 * HALO for side in windows.shape]
+            places = HALO + random.integers(size, size=(_PLACES, 2))
+            rows = stage.features(tiles, stack_of("truth", truth[plane], windows, room), places)
+            rows = rows[0, ..., : windows.lanes].reshape(sums.shape[2], -1)
             sums += (rows @ rows.T)[:-1] * (size[0] * size[1] / _PLACES / frame.step**2)
     return sums
 
@@ -84,64 +156,5 @@ def solve_stage(name: str, sums: NDArray) -> tuple[DecoderStage, float]:
     terms = sums.shape[1]
     gram, moments = sums[..., :terms], sums[..., terms:]
     weights = np.linalg.solve(gram + np.eye(terms) * (_RIDGE * gram + _PRIOR), moments)
-    return DecoderStage(name, weights.astype(np.float32)), float(
-        np.vdot(weights, 2 * moments - gram @ weights)
-    )
-
-
-def _served(kind: str, planes: NDArray) -> range:
-    return range(1) if kind == "luma" else range(1, len(planes))
-
-
-_Pair = tuple[int, int]
-
-
-def _groups(plane: NDArray) -> Iterator[tuple[_Pair, list[_Pair]]]:
-    """The size of a plane's tiles, with the corners of eight at most."""
-    height, width = plane.shape[0], plane.shape[1] - MARGIN
-    down, across = -(-height // _TILE), -(-width // _TILE)
-    # A lane that is left empty costs as much as a full one.
-    while down * across < 8:
-        down, across = (2 * down, across) if height * across >= width * down else (down, 2 * across)
-    size = -(-height // (8 * down)) * 8, -(-width // (8 * across)) * 8
-    corners = list(product(range(0, height, size[0]), range(0, width, size[1])))
-    return ((size, corners[first : first + 8]) for first in range(0, len(corners), 8))
-
-
-def _stack(name: str, plane: NDArray, size: _Pair, corners: list[_Pair], workspace: Workspace) -> NDArray:
-    """Tiles with their halos. Beyond the plane, its edge pixels repeat."""
-    lanes = workspace.array("lanes", (8, size[0] + 2 * _HALO, size[1] + 2 * _HALO))
-    for lane, (top, left) in zip(lanes, corners, strict=False):
-        up, back = min(top, _HALO), min(left, _HALO)
-        part = plane[:, :-MARGIN][top - up : top + size[0] + _HALO, left - back : left + size[1] + _HALO]
-        y, x = _HALO - up, _HALO - back
-        bottom, right = y + part.shape[0], x + part.shape[1]
-        lane[y:bottom, x:right] = part
-        lane[y:bottom, :x], lane[y:bottom, right:] = part[:, :1], part[:, -1:]
-        lane[:y], lane[bottom:] = lane[y], lane[bottom - 1]
-    return workspace.stack(name, lanes)
-
-
-def _tiles(
-    planes: NDArray, plane: int, step: float, size: _Pair, corners: list[_Pair], workspace: Workspace
-) -> Tiles:
-    guide = _stack("guide", planes[0], size, corners, workspace) if plane else None
-    steps = np.full((64, 8), _JPEG_STEP * step, np.float32)
-    return Tiles(_stack("even", planes[plane], size, corners, workspace), _NOTHING, steps, guide, workspace)
-
-
-def _filtered(
-    planes: NDArray, plane: int, step: float, run: list[DecoderStage], workspace: Workspace
-) -> NDArray:
-    """One plane after some stages of the cascade."""
-    result = planes[plane].copy()
-    for size, corners in _groups(result):
-        tiles = _tiles(planes, plane, step, size, corners, workspace)
-        for name, weights in run:
-            STAGES[name.partition("_")[2]].apply(tiles, weights[..., 0])
-        lanes = workspace.array("lanes", (8, *tiles.pixels.shape[:2]))
-        separate(tiles.pixels.reshape(-1, 8), lanes.reshape(8, -1))
-        for lane, (top, left) in zip(lanes, corners, strict=False):
-            target = result[:, :-MARGIN][top : top + size[0], left : left + size[1]]
-            target[:] = lane[_HALO:, _HALO:][: target.shape[0], : target.shape[1]]
-    return result
+    gain = float(np.vdot(weights, 2 * moments - gram @ weights))
+    return DecoderStage(name, weights.astype(np.float32)), gain

@@ -1,12 +1,12 @@
 """Pixels as the planes that are coded, and back."""
 
 import math
-from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.pictures.quadtree.blocks import MARGIN
+from dvq.kernels.pictures.quadtree.layouts import mix_planes
 
 # Luma and two chromas. The rows are orthonormal, so an error in the planes is the same error in RGB.
 _COLOUR = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
@@ -39,13 +39,12 @@ def to_planes(pixels: NDArray) -> NDArray:
 
 def to_pixels(planes: NDArray, height: int, width: int, depth: int = 8) -> NDArray:
     """The picture (h, w, channels) that planes hold."""
-    channels, peak = len(planes), (1 << depth) - 1
-    matrix = (_COLOUR if channels == 3 else 1 / _GREY) * np.float32(peak / 255)
-    pixels = np.empty((height, width, channels), f"u{depth // 8}")
-    for band in _bands(height, width):
-        for channel, weights in enumerate(matrix.T):
-            # Not a matrix product: how BLAS rounds depends on the processor.
-            values = reduce(np.add, map(np.multiply, planes[:, band, :width], weights))
-            values += np.float32(128 * peak / 255 + 0.5)
-            pixels[band, :, channel] = np.clip(values, 0, peak, out=values)
+    write_pixels(planes, 0, pixels := np.empty((height, width, len(planes)), f"u{depth // 8}"))
     return pixels
+
+
+def write_pixels(planes: NDArray, top: int, pixels: NDArray) -> None:
+    """Fill `pixels`, (rows, w, channels), with the picture's rows from `top`."""
+    peak = np.iinfo(pixels.dtype).max
+    matrix = (_COLOUR if len(planes) == 3 else 1 / _GREY) * np.float32(peak / 255)
+    mix_planes(planes, top, matrix, 128 * peak / 255 + 0.5, float(peak), pixels.reshape(len(pixels), -1))

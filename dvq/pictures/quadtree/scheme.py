@@ -11,11 +11,13 @@ from dvq.datasets.dataset import Dataset
 from dvq.design.options import Options
 from dvq.engine import Run
 from dvq.errors import InputError
+from dvq.jpeg.restore.tiles import reused_workspace
 from dvq.kernels.pictures.quadtree.blocks import CLASS, CLASSES
 from dvq.measures import Distortion
 from dvq.pictures.quadtree import shipped, stream
-from dvq.pictures.quadtree.decoder import DecoderStage, is_known, restore
-from dvq.pictures.quadtree.planes import to_pixels, to_planes
+from dvq.pictures.quadtree.decoder import DecoderStage, add_stages, bands, is_known
+from dvq.pictures.quadtree.pipeline import Pipeline, threads_for
+from dvq.pictures.quadtree.planes import to_planes, write_pixels
 from dvq.pictures.quadtree.predictors import illustrate
 from dvq.pictures.quadtree.rate import encode_within
 from dvq.pictures.quadtree.stream import Tables
@@ -104,7 +106,12 @@ class Quadtree(VariableRateScheme):
         if not fits and len(payload) >= stream.least_size(height, width):
             raise MemoryError
         frame = stream.decode(payload, tables_of(model), channels, height, width)
-        return to_pixels(restore(frame, stages), height, width, depth)
+        pipeline, pixels = Pipeline(threads_for(height * width)), np.empty(shape, f"u{depth // 8}")
+        with reused_workspace("planes") as room:
+            planes = add_stages(pipeline, frame, stages, room)
+            pipeline.add(bands(height, lambda top, bottom, _: write_pixels(planes, top, pixels[top:bottom])))
+            pipeline.run()
+        return pixels
 
 
 def tables_of(model: StoredModel) -> Tables:

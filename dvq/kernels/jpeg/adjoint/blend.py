@@ -4,7 +4,7 @@ import numpy as np
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.jpeg.adjoint.gains import add, add_terms, partials
-from dvq.kernels.jpeg.blend import column_distance, likeness
+from dvq.kernels.jpeg.blend import closeness, column_distance, likeness
 from dvq.kernels.jpeg.lanes import monomials, polynomial, spread
 from dvq.kernels.simd import fma, load8, splat8, store
 
@@ -47,17 +47,15 @@ def blend_adjoint(
         first, last = y * stride + 8 * margin, (y + 1) * stride - 8 * margin
         for i in range(len(offsets)):
             offset, group = offsets[i, 0] * stride + 8 * offsets[i, 1], offsets[i, 2]
-            w = spread(weights, group)
-            left = column_distance(stack, first - 8, offset, stride)
-            middle = column_distance(stack, first, offset, stride)
+            w = spread(weights, group, scale)
+            left = column_distance(stack, first - 8, offset, stride, scale)
+            middle = column_distance(stack, first, offset, stride, scale)
             for at in range(first, last, 8):
-                right = column_distance(stack, at + 8, offset, stride)
+                right = column_distance(stack, at + 8, offset, stride, scale)
                 difference = load8(stack, at + offset) - load8(stack, at)
                 around = load8(contrast, at) + load8(contrast, at + offset)
-                along, alike, close = likeness(
-                    difference, fma(middle, splat8(2), left + right), around, scale
-                )
-                left, middle = middle, right
+                along, alike = likeness(fma(middle, splat8(2), left + right), around, scale)
+                close, left, middle = closeness(difference, scale), middle, right
                 slope = load8(after, at) - load8(after, at + offset)
                 of_share = slope * difference
                 add_terms(gradient, group, monomials(along, alike, close), of_share)

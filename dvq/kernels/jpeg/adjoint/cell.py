@@ -1,18 +1,16 @@
 """The adjoint of the cell stage."""
 
-from typing import Any
-
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.jpeg.adjoint.gains import add_terms
 from dvq.kernels.jpeg.cell import cell_terms
-from dvq.kernels.jpeg.lanes import backward, forward, weigh
-from dvq.kernels.simd import fma, load8, minimum, splat8, store, where_le
+from dvq.kernels.jpeg.lanes import backward, forward, weighted_sum
+from dvq.kernels.simd import Lanes, fma, load8, minimum, splat8, store, where_le
 
 
 @helper
-def _within(value: Any, reach: float, slope: Any) -> Any:
+def _within(value: Lanes, reach: float, slope: Lanes) -> Lanes:
     """`slope` where a clamp to ±reach leaves `value` alone, and else zero."""
     return where_le(value * value, splat8(reach * reach), slope, splat8(0))
 
@@ -53,7 +51,7 @@ def settle_adjoint(
                 coded = minimum(index * index, splat8(1 if k else 0))
                 of_move = load8(recalled, 2 * here + 8)
                 total = fma(load8(slope, 8 * k), step, load8(recalled, 2 * here) + of_move)
-                total = _within(terms[0] + weigh(terms, weights, k, 0), 0.5, total)
+                total = _within(terms[0] + weighted_sum(terms, weights, k, 0), 0.5, total)
                 add_terms(gradient, k, terms, total)
                 inside = fma(coded, splat8(w[6]), fma(calm, splat8(w[4]), splat8(1 + w[0])))
                 near = fma(coded, splat8(w[7]), fma(quiet, splat8(w[5]), splat8(w[1])))

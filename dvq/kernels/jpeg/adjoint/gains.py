@@ -1,20 +1,19 @@
 """The derivatives of a learned gain."""
 
-from typing import Any
-
 import numpy as np
 
 from dvq.kernels.jit import helper
-from dvq.kernels.simd import fma, load8, splat8, store
+from dvq.kernels.jpeg.lanes import Terms
+from dvq.kernels.simd import Lanes, fma, load8, splat8, store
 
 
 @helper
-def add(array: np.ndarray, at: int, value: Any) -> None:
+def add(array: np.ndarray, at: int, value: Lanes) -> None:
     store(array, at, load8(array, at) + value)
 
 
 @helper
-def add_terms(gradient: np.ndarray, row: int, terms: Any, slope: Any) -> None:
+def add_terms(gradient: np.ndarray, row: int, terms: Terms, slope: Lanes) -> None:
     """Add `slope` times each of `terms` to a row of `gradient`."""
     for i in range(len(terms)):
         at = 8 * (row * len(terms) + i)
@@ -22,7 +21,7 @@ def add_terms(gradient: np.ndarray, row: int, terms: Any, slope: Any) -> None:
 
 
 @helper
-def partials(x: Any, y: Any, z: Any, w: Any) -> Any:
+def partials(x: Lanes, y: Lanes, z: Lanes, w: Terms) -> Terms:
     """The derivatives of `lanes.polynomial` in x, y and z."""
     twice = x + x
     alone = fma(fma(w[3] * splat8(1.5), x, w[2]), twice, w[1])

@@ -1,14 +1,12 @@
 """The adjoint of the steer stage."""
 
-from typing import Any
-
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
 from dvq.kernels.jpeg.adjoint.gains import add, add_terms, partials
 from dvq.kernels.jpeg.lanes import monomials, polynomial, spread
 from dvq.kernels.jpeg.steer import SHAPES, bends
-from dvq.kernels.simd import fma, load8, splat8, store
+from dvq.kernels.simd import Lanes, fma, load8, splat8, store
 
 # The factor of each pattern: 1, u, v or uv.
 _FACTORS = np.array([0, 1, 0, 1, 0, 1, 0, 2, 0, 2, 0, 1, 2, 3])
@@ -35,7 +33,7 @@ def _unmix(values: np.ndarray) -> None:
 
 
 @helper
-def _unbend(before: np.ndarray, at: int, offset: int, slope: Any) -> None:
+def _unbend(before: np.ndarray, at: int, offset: int, slope: Lanes) -> None:
     add(before, at + offset, slope)
     add(before, at - offset, slope)
 
@@ -64,7 +62,7 @@ def steer_adjoint(
     tensor, line = np.zeros(3 * stack.size, np.float32), np.zeros(3 * s, np.float32)
     for y in range(4, height - 4):
         for at in range(y * s + 32, (y + 1) * s - 32, 8):
-            u, v, flat = load8(field, 3 * at), load8(field, 3 * at + 8), load8(field, 3 * at + 16)
+            u, v, flat = load8(field, at), load8(field, stack.size + at), load8(field, 2 * stack.size + at)
             slope, twice = load8(after, at), load8(stack, at) * splat8(2)
             for pair in range(7):
                 even, odd = bends(stack, at, firsts[pair], seconds[pair], twice)
@@ -77,7 +75,7 @@ def steer_adjoint(
             length, turn = fma(u, u, v * v), u * u - v * v
             terms, of_length, of_flat, of_turn = monomials(length, flat, turn), zero, zero, zero
             for shape in range(SHAPES):
-                w, kind = spread(weights, shape), 8 * _FACTORS[shape]
+                w, kind = spread(weights, shape, one), 8 * _FACTORS[shape]
                 pattern, factor = load8(patterns, 8 * shape), load8(factors, kind)
                 gain, of_gain = polynomial(length, flat, turn, w), pattern * factor
                 by_length, by_flat, by_turn = partials(length, flat, turn, w)

@@ -1,0 +1,123 @@
+"""Steps that follow each other down a picture, on a few threads. Kernels release the GIL."""
+
+import logging
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numba
+
+from dvq.jpeg.restore.tiles import Workspace, reused_workspace
+
+_MOST_THREADS = 4  # Entropy decoding is serial, and a quarter of the work or more.
+_PIXELS_A_THREAD = 1 << 14  # Starting a thread takes about as long as decoding a sixth of these.
+
+
+class Task(NamedTuple):
+    """Work on the rows from `top` up to `bottom`."""
+
+    top: int
+    bottom: int
+    work: Callable[[Workspace], None]
+
+
+@dataclass
+class _Step:
+    waiting: deque[Task]
+    reach: int
+    in_order: bool
+    running: list[Task] = field(default_factory=list)
+
+    @property
+    def rows_done(self) -> int:
+        unfinished = [*self.running, self.waiting[0]] if self.waiting else self.running
+        return min((task.top for task in unfinished), default=sys.maxsize)
+
+
+def threads_for(pixels: int) -> int:
+    """How many threads one picture should get.
+
+    Other threads than the main one, and child processes, mostly belong to a pool that fills the cores
+    already: that of a folder, of a Dask worker, or the caller's own.
+    """
+    processes = sys.modules.get("multiprocessing")
+    if threading.current_thread() is not threading.main_thread() or (
+        processes and processes.parent_process()
+    ):
+        return 1
+    return max(min(numba.config.NUMBA_NUM_THREADS, _MOST_THREADS, pixels // _PIXELS_A_THREAD), 1)
+
+
+class Pipeline:
+    """A free thread takes the next task of the earliest step that has one ready.
+
+    Threads last for one `run`, so a forked process inherits none.
+    """
+
+    def __init__(self, threads: int = 1) -> None:
+        self.threads = threads
+        self._steps: list[_Step] = []
+        self._changed = threading.Condition()
+        self._errors: list[BaseException] = []
+
+    def add(self, tasks: Iterable[Task], reach: int = 0, in_order: bool = False) -> None:
+        """A step, with its tasks from the top down.
+
+        Each waits until the earlier steps have done its rows and `reach` more. If they are `in_order`, it
+        also waits for the task before it.
+        """
+        self._steps.append(_Step(deque(tasks), reach, in_order))
+
+    def run(self) -> None:
+        """Do all that was added, or raise the first error."""
+        others = []
+        try:
+            for _ in range(self.threads - 1):
+                thread = threading.Thread(target=self._work, name="dvq-decode")
+                thread.start()
+                others.append(thread)
+        except RuntimeError as error:
+            logging.getLogger(__name__).info("decoding on fewer threads: %s", error)
+        self._work()
+        for thread in others:
+            thread.join()
+        if self._errors:
+            raise self._errors[0]
+
+    def _ready(self) -> _Step | None:
+        rows_done = sys.maxsize
+        for step in self._steps:
+            is_free = step.waiting and not (step.in_order and step.running)
+            if is_free and step.waiting[0].bottom + step.reach <= rows_done:
+                return step
+            rows_done = min(rows_done, step.rows_done)
+        return None
+
+    def _take(self) -> tuple[_Step, Task] | None:
+        while not self._errors and any(step.waiting for step in self._steps):
+            if step := self._ready():
+                step.running.append(task := step.waiting.popleft())
+                return step, task
+            self._changed.wait()
+        return None
+
+    def _work(self) -> None:
+        try:
+            with reused_workspace("stacks") as workspace:
+                with self._changed:
+                    taken = self._take()
+                while taken:
+                    step, task = taken
+                    task.work(workspace)
+                    # Under one lock, so that a serial step stays on the core that has its tables in cache.
+                    with self._changed:
+                        step.running.remove(task)
+                        self._changed.notify_all()
+                        taken = self._take()
+        except BaseException as error:  # An interrupt too must stop the other threads.
+            with self._changed:
+                self._errors.append(error)
+                self._changed.notify_all()
