@@ -11,23 +11,15 @@ from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec.container import MAGIC, read_coded
 from dvq.readers.base import PictureSource
-from dvq.readers.folders import is_zarr_input
+from dvq.readers.folders import is_plain_file
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, counted, few, names
 from dvq.readers.sources import open_source
 from dvq.report.results import Row, finite, printable
 from dvq.storage import schema
-from dvq.storage.locations import (
-    Location,
-    absolute,
-    exists,
-    is_folder,
-    open_file,
-    read_bytes,
-    redact,
-    storage_errors,
-    suffix,
-)
-from dvq.storage.outputs import check_format, open_zarr
+from dvq.storage.locations import Location, redact, suffix
+from dvq.storage.outputs import check_format
+from dvq.storage.place import Place
+from dvq.storage.resolve import resolve
 
 _LONGEST_VALUE = 200
 
@@ -121,26 +113,27 @@ def info(
     return Info(finite({"path": redact(path)} | _facts(path, reading)))
 
 
-def _facts(path: Location, reading: Reading) -> Row:
-    if is_zarr_input(path):
-        return _zarr(path, reading)
-    if not exists(path):
-        if exists(f"{absolute(path)}.checkpoint"):
-            name = redact(path).rstrip("/")
+def _facts(location: Location, reading: Reading) -> Row:
+    path = resolve(location)
+    if not is_plain_file(path) and (root := path.as_zarr()):
+        return _zarr(root, reading)
+    if not path.exists():
+        if resolve(f"{path.address}.checkpoint").exists():
+            name = path.name.rstrip("/")
             raise InputError(f"{name} does not exist yet: its unfinished design is in {name}.checkpoint")
-    elif not is_folder(path):
-        with open_file(path) as file:
+    elif not path.is_folder():
+        with path.open() as file:
             start = file.read(64)
             if start.startswith(b"I") and file.seekable() and (index := _index(file)):  # As faiss's tags do.
                 return index
         # By name too, so that a damaged file is called damaged.
-        if start.startswith(MAGIC) or suffix(path) == ".dvq":
+        if start.startswith(MAGIC) or suffix(path.name) == ".dvq":
             return _coded(path)
-        if (start.startswith(b"PK") and b"checkpoint.json" in start) or suffix(path) == ".checkpoint":
+        if (start.startswith(b"PK") and b"checkpoint.json" in start) or suffix(path.name) == ".checkpoint":
             return _checkpoint(path)
         if start.startswith(b"\xff\xd8\xff"):
             return _jpeg(path) | _earlier_jpeg(path)
-    facts = _data(path, reading)
+    facts = _data(location, reading)  # It may be a pattern.
     return facts | _earlier_jpeg(path) if facts["kind"] == "picture" else facts
 
 
@@ -150,7 +143,7 @@ def _index(file: Any) -> Row | None:
     return index_facts(file)
 
 
-def _as_vectors(path: Location, reading: Reading) -> Row:
+def _as_vectors(path: Place, reading: Reading) -> Row:
     """What would be read of a zarr array or group, or why nothing would."""
     try:
         facts = _data(path, reading)
@@ -169,7 +162,7 @@ def _data(path: Location | list[Location], reading: Reading) -> Row:
             source, reading, lambda other: open_source(path, reading=other)
         )
     shapes, depth = source.shapes, 8 * source.dtype.itemsize
-    if len(source) == 1 and not isinstance(path, list) and not is_folder(path):
+    if len(source) == 1 and not isinstance(path, list) and not resolve(path).is_folder():
         height, width, channels = shapes[0].tolist()
         return {"kind": "picture", "width": width, "height": height, "channels": channels, "depth": depth}
     pixels, colour = shapes[:, :2].prod(axis=1), int((shapes[:, 2] > 1).sum())
@@ -182,8 +175,8 @@ def _data(path: Location | list[Location], reading: Reading) -> Row:
     )
 
 
-def _zarr(path: Location, reading: Reading) -> Row:
-    node: Any = open_zarr(path)
+def _zarr(path: Place, reading: Reading) -> Row:
+    node: Any = path.open_zarr()
     if not hasattr(node, "arrays"):
         return (
             {"kind": "zarr array", "zarr_format": node.metadata.zarr_format}
@@ -197,7 +190,7 @@ def _zarr(path: Location, reading: Reading) -> Row:
         facts = _data(path, reading)
         content = {"kind": "store", "content": facts.pop("kind")}
         return content | facts | {"fingerprint": node.attrs.get(schema.FINGERPRINT)} | version
-    with storage_errors("read", path):
+    with path.errors("read"):
         members = sorted(node.members(max_depth=None), key=lambda member: member[0])
     arrays = {name: _array(member) for name, member in members if hasattr(member, "shape")}
     if kind != "labels":
@@ -206,9 +199,9 @@ def _zarr(path: Location, reading: Reading) -> Row:
             "zarr_format": node.metadata.zarr_format,
             "arrays": arrays,
         } | _as_vectors(path, reading)
-    check_format(node.attrs, "labels", redact(path))
+    check_format(node.attrs, "labels", path.name)
     if schema.LABELS not in arrays:
-        raise InputError(f"{redact(path)} is damaged: it has no array '{schema.LABELS}'")
+        raise InputError(f"{path} is damaged: it has no array '{schema.LABELS}'")
     return {"kind": "labels"} | arrays[schema.LABELS] | version
 
 
@@ -243,35 +236,35 @@ def _progress(history: Sequence[Mapping[str, Any]]) -> Row:
     return {"steps": len(history), "seconds": history[-1].get("seconds") if history else None}
 
 
-def _checkpoint(path: Location) -> Row:
+def _checkpoint(path: Place) -> Row:
     from dvq.engine import checkpoint
 
-    identity, _, history = checkpoint.load(absolute(path))
+    identity, _, history = checkpoint.load(path.address)
     last = {key: history[-1].get(key) for key in ("stage", "codewords", "distortion")} if history else {}
     last |= {"distortion_is_estimate": True} if history else {}  # Its last step may have seen only a sample.
     return {"kind": "checkpoint"} | _progress(history) | last | {"settings": identity}
 
 
-def _coded(path: Location) -> Row:
+def _coded(path: Place) -> Row:
     coded = read_coded(path)
     facts = {"kind": "dvq file"} | coded.header._asdict() | {"bytes": len(coded), "bpp": coded.bits_per_pixel}
     if not coded.extras:
         return facts
     from dvq.pictures.codec.extras import contents, reading_extras
 
-    with reading_extras(redact(path)):
+    with reading_extras(path.name):
         return facts | {"extras": contents(coded.extras)}
 
 
-def _jpeg(path: Location) -> Row:
+def _jpeg(path: Place) -> Row:
     from dvq.jpeg.bitstream.markers import parse_markers
     from dvq.kernels.jpeg.scan import ZIGZAG
 
-    data = read_bytes(path)
+    data = path.read_bytes()
     try:
         layout = parse_markers(data)
     except InputError as error:
-        raise InputError(f"{redact(path)}: {error}") from None
+        raise InputError(f"{path}: {error}") from None
     steps = {number: table for scan in reversed(layout.scans) for number, table in scan.steps.items()}
     used = dict.fromkeys(channel.table for channel in layout.channels)
     tables = [np.array(steps[number])[np.argsort(ZIGZAG[:64])] for number in used if number in steps]
@@ -294,10 +287,10 @@ def _jpeg(path: Location) -> Row:
     }
 
 
-def _earlier_jpeg(path: Location) -> Row:
+def _earlier_jpeg(path: Place) -> Row:
     from dvq.jpeg.traces.facts import trace_facts
 
-    return trace_facts(read_bytes(path))
+    return trace_facts(path.read_bytes())
 
 
 def _quality(tables: list[np.ndarray]) -> Row:

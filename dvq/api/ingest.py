@@ -87,7 +87,7 @@ def ingest(
         new_group(output, overwrite) as draft,
         connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster,
     ):
-        cluster.require([*source.locations, draft])
+        cluster.require([*source.locations, draft.address])
         masked = write_store(source, draft, partial(Run("ingest", cluster).map, "copying"))
     say_read(source, masked)
     return Ingested(redact(output), str(source), source.skipped)

@@ -8,7 +8,8 @@ import numpy as np
 
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.restore.picture import Effort, Method, Restorer
-from dvq.storage.locations import Location, read_bytes, redact
+from dvq.storage.locations import Location, redact
+from dvq.storage.resolve import resolve
 
 
 def restore(
@@ -64,7 +65,7 @@ def restore(
     if isinstance(jpeg, bytes | bytearray | memoryview):
         restored = restorer(bytes(jpeg))
     elif isinstance(jpeg, str | os.PathLike):
-        restored = restorer(read_bytes(jpeg), f"{redact(jpeg)}: ")
+        restored = restorer(resolve(jpeg).read_bytes(), f"{redact(jpeg)}: ")
     elif isinstance(jpeg, np.ndarray):
         restored = restorer(jpeg)
     else:

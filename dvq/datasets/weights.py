@@ -14,8 +14,9 @@ from dvq.readers.base import ArraySource, PictureSource, VectorSource, checksum,
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.memory import library_of
 from dvq.readers.vectors.views import JoinedVectors
-from dvq.storage.locations import absolute, exists, is_zarr, redact, suffix
-from dvq.storage.outputs import open_zarr, read_npy
+from dvq.storage.locations import redact, suffix
+from dvq.storage.outputs import read_npy
+from dvq.storage.resolve import resolve
 
 # Weights up to this many are read by the driver.
 _FEW_WEIGHTS = 1 << 25
@@ -45,7 +46,7 @@ class _Spread(VectorSource):
 
 def with_weights(reading: Reading, weights: Any) -> Reading:
     """How to read data that has these weights. A word that names no file is a column or a variable."""
-    is_word = isinstance(weights, str) and not exists(weights)
+    is_word = isinstance(weights, str) and not resolve(weights).exists()
     return replace(reading, weighted=weights is not None, weights=weights if is_word else None)
 
 
@@ -72,7 +73,7 @@ def _named(name: str, source: VectorSource, data: Any, reading: Reading) -> Any:
 
 
 def _read(location: str | os.PathLike[str], source: VectorSource) -> Any:
-    if is_zarr(absolute(location)) and hasattr(node := open_zarr(location), "shape"):
+    if (root := resolve(location).as_zarr()) and hasattr(node := root.open_zarr(), "shape"):
         return node
     if suffix(location) == ".npy":
         return read_npy(location)

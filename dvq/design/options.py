@@ -12,9 +12,8 @@ from dvq.measures import Distortion
 from dvq.readers.base import SKIP_ADVICE, ArraySource, VectorSource, check_values, checksum
 from dvq.readers.sources import open_source
 from dvq.storage import schema
-from dvq.storage.locations import absolute, exists, is_zarr
 from dvq.storage.model import StoredModel
-from dvq.storage.outputs import open_zarr
+from dvq.storage.resolve import resolve
 
 STARTS = ("split", "k-means||", "random", "pairwise")
 _OTHER_NAMES = {"k-means++": "k-means||"}  # scikit-learn's start, and its parallel form
@@ -82,12 +81,12 @@ def _codewords(init: Any) -> tuple[np.ndarray, list[str]]:
         return init.codebook, init.settings.get("columns", [])
     names = [str(name) for name in getattr(init, "columns", ())]
     if isinstance(init, str | os.PathLike):
-        if not exists(absolute(init)):
+        if not (place := resolve(init)).exists():
             raise InputError(f"init must be {', '.join(STARTS)}, or a file of codewords, not {str(init)!r}")
-        is_model = exists(absolute(in_model := os.path.join(init, schema.CODEBOOK)))
+        is_model = resolve(in_model := os.path.join(init, schema.CODEBOOK)).exists()
         if isinstance(source := open_source(in_model if is_model else init), VectorSource):
             settings: Any = (
-                open_zarr(init).attrs.get(schema.SETTINGS, {}) if is_model and is_zarr(init) else {}
+                place.open_zarr().attrs.get(schema.SETTINGS, {}) if is_model and place.as_zarr() else {}
             )
             names = list(settings.get("columns", source.components.columns))
             init = source.read(0, source.shape[0])

@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from dvq.engine import Cluster
 from dvq.engine.backends.scratch import Part
-from dvq.storage.locations import Location, exists
+from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import new_group
+from dvq.storage.place import Place
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,8 @@ def _read(part: Part) -> tuple[list[Any], NDArray]:
     return [], part.read()
 
 
-def _write(model: StoredModel, draft: str, marker: str) -> tuple[list[Any], bool]:
-    if sees := exists(marker):
+def _write(model: StoredModel, draft: Place, marker: Place) -> tuple[list[Any], bool]:
+    if sees := marker.exists():
         model.write_into(draft)
     return [], sees
 

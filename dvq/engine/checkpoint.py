@@ -17,9 +17,10 @@ from dvq.engine.backends.cluster import Cluster
 from dvq.engine.backends.scratch import ScratchLost, ScratchPart
 from dvq.engine.run import HistoryEntry
 from dvq.errors import InputError, StorageError
-from dvq.storage import publish, schema
-from dvq.storage.locations import exists, join, list_files, read_bytes, redact
+from dvq.storage import schema
+from dvq.storage.locations import join, redact
 from dvq.storage.outputs import check_format, format_attrs, write_bytes
+from dvq.storage.resolve import resolve
 
 _INDEX = "checkpoint.json"
 _RESTART = "Use --overwrite to start again"
@@ -41,7 +42,7 @@ class StoredPart:
 
     def read(self) -> Any:
         try:
-            with zipfile.ZipFile(io.BytesIO(self.data or read_bytes(self.place))) as archive:
+            with zipfile.ZipFile(io.BytesIO(self.data or resolve(self.place).read_bytes())) as archive:
                 return _decode(json.loads(archive.read(_INDEX))["state"], archive, "")
         except StorageError:
             raise
@@ -70,7 +71,7 @@ def _write_part(value: Any, location: str, marker: str | None) -> bytes | None:
     """On a worker. One that cannot see the driver's `marker` is on other storage, and returns the bytes."""
     members: dict[str, Any] = {}
     data = _packed({"state": _encode(value, members, str)}, members)
-    if marker is None or not exists(marker):
+    if marker is None or not resolve(marker).exists():
         return data
     write_bytes(location, data, overwrite=True)
     return None
@@ -105,23 +106,23 @@ def save(location: str, checkpoint: Checkpoint, cluster: Cluster | None = None) 
     index = format_attrs("checkpoint") | checkpoint._asdict() | {"state": state}
     write_bytes(location, _packed(index, members), overwrite=True)
     if not parts.keys() - members.keys():
-        publish.remove(folder)
+        resolve(folder).remove_folder()
         return
-    for name in set(list_files(folder)) - parts.keys():
-        publish.remove_file(join(folder, name))
+    for name in set((place := resolve(folder)).files()) - parts.keys():
+        (place / name).remove_file()
 
 
 def remove(location: str) -> None:
     """Delete a checkpoint, with its parts."""
-    publish.remove_file(location)
-    publish.remove(parts_folder(location))
+    resolve(location).remove_file()
+    resolve(parts_folder(location)).remove_folder()
 
 
 def load(location: str, identity: dict[str, Any] | None = None) -> Checkpoint:
     """The checkpoint at a location. It is refused unless it has this `identity`."""
     name = redact(location)
     try:
-        with zipfile.ZipFile(io.BytesIO(read_bytes(location))) as archive:
+        with zipfile.ZipFile(io.BytesIO(resolve(location).read_bytes())) as archive:
             index = json.loads(archive.read(_INDEX))
             check_format(index, "checkpoint", name)
             if identity is not None and (changes := _changes(index["identity"], identity)):

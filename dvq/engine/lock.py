@@ -13,9 +13,11 @@ from typing import ParamSpec, TypeVar
 from filelock import lock_descriptor
 
 from dvq.errors import InputError
-from dvq.storage import publish
-from dvq.storage.locations import Location, absolute, filesystem, is_remote, redact, storage_errors
-from dvq.storage.outputs import check_output
+from dvq.storage import keys
+from dvq.storage.locations import Location, redact
+from dvq.storage.outputs import HELD, check_output
+from dvq.storage.place import Place
+from dvq.storage.resolve import resolve
 
 # Object storage has no locks. There the holder renews a lease, and one that stops changing has lapsed.
 RENEW_SECONDS = 2.0
@@ -36,24 +38,23 @@ def locked(output: Location, patience: float = 1.0, busy: str | None = None) -> 
 
     What killed writers of it left behind is deleted. Yields a function that raises if the lock has been lost.
     """
-    remote = is_remote(output)
-    target = absolute(output) if remote else os.path.realpath(absolute(output))
-    name = publish.hidden(target, "lock")
-    if held := dict(publish.HELD.get()).get(target):
+    target = resolve(output).real()
+    lock = target.hidden("lock")
+    if held := dict(HELD.get()).get(target):
         yield held
         return
     deadline = time.monotonic() + patience
     with ExitStack() as stack:
         while held is None:
-            with storage_errors("write", output), suppress(_Busy):
-                held = stack.enter_context(_lease(name) if remote else _file_lock(name))
+            with target.errors("write"), suppress(_Busy):
+                held = stack.enter_context(_lease(lock) if lock.is_remote else _file_lock(lock))
             if held is None:
                 if time.monotonic() > deadline:
                     busy = busy or f"another job is writing {redact(output)}"
                     raise InputError(f"{busy}: wait for it, or cancel it")
                 time.sleep(0.1)
-        stack.callback(publish.HELD.reset, publish.HELD.set((*publish.HELD.get(), (target, held))))
-        publish.sweep([target, f"{target}.checkpoint"], any_host=True)
+        stack.callback(HELD.reset, HELD.set((*HELD.get(), (target, held))))
+        target.parent.sweep([target, resolve(f"{target.address}.checkpoint")], any_host=True)
         yield held
 
 
@@ -89,29 +90,29 @@ def _folder(path: str) -> Iterator[None]:
 
 
 @contextmanager
-def _file_lock(name: str) -> Iterator[Check]:
-    with _folder(os.path.dirname(name)), open(name, "ab") as file, ExitStack() as stack:
+def _file_lock(lock: Place) -> Iterator[Check]:
+    with _folder(lock.parent.address), open(lock, "ab") as file, ExitStack() as stack:
         check: Check = lambda: None  # noqa: E731
         try:
             # `FileLock` would neither notice a deletion over NFS, nor let the lease stand in for it.
             if not lock_descriptor(file.fileno(), blocking=False):
                 raise _Busy
             # The last holder may have deleted the file between our opening and our locking it.
-            if not os.path.samestat(os.fstat(file.fileno()), os.stat(name)):
+            if not os.path.samestat(os.fstat(file.fileno()), os.stat(lock)):
                 raise _Busy
         except FileNotFoundError:
             raise _Busy from None
         except OSError:  # Some cluster file systems are mounted without locks.
-            check = stack.enter_context(_lease(f"{name}-lease"))
-        stack.callback(publish.remove_file, name)
+            check = stack.enter_context(_lease(resolve(f"{lock.address}-lease")))
+        stack.callback(lock.remove_file)
         yield check
 
 
 class _Lease:
     """A small object whose holder keeps rewriting it. It needs no agreement between clocks."""
 
-    def __init__(self, name: str) -> None:
-        self._fs, self._path = filesystem(name)
+    def __init__(self, lock: Place) -> None:
+        self._fs, self._path = lock.filesystem()
         self._token, self._lost = uuid.uuid4().hex.encode(), False
         self.ended = threading.Event()
 
@@ -136,7 +137,7 @@ class _Lease:
                 raise _Busy
         try:
             if now is None:
-                publish.create_object(self._fs, self._path, self._token)
+                keys.create(self._fs, self._path, self._token)
             else:
                 self._write()
         except FileExistsError:
@@ -166,8 +167,8 @@ class _Lease:
 
 
 @contextmanager
-def _lease(name: str) -> Iterator[Check]:
-    lease = _Lease(name)
+def _lease(lock: Place) -> Iterator[Check]:
+    lease = _Lease(lock)
     lease.take()
     renewer = threading.Thread(target=lease.renew, name="dvq-lease", daemon=True)
     renewer.start()

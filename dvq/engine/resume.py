@@ -19,7 +19,8 @@ from dvq.engine.dashboard.watch import WATCH, watching
 from dvq.engine.lock import Check, locked
 from dvq.engine.run import HistoryEntry, Progress, Run
 from dvq.errors import DvqWarning, InputError, StorageError
-from dvq.storage.locations import Location, absolute, exists, is_folder, redact
+from dvq.storage.locations import Location, redact
+from dvq.storage.resolve import resolve
 
 _T = TypeVar("_T")
 Identify = Callable[[], Mapping[str, object]]
@@ -45,7 +46,7 @@ class _Checkpointed(Run):
         self._interval, self._warned = _interval(), False
         self._due = time.monotonic() + (_SECONDS if self._interval is None else self._interval)
         self._unsaved: tuple[dict[str, object], int] | None = None
-        self.stored = exists(location) and not is_folder(location)
+        self.stored = (place := resolve(location)).exists() and not place.is_folder()
 
     @cached_property
     def _identity(self) -> dict[str, object]:
@@ -94,7 +95,7 @@ def _resumable(
 ) -> Iterator[Run]:
     """The run that alone writes `output`. Its checkpoint is removed when the context ends well."""
     with locked(output) as check_lock:
-        run = _Checkpointed(name, cluster, f"{absolute(output)}.checkpoint", identity, check_lock)
+        run = _Checkpointed(name, cluster, f"{resolve(output).address}.checkpoint", identity, check_lock)
         try:
             if run.stored:
                 run.resume()
@@ -130,7 +131,7 @@ def open_run(
     """
     with one_blas_thread(), ExitStack() as stack:
         if cluster.has_board and WATCH.get() is None:
-            outputs = [] if output is None else [absolute(output)]
+            outputs = [] if output is None else [resolve(output).address]
             title = " ".join([name, *(os.path.basename(redact(each)) for each in outputs)])
             stack.enter_context(
                 watching(cluster, new_record(f"{name}-{os.urandom(4).hex()}", title, outputs))

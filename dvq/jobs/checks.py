@@ -16,8 +16,9 @@ from dvq.jobs.commands import COMMANDS
 from dvq.jobs.file import Plan, Step, strings, within
 from dvq.measures import Distortion
 from dvq.storage import outputs as storage
-from dvq.storage.locations import absolute, is_folder, join, redact
+from dvq.storage.locations import join, redact
 from dvq.storage.patterns import expand
+from dvq.storage.resolve import resolve
 
 _SOME_BLOCK = Layout(64, 64)  # Large, since the size of a block limits the depth of a window.
 
@@ -45,11 +46,11 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
             calls.append(prepared(step))
             if step.output is None:
                 continue
-            if absolute(step.output) in map(absolute, step.inputs):
+            if (output := resolve(step.output)) in map(resolve, step.inputs):
                 raise InputError(
                     f"the output {redact(step.output)} is also an input, which is never replaced"
                 )
-            other = writers.setdefault(absolute(step.output), number)
+            other = writers.setdefault(output.address, number)
             if other != number and not step.fills_folder:
                 raise InputError(
                     f"step {other + 1} writes {redact(step.output)} too. Give each its own output"
@@ -67,7 +68,7 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
             replace |= before == "running" and earlier is not None and earlier["attempt"] == attempt
             if finished is None and step.output is not None:
                 _check_output(step, step.output, replace)
-                coming.append(absolute(step.output))
+                coming.append(resolve(step.output).address)
             if "overwrite" in inspect.signature(function).parameters:
                 arguments["overwrite"] = replace
             ready.append(Ready(step, function, arguments, finished))
@@ -105,7 +106,7 @@ def _check_measure(specs: list[str], may_be_vectors: bool) -> None:
 
 def _awaited(location: str, coming: list[str]) -> bool:
     """Whether an earlier step has yet to write an input, or part of it. If not, it must exist."""
-    folder = f"{absolute(location)}/"
+    folder = f"{resolve(location).address}/"
     if "*" in folder:  # A pattern, which whatever is written under its fixed part may match.
         folder = f"{folder.partition('*')[0].rpartition('/')[0]}/"
     if any(f"{output}/".startswith(folder) or folder.startswith(f"{output}/") for output in coming):
@@ -117,7 +118,7 @@ def _awaited(location: str, coming: list[str]) -> bool:
 
 def _check_output(step: Step, output: str, overwrite: bool) -> None:
     command = COMMANDS[step.command]
-    if step.fills_folder and is_folder(output) and not storage.is_output_folder(output):
+    if step.fills_folder and resolve(output).is_folder() and not storage.is_output_folder(output):
         if command.inside is None:
             return  # Only the command knows which files it writes there.
         output = join(output, command.inside)
@@ -125,7 +126,7 @@ def _check_output(step: Step, output: str, overwrite: bool) -> None:
     if (
         not overwrite
         and storage.exists(output)
-        and (storage.is_output_folder(output) or not is_folder(output))
+        and (storage.is_output_folder(output) or not resolve(output).is_folder())
     ):
         raise InputError(
             f"{redact(output)} already exists, and was not made from these settings and inputs; "

@@ -17,7 +17,8 @@ from dvq.errors import InputError, unknown
 from dvq.jobs.commands import COMMANDS, INPUTS, INPUTS_OR_WORDS
 from dvq.jobs.template import Template
 from dvq.readers.vectors.lines import read_text
-from dvq.storage.locations import Location, absolute, redact, suffix
+from dvq.storage.locations import Location, redact, suffix
+from dvq.storage.resolve import resolve
 
 MAX_STEPS = 10_000
 _KEYS: dict[str, tuple[type, str]] = {
@@ -50,7 +51,7 @@ class Step:
         """What its lock and records go beside: the output, or a name inside a folder that it fills."""
         if self.output is None:
             return None
-        output = absolute(self.output)
+        output = resolve(self.output).address
         return f"{output}/{self.command}" if self.fills_folder and not suffix(output) else output
 
     @property
@@ -105,7 +106,7 @@ def _absolute(value: Any) -> Any:
     if isinstance(value, list):
         return [_absolute(item) for item in value]
     # A final slash says that an output is a folder.
-    return absolute(value) + "/" * value.endswith("/") if isinstance(value, str) else value
+    return resolve(value).address + "/" * value.endswith("/") if isinstance(value, str) else value
 
 
 @contextmanager
@@ -124,7 +125,7 @@ def read_job(job: Location, overrides: Mapping[str, Any] | None = None) -> Plan:
     with within(redact(job)):
         table = _parse(text)
         variables, sweeps = table.get("variables", {}), table.get("sweep", {})
-        constants = {"samples": _samples(), "here": absolute(job).rpartition("/")[0]}
+        constants = {"samples": _samples(), "here": resolve(job).address.rpartition("/")[0]}
         _override(variables, sweeps, constants, overrides or {})
         template = Template(constants, variables, sweeps)
         steps: list[Step] = []

@@ -11,9 +11,10 @@ from dvq.engine.dashboard.record import ACTIVE, Record, designs, new_record, sho
 from dvq.errors import InputError
 from dvq.jobs.file import Plan, Step
 from dvq.readers.base import digest
-from dvq.storage.locations import absolute, exists, is_folder, read_bytes, redact, stamp, stamps
+from dvq.storage.locations import Location, redact
 from dvq.storage.outputs import check_format, format_attrs, write_bytes
 from dvq.storage.patterns import expand
+from dvq.storage.resolve import resolve
 
 
 def _beside(mark: str, name: str) -> str:
@@ -28,7 +29,9 @@ def status_location(plan: Plan) -> str | None:
 def first_record(plan: Plan) -> Record:
     """The status of a job that has not started."""
     location = status_location(plan)
-    record = new_record(plan.id, plan.name, [absolute(step.output) for step in plan.steps if step.output])
+    record = new_record(
+        plan.id, plan.name, [resolve(step.output).address for step in plan.steps if step.output]
+    )
     record["steps"] = [{"name": step.name, "state": "waiting", "result": None} for step in plan.steps]
     record["location"] = location and redact(location)
     return record
@@ -39,7 +42,7 @@ def _write(location: str, kind: str, content: Mapping[str, Any]) -> None:
 
 
 def read(location: str, kind: str) -> dict[str, Any]:
-    data = read_bytes(location)
+    data = resolve(location).read_bytes()
     try:
         content = dict(json.loads(data))
     except (ValueError, TypeError):
@@ -79,10 +82,10 @@ def keep_figures(plan: Plan, record: Record) -> None:
         show_designs(record, [each for each in designs(last) if each.get("design_step") in reused & done])
 
 
-def _stamp(location: str) -> Any:
-    if not is_folder(location):
-        return exists(location) and stamp(location)
-    return digest(sorted(item for item in stamps(location).items() if "/." not in f"/{item[0]}"))
+def _stamp(location: Location) -> Any:
+    if not (place := resolve(location)).is_folder():
+        return place.exists() and place.stamp()
+    return digest(sorted(item for item in place.stamps().items() if "/." not in f"/{item[0]}"))
 
 
 def _receipt_location(step: Step) -> str:
@@ -92,7 +95,7 @@ def _receipt_location(step: Step) -> str:
 
 def origin(step: Step) -> str:
     """Text that changes with the step's settings and its inputs."""
-    return digest([dvq.__version__, step.digest, *map(_stamp, map(absolute, expand(step.inputs)))])
+    return digest([dvq.__version__, step.digest, *map(_stamp, expand(step.inputs))])
 
 
 def write_receipt(step: Step, origin: str, result: str) -> None:
@@ -107,7 +110,7 @@ def write_receipt(step: Step, origin: str, result: str) -> None:
 
 def finished(step: Step) -> str | None:
     """The text of a step's result, if its output is still as it left it, from the same inputs."""
-    if step.output is not None and exists(step.output):
+    if step.output is not None and resolve(step.output).exists():
         with suppress(InputError, KeyError):
             receipt = read(_receipt_location(step), "receipt")
             if receipt["stamp"] == _stamp(step.output) and receipt["origin"] == origin(step):

@@ -16,7 +16,8 @@ from dvq.engine.dashboard.record import ACTIVE, Record, ending
 from dvq.errors import DvqWarning, InputError
 from dvq.jobs import records, tracking
 from dvq.jobs.file import Plan, read_job
-from dvq.storage.locations import Location, is_remote, redact
+from dvq.storage.locations import Location, redact
+from dvq.storage.resolve import resolve
 
 _START_SECONDS = 60
 _QUEUE_SECONDS = 12  # Where no worker is there yet: a batch queue may take hours.
@@ -185,7 +186,7 @@ def _waiting() -> AbstractContextManager[None]:
 def _places(plan: Plan) -> list[str]:
     """The inputs, and the folders here that the outputs go under."""
     places = [location for step in plan.steps for location in step.inputs]
-    for output in (step.output for step in plan.steps if step.output and not is_remote(step.output)):
+    for output in (step.output for step in plan.steps if step.output and not resolve(step.output).is_remote):
         while not os.path.isdir(output := os.path.dirname(output)):
             pass
         places.append(os.path.join(output, "."))

@@ -15,6 +15,8 @@ from dvq.errors import DvqWarning, InputError
 from dvq.limits import MAX_VALUE, check_width
 from dvq.readers.account import Account, LeftOut, in_brief
 from dvq.readers.reading import Components, counted, few
+from dvq.storage.locations import redact
+from dvq.storage.place import Place
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -33,6 +35,11 @@ def digest(items: Iterable[object]) -> str:
     for item in items:
         state.update(ascii(item).encode() + b"\0")
     return state.hexdigest()[:32]
+
+
+def file_fingerprint(file: Place, deleted: bytes = b"") -> str:
+    """Text that changes when a file is written again, or when its table deletes more of its rows."""
+    return digest([redact(file.address), file.stamp(), *[deleted] * bool(deleted)])
 
 
 def checksum(array: np.ndarray) -> int:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dvq.errors import InputError
+from dvq.optional_packages import optional
 from dvq.readers.base import VectorSource
-from dvq.readers.inputs import optional
 from dvq.readers.reading import few
 
 if TYPE_CHECKING:

@@ -6,22 +6,25 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.account import LeftOut, merged
-from dvq.readers.inputs import COMPRESSED, Input, content_suffix
-from dvq.readers.keys import key_folders, with_keys
 from dvq.readers.lakes import DELTA_LOG, Lake, lake_among, lakes_around, live_files
+from dvq.readers.membership import NO_MEMBERSHIP, Membership, key_folders, keys_in_paths
 from dvq.readers.picture_formats import PICTURE_FORMATS
 from dvq.readers.reading import Order, few
-from dvq.readers.vectors.formats import FORMATS, Rank, by_signature
-from dvq.storage.locations import Location, list_files, redact
+from dvq.readers.vectors.formats import COMPRESSED, FORMATS, Rank, by_signature, content_suffix
+from dvq.storage.locations import Location
 from dvq.storage.patterns import expand
+from dvq.storage.place import Place
+from dvq.storage.remote import WebPlace
+from dvq.storage.resolve import resolve
+
+_Data = TypeVar("_Data")
 
 _PROSE = re.compile(r"(?i)(^|/)(readme|licen[sc]e)[^/]*\.txt$")
 _NOT_LIVE = "outside the table's live version"
@@ -29,134 +32,139 @@ _HIDDEN = "with a hidden or temporary name"
 
 
 class Listing(NamedTuple):
-    inputs: list[Input]
+    files: list[Place]  # and zarr hierarchies
+    memberships: dict[Place, Membership]  # of those that belong to a table
     other_files: tuple[LeftOut, ...]
 
 
-def located(data: Any, order: Order) -> Any:
+def located(data: _Data, order: Order) -> _Data | Listing:
     """The `Listing` of a location, or of a list of them. Data in memory stays as it is."""
     several = [data] if isinstance(data, str | os.PathLike) else data
-    is_listed = isinstance(several, list | tuple) and all(isinstance(x, str | os.PathLike) for x in several)
-    return _resolve(several, order) if is_listed else data
+    if isinstance(several, list | tuple) and all(isinstance(x, str | os.PathLike) for x in several):
+        return _listing(several, order)
+    return data
 
 
-def _resolve(locations: Sequence[Location], order: Order) -> Listing:
-    """The files and zarr hierarchies at some locations."""
+def _listing(locations: Sequence[Location], order: Order) -> Listing:
     if not locations:
         raise InputError("no data was given")
-    given = [Input.at(location) for location in expand(locations)]
-    resolver = _Resolver(given)
-    is_named = len(locations) == 1 and given[0].name == redact(locations[0]) and given[0].suffix == ".parquet"
-    inputs = resolver.named(given[0]) if is_named else [x for each in given for x in resolver.files(each)]
+    matched = list(expand(locations))
+    given = list(map(resolve, matched))
+    lister = _Lister(given)
+    is_named = len(locations) == 1 and matched[0] == locations[0] and _is_parquet(given[0])
+    files = lister.named(given[0]) if is_named else [x for each in given for x in lister.files(each)]
     others = merged(
-        entry for why, names in resolver.others.items() for entry in LeftOut.named("file", why, names)
+        entry for why, names in lister.others.items() for entry in LeftOut.named("file", why, names)
     )
-    if not inputs:
+    if not files:
         raise InputError(f"{few([each.name for each in given])} holds only {', '.join(map(str, others))}")
-    inputs = _keyed(inputs, resolver.folders)
+    lister.add_keys(files)
     if order == "number":
-        inputs.sort(key=lambda each: _by_number(each.name))
-    return Listing([replace(each, is_alone=len(inputs) == 1) for each in inputs], others)
+        files.sort(key=lambda each: _by_number(each.name))
+    return Listing(files, lister.memberships, others)
 
 
-class _Resolver:
-    """What each of the locations that were given together stands for."""
+def _is_parquet(file: Place) -> bool:
+    return content_suffix(file.name) == ".parquet"
 
-    def __init__(self, given: Sequence[Input]) -> None:
+
+class _Lister:
+    """What each of the places that were given together stands for."""
+
+    def __init__(self, given: Sequence[Place]) -> None:
         self.others: dict[str, list[str]] = defaultdict(list)  # the files that are not read, by reason
-        self.folders: list[str] = []  # those given, and those of the files given
+        self.memberships: dict[Place, Membership] = {}
+        self._folders: list[str] = []  # the addresses of those given, and of those of the files given
         self._live = cache(live_files)
-        self._lakes = lakes_around([os.path.dirname(x.location) for x in given if x.suffix == ".parquet"])
-        self._has_finished = any("/_temporary/" not in each.location for each in given)
+        self._lakes = lakes_around([each.parent for each in given if _is_parquet(each)])
+        self._has_finished = any("/_temporary/" not in each.address for each in given)
 
-    def named(self, found: Input) -> list[Input]:
+    def named(self, found: Place) -> list[Place]:
         """One Parquet file that was asked for by name is read, whatever its table says of it."""
-        lake = self._lakes.get(os.path.dirname(found.location))
+        lake = self._lakes.get(found.parent)
         if lake is None or found.is_folder():
             return self.files(found)
         with suppress(InputError):
-            if found.location in self._live(lake):
+            if found in self._live(lake):
                 return self.files(found)
-        message = (
-            f"{found.name} is read whole, though the {lake.kind} table around it may have deleted its rows"
-        )
+        message = f"{found} is read whole, though the {lake.kind} table around it may have deleted its rows"
         warnings.warn(message, DvqWarning, stacklevel=2)
         return [found]
 
-    def files(self, found: Input) -> list[Input]:
-        if not _is_plain_file(found):
-            if root := found.find_zarr():
-                return [replace(found, zarr_root=root)]
+    def files(self, found: Place) -> list[Place]:
+        if not is_plain_file(found):
+            if root := found.as_zarr():
+                return [root]
             if found.is_folder():
-                self.folders.append(found.location)
+                self._folders.append(found.address)
                 return self._in_folder(found)
-        if self._has_finished and "/_temporary/" in found.location:
+        if self._has_finished and "/_temporary/" in found.address:
             self.others[_HIDDEN].append(found.name)
             return []
-        self.folders.append(folder := os.path.dirname(found.location))
-        if found.suffix != ".parquet" or not (lake := self._lakes.get(folder)):
+        self._folders.append(os.path.dirname(found.address))
+        if not _is_parquet(found) or not (lake := self._lakes.get(found.parent)):
             return [found]
-        if live := self._live(lake).get(found.location):
-            return [replace(live, name=found.name)]
+        if found in (live := self._live(lake)):
+            self.memberships[found] = live[found]
+            return [found]
         self.others[_NOT_LIVE].append(found.name)
         return []
 
-    def _in_folder(self, folder: Input) -> list[Input]:
-        names = list_files(folder.location)
-        if (lake := lake_among(folder.location, names)) and lake.root != folder.location:
+    def _in_folder(self, folder: Place) -> list[Place]:
+        names = folder.files()
+        if (lake := lake_among(folder, names)) and lake.root != folder:
             advice = "name the table's own folder" if lake.kind == "Delta" else "export it as plain Parquet"
             raise lake.refusal(f"within {folder.name}, and may keep rows that were deleted: {advice}")
-        is_log = os.path.basename(folder.location) == DELTA_LOG
+        is_log = os.path.basename(folder.address) == DELTA_LOG
         if lake is None and (is_log or any(name.endswith(".parquet") for name in names)):
-            lake = lakes_around([folder.location]).get(folder.location)
+            lake = lakes_around([folder]).get(folder)
         if lake:
             return self._in_lake(folder, names, lake)
         wanted = _wanted(folder, names)
         taken = set(wanted)
         for name in names:
             if name not in taken:
-                self.others[_why_not(name, taken)].append(folder.inside(name).name)
-        return [folder.inside(name) for name in wanted]
+                self.others[_why_not(name, taken)].append((folder / name).name)
+        return [folder / name for name in wanted]
 
-    def _in_lake(self, folder: Input, names: list[str], lake: Lake) -> list[Input]:
-        start = f"{folder.location}/"
-        live = {key[len(start) :]: file for key, file in self._live(lake).items() if key.startswith(start)}
-        if absent := sorted(live.keys() - set(names)):
+    def _in_lake(self, folder: Place, names: list[str], lake: Lake) -> list[Place]:
+        start, table = f"{folder.address}/", self._live(lake)
+        live = {file.address[len(start) :] for file in table if file.address.startswith(start)}
+        if absent := sorted(live - set(names)):
             raise lake.refusal(f"whose log names a file that is not in its folder, {few(absent[:1])}")
         for name in names:
             if name not in live and f"/{DELTA_LOG}/" not in start + name:
-                self.others[_NOT_LIVE].append(folder.inside(name).name)
-        if not self._live(lake):
+                self.others[_NOT_LIVE].append((folder / name).name)
+        if not table:
             raise lake.refusal("that is empty: it holds no vectors")
-        return [replace(live[name], name=folder.inside(name).name) for name in sorted(live)]
+        files = [folder / name for name in sorted(live)]
+        self.memberships |= {file: table[file] for file in files}
+        return files
+
+    def add_keys(self, files: list[Place]) -> None:
+        """Give tables the keys in their paths, below the folder that holds all that was given."""
+        if not self._folders or any(each.keys for each in self.memberships.values()):
+            return
+        base = "/".join(os.path.commonprefix([folder.split("/") for folder in self._folders]))  # noqa: RUF071
+        if not any(key_folders(each, base) for each in files):
+            return
+        endings = {content_suffix(each.name) for each in files}
+        if not all(FORMATS[ending].is_table if ending in FORMATS else not ending for ending in endings):
+            return
+        if find_spec("pyarrow") is None:  # Text needs it for nothing else.
+            message = f"the keys in paths such as {files[-1].name} are left out: pip install 'dvq[parquet]'"
+            warnings.warn(message, DvqWarning, stacklevel=2)
+            return
+        for file, keys in zip(files, keys_in_paths(files, base), strict=True):
+            self.memberships[file] = self.memberships.get(file, NO_MEMBERSHIP)._replace(keys=keys)
 
 
-def _keyed(inputs: list[Input], folders: Sequence[str]) -> list[Input]:
-    """Tables, with the keys in their paths below the folder that holds all that was given."""
-    if not folders:
-        return inputs
-    base = "/".join(os.path.commonprefix([folder.split("/") for folder in folders]))  # noqa: RUF071
-    if any(each.keys for each in inputs) or not any(key_folders(each, base) for each in inputs):
-        return inputs
-    if not all(FORMATS[x.suffix].is_table if x.suffix in FORMATS else not x.suffix for x in inputs):
-        return inputs
-    if find_spec("pyarrow") is None:  # Text needs it for nothing else.
-        message = f"the keys in paths such as {inputs[-1].name} are left out: pip install 'dvq[parquet]'"
-        warnings.warn(message, DvqWarning, stacklevel=2)
-        return inputs
-    return with_keys(inputs, base)
-
-
-def _is_plain_file(found: Input) -> bool:
-    """Whether a location need not be probed for zarr's metadata."""
-    if found.location.startswith(("http://", "https://")) and "?" in found.location:
+def is_plain_file(found: Place) -> bool:
+    """Whether a place need not be probed for zarr's metadata."""
+    if isinstance(found, WebPlace) and "?" in found.address:
         return True  # A server would answer for any name that was added after the query.
-    return (found.suffix in FORMATS or found.suffix in PICTURE_FORMATS) and not found.is_folder()
-
-
-def is_zarr_input(location: Location) -> bool:
-    """Whether `located` takes a location for a zarr hierarchy."""
-    return not _is_plain_file(found := Input.at(location)) and bool(found.find_zarr())
+    ending = content_suffix(found.name)
+    return (ending in FORMATS or ending in PICTURE_FORMATS) and not found.is_folder()
 
 
 def _by_number(name: str) -> list[str | int]:
@@ -187,7 +195,7 @@ def _is_visible(name: str) -> bool:
     return not any(mark in f"/{name}" for mark in ("/.", "/_temporary/", *["/_"] * is_part))
 
 
-def _wanted(folder: Input, names: list[str]) -> list[str]:
+def _wanted(folder: Place, names: list[str]) -> list[str]:
     """A folder's pictures, or its vector files of the first rank that it has."""
     known = set(names)
     # `a.csv.gz` beside `a.csv` holds the same rows.
@@ -198,7 +206,7 @@ def _wanted(folder: Input, names: list[str]) -> list[str]:
     if not pictures and not vectors:
         # Hive and Athena give their parts no suffix.
         bare = [name for name in visible if not content_suffix(name) and "/_" not in f"/{name}"]
-        if bare and (first := by_signature(folder.inside(bare[0]))) and first.has_parts:
+        if bare and (first := by_signature(folder / bare[0])) and first.has_parts:
             return bare
         others = f" (other files: {len(names):,})" if names else ""
         raise InputError(f"the folder {folder.name} holds no pictures or vector files{others}")

@@ -1,31 +1,26 @@
 """Tables whose folders keep files that are no longer part of them. Only their logs say which are live."""
 
 import json
-import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import unquote
 
 import numpy as np
 
 from dvq.errors import InputError
-from dvq.readers.inputs import Input, optional
+from dvq.optional_packages import optional
+from dvq.readers.membership import Membership
 from dvq.readers.reading import few
-from dvq.storage.locations import (
-    filesystem,
-    is_remote,
-    join,
-    list_files,
-    map_files,
-    read_bytes,
-    redact,
-    storage_errors,
-)
+from dvq.storage.locations import redact
+from dvq.storage.place import Place
+from dvq.storage.remote import WebPlace
+
+if TYPE_CHECKING:
+    from deltalake import DeltaTable
 
 DELTA_LOG = "_delta_log"
 # The folder that marks each kind of table, and a name that it must hold.
@@ -41,64 +36,65 @@ _READER_VERSION = 3
 
 class Lake(NamedTuple):
     kind: str
-    root: str
+    root: Place
 
     def refusal(self, why: str) -> InputError:
         article = "an" if self.kind == "Iceberg" else "a"
-        return InputError(f"{redact(self.root)} is {article} {self.kind} table {why}")
+        return InputError(f"{redact(self.root.address)} is {article} {self.kind} table {why}")
 
 
-def lake_among(folder: str, names: Sequence[str]) -> Lake | None:
+def lake_among(folder: Place, names: Sequence[str]) -> Lake | None:
     """The uppermost table in a folder that has these files."""
     found = [
-        Lake(kind, join(folder, f"/{name}".partition(f"/{mark}/")[0].lstrip("/")).rstrip("/"))
+        (kind, f"/{name}".partition(f"/{mark}/")[0].lstrip("/"))
         for kind, (mark, ending) in _MARKS.items()
         for name in names
         if mark in name and f"/{mark}/" in f"/{name}" and name.endswith(ending)
     ]
-    return min(found, key=lambda each: len(each.root), default=None)
+    if not found:
+        return None
+    kind, inner = min(found, key=lambda each: len(each[1]))
+    return Lake(kind, folder / inner if inner else folder)
 
 
-def _has(folder: str, ending: str) -> bool:
+def _has(folder: Place, ending: str) -> bool:
     """A user may be allowed to see only a part of a bucket or a disk."""
-    with storage_errors("read", folder), suppress(PermissionError, FileNotFoundError, NotADirectoryError):
-        if not is_remote(folder):
-            return any(name.endswith(ending) for name in os.listdir(folder))
-        fs, path = filesystem(folder)
-        return any(name.endswith(ending) for name in fs.ls(path, detail=False))
+    with folder.errors("read"), suppress(PermissionError, FileNotFoundError, NotADirectoryError):
+        return any(name.endswith(ending) for name in folder.entries())
     return False
 
 
-def lakes_around(folders: Sequence[str]) -> dict[str, Lake]:
+def lakes_around(folders: Sequence[Place]) -> dict[Place, Lake]:
     """For those of some folders that are a table, or lie within one: that table."""
 
-    def upward(folder: str) -> Iterator[str]:
+    def upward(folder: Place) -> Iterator[Place]:
         yield folder
-        parent, _, name = folder.rpartition("/")
-        if _INNER.fullmatch(name) and parent and not parent.endswith("/"):
-            yield from upward(parent)
+        above, _, name = folder.address.rpartition("/")
+        if _INNER.fullmatch(name) and above and not above.endswith("/"):
+            yield from upward(folder.parent)
 
-    def lake_at(root: str) -> Lake | None:
-        kinds = (kind for kind, (mark, ending) in _MARKS.items() if _has(join(root, mark), ending))
+    def lake_at(root: Place) -> Lake | None:
+        kinds = (kind for kind, (mark, ending) in _MARKS.items() if _has(root / mark, ending))
         return next((Lake(kind, root) for kind in kinds), None)
 
-    chains = {each: list(upward(each)) for each in folders if not each.startswith(("http://", "https://"))}
-    roots = sorted({root for chain in chains.values() for root in chain})
-    lakes = dict(zip(roots, map_files(lake_at, roots), strict=True))
+    chains = {each: list(upward(each)) for each in dict.fromkeys(folders) if not isinstance(each, WebPlace)}
+    if not (roots := list(dict.fromkeys(root for chain in chains.values() for root in chain))):
+        return {}
+    lakes = dict(zip(roots, roots[0].map_requests(lake_at, roots), strict=True))
     nearest = {each: next(filter(None, map(lakes.get, chain)), None) for each, chain in chains.items()}
     return {each: lake for each, lake in nearest.items() if lake}
 
 
 @contextmanager
-def _on_disk(root: str) -> Iterator[str]:
+def _on_disk(root: Place) -> Iterator[str]:
     """The table, or a copy of what `deltalake` needs of it. So only fsspec ever talks to a server."""
-    if not is_remote(root) and "%" not in os.path.realpath(root):  # It would decode that twice.
-        yield root
+    if not root.is_remote and "%" not in root.real().address:  # It would decode that twice.
+        yield root.address
         return
-    names, latest = list_files(root), 0
+    names, latest = root.files(), 0
     if (pointer := f"{DELTA_LOG}/_last_checkpoint") in names:
         with suppress(ValueError, KeyError, TypeError):  # It is only a hint.
-            latest = int(json.loads(read_bytes(join(root, pointer)))["version"])
+            latest = int(json.loads((root / pointer).read_bytes())["version"])
 
     def is_needed(name: str) -> bool:
         if version := re.match(rf"{DELTA_LOG}/(\d{{20}})\.", name):
@@ -107,15 +103,15 @@ def _on_disk(root: str) -> Iterator[str]:
 
     with TemporaryDirectory() as folder:
 
-        def fetch(location: str) -> None:
-            (path := Path(folder, location[len(root) + 1 :])).parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(read_bytes(location))
+        def fetch(name: str) -> None:
+            (path := Path(folder, name)).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes((root / name).read_bytes())
 
-        map_files(fetch, [join(root, name) for name in names if is_needed(name)])
+        root.map_requests(fetch, list(filter(is_needed, names)))
         yield folder
 
 
-def _check_protocol(lake: Lake, table: Any) -> None:
+def _check_protocol(lake: Lake, table: "DeltaTable") -> None:
     protocol, advice = table.protocol(), "which dvq lacks: export it as plain Parquet"
     if protocol.min_reader_version > _READER_VERSION:
         raise lake.refusal(f"that needs a reader of version {protocol.min_reader_version}, {advice}")
@@ -125,7 +121,7 @@ def _check_protocol(lake: Lake, table: Any) -> None:
         raise lake.refusal("with mapped column names: export it as plain Parquet")
 
 
-def _deleted_rows(table: Any) -> dict[str, bytes]:
+def _deleted_rows(table: "DeltaTable") -> dict[str, bytes]:
     """What the deletion vectors remove, under each file's path within the table."""
     import pyarrow as pa
 
@@ -137,11 +133,11 @@ def _deleted_rows(table: Any) -> dict[str, bytes]:
     return found
 
 
-def live_files(lake: Lake) -> dict[str, Input]:
-    """The files that make up a table now, by location, each with its partition's keys and deleted rows."""
+def live_files(lake: Lake) -> dict[Place, Membership]:
+    """The files that make up a table now."""
     if lake.kind != "Delta":
         raise lake.refusal("whose folder may keep rows that were deleted: export it as plain Parquet")
-    name = f"the Delta table {redact(lake.root)}"
+    name = f"the Delta table {redact(lake.root.address)}"
     pyarrow, deltalake = optional("pyarrow", "parquet", name), optional("deltalake", "parquet", name)
     with _on_disk(lake.root) as folder:
         try:
@@ -160,10 +156,9 @@ def live_files(lake: Lake) -> dict[str, Input]:
     if deleted.keys() - set(paths):
         raise lake.refusal("whose deletion vectors name files outside its folder: export it as plain Parquet")
     keys = added["partition"] if "partition" in added.schema.names else [{}] * len(paths)
-    root, files = Input.at(lake.root), {}
+    files = {}
     for path, values in zip(paths, keys, strict=True):
         if "://" in path or path.startswith(("/", "file:")):
             raise lake.refusal(f"whose log names a file that is not in its folder, {few([redact(path)])}")
-        file = replace(root.inside(path), keys=tuple(values.items()), deleted=deleted.get(path, b""))
-        files[file.location] = file
+        files[lake.root / path] = Membership(tuple(values.items()), deleted.get(path, b""))
     return files

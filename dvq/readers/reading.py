@@ -139,6 +139,7 @@ class Reading:
     ids: tuple[str, ...] = ()  # the columns that name a row, if the user chose them
     weights: str | None = None  # a column or variable that holds weights, and so is no component
     weighted: bool = False  # whether a row may have no weight, and is then never refused
+    is_alone: bool = True  # whether the file that is being opened is all of the data
 
     @classmethod
     def of(

@@ -2,21 +2,21 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeAlias
 
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.account import LeftOut
 from dvq.readers.base import NoRows, PictureSource, VectorSource
 from dvq.readers.cubes.attributes import check_units, units_of
 from dvq.readers.folders import Listing, located, warn_of_order
-from dvq.readers.inputs import COMPRESSED, Input
+from dvq.readers.membership import NO_MEMBERSHIP, Membership
 from dvq.readers.picture_formats import PICTURE_FORMATS
 from dvq.readers.reading import AS_IT_LIES, Reading
-from dvq.readers.vectors.formats import FORMATS, RASTER, by_signature
+from dvq.readers.vectors.formats import COMPRESSED, FORMATS, RASTER, ZARR, by_signature, content_suffix
 from dvq.readers.vectors.memory import open_object
 from dvq.readers.vectors.views import Folded, JoinedVectors
-from dvq.storage import schema
-from dvq.storage.locations import map_files
+from dvq.storage.place import Place
 
 if TYPE_CHECKING:
     from dvq.readers.pictures.sets import Entry
@@ -26,7 +26,7 @@ _Opened: TypeAlias = "VectorSource | Part | list[Entry]"
 
 
 def open_source(
-    data: Any, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
+    data: object, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
 ) -> PictureSource | VectorSource:
     """Open a location, a list or `Listing` of them, or data in memory, reading only headers where it can.
 
@@ -49,24 +49,15 @@ def open_source(
     return source
 
 
-def _open_zarr(file: Input, reading: Reading) -> _Opened:
-    from dvq.readers.store import read_store
-    from dvq.readers.vectors.zarr_arrays import open_node
-
-    node: Any = file.open_zarr()
-    if schema.FORMAT in node.attrs and hasattr(node, "arrays"):
-        return read_store(node, file, reading)
-    return open_node(node, reading, file)
-
-
-def _open(file: Input, reading: Reading) -> _Opened:
-    if file.zarr_root:
-        return _open_zarr(file, reading)
-    if file.suffix in RASTER.suffixes.split() and reading.wants_bands:
-        return RASTER.open(file, reading)
-    is_picture = file.suffix in PICTURE_FORMATS
-    if not is_picture and (known := FORMATS.get(file.suffix) or by_signature(file)):
-        return known.open(file, reading)
+def _open(file: Place, reading: Reading, membership: Membership) -> _Opened:
+    ending = content_suffix(file.name)
+    is_picture = ending in PICTURE_FORMATS
+    if file.is_zarr_root:
+        return ZARR.open(file, reading, membership)
+    if ending in RASTER.suffixes.split() and reading.wants_bands:
+        return RASTER.open(file, reading, membership)
+    if not is_picture and (known := FORMATS.get(ending) or by_signature(file)):
+        return known.open(file, reading, membership)
     from dvq.readers.pictures.sets import file_entry
 
     try:
@@ -74,7 +65,7 @@ def _open(file: Input, reading: Reading) -> _Opened:
     except InputError as error:
         if is_picture or "is not a picture" not in str(error):
             raise
-    if file.suffix in COMPRESSED:
+    if ending in COMPRESSED:
         raise InputError(f"{file.name} must be unpacked: only text is read compressed, as in NAME.csv.gz")
     raise InputError(f"{file.name} is not a picture, a zarr store or a vector file ({', '.join(FORMATS)})")
 
@@ -82,23 +73,23 @@ def _open(file: Input, reading: Reading) -> _Opened:
 def _open_listing(
     listing: Listing, grey: bool, crop: Sequence[int] | None, reading: Reading
 ) -> PictureSource | VectorSource:
-    inputs = listing.inputs
-    by_location = {file.location: file for file in inputs}
+    files = listing.files
+    reading = replace(reading, is_alone=len(files) == 1)
 
-    def attempt(location: str) -> "_Opened | NoRows":
+    def attempt(file: Place) -> "_Opened | NoRows":
         try:
-            return _open(by_location[location], reading)
+            return _open(file, reading, listing.memberships.get(file, NO_MEMBERSHIP))
         except NoRows as error:
             return error
 
-    opened = list(zip(inputs, map_files(attempt, [file.location for file in inputs]), strict=True))
+    opened = list(zip(files, files[0].map_requests(attempt, files), strict=True))
     if parts := {
         at: x for at, (_, x) in enumerate(opened) if not isinstance(x, VectorSource | list | NoRows)
     }:
         from dvq.readers.vectors.arrow import open_parts
 
         for at, table in zip(parts, open_parts(list(parts.values()), reading), strict=True):
-            opened[at] = inputs[at], table
+            opened[at] = files[at], table
     vectors = [(file.name, item) for file, item in opened if isinstance(item, VectorSource)]
     entries = [entry for _, item in opened if isinstance(item, list) for entry in item]
     empty = {file.name: item for file, item in opened if isinstance(item, NoRows)}
@@ -116,7 +107,7 @@ def _open_listing(
         source.left_out += LeftOut.named("file", "with no rows", list(empty))
         if reading.order is None and source.grid is None:
             warn_of_order([name for name, _ in vectors])
-    source.files, source.other_files = len(inputs), listing.other_files
+    source.files, source.other_files = len(files), listing.other_files
     return source
 
 

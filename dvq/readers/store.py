@@ -8,13 +8,13 @@ import zarr
 from dvq.errors import InputError
 from dvq.readers import stored_ids
 from dvq.readers.base import VectorSource
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Components, Reading, few
 from dvq.readers.stored_ids import StoredIds
-from dvq.readers.vectors.zarr_arrays import ZarrVectors
+from dvq.readers.vectors.zarr_arrays import ZarrVectors, open_node
 from dvq.storage import schema
 from dvq.storage.chunks import ChunkReader
 from dvq.storage.outputs import check_format
+from dvq.storage.place import Place
 
 if TYPE_CHECKING:
     from dvq.readers.pictures.sets import Entry
@@ -26,12 +26,12 @@ class _WithIds(ZarrVectors):
     def __init__(
         self,
         array: Callable[[str], zarr.Array],
-        file: Input,
+        file: Place,
         fingerprint: str,
         ids: StoredIds,
         asked: tuple[str, ...],
     ) -> None:
-        super().__init__(array(schema.VECTORS), file.location, fingerprint)
+        super().__init__(array(schema.VECTORS), file, fingerprint)
         if absent := [name for name in asked if name not in ids.names]:
             raise InputError(f"{file.name} has kept no column {few(absent)}; its ids are {few(ids.names)}")
         self.id_columns, self.key_columns = asked or ids.names, () if asked else ids.keys
@@ -47,8 +47,15 @@ class _WithIds(ZarrVectors):
         return stored_ids.as_frame(self.id_columns, columns, nulls[:, self._places])
 
 
-def read_store(group: zarr.Group, file: Input, reading: Reading) -> "VectorSource | list[Entry]":
-    """The vectors or the pictures of an open store."""
+def open_hierarchy(file: Place, reading: Reading) -> "VectorSource | list[Entry]":
+    """What a dvq store holds, or the vectors of any other zarr array or group."""
+    node = file.open_zarr()
+    if isinstance(node, zarr.Group) and schema.FORMAT in node.attrs:
+        return _open_store(node, file, reading)
+    return open_node(node, reading, file)
+
+
+def _open_store(group: zarr.Group, file: Place, reading: Reading) -> "VectorSource | list[Entry]":
     name, attrs = file.name, group.attrs
     check_format(attrs, "store", name)
     if attrs.get(schema.COMPLETE) is not True:
@@ -65,7 +72,7 @@ def read_store(group: zarr.Group, file: Input, reading: Reading) -> "VectorSourc
         source = (
             _WithIds(array, file, fingerprint, StoredIds.from_settings(ids), reading.ids)
             if ids
-            else ZarrVectors(array(schema.VECTORS), file.location, fingerprint)
+            else ZarrVectors(array(schema.VECTORS), file, fingerprint)
         )
         stored: Any = attrs.get(schema.COMPONENTS, {})
         source.file, source.masked = name, attrs.get(schema.MASKED) is True

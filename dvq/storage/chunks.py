@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from itertools import product
-from typing import Any, BinaryIO, TypeAlias
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeAlias
 
 import google_crc32c
 import numcodecs
@@ -17,6 +17,10 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from dvq.errors import InputError
 from dvq.storage.locations import redact
+
+if TYPE_CHECKING:
+    from zarr.abc.buffer import Buffer, BufferPrototype
+    from zarr.abc.store import ByteRequest
 
 _Decoder: TypeAlias = Callable[[Any], Any]
 _COMPRESSORS = ("zstd", "blosc", "gzip")
@@ -31,12 +35,15 @@ def _missing(key: str) -> InputError:
 class _NoGaps(WrapperStore):
     """A store in which a missing chunk is an error. zarr would read it as the fill value."""
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        if (value := await self._store.get(key, prototype, byte_range)) is None:
+    async def get(
+        self, key: str, prototype: "BufferPrototype", byte_range: "ByteRequest | None" = None
+    ) -> "Buffer":
+        if (value := await super().get(key, prototype, byte_range)) is None:
             raise _missing(key)
         return value
 
-    def get_sync(self, key: str, **options: Any) -> Any:
+    def get_sync(self, key: str, **options: object) -> "Buffer":
+        # Only newer versions of zarr call this. `_store` is how the base class tells its subclasses to wrap.
         if (value := self._store.get_sync(key, **options)) is None:
             raise _missing(key)
         return value

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 from dvq.blocks import Layout
 from dvq.errors import InputError
 from dvq.storage import schema
-from dvq.storage.locations import Location, join, redact, storage_errors
-from dvq.storage.outputs import format_attrs, new_group, open_group, write_bytes, zarr_store
+from dvq.storage.locations import Location, redact
+from dvq.storage.outputs import format_attrs, new_group, open_group, write_bytes
+from dvq.storage.place import Place
+from dvq.storage.resolve import resolve
 
 _CHUNK_BYTES = 1 << 22  # Of an array that comes in blocks. The chunks at a block's ends are written twice.
 _TEXT_TYPE = "numpy_dtype"  # of an array of text, as the fingerprint has it
@@ -100,12 +102,12 @@ class StoredModel:
             self.write_into(draft)
 
     @staticmethod
-    def mark(draft: str) -> str:
+    def mark(draft: Place) -> Place:
         """Begin a draft with a file, by which another process can tell that it sees the same storage."""
-        write_bytes(location := join(draft, "zarr.json"), b'{"zarr_format": 3, "node_type": "group"}')
-        return location
+        write_bytes(marker := draft / "zarr.json", b'{"zarr_format": 3, "node_type": "group"}')
+        return marker
 
-    def write_into(self, draft: str) -> None:
+    def write_into(self, draft: Place) -> None:
         """Write the model's group in the draft of an output."""
         import zarr.codecs
 
@@ -114,7 +116,7 @@ class StoredModel:
             schema.SETTINGS: self.settings,
             schema.HISTORY: self.history,
         }
-        group = zarr.open_group(zarr_store(draft, read_only=False), mode="a", zarr_format=3)
+        group = zarr.open_group(draft.zarr_store(read_only=False), mode="a", zarr_format=3)
         group.attrs.put(attributes)
         for name, (dims, values) in self.arrays.items():
             layout: Any = {"dimension_names": dims, "config": {"write_empty_chunks": True}}
@@ -135,9 +137,9 @@ class StoredModel:
     @classmethod
     def read(cls, path: Location) -> Self:
         """Open a model that `train` or `train_decoder` wrote."""
-        group, name = open_group(path, "model"), redact(path)
+        group = open_group(place := resolve(path), "model")
         attributes: Any = group.attrs
-        with storage_errors("read", path):
+        with place.errors("read"):
             try:
                 found: Any = dict(group.arrays())
                 arrays = {
@@ -145,9 +147,9 @@ class StoredModel:
                 }
                 model = cls(attributes[schema.SETTINGS], arrays, attributes[schema.HISTORY])
             except (KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
-                raise InputError(f"the model {name} is damaged: {redact(str(error))}") from None
+                raise InputError(f"the model {place} is damaged: {redact(str(error))}") from None
         if model.fingerprint != attributes.get(schema.FINGERPRINT):
-            raise InputError(f"the model {name} is damaged: its contents do not match its fingerprint")
+            raise InputError(f"the model {place} is damaged: its contents do not match its fingerprint")
         return model
 
 

@@ -4,18 +4,17 @@ import glob
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dvq.errors import InputError
-from dvq.storage.locations import (
-    Location,
-    exists,
-    filesystem,
-    find_keys,
-    is_remote,
-    redact,
-    storage_errors,
-)
+from dvq.storage import keys
+from dvq.storage.locations import Location, redact
+from dvq.storage.place import Place
+from dvq.storage.remote import WebPlace
+from dvq.storage.resolve import resolve
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 
 def _literal(pattern: str) -> str:
@@ -35,10 +34,12 @@ def _fits(names: Sequence[str], parts: Sequence[str], spelt: Callable[[str], str
     return goes_on or _fits(names, parts[1:], spelt)
 
 
-def _under(fs: Any, folder: str, parts: Sequence[str], spelt: Callable[[str], str]) -> Iterator[str]:
+def _under(
+    fs: "AbstractFileSystem", folder: str, parts: Sequence[str], spelt: Callable[[str], str]
+) -> Iterator[str]:
     """fsspec's `glob` would pass over a folder whose listing fails, and so lose its files in silence."""
     if "**" in parts:
-        paths = [path for path in find_keys(fs, folder) if not path.endswith("/")]
+        paths = [path for path in keys.find(fs, folder) if not path.endswith("/")]
         return (path for path in paths if _fits(path[len(folder) :].lstrip("/").split("/"), parts, spelt))
     try:
         listed = {each["name"].rstrip("/"): each["type"] for each in fs.ls(folder, detail=True)}
@@ -50,11 +51,11 @@ def _under(fs: Any, folder: str, parts: Sequence[str], spelt: Callable[[str], st
     return (inner for path in found if listed[path] != "file" for inner in _under(fs, path, parts[1:], spelt))
 
 
-def _remote_matches(location: Location) -> list[str]:
-    fs, pattern = filesystem(location)
+def _remote_matches(place: Place) -> list[str]:
+    fs, pattern = place.filesystem()
     parts, found = pattern.split("/"), list[str]()
-    with storage_errors("read", location):
-        if os.fspath(location).startswith(("http://", "https://")):  # Its folders are pages of links.
+    with place.errors("read"):
+        if isinstance(place, WebPlace):  # Its folders are pages of links.
             return list(fs.glob(pattern))
         # As on a disk, `[` and `?` stand for themselves, unless nothing has such a name.
         for spelt, signs in ((_literal, "*"), (str, "*?["))[: 1 + (_literal(pattern) != pattern)]:
@@ -65,10 +66,12 @@ def _remote_matches(location: Location) -> list[str]:
 
 def matches(location: Location) -> list[str] | None:
     """The sorted matches of a pattern; None if it is none. No shell expands one in a URL or a job file."""
-    if "*" not in redact(location) or exists(location):
+    if isinstance(location, Place):  # It is one place, whatever its name.
         return None
-    if is_remote(location):
-        found = _remote_matches(location)
+    if "*" not in redact(location) or (place := resolve(location)).exists():
+        return None
+    if place.is_remote:
+        found = _remote_matches(place)
     else:
         found = glob.glob(_literal(os.path.expanduser(location).removeprefix("file://")), recursive=True)
     if not found:

@@ -1,4 +1,8 @@
-"""zarr's store for fsspec URLs, made to take names literally."""
+"""zarr's store for fsspec URLs, made to take names literally.
+
+`_rm_file` and `_find` are not private: fsspec documents its coroutines as the blocking methods' names after
+an underscore.
+"""
 
 from contextlib import suppress
 
@@ -9,7 +13,8 @@ class RemoteStore(FsspecStore):
     """zarr deletes through fsspec's `rm`, to which the store's own path would be a pattern."""
 
     async def delete(self, key: str) -> None:
-        self._check_writable()
+        if self.read_only:
+            raise ValueError("the store is open only for reading")
         with suppress(FileNotFoundError):
             await self.fs._rm_file(f"{self.path}/{key}")
 

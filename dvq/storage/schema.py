@@ -36,3 +36,4 @@ LABELS = "labels"
 SYMBOL = "symbol"  # Its last dimension, if a code has several.
 # Marks a folder of Parquet parts as dvq's own. pyarrow passes over names that start with `_`.
 PARTS_MARK = "_dvq_labels.json"
+PARTS_DONE = "_SUCCESS"  # as Spark and Hadoop mark a folder whose parts are all there

@@ -3,41 +3,33 @@
 import csv
 import io
 import json
-import os
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from typing import TYPE_CHECKING, Any
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 from dvq.errors import InputError
-from dvq.storage import keys, publish, schema
-from dvq.storage.locations import (
-    Location,
-    absolute,
-    filesystem,
-    is_remote,
-    join,
-    list_files,
-    storage_errors,
-)
-from dvq.storage.outputs import check_output, format_attrs, write_bytes, writing
+from dvq.storage import schema
+from dvq.storage.locations import Location
+from dvq.storage.outputs import check_output, format_attrs, write_bytes
+from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
+    from pyarrow import Schema, Table
 
 DELIMITERS = {".csv": ",", ".tsv": "\t"}
 PARQUET = (".parquet", ".pq")
-_DONE = "_SUCCESS"  # as Spark and Hadoop mark a folder whose parts are all there
 # What a spreadsheet would compute. A signed number is only itself.
 _FORMULA = re.compile(r"(?![-+]?\d*\.?\d+\Z)(?:\s*[=+\-@]|[\t\r])")
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def _spelt(cell: Any, is_digest: bool) -> Any:
+def _spelt(cell: object, is_digest: bool) -> object:
     if not isinstance(cell, bytes):
         return cell
     with suppress(UnicodeError):
@@ -80,7 +72,7 @@ def csv_rows(table: "DataFrame", delimiter: str) -> tuple[bytes, int]:
     return text.encode(errors="replace"), changed
 
 
-def arrow_table(table: "DataFrame", like: Any = None) -> Any:
+def arrow_table(table: "DataFrame", like: "Schema | None" = None) -> "Table":
     """As Arrow has it, with the schema `like` if given. Text and numbers are never cast to each other."""
     import pyarrow as pa
 
@@ -94,49 +86,23 @@ def arrow_table(table: "DataFrame", like: Any = None) -> Any:
         raise InputError(f"the ids fit no one Parquet column, so write a .csv file: {error}") from None
 
 
-def write_part(draft: str, number: int, table: Any) -> None:
+def write_part(draft: Location, number: int, table: "Table") -> None:
     """Write one of the parts of `new_parts`. A task that runs twice writes the same."""
     import pyarrow.parquet
 
     # A dictionary of the numbers in vectors only takes time and room.
     flat = [field.name for field in table.schema if not pyarrow.types.is_nested(field.type)]
     pyarrow.parquet.write_table(table, data := io.BytesIO(), use_dictionary=flat)
-    write_bytes(join(draft, f"part-{number:06}.parquet"), data.getvalue(), overwrite=True)
+    write_bytes(resolve(draft) / f"part-{number:06}.parquet", data.getvalue(), overwrite=True)
 
 
 @contextmanager
 def new_parts(location: Location, overwrite: bool = False, kind: str = "labels") -> Iterator[str]:
     """Yield a folder that workers write parts into, and publish it as `location` on success."""
-    check_output(location, overwrite)
-    target = absolute(location) if is_remote(location) else os.path.realpath(absolute(location))
-    with _draft(target) as draft, writing(location):
-        fs, source = filesystem(draft)
-        with storage_errors("write", location):
-            fs.pipe_file(f"{source}/{schema.PARTS_MARK}", json.dumps(format_attrs(kind)).encode())
-        yield draft
-        check_output(location, overwrite)
-        if not is_remote(target):
-            fs.pipe_file(f"{source}/{_DONE}", b"")
-            publish.publish_folder(draft, target, overwrite)
-            return
-        # Object storage cannot move a folder. Until the last key is written, it shows as unfinished.
-        with storage_errors("write", location):
-            path = filesystem(target)[1]
-            keys.remove_files(fs, [f"{path}/{_DONE}"])
-            keys.copy_files(fs, source, path, [schema.PARTS_MARK])
-            keys.remove_files(
-                fs, [f"{path}/{name}" for name in list_files(target) if name != schema.PARTS_MARK]
-            )
-            keys.copy_files(fs, source, path, list_files(draft))
-            fs.pipe_file(f"{path}/{_DONE}", b"")
-
-
-@contextmanager
-def _draft(target: str) -> Iterator[str]:
-    with (
-        nullcontext(publish.draft_name(target)) if is_remote(target) else publish.local_draft(target) as draft
-    ):
-        try:
-            yield draft
-        finally:
-            publish.remove(draft)
+    check_output(target := resolve(location), overwrite)
+    with target.folder_draft() as draft, target.writing():
+        with target.errors("write"):
+            (draft / schema.PARTS_MARK).put(json.dumps(format_attrs(kind)).encode())
+        yield draft.address
+        check_output(target, overwrite)
+        target.publish_parts(draft, overwrite)

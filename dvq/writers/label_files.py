@@ -9,13 +9,13 @@ import numpy as np
 
 from dvq.errors import DvqWarning, InputError
 from dvq.labelling.labels import Labelled, Labelling, distance_tail
+from dvq.optional_packages import optional
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.boxes import boxes
-from dvq.readers.inputs import optional
 from dvq.storage import schema, tables
-from dvq.storage.draft_arrays import draft_array
 from dvq.storage.locations import Location, redact, suffix
-from dvq.storage.outputs import format_attrs, new_group, write_bytes, write_npy, zarr_store
+from dvq.storage.outputs import draft_array, format_attrs, new_group, write_bytes, write_npy
+from dvq.storage.place import Place
 from dvq.writers.label_tables import write_table
 
 DISTANCE = "distance"
@@ -117,7 +117,7 @@ def _mapping(grid: Any) -> dict[str, str]:
     return {"grid_mapping": grid.mapping} if grid and grid.mapping else {}
 
 
-def _put(draft: str, shape: tuple[int, ...], start: int, found: Labelled) -> None:
+def _put(draft: Place, shape: tuple[int, ...], start: int, found: Labelled) -> None:
     """Write the labels of the cells from `start` on."""
     for name, values in (schema.LABELS, found.labels), (DISTANCE, found.distances):
         if values is not None and len(values):
@@ -128,7 +128,7 @@ def _put(draft: str, shape: tuple[int, ...], start: int, found: Labelled) -> Non
 
 
 def _put_whole_chunks(
-    draft: str, shape: tuple[int, ...], chunk: int, start: int, found: Labelled
+    draft: Place, shape: tuple[int, ...], chunk: int, start: int, found: Labelled
 ) -> list[tuple[int, Labelled]]:
     """Write those chunks that no other task touches, and return the rest by their first row."""
     low, high = -start % chunk, len(found.labels) - (start + len(found.labels)) % chunk
@@ -145,7 +145,7 @@ def _write_zarr(labelling: Labelling, grid: Any, output: Location, overwrite: bo
     slab, tail = int(np.prod(shape[1:])), labelling.label.tail
     chunks = (min(shape[0], max(1, _CHUNK // slab)), *shape[1:])  # Each is a run of rows.
     with new_group(output, overwrite) as draft:
-        store = zarr_store(draft, read_only=False)
+        store = draft.zarr_store(read_only=False)
         if grid:
             _coordinates(grid).to_zarr(store, mode="a", zarr_format=3, consolidated=False)
         group = zarr.open_group(store, mode="a", zarr_format=3)
@@ -170,7 +170,7 @@ def _write_zarr(labelling: Labelling, grid: Any, output: Location, overwrite: bo
                 dimension_names=(*dims, *[schema.SYMBOL] * len(ranks)),
                 attributes=dict(_mapping(grid)),
             )
-        labelling.cluster.require([draft])
+        labelling.cluster.require([draft.address])
         for pieces in labelling.each(lambda _: partial(_put_whole_chunks, draft, shape, chunks[0] * slab)):
             for start, found in pieces:
                 _put(draft, shape, start, found)

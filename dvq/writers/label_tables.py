@@ -17,8 +17,9 @@ from dvq.errors import DvqWarning
 from dvq.labelling.labels import Labelled, Labelling
 from dvq.readers.base import PictureSource, VectorSource, counted
 from dvq.storage import tables
-from dvq.storage.locations import Location, exists, is_folder, redact, suffix
+from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import new_file
+from dvq.storage.resolve import resolve
 
 # With more rows than this, Parquet is a folder of parts: one writer would hold the workers back.
 _LARGE = 1 << 21
@@ -153,11 +154,11 @@ def write_pieces(
 
     like = _schema(first)
     # An output that is replaced keeps its form: no file can take a folder's place in one step.
-    if is_folder(output) or (rows > _LARGE and not exists(output)):
-        with tables.new_parts(output, overwrite) as draft:
+    if (target := resolve(output)).is_folder() or (rows > _LARGE and not target.exists()):
+        with tables.new_parts(target, overwrite) as draft:
             cluster.require([draft])
             list(pieces(lambda number: partial(_write_part, draft, number, like)))
         return
-    with new_file(output, overwrite) as file, ParquetWriter(file, like) as writer:
+    with new_file(target, overwrite) as file, ParquetWriter(file, like) as writer:
         for table in pieces(lambda _: partial(tables.arrow_table, like=like)):
             writer.write_table(table)

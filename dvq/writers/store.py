@@ -16,8 +16,8 @@ from dvq.readers import stored_ids
 from dvq.readers.base import PictureSource, VectorSource, check_values, checksum, digest, missing_rows
 from dvq.readers.stored_ids import StoredIds
 from dvq.storage import schema
-from dvq.storage.draft_arrays import draft_array
-from dvq.storage.outputs import format_attrs, zarr_store
+from dvq.storage.outputs import draft_array, format_attrs
+from dvq.storage.place import Place
 
 Map: TypeAlias = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
 
@@ -29,12 +29,12 @@ CHUNKS_A_TASK = 8
 _MAX_CHUNKS_A_TASK = 64
 
 
-def write_store(source: VectorSource | PictureSource, draft: str, run: Map) -> int:
+def write_store(source: VectorSource | PictureSource, draft: Place, run: Map) -> int:
     """Copy a source into a draft from `new_group`, and return how many rows are masked there.
 
     `run(function, tasks)` gives the results, in order.
     """
-    group = zarr.create_group(zarr_store(draft, read_only=False), zarr_format=3)
+    group = zarr.create_group(draft.zarr_store(read_only=False), zarr_format=3)
     if isinstance(source, VectorSource):
         content, (marks, missing) = schema.VECTORS, _write_vectors(source, group, draft, run)
         described = {schema.COMPONENTS: source.components.settings(), schema.MASKED: missing > 0}
@@ -58,7 +58,7 @@ def _create(group: zarr.Group, name: str, dimensions: tuple[str, ...], **layout:
     )
 
 
-def _put(draft: str, name: str, start: int, values: np.ndarray) -> None:
+def _put(draft: Place, name: str, start: int, values: np.ndarray) -> None:
     """Write whole chunks, which no other task touches."""
     draft_array(draft, name)[start : start + len(values)] = values
 
@@ -81,7 +81,9 @@ def _create_ids(source: VectorSource, group: zarr.Group, chunk: int) -> list[np.
     return dtypes
 
 
-def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map) -> tuple[list[object], int]:
+def _write_vectors(
+    source: VectorSource, group: zarr.Group, draft: Place, run: Map
+) -> tuple[list[object], int]:
     rows, width = source.shape
     dtype = source.dtype if source.dtype.itemsize <= 8 else np.dtype(np.float64)
     # A power of two, so that partitions of any larger power of two are aligned.
@@ -111,7 +113,7 @@ def _write_vectors(source: VectorSource, group: zarr.Group, draft: str, run: Map
 
 def ingest_vectors(
     source: VectorSource,
-    draft: str,
+    draft: Place,
     start: int,
     stop: int,
     chunk: int,
@@ -140,7 +142,7 @@ def ingest_vectors(
     return _Copied([checksum(rows[each]) for each in chunks], int(missing.sum()), id_marks, refusal)
 
 
-def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: Map) -> list[object]:
+def _write_pictures(source: PictureSource, group: zarr.Group, draft: Place, run: Map) -> list[object]:
     sizes = source.shapes.prod(axis=1).tolist()
     chunk = min(PIXEL_CHUNK_SAMPLES, sum(sizes))
     # Each task's pictures start on a chunk boundary, so that none is decoded twice.
@@ -163,7 +165,7 @@ def _write_pictures(source: PictureSource, group: zarr.Group, draft: str, run: M
     return [source.shapes.tolist(), source.dtype.str, *marks]
 
 
-def ingest_pictures(source: PictureSource, draft: str, start: int, stop: int, offset: int) -> int:
+def ingest_pictures(source: PictureSource, draft: Place, start: int, stop: int, offset: int) -> int:
     """Copy pictures into a store, end to end from `offset`, and return their checksum."""
     samples = np.concatenate([source.read(index).reshape(-1) for index in range(start, stop)])
     _put(draft, schema.PIXELS, offset, samples)

@@ -5,7 +5,7 @@ import pytest
 
 import dvq
 from dvq.engine import lock
-from dvq.storage.locations import filesystem, list_files, read_bytes
+from dvq.storage.resolve import resolve
 from tests.cluster.processes import Dask, cli, write_job
 from tests.s3 import s3  # noqa: F401
 
@@ -15,7 +15,7 @@ SECRET = "dummy-secret-key"
 
 def test_a_whole_job_runs_and_resumes_from_and_to_s3(s3, quantizer, tmp_path, monkeypatch):
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET)
-    fs, _ = filesystem(s3)
+    fs, _ = resolve(s3).filesystem()
     fs.put_file(quantizer.step["data"], f"{s3}/in/vectors.npy")
     store, model = f"{s3}/out/store.zarr", f"{s3}/out/model.zarr"
     write_job(
@@ -38,9 +38,11 @@ def test_a_whole_job_runs_and_resumes_from_and_to_s3(s3, quantizer, tmp_path, mo
         published = [dask.get("dvq.json"), dask.get("metrics"), (tmp_path / "log").read_text()]
     quantizer.check(model)
     assert json.loads(cli("status", job.id, "--json").stdout)["state"] == "done"
-    names = list_files(f"{s3}/out")
+    names = resolve(f"{s3}/out").files()
     assert {name.split("/")[0] for name in names} == {".dvq", "store.zarr", "model.zarr", "labels.zarr"}
-    published += [read_bytes(f"{s3}/out/{name}").decode() for name in names if name.endswith(".json")]
+    published += [
+        resolve(f"{s3}/out/{name}").read_bytes().decode() for name in names if name.endswith(".json")
+    ]
     assert not any(SECRET in text for text in published)
 
 
@@ -48,7 +50,11 @@ def test_a_lease_is_held_while_renewed_and_lapses_after(s3, monkeypatch):
     from contextvars import Context
 
     monkeypatch.setattr(lock, "RENEW_SECONDS", 0.05)
-    (fs, _), output, lease = filesystem(s3), f"{s3}/leased/model.zarr", f"{s3}/leased/.model.zarr.lock"
+    (fs, _), output, lease = (
+        resolve(s3).filesystem(),
+        f"{s3}/leased/model.zarr",
+        f"{s3}/leased/.model.zarr.lock",
+    )
     with lock.locked(output), pytest.raises(dvq.InputError, match="another job is writing"):
         Context().run(lock.locked(output, 0).__enter__)
     assert not fs.exists(lease)

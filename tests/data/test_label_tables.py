@@ -16,7 +16,7 @@ from sklearn.cluster import KMeans
 import dvq
 from dvq.cli import main
 from dvq.datasets import partition
-from dvq.engine import waves
+from dvq.engine import ordered
 from dvq.writers import label_tables
 from tests import oracles
 
@@ -30,7 +30,7 @@ LABELS = SQUARES.argmin(axis=1)
 def several_partitions(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(partition, "_LEAST_VALUES", 30)
-    monkeypatch.setattr(waves, "_WAVE", 1)
+    monkeypatch.setattr(ordered, "_WAVE", 1)
 
 
 def table(name):

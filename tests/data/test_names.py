@@ -10,10 +10,9 @@ from hypothesis import strategies as st
 
 from dvq.engine import Threads, open_run
 from dvq.errors import InputError
-from dvq.storage import publish
-from dvq.storage.locations import filesystem, list_files, read_bytes
-from dvq.storage.outputs import new_group, open_zarr, write_bytes, zarr_store
+from dvq.storage.outputs import new_group, write_bytes
 from dvq.storage.patterns import expand
+from dvq.storage.resolve import resolve
 from tests.conftest import ROOT
 from tests.s3 import s3  # noqa: F401
 
@@ -42,14 +41,14 @@ OTHERS = [f"{folder}/{name}" for folder in ("1", "r") for name in ("1", "r1", "1
 
 def write(location, values):
     with new_group(location, overwrite=True) as draft:
-        array = zarr.create_array(zarr_store(draft, False), shape=len(values), chunks=(1,), dtype="i4")
+        array = zarr.create_array(draft.zarr_store(False), shape=len(values), chunks=(1,), dtype="i4")
         array[:] = 9
         array[:] = values  # zarr deletes a chunk of zeros.
-    assert open_zarr(location)[:].tolist() == values
+    assert resolve(location).open_zarr()[:].tolist() == values
 
 
 def keys(root):
-    fs, path = filesystem(root)
+    fs, path = resolve(root).filesystem()
     found = fs.find(path, detail=True)
     return {name[len(path) + 1 :]: info.get("ETag") or fs.cat_file(name) for name, info in found.items()}
 
@@ -58,7 +57,7 @@ def keys(root):
 def bucket(request):
     """A folder that holds others' outputs, which awkward names would match as patterns."""
     root = request.getfixturevalue("s3") if request.param == "s3" else "memory://names"
-    fs, path = filesystem(root)
+    fs, path = resolve(root).filesystem()
     for other in OTHERS:
         for key in (".zarr/zarr.json", ".zarr/c/0", ".zarr/c/2", ".zarr.checkpoint", ".npy"):
             fs.pipe_file(f"{path}/{other}{key}", f"{other}{key}".encode())
@@ -81,12 +80,12 @@ def test_no_other_key_changes(bucket, folder, name):
             run.stage("first", lambda: 1)
             write(f"{output}.zarr", [0, 5])
     write_bytes(f"{output}.npy", b"new", overwrite=True)
-    assert read_bytes(f"{output}.npy") == b"new"
+    assert resolve(f"{output}.npy").read_bytes() == b"new"
     own = {f"{folder}/{name}{key}" for key in (".zarr/zarr.json", ".zarr/c/1", ".npy")}
     after = keys(bucket)
     assert after.keys() == before.keys() | own and before.items() <= after.items()
-    publish.remove(f"{output}.zarr")
-    publish.remove_file(f"{output}.npy")
+    resolve(f"{output}.zarr").remove_folder()
+    resolve(f"{output}.npy").remove_file()
     assert keys(bucket) == before
 
 
@@ -108,22 +107,22 @@ def test_a_repeated_request_is_told_from_a_rival_writer(monkeypatch, refusal):
         real(path, rival or data)
         raise refusal
 
-    fs, _ = filesystem(output := "memory://race/out.npy")
+    fs, _ = resolve(output := "memory://race/out.npy").filesystem()
     real, rival = fs.pipe_file, None
     monkeypatch.setattr(fs, "pipe_file", refused)
     write_bytes(output, b"ours")
-    publish.remove_file(output)
+    resolve(output).remove_file()
     rival = b"theirs"
     with pytest.raises(InputError, match="already exists"):
         write_bytes(output, b"ours")
-    assert read_bytes(output) == rival
-    publish.remove_file(output)
+    assert resolve(output).read_bytes() == rival
+    resolve(output).remove_file()
 
 
 def test_only_the_star_of_an_input_is_a_pattern(bucket):
     write_bytes(own := f"{bucket}/[1]/own.npy", b"")
-    assert [read_bytes(found) for found in expand([f"{bucket}/[1]/*.npy"])] == [b""]
-    publish.remove_file(own)
+    assert [resolve(found).read_bytes() for found in expand([f"{bucket}/[1]/*.npy"])] == [b""]
+    resolve(own).remove_file()
     assert len(list(expand([f"{bucket}/[1r]/*.npy"]))) == len(OTHERS)
 
 
@@ -131,7 +130,7 @@ def test_a_checkpoint_never_removes_a_folder_of_its_name(tmp_path):
     write(tmp_path / "model.zarr.checkpoint", [1])
     with open_run("count", Threads(1), tmp_path / "model.zarr", dict, overwrite=True):
         pass
-    assert list_files(tmp_path / "model.zarr.checkpoint") == ["c/0", "zarr.json"]
+    assert resolve(tmp_path / "model.zarr.checkpoint").files() == ["c/0", "zarr.json"]
 
 
 def test_no_code_calls_the_forms_of_fsspec_that_take_patterns():

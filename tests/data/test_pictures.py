@@ -11,8 +11,8 @@ from PIL import Image, ImageCms, ImageOps
 
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.pictures.colour import to_grey
+from dvq.readers.pictures.destinations import find_files
 from dvq.readers.pictures.files import PICTURE_FORMATS, read_header, read_picture, write_picture
-from dvq.storage.locations import find_files
 
 RNG = np.random.default_rng(0)
 COLOUR = RNG.integers(0, 256, (37, 53, 3), np.uint8)

@@ -18,8 +18,8 @@ from dvq.errors import DvqWarning, InputError
 from dvq.readers.folders import located
 from dvq.readers.pictures.files import read_picture, write_picture
 from dvq.readers.sources import open_source
-from dvq.storage.locations import list_files, read_bytes
 from dvq.storage.outputs import check_output, new_file, write_bytes
+from dvq.storage.resolve import resolve
 from tests.s3 import s3  # noqa: F401
 
 ROWS = np.arange(60, dtype=np.float32).reshape(20, 3)
@@ -42,7 +42,7 @@ def test_files(folder):
     with pytest.raises(InputError, match="already exists"):
         write_bytes(path, b"other")
     write_bytes(path, b"other", overwrite=True)
-    assert read_bytes(path) == b"other"
+    assert resolve(path).read_bytes() == b"other"
     with pytest.raises(InputError, match=r"b\.npy does not exist"):
         open_source(f"{folder}/b.npy")
     with pytest.raises(InputError, match="never replaced"):
@@ -63,7 +63,7 @@ def test_a_store_opens_anywhere_and_names_a_lost_chunk(folder):
     ingest(ROWS, path := f"{folder}/v.zarr")
     assert np.array_equal(rows(path), ROWS)
     assert np.array_equal(xr.open_zarr(path, chunks=None).vectors, ROWS)
-    assert all(name.startswith("v.zarr/") for name in list_files(folder))
+    assert all(name.startswith("v.zarr/") for name in resolve(folder).files())
     fsspec.filesystem("s3").rm_file(f"{path}/vectors/c/0/0")
     with pytest.raises(InputError, match="vectors/c/0/0 is missing"):
         rows(path)
@@ -88,7 +88,7 @@ def test_a_replacement_that_is_cut_short_leaves_a_whole_store(folder, monkeypatc
     assert np.array_equal(rows(path), ROWS + 1)
     ingest(ROWS + 2, path, overwrite=True)
     assert np.array_equal(zarr.open_group(path, mode="r")["vectors"][:], ROWS + 2)
-    assert all(name.startswith("v.zarr/") for name in list_files(folder))
+    assert all(name.startswith("v.zarr/") for name in resolve(folder).files())
 
 
 def test_bad_urls(s3):  # noqa: F811
@@ -120,10 +120,10 @@ def put(folder, *names):
 @pytest.mark.parametrize("pattern", ["*/*.npy", "**/*.npy", "**", "*", "a/*", "**/x.npy", "*/.*.npy"])
 def test_a_pattern_means_what_it_does_on_a_disk(folder, tmp_path, pattern):
     names = ["x.npy", "a/x.npy", "a/.x.npy", "a/b/x.npy", "[c]/y.npy", ".v.partial-1/x.npy"]
-    for place in (tmp_path, folder)[: 1 + (not list_files(folder))]:
+    for place in (tmp_path, folder)[: 1 + (not resolve(folder).files())]:
         put(place, *names)
     near, far = (
-        [each.name.removeprefix(str(place)) for each in located(f"{place}/{pattern}", "number").inputs]
+        [each.name.removeprefix(str(place)) for each in located(f"{place}/{pattern}", "number").files]
         for place in (tmp_path, folder)
     )
     assert near == far and len(set(near)) == len(near) and not any("partial" in name for name in near)
@@ -156,7 +156,7 @@ def test_an_upload_in_parts_is_whole_or_leaves_nothing(s3, folder, monkeypatch):
     monkeypatch.setattr(fs, "default_block_size", len(part))
     with new_file(f"{folder}/whole") as file:
         file.writelines([part, b"end"])
-    assert read_bytes(f"{folder}/whole") == part + b"end"
+    assert resolve(f"{folder}/whole").read_bytes() == part + b"end"
     with pytest.raises(InputError, match=r"cannot write .*/cut"), new_file(f"{folder}/cut") as file:
         file.write(part * 2)
         (upload,) = fs.list_multipart_uploads(bucket := s3.removeprefix("s3://"))
@@ -165,13 +165,13 @@ def test_an_upload_in_parts_is_whole_or_leaves_nothing(s3, folder, monkeypatch):
     with pytest.raises(KeyboardInterrupt), new_file(f"{folder}/cut") as file:
         file.write(part * 2)
         raise KeyboardInterrupt
-    assert list_files(folder) == ["whole"] and not fs.list_multipart_uploads(bucket)
+    assert resolve(folder).files() == ["whole"] and not fs.list_multipart_uploads(bucket)
 
 
 def test_the_next_run_sweeps_a_killed_one_s_draft(folder):
     put(folder, ".v.zarr.partial-0123abcd-0123456789ab/x.npy", ".w.zarr.partial-0123abcd-0123456789ab/x.npy")
     ingest(ROWS, f"{folder}/v.zarr")
-    assert {name.split(".partial")[0] for name in list_files(folder) if name[0] == "."} == {".w.zarr"}
+    assert {name.split(".partial")[0] for name in resolve(folder).files() if name[0] == "."} == {".w.zarr"}
 
 
 def test_a_run_that_has_lost_its_lease_publishes_nothing(folder):
@@ -182,7 +182,7 @@ def test_a_run_that_has_lost_its_lease_publishes_nothing(folder):
     ):
         file.write(b"late")
         write_bytes(f"{folder}/.x.lock", b"another's", overwrite=True)
-    assert list_files(folder) == [".x.lock"]
+    assert resolve(folder).files() == [".x.lock"]
 
 
 def test_a_delta_table_and_compressed_parts_with_keys(folder, tmp_path):
@@ -190,8 +190,8 @@ def test_a_delta_table_and_compressed_parts_with_keys(folder, tmp_path):
         tmp_path, pa.table({"id": range(4), "site": [*"aabb"], "x": [0.5, 1, 2, 3]}), partition_by="site"
     )
     DeltaTable(tmp_path).delete("id = 1")
-    for name in list_files(tmp_path):
-        write_bytes(f"{folder}/t/{name}", read_bytes(tmp_path / name))
+    for name in resolve(tmp_path).files():
+        write_bytes(f"{folder}/t/{name}", resolve(tmp_path / name).read_bytes())
     for site in "ab":
         write_bytes(f"{folder}/u/site={site}/0.jsonl.gz", gzip.compress(b'{"id": 1, "v": [0.5]}'))
     with pytest.warns(DvqWarning, match="left out as ids"):
@@ -204,4 +204,7 @@ def test_an_index_is_streamed_there_and_added_to(folder):
     faiss, x = pytest.importorskip("faiss"), np.random.default_rng(0).normal(size=(300, 8))
     shards = dvq.index(x, f"{folder}/shards", factory="IVF2,SQ8", shards=2, workers=1).files
     dvq.index(x, f"{folder}/more.faiss", add_to=shards[1], workers=1)
-    assert faiss.deserialize_index(np.frombuffer(read_bytes(f"{folder}/more.faiss"), np.uint8)).ntotal == 450
+    assert (
+        faiss.deserialize_index(np.frombuffer(resolve(f"{folder}/more.faiss").read_bytes(), np.uint8)).ntotal
+        == 450
+    )

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import pickle
 import resource
 import signal
 import subprocess
@@ -16,7 +17,8 @@ from dvq.errors import InputError
 from dvq.readers.sources import open_source
 from dvq.storage import publish
 from dvq.storage.locations import redact
-from dvq.storage.outputs import check_output, new_group, write_bytes
+from dvq.storage.outputs import check_output, new_file, new_group, write_bytes
+from dvq.storage.resolve import resolve
 
 # Replaces a store of ones with twos, and kills itself just after a given step.
 KILLED = """
@@ -92,7 +94,7 @@ def test_overwrite(tmp_path, monkeypatch, can_swap):
 
 def test_of_two_writers_the_first_to_finish_wins(tmp_path):
     with pytest.raises(InputError, match="already exists"), new_group(tmp_path / "v.zarr") as draft:
-        zarr.create_group(draft)
+        zarr.create_group(draft.address)
         fill(tmp_path / "v.zarr", 2)
     assert value(tmp_path / "v.zarr") == 2 and os.listdir(tmp_path) == ["v.zarr"]
 
@@ -118,3 +120,28 @@ def test_a_link_is_written_through(tmp_path):
 def test_messages_hold_no_credentials():
     assert redact("at https://me:p@ss/w@host:80/a.npy?token=1 now") == "at https://host:80/a.npy now"
     assert redact("s3://bucket/me@home/a.npy") == "s3://bucket/me@home/a.npy"
+
+
+@pytest.mark.parametrize("url", ["https://me:hunter2@host/a.npy?token=hunter2", "sftp://me:hunter2@host/a"])
+def test_a_place_travels_and_prints_no_credentials(url):
+    place = pickle.loads(pickle.dumps(resolve(url)))
+    assert place == resolve(url) and place.address == url and resolve(place) is place
+    assert "hunter2" not in f"{place} {place!r} {place / 'x'} {place.parent} {place.hidden('lock')}"
+
+
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_a_file_appears_whole_or_leaves_the_old_one(tmp_path, in_memory):
+    target = resolve(f"{'memory:/' * in_memory}{tmp_path}/a.csv")
+    with new_file(target) as file:
+        file.write(b"old")
+        assert not target.exists()
+    with pytest.raises(KeyboardInterrupt), new_file(target, overwrite=True) as file:
+        file.write(b"new")
+        raise KeyboardInterrupt
+    assert target.read_bytes() == b"old" and target.parent.files() == ["a.csv"]
+
+
+def test_two_reads_of_a_file_in_memory_keep_their_own_positions(tmp_path):
+    write_bytes(file := resolve(f"memory:/{tmp_path}/a"), b"abcd")
+    with file.open() as first, file.open() as second:
+        assert [first.read(2), second.read(1), first.read(2)] == [b"ab", b"a", b"cd"]

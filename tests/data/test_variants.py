@@ -17,8 +17,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import dvq
-from dvq.readers.inputs import Input
-from dvq.storage import locations
 from tests.data.test_misreads import ROWS, here, read  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("error::dvq.DvqWarning", "ignore:.*left out as ids")
@@ -171,8 +169,7 @@ def test_a_location_is_resolved_once(name, monkeypatch):
     FRAME.to_parquet("source.parquet")
     zarr.create_array("source.zarr", data=ROWS)
     Image.fromarray(np.eye(8, dtype="u1")).save("source.png")
-    seen, expand = [], os.path.expanduser  # which `absolute` calls, under whatever name it was imported
+    seen, expand = [], os.path.expanduser  # which `resolve` calls, under whatever name it was imported
     monkeypatch.setattr(os.path, "expanduser", lambda path: seen.append(str(path)) or expand(path))
     dvq.train(name, "m.zarr", k=2, weights="w" if name == "source.csv" else None)
     assert [path for path in seen if "source." in path] == [name]
-    assert Input.at(name).stamp() == locations.stamp(name)

@@ -13,8 +13,8 @@ from PIL import Image
 from skimage import data as samples
 
 import dvq
-from dvq.storage.locations import exists, list_files
 from dvq.storage.outputs import write_bytes, write_npy
+from dvq.storage.resolve import resolve
 from tests.browser import chromium
 from tests.cluster.processes import get, until, write_job
 from tests.hosts.cluster import BUCKET, PAGE
@@ -155,7 +155,7 @@ class Trial:
         outcome, status = "same bits", job.wait(900)
         if status["state"] != "done":
             print(f"  {status['state']}: {status['error']}", flush=True)
-            assert status["error"] and exists(f"{folder}/model.zarr.checkpoint"), status
+            assert status["error"] and resolve(f"{folder}/model.zarr.checkpoint").exists(), status
             site.gate.reset()
             outcome, status = "message; resumed", dvq.submit(file, scheduler=site.address).wait(900)
             assert all(step > 1 for _, step in site.gate.steps()), "it started again from nothing"
@@ -166,7 +166,9 @@ class Trial:
             )
         assert dvq.load(f"{folder}/model.zarr").fingerprint == self.calm.fingerprint
         assert dvq.status(status["location"])["state"] == "done"
-        if left := [each for each in list_files(folder) if not each.startswith(("model.zarr/", ".dvq/"))]:
+        if left := [
+            each for each in resolve(folder).files() if not each.startswith(("model.zarr/", ".dvq/"))
+        ]:
             print(f"  left behind: {left}", flush=True)
         return outcome
 

@@ -47,7 +47,8 @@ from dvq.engine.backends.scratch import PartTask, Produced, Producer, ScratchLos
 from dvq.engine.backends.versions import SameVersions, wrong_dvq
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
 from dvq.errors import InputError
-from dvq.storage.locations import exists, redact
+from dvq.storage.locations import redact
+from dvq.storage.resolve import resolve
 from dvq.types import Json
 
 _T = TypeVar("_T")
@@ -102,7 +103,7 @@ def _unseen(locations: list[str]) -> dict[str, str]:
     found: dict[str, str] = {}
     for location in locations:
         try:
-            found |= {} if exists(location) else {location: ""}
+            found |= {} if resolve(location).exists() else {location: ""}
         except InputError as error:
             found[location] = f": {error}"
     return found

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dvq.errors import InputError
+from dvq.storage.resolve import resolve
 
 # ITU-T T.81, Annex K: luma and chroma, which libjpeg scales by its quality.
 # fmt: off
@@ -120,9 +121,9 @@ def _read_tables(table: Any) -> np.ndarray:
 
 def _tables_of(like: Any) -> tuple[np.ndarray, tuple[int, int]]:
     from dvq.jpeg.bitstream.reader import read_jpeg
-    from dvq.storage.locations import read_bytes, redact
+    from dvq.storage.locations import redact
 
-    data = like if isinstance(like, bytes) else read_bytes(like)
+    data = like if isinstance(like, bytes) else resolve(like).read_bytes()
     try:
         jpeg = read_jpeg(data)
         if jpeg.precision != 8 or len(jpeg.components) == 4:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from dvq.errors import InputError
 from dvq.limits import check_pixels
-from dvq.storage.locations import Location, open_file, redact
+from dvq.storage.locations import Location, redact
+from dvq.storage.resolve import resolve
 
 MAGIC = b"DVQ"
 _HEADER, _CHECKSUM = struct.Struct("<3sB8sIIB"), struct.Struct("<I")
@@ -94,7 +95,7 @@ def read_coded(file: Location | bytes) -> Coded:
     if not isinstance(file, str | os.PathLike):
         data = Coded(file)
     else:
-        with open_file(file) as stream:
+        with resolve(file).open() as stream:
             start = stream.read(len(MAGIC))
             data = Coded(start + stream.read() if start == MAGIC else start)
     if not data.startswith(MAGIC):

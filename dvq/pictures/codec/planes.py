@@ -14,12 +14,12 @@ from dvq.pictures.codec.container import Header
 from dvq.pictures.conditional import encode_in_context, is_entropy_constrained
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
-from dvq.readers.inputs import Input
 from dvq.readers.pictures.colour import high_bytes, on_white, to_depth, to_grey
 from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.stored import StoredPicture, read_stored, without_idle_alpha
 from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel, as_model
+from dvq.storage.resolve import resolve
 
 
 def picture_model(model: StoredModel | Location) -> tuple[StoredModel, Layout]:
@@ -35,7 +35,7 @@ def as_picture(picture: Any, name: str) -> StoredPicture:
     if isinstance(picture, StoredPicture):
         return replace(picture, pixels=without_idle_alpha(picture.pixels))
     if isinstance(picture, str | os.PathLike | bytes | bytearray | memoryview):
-        data = Input.at(picture).read_bytes() if isinstance(picture, str | os.PathLike) else bytes(picture)
+        data = resolve(picture).read_bytes() if isinstance(picture, str | os.PathLike) else bytes(picture)
         found = read_stored(data, name)
         # 16-bit colour is reduced, as all of dvq reads it, unless that would alter its opacity.
         return replace(found, pixels=high_bytes(found.pixels)) if found.pixels.shape[2] == 3 else found

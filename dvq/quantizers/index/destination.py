@@ -8,16 +8,12 @@ from typing import IO
 
 from dvq.errors import InputError
 from dvq.quantizers.index.ids import TABLE_ENDINGS
-from dvq.storage import publish
-from dvq.storage.locations import Location, absolute, exists, is_folder, is_remote, join, redact
+from dvq.storage.locations import Location, join, redact
 from dvq.storage.outputs import check_output, is_output_folder, new_file
+from dvq.storage.resolve import resolve
 from dvq.storage.tables import new_parts
 
 Opener = Callable[[int], AbstractContextManager[IO[bytes]]]  # Of a shard's file.
-
-
-def _real(location: Location) -> str:
-    return absolute(location) if is_remote(location) else os.path.realpath(absolute(location))
 
 
 @dataclass(frozen=True)
@@ -27,12 +23,13 @@ class Destination:
     overwrite: bool
 
     def check(self, add_to: Location | None) -> None:
-        if add_to is not None and _real(add_to) == _real(self.output):
+        target = resolve(self.output)
+        if add_to is not None and resolve(add_to).real() == target.real():
             raise InputError(f"--add-to leaves {redact(add_to)} as it is, so the output needs another name")
         check_output(self.output, self.overwrite)
-        if self.shards is None and is_folder(self.output):
+        if self.shards is None and target.is_folder():
             raise InputError(f"cannot write the file {redact(self.output)}: it is a folder")
-        if self.shards and exists(self.output) and not is_folder(self.output):
+        if self.shards and target.exists() and not target.is_folder():
             raise InputError(f"cannot write the folder of shards {redact(self.output)}: it is a file")
 
     def table(self, ending: str) -> str:
@@ -48,7 +45,8 @@ class Destination:
     @contextmanager
     def opened(self, ending: str | None, write_table: Callable[[IO[bytes], str], None]) -> Iterator[Opener]:
         """The table is written first, and appears just before the index."""
-        replaces = exists(self.output) and (not is_folder(self.output) or is_output_folder(self.output))
+        target = resolve(self.output)
+        replaces = target.exists() and (not target.is_folder() or is_output_folder(target))
         with (
             self._index() as opener,
             new_file(self.table(ending), self.overwrite) if ending else nullcontext() as table,
@@ -57,7 +55,7 @@ class Destination:
                 write_table(table, ending)
             yield opener
         for stale in set(TABLE_ENDINGS) - {ending} if replaces else ():
-            publish.remove_file(absolute(self.table(stale)))
+            resolve(self.table(stale)).remove_file()
 
     @contextmanager
     def _index(self) -> Iterator[Opener]:

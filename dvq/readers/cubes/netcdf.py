@@ -11,30 +11,31 @@ from typing import Any
 import xarray as xr
 
 from dvq.errors import InputError
+from dvq.optional_packages import optional
 from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.source import open_dataset
 from dvq.readers.cubes.stored import Stored, decoded, unreadable
 from dvq.readers.cubes.validity import FROM_NETCDF
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading, few
+from dvq.storage.place import Place
 
 _NETCDF_C = threading.Lock()  # That library may not be called from two threads at once.
 
 
-def _engine(file: Input, start: bytes) -> str:
+def _engine(file: Place, start: bytes) -> str:
     if start.startswith((b"CDF\1", b"CDF\2")):
         return "scipy"
     if start.startswith(b"CDF\5"):
-        file.needs("netCDF4", "netcdf")
+        optional("netCDF4", "netcdf", file.name)
         return "netcdf4"
-    file.needs("h5py", "hdf5")
-    file.needs("h5netcdf", "hdf5")
+    optional("h5py", "hdf5", file.name)
+    optional("h5netcdf", "hdf5", file.name)
     return "h5netcdf"
 
 
 @contextmanager
-def _raw(file: Input, group: str | None, key: str | None = None) -> Iterator[Any]:
+def _raw(file: Place, group: str | None, key: str | None = None) -> Iterator[Any]:
     """The dataset, or one of its variables, with nothing decoded."""
     with ExitStack() as stack:
         opened = stack.enter_context(file.open())
@@ -44,7 +45,7 @@ def _raw(file: Input, group: str | None, key: str | None = None) -> Iterator[Any
             stack.enter_context(_NETCDF_C)
         options: dict[str, Any] = {"group": group, "phony_dims": "sort"} if engine == "h5netcdf" else {}
         # SciPy maps a local file, and would load any other whole.
-        target: Any = file.location if not file.is_remote else opened if options else opened.read()
+        target: Any = file.address if not file.is_remote else opened if options else opened.read()
         if isinstance(target, bytes) and engine == "scipy":
             target = io.BytesIO(target)
         try:
@@ -58,21 +59,21 @@ def _raw(file: Input, group: str | None, key: str | None = None) -> Iterator[Any
 
 
 @contextmanager
-def _root(file: Input) -> Iterator[Any]:
+def _root(file: Place) -> Iterator[Any]:
     """A netCDF-4 file as h5netcdf opens it, which is quicker than through xarray."""
     with file.open() as opened:
-        target = opened if file.is_remote else file.location
-        with file.needs("h5netcdf", "hdf5").File(target, "r", phony_dims="sort") as root:
+        target = opened if file.is_remote else file.address
+        with optional("h5netcdf", "hdf5", file.name).File(target, "r", phony_dims="sort") as root:
             yield root
 
 
 @contextmanager
-def _variable(file: Input, path: str) -> Iterator[Any]:
+def _variable(file: Place, path: str) -> Iterator[Any]:
     with _root(file) as root:
         yield root[path]
 
 
-def _in_other_groups(file: Input, group: str) -> list[str]:
+def _in_other_groups(file: Place, group: str) -> list[str]:
     """The paths of the variables that are no coordinates."""
 
     def paths(node: Any) -> Iterator[str]:
@@ -85,7 +86,7 @@ def _in_other_groups(file: Input, group: str) -> list[str]:
         return list(paths(root))
 
 
-def open_netcdf(file: Input, reading: Reading) -> VectorSource:
+def open_netcdf(file: Place, reading: Reading) -> VectorSource:
     """The vectors of a file's root group, or of the group in `--variable GROUP/NAME`."""
     asked = reading.variable or tuple(reading.like.variables)
     group = posixpath.dirname(asked[0]) if asked else ""

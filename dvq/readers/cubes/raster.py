@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvq.errors import InputError
+from dvq.optional_packages import optional
 from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource, with_nan
 from dvq.readers.cubes.validity import Validity, validity_of
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
-from dvq.storage.locations import filesystem
+from dvq.storage.place import Place
 
 _SAMPLED_BLOCKS = 8
 _OPAQUE = (1, 255, 32767, 65535)  # what programs write for full opacity, by the band's type
@@ -111,14 +111,14 @@ class _Bands:
 
 
 @contextmanager
-def _pages(file: Input) -> Iterator[list[Any]]:
-    rasterio = file.needs("rasterio", "raster")
+def _pages(file: Place) -> Iterator[list[Any]]:
+    rasterio = optional("rasterio", "raster", file.name)
     options: dict[str, Any] = {"driver": "GTiff"}
     with ExitStack() as stack:
         stack.enter_context(file.open())  # which says if it is not there
-        path = file.location
+        path = file.address
         if file.is_remote:  # GDAL has credentials and servers of its own, so dvq's file system serves it.
-            options["opener"], path = filesystem(file.location)
+            options["opener"], path = file.filesystem()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
@@ -132,7 +132,7 @@ def _pages(file: Input) -> Iterator[list[Any]]:
 
 
 @contextmanager
-def _opened(file: Input, layout: list[_Page]) -> Iterator[_Bands]:
+def _opened(file: Place, layout: list[_Page]) -> Iterator[_Bands]:
     with _pages(file) as pages:
         yield _Bands(pages, layout)
 
@@ -184,7 +184,7 @@ def _left_out(pages: list[Any], layout: list[_Page]) -> tuple[LeftOut, ...]:
     return LeftOut.named("band", "of transparency", alpha) + LeftOut.named("band", "of another size", smaller)
 
 
-def open_raster(file: Input, reading: Reading) -> VectorSource:
+def open_raster(file: Place, reading: Reading) -> VectorSource:
     """The cube (band, y, x). The pages of a TIFF file are bands too."""
     import xarray as xr
 

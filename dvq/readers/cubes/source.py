@@ -5,20 +5,19 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dvq.readers.account import LeftOut
-from dvq.readers.base import VectorSource, check_vectors, digest
+from dvq.readers.base import VectorSource, check_vectors, digest, file_fingerprint
 from dvq.readers.cubes.boxes import boxes
 from dvq.readers.cubes.cube import UNNAMED, Cube, choose
 from dvq.readers.cubes.stacking import chunks_of
 from dvq.readers.cubes.stored import Stored, decoded
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Components, Reading
+from dvq.storage.place import Place
 
 
 class CubeVectors(VectorSource):
@@ -77,16 +76,16 @@ def chunked(array: xr.DataArray, token: str) -> xr.DataArray:
 
 def open_dataset(
     data: xr.Dataset,
-    file: Input,
+    file: Place,
     reading: Reading,
     left_out: tuple[LeftOut, ...],
     caveats: tuple[str, ...] = (),
 ) -> CubeVectors:
     """The vectors of a lazy, decoded dataset that one file holds, beside what its reader has `left_out`."""
-    cube = choose(data, file.name, reading, file.is_alone)
+    cube = choose(data, file.name, reading, reading.is_alone)
     cube = cube._replace(left_out=cube.left_out + left_out, caveats=caveats + cube.caveats)
-    stamp = partial(attrgetter("fingerprint"), file)
-    return CubeVectors(cube, file.name, [file.location], stamp)
+    stamp = partial(file_fingerprint, file)
+    return CubeVectors(cube, file.name, [file.address], stamp)
 
 
 def unnamed(array: Stored, name: str, reading: Reading, dims: Sequence[str] | None = None) -> Cube:
@@ -97,9 +96,9 @@ def unnamed(array: Stored, name: str, reading: Reading, dims: Sequence[str] | No
     return cube._replace(components=replace(cube.components, variables={}))
 
 
-def open_stored(array: Stored, file: Input, reading: Reading) -> VectorSource:
+def open_stored(array: Stored, file: Place, reading: Reading) -> VectorSource:
     """The vectors of one array of a file."""
-    stamp = partial(attrgetter("fingerprint"), file)
-    source = CubeVectors(unnamed(array, file.name, reading), file.name, [file.location], stamp)
+    stamp = partial(file_fingerprint, file)
+    source = CubeVectors(unnamed(array, file.name, reading), file.name, [file.address], stamp)
     source.is_flat = len(array.shape) == 1
     return source

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 from dvq.errors import InputError
 from dvq.readers.pictures.files import PICTURE_FORMATS, check_picture_format
-from dvq.storage.locations import Location, absolute, find_files, is_folder, join, redact, suffix
+from dvq.storage.locations import Location, join, redact, suffix
 from dvq.storage.outputs import exists
 from dvq.storage.patterns import expand
+from dvq.storage.place import Place
+from dvq.storage.resolve import resolve
 
 FORMATS = {"png": ".png", "tiff": ".tif", "webp": ".webp"}
 JPEG_SUFFIXES = {ending for ending, kind in PICTURE_FORMATS.items() if kind == "JPEG"}
@@ -63,22 +65,30 @@ def check_named_format(output: Location, format: str | None) -> None:
 
 def _find(locations: list[str], wanted: Wanted, output: Location | None) -> tuple[dict[str, str], int]:
     """Each file once, with its name under an output folder; and the count of skipped files."""
-    found: dict[str, tuple[str, str]] = {}
+    found: dict[Place, tuple[str, str]] = {}
     skipped = 0
     for location in locations:
-        name = os.path.basename(redact(absolute(location)))
-        if not is_folder(location):  # A missing file fails on its own turn, and stops no other.
-            found.setdefault(absolute(location), (location, name))
+        place = resolve(location)
+        name = os.path.basename(redact(place.address))
+        if not place.is_folder():  # A missing file fails on its own turn, and stops no other.
+            found.setdefault(place, (location, name))
             continue
         files, others = _pictures_in(location, wanted, output)
         skipped += others
         for file in files:
             inside = file.removeprefix(join(location, ""))
-            found.setdefault(absolute(file), (file, f"{name}/{inside}" if len(locations) > 1 else inside))
+            found.setdefault(resolve(file), (file, f"{name}/{inside}" if len(locations) > 1 else inside))
     if not found:
         where = f" in {', '.join(map(redact, locations))}" if locations else " given"
         raise InputError(f"there are no {wanted.title}{where}")
     return dict(found.values()), skipped
+
+
+def find_files(folder: Location, suffixes: Collection[str]) -> tuple[list[str], int]:
+    """A folder's visible files that have one of `suffixes`, and the count of the rest."""
+    names = resolve(folder).files()
+    wanted = [name for name in names if suffix(name) in suffixes and "/." not in f"/{name}"]
+    return [join(folder, name) for name in wanted], len(names) - len(wanted)
 
 
 def _pictures_in(folder: str, wanted: Wanted, output: Location | None) -> tuple[list[str], int]:
@@ -86,14 +96,14 @@ def _pictures_in(folder: str, wanted: Wanted, output: Location | None) -> tuple[
     if wanted.preferred and (found := find_files(folder, wanted.preferred))[0]:
         return found
     files, others = find_files(folder, wanted.suffixes)
-    inner = join(absolute(output or folder), "")
+    inner = join(resolve(output or folder), "")
     # An output folder inside this one holds results.
-    holds_results = not join(absolute(folder), "").startswith(inner)
+    holds_results = not join(resolve(folder), "").startswith(inner)
     taken = [
         file
         for file in files
         if not (wanted.mark and _stem(file).endswith(wanted.mark))
-        and not (holds_results and absolute(file).startswith(inner))
+        and not (holds_results and resolve(file).address.startswith(inner))
     ]
     return taken, others + len(files) - len(taken)
 
@@ -103,7 +113,7 @@ def _stem(name: str) -> str:
 
 
 def _names_a_file(output: Location, one_input: bool) -> bool:
-    if is_folder(output):
+    if resolve(output).is_folder():
         return False
     ending = suffix(output)  # A name that ends in a slash has none.
     if ending in (*PICTURE_FORMATS, ".dvq") or (one_input and ending):
@@ -114,13 +124,10 @@ def _names_a_file(output: Location, one_input: bool) -> bool:
 
 
 def _refuse_clashes(pairs: list[tuple[str, str]]) -> None:
-    def identity(location: str) -> str:
-        return os.path.realpath(absolute(location))
-
-    inputs = {identity(source) for source, _ in pairs}
-    writers: dict[str, str] = {}
+    inputs = {resolve(source).real() for source, _ in pairs}
+    writers: dict[Place, str] = {}
     for source, output in pairs:
-        target = identity(output)
+        target = resolve(output).real()
         if target in inputs:
             raise InputError(f"the output {redact(output)} is also an input, which is never replaced")
         if (other := writers.setdefault(target, source)) != source:

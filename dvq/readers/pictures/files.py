@@ -10,7 +10,6 @@ import numpy as np
 from PIL import Image, ImageFile
 
 from dvq.errors import InputError
-from dvq.readers.inputs import Input
 from dvq.readers.picture_formats import PICTURE_FORMATS, SUFFIXES
 from dvq.readers.pictures.bands import check_bands
 from dvq.readers.pictures.colour import on_white, pixels_to_srgb, to_8_bits, to_grey, to_srgb
@@ -29,6 +28,7 @@ from dvq.readers.pictures.orientation import exif_orientation, oriented
 from dvq.readers.pictures.png_colour import chunks_to_srgb
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import write_bytes
+from dvq.storage.resolve import resolve
 
 Layers: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # colours (h, w, 1 or 3), and any opacity (h, w)
 
@@ -88,9 +88,9 @@ def orientation_of(image: Image.Image) -> int:
     return (exif_orientation(exif) if isinstance(exif, bytes) and image.format != "TIFF" else None) or 1
 
 
-def read_header(source: Location | Input) -> tuple[tuple[int, int, int], np.dtype]:
+def read_header(source: Location) -> tuple[tuple[int, int, int], np.dtype]:
     """The shape and dtype that `read_picture` will give, without decoding."""
-    found = source if isinstance(source, Input) else Input.at(source)
+    found = resolve(source)
     with found.open() as file, opened(file, name := found.name) as image:
         channels, dtype = sample_kind(image, name)
         width, height = image.size[:: -1 if orientation_of(image) > 4 else 1]
@@ -149,12 +149,12 @@ def layers(
     return image, found
 
 
-def read_picture(source: Location | Input | bytes, grey: bool = False) -> np.ndarray:
+def read_picture(source: Location | bytes, grey: bool = False) -> np.ndarray:
     """A picture as a viewer shows it: (h, w, 1 or 3) of uint8, or (h, w, 1) of uint16 for 16-bit grey."""
     if isinstance(source, bytes | bytearray | memoryview):
         data, name = bytes(source), "the data"
     else:
-        found = source if isinstance(source, Input) else Input.at(source)
+        found = resolve(source)
         data, name = found.read_bytes(), found.name
     with opened(io.BytesIO(data), name) as image:
         orientation = orientation_of(image)

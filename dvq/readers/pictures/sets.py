@@ -3,22 +3,21 @@
 import copy
 from collections.abc import Sequence
 from functools import cached_property
+from operator import attrgetter
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import PictureSource, digest
-from dvq.readers.inputs import Input
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_header, read_picture
-from dvq.storage.locations import map_files, redact
+from dvq.storage.locations import redact
+from dvq.storage.place import Place
 
 
 class Holder(Protocol):
     """A file or a store, which holds pictures."""
-
-    location: str
 
     @property
     def fingerprint(self) -> str: ...
@@ -37,24 +36,32 @@ class Entry(NamedTuple):
 
 
 class _File:
-    def __init__(self, file: Input) -> None:
-        self._file, self.location = file, file.location
+    def __init__(self, file: Place) -> None:
+        self.place = file
 
     @property
     def fingerprint(self) -> str:
-        return f"{redact(self.location)} {self._file.stamp()}"
+        return f"{redact(self.place.address)} {self.place.stamp()}"
 
     def read(self, offset: int, shape: tuple[int, ...]) -> np.ndarray:
-        pixels = read_picture(self._file)
+        pixels = read_picture(self.place)
         if pixels.shape != shape:
-            raise InputError(f"{self._file.name} has changed since its header was read")
+            raise InputError(f"{self.place.name} has changed since its header was read")
         return pixels
 
 
-def file_entry(file: Input) -> Entry:
+def file_entry(file: Place) -> Entry:
     """The entry of a picture file, from its header."""
     shape, dtype = read_header(file)
     return Entry(file.name, shape, dtype == np.uint16, _File(file))
+
+
+def _place(holder: Holder) -> Place | None:
+    return getattr(holder, "place", None)
+
+
+def _addresses(entries: Sequence[Entry]) -> list[str]:
+    return list(dict.fromkeys(place.address for entry in entries if (place := _place(entry.holder))))
 
 
 class PictureSet(PictureSource):
@@ -66,7 +73,7 @@ class PictureSet(PictureSource):
         self._entries, self._first = entries, 0
         self.names = [entry.name for entry in entries]
         self.dtype = np.dtype(np.uint16 if any(entry.deep for entry in entries) else np.uint8)
-        self.locations = list(dict.fromkeys(entry.holder.location for entry in entries))
+        self.locations = _addresses(entries)
         self.shapes = np.array([entry.shape for entry in entries], np.int64)
         if crop is not None:
             if len(crop) != 2 or min(crop) < 1:
@@ -89,11 +96,12 @@ class PictureSet(PictureSource):
         part, span = copy.copy(self), slice(start - self._first, stop - self._first)
         part._entries, part._first = self._entries[span], start
         part.names, part.shapes = self.names[span], self.shapes[span]
-        part.locations = list(dict.fromkeys(entry.holder.location for entry in part._entries))
+        part.locations = _addresses(part._entries)
         return part
 
     @cached_property
     def fingerprint(self) -> str:
-        holders = {entry.holder.location: entry.holder for entry in self._entries}
-        marks = map_files(lambda location: holders[location].fingerprint, list(holders))
+        holders = list({_place(x.holder) or x.holder: x.holder for x in self._entries}.values())
+        each = place.map_requests if (place := _place(holders[0])) else map
+        marks = each(attrgetter("fingerprint"), holders)
         return digest([*marks, self.shapes.tolist()])

@@ -17,7 +17,6 @@ from dvq.readers.vectors.arrow_files import Part
 from dvq.readers.vectors.binary import FileVectors
 from dvq.readers.vectors.columns import VECTORS, Kind, TableColumn, choose, is_id_name
 from dvq.readers.vectors.schemas import ANY_INTEGER, as_type, conformed, joined_schema, without_views
-from dvq.storage.locations import map_files
 
 _Path: TypeAlias = tuple[str, ...]  # of a column, and of the fields within it
 
@@ -140,7 +139,7 @@ def _width(part: Part, path: _Path) -> int | None:
         column = _values(_column(batch, path))
         if _is_text(column.type) or _is_nested(column.type):
             if some := column.drop_null()[:_SAMPLED_ROWS].to_pylist():
-                return cells.width_of(some, f"{part.input.name}: {'.'.join(path)}")
+                return cells.width_of(some, f"{part.place.name}: {'.'.join(path)}")
         elif len(present := np.flatnonzero(lengths := _lengths(column))):
             return int(lengths[present[0]])
     return None
@@ -170,9 +169,7 @@ def open_parts(parts: Sequence[Part], reading: Reading) -> list[VectorSource]:
     def any_width(path: _Path) -> int | None:
         return next(filter(None, (_width(part, path) for part in parts)), None)
 
-    by_location = {part.input.location: part for part in parts}
-    locations = [part.input.location for part in parts]
-    return map_files(lambda location: _Table(by_location[location], schema, reading, any_width), locations)
+    return parts[0].place.map_requests(lambda part: _Table(part, schema, reading, any_width), parts)
 
 
 def _visible(part: Part, schema: Any, reading: Reading) -> list[Any]:
@@ -197,7 +194,7 @@ class _Table(FileVectors):
     def __init__(
         self, part: Part, schema: Any, reading: Reading, any_width: Callable[[_Path], int | None]
     ) -> None:
-        self._part, self._schema, self._keeps_nan, name = part, schema, reading.keeps_nan, part.input.name
+        self._part, self._schema, self._keeps_nan, name = part, schema, reading.keeps_nan, part.place.name
         fields = dict(_fields(_visible(part, schema, reading)))
         sample = _sample(part, [path for path, kind in fields.items() if _is_text(kind) or _is_nested(kind)])
         index, paths = {*part.index_names, *part.ranges}, list(fields)
@@ -223,9 +220,10 @@ class _Table(FileVectors):
         self._id_paths = [paths[at] for at in choice.ids.values()]
         dtype = np.result_type(*{_dtype(fields[path]) or np.dtype(float) for path in self._widths})
         shape = (int(part.starts[-1]), sum(width or 1 for width in self._widths.values()))
-        super().__init__(part.input, shape, with_nan(dtype) if reading.keeps_nan else dtype)
+        super().__init__(part.place, shape, with_nan(dtype) if reading.keeps_nan else dtype)
         self.chunk_rows, self.stored_rows = int(np.diff(part.starts).max()), part.stored_rows
-        self.left_out = LeftOut.unnamed("row", "deleted from the table", len(part.input.deleted) // 8)
+        self.left_out = LeftOut.unnamed("row", "deleted from the table", len(part.deleted) // 8)
+        self._deleted = part.deleted
         choice.describe(self)
 
     def _slices(self, start: int, stop: int, names: Sequence[str]) -> Iterator[tuple[int, Any]]:
@@ -239,7 +237,7 @@ class _Table(FileVectors):
         batches = [batch for _, batch in self._slices(start, stop, _tops(self._id_paths))]
         for path in self._id_paths:
             field = self._schema.field(path[0])
-            pieces = [as_type(batch[path[0]], field, self.input.name) for batch in batches]
+            pieces = [as_type(batch[path[0]], field, self.place.name) for batch in batches]
             found.append(_column({path[0]: pa.concat_arrays(pieces)}, path))
         plain = [each.dictionary_decode() if types.is_dictionary(each.type) else each for each in found]
         return pa.table(plain, names=list(self.id_columns)).to_pandas(types_mapper=pd.ArrowDtype)
@@ -249,7 +247,7 @@ class _Table(FileVectors):
 
     def table(self, start: int, stop: int, schema: Any) -> Any:
         tables = [
-            conformed({name: batch[name] for name in schema.names}, len(batch), schema, self.input.name)
+            conformed({name: batch[name] for name in schema.names}, len(batch), schema, self.place.name)
             for _, batch in self._slices(start, stop, schema.names)
         ]
         return pa.concat_tables(tables or [schema.empty_table()])

@@ -1,5 +1,6 @@
 """One part of a table, in a Parquet or Arrow file: its live rows, with the columns that it only implies."""
 
+import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvq.errors import InputError
+from dvq.optional_packages import optional
 from dvq.readers.base import NoRows
-from dvq.readers.inputs import Input
+from dvq.readers.membership import Membership
 from dvq.readers.vectors.cursors import Cursors
 from dvq.storage.locations import redact
+from dvq.storage.place import Place
 
 
 class _Cursor(NamedTuple):
@@ -32,9 +35,10 @@ class Part(ABC):
 
     what: str
 
-    def __init__(self, file: Input) -> None:
-        self.input = file
-        pyarrow = file.needs("pyarrow", "parquet")
+    def __init__(self, file: Place, membership: Membership) -> None:
+        self.place, self.deleted = file, membership.deleted
+        self._token = uuid.uuid4()  # the same in each task's copy
+        pyarrow = optional("pyarrow", "parquet", file.name)
         schema, sizes = self._survey()
         self._stored_starts = np.cumsum([0, *sizes])
         self.stored_rows = int(self._stored_starts[-1])
@@ -46,7 +50,7 @@ class Part(ABC):
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         self.index_names = [each for each in index if isinstance(each, str)]
         self._stored_names = set(schema.names)
-        self.keys = {name: value for name, value in file.keys if name not in self._stored_names}
+        self.keys = {name: value for name, value in membership.keys if name not in self._stored_names}
         # pandas keeps an index of evenly spaced numbers in the metadata alone.
         self.ranges: dict[str, range] = {}
         for each in index:
@@ -62,7 +66,7 @@ class Part(ABC):
 
     @property
     def _deleted(self) -> np.ndarray:
-        return np.frombuffer(self.input.deleted, np.int64)
+        return np.frombuffer(self.deleted, np.int64)
 
     @abstractmethod
     def _survey(self) -> tuple[Any, list[int]]:
@@ -79,10 +83,10 @@ class Part(ABC):
         try:
             yield
         except (ArrowException, OSError, UnicodeError, StopIteration) as error:
-            if self.input.is_remote and getattr(error, "errno", None):
+            if self.place.is_remote and getattr(error, "errno", None):
                 raise  # the storage's
             raise InputError(
-                f"{self.input.name} is not {self.what}, or is damaged: {redact(str(error))}"
+                f"{self.place.name} is not {self.what}, or is damaged: {redact(str(error))}"
             ) from None
 
     def batches(self, group: int, names: Sequence[str], size: int) -> Iterator[Any]:
@@ -115,7 +119,7 @@ class Part(ABC):
 
     def slices(self, start: int, stop: int, names: Sequence[str], size: int) -> Iterator[tuple[int, Any]]:
         """The batches of a range that is not empty, each with its first row."""
-        group, key = int(np.searchsorted(self.starts, start, "right")) - 1, (self.input.token, *names)
+        group, key = int(np.searchsorted(self.starts, start, "right")) - 1, (self._token, *names)
         if (cursor := _CURSORS.take(key, int(self.starts[group]), start)) is None:
             rest = self.batches(group, names, size)
             cursor = _Cursor(int(self.starts[group]), next(rest, ()), rest)
@@ -129,7 +133,7 @@ class Part(ABC):
                     _CURSORS.put(key, at, _Cursor(at, batch, cursor.rest))
                 return
             at += len(batch)
-        raise InputError(f"{self.input.name} is cut short")
+        raise InputError(f"{self.place.name} is cut short")
 
 
 class ParquetFile(Part):
@@ -137,8 +141,8 @@ class ParquetFile(Part):
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:
-        parquet = self.input.needs("pyarrow.parquet", "parquet")
-        with self.input.open() as opened, self._errors():
+        parquet = optional("pyarrow.parquet", "parquet", self.place.name)
+        with self.place.open() as opened, self._errors():
             yield parquet.ParquetFile(
                 opened, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
             )
@@ -162,11 +166,11 @@ class ArrowFile(Part):
     def _from(self, group: int) -> Iterator[Any]:
         import pyarrow
 
-        with self.input.open() as opened, self._errors():
+        with self.place.open() as opened, self._errors():
             is_file = opened.read(6) == b"ARROW1"
             opened.seek(0)
             # In a mapped file, passing over a batch or a column costs nothing.
-            data = opened if self.input.is_remote else pyarrow.memory_map(self.input.location)
+            data = opened if self.place.is_remote else pyarrow.memory_map(self.place.address)
             if is_file:
                 reader = pyarrow.ipc.open_file(data)
                 yield from map(reader.get_batch, range(group, reader.num_record_batches))

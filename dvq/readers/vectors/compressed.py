@@ -1,14 +1,16 @@
 """Ranges of a file's bytes, whether it is plain or compressed."""
 
 import sys
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from typing import IO, NamedTuple, TypeAlias
 
 from dvq.errors import InputError
-from dvq.readers.inputs import Input
+from dvq.optional_packages import optional
 from dvq.readers.vectors.cursors import Cursors
+from dvq.storage.place import Place
 
 Read: TypeAlias = Callable[[int, int], bytes]  # of an offset, which never falls, and a size
 
@@ -42,8 +44,8 @@ def _member(opened: IO[bytes], name: str) -> IO[bytes]:
     return archive.open(names[0])  # type: ignore[no-any-return]
 
 
-def _pieces(file: Input, codec: _Codec) -> Iterator[bytes]:
-    library = file.needs(codec.module, "compressed")
+def _pieces(file: Place, codec: _Codec) -> Iterator[bytes]:
+    library = optional(codec.module, "compressed", file.name)
     with file.open() as opened:
         try:
             with _member(opened, file.name) if codec is _ZIP else library.open(opened, "rb") as stream:
@@ -79,12 +81,13 @@ _CURSORS = Cursors[_Unpacked]()
 class Bytes:
     """A file's content. Its first bytes say whether it is compressed, whatever its name."""
 
-    def __init__(self, file: Input) -> None:
+    def __init__(self, file: Place) -> None:
         with file.open() as opened:
             start = opened.read(8)
         # A spreadsheet is a zip archive too.
         codecs = [*_CODECS, *[_ZIP] * file.name.lower().endswith(".zip")]
         self._file, self._codec = file, next((x for x in codecs if start.startswith(x.signatures)), None)
+        self._token = uuid.uuid4()  # the same in each task's copy
 
     @contextmanager
     def reading(self, start: int) -> Iterator[Read]:
@@ -98,6 +101,6 @@ class Bytes:
 
                 yield read
             return
-        stream = _CURSORS.take(self._file.token, 0, start) or _Unpacked(_pieces(self._file, self._codec))
+        stream = _CURSORS.take(self._token, 0, start) or _Unpacked(_pieces(self._file, self._codec))
         yield stream.read
-        _CURSORS.put(self._file.token, stream.start, stream)
+        _CURSORS.put(self._token, stream.start, stream)

@@ -1,15 +1,28 @@
 """The one table of vector formats. A reader's module is imported only when a file needs it."""
 
+import os
 from enum import IntEnum
 from importlib import import_module
 from typing import TYPE_CHECKING, NamedTuple
 
 from dvq.readers.base import VectorSource
-from dvq.readers.inputs import Input
+from dvq.readers.membership import Membership
 from dvq.readers.reading import Reading
+from dvq.storage.place import Place
 
 if TYPE_CHECKING:
+    from dvq.readers.pictures.sets import Entry
     from dvq.readers.vectors.arrow_files import Part
+
+
+COMPRESSED = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
+_TEXT = (".csv", ".tsv", ".txt", ".dat", ".data", ".vec", ".jsonl", ".ndjson", ".json")
+
+
+def content_suffix(name: str) -> str:
+    """The last suffix in lower case; of compressed text, the one before it."""
+    stem, last = os.path.splitext(name.lower())
+    return inner if last in COMPRESSED and (inner := os.path.splitext(stem)[1]) in _TEXT else last
 
 
 class Rank(IntEnum):
@@ -23,7 +36,7 @@ class Rank(IntEnum):
 
 class Format(NamedTuple):
     suffixes: str
-    reader: str  # "module.name", of what takes an `Input`, and unless it is a part a `Reading`
+    reader: str  # "module.name", of what `open` calls
     rank: Rank = Rank.OTHERS
     signatures: tuple[bytes, ...] = ()  # by which a file of another name is known
     has_parts: bool = False  # whether a folder of these is a pyarrow dataset
@@ -32,12 +45,15 @@ class Format(NamedTuple):
     def is_table(self) -> bool:
         return self.has_parts or self.reader.startswith(("vectors.text.", "vectors.json_lines."))
 
-    def open(self, file: Input, reading: Reading) -> "VectorSource | Part":
+    def open(
+        self, file: Place, reading: Reading, membership: Membership
+    ) -> "VectorSource | Part | list[Entry]":
         """A part becomes a source only together with the others, which `arrow.open_parts` does."""
         module, name = f"dvq.readers.{self.reader}".rsplit(".", 1)
         reader = getattr(import_module(module), name)
-        opened: VectorSource | Part = reader(file) if self.has_parts else reader(file, reading)
-        return opened
+        if self.has_parts:
+            return reader(file, membership)
+        return reader(file, reading, membership) if self.is_table else reader(file, reading)
 
 
 _ALL = [
@@ -62,12 +78,13 @@ _ALL = [
 ]
 FORMATS = {ending: each for each in _ALL for ending in each.suffixes.split()}
 RASTER = Format(".tif .tiff", "cubes.raster.open_raster")
+ZARR = Format("", "store.open_hierarchy")
 
 
-def by_signature(file: Input) -> Format | None:
+def by_signature(file: Place) -> Format | None:
     """The format that a file's first bytes show."""
     with file.open() as opened:
         start = opened.read(8)
-    if file.suffix == ".json":  # as Spark names JSON lines, compressed or not
+    if content_suffix(file.name) == ".json":  # as Spark names JSON lines, compressed or not
         return FORMATS[".jsonl"]
     return next((each for each in _ALL if start.startswith(each.signatures)), None)

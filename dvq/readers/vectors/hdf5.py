@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from dvq.errors import InputError
+from dvq.optional_packages import optional
 from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.attributes import descriptive
@@ -14,26 +15,26 @@ from dvq.readers.cubes.netcdf import open_netcdf
 from dvq.readers.cubes.source import open_stored
 from dvq.readers.cubes.stored import Stored
 from dvq.readers.cubes.validity import cf_attributes
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.variables import open_variables
+from dvq.storage.place import Place
 
 _DESCRIPTIVE = ("units", "long_name", "standard_name")  # Others may have types that h5py cannot read.
 
 
 @contextmanager
-def _opened(file: Input, key: str = "/") -> Iterator[Any]:
-    h5py = file.needs("h5py", "hdf5")
+def _opened(file: Place, key: str = "/") -> Iterator[Any]:
+    h5py = optional("h5py", "hdf5", file.name)
     with ExitStack() as stack:
         opened = stack.enter_context(file.open())
         try:
-            root = stack.enter_context(h5py.File(opened if file.is_remote else file.location, "r"))
+            root = stack.enter_context(h5py.File(opened if file.is_remote else file.address, "r"))
         except OSError as error:
             raise InputError(f"{file.name} is not an HDF5 file, or is damaged: {error}") from None
         yield root[key]
 
 
-def open_hdf5(file: Input, reading: Reading) -> VectorSource:
+def open_hdf5(file: Place, reading: Reading) -> VectorSource:
     """The rows of a dataset. Of a file from ann-benchmarks, that is `train`."""
     arrays: dict[str, Stored] = {}
     others: list[str] = []

@@ -10,11 +10,13 @@ import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import SKIP_ADVICE, NoRows
-from dvq.readers.inputs import Input
+from dvq.readers.membership import Membership
 from dvq.readers.reading import Reading
 from dvq.readers.vectors import cells
 from dvq.readers.vectors.columns import VECTORS, TableColumn, choose, is_id_name, key_columns
+from dvq.readers.vectors.formats import content_suffix
 from dvq.readers.vectors.lines import LineVectors, Rows, Text
+from dvq.storage.place import Place
 
 if TYPE_CHECKING:
     from pyarrow import Schema
@@ -41,7 +43,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
 class JsonLines(LineVectors):
     """The first lines, and a few from each block, show the fields."""
 
-    def __init__(self, file: Input, reading: Reading) -> None:
+    def __init__(self, file: Place, reading: Reading, membership: Membership) -> None:
         self.file, self._keeps_nan, text = file.name, reading.keeps_nan, Text(file, has_quotes=False)
         blocks, counts, sample = [], [], list[dict[str, Any]]()
         for block, lines in text.blocks():
@@ -55,14 +57,15 @@ class JsonLines(LineVectors):
                     sample.append(record)
         if not sample:
             raise NoRows(f"{file.name} is empty: it holds no vectors")
-        if file.suffix == ".json" and sum(counts) == 1:  # A matrix would pass for one long vector.
+        # A matrix would pass for one long vector.
+        if content_suffix(file.name) == ".json" and sum(counts) == 1:
             raise InputError(f"{file.name} is one JSON document{_ADVICE}, and name the file .jsonl")
         values = {key: [record.get(key) for record in sample] for key in dict.fromkeys(chain(*sample))}
         columns = [
             TableColumn(key, cells.kind_of(each), is_id_name(key) and bool(key), key)
             for key, each in values.items()
         ]
-        self._keys = {name: value for name, value in file.keys if name not in values}
+        self._keys = {name: value for name, value in membership.keys if name not in values}
         choice = choose(columns + key_columns(self._keys), file.name, reading)
         self._widths = {
             each.name: cells.width_of(values[each.name], file.name) if each.kind in VECTORS else None
@@ -72,7 +75,9 @@ class JsonLines(LineVectors):
         keys = {name: columns[at].name for name, at in choice.ids.items() if at < len(columns)}
         self._id_keys = {name: (key, all(map(_is_whole, values[key]))) for name, key in keys.items()}
         choice.describe(self)
-        super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
+        super().__init__(
+            text, blocks, counts, sum(width or 1 for width in self._widths.values()), reading.is_alone
+        )
 
     def _rows(self, lines: list[str], first: int) -> Rows:
         return [(number, line) for number, line in enumerate(lines, first) if line and not line.isspace()]

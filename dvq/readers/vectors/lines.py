@@ -6,16 +6,18 @@ import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.base import ArraySource, VectorSource
-from dvq.readers.inputs import Input
+from dvq.readers.base import ArraySource, VectorSource, file_fingerprint
 from dvq.readers.vectors.binary import FileVectors
 from dvq.readers.vectors.compressed import Bytes, Read
-from dvq.storage.locations import Location, read_bytes, redact
+from dvq.storage.locations import Location, redact
+from dvq.storage.place import Place
+from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
     from pyarrow import Schema, Table
@@ -84,7 +86,8 @@ def _decode(data: bytes, encoding: str, name: str, offset: int = 0, line: int = 
 
 def read_text(location: Location) -> str:
     """A file's text, from UTF-8, UTF-16, UTF-32 or else Windows-1252, with lines that end in a line feed."""
-    data, name = read_bytes(location), redact(location)
+    file = resolve(location)
+    data, name = file.read_bytes(), file.name
     text, guessed = _decode(data, _encoding(data, name), name)
     if guessed:
         line = text.split("\n")[guessed - 1].strip()
@@ -127,7 +130,7 @@ class LineBlock(NamedTuple):
 class Text:
     """A text file. If it `has_quotes`, a quoted cell may span lines, and is never cut."""
 
-    def __init__(self, file: Input, has_quotes: bool) -> None:
+    def __init__(self, file: Place, has_quotes: bool) -> None:
         self.file, self._has_quotes, self._bytes = file, has_quotes, Bytes(file)
         with self._bytes.reading(0) as read:
             self._encoding = _encoding(read(0, 4096), file.name)
@@ -173,10 +176,12 @@ class LineVectors(FileVectors):
     _held: ArraySource | None = None
     _keys: dict[str, Any]  # those of the file's keys that are none of its own columns
 
-    def __init__(self, text: Text, blocks: list[LineBlock], counts: list[int], width: int) -> None:
+    def __init__(
+        self, text: Text, blocks: list[LineBlock], counts: list[int], width: int, is_alone: bool
+    ) -> None:
         super().__init__(text.file, (sum(counts), width), np.dtype(np.float64))
         self._text, self._blocks, self._starts = text, blocks, np.cumsum([0, *counts])
-        if len(blocks) == 1 and text.file.is_alone:  # A small file is parsed once, and no worker need see it.
+        if len(blocks) == 1 and is_alone:  # A small file is parsed once, and no worker need see it.
             self._held, self.locations = ArraySource(self.read(0, self.shape[0])), []
 
     @abstractmethod
@@ -242,7 +247,7 @@ class LineVectors(FileVectors):
         tables = []
         for rows in self._pieces(start, stop):
             keys = {name: repeat(value, len(rows)) for name, value in self._keys.items()}
-            tables.append(conformed(self._columns(rows, schema) | keys, len(rows), schema, self.input.name))
+            tables.append(conformed(self._columns(rows, schema) | keys, len(rows), schema, self.place.name))
         return concat_tables(tables or [schema.empty_table()])
 
     def part(self, start: int, stop: int) -> VectorSource:
@@ -254,6 +259,6 @@ class LineVectors(FileVectors):
         part._held = self._held and ArraySource(self._held.read(start, stop), start, self.shape[0])
         return part
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
-        return (self._held or self.input).fingerprint
+        return self._held.fingerprint if self._held else file_fingerprint(self.place)

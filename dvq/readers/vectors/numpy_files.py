@@ -15,11 +15,11 @@ import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import ArraySource, VectorSource
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.binary import BFLOAT16, RawArray
 from dvq.readers.vectors.memory import SparseRows, open_object
 from dvq.readers.vectors.variables import open_variables
+from dvq.storage.place import Place
 
 
 def _header(opened: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -31,7 +31,7 @@ def _header(opened: IO[bytes], name: str) -> tuple[tuple[int, ...], bool, np.dty
         raise InputError(f"{name} is not a NumPy array file, or its header is damaged") from None
 
 
-def _array(file: Input, opened: IO[bytes], end: int) -> RawArray:
+def _array(file: Place, opened: IO[bytes], end: int) -> RawArray:
     """`opened` stands at the header of an array that must end by `end`."""
     shape, fortran, stored = _header(opened, file.name)
     source = RawArray(file, shape, stored, opened.tell(), end, fortran)
@@ -42,15 +42,15 @@ def _array(file: Input, opened: IO[bytes], end: int) -> RawArray:
 
 
 @contextmanager
-def _mapped(file: Input) -> Iterator[np.ndarray]:
-    yield np.load(file.location, mmap_mode="r")
+def _mapped(file: Place) -> Iterator[np.ndarray]:
+    yield np.load(file.address, mmap_mode="r")
 
 
 def _is_cube(shape: tuple[int, ...], reading: Reading) -> bool:
     return bool(reading.features) or (len(shape) > 2 and reading.like.is_cube)
 
 
-def _loaded_cube(opened: IO[bytes], file: Input, reading: Reading) -> VectorSource:
+def _loaded_cube(opened: IO[bytes], file: Place, reading: Reading) -> VectorSource:
     """The cells of an array that cannot be mapped."""
     try:
         values = np.lib.format.read_array(opened)
@@ -61,7 +61,7 @@ def _loaded_cube(opened: IO[bytes], file: Input, reading: Reading) -> VectorSour
     return source
 
 
-def open_npy(file: Input, reading: Reading) -> VectorSource:
+def open_npy(file: Place, reading: Reading) -> VectorSource:
     """The rows of a .npy file. A 1-D array is a set of scalars."""
     with file.open() as opened:
         shape, _, dtype = _header(opened, file.name)
@@ -81,7 +81,7 @@ def open_npy(file: Input, reading: Reading) -> VectorSource:
     return source
 
 
-def _member(file: Input, opened: Any, archive: zipfile.ZipFile, reading: Reading, key: str) -> VectorSource:
+def _member(file: Place, opened: Any, archive: zipfile.ZipFile, reading: Reading, key: str) -> VectorSource:
     with archive.open(member := archive.getinfo(f"{key}.npy")) as packed:
         if _is_cube(_header(packed, file.name)[0], reading):
             packed.seek(0)
@@ -98,7 +98,7 @@ def _member(file: Input, opened: Any, archive: zipfile.ZipFile, reading: Reading
     return _array(file, opened, start + member.file_size)
 
 
-def _sparse(file: Input, opened: IO[bytes]) -> VectorSource:
+def _sparse(file: Place, opened: IO[bytes]) -> VectorSource:
     from scipy.sparse import load_npz
 
     opened.seek(0)
@@ -110,7 +110,7 @@ def _sparse(file: Input, opened: IO[bytes]) -> VectorSource:
     return source
 
 
-def open_npz(file: Input, reading: Reading) -> VectorSource:
+def open_npz(file: Place, reading: Reading) -> VectorSource:
     """The rows of an array or a sparse matrix in a .npz file. What is compressed is loaded whole."""
     with file.open() as opened:
         try:

@@ -11,10 +11,10 @@ import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import VectorSource
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.binary import BFLOAT16, RawArray
 from dvq.readers.vectors.variables import open_variables
+from dvq.storage.place import Place
 
 _LONGEST_HEADER = 100_000_000  # the format's own limit
 _DTYPES = {"BOOL": np.dtype(bool), "BF16": BFLOAT16, "U8": np.dtype("u1"), "I8": np.dtype("i1")} | {
@@ -22,7 +22,7 @@ _DTYPES = {"BOOL": np.dtype(bool), "BF16": BFLOAT16, "U8": np.dtype("u1"), "I8":
 }
 
 
-def open_safetensors(file: Input, reading: Reading) -> VectorSource:
+def open_safetensors(file: Place, reading: Reading) -> VectorSource:
     """The rows of a tensor."""
     damaged = InputError(f"{file.name} is not a safetensors file, or is cut short or damaged")
     with file.open() as opened:

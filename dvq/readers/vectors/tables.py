@@ -9,12 +9,13 @@ from dataclasses import dataclass, field
 from dvq.errors import InputError
 from dvq.limits import check_width
 from dvq.readers.base import NoRows
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Reading, few
 from dvq.readers.vectors.cells import is_loose_vector, is_printed_vector, kind_of
 from dvq.readers.vectors.columns import Kind, TableColumn, is_id_name
+from dvq.readers.vectors.formats import content_suffix
 from dvq.readers.vectors.lines import Rows
 from dvq.readers.vectors.numerals import BOOLEANS, is_missing, is_number
+from dvq.storage.place import Place
 
 _SAMPLED_LINES = 60
 _MANY_VALUES = 16
@@ -192,7 +193,7 @@ def _kind(cells: list[str]) -> Kind:
     return Kind.TEXT if cells else Kind.OTHER
 
 
-def _shape(content: Sequence[str], declared: str | None, file: Input, has_gaps: bool) -> Table | None:
+def _shape(content: Sequence[str], declared: str | None, file: Place, has_gaps: bool) -> Table | None:
     """The shape that some lines share, from a sample spread through them; None if they hold no numbers."""
     content = content[:: max(1, len(content) // (20 * _SAMPLED_LINES)) | 1]
     sample = [line for line in content if re.search(r"(?<!\w)\d", line)] or content
@@ -210,7 +211,7 @@ def _shape(content: Sequence[str], declared: str | None, file: Input, has_gaps: 
     split = [rows[line] for line in sample if line in rows]
     columns = [[row[at] for row in split if at < len(row) and row[at]] for at in range(width)]
     kinds = list(map(_kind, columns))
-    if file.suffix == ".vec" and delimiter is None and not all(map(is_number, columns[0])):
+    if content_suffix(file.name) == ".vec" and delimiter is None and not all(map(is_number, columns[0])):
         kinds[0] = Kind.TEXT
     booleans = [
         at
@@ -222,7 +223,7 @@ def _shape(content: Sequence[str], declared: str | None, file: Input, has_gaps: 
 
 
 def _marked_shape(
-    lines: Sequence[str], plain: Table | None, declared: str | None, file: Input
+    lines: Sequence[str], plain: Table | None, declared: str | None, file: Place
 ) -> Table | None:
     """The shape of a table in which every row starts as a comment does, as with colours such as #ff8800."""
     marked = [at for at, line in enumerate(lines) if _COMMENT.match(line)]
@@ -292,7 +293,7 @@ def _skip_headings(table: Table, lines: Sequence[str], keeps_nan: bool) -> None:
         )
 
 
-def survey(lines: Sequence[str], file: Input, reading: Reading) -> Table:
+def survey(lines: Sequence[str], file: Place, reading: Reading) -> Table:
     """The layout of a table, from its first lines."""
     sizes = _SIZES.fullmatch(lines[0])
     lengths = {len(re.findall(r"[^ \t]+", line)) for line in lines[1:3]}

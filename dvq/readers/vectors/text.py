@@ -10,14 +10,17 @@ import numpy as np
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.account import LeftOut
 from dvq.readers.base import SKIP_ADVICE, VectorSource
-from dvq.readers.inputs import Input
+from dvq.readers.membership import NO_MEMBERSHIP, Membership
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.vectors import cells
 from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, choose, key_columns
+from dvq.readers.vectors.formats import content_suffix
 from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text
 from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
 from dvq.readers.vectors.tables import survey
 from dvq.storage.locations import Location
+from dvq.storage.place import Place
+from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
     from pyarrow import Schema
@@ -30,14 +33,14 @@ _COUNTED_ROWS = 10
 class TextTable(LineVectors):
     """The first block shows the layout. One pass then counts the rows, and settles the decimal mark."""
 
-    def __init__(self, file: Input, reading: Reading) -> None:
-        text = Text(file, has_quotes=file.suffix != ".vec")
+    def __init__(self, file: Place, reading: Reading, membership: Membership) -> None:
+        text = Text(file, has_quotes=content_suffix(file.name) != ".vec")
         rest = text.blocks()
         first = next(rest)
         self._table = table = survey(first[1], file, reading)
         self._keeps_nan, self._marks = reading.keeps_nan, Marks(file.name, table.delimiter == ";")
         head = table.rows(first[1], 1)
-        self._keys = {name: value for name, value in file.keys if name not in table.header}
+        self._keys = {name: value for name, value in membership.keys if name not in table.header}
         self._pick(choose(table.columns() + key_columns(self._keys), file.name, reading), head)
         blocks, counts, last, others = list[LineBlock](), [], head[-1], 0
         for block, lines in chain([first], rest):
@@ -55,7 +58,9 @@ class TextTable(LineVectors):
         self.left_out = LeftOut.unnamed("line", "of comments, headings or empty cells", others)
         self._choice.describe(self)
         self.is_flat = table.kinds == [Kind.NUMBER] and not table.header
-        super().__init__(text, blocks, counts, sum(width or 1 for width in self._widths.values()))
+        super().__init__(
+            text, blocks, counts, sum(width or 1 for width in self._widths.values()), reading.is_alone
+        )
 
     def _pick(self, choice: ColumnChoice, head: Rows) -> None:
         table, self._choice = self._table, choice
@@ -230,7 +235,7 @@ class TextTable(LineVectors):
 
 def read_numbers(location: Location) -> np.ndarray:
     """All the finite numbers of a table in text, as (rows, columns) float64."""
-    source: VectorSource = TextTable(Input.at(location), AS_IT_LIES)
+    source: VectorSource = TextTable(resolve(location), AS_IT_LIES, NO_MEMBERSHIP)
     for caveat in source.caveats:
         warnings.warn(f"{source.file}: {caveat}", DvqWarning, stacklevel=2)
     return source.read(0, source.shape[0])

@@ -1,6 +1,7 @@
 """Vectors from zarr arrays and groups."""
 
 import base64
+import os
 import struct
 from contextlib import nullcontext
 from dataclasses import replace
@@ -16,12 +17,12 @@ from dvq.readers.account import LeftOut
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest
 from dvq.readers.cubes.attributes import descriptive
 from dvq.readers.cubes.validity import CF_RULES
-from dvq.readers.inputs import Input
 from dvq.readers.reading import Components, Reading, listed
 from dvq.readers.vectors.variables import open_variables
 from dvq.storage.chunks import ChunkReader
-from dvq.storage.locations import absolute, is_zarr, join, redact, stamps, storage_errors
-from dvq.storage.outputs import open_zarr
+from dvq.storage.locations import join, redact
+from dvq.storage.place import Place
+from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
     from dvq.readers.cubes.cube import Cube
@@ -30,27 +31,26 @@ if TYPE_CHECKING:
 _SAMPLED_CHUNKS = 16
 
 
-def _location(array: zarr.Array) -> str | None:
-    """The folder of an array, if it has one that can be named."""
+def _folder_of(array: zarr.Array) -> str | None:
+    """The address of an array, if it has one."""
     store = array.store
     if isinstance(store, LocalStore):
         return str((store.root / array.path).absolute())
     if isinstance(store, FsspecStore):
-        return absolute(join(store.fs.unstrip_protocol(store.path), array.path))
+        return join(store.fs.unstrip_protocol(store.path), array.path).rstrip("/")
     return None
 
 
 class ZarrVectors(VectorSource):
-    """The rows of a plain zarr array. `location` is given if dvq opened it, `fingerprint` if dvq wrote it."""
+    """The rows of a plain zarr array. `file` is given if dvq opened it, `fingerprint` if dvq wrote it."""
 
-    def __init__(
-        self, array: zarr.Array, location: str | None = None, fingerprint: str | None = None
-    ) -> None:
-        if isinstance(array.store, LocalStore):
-            location = location or _location(array)
-        self._folder, self._fingerprint = _location(array) or location, fingerprint
+    def __init__(self, array: zarr.Array, file: Place | None = None, fingerprint: str | None = None) -> None:
+        self._folder, self._fingerprint = _folder_of(array), fingerprint
         self._in_memory = isinstance(array.store, MemoryStore)
-        name = redact(location or self._folder or "the zarr array")
+        # An open remote array carries its own credentials, which its URL would not.
+        location = file.address if file else self._folder if isinstance(array.store, LocalStore) else None
+        self.locations, self.file = [location] if location else [], file.name if file else None
+        name = self.file or redact(self._folder or "the zarr array")
         self.is_flat = array.ndim == 1
         shape = (*array.shape, 1) if self.is_flat else array.shape
         check_vectors(shape, array.dtype, name)
@@ -58,8 +58,6 @@ class ZarrVectors(VectorSource):
         self.shape = (shape[0], shape[1])
         self.dtype = array.dtype.newbyteorder("=")
         self.chunk_rows = array.chunks[0]
-        # An open remote array carries its own credentials, which its URL would not.
-        self.locations = [location] if location else []
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return self._reader.read(start, stop).reshape(-1, self.shape[1]).astype(self.dtype, copy=False)
@@ -75,7 +73,7 @@ class ZarrVectors(VectorSource):
             return self._fingerprint
         marks: list[object] = [self.shape, self.dtype.str]
         if self.locations and self._folder:
-            return digest([*marks, *sorted(stamps(self._folder).items())])
+            return digest([*marks, *sorted(resolve(self._folder).stamps().items())])
         rows, step = self.shape[0], self.chunk_rows
         chunks = np.unique(np.linspace(0, (rows - 1) // step, _SAMPLED_CHUNKS).astype(int)).tolist()
         return digest([*marks, *(checksum(self.read(chunk * step, (chunk + 1) * step)) for chunk in chunks)])
@@ -117,13 +115,13 @@ def _stored(array: Any, name: str, reading: Reading) -> "Stored":
 
 
 def _stamp(arrays: list[Any]) -> str:
-    folders = [_location(array) for array in arrays]
-    if all(folders):
-        return digest(sorted(stamps(str(folder)).items()) for folder in folders)
+    folders = [folder for array in arrays if (folder := _folder_of(array))]
+    if len(folders) == len(arrays):
+        return digest(sorted(resolve(folder).stamps().items()) for folder in folders)
     return digest(checksum(np.asarray(array[: array.chunks[0]])) for array in arrays)
 
 
-def _cube_source(cube: "Cube", arrays: list[Any], file: Input | None, reading: Reading) -> VectorSource:
+def _cube_source(cube: "Cube", arrays: list[Any], file: Place | None, reading: Reading) -> VectorSource:
     """The cube, by the fast path if it is the plain rows of one array."""
     from dvq.readers.cubes.source import CubeVectors
 
@@ -136,22 +134,16 @@ def _cube_source(cube: "Cube", arrays: list[Any], file: Input | None, reading: R
     )
     variable = next(iter(cube.data.values()))
     if is_plain and array.ndim == 2 and stacking.cells == variable.dims[:1]:
-        return cube.describe(_plain(array, file))
-    name, locations = (file.name, [file.location]) if file else ("the zarr array", [])
+        return cube.describe(ZarrVectors(array, file))
+    name, locations = (file.name, [file.address]) if file else ("the zarr array", [])
     source = CubeVectors(cube, name, locations, partial(_stamp, arrays))
     source.is_flat = array.ndim == 1 and not others
     return source
 
 
-def _plain(array: Any, file: Input | None) -> VectorSource:
-    source = ZarrVectors(array, file.location if file else None)
-    source.file = file.name if file else None
-    return source
-
-
-def _open_array(array: Any, file: Input | None, reading: Reading) -> VectorSource:
+def _open_array(array: Any, file: Place | None, reading: Reading) -> VectorSource:
     if array.ndim <= 2 and not reading.wants_bands and not CF_RULES & set(_attributes(array, reading)):
-        source = _plain(array, file)
+        source = ZarrVectors(array, file)
         if "units" in array.attrs:
             source.components = Components(attributes={"": descriptive(array.attrs)})
         return source
@@ -162,15 +154,15 @@ def _open_array(array: Any, file: Input | None, reading: Reading) -> VectorSourc
     return _cube_source(cube, [array], file, reading)
 
 
-def open_node(node: Any, reading: Reading, file: Input | None = None) -> VectorSource:
+def open_node(node: Any, reading: Reading, file: Place | None = None) -> VectorSource:
     """The vectors of an open array or group. `file` is given if dvq opened it."""
     name = file.name if file else "the zarr group"
     if not hasattr(node, "arrays"):
-        parent, _, key = file.location.rpartition("/") if file else ("", "", "")
-        if not (file and reading.wants_bands and _dimensions(node) and is_zarr(parent)):
+        if not (file and reading.wants_bands and _dimensions(node) and file.parent.has_zarr_metadata()):
             return _open_array(node, file, reading)
-        node, reading = open_zarr(parent), replace(reading, variable=(key,))  # which has its coordinates
-    with storage_errors("read", name):
+        # The group around it has its coordinates.
+        node, reading = file.parent.open_zarr(), replace(reading, variable=(os.path.basename(file.address),))
+    with file.errors("read") if file else nullcontext():
         arrays = dict(sorted(node.arrays()))
         for key in (*reading.variable, *reading.like.variables):
             if "/" in key and hasattr(nested := node.get(key), "shape"):
@@ -184,7 +176,7 @@ def open_node(node: Any, reading: Reading, file: Input | None = None) -> VectorS
     return source
 
 
-def _open_group(node: Any, arrays: dict[str, Any], file: Input | None, reading: Reading) -> VectorSource:
+def _open_group(node: Any, arrays: dict[str, Any], file: Place | None, reading: Reading) -> VectorSource:
     name = file.name if file else "the zarr group"
     is_simple = len(arrays) == 1 and not reading.wants_bands
     if is_simple or any(_dimensions(array) is None for array in arrays.values()):
@@ -204,5 +196,5 @@ def _open_group(node: Any, arrays: dict[str, Any], file: Input | None, reading: 
         raw = xr.Dataset(variables, attrs=dict(node.attrs))
     except ValueError as error:
         raise InputError(f"{name} is no dataset: {error}. Add the name of one array to the path") from None
-    cube = choose(decoded(raw, name), name, reading, file is None or file.is_alone)
+    cube = choose(decoded(raw, name), name, reading, reading.is_alone)
     return _cube_source(cube, [arrays[key] for key in cube.stacking.variables], file, reading)
