@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -27,7 +25,7 @@ from dvq.storage.locations import redact
 @options.reading
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(output: str, **arguments: object) -> None:
     """Label each vector of DATA, or each block of its pictures, with its nearest codeword."""
-    dvq.assign(**options.given(arguments))
-    options.show(f"labels: {redact(arguments['output'])}")
+    dvq.assign(output=output, **options.given(arguments))
+    options.show(f"labels: {redact(output)}")

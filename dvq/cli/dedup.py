@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -24,6 +22,6 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Mark each row of DATA that nearly equals an earlier one."""
     options.show(dvq.dedup(**options.given(arguments)))

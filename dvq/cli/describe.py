@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -17,7 +15,7 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(as_json: bool, **arguments: Any) -> None:
+def command(as_json: bool, **arguments: object) -> None:
     """Show each cell's size, error, nearest other cell and most central rows of DATA."""
     result = dvq.describe(**options.given(arguments))
     options.show(result.as_dict() if as_json else result, as_json)

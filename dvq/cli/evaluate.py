@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -34,7 +32,7 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(as_json: bool, **arguments: Any) -> None:
+def command(as_json: bool, **arguments: object) -> None:
     """Measure the rate and the errors of models on DATA.
 
     On vectors, a clustering gets its error, separation and sizes; codes also get collisions and recall.

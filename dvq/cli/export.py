@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -12,9 +10,7 @@ from dvq.storage.locations import redact
 @options.output("FILE", "A .npy or .parquet file of the codewords, or a .safetensors file of all arrays.")
 @click.option("--dtype", type=click.Choice(["float32", "float64"]), help="[default: float32]")
 @options.overwrite
-def command(**arguments: Any) -> None:
+def command(output: str, **arguments: object) -> None:
     """Write a quantizer's codebook for faiss, scikit-learn or any other tool."""
-    rows = dvq.export(**options.given(arguments))
-    options.show(
-        f"codebook: {redact(arguments['output'])}, {rows.shape[0]:,} x {rows.shape[1]:,} {rows.dtype}"
-    )
+    rows = dvq.export(output=output, **options.given(arguments))
+    options.show(f"codebook: {redact(output)}, {rows.shape[0]:,} x {rows.shape[1]:,} {rows.dtype}")

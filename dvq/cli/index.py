@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -40,7 +38,7 @@ from dvq.cli import options
 @options.as_json
 @options.overwrite
 @options.cluster
-def command(as_json: bool, **arguments: Any) -> None:
+def command(as_json: bool, **arguments: object) -> None:
     """Train a faiss index on DATA, add every vector, and print its recall against nprobe."""
     built = dvq.index(**options.given(arguments))
     options.show(built.as_dict() if as_json else built, as_json)

@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -11,7 +9,7 @@ from dvq.cli import options
 @options.ids
 @options.reading
 @options.as_json
-def command(path: tuple[str, ...], as_json: bool, **reading: Any) -> None:
+def command(path: tuple[str, ...], as_json: bool, **reading: object) -> None:
     """Say what is at PATH.
 
     It may be a store, any zarr array or group, a model, labels, a checkpoint, a .dvq file, a JPEG file,

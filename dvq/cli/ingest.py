@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -14,7 +12,7 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Gather pictures or vectors into a zarr store, which training then reads without decoding.
 
     SOURCES are pictures, vector files (such as .npy, .fvecs, Parquet, HDF5 or CSV), cubes, folders

@@ -8,7 +8,7 @@ import click
 
 from dvq.cli import progress
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
+_Command = TypeVar("_Command", bound=Callable[..., object])
 _WIDEST_FLAG = 20  # A longer one has a line to itself, and squeezes no other's help.
 READING = ("column", "variable", "features", "missing", "order", "width")
 CLUSTER = ("scheduler", "workers")
@@ -111,8 +111,8 @@ overwrite = click.option("--overwrite", is_flag=True, help="Replace an output th
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
-def given(options: dict[str, Any]) -> dict[str, Any]:
-    """Without the options that were left out, so that the Python function's defaults hold."""
+def given(options: Mapping[str, object]) -> dict[str, Any]:
+    """Keywords for a verb, which checks their types. Those left out are dropped, so its defaults hold."""
     return {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in options.items()
@@ -120,7 +120,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def show(result: Any, as_json: bool = False) -> None:
+def show(result: object, as_json: bool = False) -> None:
     """Print a result on standard output, after taking the progress bar down."""
     progress.clear()
     click.echo(json.dumps(result, indent=2) if as_json else str(result))

@@ -4,15 +4,18 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from dvq.engine.backends.connect import DASHBOARD
 from dvq.engine.run import Progress, Run, observing, only_printed
 
-_BAR_SECONDS = 0.1
-_LINE_SECONDS = 10.0
+if TYPE_CHECKING:
+    import rich.progress
+
+_BAR_SECONDS = 0.1  # An update costs more than a small step, and the eye follows no more.
+_LINE_SECONDS = 10.0  # A log of an hour stays short enough to read.
 
 
 def figure_text(value: float, exact: bool) -> str:
@@ -23,7 +26,7 @@ class _Display:
     """The observer of every run of one command."""
 
     def __init__(self) -> None:
-        self._bar: Any = None
+        self._bar: rich.progress.Progress | None = None
         self._shown: tuple[Run, str] | None = None
         self.dashboard: str | None = None
         self._due = 0.0
@@ -33,7 +36,7 @@ class _Display:
         if now < self._due and self._shown and self._shown[0] is run:
             return
         # Local threads tell of their dashboard themselves, when it starts.
-        if run.cluster and not run.cluster.in_process and run.cluster.dashboard not in (None, self.dashboard):
+        if not run.cluster.in_process and run.cluster.dashboard not in (None, self.dashboard):
             self.dashboard = run.cluster.dashboard
             self.say(f"Dashboard: {self.dashboard}")
         title = run.name if run.name == progress.stage else f"{run.name}: {progress.stage}"

@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -15,7 +13,7 @@ from dvq.storage.locations import redact
     "--dtype", type=click.Choice(["float32", "float64"]), help="[default: float32, if it is fine enough]"
 )
 @options.overwrite
-def command(**arguments: Any) -> None:
+def command(output: str, **arguments: object) -> None:
     """Turn CODES, as `dvq assign` wrote them, back into vectors."""
-    dvq.reconstruct(**options.given(arguments))
-    options.show(f"vectors: {redact(arguments['output'])}")
+    dvq.reconstruct(output=output, **options.given(arguments))
+    options.show(f"vectors: {redact(output)}")

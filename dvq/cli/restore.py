@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -29,7 +27,7 @@ from dvq.cli.outcomes import show_outcomes
 @click.option("--skip-existing", is_flag=True, help="Pass over the files whose results exist.")
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Remove blocks and ringing from JPEG files, and from pictures that once were.
 
     Prints each picture that was written. A bad file is reported and stops no other; the exit code is then 2.

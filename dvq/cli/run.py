@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -11,7 +9,7 @@ from dvq.cli import options
 @options.variables
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Run the steps of JOB, a TOML job file.
 
     Every step is checked before the first starts. Run again, a job keeps the steps that it has finished, and

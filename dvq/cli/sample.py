@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -22,6 +20,6 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Draw N rows of DATA: the same number from each cell, or all that it has."""
     options.show(dvq.sample(**options.given(arguments)))

@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -15,6 +13,6 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Write DATA with all its columns as Parquet, in a folder for each cell."""
     options.show(dvq.split(**options.given(arguments)))

@@ -1,7 +1,6 @@
 import time
 from datetime import timedelta
 from textwrap import indent
-from typing import Any
 
 import click
 
@@ -27,11 +26,15 @@ def command(id: str | None, scheduler: str | None, follow: bool, as_json: bool) 
     ID may be the start of an id, or a status file from the .dvq folder beside a job's first output. With no
     scheduler, the jobs are those that you have submitted, as storage has them.
     """
-    if follow and id is None:
-        raise click.UsageError("--follow needs a job's ID")
-    found: Any = _followed(id, scheduler) if id and follow else dvq.status(id, scheduler=scheduler)
-    options.show(found if as_json else _table(found) if id is None else _details(found), as_json)
-    if follow and found["state"] != "done":
+    if id is None:
+        if follow:
+            raise click.UsageError("--follow needs a job's ID")
+        records = dvq.status(scheduler=scheduler)
+        options.show(records if as_json else _table(records), as_json)
+        return
+    record = _followed(id, scheduler) if follow else dvq.status(id, scheduler=scheduler)
+    options.show(record if as_json else _details(record), as_json)
+    if follow and record["state"] != "done":
         raise click.exceptions.Exit(1)
 
 
@@ -72,14 +75,15 @@ def _cells(design: Figures) -> str:
     return f"{used:,} of {count:,} in use; the largest has {design['usage'][0]:,} vectors"
 
 
-def _facts(record: Record) -> dict[str, Any]:
+def _facts(record: Record) -> dict[str, str | None]:
+    """What both the list and the details show, by its heading."""
     done, left = sum(step["state"] == "done" for step in record["steps"]), record["seconds_left"]
     return {
         "state": "cancelling" if record.get("cancelling") else record["state"],
         "submitted": time.strftime("%Y-%m-%d %H:%M", time.localtime(record["submitted"])),
-        "steps done": record["steps"] and f"{done} of {len(record['steps'])}",
+        "steps done": f"{done} of {len(record['steps'])}" if record["steps"] else None,
         "distortion": _distortion(record),
-        "time left": left is not None and str(timedelta(seconds=round(left))),
+        "time left": None if left is None else str(timedelta(seconds=round(left))),
         "stage": "nothing was left to do" if had_nothing_to_do(record) else _stage(record),
     }
 
@@ -97,8 +101,8 @@ def _details(record: Record) -> str:
     rate = record["vectors_per_second"]
     facts = {"id": record["id"], "name": record["name"]} | _facts(record)
     facts |= {
-        "progress": record["total"] and f"{record['done']} of about {record['total']}",
-        "speed": rate and f"{rate:,} vectors a second",
+        "progress": f"{record['done']} of about {record['total']}" if record["total"] else None,
+        "speed": f"{rate:,} vectors a second" if rate else None,
         "cells": _cells(record),
         "status file": record.get("location"),
         "error": record["error"],

@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -11,7 +9,7 @@ from dvq.cli import options
 @options.scheduler
 @options.variables
 @options.overwrite
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Hand JOB, a TOML job file, to a Dask cluster, print its id, and return.
 
     A worker checks every step first. The job then goes on without this process: follow it with `dvq status`,

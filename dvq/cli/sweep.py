@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -18,7 +16,7 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(as_json: bool, **arguments: Any) -> None:
+def command(as_json: bool, **arguments: object) -> None:
     """Compare numbers of cells for DATA: the error on held-out rows, a silhouette, and the cells' sizes."""
     result = dvq.sweep(**options.given(arguments))
     options.show(result.as_dict() if as_json else result, as_json)

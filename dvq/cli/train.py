@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -59,7 +57,7 @@ from dvq.cli import options
 @options.reading
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Design a quantizer.
 
     DATA is a store, a zarr array or group, pictures, vector files or cubes, or folders of them.

@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -31,7 +29,7 @@ from dvq.cli import options
 @click.option("--seed", type=int, metavar="N", help="[default: 0]")
 @options.overwrite
 @options.cluster
-def command(**arguments: Any) -> None:
+def command(**arguments: object) -> None:
     """Learn a JPEG decoder for `dvq restore -m`.
 
     DATA are pictures that were never compressed, folders of them, or a store.

@@ -1,24 +1,33 @@
 """Dask collections as sources, and lazy results on them."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeGuard, runtime_checkable
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from dvq.engine.backends.cluster import Cluster, current_worker
+from dvq.engine.backends.cluster import Cluster, FutureOr, current_worker
 from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_vectors, with_nan
 from dvq.readers.reading import AS_IT_LIES, Reading
 from dvq.readers.sources import open_source
 from dvq.readers.vectors.memory import SparseRows, as_numbers, library_of, unmasked
 from dvq.readers.vectors.views import end_to_end
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+    from dask.array import Array
+    from dask.base import DaskMethodsMixin
+    from dask.dataframe import DataFrame
+
 # A cube is read whole, once, if its partitions would each decode a chunk that this many of them share.
 _SHARED_BY = 2
 
 
-def _computed(collection: Any) -> Any:
+def _computed(collection: DaskMethodsMixin) -> Any:
     if current_worker() is None:
         return collection.compute()
     from dvq.engine.backends.in_task import task_scheduler
@@ -29,7 +38,7 @@ def _computed(collection: Any) -> Any:
 class DaskRows(VectorSource):
     """A 2-D Dask array. Whoever reads some rows computes just the chunks that hold them."""
 
-    def __init__(self, array: Any) -> None:
+    def __init__(self, array: Array) -> None:
         from distributed import futures_of
 
         if np.isnan(array.shape).any():
@@ -44,7 +53,7 @@ class DaskRows(VectorSource):
         found = _computed(rows) if self.is_persisted else rows.compute(scheduler="synchronous")
         return np.asarray(found, self.dtype)
 
-    def part(self, start: int, stop: int) -> VectorSource:
+    def part(self, start: int, stop: int) -> Self:
         from dask import optimize
 
         part = copy.copy(self)
@@ -60,7 +69,7 @@ class DaskRows(VectorSource):
 class _FrameRows(DaskRows):
     """A Dask data frame. Its first rows show what the columns hold."""
 
-    def __init__(self, frame: Any, reading: Reading) -> None:
+    def __init__(self, frame: DataFrame, reading: Reading) -> None:
         import dask.array as da
 
         from dvq.readers.vectors.frames import SAMPLED_ROWS, FrameLayout
@@ -82,21 +91,21 @@ class _FrameRows(DaskRows):
         super().__init__(da.concatenate(pieces))
         layout.choice.describe(self)
 
-    def ids(self, start: int, stop: int) -> Any:
+    def ids(self, start: int, stop: int) -> pd.DataFrame:
         first, last = np.searchsorted(self._starts, [start, stop - 1], "right") - 1
         found = end_to_end(
             [_computed(part.pipe(self._layout.ids)) for part, _ in self._parts[first : last + 1]]
         )
         return found.iloc[start - self._starts[first] : stop - self._starts[first]].reset_index(drop=True)
 
-    def table_schema(self) -> Any:
+    def table_schema(self) -> pa.Schema:
         from dask import delayed
 
         from dvq.readers.vectors.schemas import joined_schema
 
         return _computed(delayed(joined_schema)([part.pipe(self._layout.schema) for part, _ in self._parts]))
 
-    def table(self, start: int, stop: int, schema: Any) -> Any:
+    def table(self, start: int, stop: int, schema: pa.Schema) -> pa.Table:
         from pyarrow import concat_tables
 
         pieces = [
@@ -106,13 +115,13 @@ class _FrameRows(DaskRows):
         ]
         return concat_tables(pieces or [schema.empty_table()])
 
-    def part(self, start: int, stop: int) -> VectorSource:
-        part: Any = super().part(start, stop)
+    def part(self, start: int, stop: int) -> Self:
+        part = super().part(start, stop)
         part._parts = []
         return part
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> TypeGuard[Array]:
     """Whether something is a Dask array."""
     return type(data).__module__.startswith("dask.array")
 
@@ -127,7 +136,9 @@ def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
     if library_of(data) == "dask" and hasattr(data, "columns"):
         return _FrameRows(data, reading)
     if is_dask(data):
-        is_masked = np.ma.isMaskedArray(data._meta)
+        from dask.array.utils import meta_from_array
+
+        is_masked = np.ma.isMaskedArray(meta_from_array(data))
         data = as_numbers(data)
         if is_masked:
             data = data.map_blocks(unmasked, meta=np.empty((0,) * data.ndim, with_nan(data.dtype)))
@@ -149,23 +160,36 @@ def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
 
 
 def open_data(
-    data: Any, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
+    data: object, grey: bool = False, crop: Sequence[int] | None = None, reading: Reading = AS_IT_LIES
 ) -> PictureSource | VectorSource:
     """`open_source`, which here takes Dask collections too."""
     return open_source(_lazy_source(data, reading) or data, grey, crop, reading)
 
 
-def rereads(source: Any, spans: Sequence[tuple[int, int]]) -> int:
+@runtime_checkable
+class _CubeInFiles(Protocol):
+    def lazy_rows(self) -> Array: ...
+
+
+def rereads(source: PictureSource | VectorSource, spans: Sequence[tuple[int, int]]) -> int:
     """How many of these spans decode each chunk of a cube in files. Maps stored one by one make it all."""
-    return source.chunk_rows * len(spans) // source.shape[0] if hasattr(source, "lazy_rows") else 1
+    if isinstance(source, VectorSource) and isinstance(source, _CubeInFiles):
+        return source.chunk_rows * len(spans) // source.shape[0]
+    return 1
 
 
-def persist_if_fits(source: Any, cluster: Cluster, spans: Sequence[tuple[int, int]]) -> tuple[Any, list[Any]]:
+def persist_if_fits(
+    source: PictureSource | VectorSource, cluster: Cluster, spans: Sequence[tuple[int, int]]
+) -> tuple[PictureSource | VectorSource, list[FutureOr[NDArray]]]:
     """Compute a Dask array once if the workers can hold it. Returns the source, and futures of its spans.
 
     There are no futures when the workers should `read` for themselves.
     """
-    lazy = DaskRows(source.lazy_rows()) if rereads(source, spans) >= _SHARED_BY else source
+    if isinstance(source, PictureSource):
+        return source, []
+    lazy: VectorSource = source
+    if isinstance(source, _CubeInFiles) and rereads(source, spans) >= _SHARED_BY:
+        lazy = DaskRows(source.lazy_rows())
     if not isinstance(lazy, DaskRows):
         return source, []
     client = getattr(cluster, "client", None)
@@ -179,7 +203,7 @@ def persist_if_fits(source: Any, cluster: Cluster, spans: Sequence[tuple[int, in
     return source, list(client.compute(list(lazy.array.rechunk(chunks).to_delayed().ravel())))
 
 
-def map_rows(function: Callable[[NDArray], NDArray], array: Any, dtype: DTypeLike, *tail: int) -> Any:
+def map_rows(function: Callable[[NDArray], NDArray], array: Array, dtype: DTypeLike, *tail: int) -> Any:
     """A lazy array (n, *tail) of `function` on each run of whole rows of a Dask array (n, d)."""
     array = array.rechunk({1: -1})
     chunks, meta = (array.chunks[0], *tail), np.empty((0, *tail), dtype)

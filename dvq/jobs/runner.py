@@ -42,11 +42,11 @@ class StepResult:
 def run(
     job: Location,
     *,
-    set: Mapping[str, Any] | None = None,
+    set: Mapping[str, object] | None = None,
     scheduler: str | None = None,
     workers: int | None = None,
     overwrite: bool = False,
-    on_step: Callable[[StepResult], Any] | None = None,
+    on_step: Callable[[StepResult], object] | None = None,
 ) -> list[StepResult]:
     """Run a job file's steps in order, after checking them all. docs/jobs.md describes the file.
 
@@ -102,7 +102,7 @@ def execute(
     steps: list[Ready],
     cluster: Cluster,
     record: Record,
-    on_step: Callable[[StepResult], Any] | None = None,
+    on_step: Callable[[StepResult], object] | None = None,
     patience: float = 1.0,
 ) -> list[StepResult]:
     """Run checked steps, and keep the job's status. `patience` is how long to wait for another's lock."""
@@ -131,7 +131,7 @@ def execute(
     return results
 
 
-def _run_step(watch: Watch, number: int, ready: Ready, patience: float) -> tuple[Any, str]:
+def _run_step(watch: Watch, number: int, ready: Ready, patience: float) -> tuple[object, str]:
     def note(state: JobState, result: str | None = None) -> None:
         steps = list(watch.record["steps"])
         steps[number] = steps[number] | {"state": state, "result": result}

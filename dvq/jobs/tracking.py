@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 from dvq.checked import checked
 from dvq.engine.backends.cluster import ClusterLost, current_client
@@ -22,10 +22,19 @@ from dvq.storage.locations import redact
 if TYPE_CHECKING:
     from dvq.engine.backends.dask_cluster import DaskCluster
 
-_SILENT_SECONDS = 8 * STORE_SECONDS
-_CANCEL_SECONDS = 30
-_LISTED = 50
+_SILENT_SECONDS = (
+    8 * STORE_SECONDS
+)  # A status this old has no driver, even with slow storage and skewed clocks.
+_CANCEL_SECONDS = 30  # Most steps end sooner. After that, the job stops without being waited for.
+_LISTED = 50  # The latest, as on the board: each takes a read from storage.
 NOTHING_TO_DO = "Nothing was left to do: every output is up to date. --overwrite makes them again."
+
+
+class _Note(NamedTuple):
+    """What this user keeps of a job that they have submitted."""
+
+    location: str  # Of its status.
+    scheduler: str
 
 
 def had_nothing_to_do(record: Record) -> bool:
@@ -41,17 +50,18 @@ def remember(record: Record, scheduler: str) -> None:
     if record["location"]:
         with suppress(OSError):  # With no home to write in, the status file can still be named.
             _index().mkdir(parents=True, exist_ok=True)
-            note = {"location": record["location"], "scheduler": scheduler}
-            (_index() / record["id"]).write_text(json.dumps(note))
+            note = _Note(record["location"], scheduler)
+            (_index() / record["id"]).write_text(json.dumps(note._asdict()))
 
 
-def _notes() -> dict[str, dict[str, str]]:
+def _notes() -> dict[str, _Note]:
     """By job id, the latest first."""
     notes = {}
     with suppress(OSError):
         for path in sorted(_index().iterdir(), key=os.path.getmtime, reverse=True):
-            with suppress(ValueError):
-                notes[path.name] = json.loads(path.read_text())
+            with suppress(OSError, ValueError, TypeError, KeyError):  # One bad note hides no other.
+                stored = json.loads(path.read_text())
+                notes[path.name] = _Note(stored["location"], stored["scheduler"])
     return notes
 
 
@@ -87,11 +97,11 @@ def _reached(scheduler: str | None, id: str | None) -> Iterator["DaskCluster | N
 
 def _all(cluster: "DaskCluster | None") -> list[Record]:
     found = {record["id"]: record for record in jobs(cluster)} if cluster else {}
-    notes = [(id, n) for id, n in _notes().items() if cluster is None or n["scheduler"] == cluster.address]
+    notes = [(id, n) for id, n in _notes().items() if cluster is None or n.scheduler == cluster.address]
     for id, note in notes[:_LISTED]:
         if id not in found:
             with suppress(InputError):  # Its outputs have been deleted.
-                found[id] = _stored(note["location"], cluster is not None)
+                found[id] = _stored(note.location, cluster is not None)
     return sorted(found.values(), key=lambda record: -record["submitted"])
 
 
@@ -101,7 +111,7 @@ def _one(cluster: "DaskCluster | None", id: str) -> Record:
     if cluster and (records := jobs(cluster, id)):
         return records[0]
     if note := _notes().get(id):
-        return _stored(note["location"], cluster is not None and note["scheduler"] == cluster.address)
+        return _stored(note.location, cluster is not None and note.scheduler == cluster.address)
     matches = [record for record in _all(cluster) if id and record["id"].startswith(id)]
     if len(matches) == 1:
         return matches[0]
@@ -196,7 +206,9 @@ def cancel(id: str, *, scheduler: str | None = None) -> Record:
     """
     from dvq.engine.backends.remote import reach
 
-    with closing(reach(scheduler or _notes().get(id, {}).get("scheduler"))) as cluster:
+    if scheduler is None and (note := _notes().get(id)):
+        scheduler = note.scheduler
+    with closing(reach(scheduler)) as cluster:
         id = _one(cluster, id)["id"]
         deadline = time.monotonic() + _CANCEL_SECONDS
         request_cancel(cluster, id)

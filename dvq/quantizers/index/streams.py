@@ -1,11 +1,8 @@
 """The rows of an index, coded on the workers, as streams of pieces that the driver need not keep."""
 
-import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,22 +11,19 @@ from dvq.datasets.partition import MOST_VALUES, PartitionRecipe
 from dvq.datasets.passes import each_batch
 from dvq.datasets.training_set import recipes_of
 from dvq.engine import Partitions, Run
-from dvq.engine.backends.cluster import ClusterLost
 from dvq.engine.backends.scratch import ScratchLost, ScratchPart
 from dvq.engine.grouping import GroupedRows, Rows, joined
+from dvq.engine.recovery import retry_on_loss
 from dvq.engine.run import Progress
-from dvq.errors import DvqWarning
 from dvq.measures import Batch
 from dvq.quantizers.index.encoders import Encoder
 from dvq.quantizers.index.ids import Ids
 from dvq.quantizers.index.lists import Lists
 from dvq.quantizers.index.survey import Survey
 
-_Result = TypeVar("_Result")
 PIECE_BYTES = 1 << 24  # Of the lists that one task joins.
 _WAITING_BYTES = 1 << 26  # Of the pieces that the driver asks for at once. In transit they take twice that.
 _ROW_FIELDS = 20  # Bytes beside a code: its list, its position and its id.
-_MOST_LOSSES = 4  # With no progress between them: as many as Dask allows one task.
 
 
 @dataclass(frozen=True)
@@ -111,7 +105,7 @@ class ListStream:
         while done < last:
             self._run.report(Progress("write the lists", done, len(self._firsts) - 1))
             wave = range(done, min(done + _WAITING_BYTES // PIECE_BYTES, last))
-            pieces = self._surviving(partial(self._joined, wave))
+            pieces = retry_on_loss(partial(self._joined, wave), self._forget)
             while pieces:
                 yield pieces.pop(0)
             done = wave.stop
@@ -125,18 +119,8 @@ class ListStream:
         pieces = {at: outcome.summary for at, outcome in self._cluster.produce(_join, tasks, "lists")}
         return [pieces[at] for at in range(len(wave))]
 
-    def _surviving(self, work: Callable[[], _Result]) -> _Result:
-        for losses in itertools.count(1):
-            try:
-                return work()
-            except ScratchLost as lost:
-                if losses >= _MOST_LOSSES:
-                    raise ClusterLost(
-                        f"{lost}, after {losses - 1} like losses: the workers may need more memory"
-                    ) from None
-                warnings.warn(f"{lost}, so some work is done again", DvqWarning, stacklevel=1)
-                self._grouped.keep_only(self._cluster.survivors(lost))
-        raise AssertionError
+    def _forget(self, lost: ScratchLost) -> None:
+        self._grouped.keep_only(self._cluster.survivors(lost))
 
 
 def _coded(batch: Batch, numbers: NDArray, encoder: Encoder) -> NDArray:
