@@ -29,9 +29,9 @@ from dvq.pictures.quadtree.decoder import restore
 from dvq.pictures.quadtree.planes import to_pixels, to_planes
 from dvq.pictures.quadtree.scheme import stages_of, tables_of
 from dvq.readers.pictures.files import read_picture
-from dvq.report.baseline import decompress
 from dvq.report.metrics import psnr, ssim
-from dvq.report.peers import PEERS, Peer
+from dvq.report.pictures.baseline import decompress
+from dvq.report.pictures.peers import PEERS, Peer
 
 PAGE, RATES = "codec.md", (0.25, 0.5, 1.0)
 SAMPLES = Path(skimage.data_dir)

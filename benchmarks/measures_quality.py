@@ -19,7 +19,7 @@ from dvq.quantizers.base import distortion_of
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b
-from dvq.report.regions import borders, edges
+from dvq.report.pictures.regions import borders, edges
 
 # Each measure, and the column of the error that it aims at.
 AIMS = {

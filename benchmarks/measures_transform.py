@@ -18,7 +18,7 @@ import dvq
 from dvq.blocks import Layout
 from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b
-from dvq.report.regions import borders
+from dvq.report.pictures.regions import borders
 
 RATES = (0.25, 0.5, 1, 2)
 

@@ -20,8 +20,8 @@ from dvq.jpeg.bitstream.reader import read_jpeg
 from dvq.jpeg.bitstream.tables import choose_encoder, quality_tables
 from dvq.jpeg.traces.find import find_trace
 from dvq.readers.pictures.files import read_picture
-from dvq.report.decoders import compress
 from dvq.report.metrics import psnr
+from dvq.report.pictures.trials import compress
 
 Coder = Callable[[np.ndarray], bytes]
 SHOWN = "quality 10", "quality 50", "quality 90", "mozjpeg itself, quality 75"  # in the manual

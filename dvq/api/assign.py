@@ -13,10 +13,10 @@ from dvq.engine.arrays import DaskRows, is_in_memory, open_data
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
 from dvq.labelling.labels import Labelled, Labelling, lazy_labels
-from dvq.pictures.schemes import codes_vectors
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource, VectorSource, say_read
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, names
+from dvq.schemes import codes_vectors
 from dvq.storage import schema
 from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel

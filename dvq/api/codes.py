@@ -16,10 +16,10 @@ from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import by_number, joined, pieces_of
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
-from dvq.pictures.schemes import codes_vectors, quantizer_of
 from dvq.quantizers.base import check_balance, require_euclidean
 from dvq.quantizers.flat import Flat, prices_of
 from dvq.readers.base import counted
+from dvq.schemes import codes_vectors, quantizer_of
 from dvq.storage.model import StoredModel
 
 _LOG = logging.getLogger("dvq")

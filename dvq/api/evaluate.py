@@ -15,7 +15,7 @@ from dvq.engine import connect
 from dvq.errors import InputError
 from dvq.pictures.quadtree import shipped
 from dvq.readers.reading import Missing, Names, Order, Reading, Width
-from dvq.report.originals import open_pictures
+from dvq.report.pictures.originals import open_pictures
 from dvq.report.results import Evaluation
 from dvq.storage.locations import Location, join, redact, suffix
 from dvq.storage.outputs import check_output, write_bytes
@@ -132,7 +132,7 @@ def evaluate(
         cluster.require(source.locations)
         result = Evaluation(kind, run(source, candidates, cluster), None if page is None else redact(page))
         if page is not None:
-            from dvq.report.page.html import render
+            from dvq.report.pictures.page import render
 
             write_bytes(page, render(result, source, candidates, cluster).encode(), overwrite)
     return result
@@ -154,10 +154,10 @@ def check_evaluate(model: Any, crop: Any, **settings: Any) -> None:
 def _runners(kind: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """What prepares the candidates of a kind and what measures them. The other kind's kernels never load."""
     if kind == "quantizer":
-        from dvq.report.quantizers import coders, evaluate_quantizers
+        from dvq.report.pictures.coders import coders, evaluate_quantizers
 
         return coders, evaluate_quantizers
-    from dvq.report.restorations import evaluate_restorations, restorations
+    from dvq.report.pictures.restorations import evaluate_restorations, restorations
 
     return restorations, evaluate_restorations
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from dvq.design.prices import PRICE
 from dvq.errors import DvqWarning, InputError
-from dvq.pictures.schemes import vector_quantizer
 from dvq.quantizers.base import distortion_of
 from dvq.quantizers.flat import Flat
+from dvq.schemes import vector_quantizer
 from dvq.storage.model import StoredModel
 
 # Measures that leave a vector's nearest codeword the Euclidean one: they only weigh whole vectors, or, as

@@ -215,7 +215,7 @@ def _model(model: Model) -> Row:
     settings = model.settings
     facts = {"kind": settings["kind"], "fingerprint": model.fingerprint}
     if settings["kind"] == "quantizer":
-        from dvq.report.quantizers import design_measure
+        from dvq.schemes import design_measure
 
         layout = model.layout
         facts |= {key: settings[key] for key in ("scheme", "k", "states", "options")}

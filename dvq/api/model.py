@@ -52,8 +52,8 @@ class Model(StoredModel):
         (4, 2)
         """
         from dvq.api.assign import assign, lazy_codes
-        from dvq.pictures.schemes import vector_quantizer
         from dvq.readers.vectors.memory import library_of
+        from dvq.schemes import vector_quantizer
 
         if library_of(X) != "dask":
             return assign(X, self)
@@ -82,7 +82,7 @@ class Model(StoredModel):
         array([[2., 3.]])
         """
         from dvq.engine.arrays import is_dask, map_rows
-        from dvq.pictures.schemes import vector_quantizer
+        from dvq.schemes import vector_quantizer
 
         symbols = len(vector_quantizer(self).alphabets(self))
         if hasattr(codes, "coords"):
@@ -230,7 +230,7 @@ def _check_shape(array: Any, width: int, name: str) -> None:
 
 
 def _decoded(model: StoredModel, codes: NDArray) -> NDArray:
-    from dvq.pictures.schemes import vector_quantizer
+    from dvq.schemes import vector_quantizer
 
     quantizer = vector_quantizer(model)
     alphabets = np.array(quantizer.alphabets(model))

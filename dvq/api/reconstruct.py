@@ -17,10 +17,10 @@ from dvq.api.skipped import decoded_or_nan
 from dvq.checked import checked
 from dvq.engine.lock import sole_writer
 from dvq.errors import DvqWarning, InputError
-from dvq.pictures.schemes import vector_quantizer
 from dvq.readers.base import VectorSource, counted
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
+from dvq.schemes import vector_quantizer
 from dvq.storage import schema
 from dvq.storage.locations import Location, absolute, is_zarr, redact, suffix
 from dvq.storage.outputs import check_output, new_file, new_group, open_zarr, read_npy, zarr_store

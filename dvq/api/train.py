@@ -27,12 +27,12 @@ from dvq.limits import check_codewords, check_width
 from dvq.measures import Distortion
 from dvq.pictures.contexts import learn_contexts
 from dvq.pictures.scheme import Scheme
-from dvq.pictures.schemes import parse_scheme
 from dvq.quantizers.base import Quantizer, with_balance
 from dvq.quantizers.memoryless import Memoryless
 from dvq.readers.base import PictureSource, VectorSource, say_read
 from dvq.readers.folders import located
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width
+from dvq.schemes import parse_scheme
 from dvq.storage.locations import Location
 from dvq.storage.outputs import check_output
 

@@ -1,1 +1,1 @@
-"""Metrics, pictures and pages."""
+"""The figures of an evaluation, and its page."""

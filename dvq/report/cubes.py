@@ -10,10 +10,10 @@ from scipy.sparse import csr_array
 from dvq.datasets.passes import each_batch
 from dvq.engine import Run
 from dvq.measures import Batch, Distortion
-from dvq.pictures.schemes import quantizer_of
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.grid import Grid
 from dvq.readers.reading import Components
+from dvq.schemes import quantizer_of
 from dvq.storage.model import StoredModel
 
 _LONGEST_SIDE = 1200  # of a map, in points: about as many as a page has pixels

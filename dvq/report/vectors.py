@@ -13,11 +13,11 @@ from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.labelling.neighbours import NEIGHBOURS, Neighbours, neighbours, recall, rows_at, spare_rows
 from dvq.measures import Batch, Distortion
-from dvq.pictures.schemes import quantizer_of
 from dvq.quantizers.assignment.unique import collisions
 from dvq.quantizers.base import require_euclidean
 from dvq.readers.base import VectorSource, counted
 from dvq.report.results import Column, Evaluation, Row, table
+from dvq.schemes import quantizer_of
 from dvq.storage.model import StoredModel
 
 SHORTLISTS = (10, 20, 50, 100)

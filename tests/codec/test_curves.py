@@ -8,8 +8,8 @@ import pytest
 from skimage import data as samples
 
 import dvq
-from dvq.report import peers
-from dvq.report.originals import open_pictures
+from dvq.report.pictures import peers
+from dvq.report.pictures.originals import open_pictures
 from tests.schemes.models import model_of
 
 CROP = np.ascontiguousarray(samples.chelsea()[80:208, 130:258])

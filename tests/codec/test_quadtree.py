@@ -24,9 +24,9 @@ from dvq.pictures.quadtree import shipped, stream
 from dvq.pictures.quadtree.decoder import restore
 from dvq.pictures.quadtree.scheme import stages_of, tables_of
 from dvq.readers.pictures.files import read_picture
-from dvq.report.baseline import decompress
 from dvq.report.metrics import psnr, ssim
-from dvq.report.peers import PEERS
+from dvq.report.pictures.baseline import decompress
+from dvq.report.pictures.peers import PEERS
 from tests.conftest import ROOT
 from tests.schemes.models import model_of
 

@@ -14,7 +14,7 @@ from dvq.blocks import Layout
 from dvq.kernels.pictures.coefficients import predict
 from dvq.pictures.transform import coding
 from dvq.report.metrics import psnr
-from dvq.report.regions import borders
+from dvq.report.pictures.regions import borders
 from tests.conftest import ROOT
 
 GREY, COLOUR, OTHER = (

@@ -61,7 +61,7 @@ def specs_and_their_options():
     for name in specs.names():
         yield from (f"measure {name}:{key}" for key in ["", *specs._kind(name).parameters()])
     for name in schemes.names():
-        keys = schemes.parse_scheme(name, 4, None, True).parameters()
+        keys = schemes.picture_scheme(name, 4, None).parameters()
         yield from (f"scheme {name}:{key}" for key in ["", *keys])
 
 

@@ -11,7 +11,8 @@ from skimage.metrics import peak_signal_noise_ratio
 
 import dvq
 from dvq.blocks import Layout
-from dvq.report import metrics, regions
+from dvq.report import metrics
+from dvq.report.pictures import regions
 from tests.cluster.processes import Dask
 
 

@@ -11,9 +11,7 @@ from PIL import Image
 import dvq
 from dvq.pictures.schemes import names
 from dvq.readers.pictures.files import write_picture
-from dvq.report import baseline
-from dvq.report.page import html as page
-from dvq.report.page import views
+from dvq.report.pictures import baseline, page, views
 
 
 class Page(HTMLParser):

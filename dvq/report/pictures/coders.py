@@ -20,8 +20,9 @@ from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_grey
 from dvq.report.metrics import psnr, psnr_b, ssim
-from dvq.report.regions import borders, edges, error_within
+from dvq.report.pictures.regions import borders, edges, error_within
 from dvq.report.results import Row, means
+from dvq.schemes import design_measure, designed_for
 from dvq.storage.model import StoredModel
 
 
@@ -125,22 +126,10 @@ def _use(model: StoredModel, symbols: NDArray) -> _Use:
     return _Use(counts, used)
 
 
-def _designed_for(model: StoredModel) -> Distortion | None:
-    """The measure of a model's design; None if it holds a user's function, which is not stored."""
-    try:
-        return distortion_of(model)
-    except InputError:
-        return None
-
-
-def design_measure(model: StoredModel) -> str:
-    return str(_designed_for(model) or " + ".join(each["name"] for each in model.settings["measure"]))
-
-
 def weight_map(coder: Coder, picture: NDArray) -> tuple[str, NDArray] | None:
     """The measure of the design, or else of the encoding, and its weights (h, w); None if both are plain."""
     _, layout = picture_model(coder.model)
-    for distortion in _designed_for(coder.model), coder.distortion:
+    for distortion in designed_for(coder.model), coder.distortion:
         if distortion is not None and not distortion.is_plain:
             seen = to_grey(picture) if layout.channels == 1 else picture
             seen = layout.pixels(seen * np.float32(layout.peak / np.iinfo(picture.dtype).max))

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.readers.base import PictureSource
-from dvq.report import baseline
 from dvq.report.metrics import psnr
-from dvq.report.page import views
+from dvq.report.pictures import baseline, views
 from dvq.report.results import Row
 
 
@@ -67,7 +66,7 @@ def _coded(picture: NDArray, coders: Mapping[int, Any]) -> tuple[NDArray, list[V
 
 
 def _restored(picture: NDArray, restorations: Mapping[int, Any]) -> tuple[NDArray, list[Version]]:
-    from dvq.report.decoders import try_decoder
+    from dvq.report.pictures.trials import try_decoder
 
     versions: list[Version] = []
     plain = None

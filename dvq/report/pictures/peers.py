@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from PIL import features
 
 from dvq.readers.base import PictureSource
-from dvq.report.baseline import figures
-from dvq.report.page.views import as_image
+from dvq.report.pictures.baseline import figures
+from dvq.report.pictures.views import as_image
 from dvq.report.results import Row
 
 

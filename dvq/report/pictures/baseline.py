@@ -11,7 +11,7 @@ from PIL import Image
 from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_depth
 from dvq.report.metrics import psnr, ssim
-from dvq.report.page.views import as_image
+from dvq.report.pictures.views import as_image
 from dvq.report.results import Row
 
 QUALITIES = (1, 5, 8, 12, 20, 30, 50, 75, 90, 97)

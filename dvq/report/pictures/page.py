@@ -9,11 +9,11 @@ import dvq
 from dvq.engine import Cluster, Run
 from dvq.engine.dashboard.figures import spread
 from dvq.readers.base import PictureSource
-from dvq.report import baseline, peers
-from dvq.report.page import charts, views
-from dvq.report.page.closeups import closeup
+from dvq.report.page import charts
 from dvq.report.page.templates import template
-from dvq.report.quantizers import weight_map
+from dvq.report.pictures import baseline, peers, views
+from dvq.report.pictures.closeups import closeup
+from dvq.report.pictures.coders import weight_map
 from dvq.report.results import Evaluation, Row, columns, means, short_names, shortened
 
 # What keeps the page small, and quick to make, whatever the number of pictures and models.
@@ -37,7 +37,7 @@ def render(result: Evaluation, source: PictureSource, candidates: Sequence[Any],
         number: _design(candidate, families[number - 1], source, ranked[len(ranked) // 2])
         for number, candidate in spread(_distinct(numbered), _DESCRIBED_MODELS)
     }
-    return template("page.html.jinja").render(
+    return template("pictures.html.jinja", __package__).render(
         version=dvq.__version__,
         quantizers=result.kind == "quantizer",
         models=result.models,

@@ -10,9 +10,9 @@ from dvq.errors import InputError
 from dvq.jpeg.bitstream.tables import Encoder, choose_encoder
 from dvq.jpeg.restore.picture import Restorer
 from dvq.readers.base import PictureSource
-from dvq.report.baseline import LONGEST_SIDE
-from dvq.report.decoders import try_decoder
 from dvq.report.metrics import psnr, psnr_b, ssim
+from dvq.report.pictures.baseline import LONGEST_SIDE
+from dvq.report.pictures.trials import try_decoder
 from dvq.report.results import Row, means
 from dvq.storage.model import StoredModel
 

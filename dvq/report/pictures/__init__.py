@@ -1,0 +1,1 @@
+"""Quantizers and JPEG decoders, measured on pictures, and their page."""
