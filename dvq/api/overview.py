@@ -5,7 +5,6 @@ import posixpath
 import re
 from urllib.parse import quote
 
-import dvq
 from dvq.api.evaluate import page_in
 from dvq.checked import checked
 from dvq.errors import InputError
@@ -43,7 +42,7 @@ def overview(
     >>> dvq.overview(["clusters.html"], "index.html")
     'index.html'
     """
-    from dvq.report.page.templates import template
+    from dvq.report.page.templates import rendered
 
     if page_in(output) is not output:
         raise InputError(f"the output {redact(output)} must end in .html")
@@ -56,6 +55,5 @@ def overview(
             raise InputError(f"{redact(page)} is no report of dvq 0.3 or later: make it with `dvq evaluate`")
         link = quote(posixpath.relpath(redact(absolute(page)), redact(folder)), errors="surrogateescape")
         parts.append({"title": html.unescape(found[1]), "summary": found[2], "link": link})
-    text = template("overview.html.jinja").render(version=dvq.__version__, title=title, reports=parts)
-    write_bytes(output, text.encode(), overwrite)
+    write_bytes(output, rendered("overview.html.jinja", title=title, reports=parts), overwrite)
     return redact(output)

@@ -45,6 +45,7 @@ class _CubeTask(NamedTuple):
 
 
 def _survey(batch: Batch, numbers: NDArray, task: _CubeTask) -> tuple[NDArray, ...] | None:
+    """Each cell's count and sum; and the places (dimensions, m) on the map of some rows, with their cells."""
     if not (n := len(batch.rows)):
         return None
     quantizer = quantizer_of(task.model)

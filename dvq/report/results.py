@@ -1,14 +1,14 @@
 """The result of an evaluation, as text and as JSON."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from dvq.readers.base import counted
 
-Row: TypeAlias = dict[str, Any]
+Row: TypeAlias = Mapping[str, object]  # Any record of figures, which a `Column` reads by its key.
 
 _MOST_PICTURES_PRINTED = 24
 
@@ -52,20 +52,9 @@ DECODER_COLUMNS = (
 )
 
 
-def means(rows: Sequence[Row], keys: Iterable[str]) -> Row:
-    """The rate of all the pictures together, and the mean of each other figure.
-
-    An infinite figure would hide all others, so it counts only where there is no finite one.
-    """
-    pixels = [row["width"] * row["height"] for row in rows]
-    result: Row = {"bpp": None}
-    if rows[0]["bpp"] is not None:
-        result["bpp"] = math.fsum(row["bpp"] * n for row, n in zip(rows, pixels, strict=True)) / sum(pixels)
-    for key in keys:
-        values = [row[key] for row in rows if row[key] is not None]
-        values = [value for value in values if math.isfinite(value)] or values
-        result[key] = sum(values) / len(values) if values else None
-    return result | {"exact_pictures": sum(row["psnr"] == math.inf for row in rows)}
+def number(row: Row, key: str) -> float | None:
+    """A figure that is named only at run time."""
+    return value if isinstance(value := row.get(key), int | float) else None
 
 
 def cell(row: Row, column: Column) -> str:
@@ -97,7 +86,7 @@ def short_names(names: Sequence[str]) -> list[str]:
     return [printable(short(path)) for path in paths]
 
 
-def finite(value: Any) -> Any:
+def finite(value: object) -> Any:
     """With None for each infinite number, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: finite(item) for key, item in value.items()}
@@ -114,10 +103,10 @@ class Evaluation:
     """
 
     kind: str  # "quantizer" or "decoder"
-    models: list[Row]
+    models: list[dict[str, Any]]
     report: str | None = None  # where the page is
 
-    def as_dict(self) -> Row:
+    def as_dict(self) -> dict[str, Any]:
         """What `--json` prints. An infinite PSNR is None."""
         return {"kind": self.kind, "models": finite(self.models), "report": self.report}
 
@@ -143,7 +132,7 @@ def columns(kind: str) -> Sequence[Column]:
     return QUANTIZER_COLUMNS if kind == "quantizer" else DECODER_COLUMNS
 
 
-def table(subject: str, rows: list[tuple[str, Row]], columns: Sequence[Column]) -> list[str]:
+def table(subject: str, rows: Sequence[tuple[str, Row]], columns: Sequence[Column]) -> list[str]:
     lines = [["", *(column.title for column in columns)], [subject, *(column.unit for column in columns)]]
     if any(column.better for column in columns):
         lines.append(["(better)", *(f"({column.better})" if column.better else "" for column in columns)])

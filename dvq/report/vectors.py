@@ -1,8 +1,8 @@
 """Quantizers, measured on vectors: error, size, the use of their cells, and recall."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,7 @@ from dvq.schemes import quantizer_of
 from dvq.storage.model import StoredModel
 
 SHORTLISTS = (10, 20, 50, 100)
-_MAPPED_ROWS = 4000
+_MAPPED_ROWS = 4000  # More dots would only cover each other.
 
 _ERRORS = (
     Column("error", "error", "", ".6g", "The mean squared distance from a vector to its {0}.", "lower"),
@@ -92,8 +92,37 @@ class VectorEvaluation(Evaluation):
         return "\n".join(lines + [f"report: {self.report}"] * (self.report is not None))
 
 
+class VectorFigures(TypedDict):
+    """Of one model, under the keys that docs/evaluate.md names."""
+
+    model: str
+    fingerprint: str
+    scheme: str
+    k: int
+    options: Mapping[str, object]
+    measure: str
+    vectors: int
+    error: float
+    distortion: float
+    relative_error: float | None
+    bytes_per_vector: float
+    entropy: float
+    cell_sizes: list[list[int]]  # for each symbol
+    imbalance: float
+    largest_cell: float
+    smallest_cell: float
+    clusters: int | None  # None if a code has several symbols
+    separation: float | None
+    unused_codewords: int
+    collisions: int
+    queries: int
+    recall: float | None
+    nearest: float | None
+    recall_by_shortlist: dict[str, float]
+
+
 class Measured(NamedTuple):
-    figures: Row
+    figures: VectorFigures
     rows: NDArray  # A sample for the map, in the search space,
     cells: NDArray  # and the first symbol of each.
 
@@ -137,6 +166,42 @@ def _measure(batch: Batch, numbers: NDArray, task: _Task) -> _Piece | None:
     )
 
 
+class _Totals:
+    """What the driver keeps of the pieces. Only codes of several symbols are held, to count collisions."""
+
+    def __init__(self, alphabets: Sequence[int], queries: int) -> None:
+        self.sizes = [np.zeros(k, np.int64) for k in alphabets]
+        self.truth, self.found = Neighbours.none(queries, NEIGHBOURS), Neighbours.none(queries, SHORTLISTS[-1])
+        self.error = self._scatter = 0.0
+        self.counts: list[int] = []
+        self.rows: list[NDArray] = []
+        self.cells: list[NDArray] = []
+        self._means: list[NDArray] = []
+        self._codes: list[NDArray] = []
+
+    def add(self, piece: _Piece) -> None:
+        for sizes, symbols in zip(self.sizes, piece.codes.T, strict=True):
+            sizes += np.bincount(symbols, minlength=len(sizes))
+        self.truth, self.found = self.truth + piece.truth, self.found + piece.found
+        self.error, self._scatter = self.error + piece.error, self._scatter + piece.scatter
+        self.counts.append(len(piece.codes))
+        self.rows.append(piece.rows)
+        self.cells.append(piece.cells)
+        self._means.append(piece.mean)
+        if len(self.sizes) > 1:
+            self._codes.append(piece.codes)
+
+    def scatter(self) -> float:
+        """The sum of squared distances from the mean of all rows."""
+        counts, means = np.array(self.counts), np.array(self._means)
+        return float(self._scatter + counts @ np.square(means - counts @ means / counts.sum()).sum(axis=1))
+
+    def collisions(self) -> int:
+        if self._codes:
+            return collisions(np.concatenate(self._codes))
+        return sum(self.counts) - int(np.count_nonzero(self.sizes[0]))
+
+
 def _separation(rows: NDArray, cells: NDArray, centres: NDArray) -> float | None:
     """The mean of (b - a) / max(a, b), where a row is a from its own centre and b from the nearest other."""
     if len(centres) < 2 or not len(rows):
@@ -161,62 +226,44 @@ def measure_vectors(
     total = source.shape[0]
     held = spare_rows(total if queries is None else 0, 0)
     queries = rows_at(run, source, distortion, held) if queries is None else queries
-    task = _Task(
-        model,
-        distortion,
-        queries,
-        held,
-        np.random.default_rng(0).choice(total, min(total, _MAPPED_ROWS), False),
-    )
-    truth, found = Neighbours.none(len(queries), NEIGHBOURS), Neighbours.none(len(queries), SHORTLISTS[-1])
-    pieces, nothing = [], Neighbours.none(0, 0)
+    mapped = np.random.default_rng(0).choice(total, min(total, _MAPPED_ROWS), False)
+    quantizer, task = quantizer_of(model), _Task(model, distortion, queries, held, mapped)
+    alphabets = quantizer.alphabets(model)
+    totals = _Totals(alphabets, len(queries))
     for piece in filter(None, each_batch(run, "evaluate", source, distortion, _measure, task)):
-        truth, found = truth + piece.truth, found + piece.found
-        pieces.append(piece._replace(truth=nothing, found=nothing))
-    if not pieces:
+        totals.add(piece)
+    if not (n := sum(totals.counts)):
         raise InputError("every vector has a missing value")
-    codes, alphabets = np.concatenate([each.codes for each in pieces]), quantizer_of(model).alphabets(model)
-    n, counts, means = (
-        len(codes),
-        np.array([len(each.codes) for each in pieces]),
-        np.array([each.mean for each in pieces]),
-    )
-    scatter = sum(each.scatter for each in pieces) + counts @ np.square(means - counts @ means / n).sum(
-        axis=1
-    )
-    error = sum(each.error for each in pieces)
-    sizes = [np.bincount(column, minlength=k) for column, k in zip(codes.T, alphabets, strict=True)]
-    is_searched = bool((truth.numbers >= 0).any())
-    curve = {str(size): recall(truth.numbers, found.numbers[:, :size]) for size in SHORTLISTS if is_searched}
-    rows, cells = (
-        np.concatenate([each.rows for each in pieces]),
-        np.concatenate([each.cells for each in pieces]),
-    )
-    centres = None
+    sizes, truth, found, scatter = totals.sizes, totals.truth.numbers, totals.found.numbers, totals.scatter()
+    is_searched = bool((truth >= 0).any())
+    curve = {str(size): recall(truth, found[:, :size]) for size in SHORTLISTS if is_searched}
+    rows, cells, centres = np.concatenate(totals.rows), np.concatenate(totals.cells), None
     if len(alphabets) == 1:
-        centres = distortion.forward(quantizer_of(model).decode(model, np.arange(alphabets[0])[:, None]))
-    figures = {
-        "model": name,
-        "fingerprint": model.fingerprint,
-        **{key: model.settings[key] for key in ("scheme", "k", "options")},
-        "measure": str(distortion),
-        "vectors": n,
-        "error": error / n,
-        "distortion": error / n / distortion.width,
-        "relative_error": float(error / scatter) if scatter else None,
-        "bytes_per_vector": float(np.log2(alphabets).sum() / 8),
-        "entropy": float(sum(entr(each / n).sum() for each in sizes) / np.log(2)),
-        "cell_sizes": [each.tolist() for each in sizes],
-        "imbalance": float(np.mean([len(each) * np.square(each / n).sum() for each in sizes])),
-        "largest_cell": float(max(each.max() / each.mean() for each in sizes)),
-        "smallest_cell": float(min(each.min() / each.mean() for each in sizes)),
-        "clusters": None if centres is None else len(centres),
-        "separation": None if centres is None else _separation(rows, cells, centres),
-        "unused_codewords": int(sum((each == 0).sum() for each in sizes)),
-        "collisions": collisions(codes),
-        "queries": len(queries),
-        "recall": curve.get(str(NEIGHBOURS)),
-        "nearest": recall(truth.numbers[:, :1], found.numbers[:, :NEIGHBOURS]) if is_searched else None,
-        "recall_by_shortlist": curve,
-    }
+        centres = distortion.forward(quantizer.decode(model, np.arange(alphabets[0])[:, None]))
+    figures = VectorFigures(
+        model=name,
+        fingerprint=model.fingerprint,
+        scheme=model.settings["scheme"],
+        k=model.settings["k"],
+        options=model.settings["options"],
+        measure=str(distortion),
+        vectors=n,
+        error=totals.error / n,
+        distortion=totals.error / n / distortion.width,
+        relative_error=totals.error / scatter if scatter else None,
+        bytes_per_vector=float(np.log2(alphabets).sum() / 8),
+        entropy=float(sum(entr(each / n).sum() for each in sizes) / np.log(2)),
+        cell_sizes=[each.tolist() for each in sizes],
+        imbalance=float(np.mean([len(each) * np.square(each / n).sum() for each in sizes])),
+        largest_cell=float(max(each.max() / each.mean() for each in sizes)),
+        smallest_cell=float(min(each.min() / each.mean() for each in sizes)),
+        clusters=None if centres is None else len(centres),
+        separation=None if centres is None else _separation(rows, cells, centres),
+        unused_codewords=int(sum((each == 0).sum() for each in sizes)),
+        collisions=totals.collisions(),
+        queries=len(queries),
+        recall=curve.get(str(NEIGHBOURS)),
+        nearest=recall(truth[:, :1], found[:, :NEIGHBOURS]) if is_searched else None,
+        recall_by_shortlist=curve,
+    )
     return Measured(figures, rows, cells)

@@ -12,7 +12,7 @@ from tests.conftest import ROOT
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(
-        "dvq.report.pictures.page.render", lambda *_: ""
+        "dvq.report.pictures.page.render", lambda *_: b""
     )  # The page is slow, and has its own tests.
     Image.fromarray(data.astronaut()[:256, 100:356]).save("photo.png")
 

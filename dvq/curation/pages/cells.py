@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.curation.description import Cell, Description, cut_short
-from dvq.curation.pages import rendered
+from dvq.report.page.templates import rendered
 
 _MOST_CELLS = 2048  # The largest so many. A browser is slow with more cards.
 _FEWEST_FOR_TSNE, _MOST_EXACT = 12, 256
@@ -70,9 +70,9 @@ def _discs(cells: list[Cell], centres: NDArray, errors: NDArray) -> list[_Disc]:
     radii = np.sqrt(_INKED * _WIDTH * _HEIGHT * sizes / sizes.sum() / np.pi)
     radii = (radii * min(1, _HEIGHT / 7 / radii.max())).clip(3)
     shades = 0.2 + 0.7 * (errors - errors.min()) / (np.ptp(errors) or 1)
-    inks, places = colormaps["Blues"](shades), _apart(_plane(centres), radii).round(1)
+    colours, places = colormaps["Blues"](shades), _apart(_plane(centres), radii).round(1)
     return [
-        _Disc(cell, x, y, round(radii[at], 1), colors.to_hex(inks[at]), shades[at] > 0.55)
+        _Disc(cell, x, y, round(radii[at], 1), colors.to_hex(colours[at]), shades[at] > 0.55)
         for at, (cell, (x, y)) in enumerate(zip(cells, places.tolist(), strict=True))
     ]
 
@@ -83,7 +83,7 @@ def cells_page(description: Description, centres: NDArray, source: str, shown: t
     errors = np.array([cell.error for cell in cells], float)
     discs = _discs(cells, centres[[cell.label for cell in cells]], errors)
     return rendered(
-        "cells.html.jinja",
+        "cells.html.jinja", __package__,
         description=description,
         source=source,
         used=len(used),

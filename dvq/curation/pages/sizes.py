@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from dvq.curation.pages import rendered
+from dvq.report.page.templates import rendered
 from dvq.curation.sizes import COLUMNS, Sweep
 from dvq.report.page.charts import chart_axes, chart_url, colour
 
@@ -51,4 +51,4 @@ def sizes_page(sweep: Sweep, source: str) -> bytes:
             10 ** math.ceil(math.log10(max(of("largest")) + 1)),
         )
         charts["sizes"] = chart_url(axes)
-    return rendered("sizes.html.jinja", sweep=sweep, source=source, rows=rows, columns=COLUMNS, charts=charts)
+    return rendered("sizes.html.jinja", __package__, sweep=sweep, source=source, rows=rows, columns=COLUMNS, charts=charts)

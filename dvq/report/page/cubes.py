@@ -1,36 +1,39 @@
 """The pictures of a cube's cells. Names from the data go in captions, where they stay text."""
 
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from dvq.report.page.templates import Shown
 import math
 import warnings
-from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.colors import to_hex
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, ScalarFormatter
 from numpy.typing import NDArray
 
 from dvq.report.cubes import CubeCells
 from dvq.report.page.charts import chart_axes, chart_url
-from dvq.report.results import Row, printable
+from dvq.report.results import printable
 
 _LISTED_CELLS, _DRAWN_CELLS, _DRAWN_VARIABLES = 40, 256, 12
+_MOST_VECTOR_POINTS = 20_000  # Beyond this, pixels make a smaller chart than lines do.
 _LONGEST_TICK = 12  # characters
 _EAST = ("x", "lon", "longitude")
 
 
-def _inks(k: int) -> NDArray:
+def _colours(k: int) -> NDArray:
     """A colour for each cell, and last white for the label -1."""
     strong_first = matplotlib.colormaps["tab20"](np.r_[0:20:2, 1:20:2])
     # Steps of the golden ratio keep the colours of near labels apart.
-    inks = strong_first[:k] if k <= 20 else matplotlib.colormaps["turbo"](np.arange(k) * 0.618034 % 1)
-    return np.vstack([inks, np.ones(4)])
+    colours = strong_first[:k] if k <= 20 else matplotlib.colormaps["turbo"](np.arange(k) * 0.618034 % 1)
+    return np.vstack([colours, np.ones(4)])
 
 
-def drawn_cube(cells: CubeCells) -> Row:
+def drawn_cube(cells: CubeCells) -> Shown:
     """What cube.html.jinja shows."""
-    inks, total = _inks(len(cells.counts)), cells.counts.sum()
+    colours, total = _colours(len(cells.counts)), cells.counts.sum()
     largest = np.argsort(-cells.counts, kind="stable")[: np.count_nonzero(cells.counts)]
     axes = [at for at, size in enumerate(cells.labels.shape) if size > 1] or [cells.labels.ndim - 1]
     if cells.grid.dims[axes[0]].lower() in _EAST:
@@ -38,25 +41,25 @@ def drawn_cube(cells: CubeCells) -> Row:
     with warnings.catch_warnings(), matplotlib.rc_context({"text.parse_math": False}):
         warnings.filterwarnings("ignore", "Glyph .* missing")  # from the name of a band
         return {
-            "map": _map(cells, axes, inks),
+            "map": _map(cells, axes, colours),
             "dims": [cells.grid.dims[at] for at in axes],
             "firsts": [
                 dim for at, (dim, size) in enumerate(cells.grid.sizes.items()) if at not in axes and size > 1
             ],
             "thinned": any(cells.steps[at] > 1 for at in axes),
-            "profiles": _profiles(cells, np.sort(largest[:_DRAWN_CELLS]), inks),
+            "profiles": _profiles(cells, np.sort(largest[:_DRAWN_CELLS]), colours),
             "legend": [
-                (at, to_hex(inks[at]), cells.counts[at] / total) for at in sorted(largest[:_LISTED_CELLS])
+                (at, to_hex(colours[at]), cells.counts[at] / total) for at in sorted(largest[:_LISTED_CELLS])
             ],
             "used": len(largest),
             "drawn": min(len(largest), _DRAWN_CELLS),
         }
 
 
-def _name_ticks(axis: Any, values: NDArray) -> None:
+def _name_ticks(axis: Axis, values: NDArray) -> None:
     """Mark an axis that counts from 0 with these values."""
 
-    def name(at: float, _: Any) -> str:
+    def name(at: float, _: object) -> str:
         if not 0 <= at < len(values) or at % 1:
             return ""
         value = values[int(at)]
@@ -77,7 +80,7 @@ def _edges(values: NDArray) -> tuple[float, float] | None:
     return (first - step / 2, last + step / 2) if is_even else None
 
 
-def _map(cells: CubeCells, drawn: list[int], inks: NDArray) -> str:
+def _map(cells: CubeCells, drawn: list[int], colours: NDArray) -> str:
     """`drawn` is the dimensions that go down and across the page, or only across."""
     grid, others = cells.grid, [at for at in range(cells.labels.ndim) if at not in drawn]
     labels = cells.labels.transpose(*others, *drawn).reshape(-1, cells.labels.shape[drawn[-1]])
@@ -89,7 +92,7 @@ def _map(cells: CubeCells, drawn: list[int], inks: NDArray) -> str:
     slope = min(max(slope, 0.1), 1.5)
     with chart_axes(5.4, min(4.8 * slope + 0.5, 5)) as axes:
         axes.imshow(
-            inks[labels], extent=(*across, *down), origin="lower", aspect="auto", interpolation="none"
+            colours[labels], extent=(*across, *down), origin="lower", aspect="auto", interpolation="none"
         )
         axes.set_box_aspect(slope)
         axes.grid(False)
@@ -98,7 +101,8 @@ def _map(cells: CubeCells, drawn: list[int], inks: NDArray) -> str:
                 _name_ticks(axis, each)
             else:
                 axis.set_major_locator(MaxNLocator(5))
-                axis.get_major_formatter().set_scientific(False)
+                axis.set_major_formatter(formatter := ScalarFormatter())
+                formatter.set_scientific(False)
         if len(drawn) == 1:
             axes.set_yticks([])
         else:  # North is up. Rows that have no coordinate go down, as a picture's do.
@@ -108,37 +112,37 @@ def _map(cells: CubeCells, drawn: list[int], inks: NDArray) -> str:
         return chart_url(axes)
 
 
-def _profiles(cells: CubeCells, drawn: NDArray, inks: NDArray) -> list[Row]:
+def _profiles(cells: CubeCells, drawn: NDArray, colours: NDArray) -> list[Shown]:
     """A chart for each variable, since their units differ."""
-    features, at, charts = {axis.name: axis for axis in cells.components.features}, 0, []
+    features, at, charts = {axis.name: axis for axis in cells.components.features}, 0, list[Shown]()
     for name, dims in list((cells.components.variables or {"": tuple(features)}).items())[:_DRAWN_VARIABLES]:
         size = math.prod(features[dim].size for dim in dims)
         means, at = cells.means[drawn, at : at + size], at + size
         with chart_axes(5.4, 3.1) as axes:
             if size == 1:
-                axes.scatter(drawn, means[:, 0], c=inks[drawn])
+                axes.scatter(drawn, means[:, 0], c=colours[drawn])
                 axes.xaxis.set_major_locator(MaxNLocator(integer=True))
             else:
-                _lines(axes, features[dims[0]].values if len(dims) == 1 else None, means, inks[drawn])
+                _lines(axes, features[dims[0]].values if len(dims) == 1 else None, means, colours[drawn])
             charts.append({"variable": name, "dims": dims if size > 1 else (), "chart": chart_url(axes)})
     return charts
 
 
-def _lines(axes: Any, values: NDArray | None, means: NDArray, inks: NDArray) -> None:
+def _lines(axes: Axes, values: NDArray | None, means: NDArray, colours: NDArray) -> None:
     places = np.arange(means.shape[1])
     if values is not None and values.dtype.kind in "iufM":
         order = np.argsort(values)
         places, means = values[order], means[:, order]
     elif values is not None:
         _name_ticks(axes.xaxis, values)
-    axes.set_prop_cycle(color=inks)
+    axes.set_prop_cycle(color=colours)
     is_few = len(means) <= 20
     axes.plot(
         places,
         means.T,
         ".-" if is_few and len(places) <= 24 else "-",
         linewidth=1.5 if is_few else 0.6,
-        rasterized=means.size > 20_000,
+        rasterized=means.size > _MOST_VECTOR_POINTS,
     )
     if places.dtype.kind == "M":
         axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))

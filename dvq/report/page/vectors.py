@@ -8,15 +8,14 @@ import matplotlib
 import numpy as np
 from numpy.typing import NDArray
 
-import dvq
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.dashboard.figures import mosaic, spread
 from dvq.readers.base import VectorSource, what_was_read
 from dvq.report.page import charts
 from dvq.report.page.charts import chart_axes, chart_url, colour
-from dvq.report.page.templates import template
-from dvq.report.results import Row, short_names
-from dvq.report.vectors import SHORTLISTS, Measured, are_clusterings, vector_columns
+from dvq.report.page.templates import Shown, rendered
+from dvq.report.results import short_names
+from dvq.report.vectors import SHORTLISTS, Measured, VectorFigures, are_clusterings, vector_columns
 from dvq.storage.model import StoredModel
 
 _DESCRIBED_MODELS, _DRAWN_SYMBOLS, _DRAWN_CELLS = 12, 16, 512
@@ -28,9 +27,9 @@ def render(
     measured: Sequence[Measured],
     models: Sequence[StoredModel],
     source: VectorSource,
-    cubes: Sequence[Row],
+    cubes: Sequence[Shown],
     searched: bool,
-) -> str:
+) -> bytes:
     rows = [each.figures for each in measured]
     designs = {
         at + 1: {
@@ -43,12 +42,12 @@ def render(
     }
     columns, clusterings = vector_columns(rows, searched), are_clusterings(rows)
     # Errors under two measures have different units, and their true neighbours differ.
-    by_measure = defaultdict[str, dict[int, Row]](dict)
+    by_measure = defaultdict[str, dict[int, VectorFigures]](dict)
     for at, row in enumerate(rows):
         by_measure[row["measure"]][at] = row
     recalled = (searched or not clusterings) and any(row["recall"] is not None for row in rows)
-    return template("vectors.html.jinja").render(
-        version=dvq.__version__,
+    return rendered(
+        "vectors.html.jinja",
         models=rows,
         names=short_names([row["model"] for row in rows]),
         columns=columns,
@@ -62,19 +61,21 @@ def render(
     )
 
 
-def _errors(rows: Mapping[int, Row], clusterings: bool) -> str:
-    key, title = ("clusters", "clusters") if clusterings else ("bytes_per_vector", "bytes a vector")
+def _errors(rows: Mapping[int, VectorFigures], clusterings: bool) -> str:
     with chart_axes(5.4, 3.7) as axes:
-        places = {at: (row[key], row["error"]) for at, row in rows.items()}
+        places = {
+            at: (row["clusters"] or 0 if clusterings else row["bytes_per_vector"], row["error"])
+            for at, row in rows.items()
+        }
         axes.plot(*zip(*places.values(), strict=True), ".", color="white")
-        axes.set(xlabel=title, ylabel="mean squared distance")
+        axes.set(xlabel="clusters" if clusterings else "bytes a vector", ylabel="mean squared distance")
         axes.margins(0.1)
         axes.set_ylim(bottom=0)
         charts.number_points(axes, [(charts.Point(at + 1, at, {}), place) for at, place in places.items()])
         return chart_url(axes)
 
 
-def _recalls(rows: Mapping[int, Row]) -> str:
+def _recalls(rows: Mapping[int, VectorFigures]) -> str:
     with chart_axes(5.4, 3.7) as axes:
         ends = []
         for at, row in rows.items():
@@ -91,7 +92,7 @@ def _recalls(rows: Mapping[int, Row]) -> str:
         return chart_url(axes)
 
 
-def _centres(codebook: NDArray) -> Row | None:
+def _centres(codebook: NDArray) -> Shown | None:
     """A mosaic of centres that fold into pictures, as those of scanned digits do. Embeddings do not."""
     side = math.isqrt(codebook.shape[-1])
     if codebook.ndim != 2 or side**2 != codebook.shape[1] or side not in _PICTURE_SIDES:
@@ -103,17 +104,17 @@ def _centres(codebook: NDArray) -> Row | None:
     return {"url": mosaic(shown, lambda _: tiles, sort=False), "side": side, "shown": len(shown)}
 
 
-def _cell_sizes(row: Row, family: int) -> str:
+def _cell_sizes(row: VectorFigures, family: int) -> str:
     with chart_axes(4.6, 3.1) as axes:
         for at, sizes in enumerate(row["cell_sizes"][:_DRAWN_SYMBOLS]):
             ranks = np.unique(np.linspace(0, len(sizes) - 1, _DRAWN_CELLS).round().astype(int))
-            style = {"linewidth": 0.8, "alpha": 0.45} if at else {"linewidth": 2}
             axes.stairs(
                 np.sort(sizes)[::-1][ranks],
                 [*ranks, len(sizes)],
                 baseline=None,
                 color=colour(family),
-                **style,
+                linewidth=0.8 if at else 2,
+                alpha=0.45 if at else None,
             )
         axes.axhline(np.mean(row["cell_sizes"][0]), color="black", linewidth=0.8, linestyle="--")
         axes.set(xlabel=f"{'clusters' if row['clusters'] else 'cells'}, largest first", ylabel="vectors")
@@ -140,11 +141,11 @@ def _cell_map(measured: Measured) -> str:
         )
         plane = randomized_svd(apart, 2, random_state=0)[2].T
         rows, centres, labels = (rows - mean) @ plane, (centres - mean) @ plane, ("first axis", "second axis")
-    inks = matplotlib.colormaps["tab20"]((np.arange(len(counts)) * 7) % 20)
+    colours = matplotlib.colormaps["tab20"]((np.arange(len(counts)) * 7) % 20)
     with chart_axes(4.6, 3.1) as axes:
-        axes.scatter(*rows.T, s=5, c=inks[cells], linewidths=0, alpha=0.7, rasterized=True)
+        axes.scatter(*rows.T, s=5, c=colours[cells], linewidths=0, alpha=0.7, rasterized=True)
         areas = counts / counts.mean() * min(40, 2500 / len(counts))
-        axes.scatter(*centres.T, s=areas, c=inks, edgecolors="black", linewidths=0.5, rasterized=True)
+        axes.scatter(*centres.T, s=areas, c=colours, edgecolors="black", linewidths=0.5, rasterized=True)
         axes.set(xlabel=labels[0], ylabel=labels[1])
         axes.grid(False)
         return chart_url(axes, dpi=200)

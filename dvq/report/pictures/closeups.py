@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,13 @@ from numpy.typing import NDArray
 from dvq.readers.base import PictureSource
 from dvq.report.metrics import psnr
 from dvq.report.pictures import baseline, views
-from dvq.report.results import Row
+from dvq.report.page.templates import Shown
+from dvq.report.pictures.coders import Coder
+
+if TYPE_CHECKING:
+    from dvq.report.pictures.restorations import Restoration
+
+Candidate: TypeAlias = "Coder | Restoration"
 
 
 class Version(NamedTuple):
@@ -22,9 +28,12 @@ class Version(NamedTuple):
     bpp: float | None
 
 
-def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[int, Any]) -> Row:
+def closeup(source: PictureSource, number: int, candidates: Mapping[int, Candidate]) -> Shown:
     """What the page shows of one picture. `candidates` are coders or restorations, by their numbers."""
-    original, versions = (_coded if kind == "quantizer" else _restored)(source.read(number), candidates)
+    picture = source.read(number)
+    coders = {at: each for at, each in candidates.items() if isinstance(each, Coder)}
+    others = {at: each for at, each in candidates.items() if not isinstance(each, Coder)}
+    original, versions = _coded(picture, coders) if coders else _restored(picture, others)
     ours = (views.squared_error(original, version.pixels) for version in versions if version.number)
     windows = views.windows(reduce(np.add, ours))
     first, middle = windows[0][1], views.middle(*original.shape[:2])
@@ -54,7 +63,7 @@ def closeup(source: PictureSource, number: int, kind: str, candidates: Mapping[i
     }
 
 
-def _coded(picture: NDArray, coders: Mapping[int, Any]) -> tuple[NDArray, list[Version]]:
+def _coded(picture: NDArray, coders: Mapping[int, Coder]) -> tuple[NDArray, list[Version]]:
     versions = []
     for number, coder in coders.items():
         decoded, size, _ = coder(picture)
@@ -65,7 +74,7 @@ def _coded(picture: NDArray, coders: Mapping[int, Any]) -> tuple[NDArray, list[V
     return picture, versions
 
 
-def _restored(picture: NDArray, restorations: Mapping[int, Any]) -> tuple[NDArray, list[Version]]:
+def _restored(picture: NDArray, restorations: Mapping[int, "Restoration"]) -> tuple[NDArray, list[Version]]:
     from dvq.report.pictures.trials import try_decoder
 
     versions: list[Version] = []

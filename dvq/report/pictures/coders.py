@@ -1,9 +1,9 @@
 """The rate and the errors of quantizers, from the real files that they make of pictures."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,9 +21,42 @@ from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_grey
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.pictures.regions import borders, edges, error_within
-from dvq.report.results import Row, means
+from dvq.report.pictures.figures import ModelFigures, PictureFigures, exact_pictures, joint_rate, mean
 from dvq.schemes import design_measure, designed_for
 from dvq.storage.model import StoredModel
+
+
+class _RegionErrors(TypedDict):
+    """None for a region that is empty, such as the edges of a flat picture."""
+
+    mse: float | None
+    edge_mse: float | None
+    edge_psnr: float | None
+    border_mse: float | None
+    border_psnr: float | None
+
+
+class _UseFigures(TypedDict):
+    index_entropy: float
+    unused_codewords: int | None
+
+
+class CodedPicture(PictureFigures, _RegionErrors, _UseFigures):
+    bytes: int
+
+
+class CoderFigures(ModelFigures, _RegionErrors, _UseFigures):
+    scheme: str
+    k: int
+    states: int | None
+    options: Mapping[str, object]
+    block: str
+    channels: int
+    design_measure: str
+    measure: str
+    coding: Coding
+    bytes: int
+    codewords: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +69,13 @@ class Coder:
     coding: Coding
     rate: float | None = None
 
+    @property
+    def family(self) -> object:
+        """Equal for coders that differ only in rate, and so lie on one curve."""
+        scheme, (_, layout) = scheme_of(self.model), picture_model(self.model)
+        options = {key: value for key, value in scheme.options.items() if key != "rate"}
+        return scheme.name, scheme.states, options, layout[:3], design_measure(self.model)
+
     def __call__(self, picture: NDArray) -> tuple[NDArray, int, NDArray]:
         """What a picture's file decodes to, that file's size in bytes, and the symbols in it."""
         file, symbols = encoded(picture, self.model, self.distortion, self.coding, Target(self.rate))
@@ -44,7 +84,7 @@ class Coder:
 
 def coders(
     models: Sequence[tuple[str, StoredModel]],
-    measure: Any = None,
+    measure: object = None,
     coding: Coding = "entropy",
     rate: float | list[float] | None = None,
 ) -> list[Coder]:
@@ -74,7 +114,7 @@ class _Use(NamedTuple):
         counts = [ours + theirs for ours, theirs in zip(self.counts, other.counts, strict=True)]
         return _Use(counts, None if self.used is None or other.used is None else self.used | other.used)
 
-    def figures(self) -> Row:
+    def figures(self) -> _UseFigures:
         # Sorted, so that the sum does not depend on the order in which pictures ended.
         shares = [np.sort(list(each.values())) / each.total() for each in self.counts]
         entropy = float(sum(each @ np.log2(1 / each) for each in shares))
@@ -84,12 +124,12 @@ class _Use(NamedTuple):
         }
 
 
-def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster: Cluster) -> list[Row]:
+def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster: Cluster) -> list[CoderFigures]:
     """A row for each coder, which holds a row for each picture."""
     pairs = [(which, number) for which in range(len(coders)) for number in range(len(source))]
     shared = cluster.broadcast(*coders)
     tasks = [(source.part(number, number + 1), number, shared[which]) for which, number in pairs]
-    rows: dict[tuple[int, int], Row] = {}
+    rows: dict[tuple[int, int], CodedPicture] = {}
     uses: dict[int, _Use] = {}
     for index, (row, use) in Run("evaluate", cluster).each("pictures", _measure, tasks):
         rows[pairs[index]], (which, _) = row, pairs[index]
@@ -100,17 +140,29 @@ def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster:
     ]
 
 
-def _measure(source: PictureSource, number: int, coder: Coder) -> tuple[Row, _Use]:
+def _measure(source: PictureSource, number: int, coder: Coder) -> tuple[CodedPicture, _Use]:
     original, (model, layout) = source.read(number), picture_model(coder.model)
     (decoded, size, symbols), (height, width, _) = coder(original), original.shape
     use = _use(model, symbols)
-    row: dict[str, Any] = {"picture": source.names[0], "width": width, "height": height, "bytes": size}
-    row |= {"bpp": 8 * size / (height * width), "psnr": psnr(original, decoded)}
-    row |= {"ssim": ssim(original, decoded), "psnr_b": psnr_b(original, decoded, layout[:2])}
-    row["mse"], _ = error_within(original, decoded, np.ones((height, width), bool))
-    for name, region in ("edge", edges(original)), ("border", borders(layout, original.shape)):
-        row[f"{name}_mse"], row[f"{name}_psnr"] = error_within(original, decoded, region)
-    return row | use.figures(), use
+    edge_mse, edge_psnr = error_within(original, decoded, edges(original))
+    border_mse, border_psnr = error_within(original, decoded, borders(layout, original.shape))
+    figures: CodedPicture = {
+        "picture": source.names[0],
+        "width": width,
+        "height": height,
+        "bytes": size,
+        "bpp": 8 * size / (height * width),
+        "psnr": psnr(original, decoded),
+        "ssim": ssim(original, decoded),
+        "psnr_b": psnr_b(original, decoded, layout[:2]),
+        "mse": error_within(original, decoded, np.ones((height, width), bool))[0],
+        "edge_mse": edge_mse,
+        "edge_psnr": edge_psnr,
+        "border_mse": border_mse,
+        "border_psnr": border_psnr,
+        **use.figures(),
+    }
+    return figures, use
 
 
 def _use(model: StoredModel, symbols: NDArray) -> _Use:
@@ -137,7 +189,7 @@ def weight_map(coder: Coder, picture: NDArray) -> tuple[str, NDArray] | None:
     return None
 
 
-def _summary(coder: Coder, rows: list[Row], use: _Use) -> Row:
+def _summary(coder: Coder, rows: list[CodedPicture], use: _Use) -> CoderFigures:
     model, layout = picture_model(coder.model)
     return {
         "model": coder.name,
@@ -152,9 +204,16 @@ def _summary(coder: Coder, rows: list[Row], use: _Use) -> Row:
         "measure": str(coder.distortion),
         "coding": coder.coding,
         "bytes": sum(row["bytes"] for row in rows),
-        **means(
-            rows, ["psnr", "ssim", "psnr_b", "mse", "edge_mse", "edge_psnr", "border_mse", "border_psnr"]
-        ),
+        "bpp": joint_rate(rows),
+        "psnr": mean(rows, "psnr"),
+        "ssim": mean(rows, "ssim"),
+        "psnr_b": mean(rows, "psnr_b"),
+        "mse": mean(rows, "mse"),
+        "edge_mse": mean(rows, "edge_mse"),
+        "edge_psnr": mean(rows, "edge_psnr"),
+        "border_mse": mean(rows, "border_mse"),
+        "border_psnr": mean(rows, "border_psnr"),
+        "exact_pictures": exact_pictures(rows),
         **use.figures(),
         "codewords": None if use.used is None else len(use.used),
         "pictures": rows,

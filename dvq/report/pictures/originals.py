@@ -1,7 +1,6 @@
 """The pictures that models are measured on."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +25,7 @@ class _InMemory:
         return self.pixels
 
 
-def open_pictures(pictures: Any, grey: bool, crop: tuple[int, int] | None) -> PictureSource:
+def open_pictures(pictures: object, grey: bool, crop: tuple[int, int] | None) -> PictureSource:
     """From locations, or from arrays of pixels such as `encode` takes."""
     given = pictures if isinstance(pictures, list | tuple) else [pictures]
     if given and all(isinstance(each, np.ndarray) for each in given):

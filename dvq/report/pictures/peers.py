@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from numpy.typing import NDArray
 from PIL import features
@@ -10,7 +10,7 @@ from PIL import features
 from dvq.readers.base import PictureSource
 from dvq.report.pictures.baseline import figures
 from dvq.report.pictures.views import as_image
-from dvq.report.results import Row
+from dvq.report.pictures.figures import Fidelity
 
 
 class Peer(NamedTuple):
@@ -18,7 +18,7 @@ class Peer(NamedTuple):
     feature: str  # Pillow may have been built without it.
     longest_side: int
     settings: tuple[float, ...]  # From small files to large.
-    options: Callable[[float, int], dict[str, Any]]  # Of a setting and the channels.
+    options: Callable[[float, int], dict[str, object]]  # Of a setting and the channels.
 
     def compress(self, picture: NDArray, setting: float) -> bytes:
         """The file of a picture (h, w, channels), cut to 8 bits."""
@@ -26,9 +26,9 @@ class Peer(NamedTuple):
         return file.getvalue()
 
 
-def _jpeg_2000(rate: float, channels: int) -> dict[str, Any]:
+def _jpeg_2000(rate: float, channels: int) -> dict[str, object]:
     layers = {"quality_mode": "rates", "quality_layers": [8 * channels / rate]}
-    return layers | {"irreversible": True, "mct": int(channels == 3), "no_jp2": True}
+    return {**layers, "irreversible": True, "mct": int(channels == 3), "no_jp2": True}
 
 
 PEERS = {
@@ -47,7 +47,7 @@ def usable(longest_side: int) -> list[str]:
     ]
 
 
-def ladder(source: PictureSource, number: int, name: str) -> list[Row]:
+def ladder(source: PictureSource, number: int, name: str) -> list[Fidelity]:
     """A picture's figures at each of a codec's settings."""
     picture, peer = source.read(number), PEERS[name]
     return [figures(picture, peer.compress(picture, setting)) for setting in peer.settings]

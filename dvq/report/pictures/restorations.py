@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice, product
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 from dvq.engine import Cluster, Run
 from dvq.errors import InputError
@@ -13,10 +13,41 @@ from dvq.readers.base import PictureSource
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.pictures.baseline import LONGEST_SIDE
 from dvq.report.pictures.trials import try_decoder
-from dvq.report.results import Row, means
+from dvq.report.pictures.figures import ModelFigures, PictureFigures, exact_pictures, joint_rate, mean
 from dvq.storage.model import StoredModel
 
-_MEANS = ["psnr", "ssim", "psnr_b", "plain_psnr", "plain_ssim", "plain_psnr_b", "gain"]
+_T = TypeVar("_T")
+_USUAL_QUALITY = 75  # libjpeg's default
+
+
+class RestoredPicture(PictureFigures):
+    plain_psnr: float
+    plain_ssim: float
+    plain_psnr_b: float
+    gain: float
+
+
+class RestorationFigures(ModelFigures):
+    method: str
+    quality: int | None
+    scale: float | list[float]
+    plain_psnr: float | None
+    plain_ssim: float | None
+    plain_psnr_b: float | None
+    gain: float | None
+
+
+class Tables(NamedTuple):
+    """Other quantization tables than a quality's, as `train_decoder` takes them."""
+
+    like: object = None
+    table: object = None
+    scale: float | Sequence[float] | None = None
+    scale_per: str | None = None
+
+    @property
+    def are_given(self) -> bool:
+        return self.like is not None or self.table is not None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,20 +60,29 @@ class Restoration:
     restorer: Restorer
     encoder: Encoder
 
+    @property
+    def family(self) -> object:
+        """Equal for restorations that differ only in the compression, and so lie on one curve."""
+        return self.model and self.model.fingerprint, self.restorer.method
+
+
+def _listed(value: _T | list[_T] | None) -> Sequence[_T | None]:
+    return value or [None] if isinstance(value, list) else [value]
+
 
 def restorations(
     models: Sequence[tuple[str, StoredModel]],
-    method: Any = None,
-    quality: Any = None,
-    **shared: Any,
+    methods: str | list[str] | None,
+    qualities: int | list[int] | None,
+    tables: Tables,
 ) -> list[Restoration]:
-    methods, qualities = (each or [None] if isinstance(each, list) else [each] for each in (method, quality))
-    if not models and qualities == [None] and not {"like", "table"} & set(shared):
-        qualities = [75]
+    """One for each model, method, quality and scale."""
+    if not models and qualities in (None, []) and not tables.are_given:
+        qualities = _USUAL_QUALITY
     named: Sequence[tuple[str, StoredModel | None]] = models or [("", None)]
     found = []
-    for (name, model), method, quality in product(named, methods, qualities):
-        restorer, encoders = _prepare(model, method, quality, **shared)
+    for (name, model), method, quality in product(named, _listed(methods), _listed(qualities)):
+        restorer, encoders = _prepare(model, method, quality, tables)
         for encoder in encoders:
             scales = list(encoder.scales)
             parts = [name, restorer.method * (model is None or method is not None)]
@@ -56,24 +96,16 @@ def restorations(
 
 
 def _prepare(
-    model: Any = None,
-    method: str | None = None,
-    quality: int | None = None,
-    like: Any = None,
-    table: Any = None,
-    scale: float | Sequence[float] | None = None,
-    scale_per: str | None = None,
+    model: StoredModel | None, method: str | None, quality: int | None, given: Tables
 ) -> tuple[Restorer, list[Encoder]]:
     """What `try_decoder` takes: an encoder for each scale. What is not given is as the model was trained."""
     restorer = Restorer(method, model)
     trained = restorer.decoder.settings if restorer.decoder else {}
-    scale, scale_per = (
-        trained.get("scale", 1) if scale is None else scale,
-        scale_per or trained.get("scale_per"),
-    )
-    encoder = choose_encoder(quality, like, table, scale, scale_per or "picture")
+    scale = trained.get("scale", 1) if given.scale is None else given.scale
+    scale_per = given.scale_per or trained.get("scale_per")
+    encoder = choose_encoder(quality, given.like, given.table, scale, scale_per or "picture")
     tables, subsampling = encoder.tables, encoder.subsampling
-    if restorer.decoder and quality is None and like is None and table is None:
+    if restorer.decoder and quality is None and not given.are_given:
         tables, subsampling = restorer.decoder.tables, tuple(trained["subsampling"])
     if scale_per != "block":
         return restorer, [Encoder(tables, subsampling, (each,)) for each in encoder.scales]
@@ -84,7 +116,7 @@ def _prepare(
 
 def evaluate_restorations(
     source: PictureSource, candidates: Sequence[Restoration], cluster: Cluster
-) -> list[Row]:
+) -> list[RestorationFigures]:
     """A row for each restoration, which holds a row for each picture."""
     if (sides := source.shapes[:, :2].max(axis=1)).max() > LONGEST_SIDE:
         raise InputError(
@@ -96,16 +128,26 @@ def evaluate_restorations(
     return [_summary(candidate, list(islice(rows, len(source)))) for candidate in candidates]
 
 
-def _measure(source: PictureSource, number: int, setting: tuple[Restorer, Encoder]) -> Row:
+def _measure(source: PictureSource, number: int, setting: tuple[Restorer, Encoder]) -> RestoredPicture:
     trial = try_decoder(source.read(number), *setting)
-    height, width, _ = trial.original.shape
-    row: Row = {"picture": source.names[0], "width": width, "height": height, "bpp": trial.bpp}
-    for prefix, decoded in ("", trial.restored), ("plain_", trial.plain):
-        row |= {prefix + metric.__name__: metric(trial.original, decoded) for metric in (psnr, ssim, psnr_b)}
-    return row | {"gain": 0.0 if row["psnr"] == row["plain_psnr"] else row["psnr"] - row["plain_psnr"]}
+    original, (height, width, _) = trial.original, trial.original.shape
+    restored, plain = psnr(original, trial.restored), psnr(original, trial.plain)
+    return {
+        "picture": source.names[0],
+        "width": width,
+        "height": height,
+        "bpp": trial.bpp,
+        "psnr": restored,
+        "ssim": ssim(original, trial.restored),
+        "psnr_b": psnr_b(original, trial.restored),
+        "plain_psnr": plain,
+        "plain_ssim": ssim(original, trial.plain),
+        "plain_psnr_b": psnr_b(original, trial.plain),
+        "gain": 0.0 if restored == plain else restored - plain,  # Both may be infinite.
+    }
 
 
-def _summary(candidate: Restoration, rows: list[Row]) -> Row:
+def _summary(candidate: Restoration, rows: list[RestoredPicture]) -> RestorationFigures:
     encoder = candidate.encoder
     return {
         "model": candidate.name,
@@ -113,6 +155,14 @@ def _summary(candidate: Restoration, rows: list[Row]) -> Row:
         "method": candidate.restorer.method,
         "quality": candidate.quality,
         "scale": list(encoder.scales) if encoder.scale_per == "block" else encoder.scales[0],
-        **means(rows, _MEANS),
+        "bpp": joint_rate(rows),
+        "psnr": mean(rows, "psnr"),
+        "ssim": mean(rows, "ssim"),
+        "psnr_b": mean(rows, "psnr_b"),
+        "plain_psnr": mean(rows, "plain_psnr"),
+        "plain_ssim": mean(rows, "plain_ssim"),
+        "plain_psnr_b": mean(rows, "plain_psnr_b"),
+        "gain": mean(rows, "gain"),
+        "exact_pictures": exact_pictures(rows),
         "pictures": rows,
     }

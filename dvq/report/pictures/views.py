@@ -1,9 +1,10 @@
 """The pictures of a report, as data URLs."""
 
+from dvq.report.page.templates import Shown
 import base64
 import io
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,9 +17,10 @@ from dvq.pictures.schemes import scheme_of
 from dvq.readers.pictures.colour import to_8_bits
 from dvq.storage.model import StoredModel
 
-_CROP_SIDE, _MIDDLE_SIDE = 64, 128
-_MOST_CODEWORDS, _MOSAIC_SAMPLES = 1024, 1 << 19
-_OVERVIEW_SIDE = 512
+_CROP_SIDE, _MIDDLE_SIDE = 64, 128  # Enlarged to a column of the page, single pixels still show.
+_MOST_CODEWORDS, _MOSAIC_SAMPLES = 1024, 1 << 19  # A mosaic then takes under a megabyte.
+_OVERVIEW_SIDE = 512  # About twice as wide as it is shown.
+_EXACT_SAMPLES = 1 << 15  # So small a picture is shown enlarged, where JPEG's own errors would show.
 
 
 class Crop(NamedTuple):
@@ -52,7 +54,7 @@ def exact(pixels: NDArray) -> str:
 def overview(pixels: NDArray) -> str:
     """A whole picture, made small, to find one's way by."""
     (image := as_image(pixels)).thumbnail((_OVERVIEW_SIDE, _OVERVIEW_SIDE))
-    return exact(pixels) if pixels.size < 1 << 15 else _url(image, "jpeg", quality=88, subsampling=0)
+    return exact(pixels) if pixels.size < _EXACT_SAMPLES else _url(image, "jpeg", quality=88, subsampling=0)
 
 
 def heat(shares: NDArray) -> NDArray:
@@ -82,7 +84,7 @@ def middle(height: int, width: int) -> Crop:
     return Crop((height - rows) // 2, (width - columns) // 2, rows, columns)
 
 
-def codebook(model: StoredModel) -> dict[str, Any]:
+def codebook(model: StoredModel) -> Shown:
     """A mosaic of a picture model's codewords or basis vectors, and what its caption needs."""
     (_, layout), basis = picture_model(model), "basis" in model.arrays
     words = model["basis"] if basis else scheme_of(model).codewords_in_full(model)
