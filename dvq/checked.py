@@ -3,25 +3,30 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec, TypeVar, get_type_hints
+from types import GenericAlias
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, get_type_hints
 
 from dvq.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from pydantic import TypeAdapter
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
 @functools.cache
-def _validators(function: Callable[..., Any]) -> dict[str, Any]:
+def _validators(function: Callable[..., object]) -> "dict[str, TypeAdapter[tuple[object]]]":
     from pydantic import ConfigDict, TypeAdapter
 
     config = ConfigDict(arbitrary_types_allowed=True, allow_inf_nan=False)
     hints = get_type_hints(function, include_extras=True)
+    hints.pop("return", None)
     # In a tuple, because pydantic takes no settings beside a bare dataclass.
-    return {name: TypeAdapter(tuple[hint], config=config) for name, hint in hints.items() if name != "return"}  # type: ignore[valid-type]
+    return {name: TypeAdapter(GenericAlias(tuple, hint), config=config) for name, hint in hints.items()}
 
 
-def validated(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+def validated(function: Callable[..., object], arguments: Mapping[str, object]) -> dict[str, Any]:
     """Some of a function's arguments, by name, converted to their annotated types or else refused."""
     from pydantic import ValidationError
 
@@ -38,12 +43,13 @@ def validated(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dic
 
 
 def checked(function: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Validate each call's arguments. Annotate data that must pass untouched as `Any`."""
+    """Validate each call's arguments. What is annotated `object`, or a `NewType` of it, passes untouched."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        arguments: Any = validated(function, signature.bind(*args, **kwargs).arguments)
-        return function(**arguments)  # type: ignore[call-arg]
+        bound = signature.bind(*args, **kwargs)
+        bound.arguments.update(validated(function, bound.arguments))
+        return function(*bound.args, **bound.kwargs)
 
     return wrapper

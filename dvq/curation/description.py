@@ -1,5 +1,6 @@
 """What each cell holds, as text and as JSON."""
 
+from collections.abc import Sequence
 import math
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.curation.ranking import Ranking
+from dvq.curation.ranking import Ranking, ShownColumns
 from dvq.measures import Batch
 from dvq.readers.base import counted
-from dvq.readers.columns import Columns
-from dvq.report.results import Row, printable
+from dvq.types import Json
+from dvq.report.results import Row, number, printable
 
 _LONGEST_TEXT = 100  # characters of one value on a terminal
 
@@ -23,7 +24,7 @@ class Cell:
     error: float | None  # The mean squared distance of its rows from its centre.
     nearest: int | None  # The label of the nearest other centre.
     nearest_distance: float | None
-    rows: list[Row]  # The most central first, each with its ids, the shown columns and its `distance`.
+    rows: list[dict[str, Any]]  # The most central first: its ids, the shown columns and its `distance`.
 
 
 def cut_short(value: object, longest: int) -> str:
@@ -47,7 +48,7 @@ class Description:
     def error(self) -> float:
         return math.fsum(cell.size * (cell.error or 0) for cell in self.cells) / self.vectors
 
-    def as_dict(self) -> Row:
+    def as_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         cells = [asdict(cell) for cell in self.cells]
         return {"vectors": self.vectors, "error": self.error, "cells": cells, "report": self.report}
@@ -63,11 +64,12 @@ class Description:
         return "\n".join(lines + ["", f"report: {self.report}"] * (self.report is not None))
 
 
-def _lines(rows: list[Row]) -> list[str]:
+def _lines(rows: Sequence[Row]) -> list[str]:
     if not rows:
         return []
     names = ["distance", *(name for name in rows[0] if name != "distance")]
-    rows = [row | {"distance": row["distance"] and float(f"{row['distance']:.4g}")} for row in rows]
+    distances = [number(row, "distance") for row in rows]
+    rows = [{**row, "distance": x and float(f"{x:.4g}")} for row, x in zip(rows, distances, strict=True)]
     lines = [
         [cut_short(x, _LONGEST_TEXT) for x in line] for line in [names, *(map(r.get, names) for r in rows)]
     ]
@@ -75,14 +77,14 @@ def _lines(rows: list[Row]) -> list[str]:
     return ["  ".join(["", *map(str.ljust, line, widths)]).rstrip() for line in lines]
 
 
-def _plain(value: Any) -> Any:
+def _as_json(value: object) -> Json:
     """As JSON can hold it."""
     from pandas import isna
 
     if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): _as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
+        return [_as_json(item) for item in value]
     if isinstance(value, np.number | np.bool):
         value = value.item()
     if isna(value) or (isinstance(value, float) and math.isinf(value)):
@@ -101,12 +103,13 @@ def _nearest_others(centres: NDArray) -> list[tuple[int | None, float | None]]:
     return list(zip(others.tolist(), np.sqrt(squares[:, 1]).tolist(), strict=True))
 
 
-def describe_cells(ranking: Ranking, centres: NDArray, examples: int, shown: Columns | None) -> list[Cell]:
+def describe_cells(ranking: Ranking, centres: NDArray, examples: int, shown: ShownColumns | None) -> list[Cell]:
     """`ranking` has the nearest rows first, and `centres` are in the search space."""
     table, squares = ranking.choose(np.minimum(ranking.sizes, examples), shown, has_keys=True)
-    rows: list[list[Row]] = [[] for _ in centres]
+    rows: list[list[dict[str, Json]]] = [[] for _ in centres]
     for row in table.gather().sort_values("distance", kind="stable").to_dict("records"):
-        rows[row.pop("label")].append(_plain(row))
+        label = row.pop("label")
+        rows[label].append({str(key): _as_json(value) for key, value in row.items()})
     figures = zip(ranking.sizes.tolist(), squares.tolist(), _nearest_others(centres), strict=True)
     return [
         Cell(label, size, error / size if size else None, *nearest, rows[label])

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.curation.marks import Marks
+from dvq.curation.keep import KeepColumn
 from dvq.curation.tables import Ids, first_ids, partition_ids
 from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine.backends.scratch import ScratchPart
@@ -22,6 +22,9 @@ from dvq.storage import tables
 from dvq.storage.locations import join
 from dvq.writers.label_tables import free_name
 
+if TYPE_CHECKING:
+    from pyarrow import Schema, Table
+
 KEY, VECTOR = "label", "vector"
 
 _FILE_BYTES = 1 << 26  # In memory. A task holds its rows about three times.
@@ -29,20 +32,22 @@ _SIZED_ROWS = 256  # The first so many show how large a row is.
 _ID_BYTES = 16  # A guess, for data that is no table.
 _DROPPED, _SKIPPED = -2, -1
 
-Reader = Callable[[], Any]  # Gives a worker a pyarrow.Table.
+Reader = Callable[[], "Table"]
+_Piece = tuple[NDArray, "Table"] | None  # Some rows, after the number of each one's file.
 
 
-def _with_vectors(ids: Ids, source: VectorSource, start: int, stop: int, like: Any) -> Any:
+def _with_vectors(ids: Ids, source: VectorSource, start: int, stop: int, like: "Schema") -> "Table":
     import pyarrow as pa
 
     rows, table = source.read(start, stop), tables.arrow_table(ids(), like)
     values = rows.astype(np.float32 if rows.dtype == np.float16 else rows.dtype).ravel()
-    return _giving_way(table, VECTOR).append_column(
+    return _freeing(table, VECTOR).append_column(
         VECTOR, pa.FixedSizeListArray.from_arrays(values, rows.shape[1])
     )
 
 
-def _giving_way(table: Any, name: str) -> Any:
+def _freeing(table: "Table", name: str) -> "Table":
+    """A table in which no column has this name."""
     names = table.column_names
     return table.rename_columns([free_name(each, names) if each == name else each for each in names])
 
@@ -70,14 +75,14 @@ class WholeRows:
         return float(first.nbytes / len(first))
 
 
-def _write_kept(read: Reader, marks: Callable[[], NDArray], draft: str, number: int) -> int:
-    table = read().filter(marks())
+def _write_kept(read: Reader, keep: Callable[[], NDArray], draft: str, number: int) -> int:
+    table = read().filter(keep())
     if len(table) or not number:  # Even an empty table has its columns.
         tables.write_part(draft, number, table)
     return len(table)
 
 
-def write_kept(data: NumberedSource, keep: Marks, draft: str) -> int:
+def write_kept(data: NumberedSource, keep: KeepColumn, draft: str) -> int:
     """The rows to keep, in their order. Returns how many they are."""
     rows = WholeRows(data)
 
@@ -87,17 +92,27 @@ def write_kept(data: NumberedSource, keep: Marks, draft: str) -> int:
     return sum(each_in_order(data.run, "write", _write_kept, task, len(data.recipes)))
 
 
+class _Census(NamedTuple):
+    """Of the labels that a partition uses."""
+
+    labels: NDArray
+    counts: NDArray
+    starts: NDArray  # The number of each label's first row,
+    stops: NDArray  # and one more than that of its last.
+    missing: int
+
+
 def _label(
-    label: Label, length: int, marks: Callable[[], NDArray] | None, part: Numbered
-) -> tuple[list[NDArray], tuple[object, ...]]:
+    label: Label, length: int, keep: Callable[[], NDArray] | None, part: Numbered
+) -> tuple[list[NDArray], _Census]:
     labels = np.full(length, _SKIPPED, np.int32)
     if len(part.numbers):
         labels[part.numbers - part.start] = label(part.batch)
-    if marks:
-        labels[~marks()] = _DROPPED
+    if keep:
+        labels[~keep()] = _DROPPED
     used, firsts, counts = np.unique(labels, return_index=True, return_counts=True)
     lasts = length - np.unique(labels[::-1], return_index=True)[1]
-    return [labels], (used, counts, part.start + firsts, part.start + lasts, length - len(part.numbers))
+    return [labels], _Census(used, counts, part.start + firsts, part.start + lasts, length - len(part.numbers))
 
 
 class _Files(NamedTuple):
@@ -114,17 +129,17 @@ class _Files(NamedTuple):
 
 
 def _cut(
-    read: Reader, labels: ScratchPart, start: int, files: _Files, firsts: NDArray
-) -> tuple[list[Any], None]:
+    read: Reader, labels: ScratchPart[NDArray], start: int, files: _Files, firsts: NDArray
+) -> tuple[list[_Piece], None]:
     """For each output, its rows' files and the rows. Those are copied: a slice would pickle them all."""
-    (own,), table = fetched([labels]), _giving_way(read(), KEY)
+    (own,), table = fetched([labels]), _freeing(read(), KEY)
     places = np.flatnonzero(own != _DROPPED)
     order = np.argsort(numbers := files.of(own[places], start + places), kind="stable")
     spans = pairwise(numbers[order].searchsorted(firsts))
     return [(numbers[order[a:b]], table.take(places[order[a:b]])) if a < b else None for a, b in spans], None
 
 
-def _write(pieces: list[ScratchPart], files: NDArray, draft: str) -> None:
+def _write(pieces: list[ScratchPart[_Piece]], files: NDArray, draft: str) -> None:
     import pyarrow as pa
 
     found = [piece for piece in fetched(pieces) if piece]
@@ -140,20 +155,20 @@ class Written(NamedTuple):
     missing: int
 
 
-def write_cells(data: NumberedSource, label: Label, k: int, keep: Marks | None, draft: str) -> Written:
+def write_cells(data: NumberedSource, label: Label, k: int, keep: KeepColumn | None, draft: str) -> Written:
     """Each cell's rows, in their order, as `label=7/part-000000.parquet` and so on."""
     rows, run, count = WholeRows(data), data.run, len(data.recipes)
     sizes, stops, starts = np.zeros(k + 2, np.int64), np.zeros(k + 2, np.int64), np.full(k + 2, data.count)
 
-    def labelling(at: int) -> Callable[[Numbered], Any]:
+    def labelling(at: int) -> Callable[[Numbered], tuple[list[NDArray], _Census]]:
         first, last = data.recipes[at].first, data.recipes[at].last
         return partial(_label, label, last - first, keep.reader(first, last) if keep else None)
 
     labels, missing = [], 0
-    for kept, (used, counts, lows, highs, skipped), _ in data.produce("label", labelling):
+    for part, (used, counts, lows, highs, skipped), _ in data.produce("label", labelling):
         at, missing = used - _DROPPED, missing + skipped
         sizes[at], starts[at], stops[at] = sizes[at] + counts, np.minimum(starts[at], lows), highs
-        labels.append(kept)
+        labels.append(part)
     loads = sizes[1:] * rows.row_bytes()
     if not loads.any():
         raise InputError("keep: the table keeps no row")

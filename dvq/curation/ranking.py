@@ -1,10 +1,11 @@
 """The first few rows of each cell, in some order: what `sample` draws, and what `describe` shows."""
 
+from dvq.datasets.training_set import Source
 from bisect import bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +19,10 @@ from dvq.errors import InputError
 from dvq.labelling.labels import Distance, Label
 from dvq.readers.base import VectorSource
 from dvq.readers.columns import Columns
-from dvq.writers.label_tables import with_columns
+from dvq.writers.label_tables import free_name, with_columns
 
 if TYPE_CHECKING:
+    import pyarrow as pa
     from pandas import DataFrame
 
 Pick = Literal["random", "near", "far"]
@@ -29,7 +31,7 @@ _ROW_BYTES = 20  # A cell, a number and a key.
 
 
 @dataclass(frozen=True)
-class Order:
+class Keys:
     """Each row's cell, and a key that puts the rows of one cell in order."""
 
     label: Label
@@ -59,7 +61,7 @@ def even_quotas(sizes: NDArray, n: int, seed: int) -> NDArray:
 
 
 def _choose(
-    pieces: list[ScratchPart], first: int, quotas: NDArray, starts: NDArray
+    pieces: list[ScratchPart[Rows]], first: int, quotas: NDArray, starts: NDArray
 ) -> tuple[list[Rows], tuple[NDArray, NDArray]]:
     """Also tells the partitions that have chosen rows, and the sum of each cell's squared keys."""
     cells, numbers, (keys,) = joined(pieces)
@@ -70,26 +72,48 @@ def _choose(
     return parts, (np.flatnonzero([len(part.cells) for part in parts]), squares)
 
 
-def shown_columns(source: Any, names: tuple[str, ...]) -> Columns | None:
-    """The columns that the user wants beside the ids. Refuses one that the data lacks."""
-    if names and not isinstance(source, VectorSource):
-        raise InputError("show names columns of a table, and the data is pictures")
-    return Columns(source, names) if names else None
+class ShownColumns(NamedTuple):
+    """The columns that the user wants beside the ids."""
+
+    columns: Columns  # Those of them that are no ids, and so are not in the table already.
+    titles: dict[str, str]  # The name of each in the table, where ids and results have theirs.
+
+    @classmethod
+    def of(cls, source: Source, names: Sequence[str], results: Sequence[str]) -> Self | None:
+        """Refuses a column that the data lacks. `results` are the columns that the verb adds."""
+        if not names:
+            return None
+        if not isinstance(source, VectorSource):
+            raise InputError("show names columns of a table, and the data is pictures")
+        Columns(source, names)
+        others = [name for name in dict.fromkeys(names) if name not in source.id_columns]
+        places = [] if source.is_identified else list(source.places(0, 1))
+        taken, titles = [*results, *places], {}
+        for name in dict.fromkeys(names):
+            titles[name] = free_name(name, [*taken, *source.id_columns, *others]) if name in taken else name
+        return cls(Columns(source, others), titles)
+
+    def reader(self, start: int, stop: int) -> Callable[[], "pa.Table"] | None:
+        """What gives a worker those columns of some rows, under their titles."""
+        titles = [self.titles[name] for name in self.columns.schema.names]
+        return partial(_titled, self.columns.reader(start, stop), titles) if titles else None
 
 
-def _table(ids: "DataFrame", shown: Any, labels: NDArray, keys: NDArray | None) -> "DataFrame":
+def _titled(read: Callable[[], "pa.Table"], titles: list[str]) -> "pa.Table":
+    return read().rename_columns(titles)
+
+
+def _table(ids: "DataFrame", shown: "pa.Table | None", labels: NDArray, keys: NDArray | None) -> "DataFrame":
     from pandas import ArrowDtype
 
     ids = ids.reset_index(drop=True)
     if shown is not None:
-        more = shown.to_pandas(types_mapper=ArrowDtype, ignore_metadata=True)
-        ids = ids.join(more.drop(columns=ids.columns, errors="ignore"))
-    table: DataFrame = with_columns(ids, {"label": labels} | ({} if keys is None else {"distance": keys}))
-    return table
+        ids = ids.join(shown.to_pandas(types_mapper=ArrowDtype, ignore_metadata=True))
+    return with_columns(ids, {"label": labels} | ({} if keys is None else {"distance": keys}))
 
 
 def _rows(
-    pieces: list[ScratchPart], ids: Ids, shown: Callable[[], Any] | None, start: int, has_keys: bool
+    pieces: list[ScratchPart[Rows]], ids: Ids, shown: Callable[[], "pa.Table"] | None, start: int, has_keys: bool
 ) -> tuple["DataFrame", int]:
     _, numbers, (labels, keys) = joined(pieces, by_number)
     more = shown().take(numbers - start) if shown else None
@@ -99,34 +123,35 @@ def _rows(
 class Ranking:
     """A source's rows by cell, on the workers. `sizes` (k,) counts them."""
 
-    def __init__(self, data: NumberedSource, order: Order, k: int) -> None:
+    def __init__(self, data: NumberedSource, keys: Keys, k: int) -> None:
         self._data, self.sizes = data, np.zeros(k, np.int64)
         self._firsts = output_firsts(np.full(k, data.count * _ROW_BYTES / k), data.cluster.threads())
-        self._grouped = data.grouped("label", order, self._firsts, data.count * _ROW_BYTES, self.sizes)
+        self._grouped = data.grouped("label", keys, self._firsts, data.count * _ROW_BYTES, self.sizes)
         self.missing = data.count - int(self.sizes.sum())
         if self.missing == data.count:
             raise InputError("every vector has a missing value")
 
-    def choose(self, quotas: NDArray, shown: Columns | None, has_keys: bool) -> tuple[Table, NDArray]:
+    def choose(self, quotas: NDArray, shown: ShownColumns | None, has_keys: bool) -> tuple[Table, NDArray]:
         """The table of each cell's first `quotas` rows, in the data's order; and its sum of squared keys."""
         data, firsts = self._data, self._firsts
 
         def task(at: int) -> tuple[object, ...]:
             return self._grouped.pieces(at), firsts[at], quotas[firsts[at] : firsts[at + 1]], data.starts
 
-        kept, used, squares = [], np.zeros(len(data.starts), bool), []
+        parts, used, squares = [], np.zeros(len(data.starts), bool), []
         for each in produce_in_order(data.run, "choose", _choose, task, len(firsts) - 1):
-            kept.append(each.kept)
+            parts.append(each.kept)
             used[each.summary[0]] = True
             squares.append(each.summary[1])
 
         def make(at: int) -> Make:
             recipe = data.recipes[at]
             more = shown.reader(recipe.first, recipe.last) if shown else None
-            return partial(_rows, pieces_of(kept, at), partition_ids(data, at), more, recipe.start, has_keys)
+            return partial(_rows, pieces_of(parts, at), partition_ids(data, at), more, recipe.start, has_keys)
 
         def first() -> "DataFrame":
-            more = shown.reader(0, 1)() if shown else None
+            read = shown and shown.reader(0, 1)
+            more = read() if read else None
             return _table(first_ids(data), more, np.zeros(1, np.int32), np.zeros(1) if has_keys else None)
 
         return Table(data, make, np.flatnonzero(used).tolist(), first), np.concatenate(squares)

@@ -1,4 +1,4 @@
-"""Codebooks of several sizes from one reading of the data, each judged on rows that it has not seen."""
+"""Codebooks of several sizes from one reading of the data, each measured on rows that it has not seen."""
 
 import logging
 import math
@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,25 +24,26 @@ from dvq.engine import Run, Threads
 from dvq.errors import InputError
 from dvq.measures import Batch
 from dvq.readers.base import VectorSource, counted, digest
-from dvq.report.results import Column, Row, table
+from dvq.report.results import Column, table
 
-_HELD_SHARE, _MOST_HELD = 0.1, 10_000
+_HELD_SHARE, _MOST_HELD = 0.1, 10_000  # So many know their mean error to about 1%, and the driver holds them.
 _SILHOUETTES = 2000  # Their mean has a standard error of under 0.01.
-_NEIGHBOURS_A_CELL, _FEWEST_NEIGHBOURS, _NEIGHBOUR_VALUES = 16, 4096, 1 << 24
-_DISTANCES_AT_ONCE = 1 << 21
+_NEIGHBOURS_A_CELL, _FEWEST_NEIGHBOURS = 16, 4096  # A silhouette needs a row's mean distance to each cell.
+_NEIGHBOUR_VALUES = 1 << 24  # 128 MB in the driver.
+_DISTANCES_AT_ONCE = 1 << 21  # 16 MB
 
 COLUMNS = (
     Column("error", "error", "held out", ".5g", "The mean squared distance of rows that no design has seen."),
     Column("training_error", "error", "training", ".5g", "The same of the other rows. Lower is better."),
     Column("silhouette", "silhouette", "", ".3f", "From −1 to 1. It is higher where cells lie apart."),
-    Column("smallest", "smallest", "cell", ",", ""),
-    Column("median", "median", "cell", ",", ""),
-    Column("largest", "largest", "cell", ",", ""),
+    Column("smallest", "smallest", "cell", ",", "The rows in the smallest cell."),
+    Column("median", "median", "cell", ",", "The rows in the median cell."),
+    Column("largest", "largest", "cell", ",", "The rows in the largest cell."),
 )
 
 
 @dataclass(frozen=True)
-class Size:
+class SweepResult:
     """The figures of one codebook."""
 
     k: int
@@ -52,7 +53,7 @@ class Size:
     sizes: list[int]  # of its cells, by label, among all rows
     model: str | None = None  # where it was written
 
-    def as_dict(self) -> Row:
+    def as_dict(self) -> dict[str, Any]:
         ordered = sorted(self.sizes)
         return asdict(self) | {"smallest": ordered[0], "median": ordered[self.k // 2], "largest": ordered[-1]}
 
@@ -61,17 +62,17 @@ class Size:
 class Sweep:
     """`results` are in the order of k."""
 
-    results: list[Size]
+    results: list[SweepResult]
     held_out: int
     report: str | None = None
 
     @property
-    def clearest(self) -> Size | None:
+    def clearest(self) -> SweepResult | None:
         """The one with the highest silhouette."""
         known = [each for each in self.results if each.silhouette is not None]
         return max(known, key=lambda each: each.silhouette or 0, default=None)
 
-    def as_dict(self) -> Row:
+    def as_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         results = [each.as_dict() for each in self.results]
         return {"held_out": self.held_out, "results": results, "report": self.report}
@@ -107,28 +108,28 @@ class HeldOut(VectorSource):
         return digest(self.numbers.tolist())
 
 
-class Judges(NamedTuple):
+class Validation(NamedTuple):
     """The rows that were held out, and a sample of all rows, in random order, for the silhouettes."""
 
     held: Batch
     neighbours: Batch
 
 
-def _draw(numbers: NDArray, rate: float, seed: int, part: Numbered) -> tuple[list[None], Judges]:
+def _draw(numbers: NDArray, rate: float, seed: int, part: Numbered) -> tuple[list[None], Validation]:
     is_held, weights = np.isin(part.numbers, numbers), part.batch.weights
     counts = True if weights is None else weights > 0
     picks = is_held & counts, counts & (part.random(seed, 3) < rate)
-    return [], Judges(*(part.batch.take(np.flatnonzero(each)) for each in picks))
+    return [], Validation(*(part.batch.take(np.flatnonzero(each)) for each in picks))
 
 
-def draw_judges(data: NumberedSource, held: HeldOut, k: int, seed: int) -> Judges:
-    wanted = max(min(_NEIGHBOURS_A_CELL * k, _NEIGHBOUR_VALUES // data.distortion.width), _FEWEST_NEIGHBOURS)
-    draw = partial(_draw, held.numbers, wanted / data.count, seed)
+def draw_validation(data: NumberedSource, held: HeldOut, k: int, seed: int) -> Validation:
+    count = max(min(_NEIGHBOURS_A_CELL * k, _NEIGHBOUR_VALUES // data.distortion.width), _FEWEST_NEIGHBOURS)
+    draw = partial(_draw, held.numbers, count / data.count, seed)
     found = [each.summary for each in data.produce("hold out", lambda _: draw)]
     rows, neighbours = map(Batch.join, zip(*found, strict=True))
     if not len(rows.rows) or not len(neighbours.rows):
         raise InputError("there are too few usable vectors to hold some out")
-    return Judges(rows, neighbours.take(np.random.default_rng(seed).permutation(len(neighbours.rows))))
+    return Validation(rows, neighbours.take(np.random.default_rng(seed).permutation(len(neighbours.rows))))
 
 
 def designs(data: Dataset, ks: Sequence[int], options: Options, run: Run) -> list[Fit]:
@@ -190,14 +191,14 @@ def _silhouettes(sample: Batch, codebooks: list[NDArray]) -> list[float | None]:
     ]
 
 
-def judged(fits: list[Fit], judges: Judges) -> list[Size]:
-    codebooks, vectors = [fit["design"]["codebook"] for fit in fits], judges.held.vectors(prune=False)
+def scored(fits: list[Fit], validation: Validation) -> list[SweepResult]:
+    codebooks, vectors = [fit["design"]["codebook"] for fit in fits], validation.held.vectors(prune=False)
     labels, errors = zip(*map(vectors.nearest, codebooks), strict=True)
-    figures = zip(fits, codebooks, labels, errors, _silhouettes(judges.neighbours, codebooks), strict=True)
+    figures = zip(fits, codebooks, labels, errors, _silhouettes(validation.neighbours, codebooks), strict=True)
     return [
-        Size(
+        SweepResult(
             len(codebook),
-            float(np.average(error, weights=judges.held.weights)),
+            float(np.average(error, weights=validation.held.weights)),
             float(fit["distortion"] * codebook.shape[1]),
             silhouette,
             (fit["counts"] + np.bincount(own, minlength=len(codebook))).astype(int).tolist(),

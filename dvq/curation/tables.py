@@ -1,7 +1,7 @@
 """A verb's table, which the workers make a partition at a time: into a file, or into one data frame."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Ids = Callable[[], "DataFrame"]
-Make = Callable[[], tuple["DataFrame", Any]]  # On a worker: a part of the table, and counts that add up.
+_T = TypeVar("_T")
+# On a worker: a part of the table, and counts that add up.
+Make = Callable[[], tuple["DataFrame", NDArray | int]]
 
 
 def check_table(output: Location | None, overwrite: bool) -> None:
@@ -44,7 +46,7 @@ def first_ids(data: NumberedSource) -> "DataFrame":
     return first
 
 
-def _finished(make: Make, finish: Callable[["DataFrame"], Any]) -> tuple[Any, Any]:
+def _finished(make: Make, finish: Callable[["DataFrame"], _T]) -> tuple[_T, NDArray | int]:
     table, counts = make()
     return finish(table), counts
 
@@ -66,8 +68,8 @@ class Table:
         self._data, self._make, self._partitions, self._first = data, make, partitions, first
         self.counts: NDArray = np.zeros(1, np.int64)
 
-    def _pieces(self, finish: Callable[[int], Callable[["DataFrame"], Any]]) -> Iterator[Any]:
-        def task(number: int) -> tuple[Any, ...]:
+    def _pieces(self, finish: Callable[[int], Callable[["DataFrame"], _T]]) -> Iterator[_T]:
+        def task(number: int) -> tuple[object, ...]:
             return self._make(self._partitions[number]), finish(number)
 
         for result, counts in each_in_order(self._data.run, "table", _finished, task, len(self._partitions)):

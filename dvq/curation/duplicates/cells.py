@@ -22,16 +22,22 @@ from dvq.measures import Batch, Distortion
 
 RADII = np.array([0.25, 0.5, 0.75, 1.0])  # Of the trial pairs, as shares of the threshold's.
 
-_AIM = 0.998  # The share of the trial pairs at the very threshold that must meet.
+_TARGET_RECALL = 0.998  # The share of the trial pairs at the very threshold that must meet.
 _TRIALS = 4096  # So that eight of them decide the margin.
-_ROWS_A_CENTRE, _FEWEST_A_CENTRE, _SAMPLE_BYTES, _ITERATIONS = 24, 4, 1 << 26, 4
+# Rough cells will do, since the margin is measured for the cells that there are.
+_ROWS_A_CENTRE, _FEWEST_A_CENTRE, _ITERATIONS = 24, 4, 4
+_SAMPLE_BYTES = 1 << 26  # One task holds the sample.
+_ORIGIN_ROWS = 256  # Their median is near enough to the middle to keep float32's digits.
 _BATCHES = 8  # Of the sample, for threads to share.
 _CROWDS = 128  # A crowd of a few per cent of the rows has one among the first so many.
 _MOST_CELLS = 4096  # Their gaps take 64 MB.
 _FEW_PAIRS = 1 << 25  # Comparing them all is as quick as designing cells.
 _MOST_VISITS = 6  # For a row, on average. Each is a copy to move, so beyond this, cells grow instead.
 _CELL_BYTES = 1 << 26  # They grow no further than this, on average.
-_SCORES_AT_ONCE = 1 << 19
+_SCORES_AT_ONCE = 1 << 19  # They stay in the cache between the product and the passes over it.
+_ROWS_AT_ONCE = 256  # Fewer would slow a matrix product.
+_FARTHEST = 1e15  # float32 holds a sum of such squares.
+_SAME_POINT = 1e-4  # A squared distance under this share of a squared length is only rounding.
 _ROUNDING = 4e-6  # Of a score, as a share of its terms. Copies then meet even on a border.
 
 
@@ -51,27 +57,28 @@ class Cells:
         points -= self.origin
         with np.errstate(over="ignore"):
             points *= self.scale
-        return points.clip(-1e15, 1e15, out=points).astype(np.float32, copy=False)
+        return points.clip(-_FARTHEST, _FARTHEST, out=points).astype(np.float32, copy=False)
 
     @cached_property
     def _inverse_gaps(self) -> NDArray:
         centres = self.centres.astype(np.float64)
         squares, gaps = np.square(centres).sum(axis=1), np.empty((len(centres),) * 2, np.float32)
-        for start in range(0, len(centres), 256):
-            some = slice(start, start + 256)
+        for start in range(0, len(centres), _ROWS_AT_ONCE):
+            some = slice(start, start + _ROWS_AT_ONCE)
             gaps[some] = (squares[some, None] + squares - 2 * centres[some] @ centres.T).clip(1e-30) ** -0.5
         return gaps
 
     def borders(self, points: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
         """For runs of points: the nearest centres (n,), and the distances (n, k) to each cell's border."""
-        lengths, step = np.linalg.norm(self.centres, axis=1), max(_SCORES_AT_ONCE // len(self.centres), 256)
+        lengths = np.linalg.norm(self.centres, axis=1)
+        step = max(_SCORES_AT_ONCE // len(self.centres), _ROWS_AT_ONCE)
         for start in range(0, len(points), step):
             some = points[start : start + step]
             scores = some @ self.centres.T
             np.subtract(lengths * lengths / 2, scores, out=scores)
             homes = scores.argmin(axis=1)
-            doubt = _ROUNDING * lengths[homes] * (lengths[homes] + np.sqrt(np.einsum("nd,nd->n", some, some)))
-            scores -= (scores[np.arange(len(some)), homes] + doubt)[:, None]
+            slack = _ROUNDING * lengths[homes] * (lengths[homes] + np.sqrt(np.einsum("nd,nd->n", some, some)))
+            scores -= (scores[np.arange(len(some)), homes] + slack)[:, None]
             with np.errstate(over="ignore"):
                 scores *= self._inverse_gaps[homes]
             yield homes, scores
@@ -87,15 +94,13 @@ class Cells:
         return places, cells.astype(np.int32), is_home
 
 
-class Plan(NamedTuple):
+class CellPlan(NamedTuple):
     cells: Cells
     loads: NDArray  # (k,) the visits to each cell, for one row of the data
-    chances: NDArray  # that a pair meets, at each of RADII
+    recalls: NDArray  # the share of the pairs that meet, at each of RADII
 
 
-class Size(NamedTuple):
-    """Of a search."""
-
+class SearchSize(NamedTuple):
     rows: int
     pairs: int
     row_bytes: int
@@ -116,14 +121,14 @@ class Size(NamedTuple):
         return _TRIALS + min(_ROWS_A_CENTRE * self.cells, affordable)
 
 
-def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threads) -> Plan:
+def plan_cells(sample: NDArray, threshold: Threshold, size: SearchSize, threads: Threads) -> CellPlan:
     """From some rows in random order. The trial pairs come from rows that the centres have not seen."""
     tried = _trial_places(sample, threshold) if size.cells > 1 and len(sample) else np.arange(0)
     k = min(size.cells, (len(sample) - len(tried)) // _FEWEST_A_CENTRE)
     whole = Cells(threshold, np.zeros(1, "f4"), 1.0, np.zeros((1, sample.shape[1]), "f4"))
     if k < 2:
-        return Plan(whole, np.ones(1), np.ones(len(RADII)))
-    few = threshold.points(sample[:256])
+        return CellPlan(whole, np.ones(1), np.ones(len(RADII)))
+    few = threshold.points(sample[:_ORIGIN_ROWS])
     origin = np.median(few, axis=0)
     scale = 1 / max(float(np.abs(few - origin).max()), threshold.radius, 1e-30)
     space, radius = replace(whole, origin=origin, scale=scale), threshold.radius * scale
@@ -132,11 +137,11 @@ def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threa
     design, partners = Sample(batches, Distortion((), points.shape[1]), threads), _partners(space, trials)
     while True:
         # Random rows put the centres where the rows are dense, and so keep the cells' sizes alike.
-        centres = _apart(iterate(design, _apart(points[:k], radius), _ITERATIONS), radius / 2)
+        centres = _thinned(iterate(design, _thinned(points[:k], radius), _ITERATIONS), radius / 2)
         cells = replace(space, centres=centres.astype(np.float32))
-        homes, borders = _whole(cells, trials)
-        needs = np.array([_needs(cells, homes, borders, each) for each in partners])
-        margin = min(max(float(np.quantile(needs[-1], _AIM, method="higher")), 0), radius / 2)
+        homes, borders = _all_borders(cells, trials)
+        margins = np.array([_least_margins(cells, homes, borders, each) for each in partners])
+        margin = min(max(float(np.quantile(margins[-1], _TARGET_RECALL, method="higher")), 0), radius / 2)
         if np.count_nonzero(borders <= margin) <= (most := _MOST_VISITS * len(trials)):
             break
         if (k := len(centres) // 3) < size.fewest_cells * _MOST_VISITS and size.fewest_cells > 1:
@@ -144,7 +149,7 @@ def plan_cells(sample: NDArray, threshold: Threshold, size: Size, threads: Threa
             break
     cells, some = replace(cells, margin=margin), points[-_TRIALS:]
     loads = (np.bincount(cells.visits(some)[1], minlength=len(centres)) + 1) / len(some)
-    return Plan(cells, loads, (needs <= margin).mean(axis=1))
+    return CellPlan(cells, loads, (margins <= margin).mean(axis=1))
 
 
 def _trial_places(sample: NDArray, threshold: Threshold) -> NDArray:
@@ -156,7 +161,7 @@ def _trial_places(sample: NDArray, threshold: Threshold) -> NDArray:
     return chosen[len(chosen) - min(_TRIALS, len(chosen) // 2) :]
 
 
-def _apart(centres: NDArray, distance: float) -> NDArray:
+def _thinned(centres: NDArray, distance: float) -> NDArray:
     """Without the centres near an earlier one. In a crowd of near copies, each row would visit them all."""
     comparison, places = Comparison(centres, Threshold("l2", distance)), np.arange(len(centres))
     comparison.search(places, places)
@@ -166,10 +171,10 @@ def _apart(centres: NDArray, distance: float) -> NDArray:
 def _partners(space: Cells, trials: NDArray) -> list[NDArray]:
     """For each of RADII, a made-up duplicate of each trial point, in the direction of its nearest other."""
     squares, nearest = np.square(trials).sum(axis=1), []
-    for start in range(0, len(trials), 512):
-        some = slice(start, start + 512)
+    for start in range(0, len(trials), 2 * _ROWS_AT_ONCE):
+        some = slice(start, start + 2 * _ROWS_AT_ONCE)
         distances = squares[some, None] + squares - 2 * trials[some] @ trials.T
-        distances[distances <= 1e-4 * squares[some, None]] = np.inf  # Itself, and its copies.
+        distances[distances <= _SAME_POINT * squares[some, None]] = np.inf  # Itself, and its copies.
         nearest.append(distances.argmin(axis=1))
     steps, radii = trials[np.concatenate(nearest)] - trials, RADII * space.threshold.radius
     if not space.threshold.is_cosine:
@@ -184,16 +189,16 @@ def _unit(rows: NDArray) -> NDArray:
     return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(1e-30))
 
 
-def _whole(cells: Cells, points: NDArray) -> tuple[NDArray, NDArray]:
+def _all_borders(cells: Cells, points: NDArray) -> tuple[NDArray, NDArray]:
     homes, borders = map(np.concatenate, zip(*cells.borders(points), strict=True))
     return homes, borders
 
 
-def _needs(cells: Cells, homes: NDArray, borders: NDArray, partners: NDArray) -> NDArray:
+def _least_margins(cells: Cells, homes: NDArray, borders: NDArray, partners: NDArray) -> NDArray:
     """The least margin at which each trial point meets its partner."""
-    needs, start = [], 0
+    margins, start = [], 0
     for others, back in cells.borders(partners):
         places = np.arange(len(others))
-        needs.append(np.minimum(borders[start + places, others], back[places, homes[start + places]]))
+        margins.append(np.minimum(borders[start + places, others], back[places, homes[start + places]]))
         start += len(others)
-    return np.concatenate(needs)
+    return np.concatenate(margins)

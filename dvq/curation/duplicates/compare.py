@@ -12,8 +12,9 @@ from dvq.kernels.lengths import normalize
 
 MeasureName = Literal["cosine", "l2"]
 
-_COSINE = 0.95
+_COSINE = 0.95  # The default threshold.
 _TARGETS, _QUERIES = 256, 2048  # One product's scores fit in the second cache.
+_MEAN_ROWS = 64  # Their mean is near enough to the middle to keep float32's digits.
 _UNIT_ROUNDING = 1e-6  # Of the distance between two float32 vectors of length 1.
 
 
@@ -82,7 +83,7 @@ class Comparison:
         (n, d), points = rows.shape, threshold.points(rows)
         self._rows, self._threshold = rows, threshold
         self.firsts, self.similarity = np.arange(n), np.full(n, np.nan)
-        points -= points[:: n // 64 + 1].mean(axis=0, dtype=np.float64).astype(points.dtype)
+        points -= points[:: n // _MEAN_ROWS + 1].mean(axis=0, dtype=np.float64).astype(points.dtype)
         size = max(
             float(points.max()), -float(points.min()), threshold.radius, float(np.finfo(points.dtype).tiny)
         )

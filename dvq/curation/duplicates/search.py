@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.curation.duplicates.cells import Cells, Plan, Size, plan_cells
+from dvq.curation.duplicates.cells import Cells, CellPlan, SearchSize, plan_cells
 from dvq.curation.duplicates.compare import Comparison, Distinct, Threshold
 from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine import Threads
@@ -31,19 +31,19 @@ class Copies(NamedTuple):
 class Survey(NamedTuple):
     """What the first pass learns of a source."""
 
-    kept: list[ScratchPart]  # For each partition, the parts COPIES and _SAMPLE.
+    parts: list[ScratchPart]  # For each partition, the parts COPIES and _SAMPLE.
     distinct: int
     zeros: int  # Rows that have no cosine.
     missing: int
 
 
 class Matches(NamedTuple):
-    """Each of `kept` has a piece for each partition of the earlier rows: `Rows` with the numbers of those,
+    """Each of `parts` has a piece for each partition of the earlier rows: `Rows` with the numbers of those,
     and two columns: the number of a row that duplicates it, and their similarity.
     """
 
-    kept: list[ScratchPart]
-    plan: Plan
+    parts: list[ScratchPart[Rows]]
+    plan: CellPlan
     surveys: list[Survey]  # The data's is the last.
 
 
@@ -62,8 +62,8 @@ def _surveyed(data: NumberedSource, threshold: Threshold, rate: float, seed: int
 
 
 def _plan(
-    pieces: list[ScratchPart], threshold: Threshold, size: Size, seed: int, threads: int
-) -> tuple[list[None], Plan]:
+    pieces: list[ScratchPart[NDArray]], threshold: Threshold, size: SearchSize, seed: int, threads: int
+) -> tuple[list[None], CellPlan]:
     sample = np.concatenate(fetched(pieces))
     np.random.default_rng(seed).shuffle(sample)
     with closing(Threads(threads)) as own:
@@ -78,7 +78,7 @@ def _visits(cells: Cells, dtype: np.dtype, offset: int, part: Numbered) -> Rows:
 
 
 def _compare(
-    pieces: list[ScratchPart], threshold: Threshold, border: int, starts: NDArray
+    pieces: list[ScratchPart[Rows]], threshold: Threshold, border: int, starts: NDArray
 ) -> tuple[list[Rows], None]:
     """With a `border`, the rows before that number are another source's, and only they are duplicated."""
     cells, numbers, (rows, is_home) = joined(pieces)
@@ -97,8 +97,8 @@ def _compare(
     ), None
 
 
-def _size(counts: list[int], row_bytes: int) -> Size:
-    return Size(sum(counts), math.prod(counts) if counts[1:] else counts[0] ** 2 // 2, row_bytes)
+def _size(counts: list[int], row_bytes: int) -> SearchSize:
+    return SearchSize(sum(counts), math.prod(counts) if counts[1:] else counts[0] ** 2 // 2, row_bytes)
 
 
 def find_matches(sources: list[NumberedSource], threshold: Threshold, seed: int) -> Matches:
@@ -109,7 +109,7 @@ def find_matches(sources: list[NumberedSource], threshold: Threshold, seed: int)
     size = _size([each.count for each in sources], row_bytes)
     surveys = [_surveyed(each, threshold, size.sample / size.rows, seed) for each in sources]
     size = _size([survey.distinct for survey in surveys], row_bytes)
-    sample = [kept.part(_SAMPLE) for survey in surveys for kept in survey.kept]
+    sample = [each.part(_SAMPLE) for survey in surveys for each in survey.parts]
     planning = sample, threshold, size, seed, cluster.local_threads if cluster.in_process else 1
     run.report(Progress("cells", 0))
     (plan,) = (each.summary for each in produce_in_order(run, "cells", _plan, lambda _: planning, 1))

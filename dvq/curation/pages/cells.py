@@ -9,11 +9,12 @@ from dvq.curation.description import Cell, Description, cut_short
 from dvq.report.page.templates import rendered
 
 _MOST_CELLS = 2048  # The largest so many. A browser is slow with more cards.
-_FEWEST_FOR_TSNE, _MOST_EXACT = 12, 256
-_LONGEST_TEXT, _LONGEST_HINT = 400, 80
+_FEWEST_FOR_TSNE = 12  # Its perplexity, a sixth of the cells, is then at least 2.
+_MOST_EXACT = 256  # Up to so many cells, exact t-SNE is cheap.
+_LONGEST_TEXT, _LONGEST_HINT = 400, 80  # characters on a card, and in a disc's tooltip
 _WIDTH, _HEIGHT = 1000, 640
-_INKED = 0.22  # The share of the map that the discs cover.
-_NUDGES = 60
+_COVERED = 0.22  # The share of the map that the discs cover. It leaves room to move them apart.
+_NUDGES = 60  # Each halves an overlap, but may cause others.
 
 
 class _Disc(NamedTuple):
@@ -67,7 +68,7 @@ def _discs(cells: list[Cell], centres: NDArray, errors: NDArray) -> list[_Disc]:
     from matplotlib import colormaps, colors
 
     sizes = np.array([cell.size for cell in cells])
-    radii = np.sqrt(_INKED * _WIDTH * _HEIGHT * sizes / sizes.sum() / np.pi)
+    radii = np.sqrt(_COVERED * _WIDTH * _HEIGHT * sizes / sizes.sum() / np.pi)
     radii = (radii * min(1, _HEIGHT / 7 / radii.max())).clip(3)
     shades = 0.2 + 0.7 * (errors - errors.min()) / (np.ptp(errors) or 1)
     colours, places = colormaps["Blues"](shades), _apart(_plane(centres), radii).round(1)
@@ -77,7 +78,8 @@ def _discs(cells: list[Cell], centres: NDArray, errors: NDArray) -> list[_Disc]:
     ]
 
 
-def cells_page(description: Description, centres: NDArray, source: str, shown: tuple[str, ...]) -> bytes:
+def cells_page(description: Description, centres: NDArray, source: str, shown: list[str]) -> bytes:
+    """`centres` are in the search space, and `shown` are the titles of the columns that the user named."""
     used = [cell for cell in description.cells if cell.size]
     cells = sorted(used, key=lambda cell: -cell.size)[:_MOST_CELLS]
     errors = np.array([cell.error for cell in cells], float)
@@ -91,9 +93,7 @@ def cells_page(description: Description, centres: NDArray, source: str, shown: t
         errors=(errors.min(), errors.max()),
         discs=discs,
         by_label={disc.cell.label: disc for disc in discs},
-        shown=[
-            name if name in cells[0].rows[0] and name != "distance" else f"input_{name}" for name in shown
-        ],
+        shown=shown,
         text=lambda value: cut_short(
             " ".join(value.split()) if isinstance(value, str) else value, _LONGEST_TEXT
         ),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,27 +13,30 @@ from dvq.readers.base import VectorSource, counted
 from dvq.readers.columns import Columns
 from dvq.readers.reading import Reading, few
 
+if TYPE_CHECKING:
+    from pyarrow import Table
+
 _KEEP = "keep"
 
 
-def _marks(read: Callable[[], Any]) -> NDArray:
+def _booleans(read: Callable[[], "Table"]) -> NDArray:
     import pyarrow as pa
 
     try:
-        marks = read().column(0).cast(pa.bool_())
+        keep = read().column(0).cast(pa.bool_())
     except pa.ArrowException:
-        marks = None
-    if marks is None or marks.null_count:
+        keep = None
+    if keep is None or keep.null_count:
         raise InputError("keep: the column keep must hold only true and false")
-    return np.asarray(marks.to_numpy())
+    return np.asarray(keep.to_numpy())
 
 
-class Marks(NamedTuple):
+class KeepColumn(NamedTuple):
     source: VectorSource
     column: Columns
 
     @classmethod
-    def of(cls, table: Any, data: VectorSource) -> "Marks":
+    def of(cls, table: object, data: VectorSource) -> "KeepColumn":
         """Refuses the table of other data, as far as its length and its first and last ids show."""
         try:
             source = open_data(table, reading=Reading(column=(_KEEP,)))
@@ -58,5 +61,5 @@ class Marks(NamedTuple):
         return cls(source, column)
 
     def reader(self, start: int, stop: int) -> Callable[[], NDArray]:
-        """What gives a worker the marks of some rows."""
-        return partial(_marks, self.column.reader(start, stop))
+        """What gives a worker the column, for some rows."""
+        return partial(_booleans, self.column.reader(start, stop))
