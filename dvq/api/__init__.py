@@ -1,1 +1,1 @@
-"""The public verbs and classes, a file each."""
+"""The public API: a file for each verb, and for `LBG` and `Model`. The folders hold nothing public."""

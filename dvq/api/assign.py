@@ -1,37 +1,44 @@
 """Label each vector of a data set."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dvq.api.codes import Labeller, check_constraints, labeller
-from dvq.api.given import as_quantizer
+from dvq.api.support.arguments import Data, MeasureLike, ModelLike
+from dvq.api.support.codes import check_shape
+from dvq.api.support.data import source_for
+from dvq.api.support.labeller import Labeller, check_constraints, labeller
+from dvq.api.support.models import as_quantizer, distortion_for
 from dvq.checked import checked
-from dvq.datasets.training_set import Source
 from dvq.design.options import EffortName, Positive
-from dvq.engine import Run, connect
-from dvq.engine.arrays import DaskRows, is_in_memory, open_data
+from dvq.engine import Run, run_on_cluster
+from dvq.engine.arrays import DaskRows, is_in_memory
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
 from dvq.labelling.labels import Labelled, Labelling, lazy_labels
 from dvq.quantizers.base import distortion_of
-from dvq.readers.base import PictureSource, VectorSource, say_read
-from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, names
-from dvq.schemes import codes_vectors
+from dvq.readers.base import VectorSource, say_read
+from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
+from dvq.schemes import codes_vectors, vector_quantizer
 from dvq.storage import schema
 from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import check_output
 from dvq.writers.label_files import DISTANCE, check_format, write_labels
 
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+    from dvq.readers.cubes.grid import Grid
+
 
 @checked
 @sole_writer
 def assign(
-    data: Any,
-    model: Any,
+    data: Data,
+    model: ModelLike,
     output: Location | None = None,
     *,
-    measure: Any = None,
+    measure: MeasureLike | None = None,
     balance: float | None = None,
     unique: bool = False,
     top: Positive | None = None,
@@ -101,22 +108,21 @@ def assign(
         raise InputError(f"a {stored.settings['scheme']} model gives no distance for a block on its own")
     if output is not None:
         check_output(output, overwrite)
-    like = Components.from_settings(stored.settings)
-    reading = Reading.of(column, variable, features, missing, order, width, like=like, ids=names(id, "id"))
+    reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
     source = source_for(data, stored, reading)
-    distortion = own if own and measure is None else distortion_of(stored, measure)
-    is_labelled = isinstance(source, VectorSource) and source.grid and hasattr(data, "coords")
+    distortion = distortion_for(stored, own, measure)
+    grid = source.grid if isinstance(source, VectorSource) and hasattr(data, "coords") else None
     if output is not None:
         check_format(output, source, distance)
-    is_lazy = is_labelled and output is None and balance is None and not unique and scheduler is None
+    is_lazy = output is None and balance is None and not unique and scheduler is None
 
-    def work(run: Run) -> Any:
+    def work(run: Run) -> object:
         label = labeller(run, source, stored, distortion, balance, unique, effort, top)
-        far = replace(label, settled=None, grouped=None).distances if distance else None
-        if is_lazy and isinstance(source, DaskRows):
+        distances = replace(label, settled=None, grouped=None).distances if distance else None
+        if grid and is_lazy and isinstance(source, DaskRows):
             say_read(source)
-            return on_grid(source, lazy_labels(source, distortion, label, far))
-        labelling, found = Labelling(cluster, source, distortion, label, far), None
+            return _on_grid(grid, lazy_labels(source, distortion, label, distances))
+        labelling, found = Labelling(run.cluster, source, distortion, label, distances), None
         if output is None:
             found = labelling.gather()
         else:
@@ -124,45 +130,26 @@ def assign(
         say_read(source, labelling.missing)
         if found is None:
             return None
-        return on_grid(source, found) if is_labelled else tuple(found) if distance else found.labels
+        return _on_grid(grid, found) if grid else tuple(found) if distance else found.labels
 
-    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
-        run = Run("assign", cluster)
-        return run.retry_on_loss(lambda: work(run))
+    return run_on_cluster("assign", work, scheduler, workers, is_in_memory(source))
 
 
-def lazy_codes(array: Any, model: StoredModel) -> Any:
+def lazy_codes(array: Data, model: StoredModel) -> object:
     """The codes of a Dask array, which may be masked, or of a Dask frame, as a Dask array."""
-    source = source_for(array, model, Reading(like=Components.from_settings(model.settings)))
+    vector_quantizer(model)
+    if not hasattr(array, "columns") and not model.settings.get("cube"):
+        check_shape(getattr(array, "shape", ()), model.settings["width"], "vectors")
+    source = source_for(array, model, Reading())
     assert isinstance(source, DaskRows)
     distortion = distortion_of(model)
     return lazy_labels(source, distortion, Labeller.of(model, distortion)).labels
 
 
-def on_grid(source: Any, found: Labelled) -> Any:
-    """Labels as a DataArray on the source's grid; with distances, a Dataset."""
-    labels = source.grid.labelled(found.labels, schema.LABELS, *[schema.SYMBOL] * (found.labels.ndim - 1))
+def _on_grid(grid: "Grid", found: Labelled) -> "DataArray | Dataset":
+    """Labels as a DataArray on a cube's grid; with distances, a Dataset."""
+    labels = grid.labelled(found.labels, schema.LABELS, *[schema.SYMBOL] * (found.labels.ndim - 1))
     if found.distances is None:
         return labels
-    distances = source.grid.labelled(found.distances, DISTANCE, *[schema.SYMBOL] * (found.distances.ndim - 1))
+    distances = grid.labelled(found.distances, DISTANCE, *[schema.SYMBOL] * (found.distances.ndim - 1))
     return labels.to_dataset().assign({DISTANCE: distances})
-
-
-def source_for(data: Any, model: StoredModel, reading: Reading) -> Source:
-    source, layout, width = open_data(data, reading=reading), model.layout, model.settings["width"]
-    if not isinstance(source, PictureSource):
-        if not codes_vectors(model):
-            raise InputError(f"a {model.settings['scheme']} model codes pictures, and the data is vectors")
-        if source.shape[1] != width:
-            origin = f"; they were read from {source.components}" if str(source.components) else ""
-            advice = f"; --width {width} reads 1-D data as rows" if source.shape[1] == 1 else origin
-            raise InputError(
-                f"the vectors have {source.shape[1]} components, and the model's have {width}{advice}"
-            )
-        return source
-    if layout is None:
-        raise InputError("the model was trained on plain vectors, and the data is pictures")
-    if source.dtype != layout.dtype:
-        bits = 8 * source.dtype.itemsize, layout.peak.bit_length()
-        raise InputError("the pictures have {} bits a sample, and the model has {}".format(*bits))
-    return open_data(data, True, reading=reading) if source.shapes[:, 2].max() > layout.channels else source

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, TypeAlias
 import numpy as np
 from annotated_types import Ge, Gt, Le
 
-from dvq.api.each_file import Batch
 from dvq.api.model import Model
+from dvq.api.pictures.each_file import Batch
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec import extras

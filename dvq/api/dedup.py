@@ -6,7 +6,8 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-from dvq.api.vectors import open_vectors
+from dvq.api.support.arguments import Data
+from dvq.api.support.data import open_vectors
 from dvq.checked import checked
 from dvq.curation.duplicates.compare import MeasureName, Threshold
 from dvq.curation.duplicates.search import find_matches
@@ -14,7 +15,7 @@ from dvq.curation.duplicates.table import duplicates_table, estimated_recall
 from dvq.curation.tables import check_table
 from dvq.datasets.numbered import NumberedSource
 from dvq.design.options import Seed
-from dvq.engine import Run, connect
+from dvq.engine import Run, run_on_cluster
 from dvq.engine.arrays import is_in_memory
 from dvq.engine.lock import sole_writer
 from dvq.errors import DvqWarning, InputError
@@ -23,7 +24,7 @@ from dvq.readers.base import VectorSource, counted, say_read
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, names
 from dvq.storage.locations import Location, redact
 
-_PROMISED_RECALL = 0.99
+_PROMISED_RECALL = 0.99  # Below what the manual promises, the user is warned.
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,11 @@ class Duplicates:
 @checked
 @sole_writer
 def dedup(
-    data: Any,
+    data: Data,
     output: Location | None = None,
     *,
     threshold: float | None = None,
-    against: Any = None,
+    against: Data | None = None,
     measure: MeasureName = "cosine",
     seed: Seed = 0,
     id: Names = None,
@@ -111,7 +112,7 @@ def dedup(
     if against is not None:
         sources.insert(0, _other(against, reading, sources[0]))
 
-    def work(run: Run) -> Any:
+    def work(run: Run) -> object:
         plain = Distortion.parse(None, sources[0].shape[1])
         numbered = [NumberedSource(run, source, plain) for source in sources]
         matches = find_matches(numbered, limit, seed)
@@ -122,7 +123,7 @@ def dedup(
             frame = table.gather()
         else:
             table.write(count, output, overwrite)
-        recall = estimated_recall(table.counts, matches.plan.chances)
+        recall = estimated_recall(table.counts, matches.plan.recalls)
         _warn(recall, matches.surveys[-1].zeros)
         result = Duplicates(
             count, int(table.counts.sum()), recall, str(limit), redact(output) if output else None
@@ -133,17 +134,15 @@ def dedup(
         frame.attrs["recall"] = recall
         return frame
 
-    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(sources[-1])) as cluster:
-        run = Run("dedup", cluster)
-        return run.retry_on_loss(lambda: work(run))
+    return run_on_cluster("dedup", work, scheduler, workers, is_in_memory(sources[-1]))
 
 
-def check_dedup(measure: MeasureName, threshold: float | None, **_: Any) -> None:
+def check_dedup(measure: MeasureName, threshold: float | None, **_: object) -> None:
     """The refusals that need no data."""
     Threshold.of(measure, threshold)
 
 
-def _other(against: Any, reading: Reading, source: VectorSource) -> VectorSource:
+def _other(against: Data, reading: Reading, source: VectorSource) -> VectorSource:
     """Its columns are matched with the data's by name, as a model's are."""
     try:
         # A lone column of whole vectors may have any name.

@@ -1,25 +1,24 @@
 """See what each cell holds."""
 
-from typing import Any
-
-from dvq.api.cells import Clustered
-from dvq.api.evaluate import page_in
+from dvq.api.support.arguments import Data, ModelLike
+from dvq.api.support.clustered import Clustered
+from dvq.api.support.reports import checked_page
 from dvq.checked import checked
-from dvq.curation.description import Description, describe_cells
-from dvq.curation.ranking import shown_columns
+from dvq.curation.description import Cell, Description, describe_cells
+from dvq.curation.ranking import ShownColumns
 from dvq.design.options import Positive
-from dvq.engine import Run, connect
+from dvq.engine import Run, run_on_cluster
 from dvq.engine.arrays import is_in_memory
 from dvq.readers.base import VectorSource, what_was_read
 from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
 from dvq.storage.locations import Location, redact
-from dvq.storage.outputs import check_output, write_bytes
+from dvq.storage.outputs import write_bytes
 
 
 @checked
 def describe(
-    data: Any,
-    model: Any,
+    data: Data,
+    model: ModelLike,
     *,
     show: Names = None,
     examples: Positive = 5,
@@ -71,22 +70,22 @@ def describe(
     >>> dvq.describe(np.array([[0], [1], [2], [9]]), np.array([[1], [10]]), examples=1).cells[1]
     Cell(label=1, size=1, error=1.0, nearest=0, nearest_distance=9.0, rows=[{'row': 3, 'distance': 1.0}])
     """
-    if (page := None if report is None else page_in(report)) is not None:
-        check_output(page, overwrite)
+    page = checked_page(report, overwrite)
     reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
-    cells, listed = Clustered.of(data, model, reading, "describe"), names(show, "show")
-    shown = shown_columns(cells.source, listed)
+    cells = Clustered.of(data, model, reading, "describe")
+    shown = ShownColumns.of(cells.source, names(show, "show"), ["label", "distance"])
     centres = cells.label.distortion.forward(cells.label.model.codebook)
-    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(cells.source)) as cluster:
-        run = Run("describe", cluster)
-        found = run.retry_on_loss(
-            lambda: describe_cells(cells.ranking(run, "near"), centres, examples, shown)
-        )
+
+    def work(run: Run) -> list[Cell]:
+        return describe_cells(cells.ranking(run, "near"), centres, examples, shown)
+
+    found = run_on_cluster("describe", work, scheduler, workers, is_in_memory(cells.source))
     description = Description(found, None if page is None else redact(page))
     if page is not None:
         from dvq.curation.pages.cells import cells_page
 
         skipped = cells.source.shape[0] - description.vectors if isinstance(cells.source, VectorSource) else 0
-        html = cells_page(description, centres, what_was_read(cells.source, skipped), listed)
+        titles = list(shown.titles.values()) if shown else []
+        html = cells_page(description, centres, what_was_read(cells.source, skipped), titles)
         write_bytes(page, html, overwrite)
     return description

@@ -8,26 +8,34 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, ClusterMixin, TransformerMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dvq.api.coordinates import labelled_vectors
-from dvq.api.given import of_centres
+from dvq.api.support.arguments import (
+    Data,
+    Features,
+    MeasureLike,
+    RandomState,
+    Start,
+    Weights,
+)
+from dvq.api.support.coordinates import labelled_vectors
+from dvq.api.support.data import surveyed
+from dvq.api.support.fitting import Weighted, best_fit, check_count, distances, feed
+from dvq.api.support.models import of_centres
 from dvq.checked import validated
-from dvq.datasets.partition import Partition, PartitionRecipe, row_spans
-from dvq.datasets.training_set import TrainingSet, training_set
+from dvq.datasets.partition import row_spans
+from dvq.datasets.training_set import training_set
 from dvq.datasets.weights import along_features, open_weights, with_weights
-from dvq.design.lbg import design_codebook, measured, warn_of_unused
 from dvq.design.options import EffortName, Options, Positive, Tolerance
 from dvq.design.stream import Stream
-from dvq.engine import Cluster, connect, open_run
+from dvq.engine import connect
 from dvq.engine.arrays import DaskRows, is_in_memory, map_rows, open_data
 from dvq.errors import InputError
 from dvq.labelling.labels import Nearest, gather_labels, lazy_labels
 from dvq.limits import check_codewords
 from dvq.measures import Distortion
-from dvq.measures.batch import for_one_search
-from dvq.readers.base import VectorSource, say_read, unusable
+from dvq.readers.base import VectorSource
 from dvq.readers.reading import Components, Missing, Reading, few, listed
 from dvq.readers.vectors.memory import has_mask, library_of
 from dvq.storage.model import StoredModel
@@ -84,14 +92,14 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         self,
         n_clusters: int = 8,
         *,
-        init: Any = "split",
+        init: Start = "split",
         max_iter: Positive = 100,
         tol: Tolerance = 1e-3,
-        measure: Any = None,
+        measure: MeasureLike | None = None,
         effort: EffortName = "default",
-        random_state: Any = 0,
+        random_state: RandomState = 0,
         n_init: Positive | Literal["auto"] = "auto",
-        features: Any = None,
+        features: Features = None,
         missing: Missing = None,
         algorithm: Literal["lloyd", "elkan"] = "lloyd",
         copy_x: bool = True,
@@ -111,10 +119,10 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         self.copy_x = copy_x
         self.verbose = verbose
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(LBG().get_params() | state)  # An older pickle has fewer parameters.
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse, tags.input_tags.allow_nan = True, self.missing == "skip"
         return tags
@@ -122,7 +130,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "cluster_centers_")
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Design the codebook.
 
         Parameters
@@ -143,42 +151,22 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         array([[1.]])
         """
         given = validated(LBG.__init__, self.get_params(deep=False))
-        source, weights, measure = self._open(X, sample_weight, reset=True)
-        (count, width), k = source.shape, given["n_clusters"]
+        data, measure = self._open(X, sample_weight, reset=True)
+        source, (count, width), k = data.source, data.source.shape, given["n_clusters"]
         check_codewords(k)
-        _check_count(k, count)
-        distortion, in_memory = Distortion.parse(measure, width), is_in_memory(source)
+        check_count(k, count)
+        distortion = Distortion.parse(measure, width)
         options = Options(self.init, self.effort, given["max_iter"], given["tol"], self._seed())
         options = options.ready(k, distortion, source.components.columns)
         tries = 1 if given["n_init"] == "auto" or not isinstance(options.init, str) else given["n_init"]
-        with (
-            connect(in_memory=in_memory) as cluster,
-            training_set(cluster, source, distortion, weights) as training,
-        ):
-            say_read(source, count - training.count)
-            _check_count(k, training.count)
-            options = options.surveyed(distortion, training.distortion)
-            designs = (
-                _design(cluster, training, k, replace(options, seed=options.seed + at), in_memory)
-                for at in range(tries)
-            )
-            fit, labels = min(designs, key=lambda design: design[0]["error"])
-            mass = fit["counts"] * (training.census[1] / training.census[0])
-        warn_of_unused(fit)
-        self._keep(fit["design"]["codebook"], training.distortion, replace(source.components, width=width))
-        self._mass = mass
+        fit, distortion, self._mass, labels = best_fit(data, distortion, k, options, tries)
+        self._keep(fit["design"]["codebook"], distortion, replace(source.components, width=width))
         self._stream: Stream | None = None
         self.inertia_, self.n_iter_ = fit["error"], fit["iterations"]
-        if labels is None:
-            lazy = DaskRows(_as_dask(source))
-            lazy.skips = source.skips or weights is not None  # A row of no weight is never refused.
-            labels = lazy_labels(lazy, self._distortion, Nearest(self._words)).labels
-        elif source.skips or weights is not None:
-            labels = _with_gaps(labels, source)
-        self.labels_ = _labelled(X, source, labels, "labels")
+        self.labels_ = _labelled(X, source, self._lazy_labels(data) if labels is None else labels, "labels")
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> Self:
         """Go on with one more batch, of any size, after earlier ones or after `fit`.
 
         All rows so far count alike, in whatever order they came. `labels_` and `inertia_` are the batch's.
@@ -203,42 +191,29 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         >>> sorted(means.cluster_centers_[:, 0].tolist())
         [1.0, 11.0]
         """
-        given, is_first = (
-            validated(LBG.__init__, self.get_params(deep=False)),
-            not self.__sklearn_is_fitted__(),
-        )
-        source, weights, measure = self._open(X, sample_weight, reset=is_first)
-        (count, width), k = source.shape, given["n_clusters"]
+        k = validated(LBG.__init__, self.get_params(deep=False))["n_clusters"]
+        is_first = not self.__sklearn_is_fitted__()
+        data, measure = self._open(X, sample_weight, reset=is_first)
+        source, width = data.source, data.source.shape[1]
         options = Options(effort=self.effort, seed=self._seed())
         with connect(in_memory=is_in_memory(source)) as cluster:
             if is_first:
                 check_codewords(k)
                 typed, components = Distortion.parse(measure, width), replace(source.components, width=width)
                 start = Options(self.init).ready(k, typed, components.columns)
-                distortion = _surveyed(cluster, source, typed, weights)
+                distortion = surveyed(cluster, source, typed, data.weights)
                 stream = Stream.start(k, width, start.surveyed(typed, distortion))
             elif k != self._n_features_out:
                 raise InputError(f"n_clusters was {self._n_features_out} so far, and is now {k}: call fit")
             else:
                 stream, distortion, components = self._so_far(), self._distortion, self._like
             threads = cluster.local_threads
-        recipes = [
-            PartitionRecipe(source, weights, distortion, start, stop, start, 0, source.skips)
-            for start, stop in row_spans(count, width)
-        ]
-        for recipe in recipes:
-            stream = stream.fed(recipe.read(), distortion, options, threads)
-        if is_first and not stream.weight:
-            raise InputError("every vector of the first batch is missing, or has zero weight")
-        self._keep(stream.codebook, distortion, components)
-        labels, errors = zip(*(_coded(recipe, stream.codebook) for recipe in recipes), strict=True)
-        self._stream, self.inertia_, self.n_iter_ = stream, sum(errors), 1
-        labels = np.concatenate(labels)
-        labels = _with_gaps(labels, source) if source.skips or weights is not None else labels
-        self.labels_ = _labelled(X, source, labels, "labels")
+        self._stream, labels, self.inertia_ = feed(stream, data, distortion, options, threads)
+        self._keep(self._stream.codebook, distortion, components)
+        self.labels_, self.n_iter_ = _labelled(X, source, labels, "labels"), 1
         return self
 
-    def predict(self, X: Any) -> Any:
+    def predict(self, X: Data) -> Any:
         """The nearest codeword of each vector.
 
         Parameters
@@ -257,13 +232,13 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         >>> dvq.LBG(2, init=X, missing="skip").fit(X).predict([[9], [np.nan]])
         array([ 1, -1], dtype=int32)
         """
-        source, label = self._open(X)[0], Nearest(self._words)
+        source, label = self._open(X)[0].source, Nearest(self._words)
         if isinstance(source, DaskRows):
             return _labelled(X, source, lazy_labels(source, self._distortion, label).labels, "labels")
         with connect(in_memory=is_in_memory(source)) as cluster:
             return _labelled(X, source, gather_labels(cluster, source, self._distortion, label), "labels")
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Data) -> Any:
         """The distance of each vector from each codeword: the root of its distortion.
 
         Parameters
@@ -281,15 +256,15 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         >>> dvq.LBG(2, init=X).fit(X).transform([[3]])
         array([[3., 7.]])
         """
-        source = self._open(X)[0]
-        of_rows = partial(_distances, self._distortion, self._words, source.skips)
+        source = self._open(X)[0].source
+        of_rows = partial(distances, self._distortion, self._words, source.skips)
         if isinstance(source, DaskRows):
             found = map_rows(of_rows, source.array, np.float64, self._n_features_out)
         else:
             found = np.concatenate([of_rows(source.read(a, b), a) for a, b in row_spans(*source.shape)])
         return _labelled(X, source, found, "distance", "cluster")
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> float:
         """How well the codebook fits some vectors. Higher is better.
 
         Parameters
@@ -310,7 +285,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         >>> dvq.LBG(2).fit(X).score([[3], [9]])
         -10.0
         """
-        source, weights, _ = self._open(X, sample_weight)
+        (source, weights), _ = self._open(X, sample_weight)
         with (
             connect(in_memory=is_in_memory(source)) as cluster,
             training_set(cluster, source, self._distortion, weights) as data,
@@ -324,7 +299,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
 
     @property
     def _centres(self) -> NDArray:
-        centres: Any = self.cluster_centers_
+        centres = self.cluster_centers_
         parts = centres.values() if hasattr(centres, "data_vars") else [centres]
         cells = np.hstack([np.reshape(np.asarray(part), (len(part), -1)) for part in parts])
         return cells if (kept := self._like.kept(cells.shape[1])) is None else cells[:, kept]
@@ -339,9 +314,21 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
 
     def _keep(self, codebook: NDArray, distortion: Distortion, components: Components) -> None:
         self._distortion, self._components, self._n_features_out = distortion, components, len(codebook)
-        self.cluster_centers_ = distortion.inverse(codebook)
+        self.cluster_centers_: Any = distortion.inverse(codebook)
         if components.features:
             self.cluster_centers_ = labelled_vectors(self.cluster_centers_, components, "cluster")
+
+    def _lazy_labels(self, data: Weighted) -> object:
+        from dask.array import from_array
+
+        source = data.source
+        lazy = DaskRows(
+            source.array
+            if isinstance(source, DaskRows)
+            else from_array(_Sliced(source), ("auto", -1), name=False)
+        )
+        lazy.skips = data.has_gaps
+        return lazy_labels(lazy, self._distortion, Nearest(self._words)).labels
 
     def _so_far(self) -> Stream:
         """An earlier release's pickle kept no weights: its labels tell them, or if lazy only their number."""
@@ -361,20 +348,18 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             return int(self.random_state.integers(1 << 31))
         return int(check_random_state(self.random_state).randint((1 << 31) - 1))
 
-    def _open(
-        self, X: Any, weights: Any = None, reset: bool = False
-    ) -> tuple[VectorSource, VectorSource | None, Any]:
+    def _open(self, X: Data, weights: Weights | None = None, reset: bool = False) -> tuple[Weighted, object]:
+        """The data, and the measure with any weights that vary within a vector."""
         if not reset:
             check_is_fitted(self)
         like = Components() if reset else self._like
         reading = with_weights(Reading.of(features=self.features, missing=self.missing, like=like), weights)
         library, given = library_of(X), X
-        is_frame = library in ("pandas", "dask") and hasattr(X, "columns")
-        labels = list(X.columns) if is_frame else []
+        labels = list(getattr(X, "columns", ())) if library in ("pandas", "dask") else []
         # Numbers alone are only places. Beside a name, they are names too.
         is_named = any(isinstance(label, str) and label != reading.weights for label in labels)
         names = [str(label) for label in labels if label != reading.weights] if is_named else []
-        if is_frame and names and (reset or like.columns):
+        if names and (reset or like.columns):
             # As in scikit-learn, every column is a feature, whatever its name.
             if absent := [name for name in like.columns if name not in names]:
                 raise InputError(
@@ -389,8 +374,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             raise InputError("LBG takes vectors; dvq.train takes pictures")
         if X is given:
             self._note_features(source, reset)
-        measure, weights = along_features(self.measure, weights, source, reading)
-        return source, open_weights(weights, source, X, reading), measure
+        measure, by_row = along_features(self.measure, weights, source, reading)
+        return Weighted(source, open_weights(by_row, source, X, reading)), measure
 
     def _note_features(self, source: VectorSource, reset: bool) -> None:
         """What `validate_data` does, for data that it would load whole or not understand."""
@@ -406,94 +391,21 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             )
 
 
-def _is_special(X: Any) -> bool:
+def _is_special(X: object) -> bool:
     """Whether an array has a mask or a type that scikit-learn's checks would lose."""
     is_small = isinstance(X, np.ndarray) and X.dtype.type.__module__ == "ml_dtypes"
     return is_small or has_mask(X) or library_of(X) == "h5py"
 
 
-def _check_count(k: int, count: int) -> None:
-    if k > count:
-        raise InputError(f"there are more codewords (n_clusters={k}) than vectors (n_samples={count})")
-
-
-def _design(
-    cluster: Cluster, training: TrainingSet, k: int, options: Options, labelled: bool
-) -> tuple[Any, Any]:
-    """One design and, if asked for, the labels of the rows that it saw."""
-    with open_run("LBG", cluster, None, dict) as run:
-        fit, labels = design_codebook(training, k, options, run), None
-        if fit.get("estimated"):
-            fit, labels = measured(training, fit, labelled)
-        elif labelled:
-            labels = training.partitions.map(Partition.labels, fit["design"]["codebook"])
-    return fit, np.concatenate(labels) if labelled and labels else None
-
-
-def _surveyed(
-    cluster: Cluster, source: VectorSource, distortion: Distortion, weights: VectorSource | None
-) -> Distortion:
-    if not distortion.needs_survey:
-        return distortion
-    with training_set(cluster, source, distortion, weights) as training:
-        return training.distortion
-
-
-def _coded(recipe: PartitionRecipe, codebook: NDArray) -> tuple[NDArray, float]:
-    """A partition's labels, and its weighted error."""
-    labels, errors = for_one_search(batch := recipe.read(), len(codebook)).nearest(codebook)
-    return labels, float(np.sum(errors if batch.weights is None else errors * batch.weights))
-
-
-def _with_gaps(labels: NDArray, source: VectorSource) -> NDArray:
-    """The labels of all rows, with -1 for those that were left out or had neither weight nor use."""
-    found, at = np.full(source.shape[0], -1, np.int32), 0
-    for start, stop in row_spans(*source.shape):
-        rows, out = source.read(start, stop), found[start:stop]
-        kept = ~np.isnan(rows).any(axis=1) if source.skips else np.ones(len(rows), bool)
-        out[kept] = labels[at : (at := at + kept.sum())]
-        out[unusable(rows)] = -1
-    return found
-
-
-def _labelled(X: Any, source: VectorSource, values: Any, name: str, *tail: str) -> Any:
+def _labelled(X: object, source: VectorSource, values: object, name: str, *tail: str) -> Any:
     return source.grid.labelled(values, name, *tail) if source.grid and library_of(X) == "xarray" else values
 
 
-def _as_dask(source: VectorSource) -> Any:
-    from dask.array import from_array
-
-    return (
-        source.array
-        if isinstance(source, DaskRows)
-        else from_array(_Sliced(source), ("auto", -1), name=False)
-    )
-
-
 class _Sliced:
-    """A source, as Dask reads an array."""
+    """A source, as Dask reads an array. Released pickles name it here."""
 
     def __init__(self, source: VectorSource) -> None:
         self._source, self.shape, self.dtype, self.ndim = source, source.shape, source.dtype, 2
 
     def __getitem__(self, key: tuple[slice, slice]) -> NDArray:
         return self._source.read(*key[0].indices(self.shape[0])[:2])[:, key[1]]
-
-
-def _distances(
-    distortion: Distortion, codebook: NDArray, skips: bool, rows: NDArray, start: int = 0
-) -> NDArray:
-    from scipy.spatial.distance import cdist
-
-    recipe = PartitionRecipe(None, None, distortion, start, start + len(rows), start, 0, skips)
-    batch, kept = recipe.read_kept(rows)
-    if batch.pixel_weights is None and batch.matrices is None:
-        squares = cdist(batch.rows, codebook, "sqeuclidean")
-    else:
-        vectors = for_one_search(batch, 1)
-        squares = np.column_stack([vectors.nearest(word[None])[1] for word in codebook])
-    found = np.full((len(rows), len(codebook)), np.nan)
-    found[slice(None) if kept is None else kept] = np.sqrt(
-        squares if batch.weights is None else squares * batch.weights[:, None]
-    )
-    return found

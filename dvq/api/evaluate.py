@@ -1,46 +1,44 @@
 """Measure models on pictures or vectors."""
 
 import os
-from collections.abc import Callable
-from typing import Annotated, Any, Literal
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
 import numpy as np
 from annotated_types import Gt, Le
 
-from dvq.api.given import as_quantizer, is_model_location
-from dvq.api.model import Model, load
+from dvq.api.support.arguments import Data, MeasureLike, ModelLike, Size
+from dvq.api.support.models import NamedModel, as_quantizer, is_model_location
+from dvq.api.support.reports import checked_page
 from dvq.blocks import parse_size
 from dvq.checked import checked
-from dvq.engine import connect
 from dvq.errors import InputError
-from dvq.pictures.quadtree import shipped
 from dvq.readers.reading import Missing, Names, Order, Reading, Width
-from dvq.report.pictures.originals import open_pictures
 from dvq.report.results import Evaluation
-from dvq.storage.locations import Location, join, redact, suffix
-from dvq.storage.outputs import check_output, write_bytes
+from dvq.storage.locations import Location, redact
+from dvq.storage.model import StoredModel
 
-_Rate = Annotated[float, Gt(0), Le(48)]
+_Rate = Annotated[float, Gt(0), Le(48)]  # Bits a pixel, up to those of raw 16-bit colour.
 
 
 @checked
 def evaluate(
-    pictures: Any,
-    model: Any = None,
+    pictures: Data,
+    model: ModelLike | Sequence[ModelLike] | None = None,
     *,
     report: Location | None = None,
     grey: bool = False,
-    crop: Any = None,
-    measure: Any = None,
+    crop: Size | None = None,
+    measure: MeasureLike | None = None,
     coding: Literal["entropy", "fixed"] | None = None,
     rate: _Rate | list[_Rate] | None = None,
     method: str | list[str] | None = None,
     quality: int | list[int] | None = None,
-    like: Any = None,
-    table: Any = None,
+    like: Data | None = None,
+    table: Data | None = None,
     scale: float | list[float] | None = None,
     scale_per: str | None = None,
-    queries: Any = None,
+    queries: Data | None = None,
     column: Names = None,
     variable: Names = None,
     features: Names = None,
@@ -106,39 +104,34 @@ def evaluate(
         method=method, quality=quality, like=like, table=table, scale=scale, scale_per=scale_per
     )
     check_evaluate(model=model, crop=crop, **for_quantizers, **for_decoders)
-    if (page := None if report is None else page_in(report)) is not None:
-        check_output(page, overwrite)
-    models = _open(model) or ([("shipped", load(shipped.PATH))] if rate else [])
-    kind = _kind(models)
+    page = checked_page(report, overwrite)
+    models = [_named(each) for each in _listed(model)]
+    kind = _kind(models) or ("quantizer" if rate else "decoder")
     if stray := for_decoders if kind == "quantizer" else for_quantizers:
         raise InputError(f"{next(iter(stray))} does not apply to a {kind}")
     reading = Reading.of(column, variable, features, missing, order, width)
-    if kind == "quantizer" and all(each.layout is None for _, each in models):
-        from dvq.api.evaluate_vectors import evaluate_vectors
+    if kind == "quantizer" and models and all(each.model.layout is None for each in models):
+        from dvq.api.support.evaluation import evaluate_vectors
 
         if stray := _given(grey=grey or None, crop=crop, coding=coding, rate=rate):
             raise InputError(
-                f"{next(iter(stray))} applies to pictures, and {models[0][0]} was trained on plain vectors"
+                f"{next(iter(stray))} applies to pictures, and {models[0].name} was trained on plain vectors"
             )
         return evaluate_vectors(
             pictures, models, reading, queries, measure, page, scheduler, workers, overwrite
         )
     if stray := _given(queries=queries) | reading.settings():
         raise InputError(f"{next(iter(stray))} applies only to quantizers of plain vectors")
-    source = open_pictures(pictures, grey, None if crop is None else parse_size(crop, "crop"))
-    prepare, run = _runners(kind)
-    candidates = prepare(models, **for_quantizers, **for_decoders)
-    with connect(scheduler, workers, dashboard=False) as cluster:
-        cluster.require(source.locations)
-        result = Evaluation(kind, run(source, candidates, cluster), None if page is None else redact(page))
-        if page is not None:
-            from dvq.report.pictures.page import render
+    from dvq.api.pictures.evaluation import OnPictures
 
-            write_bytes(page, render(result, source, candidates, cluster).encode(), overwrite)
-    return result
+    on_pictures = OnPictures(pictures, grey, crop, page, scheduler, workers, overwrite)
+    named = [(each.name, each.model) for each in models]
+    if kind == "quantizer":
+        return on_pictures.quantizers(named, measure, coding, rate)
+    return on_pictures.decoders(named, method, quality, like, table, scale, scale_per)
 
 
-def check_evaluate(model: Any, crop: Any, **settings: Any) -> None:
+def check_evaluate(model: object, crop: Size | None, **settings: object) -> None:
     """The refusals that need no data."""
     if crop is not None:
         parse_size(crop, "crop")
@@ -151,54 +144,29 @@ def check_evaluate(model: Any, crop: Any, **settings: Any) -> None:
         )
 
 
-def _runners(kind: str) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    """What prepares the candidates of a kind and what measures them. The other kind's kernels never load."""
-    if kind == "quantizer":
-        from dvq.report.pictures.coders import coders, evaluate_quantizers
-
-        return coders, evaluate_quantizers
-    from dvq.report.pictures.restorations import evaluate_restorations, restorations
-
-    return restorations, evaluate_restorations
-
-
-def _given(**settings: Any) -> dict[str, Any]:
+def _given(**settings: object) -> dict[str, object]:
     return {key: value for key, value in settings.items() if value is not None}
 
 
-def page_in(report: Location) -> Location:
-    """The page of a report that may be named by its folder."""
-    return report if suffix(report) in (".html", ".htm") else join(report, "index.html")
-
-
-def _listed(model: Any) -> list[Any]:
+def _listed(model: object) -> list[object]:
     return [] if model is None else list(model) if isinstance(model, list | tuple) else [model]
 
 
-def _open(model: Any) -> list[tuple[str, Model]]:
-    """Each model with its name."""
-    pairs = [(each, _opened(each)) for each in _listed(model)]
-    return [
-        (redact(given) if isinstance(given, str | os.PathLike) else f"model {each.fingerprint[:8]}", each)
-        for given, each in pairs
-    ]
+def _named(given: object) -> NamedModel:
+    if isinstance(given, StoredModel) or is_model_location(given):
+        model, own = given if isinstance(given, StoredModel) else StoredModel.read(given), None
+    elif isinstance(given, str | os.PathLike | np.ndarray) or hasattr(given, "fit"):
+        model, own = as_quantizer(given)
+    else:
+        raise InputError(f"model must be a dvq.Model or the location of one, not {given!r:.80}")
+    name = redact(given) if isinstance(given, str | os.PathLike) else f"model {model.fingerprint[:8]}"
+    return NamedModel(name, model, own)
 
 
-def _opened(model: Any) -> Model:
-    if isinstance(model, Model):
-        return model
-    if is_model_location(model):
-        return load(model)
-    if not (isinstance(model, str | os.PathLike | np.ndarray) or hasattr(model, "fit")):
-        raise InputError(f"model must be a dvq.Model or the location of one, not {model!r:.80}")
-    centres = as_quantizer(model)[0]
-    return Model(centres.settings, centres.arrays)
-
-
-def _kind(models: list[tuple[str, Model]]) -> str:
-    names = {model.settings["kind"]: name for name, model in models}
+def _kind(models: list[NamedModel]) -> str | None:
+    names: dict[str, str] = {each.model.settings["kind"]: each.name for each in models}
     if len(names) > 1:
         raise InputError(
             f"{names['quantizer']} is a quantizer and {names['decoder']} is a decoder: evaluate them apart"
         )
-    return str(next(iter(names), "decoder"))
+    return next(iter(names), None)

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.api.hand_over import beyond_euclid, warn_of_labels
 from dvq.api.model import Model
+from dvq.api.support.hand_over import beyond_euclid, warn_of_labels
 from dvq.checked import checked
 from dvq.design.prices import PRICE
 from dvq.errors import InputError
@@ -93,5 +93,6 @@ def _safetensors(model: StoredModel, dtype: str) -> bytes:
     arrays = {
         name: np.array(values, dtype if values.dtype.kind == "f" else None, order="C")
         for name, (_, values) in model.arrays.items()
+        if values.dtype.kind in "biuf"  # The format has no text or dates. The settings hold such coordinates.
     }
     return bytes(save(arrays, {"dvq": json.dumps(model.settings)}))

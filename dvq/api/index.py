@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
 
-from dvq.api.queries import read_queries
+from dvq.api.support.data import read_queries
 from dvq.checked import checked
 from dvq.design.options import EffortName, Options, Seed
 from dvq.engine import connect, open_run

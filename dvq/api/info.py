@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dvq.api.data_facts import left_out_facts, vector_facts
 from dvq.api.model import Model, load
+from dvq.api.support.data_facts import left_out_facts, vector_facts
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec.container import MAGIC, read_coded

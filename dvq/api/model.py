@@ -4,9 +4,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from dvq.errors import InputError
+from dvq.api.support.arguments import Data, Values
 from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel, as_model
 
@@ -34,7 +34,7 @@ class Model(StoredModel):
            [0., 1.]])
     """
 
-    def encode(self, X: Any) -> Any:
+    def encode(self, X: Data) -> Any:
         """The code of each vector.
 
         Parameters
@@ -53,16 +53,10 @@ class Model(StoredModel):
         """
         from dvq.api.assign import assign, lazy_codes
         from dvq.readers.vectors.memory import library_of
-        from dvq.schemes import vector_quantizer
 
-        if library_of(X) != "dask":
-            return assign(X, self)
-        vector_quantizer(self)
-        if not hasattr(X, "columns") and not self.settings.get("cube"):
-            _check_shape(X, self.settings["width"], "vectors")
-        return lazy_codes(X, self)
+        return lazy_codes(X, self) if library_of(X) == "dask" else assign(X, self)
 
-    def decode(self, codes: Any) -> Any:
+    def decode(self, codes: Values) -> Any:
         """The vector that each code stands for.
 
         Parameters
@@ -81,24 +75,18 @@ class Model(StoredModel):
         >>> model.decode([0])
         array([[2., 3.]])
         """
+        from dvq.api.support.codes import as_codes, decoded
         from dvq.engine.arrays import is_dask, map_rows
         from dvq.schemes import vector_quantizer
 
         symbols = len(vector_quantizer(self).alphabets(self))
         if hasattr(codes, "coords"):
-            from dvq.api.coordinates import decoded_cube
+            from dvq.api.support.coordinates import decoded_cube
 
             return decoded_cube(self, codes, symbols)
-        codes = codes if is_dask(codes) else np.asarray(codes)
-        codes = codes[:, None] if codes.ndim == 1 and symbols == 1 else codes
-        if codes.ndim == 2 and codes.shape[1] == symbols + 1 > 2 and vector_quantizer(self).changes_symbols:
-            codes = codes[:, :-1]  # The symbol that `assign` may add to make codes unique stands for nothing.
-        _check_shape(codes, symbols, "codes")
-        if codes.dtype.kind not in "iu":
-            raise InputError(f"codes must be whole numbers, and these are {codes.dtype}")
-        if is_dask(codes):
-            return map_rows(partial(_decoded, self), codes, np.float64, self.settings["width"])
-        return _decoded(self, codes)
+        if not is_dask(codes):
+            return decoded(self, as_codes(self, np.asarray(codes)))
+        return map_rows(partial(decoded, self), as_codes(self, codes), np.float64, self.settings["width"])
 
     def to_xarray(self) -> Any:
         """The codebook, with the coordinates or the columns that it was trained on.
@@ -116,7 +104,7 @@ class Model(StoredModel):
         >>> dvq.train(cube, k=1, features="band").to_xarray().sel(band="g").values
         array([1.])
         """
-        from dvq.api.coordinates import labelled_codebook
+        from dvq.api.support.coordinates import labelled_codebook
 
         return labelled_codebook(as_model(self, "quantizer"))
 
@@ -153,11 +141,11 @@ class Model(StoredModel):
         >>> model.to_faiss().search(model.codebook, 1)[1].ravel()
         array([0, 1, 2])
         """
-        from dvq.api.hand_over import to_faiss
+        from dvq.api.support.hand_over import to_faiss
 
         return to_faiss(self)
 
-    def pack(self, codes: Any) -> Any:
+    def pack(self, codes: ArrayLike) -> NDArray:
         """Codes as the bytes that the index of `to_faiss` stores, and its ``sa_decode`` takes.
 
         Parameters
@@ -175,7 +163,7 @@ class Model(StoredModel):
         >>> dvq.train(np.eye(4), k=4, scheme="product:parts=2").pack([[1, 2]])
         array([[9]], dtype=uint8)
         """
-        from dvq.api.hand_over import packed_codes
+        from dvq.api.support.hand_over import packed_codes
 
         return packed_codes(self, codes)
 
@@ -198,7 +186,7 @@ class Model(StoredModel):
         >>> model.to_sklearn("float64").predict(model.codebook)
         array([0, 1, 2], dtype=int32)
         """
-        from dvq.api.hand_over import to_sklearn
+        from dvq.api.support.hand_over import to_sklearn
 
         return to_sklearn(self, dtype)
 
@@ -222,21 +210,3 @@ def load(path: Location) -> Model:
     (3, 3)
     """
     return Model.read(path)
-
-
-def _check_shape(array: Any, width: int, name: str) -> None:
-    if array.ndim != 2 or array.shape[1] != width:
-        raise InputError(f"the {name} have shape {array.shape}, and this model's have (n, {width})")
-
-
-def _decoded(model: StoredModel, codes: NDArray) -> NDArray:
-    from dvq.schemes import vector_quantizer
-
-    quantizer = vector_quantizer(model)
-    alphabets = np.array(quantizer.alphabets(model))
-    if (outside := (codes < 0) | (codes >= alphabets)).any():
-        row, symbol = np.argwhere(outside)[0]
-        raise InputError(
-            f"a code holds {codes[row, symbol]}, and this model's are 0 to {alphabets[symbol] - 1}"
-        )
-    return np.asarray(quantizer.decode(model, codes.astype(np.intp)), np.float64)

@@ -5,7 +5,7 @@ import posixpath
 import re
 from urllib.parse import quote
 
-from dvq.api.evaluate import page_in
+from dvq.api.support.reports import page_in
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.storage.locations import Location, absolute, read_bytes, redact

@@ -11,9 +11,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.api.given import as_quantizer
-from dvq.api.model import Model
-from dvq.api.skipped import decoded_or_nan
+from dvq.api.support.arguments import Data, ModelLike
+from dvq.api.support.codes import decoded_or_nan
+from dvq.api.support.models import as_quantizer
 from dvq.checked import checked
 from dvq.engine.lock import sole_writer
 from dvq.errors import DvqWarning, InputError
@@ -23,17 +23,18 @@ from dvq.readers.sources import open_source
 from dvq.schemes import vector_quantizer
 from dvq.storage import schema
 from dvq.storage.locations import Location, absolute, is_zarr, redact, suffix
+from dvq.storage.model import StoredModel
 from dvq.storage.outputs import check_output, new_file, new_group, open_zarr, read_npy, zarr_store
 
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE = 1 << 21  # 16 MB, and a good size for a chunk of zarr.
 _NEGLIGIBLE = 1e-4  # The share of the model's error that rounding to float32 may add.
 
 
 @checked
 @sole_writer
 def reconstruct(
-    codes: Any,
-    model: Any,
+    codes: Data,
+    model: ModelLike,
     output: Location | None = None,
     *,
     dtype: Literal["float32", "float64"] | None = None,
@@ -69,14 +70,13 @@ def reconstruct(
     check_reconstruct(output)
     if output is not None:
         check_output(output, overwrite)
-    stored = as_quantizer(model)[0]
-    held = Model(stored.settings, stored.arrays)
-    symbols, width = len(vector_quantizer(held).alphabets(held)), held.settings["width"]
-    found, kind = _read(codes, symbols), np.dtype(dtype or _fine_enough(held))
+    stored, _ = as_quantizer(model)
+    symbols, width = len(vector_quantizer(stored).alphabets(stored)), stored.settings["width"]
+    found, kind = _read(codes, symbols), np.dtype(dtype or _fine_enough(stored))
     _say_read(found, symbols)
     shape = (*found.shape[:-1], width)
     step = max(_VALUES_AT_ONCE // max(math.prod(shape[1:]), 1), 1)
-    pieces = (decoded_or_nan(held, found[at : at + step], kind) for at in range(0, len(found), step))
+    pieces = (decoded_or_nan(stored, found[at : at + step], kind) for at in range(0, len(found), step))
     if output is None:
         return np.concatenate([np.empty((0, *shape[1:]), kind), *pieces])
     if suffix(output) == ".npy":
@@ -112,14 +112,14 @@ def _say_read(codes: NDArray, symbols: int) -> None:
     logging.getLogger("dvq").info("Read %s of %s%s", count, counted(given, "symbol"), "".join(notes))
 
 
-def _fine_enough(model: Model) -> str:
+def _fine_enough(model: StoredModel) -> str:
     size, limits = float(np.abs(model.codebook).max()), np.finfo(np.float32)
     fits = size == 0 or float(limits.tiny) ** 0.5 < size < float(limits.max) ** 0.5
     rounding = (size * float(limits.eps)) ** 2
     return "float32" if fits and rounding <= _NEGLIGIBLE * model.settings.get("distortion", 0) else "float64"
 
 
-def _read(codes: Any, symbols: int) -> NDArray:
+def _read(codes: Data, symbols: int) -> NDArray:
     """Codes (..., s)."""
     array, dimensions = _array(codes)
     if not array.ndim:
@@ -130,7 +130,7 @@ def _read(codes: Any, symbols: int) -> NDArray:
     return array[..., :1] if symbols == 1 and array.shape[-1] == 2 and dimensions else array
 
 
-def _array(codes: Any) -> tuple[NDArray, Sequence[str] | None]:
+def _array(codes: Data) -> tuple[NDArray, Sequence[str] | None]:
     """Codes, and the names of their dimensions if they have any."""
     if not isinstance(codes, str | os.PathLike):
         return np.asarray(codes), getattr(codes, "dims", None)

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dvq.api.each_file import Batch, Outcome, Outcomes
+from dvq.api.pictures.each_file import Batch, Outcome, Outcomes
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.jpeg.restore.picture import Effort, Method, Restored, Restorer

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
-from dvq.api.cells import Clustered
+from dvq.api.support.arguments import Data, ModelLike
+from dvq.api.support.clustered import Clustered
 from dvq.checked import checked
-from dvq.curation.ranking import Pick, even_quotas, shown_columns
+from dvq.curation.ranking import Pick, ShownColumns, even_quotas
 from dvq.curation.tables import check_table
 from dvq.datasets.training_set import vector_starts
 from dvq.design.options import Positive, Seed
-from dvq.engine import Run, connect
+from dvq.engine import Run, run_on_cluster
 from dvq.engine.arrays import is_in_memory
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
@@ -42,8 +43,8 @@ class Drawn:
 @checked
 @sole_writer
 def sample(
-    data: Any,
-    model: Any,
+    data: Data,
+    model: ModelLike,
     output: Location | None = None,
     *,
     n: Positive,
@@ -105,10 +106,10 @@ def sample(
     check_table(output, overwrite)
     reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
     cells = Clustered.of(data, model, reading, "sample")
-    shown = shown_columns(cells.source, names(show, "show"))
+    shown = ShownColumns.of(cells.source, names(show, "show"), ["label"])
     _check_count(n, int(vector_starts(cells.source, cells.label.distortion.layout)[-1]), "row")
 
-    def work(run: Run) -> Any:
+    def work(run: Run) -> object:
         ranking = cells.ranking(run, pick, seed)
         _check_count(n, int(ranking.sizes.sum()), "complete row")
         table, _ = ranking.choose(quotas := even_quotas(ranking.sizes, n, seed), shown, has_keys=False)
@@ -118,9 +119,7 @@ def sample(
         exhausted = int(((quotas == ranking.sizes) & (quotas > 0)).sum())
         return Drawn(n, int((quotas > 0).sum()), int(quotas.max()), exhausted, redact(output))
 
-    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(cells.source)) as cluster:
-        run = Run("sample", cluster)
-        return run.retry_on_loss(lambda: work(run))
+    return run_on_cluster("sample", work, scheduler, workers, is_in_memory(cells.source))
 
 
 def _check_count(n: int, count: int, noun: str) -> None:

@@ -1,17 +1,17 @@
 """Write the data as Parquet, with a folder for each cell."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from dvq.api.cells import Clustered
-from dvq.api.vectors import open_vectors
+from dvq.api.support.arguments import Data, ModelLike
+from dvq.api.support.clustered import Clustered
+from dvq.api.support.data import open_vectors
 from dvq.checked import checked
 from dvq.curation.folders import write_cells, write_kept
-from dvq.curation.marks import Marks
+from dvq.curation.keep import KeepColumn
 from dvq.datasets.numbered import NumberedSource
-from dvq.engine import Run, connect
+from dvq.engine import Run, run_on_cluster
 from dvq.engine.arrays import is_in_memory
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
@@ -40,11 +40,11 @@ class Split:
 @checked
 @sole_writer
 def split(
-    data: Any,
-    model: Any = None,
+    data: Data,
+    model: ModelLike | None = None,
     output: Location | None = None,
     *,
-    keep: Any = None,
+    keep: Data | None = None,
     id: Names = None,
     column: Names = None,
     variable: Names = None,
@@ -101,28 +101,26 @@ def split(
     source = cells.source if cells else open_vectors(data, reading, "split")
     if not isinstance(source, VectorSource):
         raise InputError("split works on vectors, such as embeddings, and the data is pictures")
-    marks = None if keep is None else Marks.of(keep, source)
+    keeping = None if keep is None else KeepColumn.of(keep, source)
     distortion = cells.label.distortion if cells else Distortion.parse(None, source.shape[1])
 
     def work(run: Run) -> Split:
         numbered = NumberedSource(run, source, distortion)
         with new_parts(output, overwrite) as draft:
-            cluster.require([draft, *(marks.source.locations if marks else ())])
+            run.cluster.require([draft, *(keeping.source.locations if keeping else ())])
             if cells:
-                sizes, skipped = write_cells(numbered, cells.label, cells.k, marks, draft)
+                sizes, skipped = write_cells(numbered, cells.label, cells.k, keeping, draft)
                 rows, folders = int(sizes.sum()), int(np.count_nonzero(sizes))
             else:
-                assert marks is not None
-                rows, folders, skipped = write_kept(numbered, marks, draft), 0, 0
+                assert keeping is not None
+                rows, folders, skipped = write_kept(numbered, keeping, draft), 0, 0
             say_read(source, skipped)
         return Split(rows, folders, redact(output))
 
-    with connect(scheduler, workers, dashboard=False, in_memory=is_in_memory(source)) as cluster:
-        run = Run("split", cluster)
-        return run.retry_on_loss(lambda: work(run))
+    return run_on_cluster("split", work, scheduler, workers, is_in_memory(source))
 
 
-def check_split(model: Any, output: Location | None, keep: Any, **_: Any) -> None:
+def check_split(model: object, output: Location | None, keep: object, **_: object) -> None:
     """The refusals that need no data."""
     if model is None and keep is None:
         raise InputError("split needs a model, or a table of the rows to keep, or both")

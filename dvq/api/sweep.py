@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-from dvq.api.coordinates import with_coordinates
-from dvq.api.evaluate import page_in
 from dvq.api.model import Model
-from dvq.api.train import remembered
-from dvq.api.vectors import open_vectors
+from dvq.api.support.arguments import Data, MeasureLike
+from dvq.api.support.coordinates import with_coordinates
+from dvq.api.support.data import open_vectors, stored_components
+from dvq.api.support.reports import checked_page
 from dvq.checked import checked
-from dvq.curation.sizes import HeldOut, Size, Sweep, designs, draw_judges, judged
+from dvq.curation.sizes import HeldOut, Sweep, designs, draw_validation, scored
 from dvq.datasets.numbered import NumberedSource
 from dvq.datasets.training_set import TrainingSet, training_set
 from dvq.design.loop import Fit
@@ -27,16 +26,16 @@ from dvq.storage import schema
 from dvq.storage.locations import Location, join, redact
 from dvq.storage.outputs import check_output, write_bytes
 
-_USUAL = (8, 16, 32, 64, 128, 256)
+_USUAL_SIZES = (8, 16, 32, 64, 128, 256)
 
 
 @checked
 def sweep(
-    data: Any,
+    data: Data,
     output: Location | None = None,
     *,
-    k: str | int | Sequence[int] = _USUAL,
-    measure: Any = None,
+    k: str | int | Sequence[int] = _USUAL_SIZES,
+    measure: MeasureLike | None = None,
     effort: EffortName = "default",
     seed: Seed = 0,
     report: Location | None = None,
@@ -93,8 +92,7 @@ def sweep(
     places = [] if output is None else [join(output, f"k{size}.zarr") for size in ks]
     for place in places:
         check_output(place, overwrite)
-    if (page := None if report is None else page_in(report)) is not None:
-        check_output(page, overwrite)
+    page = checked_page(report, overwrite)
     reading = Reading.of(column, variable, features, missing, order, width)
     source = open_vectors(data, reading, "sweep")
     distortion, held = Distortion.parse(measure, source.shape[1]), HeldOut.at_random(source.shape[0], seed)
@@ -105,15 +103,15 @@ def sweep(
         open_run("sweep", cluster, None, dict) as run,
         training_set(cluster, source, distortion, held) as training,
     ):
-        judges = draw_judges(NumberedSource(run, source, training.distortion), held, ks[-1], seed)
+        validation = draw_validation(NumberedSource(run, source, training.distortion), held, ks[-1], seed)
         say_read(source, skipped := source.shape[0] - training.count)
         Memoryless(ks[-1]).check_count(training.census[0])
         fits = run.retry_on_loss(lambda: designs(training, ks, options, run))
-        results: list[Size] = judged(fits, judges)
+        results = scored(fits, validation)
         for at, place in enumerate(places):
-            _model(fits[at], training, options, remembered(source, reading)).save(place, overwrite)
+            _model(fits[at], training, options, stored_components(source, reading)).save(place, overwrite)
             results[at] = replace(results[at], model=redact(place))
-    found = Sweep(results, len(judges.held.rows), None if page is None else redact(page))
+    found = Sweep(results, len(validation.held.rows), None if page is None else redact(page))
     if page is not None:
         from dvq.curation.pages.sizes import sizes_page
 
@@ -121,7 +119,7 @@ def sweep(
     return found
 
 
-def check_sweep(k: str | int | Sequence[int], **_: Any) -> None:
+def check_sweep(k: str | int | Sequence[int], **_: object) -> None:
     """The refusals that need no data."""
     _sizes(k)
 

@@ -1,15 +1,15 @@
 """Design a quantizer."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dvq.api.coordinates import with_coordinates
+from dvq import quantizers
 from dvq.api.model import Model
-from dvq.api.update import Update, check_update
+from dvq.api.support.arguments import Data, MeasureLike, ModelLike, Size, Start, Weights
+from dvq.api.support.coordinates import with_coordinates
+from dvq.api.support.data import stored_components
+from dvq.api.support.update import Update, check_update
 from dvq.blocks import Layout, parse_size
 from dvq.checked import checked
 from dvq.datasets.training_set import Source, TrainingSet, form_of, training_set, vector_starts
@@ -23,10 +23,8 @@ from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.dashboard.watch import conclude
 from dvq.engine.run import ONLY_PRINTED
 from dvq.errors import InputError
-from dvq.limits import check_codewords, check_width
+from dvq.limits import check_codewords
 from dvq.measures import Distortion
-from dvq.pictures.contexts import learn_contexts
-from dvq.pictures.scheme import Scheme
 from dvq.quantizers.base import Quantizer, with_balance
 from dvq.quantizers.memoryless import Memoryless
 from dvq.readers.base import PictureSource, VectorSource, say_read
@@ -36,9 +34,7 @@ from dvq.schemes import parse_scheme
 from dvq.storage.locations import Location
 from dvq.storage.outputs import check_output
 
-Size = str | int | Sequence[int]
-_DEFAULT_BLOCK = "4x4"
-_SOME_WIDTH = 1 << 12
+_SOME_WIDTH = 1 << 12  # Of vectors that are not known yet. It is wide enough for any usual option.
 
 
 class _Default(int):
@@ -50,24 +46,24 @@ _DEFAULT_K = _Default(256)
 
 @checked
 def train(
-    data: Any,
+    data: Data,
     output: Location | None = None,
     *,
     k: int = _DEFAULT_K,
     block: Size | None = None,
     grey: bool = False,
     crop: Size | None = None,
-    measure: Any = None,
+    measure: MeasureLike | None = None,
     scheme: str = "memoryless",
     states: Positive | None = None,
     balance: float | None = None,
-    init: Any = "split",
-    update: Any = None,
+    init: Start = "split",
+    update: ModelLike | None = None,
     effort: EffortName = "default",
     max_iter: Positive = 100,
     tol: Tolerance = 1e-3,
     seed: Seed = 0,
-    weights: Any = None,
+    weights: Weights | None = None,
     column: Names = None,
     variable: Names = None,
     features: Names = None,
@@ -143,18 +139,20 @@ def train(
     """
     scheme = with_balance(scheme, balance)
     old = None if update is None else Update.of(update, None if k is _DEFAULT_K else k, scheme, init)
-    k, (block, grey) = (old.k, old.pictures(block, grey)) if old else (int(k), (block, grey))
+    k, (block, grey) = (old.k, old.blocks(block, grey)) if old else (int(k), (block, grey))
     _scheme(scheme, k, states, pictures=False)  # A slip is refused before any data is read.
     if output is not None and not plan:
         check_output(output, overwrite)
     like = old.components if old else Components()
     reading = with_weights(Reading.of(column, variable, features, missing, order, width, like=like), weights)
-    data = located(data, order)  # Weights may be another column of the same files.
-    source = open_data(data, grey, None if crop is None else parse_size(crop, "crop"), reading)
+    found = located(data, order)  # Weights may be another column of the same files.
+    source = open_data(found, grey, None if crop is None else parse_size(crop, "crop"), reading)
     coder = _scheme(scheme, k, states, isinstance(source, PictureSource))
     layout, size = _layout(source, block, coder)
-    weighed, weights = along_features(measure, weights, source, reading)
-    distortion = old.distortion(measure, size, layout) if old else Distortion.parse(weighed, size, layout)
+    full_measure, by_row = along_features(measure, weights, source, reading)
+    distortion = (
+        old.distortion(measure, size, layout) if old else Distortion.parse(full_measure, size, layout)
+    )
     designer = old or coder
     coder.check(distortion)
     count = int(vector_starts(source, layout)[-1])
@@ -164,20 +162,23 @@ def train(
     if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
         raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
     if isinstance(source, VectorSource):
-        weights, components = open_weights(weights, source, data, reading), remembered(source, reading)
+        row_weights, components = (
+            open_weights(by_row, source, found, reading),
+            stored_components(source, reading),
+        )
         components = components if components.settings() else like
     elif weights is None:
-        components = Components()
+        row_weights, components = None, Components()
     else:
-        raise InputError("weights apply to vectors; to weigh the blocks of pictures, use a measure")
+        raise InputError("weights apply to vectors; to weight the blocks of pictures, use a measure")
     settings = {"kind": "quantizer", **coder.settings(), **options.settings()}
     settings |= {"width": distortion.width, "block": layout and layout._asdict(), "vectors": count}
     settings |= old.settings() if old else {}
 
-    def identity() -> dict[str, Any]:
-        marks: dict[str, Any] = {"data": source.fingerprint, "weights": weights and weights.fingerprint}
-        marks |= {"reading": flags} if (flags := reading.settings()) else {}
-        return settings | marks | {"measure": distortion.settings()}
+    def identity() -> dict[str, object]:
+        inputs = {"data": source.fingerprint, "weights": row_weights and row_weights.fingerprint}
+        flags = {"reading": reading.settings()} if reading.settings() else {}
+        return {**settings, **inputs, **flags, "measure": distortion.settings()}
 
     def design(training: TrainingSet, run: Run) -> Model:
         surveyed = options.surveyed(distortion, training.distortion)
@@ -186,8 +187,10 @@ def train(
         fitted |= {"distortion_is_estimate": True} if estimated else {}
         fitted |= {"vectors": training.count, **components.settings()}
         arrays = with_coordinates(arrays, components)
-        if isinstance(coder, Scheme) and not coder.codes_itself:
-            arrays = {**arrays, **learn_contexts(training, coder, Model(fitted, arrays), run)}
+        if layout:
+            from dvq.api.pictures.training import entropy_tables
+
+            arrays = {**arrays, **entropy_tables(training, Model(fitted, arrays), run)}
         model = Model(fitted, arrays, run.history)
         if output is not None and isinstance(model.codebook, Scattered):
             save_from_workers(model, training.cluster, output, overwrite)
@@ -197,18 +200,21 @@ def train(
         return model
 
     with connect(scheduler, workers, dashboard=not plan, in_memory=is_in_memory(source)) as cluster:
-        planned = _planned(cluster, source, distortion, weights, coder, options, old)
+        planned = _planned(cluster, source, distortion, row_weights, coder, options, old)
         planned.check()
         if plan:
             return planned  # type: ignore[return-value]  # It is only printed, so callers keep their type.
         with (
             open_run("train", cluster, output, identity, overwrite) as run,
-            training_set(cluster, source, distortion, weights) as training,
+            training_set(cluster, source, distortion, row_weights) as training,
         ):
             say_read(source, count - training.count)
             designer.check_count(training.count)
             run.vectors = training.count
-            run.as_blocks = lambda codebook: _as_blocks(distortion, codebook)
+            if layout:
+                from dvq.api.pictures.training import as_blocks
+
+                run.as_blocks = partial(as_blocks, distortion)
             run.only_writes = ONLY_PRINTED.get() and output is not None and type(coder) is Memoryless
             return run.retry_on_loss(lambda: design(training, run))
 
@@ -232,46 +238,45 @@ def _planned(
     return plan_design(shape, choice, options, cluster.members(), form.nbytes, surveys)
 
 
-def remembered(source: VectorSource, reading: Reading) -> Components:
-    """What the model keeps of its data's components. The name of a file's only array would mean nothing."""
-    found = source.components
-    return (
-        found
-        if found.is_cube or reading.variable or len(found.variables) > 1
-        else replace(found, variables={})
-    )
-
-
 def check_train(
     k: int,
-    block: Any,
+    block: Size | None,
     grey: bool,
-    crop: Any,
-    measure: Any,
+    crop: Size | None,
+    measure: MeasureLike | None,
     scheme: str,
-    states: Any,
-    balance: Any,
-    **rest: Any,
+    states: int | None,
+    balance: float | None,
+    init: Start,
+    update: ModelLike | None,
+    **_: object,
 ) -> None:
-    """The refusals that need no data."""
+    """The refusals that need no data. Unless an argument says that it is pictures, it may be either kind."""
     scheme = with_balance(scheme, balance)
-    if rest["update"] is not None:
-        check_update(scheme, rest["init"])
-    of_vectors, of_pictures = (_scheme(scheme, k, states, pictures) for pictures in (False, True))
+    if update is not None:
+        check_update(scheme, init)
+    coder, refusal = _scheme(scheme, k, states, pictures=False), None
+    is_text = all(
+        isinstance(spec, str) for spec in (measure if isinstance(measure, list) else [measure or ""])
+    )
+    if block is None and not grey and crop is None and coder.name in quantizers.NAMES:
+        distortion = None
+        try:
+            if is_text:
+                coder.check(distortion := Distortion.parse(measure, _SOME_WIDTH))
+            return
+        except InputError as error:
+            refusal = distortion and error  # A measure that no vectors take is refused as for pictures.
+    from dvq.api.pictures.training import block_layout
+
+    coder, layout = _scheme(scheme, k, states, pictures=True), block_layout(block, 1, 255)
     if crop is not None:
         parse_size(crop, "crop")
-    layout = _block(block, 1, 255)
-    if all(isinstance(spec, str) for spec in (measure if isinstance(measure, list) else [measure or "mse"])):
-        try:
-            of_pictures.check(Distortion.parse(measure, layout.size, layout))
-        except InputError as refusal:
-            if block is not None or grey or crop is not None or isinstance(of_vectors, Scheme):
-                raise
-            try:  # The data may be vectors, of any width.
-                distortion = Distortion.parse(measure, _SOME_WIDTH)
-            except InputError:
-                raise refusal from None
-            of_vectors.check(distortion)
+    try:
+        if is_text:
+            coder.check(Distortion.parse(measure, layout.size, layout))
+    except InputError as error:
+        raise refusal or error from None
 
 
 def _scheme(spec: str, k: int, states: int | None, pictures: bool) -> Quantizer:
@@ -281,23 +286,14 @@ def _scheme(spec: str, k: int, states: int | None, pictures: bool) -> Quantizer:
     return coder
 
 
-def _block(block: Size | None, channels: int, peak: int) -> Layout:
-    width, height = parse_size(_DEFAULT_BLOCK if block is None else block, "block")
-    check_width(width * height * channels, f"{width}x{height} blocks")
-    return Layout(height, width, channels, peak)
-
-
 def _layout(source: Source, block: Size | None, coder: Quantizer) -> tuple[Layout | None, int]:
+    """The block that a vector holds, if the data is pictures, and the width of a vector."""
     if isinstance(source, PictureSource):
-        layout = _block(block, int(source.shapes[:, 2].max()), np.iinfo(source.dtype).max)
+        from dvq.api.pictures.training import block_layout
+
+        layout = block_layout(block, int(source.shapes[:, 2].max()), np.iinfo(source.dtype).max)
         return layout, layout.size
-    if block is not None or isinstance(coder, Scheme):
+    if block is not None or coder.name not in quantizers.NAMES:
         what = "block" if block is not None else f"the {coder.name} scheme"
         raise InputError(f"{what} applies to pictures, and the data is vectors")
     return None, source.shape[1]
-
-
-def _as_blocks(distortion: Distortion, codebook: NDArray) -> NDArray | None:
-    if (layout := distortion.layout) is None or codebook.shape[-1] != layout.size:
-        return None
-    return np.clip(distortion.inverse(codebook) / layout.peak, 0, 1).reshape(-1, *layout[:3])

@@ -3,7 +3,7 @@ import time
 
 import click
 
-from dvq.api.warm_up import TASKS, warmed
+from dvq.api.support.warm_up import TASKS, warmed
 from dvq.cli import options
 
 

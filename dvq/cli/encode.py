@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 import dvq
-from dvq.api.each_file import Outcomes
+from dvq.api.pictures.each_file import Outcomes
 from dvq.cli import options
 from dvq.cli.outcomes import show_outcomes
 

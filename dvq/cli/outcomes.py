@@ -1,7 +1,7 @@
 """What a command prints of many files."""
 
 import dvq
-from dvq.api.each_file import Outcomes
+from dvq.api.pictures.each_file import Outcomes
 from dvq.cli import options, progress
 
 

@@ -1,7 +1,7 @@
 """What each cell holds, as text and as JSON."""
 
-from collections.abc import Sequence
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from dvq.curation.ranking import Ranking, ShownColumns
 from dvq.measures import Batch
 from dvq.readers.base import counted
-from dvq.types import Json
 from dvq.report.results import Row, number, printable
+from dvq.types import Json
 
 _LONGEST_TEXT = 100  # characters of one value on a terminal
 
@@ -103,7 +103,9 @@ def _nearest_others(centres: NDArray) -> list[tuple[int | None, float | None]]:
     return list(zip(others.tolist(), np.sqrt(squares[:, 1]).tolist(), strict=True))
 
 
-def describe_cells(ranking: Ranking, centres: NDArray, examples: int, shown: ShownColumns | None) -> list[Cell]:
+def describe_cells(
+    ranking: Ranking, centres: NDArray, examples: int, shown: ShownColumns | None
+) -> list[Cell]:
     """`ranking` has the nearest rows first, and `centres` are in the search space."""
     table, squares = ranking.choose(np.minimum(ranking.sizes, examples), shown, has_keys=True)
     rows: list[list[dict[str, Json]]] = [[] for _ in centres]

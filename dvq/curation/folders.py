@@ -112,7 +112,9 @@ def _label(
         labels[~keep()] = _DROPPED
     used, firsts, counts = np.unique(labels, return_index=True, return_counts=True)
     lasts = length - np.unique(labels[::-1], return_index=True)[1]
-    return [labels], _Census(used, counts, part.start + firsts, part.start + lasts, length - len(part.numbers))
+    return [labels], _Census(
+        used, counts, part.start + firsts, part.start + lasts, length - len(part.numbers)
+    )
 
 
 class _Files(NamedTuple):

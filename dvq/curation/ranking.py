@@ -1,6 +1,5 @@
 """The first few rows of each cell, in some order: what `sample` draws, and what `describe` shows."""
 
-from dvq.datasets.training_set import Source
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from dvq.curation.tables import Ids, Make, Table, first_ids, partition_ids
 from dvq.datasets.numbered import Numbered, NumberedSource
+from dvq.datasets.training_set import Source
 from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import Rows, by_number, joined, output_firsts, pieces_by_number, pieces_of
 from dvq.engine.ordered import produce_in_order
@@ -113,7 +113,11 @@ def _table(ids: "DataFrame", shown: "pa.Table | None", labels: NDArray, keys: ND
 
 
 def _rows(
-    pieces: list[ScratchPart[Rows]], ids: Ids, shown: Callable[[], "pa.Table"] | None, start: int, has_keys: bool
+    pieces: list[ScratchPart[Rows]],
+    ids: Ids,
+    shown: Callable[[], "pa.Table"] | None,
+    start: int,
+    has_keys: bool,
 ) -> tuple["DataFrame", int]:
     _, numbers, (labels, keys) = joined(pieces, by_number)
     more = shown().take(numbers - start) if shown else None

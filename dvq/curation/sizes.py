@@ -194,7 +194,9 @@ def _silhouettes(sample: Batch, codebooks: list[NDArray]) -> list[float | None]:
 def scored(fits: list[Fit], validation: Validation) -> list[SweepResult]:
     codebooks, vectors = [fit["design"]["codebook"] for fit in fits], validation.held.vectors(prune=False)
     labels, errors = zip(*map(vectors.nearest, codebooks), strict=True)
-    figures = zip(fits, codebooks, labels, errors, _silhouettes(validation.neighbours, codebooks), strict=True)
+    figures = zip(
+        fits, codebooks, labels, errors, _silhouettes(validation.neighbours, codebooks), strict=True
+    )
     return [
         SweepResult(
             len(codebook),

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 
 from numba.core import event
 
-from dvq.api.warm_up import start_compiling
+from dvq.api.support.warm_up import start_compiling
 from dvq.jobs.checks import Ready
 
 

@@ -171,7 +171,10 @@ class _Totals:
 
     def __init__(self, alphabets: Sequence[int], queries: int) -> None:
         self.sizes = [np.zeros(k, np.int64) for k in alphabets]
-        self.truth, self.found = Neighbours.none(queries, NEIGHBOURS), Neighbours.none(queries, SHORTLISTS[-1])
+        self.truth, self.found = (
+            Neighbours.none(queries, NEIGHBOURS),
+            Neighbours.none(queries, SHORTLISTS[-1]),
+        )
         self.error = self._scatter = 0.0
         self.counts: list[int] = []
         self.rows: list[NDArray] = []

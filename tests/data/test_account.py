@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 import dvq
-from dvq.api import data_facts
+from dvq.api.support import data_facts
 from dvq.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*left out as ids")

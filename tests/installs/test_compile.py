@@ -2,7 +2,7 @@
 
 from click.testing import CliRunner
 
-from dvq.api.warm_up import TASKS
+from dvq.api.support.warm_up import TASKS
 from dvq.cli import compile, main
 from dvq.kernels.search.nearest import search
 from dvq.kernels.sums.batches import sum_batch

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.curation.duplicates.cells import Cells, CellPlan, SearchSize, plan_cells
+from dvq.curation.duplicates.cells import CellPlan, Cells, SearchSize, plan_cells
 from dvq.curation.duplicates.compare import Comparison, Distinct, Threshold
 from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.engine import Threads

@@ -54,7 +54,9 @@ class _Naming:
     def values(self, ids: "DataFrame", places: NDArray) -> list[NDArray]:
         return [ids[name].iloc[places].to_numpy(object) for name in self.ids]
 
-    def table(self, ids: "DataFrame", earlier: NDArray, similarity: NDArray, names: list[NDArray]) -> "DataFrame":
+    def table(
+        self, ids: "DataFrame", earlier: NDArray, similarity: NDArray, names: list[NDArray]
+    ) -> "DataFrame":
         """`earlier` is -1 for a row that is kept."""
         import pandas as pd
 

@@ -85,7 +85,8 @@ def cells_page(description: Description, centres: NDArray, source: str, shown: l
     errors = np.array([cell.error for cell in cells], float)
     discs = _discs(cells, centres[[cell.label for cell in cells]], errors)
     return rendered(
-        "cells.html.jinja", __package__,
+        "cells.html.jinja",
+        __package__,
         description=description,
         source=source,
         used=len(used),

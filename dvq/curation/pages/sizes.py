@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 from matplotlib.axes import Axes
 
-from dvq.report.page.templates import rendered
 from dvq.curation.sizes import COLUMNS, Sweep
 from dvq.report.page.charts import chart_axes, chart_url, colour
+from dvq.report.page.templates import rendered
 
 _MOST_TICKS = 8  # More would overlap.
 
@@ -53,4 +53,6 @@ def sizes_page(sweep: Sweep, source: str) -> bytes:
             10 ** math.ceil(math.log10(max(of("largest")) + 1)),
         )
         charts["sizes"] = chart_url(axes)
-    return rendered("sizes.html.jinja", __package__, sweep=sweep, source=source, rows=rows, columns=COLUMNS, charts=charts)
+    return rendered(
+        "sizes.html.jinja", __package__, sweep=sweep, source=source, rows=rows, columns=COLUMNS, charts=charts
+    )

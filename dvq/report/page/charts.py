@@ -22,7 +22,9 @@ COLOURS = ("#1565c0", "#c75000", "#00796b", "#a1379b", "#7a5c00", "#455a64", "#b
 _GREY = "#7d8590"
 _OTHER_STYLES = (".-", "--", ":", "-.")  # Colours are for the models.
 _BADGE = 14  # points across
-_RATE_REACH = 2.5  # times the models' highest rate. Other codecs' higher ones would squeeze them into a corner.
+_RATE_REACH = (
+    2.5  # times the models' highest rate. Other codecs' higher ones would squeeze them into a corner.
+)
 _AXES_SHARE = 0.85  # of a figure's width and height, roughly
 _MOST_SIZE_LABELS = 16  # More would overlap.
 _STYLE: Any = {

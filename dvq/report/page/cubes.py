@@ -1,13 +1,12 @@
 """The pictures of a cube's cells. Names from the data go in captions, where they stay text."""
 
-from matplotlib.axes import Axes
-from matplotlib.axis import Axis
-from dvq.report.page.templates import Shown
 import math
 import warnings
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import to_hex
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, MaxNLocator, ScalarFormatter
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 
 from dvq.report.cubes import CubeCells
 from dvq.report.page.charts import chart_axes, chart_url
+from dvq.report.page.templates import Shown
 from dvq.report.results import printable
 
 _LISTED_CELLS, _DRAWN_CELLS, _DRAWN_VARIABLES = 40, 256, 12

@@ -8,7 +8,6 @@ import dvq
 from dvq.readers.base import counted
 from dvq.report.results import cell, printable
 
-
 Shown: TypeAlias = dict[str, object]  # Values that only a template reads.
 
 

@@ -11,8 +11,8 @@ from PIL import Image
 from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_depth
 from dvq.report.metrics import psnr, ssim
-from dvq.report.pictures.views import as_image
 from dvq.report.pictures.figures import Fidelity
+from dvq.report.pictures.views import as_image
 
 QUALITIES = (1, 5, 8, 12, 20, 30, 50, 75, 90, 97)
 LONGEST_SIDE = 65500  # that libjpeg takes
@@ -38,7 +38,9 @@ def figures(picture: NDArray, data: bytes) -> Fidelity:
     """The rate and the errors of another codec's file of a picture."""
     (height, width, _), decoded = picture.shape, decompress(data, picture)
     bpp = 8 * len(data) / (height * width)
-    return Fidelity(width=width, height=height, bpp=bpp, psnr=psnr(picture, decoded), ssim=ssim(picture, decoded))
+    return Fidelity(
+        width=width, height=height, bpp=bpp, psnr=psnr(picture, decoded), ssim=ssim(picture, decoded)
+    )
 
 
 def through_jpeg(picture: NDArray, quality: int, optimize: bool = True) -> tuple[NDArray, float]:

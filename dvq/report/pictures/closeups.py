@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from dvq.readers.base import PictureSource
 from dvq.report.metrics import psnr
-from dvq.report.pictures import baseline, views
 from dvq.report.page.templates import Shown
+from dvq.report.pictures import baseline, views
 from dvq.report.pictures.coders import Coder
 
 if TYPE_CHECKING:

@@ -20,8 +20,8 @@ from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource
 from dvq.readers.pictures.colour import to_grey
 from dvq.report.metrics import psnr, psnr_b, ssim
-from dvq.report.pictures.regions import borders, edges, error_within
 from dvq.report.pictures.figures import ModelFigures, PictureFigures, exact_pictures, joint_rate, mean
+from dvq.report.pictures.regions import borders, edges, error_within
 from dvq.schemes import design_measure, designed_for
 from dvq.storage.model import StoredModel
 
@@ -124,7 +124,9 @@ class _Use(NamedTuple):
         }
 
 
-def evaluate_quantizers(source: PictureSource, coders: Sequence[Coder], cluster: Cluster) -> list[CoderFigures]:
+def evaluate_quantizers(
+    source: PictureSource, coders: Sequence[Coder], cluster: Cluster
+) -> list[CoderFigures]:
     """A row for each coder, which holds a row for each picture."""
     pairs = [(which, number) for which in range(len(coders)) for number in range(len(source))]
     shared = cluster.broadcast(*coders)

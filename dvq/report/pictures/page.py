@@ -1,7 +1,5 @@
 """An evaluation as one HTML page that needs no other file."""
 
-from dvq.report.pictures.figures import ModelFigures, curve_point
-from dvq.storage.model import StoredModel
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +12,9 @@ from dvq.report.page.templates import Shown, rendered
 from dvq.report.pictures import baseline, peers, views
 from dvq.report.pictures.closeups import Candidate, closeup
 from dvq.report.pictures.coders import Coder, weight_map
+from dvq.report.pictures.figures import ModelFigures, curve_point
 from dvq.report.results import columns, number, short_names, shortened
+from dvq.storage.model import StoredModel
 
 # What keeps the page small, and quick to make, whatever the number of pictures and models.
 _CURVE_PICTURES, _CURVE_PIXELS = 24, 1 << 22
@@ -74,7 +74,13 @@ def _families(candidates: Sequence[Candidate]) -> list[int]:
     return [sorted(set(firsts)).index(first) for first in firsts]
 
 
-def _curves(models: Sequence[ModelFigures], source: PictureSource, families: list[int], quantizers: bool, cluster: Cluster) -> Shown | None:
+def _curves(
+    models: Sequence[ModelFigures],
+    source: PictureSource,
+    families: list[int],
+    quantizers: bool,
+    cluster: Cluster,
+) -> Shown | None:
     """The models and other codecs on the same pictures: all of them, or an evenly spaced sample."""
     fitting = np.flatnonzero(source.shapes[:, :2].max(axis=1) <= baseline.LONGEST_SIDE).tolist()
     if not fitting or models[0]["bpp"] is None:
@@ -105,7 +111,9 @@ def _curves(models: Sequence[ModelFigures], source: PictureSource, families: lis
     }
 
 
-def _design(model: StoredModel, candidate: Candidate, family: int, source: PictureSource, picture: int) -> Shown:
+def _design(
+    model: StoredModel, candidate: Candidate, family: int, source: PictureSource, picture: int
+) -> Shown:
     """What the page shows of a model itself. Its weights are drawn for the `picture` of that number."""
     chart = charts.convergence if isinstance(candidate, Coder) else charts.stages
     design: Shown = {"model": model, "history": len(model.history) > 1 and chart(model.history, family)}

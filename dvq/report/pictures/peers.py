@@ -9,8 +9,8 @@ from PIL import features
 
 from dvq.readers.base import PictureSource
 from dvq.report.pictures.baseline import figures
-from dvq.report.pictures.views import as_image
 from dvq.report.pictures.figures import Fidelity
+from dvq.report.pictures.views import as_image
 
 
 class Peer(NamedTuple):

@@ -12,8 +12,8 @@ from dvq.jpeg.restore.picture import Restorer
 from dvq.readers.base import PictureSource
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.pictures.baseline import LONGEST_SIDE
-from dvq.report.pictures.trials import try_decoder
 from dvq.report.pictures.figures import ModelFigures, PictureFigures, exact_pictures, joint_rate, mean
+from dvq.report.pictures.trials import try_decoder
 from dvq.storage.model import StoredModel
 
 _T = TypeVar("_T")

@@ -1,6 +1,5 @@
 """The pictures of a report, as data URLs."""
 
-from dvq.report.page.templates import Shown
 import base64
 import io
 from collections.abc import Sequence
@@ -15,6 +14,7 @@ from dvq.engine.dashboard.figures import mosaic
 from dvq.pictures.codec.planes import picture_model
 from dvq.pictures.schemes import scheme_of
 from dvq.readers.pictures.colour import to_8_bits
+from dvq.report.page.templates import Shown
 from dvq.storage.model import StoredModel
 
 _CROP_SIDE, _MIDDLE_SIDE = 64, 128  # Enlarged to a column of the page, single pixels still show.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.api.skipped import decoded_or_nan
+from dvq.api.support.codes import decoded_or_nan
 from dvq.engine.arrays import is_dask, map_rows
 from dvq.readers.reading import Components
 from dvq.storage import schema

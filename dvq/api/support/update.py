@@ -1,11 +1,12 @@
 """What `train` takes from the model that it updates."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from dvq.api.given import as_quantizer
+from dvq.api.support.arguments import ModelLike, Size
+from dvq.api.support.models import as_quantizer
 from dvq.blocks import Layout, parse_size
 from dvq.datasets.dataset import Dataset
 from dvq.design.options import Options
@@ -21,7 +22,7 @@ from dvq.storage.model import StoredModel
 SEEN = "seen"  # The array in which an updated model keeps how many rows each codeword stands for.
 
 
-def check_update(scheme: str, init: Any) -> None:
+def check_update(scheme: str, init: object) -> None:
     """The refusals that need neither the data nor the old model."""
     if scheme.strip().lower() != "memoryless":
         raise InputError(f"update makes a plain memoryless codebook, with no balance, and not {scheme}")
@@ -38,7 +39,7 @@ class Update:
     k: int
 
     @classmethod
-    def of(cls, model: Any, k: int | None, scheme: str, init: Any) -> Self:
+    def of(cls, model: ModelLike, k: int | None, scheme: str, init: object) -> Self:
         check_update(scheme, init)
         try:
             old, own = as_quantizer(model)
@@ -57,7 +58,7 @@ class Update:
     def components(self) -> Components:
         return Components.from_settings(self.old.settings)
 
-    def pictures(self, block: Any, grey: bool) -> tuple[Any, bool]:
+    def blocks(self, block: Size | None, grey: bool) -> tuple[Size | None, bool]:
         """The old model's `block` and `grey`."""
         if (layout := self.old.layout) is None:
             return block, grey
@@ -67,7 +68,7 @@ class Update:
             )
         return (layout.width, layout.height), grey or layout.channels == 1
 
-    def distortion(self, measure: Any, width: int, layout: Layout | None) -> Distortion:
+    def distortion(self, measure: object, width: int, layout: Layout | None) -> Distortion:
         """The old model's, for data of this form. Only plain centres, or a function, need a `measure`."""
         settings, theirs = self.old.settings, self.old.layout
         if (layout is None) != (theirs is None):
@@ -88,7 +89,7 @@ class Update:
             raise InputError(f"an update keeps the old model's measure, which is {kept}: give no other")
         return given if is_bare or "function" in kept.names else kept
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """What the new model stores of the old: its fingerprint, and its blocks, which may be in colour."""
         return {"update": self.old.fingerprint, "block": self.old.settings["block"]}
 

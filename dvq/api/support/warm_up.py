@@ -78,7 +78,7 @@ TASKS: dict[str, Callable[[], None]] = {
     "codec": _codec,
     "restore": _restore,
 }
-_APART = "codec", "restore"  # They share no kernel with the rest, and together take as long.
+_SIDE_BY_SIDE = "codec", "restore"  # They share no kernel with the rest, and together take as long.
 
 
 def start_compiling(task: str) -> subprocess.Popen[bytes]:
@@ -90,7 +90,9 @@ def start_compiling(task: str) -> subprocess.Popen[bytes]:
 def warmed(tasks: Sequence[str]) -> Iterator[str]:
     """Each task, once its kernels are cached. Where there are cores for it, they compile side by side."""
     with ExitStack() as stack:
-        apart = {task: start_compiling(task) for task in tasks[1:] if task in _APART and local_cores() > 1}
+        apart = {
+            task: start_compiling(task) for task in tasks[1:] if task in _SIDE_BY_SIDE and local_cores() > 1
+        }
         for process in apart.values():
             stack.enter_context(process)
             stack.callback(process.kill)

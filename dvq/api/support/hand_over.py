@@ -1,17 +1,19 @@
 """A model as an object of faiss or scikit-learn."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dvq.design.prices import PRICE
 from dvq.errors import DvqWarning, InputError
-from dvq.quantizers.base import distortion_of
 from dvq.quantizers.flat import Flat
-from dvq.schemes import vector_quantizer
+from dvq.schemes import designed_for, vector_quantizer
 from dvq.storage.model import StoredModel
+
+if TYPE_CHECKING:
+    from sklearn.cluster import KMeans
 
 # Measures that leave a vector's nearest codeword the Euclidean one: they only weigh whole vectors, or, as
 # cosine does, keep the codewords of equal length.
@@ -19,13 +21,11 @@ _EUCLIDEAN = {"activity", "cosine"}
 
 
 def _measures(model: StoredModel) -> set[str]:
-    try:
-        return distortion_of(model).names
-    except InputError:  # A user's function is not stored.
-        return {"function"}
+    return distortion.names if (distortion := designed_for(model)) else {"function"}
 
 
 def beyond_euclid(model: StoredModel) -> str | None:
+    """Why a plain nearest-neighbour search would not give a model's labels, if it would not."""
     if (scheme := model.settings["scheme"]) != "memoryless":
         return f"the {scheme} scheme"
     if PRICE in model.arrays:
@@ -55,10 +55,10 @@ def to_faiss(model: StoredModel) -> Any:
     return model_in_faiss(quantizer, model, "cosine" in measures)
 
 
-def packed_codes(model: StoredModel, codes: Any) -> NDArray:
+def packed_codes(model: StoredModel, given: ArrayLike) -> NDArray:
     from dvq.quantizers.in_faiss import packed, symbol_bits
 
-    quantizer, codes = vector_quantizer(model), np.asarray(codes)
+    quantizer, codes = vector_quantizer(model), np.asarray(given)
     bits, symbols = symbol_bits(quantizer), len(model.codebook)
     if codes.ndim == 1 and symbols == 1:
         codes = codes[:, None]
@@ -71,7 +71,7 @@ def packed_codes(model: StoredModel, codes: Any) -> NDArray:
     return packed(codes, bits)
 
 
-def to_sklearn(model: StoredModel, dtype: str) -> Any:
+def to_sklearn(model: StoredModel, dtype: str) -> "KMeans":
     from sklearn.cluster import KMeans
 
     if not isinstance(quantizer := vector_quantizer(model), Flat):
@@ -81,7 +81,9 @@ def to_sklearn(model: StoredModel, dtype: str) -> Any:
     centres = np.array(model.codebook, dtype, order="C")
     # A fit of one cluster sets whatever private state this version of scikit-learn needs.
     fitted = KMeans(1, n_init=1).fit(centres[:1]).set_params(n_clusters=len(centres), init=centres.copy())
-    fitted.cluster_centers_, fitted._n_features_out = centres, len(centres)
-    fitted.labels_ = np.zeros(0, np.int32)
+    fitted.cluster_centers_, fitted.labels_ = centres, np.zeros(0, np.int32)
+    # The count of `transform`'s names, as ClassNamePrefixFeaturesOutMixin documents it. Only a fit of all k
+    # clusters would set it otherwise, at the cost of k² distances. A test says if this stops working.
+    fitted._n_features_out = len(centres)
     fitted.inertia_ = model.settings["distortion"] * model.settings["vectors"] * centres.shape[1]
     return fitted

@@ -1,21 +1,28 @@
 """Whatever a user gives as a quantizer: a model, its location, plain centres, or a fitted estimator."""
 
 import os
-from typing import Any
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
 from dvq.errors import InputError
 from dvq.limits import check_codewords
 from dvq.measures import Distortion
+from dvq.quantizers.base import distortion_of
 from dvq.quantizers.memoryless import Memoryless
 from dvq.readers.base import VectorSource, check_values
 from dvq.readers.reading import Components
 from dvq.readers.sources import open_source
 from dvq.readers.vectors.formats import FORMATS
 from dvq.storage import schema
-from dvq.storage.locations import is_folder, suffix
+from dvq.storage.locations import Location, is_folder, suffix
 from dvq.storage.model import StoredModel, as_model
+
+
+class NamedModel(NamedTuple):
+    name: str
+    model: StoredModel
+    own: Distortion | None  # See `as_quantizer`.
 
 
 def of_centres(centres: np.ndarray, components: Components) -> StoredModel:
@@ -28,19 +35,19 @@ def of_centres(centres: np.ndarray, components: Components) -> StoredModel:
     )
 
 
-def is_model_location(model: Any) -> bool:
+def is_model_location(model: object) -> TypeGuard[Location]:
     """Whether this names a stored model, and not a file of centres."""
     return isinstance(model, str | os.PathLike) and (suffix(model) not in FORMATS or is_folder(model))
 
 
-def as_quantizer(model: Any) -> tuple[StoredModel, Distortion | None]:
+def as_quantizer(model: object) -> tuple[StoredModel, Distortion | None]:
     """The model, and an estimator's own distortion, which may hold a function that no model can."""
     if isinstance(model, StoredModel) or is_model_location(model):
         return as_model(model, "quantizer"), None
     if hasattr(model, "fit"):
         if not hasattr(model, "cluster_centers_"):
             raise InputError(f"the model, a {type(model).__name__}, has no cluster_centers_: fit it first")
-        if hasattr(model, "_quantizer"):
+        if hasattr(model, "_quantizer") and hasattr(model, "_distortion"):  # An `LBG`.
             return model._quantizer, model._distortion
         columns = tuple(getattr(model, "feature_names_in_", ()))
         return of_centres(np.asarray(model.cluster_centers_), Components(columns)), None
@@ -53,3 +60,8 @@ def as_quantizer(model: Any) -> tuple[StoredModel, Distortion | None]:
     except InputError as error:
         raise InputError(f"the model: {str(error).partition('; --missing')[0]}") from None
     return of_centres(centres, Components(source.components.columns)), None
+
+
+def distortion_for(model: StoredModel, own: Distortion | None, measure: object = None) -> Distortion:
+    """For what `as_quantizer` gave: the user's `measure`, or else that of the design."""
+    return own if own and measure is None else distortion_of(model, measure)

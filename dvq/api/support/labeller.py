@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.api.support.data import surveyed
 from dvq.datasets.numbered import NumberedSource
-from dvq.datasets.training_set import Source, training_set
+from dvq.datasets.training_set import Source
 from dvq.design.capacity import cheapest
 from dvq.design.grouped import GroupedCodebook
-from dvq.engine import Cluster, Run, Threads
+from dvq.engine import Run, Threads
 from dvq.engine.backends.scratch import ScratchPart
 from dvq.engine.grouping import by_number, joined, pieces_of
 from dvq.errors import InputError
@@ -133,14 +134,6 @@ def check_constraints(model: StoredModel, balance: float | None, unique: bool, t
         raise InputError(f"top is {top:,}, and the model has only {counted(k, 'cell')}")
 
 
-def fitted(cluster: Cluster, source: Source, distortion: Distortion) -> Distortion:
-    """A measure that learns from the data, once it has."""
-    if not distortion.needs_survey:
-        return distortion
-    with training_set(cluster, source, distortion) as data:
-        return data.distortion
-
-
 def labeller(
     run: Run,
     source: Source,
@@ -152,7 +145,6 @@ def labeller(
     top: int | None = None,
 ) -> Labeller:
     """The codes of a source's rows. For `balance` or `unique`, the workers settle and keep them now."""
-    assert run.cluster is not None
     plain, quantizer = Labeller.of(model, distortion), quantizer_of(model)
     if top is not None:
         return replace(plain, symbols=top, is_ranked=True)
@@ -164,7 +156,7 @@ def labeller(
     from dvq.quantizers.assignment.coded_set import Coder
     from dvq.quantizers.assignment.groups import settle
 
-    data = NumberedSource(run, source, fitted(run.cluster, source, distortion))
+    data = NumberedSource(run, source, surveyed(run.cluster, source, distortion))
     found = settle(data, Coder(quantizer, model, data.distortion), balance, unique)
     if balance is not None:
         moved = counted(found.moved, "row")
