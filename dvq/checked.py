@@ -23,7 +23,8 @@ def _validators(function: Callable[..., object]) -> "dict[str, TypeAdapter[tuple
     hints = get_type_hints(function, include_extras=True)
     hints.pop("return", None)
     # In a tuple, because pydantic takes no settings beside a bare dataclass.
-    return {name: TypeAdapter(GenericAlias(tuple, hint), config=config) for name, hint in hints.items()}
+    hints = {name: GenericAlias(tuple, hint) for name, hint in hints.items()}
+    return {name: TypeAdapter(hint, config=config) for name, hint in hints.items()}
 
 
 def validated(function: Callable[..., object], arguments: Mapping[str, object]) -> dict[str, Any]:

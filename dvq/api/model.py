@@ -84,9 +84,11 @@ class Model(StoredModel):
             from dvq.api.support.coordinates import decoded_cube
 
             return decoded_cube(self, codes, symbols)
-        if not is_dask(codes):
-            return decoded(self, as_codes(self, np.asarray(codes)))
-        return map_rows(partial(decoded, self), as_codes(self, codes), np.float64, self.settings["width"])
+        array: Any = codes if is_dask(codes) else np.asarray(codes)
+        array, decode = as_codes(self, array), partial(decoded, self)
+        return (
+            map_rows(decode, array, np.float64, self.settings["width"]) if is_dask(array) else decode(array)
+        )
 
     def to_xarray(self) -> Any:
         """The codebook, with the coordinates or the columns that it was trained on.

@@ -14,30 +14,14 @@ import click
 
 import dvq
 from dvq.errors import DvqWarning, InputError, unknown
+from dvq.jobs import commands
 
 # Each has a module of its name, with `_` for `-`, that defines `command`.
-COMMANDS = {
-    "ingest": "Gather pictures or vectors into a zarr store.",
-    "train": "Design a quantizer.",
-    "encode": "Code a picture as a .dvq file.",
-    "decode": "Turn a .dvq file back into a picture.",
-    "assign": "Label each vector with its nearest codeword.",
-    "dedup": "Mark the rows that nearly equal earlier ones.",
-    "sweep": "Compare numbers of cells.",
-    "describe": "Show what each cell holds.",
-    "sample": "Draw the same number of rows from each cell.",
-    "split": "Write the data as Parquet, in a folder for each cell.",
-    "reconstruct": "Turn codes back into vectors.",
-    "index": "Build a faiss index of vectors.",
-    "evaluate": "Measure and compare models on pictures or vectors.",
-    "export": "Write a model's codebook for other tools.",
-    "train-decoder": "Design a JPEG decoder.",
-    "restore": "Decode JPEG files with fewer artifacts.",
+COMMANDS = {name: verb.summary for name, verb in commands.COMMANDS.items() if verb.summary} | {
     "run": "Run a job file.",
     "submit": "Hand a job file to a Dask cluster, and return.",
     "status": "List or follow submitted jobs.",
     "cancel": "Stop a submitted job.",
-    "info": "Describe data, a model or any file that dvq writes.",
     "compile": "Compile the kernels ahead of their first use.",
 }
 

@@ -88,11 +88,16 @@ def _map(cells: CubeCells, drawn: list[int], colours: NDArray) -> str:
     values = [np.asarray(known[grid.dims[at]])[:: cells.steps[at]] for at in drawn]
     edges = [_edges(each) or (-0.5, len(each) - 0.5) for each in values]
     down, across = edges if len(drawn) == 2 else ((0, 1), edges[0])
+    (left, right), (bottom, top) = across, down
     slope = grid.shape[drawn[0]] / grid.shape[drawn[1]] if len(drawn) == 2 else 0.1
     slope = min(max(slope, 0.1), 1.5)
     with chart_axes(5.4, min(4.8 * slope + 0.5, 5)) as axes:
         axes.imshow(
-            colours[labels], extent=(*across, *down), origin="lower", aspect="auto", interpolation="none"
+            colours[labels],
+            extent=(left, right, bottom, top),
+            origin="lower",
+            aspect="auto",
+            interpolation="none",
         )
         axes.set_box_aspect(slope)
         axes.grid(False)

@@ -116,7 +116,7 @@ def _cell_sizes(row: VectorFigures, family: int) -> str:
                 linewidth=0.8 if at else 2,
                 alpha=0.45 if at else None,
             )
-        axes.axhline(np.mean(row["cell_sizes"][0]), color="black", linewidth=0.8, linestyle="--")
+        axes.axhline(float(np.mean(row["cell_sizes"][0])), color="black", linewidth=0.8, linestyle="--")
         axes.set(xlabel=f"{'clusters' if row['clusters'] else 'cells'}, largest first", ylabel="vectors")
         axes.set_ylim(bottom=0)
         return chart_url(axes)
@@ -143,9 +143,17 @@ def _cell_map(measured: Measured) -> str:
         rows, centres, labels = (rows - mean) @ plane, (centres - mean) @ plane, ("first axis", "second axis")
     colours = matplotlib.colormaps["tab20"]((np.arange(len(counts)) * 7) % 20)
     with chart_axes(4.6, 3.1) as axes:
-        axes.scatter(*rows.T, s=5, c=colours[cells], linewidths=0, alpha=0.7, rasterized=True)
+        axes.scatter(rows[:, 0], rows[:, 1], s=5, c=colours[cells], linewidths=0, alpha=0.7, rasterized=True)
         areas = counts / counts.mean() * min(40, 2500 / len(counts))
-        axes.scatter(*centres.T, s=areas, c=colours, edgecolors="black", linewidths=0.5, rasterized=True)
+        axes.scatter(
+            centres[:, 0],
+            centres[:, 1],
+            s=areas,
+            c=colours,
+            edgecolors="black",
+            linewidths=0.5,
+            rasterized=True,
+        )
         axes.set(xlabel=labels[0], ylabel=labels[1])
         axes.grid(False)
         return chart_url(axes, dpi=200)

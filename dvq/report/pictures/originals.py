@@ -28,8 +28,8 @@ class _InMemory:
 def open_pictures(pictures: object, grey: bool, crop: tuple[int, int] | None) -> PictureSource:
     """From locations, or from arrays of pixels such as `encode` takes."""
     given = pictures if isinstance(pictures, list | tuple) else [pictures]
-    if given and all(isinstance(each, np.ndarray) for each in given):
-        held = [_InMemory(f"array {number}", as_pixels(each)) for number, each in enumerate(given)]
+    if given and len(arrays := [each for each in given if isinstance(each, np.ndarray)]) == len(given):
+        held = [_InMemory(f"array {number}", as_pixels(each)) for number, each in enumerate(arrays)]
         entries = [Entry(each.location, each.pixels.shape, each.pixels.itemsize > 1, each) for each in held]
         in_memory = PictureSet(entries, grey, crop)
         in_memory.locations = []  # They travel with their tasks.

@@ -151,7 +151,7 @@ def _summary(candidate: Restoration, rows: list[RestoredPicture]) -> Restoration
     encoder = candidate.encoder
     return {
         "model": candidate.name,
-        "fingerprint": candidate.model and candidate.model.fingerprint,
+        "fingerprint": candidate.model.fingerprint if candidate.model else None,
         "method": candidate.restorer.method,
         "quality": candidate.quality,
         "scale": list(encoder.scales) if encoder.scale_per == "block" else encoder.scales[0],
