@@ -12,7 +12,7 @@ from dvq.api.support.hand_over import beyond_euclid, warn_of_labels
 from dvq.checked import checked
 from dvq.design.prices import PRICE
 from dvq.errors import InputError
-from dvq.readers.inputs import optional
+from dvq.optional_packages import optional
 from dvq.storage import schema
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.model import StoredModel, as_model

@@ -3,18 +3,16 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from dvq.api.model import Model, load
-from dvq.api.support.data_facts import left_out_facts, vector_facts
+from dvq.api.support.data_facts import Facts, left_out_facts, vector_facts
 from dvq.checked import checked
 from dvq.errors import InputError
-from dvq.pictures.codec.container import MAGIC, read_coded
 from dvq.readers.base import PictureSource
 from dvq.readers.folders import is_plain_file
+from dvq.readers.picture_formats import CODED_MAGIC
 from dvq.readers.reading import Components, Missing, Names, Order, Reading, Width, counted, few, names
 from dvq.readers.sources import open_source
-from dvq.report.results import Row, finite, printable
+from dvq.report.results import finite, printable
 from dvq.storage import schema
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import check_format
@@ -33,7 +31,7 @@ class Info(dict[str, Any]):
         return "\n".join(f"{key:{width}}  {text}".rstrip() for key, text in lines)
 
 
-def _lines(facts: Row, indent: str) -> Iterator[tuple[str, str]]:
+def _lines(facts: Facts, indent: str) -> Iterator[tuple[str, str]]:
     for key, value in facts.items():
         if value is None or value in ({}, []):
             continue
@@ -52,7 +50,7 @@ def _lines(facts: Row, indent: str) -> Iterator[tuple[str, str]]:
             yield indent + printable(key), text[:_LONGEST_VALUE] + " ..." if cut else text
 
 
-def _missing(found: Row, count: int) -> str:
+def _missing(found: Facts, count: int) -> str:
     if not found["searched"]:
         return "not known"
     where = ", ".join(f"{rows:,} in {printable(name)}" for name, rows in found["in"].items())
@@ -113,7 +111,7 @@ def info(
     return Info(finite({"path": redact(path)} | _facts(path, reading)))
 
 
-def _facts(location: Location, reading: Reading) -> Row:
+def _facts(location: Location, reading: Reading) -> Facts:
     path = resolve(location)
     if not is_plain_file(path) and (root := path.as_zarr()):
         return _zarr(root, reading)
@@ -127,23 +125,31 @@ def _facts(location: Location, reading: Reading) -> Row:
             if start.startswith(b"I") and file.seekable() and (index := _index(file)):  # As faiss's tags do.
                 return index
         # By name too, so that a damaged file is called damaged.
-        if start.startswith(MAGIC) or suffix(path.name) == ".dvq":
-            return _coded(path)
+        if start.startswith(CODED_MAGIC) or suffix(path.name) == ".dvq":
+            from dvq.api.pictures.facts import coded_facts
+
+            return coded_facts(path)
         if (start.startswith(b"PK") and b"checkpoint.json" in start) or suffix(path.name) == ".checkpoint":
             return _checkpoint(path)
         if start.startswith(b"\xff\xd8\xff"):
-            return _jpeg(path) | _earlier_jpeg(path)
+            from dvq.api.pictures.facts import earlier_jpeg_facts, jpeg_facts
+
+            return jpeg_facts(path) | earlier_jpeg_facts(path)
     facts = _data(location, reading)  # It may be a pattern.
-    return facts | _earlier_jpeg(path) if facts["kind"] == "picture" else facts
+    if facts["kind"] != "picture":
+        return facts
+    from dvq.api.pictures.facts import earlier_jpeg_facts
+
+    return facts | earlier_jpeg_facts(path)
 
 
-def _index(file: Any) -> Row | None:
+def _index(file: Any) -> Facts | None:
     from dvq.quantizers.index.earlier import index_facts
 
     return index_facts(file)
 
 
-def _as_vectors(path: Place, reading: Reading) -> Row:
+def _as_vectors(path: Place, reading: Reading) -> Facts:
     """What would be read of a zarr array or group, or why nothing would."""
     try:
         facts = _data(path, reading)
@@ -154,7 +160,7 @@ def _as_vectors(path: Place, reading: Reading) -> Row:
     return {key: value for key, value in facts.items() if key not in ("kind", "dtype")}
 
 
-def _data(path: Location | list[Location], reading: Reading) -> Row:
+def _data(path: Location | list[Location], reading: Reading) -> Facts:
     source = open_source(path, reading=reading)
     skipped = {"skipped_files": source.skipped, "left_out": left_out_facts(source.other_files)}
     if not isinstance(source, PictureSource):
@@ -175,7 +181,7 @@ def _data(path: Location | list[Location], reading: Reading) -> Row:
     )
 
 
-def _zarr(path: Place, reading: Reading) -> Row:
+def _zarr(path: Place, reading: Reading) -> Facts:
     node: Any = path.open_zarr()
     if not hasattr(node, "arrays"):
         return (
@@ -205,13 +211,13 @@ def _zarr(path: Place, reading: Reading) -> Row:
     return {"kind": "labels"} | arrays[schema.LABELS] | version
 
 
-def _array(array: Any) -> Row:
+def _array(array: Any) -> Facts:
     dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
     facts = {"shape": array.shape, "dtype": str(array.dtype), "chunks": array.chunks}
     return facts | {"shards": array.shards, "dimensions": dimensions}
 
 
-def _model(model: Model) -> Row:
+def _model(model: Model) -> Facts:
     settings = model.settings
     facts = {"kind": settings["kind"], "fingerprint": model.fingerprint}
     if settings["kind"] == "quantizer":
@@ -232,74 +238,14 @@ def _model(model: Model) -> Row:
     return facts | _progress(model.history) | {"arrays": dict(sorted(arrays.items()))}
 
 
-def _progress(history: Sequence[Mapping[str, Any]]) -> Row:
+def _progress(history: Sequence[Mapping[str, Any]]) -> Facts:
     return {"steps": len(history), "seconds": history[-1].get("seconds") if history else None}
 
 
-def _checkpoint(path: Place) -> Row:
+def _checkpoint(path: Place) -> Facts:
     from dvq.engine import checkpoint
 
     identity, _, history = checkpoint.load(path.address)
     last = {key: history[-1].get(key) for key in ("stage", "codewords", "distortion")} if history else {}
     last |= {"distortion_is_estimate": True} if history else {}  # Its last step may have seen only a sample.
     return {"kind": "checkpoint"} | _progress(history) | last | {"settings": identity}
-
-
-def _coded(path: Place) -> Row:
-    coded = read_coded(path)
-    facts = {"kind": "dvq file"} | coded.header._asdict() | {"bytes": len(coded), "bpp": coded.bits_per_pixel}
-    if not coded.extras:
-        return facts
-    from dvq.pictures.codec.extras import contents, reading_extras
-
-    with reading_extras(path.name):
-        return facts | {"extras": contents(coded.extras)}
-
-
-def _jpeg(path: Place) -> Row:
-    from dvq.jpeg.bitstream.markers import parse_markers
-    from dvq.kernels.jpeg.scan import ZIGZAG
-
-    data = path.read_bytes()
-    try:
-        layout = parse_markers(data)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    steps = {number: table for scan in reversed(layout.scans) for number, table in scan.steps.items()}
-    used = dict.fromkeys(channel.table for channel in layout.channels)
-    tables = [np.array(steps[number])[np.argsort(ZIGZAG[:64])] for number in used if number in steps]
-    return {
-        "kind": "jpeg",
-        "width": layout.width,
-        "height": layout.height,
-        "colour_space": layout.colour_space,
-        "depth": layout.precision,
-        "sampling": ["{}x{}".format(*channel.sampling) for channel in layout.channels],
-        "progressive": layout.progressive,
-        "coding": "arithmetic" if layout.arithmetic else "huffman",
-        "orientation": layout.orientation or 1,
-        "icc_profile": layout.icc_profile is not None,
-        "complete": layout.ended,
-        "bytes": len(data),
-        "bpp": 8 * len(data) / (layout.width * layout.height),
-        **_quality(tables),
-        "tables": {str(number): table.tolist() for number, table in enumerate(tables)},
-    }
-
-
-def _earlier_jpeg(path: Place) -> Row:
-    from dvq.jpeg.traces.facts import trace_facts
-
-    return trace_facts(path.read_bytes())
-
-
-def _quality(tables: list[np.ndarray]) -> Row:
-    """libjpeg's quality whose luma table is nearest, and whether the file's tables are exactly its own."""
-    from dvq.jpeg.bitstream.tables import quality_tables
-
-    if not tables:
-        return {"quality": None, "standard_tables": False}
-    luma = np.log(np.maximum(tables[0], 1))
-    quality = min(range(1, 101), key=lambda each: np.abs(np.log(quality_tables(each)[0]) - luma).sum())
-    standard = len(tables) <= 2 and np.array_equal(tables, quality_tables(quality)[: len(tables)])
-    return {"quality": quality, "standard_tables": standard}

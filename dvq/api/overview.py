@@ -8,8 +8,9 @@ from urllib.parse import quote
 from dvq.api.support.reports import page_in
 from dvq.checked import checked
 from dvq.errors import InputError
-from dvq.storage.locations import Location, absolute, read_bytes, redact
+from dvq.storage.locations import Location, redact
 from dvq.storage.outputs import check_output, write_bytes
+from dvq.storage.resolve import resolve
 
 _SUMMARY = re.compile(r"<h1>(.*?)</h1>.*?<!-- summary -->(.*?)<!-- /summary -->", re.DOTALL)
 
@@ -47,13 +48,14 @@ def overview(
     if page_in(output) is not output:
         raise InputError(f"the output {redact(output)} must end in .html")
     check_output(output, overwrite)
-    folder, parts = posixpath.dirname(absolute(output)), []
+    target, parts = resolve(output), []
     for page in map(page_in, reports if isinstance(reports, list) else [reports]):
-        if absolute(page) == absolute(output):
+        if (place := resolve(page)).address == target.address:
             raise InputError(f"the output {redact(output)} is also an input, which is never replaced")
-        if not (found := _SUMMARY.search(read_bytes(page).decode(errors="replace"))):
+        if not (found := _SUMMARY.search(place.read_bytes().decode(errors="replace"))):
             raise InputError(f"{redact(page)} is no report of dvq 0.3 or later: make it with `dvq evaluate`")
-        link = quote(posixpath.relpath(redact(absolute(page)), redact(folder)), errors="surrogateescape")
+        path = posixpath.relpath(redact(place.address), redact(posixpath.dirname(target.address)))
+        link = quote(path, errors="surrogateescape")
         parts.append({"title": html.unescape(found[1]), "summary": found[2], "link": link})
     write_bytes(output, rendered("overview.html.jinja", title=title, reports=parts), overwrite)
     return redact(output)

@@ -22,9 +22,10 @@ from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
 from dvq.schemes import vector_quantizer
 from dvq.storage import schema
-from dvq.storage.locations import Location, absolute, is_zarr, redact, suffix
+from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.model import StoredModel
-from dvq.storage.outputs import check_output, new_file, new_group, open_zarr, read_npy, zarr_store
+from dvq.storage.outputs import check_output, new_file, new_group, read_npy
+from dvq.storage.resolve import resolve
 
 _VALUES_AT_ONCE = 1 << 21  # 16 MB, and a good size for a chunk of zarr.
 _NEGLIGIBLE = 1e-4  # The share of the model's error that rounding to float32 may add.
@@ -89,7 +90,7 @@ def reconstruct(
     import zarr
 
     with new_group(output, overwrite) as draft:
-        store, chunks = zarr_store(draft, read_only=False), (min(step, max(shape[0], 1)), *shape[1:])
+        store, chunks = draft.zarr_store(read_only=False), (min(step, max(shape[0], 1)), *shape[1:])
         array = zarr.create_array(
             store, shape=shape, chunks=chunks, dtype=kind, config={"write_empty_chunks": True}
         )
@@ -134,8 +135,8 @@ def _array(codes: Data) -> tuple[NDArray, Sequence[str] | None]:
     """Codes, and the names of their dimensions if they have any."""
     if not isinstance(codes, str | os.PathLike):
         return np.asarray(codes), getattr(codes, "dims", None)
-    if is_zarr(absolute(codes)):
-        node: Any = open_zarr(codes)
+    if root := resolve(codes).as_zarr():
+        node: Any = root.open_zarr()
         if not hasattr(node, "shape") and schema.LABELS not in node:
             raise InputError(f"{redact(codes)} holds no array `{schema.LABELS}`")
         node = node if hasattr(node, "shape") else node[schema.LABELS]

@@ -16,11 +16,12 @@ from dvq.engine.arrays import is_in_memory
 from dvq.engine.lock import sole_writer
 from dvq.errors import InputError
 from dvq.measures import Distortion
+from dvq.optional_packages import optional
 from dvq.readers.base import VectorSource, counted, say_read
-from dvq.readers.inputs import optional
 from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
-from dvq.storage.locations import Location, exists, is_folder, redact
+from dvq.storage.locations import Location, redact
 from dvq.storage.outputs import check_output
+from dvq.storage.resolve import resolve
 from dvq.storage.tables import new_parts
 
 
@@ -94,7 +95,7 @@ def split(
     assert output is not None
     optional("pyarrow.parquet", "parquet", redact(output))
     check_output(output, overwrite)
-    if exists(output) and not is_folder(output):
+    if (target := resolve(output)).exists() and not target.is_folder():
         raise InputError(f"cannot write the folder {redact(output)}: it is a file")
     reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
     cells = None if model is None else Clustered.of(data, model, reading, "split")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from dvq.datasets.numbered import NumberedSource
 from dvq.engine.ordered import each_in_order
 from dvq.errors import InputError
-from dvq.readers.inputs import optional
+from dvq.optional_packages import optional
 from dvq.storage import tables
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import check_output

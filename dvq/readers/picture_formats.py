@@ -12,3 +12,4 @@ SUFFIXES = {
     "JPEG2000": ".jp2 .j2k",
 }
 PICTURE_FORMATS = {ending: name for name, endings in SUFFIXES.items() for ending in endings.split()}
+CODED_MAGIC = b"DVQ"  # The first bytes of a .dvq file.

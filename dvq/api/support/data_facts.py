@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,14 @@ from dvq.errors import InputError
 from dvq.readers.account import LeftOut
 from dvq.readers.base import PictureSource, VectorSource, check_values, what_was_read
 from dvq.readers.reading import Reading
-from dvq.report.results import Row
 
 # Values, beyond which looking for missing ones would keep the user waiting. They count for more in a source
 # that skips them, since they then decide how many rows are used.
 _MOST_SEARCHED, _MOST_COUNTED = 1 << 23, 1 << 28
 _VALUES_A_READ = 1 << 24
 _MOST_SHOWN = 12  # of the components that lack values
+
+Facts = dict[str, Any]  # What `info` returns: JSON, by name.
 
 
 class _Gaps(NamedTuple):
@@ -76,20 +77,20 @@ def _gaps_of_any(source: VectorSource, reopen: Callable[[], VectorSource | Pictu
         return _Gaps(0, 0, {}, str(error))
 
 
-def left_out_facts(entries: tuple[LeftOut, ...]) -> list[Row]:
+def left_out_facts(entries: tuple[LeftOut, ...]) -> list[Facts]:
     return [{"what": x.noun, "why": x.reason, "count": x.count, "names": list(x.names)} for x in entries]
 
 
 def vector_facts(
     source: VectorSource, reading: Reading, open_as: Callable[[Reading], VectorSource | PictureSource]
-) -> Row:
+) -> Facts:
     """`open_as(reading)` opens the same data again."""
     (count, width), found = source.shape, source.components
     gaps = _gaps_of_any(source, lambda: open_as(replace(reading, missing="skip")))
     is_known = gaps.searched == count or not source.skips
     skipped = gaps.rows if source.skips and is_known else 0
     account = source.account(skipped)
-    facts: Row = {"files": source.files, "rows": account.stored, "vectors": int(count)}
+    facts: Facts = {"files": source.files, "rows": account.stored, "vectors": int(count)}
     facts |= {"used": account.used if is_known and not gaps.refusal else None}
     facts |= {"components": int(width), "dtype": source.dtype.name}
     more = {

@@ -15,8 +15,9 @@ from dvq.readers.reading import Components
 from dvq.readers.sources import open_source
 from dvq.readers.vectors.formats import FORMATS
 from dvq.storage import schema
-from dvq.storage.locations import Location, is_folder, suffix
+from dvq.storage.locations import Location, suffix
 from dvq.storage.model import StoredModel, as_model
+from dvq.storage.resolve import resolve
 
 
 class NamedModel(NamedTuple):
@@ -37,7 +38,9 @@ def of_centres(centres: np.ndarray, components: Components) -> StoredModel:
 
 def is_model_location(model: object) -> TypeGuard[Location]:
     """Whether this names a stored model, and not a file of centres."""
-    return isinstance(model, str | os.PathLike) and (suffix(model) not in FORMATS or is_folder(model))
+    return isinstance(model, str | os.PathLike) and (
+        suffix(model) not in FORMATS or resolve(model).is_folder()
+    )
 
 
 def as_quantizer(model: object) -> tuple[StoredModel, Distortion | None]:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 from dvq.errors import InputError
 from dvq.limits import check_pixels
+from dvq.readers.picture_formats import CODED_MAGIC
 from dvq.storage.locations import Location, redact
 from dvq.storage.resolve import resolve
 
-MAGIC = b"DVQ"
+MAGIC = CODED_MAGIC
 _HEADER, _CHECKSUM = struct.Struct("<3sB8sIIB"), struct.Struct("<I")
 _LENGTH = struct.Struct("<I")  # of the extras
 _COLOUR, _DEEP, _ENTROPY, _EXTRAS = 1, 2, 4, 8
