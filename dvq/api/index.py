@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from annotated_types import Interval
 
+from dvq.api.support.arguments import Data
 from dvq.api.support.data import read_queries
 from dvq.checked import checked
 from dvq.design.options import EffortName, Options, Seed
@@ -39,7 +40,7 @@ _L2: Any = _Unsaid("l2")
 @checked
 @sole_writer
 def index(
-    data: Any,
+    data: Data,
     output: Location,
     *,
     factory: str | None = None,
@@ -48,7 +49,7 @@ def index(
     nprobe: Count | None = None,
     k_factor: Annotated[int, Interval(ge=1, le=1000)] | None = None,
     shards: Annotated[int, Interval(ge=1, le=4096)] | None = None,
-    queries: Any = None,
+    queries: Data | None = None,
     id: str | None = None,
     effort: EffortName = "default",
     seed: Seed = 0,

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.errors import InputError
+from dvq.optional_packages import optional
 from dvq.quantizers.additive import Additive
 from dvq.quantizers.base import Quantizer
 from dvq.quantizers.flat import Flat
@@ -14,7 +15,6 @@ from dvq.quantizers.parts import real_components
 from dvq.quantizers.product import ROTATION, Product
 from dvq.quantizers.residual import Residual
 from dvq.quantizers.sum_search import kicked_symbols
-from dvq.readers.inputs import optional
 from dvq.storage.model import StoredModel
 
 if TYPE_CHECKING:

@@ -98,7 +98,6 @@ class Build:
         return own | {"data": self.source.fingerprint} | self.options.settings()
 
     def run(self, run: Run, queries: NDArray | None) -> BuiltIndex:
-        assert run.cluster is not None
         origin, ids, earlier = self.origin, self.ids, self.origin.earlier
         least = origin.least_rows if queries is None and earlier is None else None
         size = origin.sample_size(self.options.effort)

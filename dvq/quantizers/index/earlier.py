@@ -27,8 +27,9 @@ from dvq.quantizers.index.file import (
 )
 from dvq.quantizers.index.layers import Layers, faiss_reason
 from dvq.quantizers.index.lists import Lists, from_blocks, padded
-from dvq.storage.locations import Location, exists, is_folder, open_file, redact
+from dvq.storage.locations import Location
 from dvq.storage.outputs import check_format
+from dvq.storage.resolve import resolve
 from dvq.storage.schema import FORMAT_VERSION
 from dvq.types import Json
 
@@ -178,7 +179,7 @@ def _noted(file: IO[bytes], trailer: _Trailer) -> Earlier:
 
 
 def _rewritten(file: IO[bytes], copy: IO[bytes]) -> Earlier:
-    """Any other index. faiss reads it whole and writes it anew, so that it has this faiss's layout."""
+    """An index with no note. faiss reads it whole and writes it anew, so that it has this faiss's layout."""
     faiss, layers = import_faiss(), _layers_from(file)
     logging.getLogger("dvq").info("The index to add to has no note of its layout, so it was read whole")
     if not layers.index.is_trained:
@@ -200,13 +201,13 @@ def _rewritten(file: IO[bytes], copy: IO[bytes]) -> Earlier:
 
 @contextmanager
 def open_earlier(location: Location) -> Iterator[Earlier]:
-    if not exists(location):
-        raise InputError(f"{redact(location)} does not exist")
-    if is_folder(location):
-        raise InputError(f"cannot add to {redact(location)}: it is a folder. Of shards, name one")
-    with open_file(location) as file, tempfile.TemporaryFile(prefix="dvq-") as copy:
+    if not (place := resolve(location)).exists():
+        raise InputError(f"{place} does not exist")
+    if place.is_folder():
+        raise InputError(f"cannot add to {place}: it is a folder. Of shards, name one")
+    with place.open() as file, tempfile.TemporaryFile(prefix="dvq-") as copy:
         try:
             earlier = _noted(file, trailer) if (trailer := _trailer_of(file)) else _rewritten(file, copy)
         except InputError as error:
-            raise InputError(f"cannot add to {redact(location)}: {error}") from None
+            raise InputError(f"cannot add to {place}: {error}") from None
         yield earlier

@@ -15,11 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.errors import DvqWarning, InputError
+from dvq.optional_packages import optional
 from dvq.quantizers.index.earlier import Earlier
 from dvq.readers.base import VectorSource, counted
-from dvq.readers.inputs import optional
 from dvq.storage import tables
-from dvq.storage.locations import open_file, redact
+from dvq.storage.locations import redact
+from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -107,7 +108,7 @@ def _hashes(table: "DataFrame") -> NDArray:
 def _read_table(location: str) -> "Iterator[DataFrame]":
     import pandas as pd
 
-    with open_file(location) as file:
+    with resolve(location).open() as file:
         if location.endswith(".csv"):
             yield from pd.read_csv(file, dtype=str, keep_default_na=False, chunksize=_AT_ONCE)
             return
@@ -219,7 +220,7 @@ class Ids:
     def write_table(self, file: IO[bytes], ending: str, earlier: str | None) -> None:
         """The table that maps faiss's ids to the data's own, after the rows of an `earlier` one."""
         with ExitStack() as stack:
-            before = stack.enter_context(open_file(earlier)) if earlier else None
+            before = stack.enter_context(resolve(earlier).open()) if earlier else None
             (_write_csv if ending.endswith(".csv") else _write_parquet)(file, self._tables(), before)
 
     def check_table(self, earlier: str, count: int) -> None:

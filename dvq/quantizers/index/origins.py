@@ -1,6 +1,5 @@
 """Where an index's training comes from: a factory string and the data, or an earlier index."""
 
-import os
 from abc import ABC, abstractmethod
 from contextlib import suppress
 
@@ -18,7 +17,8 @@ from dvq.quantizers.index.layers import Layers
 from dvq.quantizers.index.pretransforms import Training
 from dvq.quantizers.index.survey import Survey
 from dvq.quantizers.index.training import train_index
-from dvq.storage.locations import Location, absolute, exists, redact
+from dvq.storage.locations import Location, redact
+from dvq.storage.resolve import resolve
 
 _SAMPLE_VALUES = 1 << 25  # The driver holds the sample about three times over.
 _ROWS_A_CODEWORD = 4  # At least, however wide the rows: a draw may fall short by half.
@@ -140,7 +140,7 @@ def _factory_of(layers: Layers) -> str:
 
 def _table_of(location: Location, ending: str) -> str:
     """Beside the index; or, for a shard, beside its folder."""
-    for beside in absolute(location), os.path.dirname(absolute(location)):
-        if exists(beside + ending):
-            return beside + ending
+    for beside in (place := resolve(location)), place.parent:
+        if resolve(table := beside.address + ending).exists():
+            return table
     raise InputError(f"its table of ids, {redact(location)}{ending}, is missing")

@@ -74,7 +74,7 @@ class ListStream:
     def __init__(
         self, run: Run, data: Survey, ids: Ids, encoder: Encoder, block: int, bounds: NDArray
     ) -> None:
-        assert run.cluster is not None and encoder.assigner is not None
+        assert encoder.assigner is not None
         self._run, self._cluster, self._block = run, run.cluster, block
         self._lists, shards = len(encoder.assigner.centroids), len(bounds) - 1
         plain, inputs = recipes_of(run.cluster, data.source, data.distortion)

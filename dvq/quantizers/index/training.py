@@ -63,7 +63,6 @@ def _centroids(data: Survey, lists: int, steps: list[Step], store: Store, traini
         sizes = np.ceil(sizes * min(max(_ROWS_A_LIST * lists, _LEAST_ROWS) / sizes.sum(), 1)).astype(int)
 
     def design() -> NDArray:
-        assert run.cluster is not None
         plain, inputs = recipes_of(run.cluster, data.source, data.distortion)
         recipes = [
             _TrainingRecipe(recipe, data.held_within(at), int(sizes[at]), options.seed, steps)
