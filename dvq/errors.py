@@ -1,6 +1,8 @@
 """What dvq raises and warns of."""
 
-from collections.abc import Collection
+import warnings
+from collections.abc import Callable, Collection
+from typing import TextIO
 
 
 class InputError(ValueError):
@@ -31,6 +33,24 @@ class DvqWarning(UserWarning):
     >>> print(caveats[0].message)
     the data has only 2 distinct vectors, so 2 of the 4 codewords are unused
     """
+
+
+def divert_warnings(take: Callable[[str], bool]) -> None:
+    """From now on, offer the text of each `DvqWarning` to `take`. What it declines is shown as before."""
+    before = warnings.showwarning
+
+    def show(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
+        if not (issubclass(category, DvqWarning) and take(str(message))):
+            before(message, category, filename, lineno, file, line)
+
+    warnings.showwarning = show
 
 
 def unknown(what: str, name: object, known: Collection[str]) -> InputError:

@@ -8,12 +8,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
 
 import click
 
 import dvq
-from dvq.errors import DvqWarning, InputError, unknown
+from dvq.errors import DvqWarning, InputError, divert_warnings, unknown
 from dvq.jobs import commands
 
 # Each has a module of its name, with `_` for `-`, that defines `command`.
@@ -30,7 +29,7 @@ class _Terminated(KeyboardInterrupt):
     """SIGTERM, which batch systems send. It ends a run as Ctrl-C does."""
 
 
-def _terminate(*_: Any) -> None:
+def _terminate(*_: object) -> None:
     raise _Terminated
 
 
@@ -47,18 +46,14 @@ def _interruptible() -> Iterator[None]:
 
 
 @contextmanager
-def _plain_warnings(say: Any) -> Iterator[None]:
+def _plain_warnings(say: Callable[[str], None]) -> Iterator[None]:
+    def show(message: str) -> bool:
+        say(f"Warning: {message}")
+        return True
+
     with warnings.catch_warnings():
-        others = warnings.showwarning
-
-        def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
-            if issubclass(category, DvqWarning):
-                say(f"Warning: {message}")
-            else:
-                others(message, category, *where, **more)
-
         warnings.simplefilter("default", DvqWarning)
-        warnings.showwarning = show
+        divert_warnings(show)
         yield
 
 
@@ -108,7 +103,7 @@ class _Commands(click.Group):
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         from dvq.cli import progress
         from dvq.cli.compiling import announced
         from dvq.engine.backends.cluster import Cancelled, ClusterLost

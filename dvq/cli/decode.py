@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -18,13 +16,13 @@ from dvq.storage.locations import redact
 @click.option("--skip-existing", is_flag=True, help="Pass over the files whose results exist.")
 @options.overwrite
 @options.cluster
-def command(file: tuple[str, ...], **arguments: Any) -> None:
+def command(file: tuple[str, ...], output: str, **arguments: object) -> None:
     """Turn a .dvq file back into a picture, or a folder of them.
 
     A bad file is reported and stops no other; the exit code is then 2.
     """
-    found = dvq.decode(file[0] if len(file) == 1 else list(file), **options.given(arguments))
+    found = dvq.decode(file[0] if len(file) == 1 else list(file), output=output, **options.given(arguments))
     if isinstance(found, Outcomes):
         show_outcomes(found, "decoded", ".dvq files")
     else:
-        options.show(f"{found.shape[1]}x{found.shape[0]} pixels: {redact(arguments['output'])}")
+        options.show(f"{found.shape[1]}x{found.shape[0]} pixels: {redact(output)}")

@@ -1,5 +1,3 @@
-from typing import Any
-
 import click
 
 import dvq
@@ -23,7 +21,7 @@ from dvq.cli.outcomes import show_outcomes
 @click.option("--skip-existing", is_flag=True, help="Pass over the files whose results exist.")
 @options.overwrite
 @options.cluster
-def command(picture: tuple[str, ...], **arguments: Any) -> None:
+def command(picture: tuple[str, ...], **arguments: object) -> None:
     """Code a picture as a .dvq file, or a folder of them.
 
     A bad file is reported and stops no other; the exit code is then 2.

@@ -7,7 +7,7 @@ import io
 import json
 import uuid
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,15 +21,18 @@ from dvq.storage import schema
 from dvq.storage.locations import join, redact
 from dvq.storage.outputs import check_format, format_attrs, write_bytes
 from dvq.storage.resolve import resolve
+from dvq.types import Json
 
 _INDEX = "checkpoint.json"
 _RESTART = "Use --overwrite to start again"
 _DAMAGE = zipfile.BadZipFile, ValueError, KeyError, TypeError, AttributeError, EOFError, RuntimeError
+_QUOTED_CHARACTERS = 160  # A changed setting's old and new values are shown if they fit two lines.
+_Members = dict[str, np.ndarray | np.generic | bytes]  # The files of the archive, but for its index.
 
 
 class Checkpoint(NamedTuple):
-    identity: dict[str, Any]
-    state: dict[str, Any]
+    identity: Mapping[str, Json]  # The command, its settings and the data's fingerprint.
+    state: dict[str, object]  # What each stage returned, by its path.
     history: list[HistoryEntry]
 
 
@@ -55,7 +58,7 @@ def parts_folder(location: str) -> str:
     return f"{location}-parts"
 
 
-def _packed(index: dict[str, Any], members: dict[str, Any]) -> bytes:
+def _packed(index: Mapping[str, object], members: _Members) -> bytes:
     with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
         archive.writestr(_INDEX, json.dumps(index))
         for name, content in members.items():
@@ -67,9 +70,9 @@ def _packed(index: dict[str, Any], members: dict[str, Any]) -> bytes:
     return data.getvalue()
 
 
-def _write_part(value: Any, location: str, marker: str | None) -> bytes | None:
+def _write_part(value: object, location: str, marker: str | None) -> bytes | None:
     """On a worker. One that cannot see the driver's `marker` is on other storage, and returns the bytes."""
-    members: dict[str, Any] = {}
+    members: _Members = {}
     data = _packed({"state": _encode(value, members, str)}, members)
     if marker is None or not resolve(marker).exists():
         return data
@@ -80,10 +83,10 @@ def _write_part(value: Any, location: str, marker: str | None) -> bytes | None:
 def save(location: str, checkpoint: Checkpoint, cluster: Cluster | None = None) -> None:
     """Replace the checkpoint at a location, whole or not at all. `cluster` has what the state names."""
     folder, generation = parts_folder(location), uuid.uuid4().hex[:12]
-    members: dict[str, Any] = {}
-    parts: dict[str, ScratchPart | StoredPart] = {}
+    members: _Members = {}
+    parts: dict[str, ScratchPart[object] | StoredPart] = {}
 
-    def named(part: ScratchPart | StoredPart) -> str:
+    def named(part: ScratchPart[object] | StoredPart) -> str:
         name = (
             f"{generation}-{len(parts)}.zip"
             if isinstance(part, ScratchPart)
@@ -118,7 +121,7 @@ def remove(location: str) -> None:
     resolve(parts_folder(location)).remove_folder()
 
 
-def load(location: str, identity: dict[str, Any] | None = None) -> Checkpoint:
+def load(location: str, identity: Mapping[str, Json] | None = None) -> Checkpoint:
     """The checkpoint at a location. It is refused unless it has this `identity`."""
     name = redact(location)
     try:
@@ -139,39 +142,42 @@ def load(location: str, identity: dict[str, Any] | None = None) -> Checkpoint:
         raise InputError(f"the checkpoint {name} is damaged: {error}. {_RESTART}") from None
 
 
-def _from_version_1(key: str, value: Any) -> Any:
+def _from_version_1(key: str, value: object) -> object:
     """Version 1 had two loops, with a form of state each. Version 2 has that of `design.loop.minimize`."""
 
-    def fit(old: dict[str, Any]) -> dict[str, Any]:
+    def fit(old: Mapping[str, object]) -> dict[str, object]:
         figures = {name: old[name] for name in ("counts", "error", "distortion", "iterations")}
         return figures | {"design": {"codebook": old["codebook"]}}
 
-    if key.endswith("/polish"):
+    if key.endswith("/polish") and isinstance(value, dict):
         return fit(value)
-    state = value[0] if isinstance(value, list) and value and isinstance(value[0], dict) else {}
-    if key.endswith("/lloyd") and "next" in state:
-        following = {"codebook": state["next"]}
-        return [{"next": following, "best": fit(state), "turn": state["iterations"], "misses": 0}, value[1]]
-    if "best" in state:
-        return [
-            state | {"best": {"design": state["best"], "distortion": state["best"]["distortion"]}},
-            value[1],
-        ]
+    if isinstance(value, list) and value and isinstance(state := value[0], dict):
+        if key.endswith("/lloyd") and "next" in state:
+            following = {"codebook": state["next"]}
+            return [
+                {"next": following, "best": fit(state), "turn": state["iterations"], "misses": 0},
+                value[1],
+            ]
+        if "best" in state:
+            best = {"design": state["best"], "distortion": state["best"]["distortion"]}
+            return [state | {"best": best}, value[1]]
     return value
 
 
-def _changes(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+def _changes(before: Mapping[str, Json], now: Mapping[str, Json]) -> list[str]:
     changes = []
-    for key in before | now:
+    for key in {**before, **now}:
         old, new = (json.dumps(side.get(key), sort_keys=True) for side in (before, now))
-        if old != new and (key in ("data", "weights") or len(old + new) > 160):
+        if old != new and (key in ("data", "weights") or len(old + new) > _QUOTED_CHARACTERS):
             changes.append(f"the {key} changed")
         elif old != new:
             changes.append(f"{key} was {old} and is now {new}")
     return changes
 
 
-def _encode(value: Any, members: dict[str, Any], named: Callable[[Any], str]) -> Any:
+def _encode(
+    value: object, members: _Members, named: Callable[[ScratchPart[object] | StoredPart], str]
+) -> Json:
     """JSON in which each object has one key, which names a type. A named tuple loses its names."""
     if isinstance(value, np.ndarray | np.generic):
         members[f"{len(members)}.npy"] = value
@@ -189,7 +195,7 @@ def _encode(value: Any, members: dict[str, Any], named: Callable[[Any], str]) ->
     raise TypeError(f"a checkpoint cannot hold a {type(value).__name__}")
 
 
-def _decode(value: Any, archive: zipfile.ZipFile, folder: str) -> Any:
+def _decode(value: object, archive: zipfile.ZipFile, folder: str) -> Any:
     if isinstance(value, list):
         return [_decode(item, archive, folder) for item in value]
     if not isinstance(value, dict):

@@ -24,12 +24,13 @@ _T = TypeVar("_T")
 _Arguments = TypeVarTuple("_Arguments")
 _Call = tuple[Callable[..., Sum], tuple[object, ...]]  # A pass's function, and what follows the partition.
 
-_SURELY_FITS = 1 << 28
+_SURELY_FITS = 1 << 28  # On any worker, so that nobody is asked how much memory is free.
 _BULKY = 1 << 24  # A pass with such sums is freed before the next, though that may delay a message.
-_REPLAN_SECONDS = 2.0
+_REPLAN_SECONDS = 2.0  # Counting the workers costs a round trip, as much as a small pass.
+_WORTH_REGROUPING = 1.25  # Regrouping reads the data again, so it needs this many times the threads.
 TASK_SECONDS = 0.002  # What a task costs the scheduler and the driver, which serve one at a time.
 MANY_TASKS = 4096  # In one pass. They keep the scheduler busy for ten seconds, so tasks then grow instead.
-_PARTITION_SECONDS = 0.05
+_PARTITION_SECONDS = 0.05  # A guess at one partition's pass, until one has been timed.
 # At `useful_threads`, half of a pass is overhead. An elastic cluster is asked for half as many: a fifth is.
 _THRIFT = 2
 _MOST_GROWTH = 4  # At one time, for memory's sake: a full worker makes the need seem boundless.
@@ -191,7 +192,7 @@ class Partitions(Generic[_Partition]):
         self._planned, present = time.monotonic(), cluster.threads()
         self._threads = min(self._threads, present)  # So that a lost worker's successor counts as growth.
         worth = min(count, math.ceil(useful_threads(self._work) / _THRIFT))
-        if min(present, count) < 1.25 * self._threads:
+        if min(present, count) < _WORTH_REGROUPING * self._threads:
             self._request(max(worth, self._needed))
             return False
         room = math.inf if size < _SURELY_FITS else cluster.spare_memory() + self._kept_bytes + 1
@@ -199,7 +200,7 @@ class Partitions(Generic[_Partition]):
         self._needed = min(needed, count, _MOST_GROWTH * present)
         self._request(max(worth, self._needed))
         threads = min(present, count, max(needed, useful_threads(self._work)))
-        if threads < 1.25 * self._threads:
+        if threads < _WORTH_REGROUPING * self._threads:
             return False
         share = min(1.0, room / size) if size else 1.0
         keep = [int((at + 1) * share) > int(at * share) for at in range(count)]

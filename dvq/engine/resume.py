@@ -16,25 +16,18 @@ from dvq.engine.backends.scratch import ScratchLost
 from dvq.engine.blas import one_blas_thread
 from dvq.engine.dashboard.record import new_record
 from dvq.engine.dashboard.watch import WATCH, watching
+from dvq.engine.environment import seconds_setting
 from dvq.engine.lock import Check, locked
 from dvq.engine.run import HistoryEntry, Progress, Run
 from dvq.errors import DvqWarning, InputError, StorageError
 from dvq.storage.locations import Location, redact
 from dvq.storage.resolve import resolve
+from dvq.types import Json
 
 _T = TypeVar("_T")
 Identify = Callable[[], Mapping[str, object]]
 _SECONDS = 10.0  # The least between checkpoints. A shorter run is quicker to do again, and writes none.
 _MOST_TIME = 0.02  # The share of a run that writing checkpoints may take.
-
-
-def _interval() -> float | None:
-    if not (text := os.environ.get("DVQ_CHECKPOINT_SECONDS")):
-        return None
-    try:
-        return float(text)
-    except ValueError:
-        raise InputError(f"DVQ_CHECKPOINT_SECONDS must be a number, not {text!r}") from None
 
 
 class _Checkpointed(Run):
@@ -43,13 +36,13 @@ class _Checkpointed(Run):
     ) -> None:
         super().__init__(name, cluster)
         self.location, self._identify, self._check_lock = location, identity, check_lock
-        self._interval, self._warned = _interval(), False
+        self._interval, self._warned = seconds_setting("DVQ_CHECKPOINT_SECONDS"), False
         self._due = time.monotonic() + (_SECONDS if self._interval is None else self._interval)
         self._unsaved: tuple[dict[str, object], int] | None = None
         self.stored = (place := resolve(location)).exists() and not place.is_folder()
 
     @cached_property
-    def _identity(self) -> dict[str, object]:
+    def _identity(self) -> dict[str, Json]:
         # Only a run that is long enough for a checkpoint pays for the data's fingerprint.
         identity = {"command": self.name, **self._identify()}
         return dict(json.loads(json.dumps(identity, default=lambda value: value.tolist())))

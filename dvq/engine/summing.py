@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dvq.engine.backends.cluster import LARGE_BYTES, Cluster, FutureOr
 from dvq.engine.reduction import Node, Sum, combine, total
 
-FAN_IN = 8
+FAN_IN = 8  # Each level costs a round trip: two serve 64 tasks, and the driver never adds more than eight.
 
 
 def _whole(*groups: list[Node[Sum]]) -> list[Node[Sum]]:

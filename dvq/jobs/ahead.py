@@ -6,17 +6,20 @@ from contextlib import contextmanager, suppress
 
 from numba.core import event
 
-from dvq.api.support.warm_up import start_compiling
 from dvq.jobs.checks import Ready
 
 
-class _Helper(event.Listener):
+class _Compiler(event.Listener):
     """Starts `dvq compile` once this process has to compile anything, which shows that the cache is cold."""
 
     process: subprocess.Popen[bytes] | None = None
 
     def on_start(self, _: event.Event) -> None:
         if self.process is None:
+            from dvq.api.support.warm_up import (
+                start_compiling,  # It brings Pillow, which vectors do not need.
+            )
+
             with suppress(OSError):  # The step then compiles its own.
                 self.process = start_compiling("codec")
 
@@ -35,11 +38,11 @@ def compiling_ahead(steps: Sequence[Ready], cores: int) -> Iterator[None]:
     if cores < 2 or not any(needs) or needs[0]:
         yield
         return
-    helper = _Helper()
+    compiler = _Compiler()
     try:
-        with event.install_listener("numba:compile", helper):
+        with event.install_listener("numba:compile", compiler):
             yield
     finally:
-        if helper.process:
-            helper.process.kill()  # The cache takes a kernel whole, or not at all.
-            helper.process.wait()
+        if compiler.process:
+            compiler.process.kill()  # The cache takes a kernel whole, or not at all.
+            compiler.process.wait()

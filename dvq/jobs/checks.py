@@ -5,7 +5,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any
 
 import dvq
 from dvq.blocks import Layout
@@ -28,8 +27,8 @@ class Ready:
     """A step with its call; or with the text of its result, if it need not run again."""
 
     step: Step
-    function: Callable[..., Any]
-    arguments: dict[str, Any]
+    function: Callable[..., object]
+    arguments: dict[str, object]
     finished: str | None
 
 
@@ -60,7 +59,7 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
         with within(place(plan, number)):
             waits = [_awaited(location, coming) for location in step.inputs]
             before = earlier["steps"][number]["state"] if earlier else None
-            replace = overwrite or arguments.get("overwrite", False)
+            replace = overwrite or bool(arguments.get("overwrite"))
             # An overwriting job does all again, but when it resumes it keeps what it has done.
             keep = not any(waits) and (not replace or before == "done")
             finished = records.finished(step) if keep else None
@@ -75,7 +74,7 @@ def check(plan: Plan, overwrite: bool, attempt: str) -> list[Ready]:
     return ready
 
 
-def prepared(step: Step) -> tuple[Callable[..., Any], dict[str, Any]]:
+def prepared(step: Step) -> tuple[Callable[..., object], dict[str, object]]:
     """A step's function and arguments, after the checks that need no files."""
     command = COMMANDS[step.command]
     function = getattr(dvq, command.function)

@@ -6,7 +6,6 @@ import traceback
 import warnings
 from contextlib import ExitStack, suppress
 from functools import cache
-from typing import TextIO
 
 from distributed import Client, Reschedule, Status, Worker, get_worker, secede
 
@@ -19,7 +18,7 @@ from dvq.engine.dashboard.record import Record, ending
 from dvq.engine.dashboard.watch import WATCH
 from dvq.engine.lock import locked
 from dvq.engine.run import only_printed
-from dvq.errors import DvqWarning, InputError
+from dvq.errors import DvqWarning, InputError, divert_warnings
 from dvq.jobs import records
 from dvq.jobs.checks import check
 from dvq.jobs.file import Plan
@@ -27,7 +26,7 @@ from dvq.jobs.runner import execute
 from dvq.storage.locations import redact
 from dvq.types import Json
 
-_MOST_WARNINGS = 20
+_MOST_WARNINGS = 20  # They travel with each post of the status.
 _RESTART_PATIENCE = 60.0  # The driver before this one may still be letting go of its locks.
 
 
@@ -58,24 +57,15 @@ class _WorkersCluster(DaskCluster):
 @cache
 def _keep_warnings() -> None:
     """Put each `DvqWarning` in the status of its job. Jobs share this process, so this is done once."""
-    others = warnings.showwarning
 
-    def show(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
-        if issubclass(category, DvqWarning) and (watch := WATCH.get()):
-            kept = dict.fromkeys([*watch.record["warnings"], redact(str(message))])
+    def keep(message: str) -> bool:
+        if watch := WATCH.get():
+            kept = dict.fromkeys([*watch.record["warnings"], redact(message)])
             watch.record["warnings"] = list(kept)[:_MOST_WARNINGS]
-        else:
-            others(message, category, filename, lineno, file, line)
+        return watch is not None
 
     warnings.simplefilter("always", DvqWarning)
-    warnings.showwarning = show
+    divert_warnings(keep)
 
 
 def drive(plan: Plan, overwrite: bool, record: Record) -> None:

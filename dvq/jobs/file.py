@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from dvq.errors import InputError, unknown
 from dvq.jobs.commands import COMMANDS, INPUTS, INPUTS_OR_WORDS
@@ -20,7 +20,7 @@ from dvq.readers.vectors.lines import read_text
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.resolve import resolve
 
-MAX_STEPS = 10_000
+MAX_STEPS = 10_000  # Sweeps multiply, and each step is checked before the first runs.
 _KEYS: dict[str, tuple[type, str]] = {
     "name": (str, "a string"),
     "variables": (dict, "a [variables] table"),
@@ -32,13 +32,25 @@ _KEYS: dict[str, tuple[type, str]] = {
 }
 
 
+class _JobFile(NamedTuple):
+    """The keys at the top of a file."""
+
+    steps: list[dict[str, object]]
+    variables: dict[str, object]
+    sweep: dict[str, object]
+    name: str = ""
+    scheduler: str | None = None
+    workers: int | None = None
+    overwrite: bool = False
+
+
 @dataclass(frozen=True)
 class Step:
     """One call of a command. `reads` names the arguments that are locations to read."""
 
     name: str
     command: str
-    arguments: dict[str, Any]
+    arguments: dict[str, object]  # As the file gives them. Each is checked by the function that takes it.
     reads: tuple[str, ...] = ()
 
     @property
@@ -97,12 +109,12 @@ class Plan:
         return f"{slug}-{hashlib.sha256(''.join(s.digest for s in self.steps).encode()).hexdigest()[:8]}"
 
 
-def strings(value: Any) -> list[str]:
+def strings(value: object) -> list[str]:
     """The strings of an argument that may be a list."""
     return [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
 
 
-def _absolute(value: Any) -> Any:
+def _absolute(value: object) -> object:
     if isinstance(value, list):
         return [_absolute(item) for item in value]
     # A final slash says that an output is a folder.
@@ -119,27 +131,25 @@ def within(place: str) -> Iterator[None]:
         raise
 
 
-def read_job(job: Location, overrides: Mapping[str, Any] | None = None) -> Plan:
+def read_job(job: Location, overrides: Mapping[str, object] | None = None) -> Plan:
     """The plan of a job file. `overrides` replace its variables and sweeps."""
     text = read_text(job)
     with within(redact(job)):
-        table = _parse(text)
-        variables, sweeps = table.get("variables", {}), table.get("sweep", {})
+        file = _parse(text)
         constants = {"samples": _samples(), "here": resolve(job).address.rpartition("/")[0]}
-        _override(variables, sweeps, constants, overrides or {})
-        template = Template(constants, variables, sweeps)
+        _override(file, constants, overrides or {})
+        template = Template(constants, file.variables, sweeps := _sweeps(file))
         steps: list[Step] = []
-        for number, step in enumerate(table["steps"], 1):
+        for number, step in enumerate(file.steps, 1):
             with within(f"step {number}"):
                 steps += islice(_steps(step, template, sweeps, steps), MAX_STEPS + 1)
                 if len(steps) > MAX_STEPS:
                     raise InputError(f"the sweeps make more than {MAX_STEPS:,} steps")
-    name = table.get("name") or os.path.splitext(os.path.basename(redact(job)))[0]
-    settings = {key: table[key] for key in ("scheduler", "workers", "overwrite") if key in table}
-    return Plan(redact(name), tuple(steps), **settings)
+    name = file.name or os.path.splitext(os.path.basename(redact(job)))[0]
+    return Plan(redact(name), tuple(steps), file.scheduler, file.workers, file.overwrite)
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str) -> _JobFile:
     try:
         table = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -156,21 +166,21 @@ def _parse(text: str) -> dict[str, Any]:
             raise InputError(f"{key} must be {_KEYS[key][1]}")
     if not table.get("steps") or not all(isinstance(step, dict) for step in table["steps"]):
         raise InputError('a job needs at least one [[steps]] table, with a key such as command = "train"')
-    return table
+    return _JobFile(table.pop("steps"), table.pop("variables", {}), table.pop("sweep", {}), **table)
 
 
 def _samples() -> str:
     """The folder of the photographs that scikit-image ships, found without importing it."""
-    spec: Any = importlib.util.find_spec("skimage")
+    spec = importlib.util.find_spec("skimage")
+    assert spec is not None and spec.origin is not None  # It is a dependency.
     package = Path(spec.origin).parent
     # From 0.27 on, they lie in a private package beside it.
     photographs = package.parent.glob("*skimage*/data/astronaut.png")
     return str(next((photograph.parent for photograph in photographs), package / "data"))
 
 
-def _override(
-    variables: dict[str, Any], sweeps: dict[str, Any], constants: dict[str, Any], overrides: Mapping[str, Any]
-) -> None:
+def _override(file: _JobFile, constants: Mapping[str, str], overrides: Mapping[str, object]) -> None:
+    variables, sweeps = file.variables, file.sweep
     for name, given in overrides.items():
         if name not in (known := [*variables, *sweeps, *constants]):
             raise unknown("variable", name, known)
@@ -178,15 +188,21 @@ def _override(
             value = _typed(given, None)
             sweeps[name] = value if isinstance(value, list) else [value]
         else:
-            variables[name] = _typed(given, (constants | variables)[name])
-    for name, values in sweeps.items():
-        if name in variables:
+            variables[name] = _typed(given, variables.get(name, constants.get(name)))
+
+
+def _sweeps(file: _JobFile) -> dict[str, list[object]]:
+    sweeps = {}
+    for name, values in file.sweep.items():
+        if name in file.variables:
             raise InputError(f"{name} is both a variable and a sweep")
         if not isinstance(values, list) or not values:
             raise InputError(f"the sweep {name} must be a list of at least one value, not {values!r}")
+        sweeps[name] = values
+    return sweeps
 
 
-def _typed(given: Any, default: Any) -> Any:
+def _typed(given: object, default: object) -> object:
     """A value as TOML reads it. What is no TOML stays text, as does a single value that replaces text."""
     if isinstance(given, list | tuple):
         return [os.fspath(item) if isinstance(item, os.PathLike) else item for item in given]
@@ -199,13 +215,17 @@ def _typed(given: Any, default: Any) -> Any:
     return given if isinstance(default, str) and not isinstance(value, str | list) else value
 
 
-def _steps(table: dict[str, Any], template: Template, sweeps: Any, earlier: list[Step]) -> Iterator[Step]:
+def _steps(
+    table: Mapping[str, object], template: Template, sweeps: Mapping[str, list[object]], earlier: list[Step]
+) -> Iterator[Step]:
     for bound, arguments in template.expand(table):
         if "command" not in arguments:
             raise InputError(f"command is missing. The commands are {', '.join(COMMANDS)}.")
         given, name = arguments.pop("command"), arguments.pop("name", None)
         if (command := str(given).replace("_", "-")) not in COMMANDS:
             raise unknown("command", given, COMMANDS)
+        if twice := [key for key in arguments if "-" in key and key.replace("-", "_") in arguments]:
+            raise InputError(f"{twice[0]} is given twice, with - and with _: give only one")
         arguments = {key.replace("-", "_"): value for key, value in arguments.items()}
         if command == "evaluate" and "data" in arguments:  # Its argument is named for pictures alone.
             if "pictures" in arguments:
@@ -220,11 +240,11 @@ def _steps(table: dict[str, Any], template: Template, sweeps: Any, earlier: list
         yield Step(redact(str(name)), command, arguments, tuple(reads))
 
 
-def _choice(name: str, value: Any, values: list[Any]) -> str:
+def _choice(name: str, value: object, values: list[object]) -> str:
     return f"{name} {values.index(value) + 1}" if isinstance(value, dict | list) else f"{name}={value}"
 
 
-def _is_file(key: str, value: Any, earlier: list[Step]) -> bool:
+def _is_file(key: str, value: object, earlier: list[Step]) -> bool:
     if key not in INPUTS_OR_WORDS or not isinstance(value, str):
         return False
     return "." in value or "/" in value or any(step.output == value for step in earlier)

@@ -4,10 +4,10 @@ import json
 import zlib
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, cast
+from typing import NamedTuple
 
 import dvq
-from dvq.engine.dashboard.record import ACTIVE, Record, designs, new_record, show_designs
+from dvq.engine.dashboard.record import ACTIVE, Record, designs, is_record, new_record, show_designs
 from dvq.errors import InputError
 from dvq.jobs.file import Plan, Step
 from dvq.readers.base import digest
@@ -15,6 +15,15 @@ from dvq.storage.locations import Location, redact
 from dvq.storage.outputs import check_format, format_attrs, write_bytes
 from dvq.storage.patterns import expand
 from dvq.storage.resolve import resolve
+from dvq.types import Json
+
+
+class Receipt(NamedTuple):
+    """What made a step's output."""
+
+    origin: str
+    stamp: Json  # Of the output, as the step left it.
+    result: str
 
 
 def _beside(mark: str, name: str) -> str:
@@ -37,11 +46,11 @@ def first_record(plan: Plan) -> Record:
     return record
 
 
-def _write(location: str, kind: str, content: Mapping[str, Any]) -> None:
+def _write(location: str, kind: str, content: Mapping[str, object]) -> None:
     write_bytes(location, json.dumps({**format_attrs(kind), **content}).encode(), overwrite=True)
 
 
-def read(location: str, kind: str) -> dict[str, Any]:
+def _read(location: str, kind: str) -> dict[str, Json]:
     data = resolve(location).read_bytes()
     try:
         content = dict(json.loads(data))
@@ -58,7 +67,9 @@ def write_status(location: str, record: Record) -> None:
 
 
 def read_status(location: str) -> Record:
-    return cast(Record, read(location, "status"))
+    if not is_record(record := _read(location, "status")):
+        raise InputError(f"{redact(location)} is damaged: it lacks some keys of a job's status")
+    return record
 
 
 def _last_status(plan: Plan) -> Record | None:
@@ -82,7 +93,7 @@ def keep_figures(plan: Plan, record: Record) -> None:
         show_designs(record, [each for each in designs(last) if each.get("design_step") in reused & done])
 
 
-def _stamp(location: Location) -> Any:
+def _stamp(location: Location) -> Json:
     if not (place := resolve(location)).is_folder():
         return place.exists() and place.stamp()
     return digest(sorted(item for item in place.stamps().items() if "/." not in f"/{item[0]}"))
@@ -101,18 +112,22 @@ def origin(step: Step) -> str:
 def write_receipt(step: Step, origin: str, result: str) -> None:
     """Note what made an output, so that the step need not run again."""
     with suppress(InputError):
-        _write(
-            _receipt_location(step),
-            "receipt",
-            {"origin": origin, "stamp": _stamp(str(step.output)), "result": result},
-        )
+        receipt = Receipt(origin, _stamp(str(step.output)), result)
+        _write(_receipt_location(step), "receipt", receipt._asdict())
+
+
+def read_receipt(location: str) -> Receipt:
+    match _read(location, "receipt"):
+        case {"origin": str(origin), "stamp": stamp, "result": str(result)}:
+            return Receipt(origin, stamp, result)
+    raise InputError(f"{redact(location)} is damaged: it lacks some keys of a receipt")
 
 
 def finished(step: Step) -> str | None:
     """The text of a step's result, if its output is still as it left it, from the same inputs."""
     if step.output is not None and resolve(step.output).exists():
-        with suppress(InputError, KeyError):
-            receipt = read(_receipt_location(step), "receipt")
-            if receipt["stamp"] == _stamp(step.output) and receipt["origin"] == origin(step):
-                return str(receipt["result"])
+        with suppress(InputError):
+            receipt = read_receipt(_receipt_location(step))
+            if receipt.stamp == _stamp(step.output) and receipt.origin == origin(step):
+                return receipt.result
     return None

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
 
 from dvq.checked import checked
 from dvq.engine.backends.cluster import FutureOr, current_worker
@@ -19,7 +18,7 @@ from dvq.jobs.file import Plan, read_job
 from dvq.storage.locations import Location, redact
 from dvq.storage.resolve import resolve
 
-_START_SECONDS = 60
+_START_SECONDS = 60  # For a busy worker to take the driver's task, import dvq and check the steps.
 _QUEUE_SECONDS = 12  # Where no worker is there yet: a batch queue may take hours.
 _FIRST_IN_LINE = 1000  # The driver's priority: it gives its thread back at once.
 
@@ -95,7 +94,7 @@ class Job:
 def submit(
     job: Location,
     *,
-    set: Mapping[str, Any] | None = None,
+    set: Mapping[str, object] | None = None,
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> Job:
@@ -135,10 +134,8 @@ def submit(
     4
     """
     plan = read_job(job, set)
-    plan, scheduler = (
-        replace(plan, steps=tuple(s.anchored() for s in plan.steps)),
-        scheduler or plan.scheduler,
-    )
+    plan = replace(plan, steps=tuple(step.anchored() for step in plan.steps))
+    scheduler = scheduler or plan.scheduler
     from distributed import fire_and_forget
 
     from dvq.engine.backends import remote

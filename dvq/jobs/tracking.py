@@ -65,6 +65,13 @@ def _notes() -> dict[str, _Note]:
     return notes
 
 
+def _note(id: str | None) -> _Note | None:
+    """The note of the job that has this id, or of the only one whose id starts so."""
+    notes = _notes()
+    found = [note for key, note in notes.items() if id and key.startswith(id)]
+    return notes.get(id or "") or (found[0] if len(found) == 1 else None)
+
+
 def _stored(location: str, forgotten: bool = False) -> Record:
     """A status from storage. A job that its scheduler has `forgotten` is not running, whatever it says."""
     record = read_status(location)
@@ -85,7 +92,7 @@ def _reached(scheduler: str | None, id: str | None) -> Iterator["DaskCluster | N
         try:
             cluster = reach(scheduler)
         except InputError as error:
-            if id not in _notes():
+            if _note(id) is None:
                 raise
             warnings.warn(f"{error} This status is from storage.", DvqWarning, stacklevel=1)
     try:
@@ -168,7 +175,7 @@ def follow(id: str, scheduler: str | None) -> Generator[Record, None, None]:
             try:
                 record = _one(cluster, id)
             except ClusterLost:
-                if id not in _notes():
+                if _note(id) is None:
                     raise
                 cluster = None
                 continue
@@ -206,7 +213,7 @@ def cancel(id: str, *, scheduler: str | None = None) -> Record:
     """
     from dvq.engine.backends.remote import reach
 
-    if scheduler is None and (note := _notes().get(id)):
+    if scheduler is None and (note := _note(id)):
         scheduler = note.scheduler
     with closing(reach(scheduler)) as cluster:
         id = _one(cluster, id)["id"]

@@ -106,6 +106,7 @@ STEP = '[[steps]]\ncommand = "info"\n'
         (STEP + 'path = "{sample}"', "unknown variable 'sample'. Did you mean samples?"),
         (STEP + 'path = "{here.__class__}"', "unknown variable"),
         (STEP + "workers = 2", "top of the file"),
+        (STEP + "max-iter = 1\nmax_iter = 2", "max-iter is given twice"),
         ('workers = "2"\n' + STEP, "workers must be a whole number"),
         ("sweep.k = 4\n" + STEP, "the sweep k must be a list"),
         ("sweep.k = [4]\nvariables.k = 4\n" + STEP, "both a variable and a sweep"),

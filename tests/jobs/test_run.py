@@ -177,5 +177,24 @@ def test_the_stored_formats(tmp_path):
     assert dvq.status(str(path)).keys() == status.keys() | added
     assert cli("status", ROOT / "tests/fixtures/status-v1.json").exit_code == 0
     (path,) = Path("out/.dvq").glob("4.zarr-*.receipt.json")
-    receipt = records.read(str(ROOT / "tests/fixtures/receipt-v1.json"), "receipt")
-    assert receipt.keys() <= json.loads(path.read_text()).keys()
+    receipt = records.read_receipt(str(ROOT / "tests/fixtures/receipt-v1.json"))
+    assert receipt._asdict().keys() <= json.loads(path.read_text()).keys()
+
+
+def test_a_status_that_lacks_keys_is_refused_by_name(tmp_path):
+    status = json.loads((ROOT / "tests/fixtures/status-v1.json").read_text())
+    del status["state"]
+    (tmp_path / "status.json").write_text(json.dumps(status))
+    with pytest.raises(dvq.InputError, match=r"status\.json is damaged"):
+        dvq.status(str(tmp_path / "status.json"))
+
+
+def test_a_users_notes_give_the_scheduler_from_the_start_of_an_id(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    (notes := tmp_path / "dvq/jobs").mkdir(parents=True)
+    note = {"location": str(ROOT / "tests/fixtures/status-v1.json"), "scheduler": "noted"}
+    (notes / "t-432701dd").write_text(json.dumps(note))
+    (notes / "damaged").write_text("[]")
+    assert [status["id"] for status in dvq.status()] == ["t-432701dd"]
+    with pytest.raises(dvq.InputError, match="'noted' is not a scheduler's address"):
+        dvq.cancel("t-43")

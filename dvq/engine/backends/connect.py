@@ -8,7 +8,7 @@ from dvq.engine.backends.cluster import Cluster, Threads, current_client, curren
 from dvq.engine.backends.local import start_local
 from dvq.errors import InputError
 
-MAX_WORKERS = 4096
+MAX_WORKERS = 4096  # More threads than any machine has are a mistyped number.
 
 # The command line sets this, so that local work can be watched too.
 DASHBOARD: ContextVar[bool] = ContextVar("dashboard", default=False)

@@ -22,6 +22,7 @@ from dvq.errors import InputError
 from dvq.readers.vectors.lines import read_text
 from dvq.storage.locations import redact
 
+# With `waiting.WORKER_SECONDS`, these refuse a useless cluster within half a minute.
 CONNECT_SECONDS = 8
 HANDSHAKE_SECONDS = 4
 _TLS = "DASK_DISTRIBUTED__COMM__TLS__"

@@ -1,29 +1,18 @@
 """A cluster that has no workers yet: whether any will come, and the wait for them."""
 
 import math
-import os
 import time
 import warnings
 
 from dvq.engine.backends import internals
 from dvq.engine.backends.dask_cluster import DaskCluster
+from dvq.engine.environment import seconds_setting
 from dvq.errors import DvqWarning, InputError
 from dvq.storage.locations import redact
 
 WORKER_SECONDS = 12  # For workers that were started by hand, just now.
 _QUIET_SECONDS = 2  # A wait that is shorter is not worth a message.
 _SETTING = "DVQ_WORKER_WAIT_SECONDS"
-
-
-def _limit() -> float | None:
-    if not (text := os.environ.get(_SETTING)):
-        return None
-    try:
-        if (seconds := float(text)) >= 0:
-            return seconds
-    except ValueError:
-        pass
-    raise InputError(f"{_SETTING} must be a number of seconds, or inf, not {text!r}")
 
 
 def _expects_workers(cluster: DaskCluster, is_callers: bool) -> bool:
@@ -36,7 +25,7 @@ def _expects_workers(cluster: DaskCluster, is_callers: bool) -> bool:
 
 def await_workers(cluster: DaskCluster, is_callers: bool, queue: bool) -> None:
     """Return once there is a worker, or with `queue` once any is expected. Refuse if none will come."""
-    began, limit, said = time.monotonic(), _limit(), False
+    began, limit, said = time.monotonic(), seconds_setting(_SETTING), False
     address = redact(cluster.address)
     while not cluster.workers():
         waited, expected = time.monotonic() - began, _expects_workers(cluster, is_callers)
