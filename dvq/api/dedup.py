@@ -12,7 +12,7 @@ from dvq.checked import checked
 from dvq.curation.duplicates.compare import MeasureName, Threshold
 from dvq.curation.duplicates.search import find_matches
 from dvq.curation.duplicates.table import duplicates_table, estimated_recall
-from dvq.curation.tables import check_table
+from dvq.curation.tables import check_not_an_input, check_table
 from dvq.datasets.numbered import NumberedSource
 from dvq.design.options import Seed
 from dvq.engine import Run, run_on_cluster
@@ -111,6 +111,7 @@ def dedup(
     sources = [open_vectors(data, reading, "dedup")]
     if against is not None:
         sources.insert(0, _other(against, reading, sources[0]))
+    check_not_an_input(output, *sources)
 
     def work(run: Run) -> object:
         plain = Distortion.parse(None, sources[0].shape[1])

@@ -4,7 +4,6 @@ import os
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
-import numpy as np
 from annotated_types import Gt, Le
 
 from dvq.api.support.arguments import Data, MeasureLike, ModelLike, Size
@@ -155,7 +154,7 @@ def _listed(model: object) -> list[object]:
 def _named(given: object) -> NamedModel:
     if isinstance(given, StoredModel) or is_model_location(given):
         model, own = given if isinstance(given, StoredModel) else StoredModel.read(given), None
-    elif isinstance(given, str | os.PathLike | np.ndarray) or hasattr(given, "fit"):
+    elif isinstance(given, str | os.PathLike) or hasattr(given, "shape") or hasattr(given, "fit"):
         model, own = as_quantizer(given)
     else:
         raise InputError(f"model must be a dvq.Model or the location of one, not {given!r:.80}")

@@ -36,7 +36,7 @@ def export(
     model : Model or location
     output : location, optional
         A ``.npy`` file holds the rows. A ``.parquet`` file holds each row with its indices and its price. A
-        ``.safetensors`` file holds all of the model's arrays in their own shapes, and its settings.
+        ``.safetensors`` file holds all of the model's numbers in their own shapes, and its settings.
     dtype : {"float32", "float64"}
     overwrite : bool
         Replace an output that exists.
@@ -55,6 +55,8 @@ def export(
     if output is not None:
         check_output(output, overwrite)
     stored, ending = as_model(model, "quantizer"), output and suffix(output)
+    if (size := np.abs(stored.codebook).max()) > np.finfo(dtype).max:
+        raise InputError(f"a codeword holds {size:g}, which {dtype} cannot: give the dtype float64")
     rows = np.array(stored.codebook, dtype, order="C").reshape(-1, stored.codebook.shape[-1])
     if ending != ".safetensors" and (cause := beyond_euclid(stored)):
         whole = "; .safetensors holds all of its arrays" * bool({"rotation", "decoder"} & set(stored.arrays))

@@ -45,6 +45,8 @@ def overview(
     """
     from dvq.report.page.templates import rendered
 
+    if reports == []:
+        raise InputError("reports is empty: name at least one")
     if page_in(output) is not output:
         raise InputError(f"the output {redact(output)} must end in .html")
     check_output(output, overwrite)

@@ -7,7 +7,7 @@ from dvq.api.support.arguments import Data, ModelLike
 from dvq.api.support.clustered import Clustered
 from dvq.checked import checked
 from dvq.curation.ranking import Pick, ShownColumns, even_quotas
-from dvq.curation.tables import check_table
+from dvq.curation.tables import check_not_an_input, check_table
 from dvq.datasets.training_set import vector_starts
 from dvq.design.options import Positive, Seed
 from dvq.engine import Run, run_on_cluster
@@ -106,6 +106,7 @@ def sample(
     check_table(output, overwrite)
     reading = Reading.of(column, variable, features, missing, order, width, ids=names(id, "id"))
     cells = Clustered.of(data, model, reading, "sample")
+    check_not_an_input(output, cells.source)
     shown = ShownColumns.of(cells.source, names(show, "show"), ["label"])
     _check_count(n, int(vector_starts(cells.source, cells.label.distortion.layout)[-1]), "row")
 

@@ -107,7 +107,8 @@ def describe_cells(
     ranking: Ranking, centres: NDArray, examples: int, shown: ShownColumns | None
 ) -> list[Cell]:
     """`ranking` has the nearest rows first, and `centres` are in the search space."""
-    table, squares = ranking.choose(np.minimum(ranking.sizes, examples), shown, has_keys=True)
+    quotas = np.minimum(ranking.sizes, min(examples, int(ranking.sizes.max())))
+    table, squares = ranking.choose(quotas, shown, has_keys=True)
     rows: list[list[dict[str, Json]]] = [[] for _ in centres]
     for row in table.gather().sort_values("distance", kind="stable").to_dict("records"):
         label = row.pop("label")

@@ -12,11 +12,13 @@ from dvq.errors import InputError
 from dvq.readers.base import VectorSource, counted
 from dvq.readers.columns import Columns
 from dvq.readers.reading import Reading, few
+from dvq.writers.label_tables import free_name
 
 if TYPE_CHECKING:
     from pyarrow import Table
 
 _KEEP = "keep"
+_RESULTS = _KEEP, "duplicate_of", "similarity"
 
 
 def _booleans(read: Callable[[], "Table"]) -> NDArray:
@@ -48,9 +50,12 @@ class KeepColumn(NamedTuple):
             raise InputError(
                 f"keep: the table has {counted(source.shape[0], 'row')}, and the data has {count:,}"
             )
-        shared = [name for name in data.id_columns if name in Columns(source).schema.names]
+        # In the table, an id that has the name of one of dedup's own columns has another.
+        titles = {name: free_name(name, _RESULTS) for name in data.id_columns}
+        shared = [name for name, title in titles.items() if title in Columns(source).schema.names]
         for row in (0, count - 1) if shared else ():
-            theirs = Columns(source, shared).reader(row, row + 1)().to_pylist()[0]
+            found = Columns(source, [titles[name] for name in shared]).reader(row, row + 1)()
+            theirs = found.rename_columns(shared).to_pylist()[0]
             for name, ours in data.ids(row, row + 1)[shared].to_dict("records")[0].items():
                 # In CSV, text may have gained an apostrophe, and a number is text.
                 if isinstance(ours, int | str) and str(theirs[name]) not in (str(ours), f"'{ours}"):

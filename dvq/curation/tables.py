@@ -7,12 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.numbered import NumberedSource
+from dvq.datasets.training_set import Source
 from dvq.engine.ordered import each_in_order
 from dvq.errors import InputError
 from dvq.optional_packages import optional
 from dvq.storage import tables
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import check_output
+from dvq.storage.resolve import resolve
 from dvq.writers.label_tables import ids_of, write_pieces
 
 if TYPE_CHECKING:
@@ -33,6 +35,16 @@ def check_table(output: Location | None, overwrite: bool) -> None:
     elif suffix(output) not in tables.DELIMITERS:
         raise InputError(f"{redact(output)} will be a table: end its name in .parquet, .csv or .tsv")
     check_output(output, overwrite)
+
+
+def check_not_an_input(output: Location | None, *sources: Source) -> None:
+    """Refuse a table that would take the place of the data, even with `overwrite`."""
+    if output is None or not (target := resolve(output)).exists():
+        return
+    target = target.real()
+    inputs = (resolve(location).real().address for source in sources for location in source.locations)
+    if any(f"{address}/".startswith(f"{target.address}/") for address in inputs):
+        raise InputError(f"the output {redact(output)} is also an input, which is never replaced")
 
 
 def partition_ids(data: NumberedSource, at: int) -> Ids:

@@ -195,3 +195,37 @@ def test_refusals_leave_no_output(frame, words, message):
     result = cli(*words.split())
     assert result.exit_code == 2 and message in result.output
     assert not list(Path().glob("*out*"))
+
+
+def test_a_shown_column_is_not_taken_for_the_place_of_its_name(topics):
+    rows, centres = topics
+    pd.DataFrame({"embedding": list(rows), "file": "own.txt", "distance": "far"}).to_parquet("a.parquet")
+    shown = {"column": "embedding", "show": ["file", "distance"]}
+    table = dvq.sample("a.parquet", centres, n=1, **shown)
+    assert table[["file", "input_file", "distance"]].values.tolist() == [["a.parquet", "own.txt", "far"]]
+    cell = dvq.describe("a.parquet", centres, examples=10**19, report="report", **shown).cells[0]
+    assert len(cell.rows) == cell.size and cell.rows[0]["input_distance"] == "far"
+    assert "<bdi>own.txt</bdi> · <bdi>far</bdi>" in Path("report/index.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "dedup data",
+        "dedup data/b.parquet --against data/a.parquet",
+        "sample data/a.parquet -m centres.npy -n 1",
+    ],
+)
+def test_a_table_never_replaces_its_data(frame, words):
+    before = Path("data/a.parquet").read_bytes()
+    result = cli(*words.split(), "-o", "data/a.parquet", "--overwrite")
+    assert result.exit_code == 2 and "is also an input" in result.output
+    assert Path("data/a.parquet").read_bytes() == before
+
+
+def test_a_split_matches_an_id_that_is_called_keep():
+    frame = pd.DataFrame({"keep": ["a", "b", "c"], "embedding": [[1.0, 0], [0, 1], [2, 0]]})
+    dvq.dedup(frame, "duplicates.parquet", id="keep")
+    assert dvq.split(frame, None, "kept", keep="duplicates.parquet", id="keep").rows == 2
+    with pytest.raises(dvq.InputError, match="not of these rows in this order"):
+        dvq.split(frame[::-1], None, "other", keep="duplicates.parquet", id="keep")

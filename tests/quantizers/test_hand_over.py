@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 import zarr
 from click.testing import CliRunner
+from safetensors import safe_open
 
 import dvq
 from dvq.api import reconstruct
@@ -168,3 +169,20 @@ def test_symbols_are_packed_as_faiss_packs_them(bits):
 def test_what_is_no_code_is_not_packed(embeddings, codes, cause):
     with pytest.raises(dvq.InputError, match=cause):
         trained(embeddings[1], "product:parts=2").pack(codes)
+
+
+def test_a_cube_with_named_bands_goes_to_safetensors(tmp_path):
+    cube = xr.DataArray(np.arange(12.0).reshape(2, 3, 2), {"band": ["r", "g"]}, ("y", "x", "band"))
+    rows = dvq.export(dvq.train(cube, k=2, features="band"), path := tmp_path / "model.safetensors")
+    with safe_open(path, "numpy") as file:
+        np.testing.assert_array_equal(file.get_tensor("codebook"), rows)
+        assert json.loads(file.metadata()["dvq"])["features"][0]["values"] == ["r", "g"]
+
+
+def test_codewords_are_not_spoilt_by_their_type():
+    model = dvq.train(np.array([[1e60], [2e60]]), k=2)
+    with pytest.raises(dvq.InputError, match="float32 cannot"):
+        dvq.export(model)
+    assert dvq.export(model, dtype="float64").max() == 2e60
+    with pytest.raises(dvq.InputError, match="must be float32 or float64"):
+        model.to_sklearn("int8")

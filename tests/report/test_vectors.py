@@ -5,6 +5,7 @@ import re
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 
@@ -125,3 +126,16 @@ def test_refusals(model, photos):
     ]:
         with pytest.raises(dvq.InputError, match=cause):
             dvq.evaluate(data, given, **more)
+
+
+def test_an_estimator_is_measured_under_its_own_measure():
+    means = dvq.LBG(4, measure="cosine").fit(ROWS)
+    figures, plain = dvq.evaluate(ROWS, [means, pd.DataFrame(means.cluster_centers_)]).models
+    assert (figures["measure"], plain["measure"]) == ("cosine", "mse")
+    assert figures["error"] == pytest.approx(means.inertia_ / len(ROWS), rel=1e-4)
+    assert figures["collisions"] == len(ROWS) - 4
+
+
+def test_an_overview_of_nothing_is_refused(tmp_path):
+    with pytest.raises(dvq.InputError, match="reports is empty"):
+        dvq.overview([], tmp_path / "index.html")

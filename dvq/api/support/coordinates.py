@@ -51,7 +51,7 @@ def labelled_codebook(model: StoredModel) -> Any:
     return labelled_vectors(codebook, Components.from_settings(model.settings), *dims[:-1])
 
 
-def decoded_cube(model: Any, labels: Any, symbols: int) -> Any:
+def decoded_cube(model: StoredModel, labels: Any, symbols: int) -> Any:
     """The vectors that a DataArray of labels stands for, on its coordinates. It is lazy if they are."""
     if schema.SYMBOL in labels.dims:
         labels = labels.transpose(..., schema.SYMBOL)[..., :symbols]  # Unique codes may have one more.

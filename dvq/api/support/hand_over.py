@@ -76,6 +76,8 @@ def to_sklearn(model: StoredModel, dtype: str) -> "KMeans":
 
     if not isinstance(quantizer := vector_quantizer(model), Flat):
         raise InputError(f"a KMeans has one codebook, and this is a {quantizer.name} model")
+    if np.dtype(dtype).kind != "f":
+        raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
     if cause := beyond_euclid(model):
         warn_of_labels(cause)
     centres = np.array(model.codebook, dtype, order="C")
