@@ -12,7 +12,7 @@ from dvq.checked import checked
 from dvq.curation.sizes import HeldOut, Sweep, designs, draw_validation, scored
 from dvq.datasets.numbered import NumberedSource
 from dvq.datasets.training_set import TrainingSet, training_set
-from dvq.design.loop import Fit
+from dvq.design.loop import Design, Fit
 from dvq.design.options import EffortName, Options, Seed
 from dvq.engine import connect, open_run
 from dvq.engine.arrays import is_in_memory
@@ -136,7 +136,7 @@ def _sizes(k: str | int | Sequence[int]) -> list[int]:
     return ks
 
 
-def _model(fit: Fit, training: TrainingSet, options: Options, components: Components) -> Model:
+def _model(fit: Fit[Design], training: TrainingSet, options: Options, components: Components) -> Model:
     codebook = training.distortion.inverse(fit["design"]["codebook"])
     settings = {"kind": "quantizer", **Memoryless(len(codebook)).settings(), **options.settings()}
     settings |= {"width": codebook.shape[1], "block": None, "vectors": training.census[0]}

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from dvq.datasets.dataset import Dataset
 from dvq.datasets.numbered import Numbered, NumberedSource
 from dvq.datasets.sampling import Sample
-from dvq.design.lbg import design_codebook, design_locally, measured, sample_for
+from dvq.design.batched import measured
+from dvq.design.exact import design_locally, sample_for
+from dvq.design.lbg import design_codebook
 from dvq.design.lloyd import lloyd
-from dvq.design.loop import Fit
+from dvq.design.loop import Design, Fit
 from dvq.design.method import LARGE_CODEWORDS
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS, refined
@@ -132,18 +134,18 @@ def draw_validation(data: NumberedSource, held: HeldOut, k: int, seed: int) -> V
     return Validation(rows, neighbours.take(np.random.default_rng(seed).permutation(len(neighbours.rows))))
 
 
-def designs(data: Dataset, ks: Sequence[int], options: Options, run: Run) -> list[Fit]:
+def designs(data: Dataset, ks: Sequence[int], options: Options, run: Run) -> list[Fit[Design]]:
     """For rising k. The largest is designed in full, as is any so large that exact iterations are slow.
 
     The others share its work: each starts from a design on its codewords, weighted by their cells.
     """
     small, effort = [k for k in ks[:-1] if k < LARGE_CODEWORDS], EFFORTS[options.effort]
 
-    def in_full(k: int) -> Fit:
+    def in_full(k: int) -> Fit[Design]:
         fit = design_codebook(data, k, options, run)
         return measured(data, fit)[0] if fit.get("estimated") else fit
 
-    def staged(k: int, design: Callable[[int], Fit]) -> Fit:
+    def staged(k: int, design: Callable[[int], Fit[Design]]) -> Fit[Design]:
         fit = run.stage(f"k{k}", partial(design, k))
         logging.getLogger("dvq").info("Designed %s", counted(k, "codeword"))
         return fit
@@ -159,7 +161,7 @@ def designs(data: Dataset, ks: Sequence[int], options: Options, run: Run) -> lis
             )
             coarse = Sample.distinct(words, threads, data.distortion)
 
-            def from_codewords(k: int) -> Fit:
+            def from_codewords(k: int) -> Fit[Design]:
                 start = design_locally(coarse, k, options, Run())
                 start = refined(sample, start, effort._replace(patience=0), options.seed, run)
                 return lloyd(data, start, options.max_iter, options.tol, run)
@@ -191,7 +193,7 @@ def _silhouettes(sample: Batch, codebooks: list[NDArray]) -> list[float | None]:
     ]
 
 
-def scored(fits: list[Fit], validation: Validation) -> list[SweepResult]:
+def scored(fits: list[Fit[Design]], validation: Validation) -> list[SweepResult]:
     codebooks, vectors = [fit["design"]["codebook"] for fit in fits], validation.held.vectors(prune=False)
     labels, errors = zip(*map(vectors.nearest, codebooks), strict=True)
     figures = zip(

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from dvq.datasets.partition import Partition
 from dvq.engine import Cluster
 from dvq.engine.grouping import GroupedRows, Rows
+from dvq.engine.reduction import Sum
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
 
-_Sum = TypeVar("_Sum")
+_Result = TypeVar("_Result")
 _Derive = Callable[[Partition], Partition]
 Transform = Callable[[Batch], Batch]
 
@@ -30,12 +31,10 @@ class Dataset(ABC):
     vector_bytes: int  # About what one takes, with its weights.
     local_threads: int  # How many threads the driver may use for work on a sample.
     weighted: bool = True  # False if every weight is known to be 1.
-    is_euclidean: bool = (
-        True  # False if the components of each vector are known to have weights of their own.
-    )
+    is_euclidean: bool = True  # False if each vector's components are known to have weights of their own.
 
     @abstractmethod
-    def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
+    def reduce(self, function: Callable[..., Sum], *arguments: object) -> Sum:
         """The sum, by `+`, of `function(partition, *arguments)`: the same bit for bit on any workers."""
 
     @abstractmethod
@@ -46,7 +45,7 @@ class Dataset(ABC):
         """The same vectors, which the workers read for each pass and do not keep."""
         return _Mapped(self, Partition.transient, self.distortion, self.weighted)
 
-    def total(self, function: Callable[[Batch], _Sum]) -> _Sum:
+    def total(self, function: Callable[[Batch], Sum]) -> Sum:
         """The sum of `function` over the batches."""
         return self.reduce(_of_batch, function)
 
@@ -89,7 +88,7 @@ class _Mapped(Dataset):
         self.count, self.vector_bytes = parent.count, parent.vector_bytes
         self.cluster, self.local_threads = parent.cluster, parent.local_threads
 
-    def reduce(self, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
+    def reduce(self, function: Callable[..., Sum], *arguments: object) -> Sum:
         return self._parent.reduce(_of_view, self._of, function, *arguments)
 
     def grouped(self, rows_of: Callable[[Partition], Rows], firsts: NDArray, nbytes: int) -> GroupedRows:
@@ -100,11 +99,13 @@ def _search(partition: Partition, codebook: NDArray) -> CellStatistics:
     return partition.cells(codebook)
 
 
-def _of_batch(partition: Partition, function: Callable[[Batch], _Sum]) -> _Sum:
+def _of_batch(partition: Partition, function: Callable[[Batch], Sum]) -> Sum:
     return function(partition.batch)
 
 
-def _of_view(partition: Partition, of: _Derive, function: Callable[..., _Sum], *arguments: Any) -> _Sum:
+def _of_view(
+    partition: Partition, of: _Derive, function: Callable[..., _Result], *arguments: object
+) -> _Result:
     return function(of(partition), *arguments)
 
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +15,9 @@ from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
 from dvq.readers.base import ArraySource, PictureSource, VectorSource, check_values, missing_rows, unusable
 
-MOST_VALUES = 1 << 23
-_LEAST_VALUES = 1 << 19
-_MAX_WEIGHT = 1e100
+MOST_VALUES = 1 << 23  # In a partition: 32 MB of float32, so that a worker's threads can each hold a few.
+_LEAST_VALUES = 1 << 19  # Fewer are not worth a task.
+_MAX_WEIGHT = 1e100  # Times a squared distance, and summed, it still fits float64.
 
 
 class Partition:
@@ -116,7 +115,7 @@ class PartitionRecipe:
     nbytes: int
     skips: bool = False  # Whether rows with NaN are left out.
 
-    def load(self, *given: Any) -> Partition:
+    def load(self, *given: NDArray) -> Partition:
         return Partition(partial(self.read, *given), self.start)
 
     def read(self, rows: NDArray | None = None) -> Batch:

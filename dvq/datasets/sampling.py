@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from dvq.datasets.dataset import Dataset
 from dvq.datasets.partition import Partition
 from dvq.engine import Partitions, Threads
 from dvq.engine.grouping import GroupedRows, Rows
+from dvq.engine.reduction import Sum
 from dvq.errors import InputError
 from dvq.kernels.forms import compact, frozen
 from dvq.kernels.sums.cells import CellStatistics
@@ -23,12 +24,12 @@ _MIN_SPREAD = 1e-140  # Below this, squared distances vanish in float64.
 
 
 class SamplingWeights(NamedTuple):
-    """A vector of weight w, at the distance e from `codebook`, is drawn with the chance a + w (b + c e)."""
+    """The chance that a vector is drawn: flat + weight * (by_weight + by_error * its squared error)."""
 
-    a: float
-    b: float = 0.0
-    c: float = 0.0
-    codebook: NDArray | None = None
+    flat: float
+    by_weight: float = 0.0
+    by_error: float = 0.0
+    codebook: NDArray | None = None  # whose errors those are
 
     @classmethod
     def even(cls, data: Dataset, size: float) -> "SamplingWeights":
@@ -37,33 +38,44 @@ class SamplingWeights(NamedTuple):
         return cls(size / 2 / count, size / 2 / weight)
 
     @classmethod
-    def up_to(cls, data: Dataset, size: float) -> "SamplingWeights":
-        """All the vectors if they are no more than `size`, or else about so many."""
-        return cls(1) if data.census[0] <= size else cls.even(data, size)
+    def by_importance(
+        cls, data: Dataset, size: float, error: float, codebook: NDArray | None = None
+    ) -> "SamplingWeights":
+        """For about `size` vectors: half are `even`, and half go where a codebook of this `error` errs."""
+        return cls.even(data, size / 2)._replace(by_error=size / 2 / error, codebook=codebook)
 
-    def chances(self, weights: NDArray | None, errors: NDArray | float) -> NDArray | float:
-        """They may pass 1. A vector of no weight has none."""
-        by_weight = self.b + self.c * errors
-        return self.a + by_weight if weights is None else (self.a + weights * by_weight) * (weights > 0)
+    def pick(
+        self, uniform: NDArray, weights: NDArray | None, errors: NDArray | float
+    ) -> tuple[NDArray, NDArray]:
+        """The places of the vectors that these `uniforms` draw, and their weights over their chances."""
+        rate = self.by_weight + self.by_error * errors
+        chances = self.flat + rate if weights is None else (self.flat + weights * rate) * (weights > 0)
+        picks = np.flatnonzero(uniform < chances)
+        chances = np.minimum(np.broadcast_to(chances, len(uniform))[picks], 1)
+        return picks, (1 if weights is None else weights[picks]) / chances
 
 
-def luck_of(partition: Partition, count: int, *seed: int) -> NDArray:
-    """A number in [0, 1) for each vector: one stream for the whole set, however it is partitioned."""
-    return np.random.Generator(np.random.PCG64(seed).advance(partition.start)).random(count)
+def uniforms(start: int, count: int, *seed: int) -> NDArray:
+    """A number in [0, 1) for each row from `start` on: one stream for a set, however it is partitioned."""
+    return np.random.Generator(np.random.PCG64(seed).advance(start)).random(count)
 
 
 def _draw(partition: Partition, rates: SamplingWeights, seed: tuple[int, ...]) -> list[Batch]:
     errors = 0.0 if rates.codebook is None else partition.nearest(rates.codebook)[1]
     count, weights = partition.weights()
-    chances = rates.chances(weights, errors)
-    picks = np.flatnonzero(luck_of(partition, count, *seed) < chances)
-    drawn, chances = partition.take(picks), np.minimum(np.broadcast_to(chances, count)[picks], 1)
-    return [drawn._replace(weights=(1 if drawn.weights is None else drawn.weights) / chances)]
+    picks, weights = rates.pick(uniforms(partition.start, count, *seed), weights, errors)
+    return [partition.take(picks)._replace(weights=weights)]
 
 
 def draw(data: Dataset, rates: SamplingWeights, *seed: int) -> Batch:
     """Vectors drawn independently, and weighted so that sums over them estimate sums over the set."""
     return Batch.join(data.reduce(_draw, rates, seed))
+
+
+def draw_up_to(data: Dataset, size: float, *seed: int) -> Batch:
+    """All the vectors if they are no more than `size`, or else about so many."""
+    rates = SamplingWeights(1) if data.census[0] <= size else SamplingWeights.even(data, size)
+    return draw(data, rates, *seed)
 
 
 def _distinct(batch: Batch) -> Batch:
@@ -82,7 +94,7 @@ class _Loaded(NamedTuple):
     partition: Partition
     nbytes: int = 0
 
-    def load(self, *given: Any) -> Partition:
+    def load(self, *given: NDArray) -> Partition:
         return self.partition
 
 
@@ -129,7 +141,7 @@ class Sample(Dataset):
         weights = np.ones(self.count) if weights is None else weights
         return frozen(weights if by_pixel is None else weights * by_pixel.mean(axis=1), np.float64)
 
-    def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def reduce(self, function: Callable[..., Sum], *arguments: object) -> Sum:
         tasks = [(partition, *arguments) for partition in self._partitions]
         return functools.reduce(operator.add, self.threads.submit(function, tasks))
 

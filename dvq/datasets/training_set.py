@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 from dvq.blocks import Layout
 from dvq.datasets.dataset import Dataset
 from dvq.datasets.partition import Partition, PartitionRecipe, picture_spans, row_spans
-from dvq.engine import Cluster, Partitions
+from dvq.engine import Cluster, FutureOr, Partitions
 from dvq.engine.arrays import persist_if_fits, rereads
 from dvq.engine.grouping import GroupedRows, Rows
+from dvq.engine.reduction import Sum
 from dvq.errors import DvqWarning, InputError
 from dvq.measures import Distortion
 from dvq.measures.distortion import Surveys
 from dvq.readers.base import PictureSource, VectorSource
 
 Source = VectorSource | PictureSource
-_MANY_REREADS = 4
+_MANY_REREADS = 4  # Of each chunk in a pass. Beyond this the user is told, as ingesting would soon repay.
 
 
 def _survey(partition: Partition, distortion: Distortion) -> Surveys:
@@ -32,12 +33,14 @@ def _survey(partition: Partition, distortion: Distortion) -> Surveys:
 class TrainingSet(Dataset):
     """The partitions that a cluster's workers hold."""
 
-    def __init__(self, partitions: Partitions, distortion: Distortion, count: int, weighted: bool) -> None:
+    def __init__(
+        self, partitions: Partitions[Partition], distortion: Distortion, count: int, weighted: bool
+    ) -> None:
         self.partitions, self.distortion, self.count, self.weighted = partitions, distortion, count, weighted
         self.vector_bytes = sum(recipe.nbytes for recipe in partitions.recipes) // count
         self.cluster, self.local_threads = partitions.cluster, partitions.cluster.local_threads
 
-    def reduce(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def reduce(self, function: Callable[..., Sum], *arguments: object) -> Sum:
         return self.partitions.reduce(function, *arguments)
 
     def grouped(self, rows_of: Callable[[Partition], Rows], firsts: NDArray, nbytes: int) -> GroupedRows:
@@ -91,7 +94,7 @@ def form_of(source: Source, distortion: Distortion, weights: VectorSource | None
 
 def recipes_of(
     cluster: Cluster, source: Source, distortion: Distortion, weights: VectorSource | None = None
-) -> tuple[list[PartitionRecipe], list[Any]]:
+) -> tuple[list[PartitionRecipe], Sequence[FutureOr[NDArray]]]:
     """The recipes of a source's partitions, and their inputs if the cluster holds the data already."""
     cluster.require(source.locations)
     starts, width = vector_starts(source, distortion.layout), distortion.width

@@ -18,7 +18,7 @@ from dvq.storage.locations import redact, suffix
 from dvq.storage.outputs import read_npy
 from dvq.storage.resolve import resolve
 
-# Weights up to this many are read by the driver.
+# Weights up to this many are read by the driver: 256 MB of float64.
 _FEW_WEIGHTS = 1 << 25
 
 
@@ -44,13 +44,13 @@ class _Spread(VectorSource):
         return digest([self._grid, self._values.shape, checksum(self._values)])
 
 
-def with_weights(reading: Reading, weights: Any) -> Reading:
+def with_weights(reading: Reading, weights: object) -> Reading:
     """How to read data that has these weights. A word that names no file is a column or a variable."""
-    is_word = isinstance(weights, str) and not resolve(weights).exists()
-    return replace(reading, weighted=weights is not None, weights=weights if is_word else None)
+    word = weights if isinstance(weights, str) and not resolve(weights).exists() else None
+    return replace(reading, weighted=weights is not None, weights=word)
 
 
-def _named(name: str, source: VectorSource, data: Any, reading: Reading) -> Any:
+def _named(name: str, source: VectorSource, data: object, reading: Reading) -> Any:
     if source.grid and source.grid.weights is not None:
         return source.grid.weights
     spread = [_Spread(grid.spread(grid.weights)) for grid in source.grids if grid.weights is not None]
@@ -84,8 +84,8 @@ def _read(location: str | os.PathLike[str], source: VectorSource) -> Any:
 
 
 def along_features(
-    measure: Any, weights: Any, source: PictureSource | VectorSource, reading: Reading
-) -> tuple[Any, Any]:
+    measure: object, weights: object, source: PictureSource | VectorSource, reading: Reading
+) -> tuple[object, object]:
     """The measure and the weights. Those that vary within a vector, as area in a map, join the measure."""
     if weights is None or not isinstance(source, VectorSource) or not source.components.is_cube:
         return measure, weights
@@ -103,7 +103,7 @@ def along_features(
 
 
 def open_weights(
-    weights: Any, source: VectorSource, data: Any = None, reading: Reading | None = None
+    weights: Any, source: VectorSource, data: object = None, reading: Reading | None = None
 ) -> VectorSource | None:
     """One weight for each row of a source, as a column.
 
@@ -128,8 +128,11 @@ def open_weights(
         from dask.array import from_array
 
         weights = from_array(weights, chunks=weights.chunks)
-    if is_dask(weights) and np.ma.isMaskedArray(weights._meta):
-        weights = weights.map_blocks(np.ma.filled, 0, meta=np.asarray(weights._meta))
+    if is_dask(weights):
+        from dask.array.utils import meta_from_array
+
+        if np.ma.isMaskedArray(chunk := meta_from_array(weights)):
+            weights = weights.map_blocks(np.ma.filled, 0, meta=np.asarray(chunk))
     if is_dask(weights) and weights.ndim in (1, 2):
         lazy = DaskRows(weights[:, None] if weights.ndim == 1 else weights)
         if count > _FEW_WEIGHTS and lazy.shape == (count, 1) and not lazy.is_persisted:

@@ -1,6 +1,8 @@
 """Small codebooks, many at a time: moving averages over the shuffled batches of a sample.
 
 This is the rule of e-means (arXiv 2611.09501). A few epochs of it beat dozens of Lloyd's iterations.
+`minibatch/averages.py` has the rule for a large codebook, whose rates by cell, axes and moves would cost
+more than the whole search does here.
 """
 
 from contextlib import closing
@@ -9,18 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.dataset import Dataset
-from dvq.datasets.sampling import Sample, SamplingWeights, draw
+from dvq.datasets.sampling import Sample, draw_up_to
 from dvq.design.lloyd import update_codebook
-from dvq.design.starts import by_splitting
+from dvq.design.starts import DOUBLING, by_splitting
 from dvq.engine import Run, Threads
 from dvq.engine.backends.cluster import CHECK
 from dvq.errors import InputError
 from dvq.measures import Batch
 
-_SAMPLE_VALUES = 1 << 26
+_SAMPLE_VALUES = 1 << 26  # 256 MB of float32, in the driver.
 _ROWS_A_CODEWORD, _LEAST_ROWS = 24, 4096  # In one batch. With fewer rows, a step is mostly overhead.
-_START_GROWTH = 2.0
-_FIRST_RATE = 0.9
+_FIRST_RATE = 0.9  # Nearly a step of Lloyd's iteration on the batch, to forget the start.
 _LEAST_STEPS = 12  # A sample of few batches gets more epochs.
 
 
@@ -33,7 +34,7 @@ def shuffled_sample(data: Dataset, size: int, seed: int) -> Batch:
     size = sample_size(data, size)
     if not data.census[0]:
         raise InputError("every vector has zero weight")
-    batch = draw(data, SamplingWeights.up_to(data, size), seed, 0)
+    batch = draw_up_to(data, size, seed, 0)
     batch.require_diagonal()
     assert batch.weights is not None
     if np.ptp(batch.weights) == 0:
@@ -47,17 +48,11 @@ def batches_of(sample: Batch, size: int) -> list[Batch]:
     return [sample.take(slice(n * at // count, n * (at + 1) // count)) for at in range(count)]
 
 
-def falling(step: int, steps: int) -> float:
-    """From 1 at step 0 towards 0, on a cosine."""
-    return float(1 + np.cos(np.pi * step / steps)) / 2
-
-
-def averaged_codebook(sample: Batch, k: int, epochs: int, start: NDArray | None = None) -> NDArray:
+def averaged_codebook(sample: Batch, k: int, epochs: int) -> NDArray:
     """k codewords for a shuffled sample."""
     batches = batches_of(sample, max(_ROWS_A_CODEWORD * k, _LEAST_ROWS))
-    if start is None:
-        with closing(Threads(1)) as threads:
-            start = by_splitting(Sample.distinct(batches[0], threads), k, Run(), _START_GROWTH)
+    with closing(Threads(1)) as threads:
+        start = by_splitting(Sample.distinct(batches[0], threads), k, Run(), DOUBLING)
     ready = [batch.vectors(prune=False) for batch in batches]
     codebook, mass, steps = start, np.zeros((k, 1)), max(epochs * len(ready), _LEAST_STEPS)
     for step in range(steps):
@@ -66,7 +61,7 @@ def averaged_codebook(sample: Batch, k: int, epochs: int, start: NDArray | None 
         if len(ready) == 1:
             codebook = update_codebook(codebook, cells)
             continue
-        rate = _FIRST_RATE * falling(step, steps)
+        rate = _FIRST_RATE * (float(1 + np.cos(np.pi * step / steps)) / 2)
         mass = (1 - rate) * mass + rate * cells.mass
         codebook = codebook + rate * cells.residual_sums / np.where(mass > 0, mass, 1)
     return codebook

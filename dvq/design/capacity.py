@@ -25,7 +25,7 @@ class Candidates(NamedTuple):
 
 
 # Of some rows in rising order, how many each, more prices (k,), and the codewords that may be chosen.
-Ask = Callable[[NDArray, int, NDArray | None, NDArray | None], Candidates]
+CandidateSearch = Callable[[NDArray, int, NDArray | None, NDArray | None], Candidates]
 
 
 def cheapest(
@@ -46,7 +46,7 @@ def cheapest(
     return Candidates(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def fill_cells(n: int, k: int, capacity: NDArray | int, ask: Ask) -> tuple[NDArray, NDArray]:
+def fill_cells(n: int, k: int, capacity: NDArray | int, search: CandidateSearch) -> tuple[NDArray, NDArray]:
     """Labels (n,) that keep each cell within its `capacity`, and the prices (k,) that about bring them."""
     market = Market.empty(np.minimum(np.broadcast_to(capacity, k), n))
     count = min(_CANDIDATES, len(open_cells := np.flatnonzero(market.capacities)))
@@ -55,7 +55,7 @@ def fill_cells(n: int, k: int, capacity: NDArray | int, ask: Ask) -> tuple[NDArr
     for _ in range(_ROUNDS):
         if not len(waiting := np.flatnonzero(labels < 0)):
             break
-        found = ask(waiting, count, market.prices, open_cells)
+        found = search(waiting, count, market.prices, open_cells)
         cells[waiting], costs[waiting] = found.symbols, found.costs - market.prices[found.symbols]
         # The very sum that the auction takes, so that rounding cannot turn a row away at once.
         bounds[waiting] = costs[waiting, -1] + market.prices[cells[waiting, -1]]
@@ -64,7 +64,7 @@ def fill_cells(n: int, k: int, capacity: NDArray | int, ask: Ask) -> tuple[NDArr
     # Each round places all of its rows, or fills some cells.
     while len(waiting := np.flatnonzero(labels < 0)[: _MOST_CANDIDATES // _LAST_CANDIDATES]):
         open_cells = np.flatnonzero(room)
-        found = ask(waiting, min(_LAST_CANDIDATES, len(open_cells)), None, open_cells)
+        found = search(waiting, min(_LAST_CANDIDATES, len(open_cells)), None, open_cells)
         first_fit(found.symbols, room, placed := np.empty(len(waiting), np.int32))
         labels[waiting] = placed
     return labels, market.prices

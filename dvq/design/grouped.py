@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.sampling import Sample
-from dvq.design.starts import by_splitting
+from dvq.design.starts import DOUBLING, by_splitting
 from dvq.engine import Run, Threads
 from dvq.engine.blas import one_blas_thread
 from dvq.kernels.forms import compact, frozen
@@ -50,7 +50,7 @@ class GroupedCodebook:
         words, count = frozen(codebook, np.float32), min(math.isqrt(k), k // _WORDS_A_GROUP)
         with one_blas_thread():
             sample = Sample.distinct(Batch(words[:: max(k // count // _WORDS_A_CENTRE, 1)]), threads)
-            centres, ready = by_splitting(sample, count, Run(), 2), Batch(words).vectors(prune=False)
+            centres, ready = by_splitting(sample, count, Run(), DOUBLING), Batch(words).vectors(prune=False)
             for _ in range(2):
                 cells = ready.cells(centres)
                 centres = centres + cells.residual_sums / np.maximum(cells.mass, 1)

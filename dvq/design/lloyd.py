@@ -39,7 +39,7 @@ def iterate(data: Dataset, codebook: NDArray, iterations: int) -> NDArray:
     return codebook
 
 
-def lloyd(data: Dataset, codebook: NDArray, max_iter: int, tol: float, run: Run) -> Fit:
+def lloyd(data: Dataset, codebook: NDArray, max_iter: int, tol: float, run: Run) -> Fit[Design]:
     """Iterate until every cell is in use and distortion falls by less than the share `tol`.
 
     With `tol` 0, exactly `max_iter` times. The figures are those of the codebook that is returned.
@@ -50,5 +50,5 @@ def lloyd(data: Dataset, codebook: NDArray, max_iter: int, tol: float, run: Run)
 
     stop = Stopping(tol, max_iter, least=0 if tol else max_iter, monotone=True)
     return minimize(
-        run, "lloyd", {"codebook": codebook}, lambda each: data.cells(each["codebook"]), solve, stop
+        run, "lloyd", Design(codebook=codebook), lambda each: data.cells(each["codebook"]), solve, stop
     )

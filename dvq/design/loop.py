@@ -1,7 +1,7 @@
 """The one loop of every design: sum statistics over the data, solve for a better design, and stop."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, NotRequired, Protocol, TypedDict, TypeVar
+from typing import Generic, NamedTuple, NotRequired, Protocol, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,18 @@ from dvq.engine import Run
 from dvq.engine.run import Progress
 from dvq.errors import InputError
 
-Design = dict[str, NDArray]  # Named arrays, one of them `codebook`. A checkpoint stores them by name.
+
+class Design(TypedDict):
+    """What a loop improves, in the search space. A scheme that learns more arrays has a subclass.
+
+    These records are dicts, since a checkpoint stores their fields by name. So no field may be renamed.
+    """
+
+    codebook: NDArray
+
+
+SomeDesign = TypeVar("SomeDesign", bound=Design)
+_Held = TypeVar("_Held")
 
 
 class Statistics(Protocol):
@@ -40,10 +51,9 @@ class Stopping(NamedTuple):
     monotone: bool = False
 
 
-class Fit(TypedDict):
-    """A design in the search space, and how it codes the data."""
+class Figures(TypedDict):
+    """How a design codes the data."""
 
-    design: Design
     counts: NDArray  # (k,) vectors in each cell
     error: float  # the weighted sum of distances
     distortion: float  # its mean for one component
@@ -51,11 +61,20 @@ class Fit(TypedDict):
     estimated: NotRequired[bool]  # whether the figures are from mini-batches, not from an exact pass
 
 
-class _State(TypedDict):
-    next: Design
-    best: Any  # A `Fit`, after the first step.
+class Fit(Figures, Generic[_Held]):
+    design: _Held
+
+
+class _State(TypedDict, Generic[SomeDesign]):
+    next: SomeDesign | None  # until the loop ends
+    best: Fit[SomeDesign | None] | None  # after the first step
     turn: int
-    misses: int
+    misses: int  # how many steps in a row have gained too little
+
+
+def with_design(figures: Figures, design: _Held) -> Fit[_Held]:
+    """A fit of these figures. If they are a fit already, its design is replaced."""
+    return {**figures, "design": design}
 
 
 def mean_error(cells: Statistics) -> float:
@@ -71,15 +90,16 @@ def mean_error(cells: Statistics) -> float:
 def minimize(
     run: Run,
     name: str,
-    start: Design,
-    statistics: Callable[[Design], _Statistics],
-    solve: Callable[[Design, _Statistics, int], Design],
+    start: SomeDesign,
+    statistics: Callable[[SomeDesign], _Statistics],
+    solve: Callable[[SomeDesign, _Statistics, int], SomeDesign],
     stop: Stopping,
-) -> Fit:
+) -> Fit[SomeDesign]:
     """The best of a series of designs. `solve` also gets the step's number. `name` keys the checkpoint."""
 
-    def step(state: _State) -> tuple[_State, bool]:
+    def step(state: _State[SomeDesign]) -> tuple[_State[SomeDesign], bool]:
         design, best, turn = state["next"], state["best"], state["turn"] + 1
+        assert design is not None
         cells = statistics(design)
         distortion, before = mean_error(cells), best["distortion"] if best else np.inf
         enough = 0 if stop.monotone and not cells.count.all() else stop.tol * distortion
@@ -96,11 +116,12 @@ def minimize(
         if stop.monotone or distortion < before:
             error = float(cells.error.sum())
             # A large design is not held, or stored, twice.
-            kept = design if done or not stop.monotone else {}
+            kept = design if done or not stop.monotone else None
             best = Fit(design=kept, counts=cells.count, error=error, distortion=distortion, iterations=turn)
-        return _State(
-            next={} if done else solve(design, cells, turn), best=best, turn=turn, misses=misses
-        ), done
+        following = None if done else solve(design, cells, turn)
+        return _State(next=following, best=best, turn=turn, misses=misses), done
 
-    best: Fit = run.loop(name, _State(next=start, best=None, turn=-1, misses=0), step)["best"]
-    return best
+    first: _State[SomeDesign] = _State(next=start, best=None, turn=-1, misses=0)
+    best = run.loop(name, first, step)["best"]
+    assert best is not None and best["design"] is not None
+    return with_design(best, best["design"])

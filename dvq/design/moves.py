@@ -1,17 +1,22 @@
-"""Moves on a sample: split the cells that gain most, merge those that cost least, transfer single vectors."""
+"""Moves on a sample: split the cells that gain most, merge those that cost least, transfer single vectors.
+
+They try each split on the rows. `minibatch/splits.py` has no rows to try, and goes by moving averages.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.sampling import Sample
 from dvq.design.lloyd import iterate
+from dvq.design.pairwise import disjoint_pairs
 from dvq.kernels.forms import frozen
 from dvq.kernels.sums.moves import find_neighbours, sum_halves, transfer
 
-_BISECT_ROUNDS = 3
-_NEAR = 8
+_BISECT_ROUNDS = 3  # Of two-means: enough to rank the splits, which Lloyd's iteration then finishes.
+_NEAR = 8  # Neighbouring cells to which a vector may be transferred. A farther one seldom wins.
+_LEAST_JITTER = 0.3  # A trial that is to differ from the last scales each cell's gain by from this to 1.
 _WORTHWHILE = 0.1  # times the mean gain: a lesser split waits until the greater ones have been split again
-_FAR = 16  # times a cell's mean error
+_FAR = 16  # times a cell's mean error: a vector beyond that is not of its bulk
 
 
 def neighbours(codebook: NDArray, count: int) -> NDArray:
@@ -52,8 +57,8 @@ def split(sample: Sample, codebook: NDArray, count: int, rng: np.random.Generato
     """Up to `count` more codewords, from two-means in the cells that gain most. `rng` varies the choice."""
     cells, labels = sample.cells(codebook), sample.labels(codebook)
     centroids = cells.centroids(codebook)
-    luck = np.ones(len(codebook)) if rng is None else rng.uniform(0.3, 1, len(codebook))
-    tried = np.argsort(-cells.error * luck, kind="stable")[: 2 * count + 8]
+    jitter = np.ones(len(codebook)) if rng is None else rng.uniform(_LEAST_JITTER, 1, len(codebook))
+    tried = np.argsort(-cells.error * jitter, kind="stable")[: 2 * count + 8]
     places = np.full(len(codebook), -1, np.int32)
     places[tried] = np.arange(len(tried))
     origins = centroids[tried]
@@ -66,7 +71,7 @@ def split(sample: Sample, codebook: NDArray, count: int, rng: np.random.Generato
         other_gains, others = bisect(sample, places[labels], origins + normals / 2, normals, 1)
         halves[other_gains > gains] = others[other_gains > gains]
         gains = np.maximum(gains, other_gains)
-    chosen = np.argsort(-gains * luck[tried], kind="stable")[:count]
+    chosen = np.argsort(-gains * jitter[tried], kind="stable")[:count]
     chosen = chosen[gains[chosen] > _WORTHWHILE * gains[chosen].mean()]
     centroids[tried[chosen]] = halves[chosen, 0]
     return sample.constrain(np.concatenate([centroids, halves[chosen, 1]]))
@@ -79,16 +84,11 @@ def merge(sample: Sample, codebook: NDArray, count: int) -> NDArray:
     while count:
         near = neighbours(centroids, 3)
         costs = np.stack([_ward(mass, mass[to], centroids[to] - centroids) for to in near.T], axis=1)
-        partners = near[np.arange(len(near)), costs.argmin(axis=1)].tolist()
-        pairs: list[tuple[int, int]] = []
-        taken: set[int] = set()
-        for one in np.argsort(costs.min(axis=1), kind="stable").tolist():
-            if len(pairs) == count:
-                break
-            if one not in taken and partners[one] not in taken:
-                pairs.append((min(one, partners[one]), max(one, partners[one])))
-                taken.update(pairs[-1])
-        stay, go = np.array(pairs).T
+        partners, order = (
+            near[np.arange(len(near)), costs.argmin(axis=1)],
+            costs.min(axis=1).argsort(kind="stable"),
+        )
+        stay, go = (each[:count] for each in disjoint_pairs(order, partners[order], len(near)))
         mass[stay] += mass[go]
         centroids[stay] += (centroids[go] - centroids[stay]) * (
             mass[go] / np.where(mass[stay], mass[stay], 1)

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from annotated_types import Ge
+from numpy.typing import NDArray
 
 from dvq.errors import InputError
 from dvq.measures import Distortion
@@ -14,6 +15,7 @@ from dvq.readers.sources import open_source
 from dvq.storage import schema
 from dvq.storage.model import StoredModel
 from dvq.storage.resolve import resolve
+from dvq.types import Json
 
 STARTS = ("split", "k-means||", "random", "pairwise")
 _OTHER_NAMES = {"k-means++": "k-means||"}  # scikit-learn's start, and its parallel form
@@ -28,7 +30,7 @@ Tolerance = Annotated[float, Ge(0)]
 class Options:
     """How hard to look for a codebook. `init` is one of STARTS, or codewords in the search space."""
 
-    init: Any = "split"
+    init: str | NDArray = "split"
     effort: str = "default"
     max_iter: int = 100
     tol: float = 1e-3
@@ -39,7 +41,7 @@ class Options:
         """Whether the codebook grows by splitting."""
         return isinstance(self.init, str) and self.init == "split"
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Json]:
         """These options as JSON. Of given codewords, that is only a checksum."""
         init = self.init if isinstance(self.init, str) else f"given {checksum(self.init):08x}"
         return vars(self) | {"init": init}
@@ -67,15 +69,16 @@ class Options:
 
     def surveyed(self, before: Distortion, after: Distortion) -> "Options":
         """These options, which were made ready for a distortion before it was fitted to the data."""
-        is_pending = _awaits_survey(before) and not isinstance(self.init, str)
-        return replace(self, init=after.forward(self.init)) if is_pending else self
+        if isinstance(self.init, str) or not _awaits_survey(before):
+            return self
+        return replace(self, init=after.forward(self.init))
 
 
 def _awaits_survey(distortion: Distortion) -> bool:
     return any(measure.stage and measure.needs_survey for measure in distortion.measures)
 
 
-def _codewords(init: Any) -> tuple[np.ndarray, list[str]]:
+def _codewords(init: object) -> tuple[np.ndarray, list[str]]:
     """With the names of their columns, if they have any."""
     if isinstance(init, StoredModel):
         return init.codebook, init.settings.get("columns", [])

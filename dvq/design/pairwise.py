@@ -35,7 +35,7 @@ def merged(centroids: NDArray, mass: NDArray, k: int, threads: Threads, run: Run
             partners, costs = map(np.concatenate, zip(*found, strict=True))
             cheapest = np.argsort(costs, kind="stable")[: math.ceil(_SHARE * left)]
             cheapest = cheapest[np.isfinite(costs[cheapest])]
-            stay, go = _disjoint(np.concatenate(buckets)[cheapest], partners[cheapest], len(centroids))
+            stay, go = disjoint_pairs(np.concatenate(buckets)[cheapest], partners[cheapest], len(centroids))
             pull = lightness[stay] / (lightness[stay] + lightness[go])
             centroids[stay] += pull[:, None] * (centroids[go] - centroids[stay])
             lightness[stay] = pull * lightness[go]
@@ -77,7 +77,7 @@ def _partners(centroids: NDArray, lightness: NDArray, members: NDArray) -> tuple
     return members[best], costs[np.arange(len(best)), best]
 
 
-def _disjoint(ones: NDArray, others: NDArray, count: int) -> tuple[NDArray, NDArray]:
+def disjoint_pairs(ones: NDArray, others: NDArray, count: int) -> tuple[NDArray, NDArray]:
     """Of pairs in order of cost, those that share no cluster with one before; the lower number first."""
     taken, pairs = bytearray(count), []
     for one, other in zip(ones.tolist(), others.tolist(), strict=True):

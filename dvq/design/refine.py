@@ -1,6 +1,6 @@
 """What each effort does to improve a codebook on a sample."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from dvq.design.moves import anneal, breathe
 from dvq.design.starts import report
 from dvq.engine import Run
 
-_SAMPLE_VALUES = 1 << 25
+_SAMPLE_VALUES = 1 << 25  # 128 MB of float32, in the driver.
 
 
 class SampleEffort(NamedTuple):
@@ -32,7 +32,7 @@ EFFORTS = {
     "default": SampleEffort(128, 1.5, 1, 3e-3, 8),
     "best": SampleEffort(512, 1.3, 2, 1e-3, 60, 0.25),
 }
-_SWEEPS_A_STEP = 4
+_SWEEPS_A_STEP = 4  # So many share one search and one list of neighbours, which cost more than a sweep.
 _TINY_CELL = 32  # Vectors. Mini-batches judge the splits of smaller cells badly.
 
 
@@ -53,18 +53,25 @@ def refined(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, 
 
 
 def transferred(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:
-    """After mini-batches: what they cannot do, which is to weigh single vectors."""
+    """After mini-batches: what they cannot do, which is to judge single vectors."""
     if sample.count < _TINY_CELL * len(codebook) and effort.patience:
         codebook = breathe(sample, codebook, len(codebook) // 8)
     sweeps = _SWEEPS_A_STEP * max(effort.sweeps // 2 // _SWEEPS_A_STEP, 1)
     return _annealed(sample, codebook, effort._replace(sweeps=sweeps), seed, run)
 
 
+class _Breathing(TypedDict):
+    codebook: NDArray
+    depth: int  # how many codewords a breath moves
+    misses: int
+    turn: int
+
+
 def _breathed(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:
     """Breathing k-means: add codewords and take as many away, fewer each time that it stops paying."""
     k = len(codebook)
 
-    def step(state: dict[str, Any]) -> tuple[dict[str, Any], bool]:
+    def step(state: _Breathing) -> tuple[_Breathing, bool]:
         before, depth, misses, turn = state["codebook"], state["depth"], state["misses"], state["turn"] + 1
         error = sample.error(before)
         after = breathe(sample, before, depth, np.random.default_rng([seed, turn]) if misses else None)
@@ -74,11 +81,11 @@ def _breathed(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int
             depth, misses = depth // 2, 0
         if gain > 0:
             report(run, "move", turn, turn + effort.patience * depth.bit_length(), sample, after)
-        state = {"codebook": after if gain > 0 else before, "depth": depth, "misses": misses, "turn": turn}
+        state = _Breathing(codebook=after if gain > 0 else before, depth=depth, misses=misses, turn=turn)
         return state, depth <= k // 512 or error == 0
 
-    start = {"codebook": codebook, "depth": max(k // 8, 2), "misses": 0, "turn": 0}
-    return np.asarray(run.loop("move", start, step)["codebook"])
+    start = _Breathing(codebook=codebook, depth=max(k // 8, 2), misses=0, turn=0)
+    return run.loop("move", start, step)["codebook"]
 
 
 def _annealed(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:
@@ -87,10 +94,10 @@ def _annealed(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int
     sweeps = min(effort.sweeps, _SWEEPS_A_STEP * max(len(codebook) // _SWEEPS_A_STEP, 4))
     heats = effort.heat * np.maximum(np.linspace(1, -0.1, sweeps), 0).reshape(-1, _SWEEPS_A_STEP)
 
-    def step(state: list[Any]) -> tuple[list[Any], bool]:
+    def step(state: tuple[NDArray, int]) -> tuple[tuple[NDArray, int], bool]:
         before, turn = state
         after = anneal(sample, before, heats[turn], np.random.default_rng([seed, turn]))
         report(run, "anneal", turn + 1, len(heats), sample, after)
-        return [after, turn + 1], turn + 1 == len(heats)
+        return (after, turn + 1), turn + 1 == len(heats)
 
-    return np.asarray(run.loop("anneal", [codebook, 0], step)[0])
+    return run.loop("anneal", (codebook, 0), step)[0]

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +20,7 @@ from dvq.storage.place import Place
 class Scattered:
     """The `Blocks` of a float64 array (k, d). A task can read them, one at a time."""
 
-    parts: Sequence[Part]
+    parts: Sequence[Part[NDArray]]
     shape: tuple[int, int]
     maps: tuple[Callable[[NDArray], NDArray], ...] = ()
     dtype: np.dtype = np.dtype(np.float64)  # noqa: RUF009
@@ -50,11 +50,17 @@ class Scattered:
         return whole
 
 
-def _read(part: Part) -> tuple[list[Any], NDArray]:
+class ScatteredDesign(TypedDict):
+    """A design that can only be written."""
+
+    codebook: Scattered
+
+
+def _read(part: Part[NDArray]) -> tuple[list[None], NDArray]:
     return [], part.read()
 
 
-def _write(model: StoredModel, draft: Place, marker: Place) -> tuple[list[Any], bool]:
+def _write(model: StoredModel, draft: Place, marker: Place) -> tuple[list[None], bool]:
     if sees := marker.exists():
         model.write_into(draft)
     return [], sees

@@ -15,7 +15,8 @@ from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.measures import Batch
 
-_PARALLEL_ROUNDS = 5
+_PARALLEL_ROUNDS = 5  # Of k-means||. Bahmani et al. found that more gain little.
+DOUBLING = 2  # The quickest growth, for a codebook that is only a guide or a start.
 
 
 def padded(codebook: NDArray, k: int) -> NDArray:
@@ -29,13 +30,13 @@ def report(run: Run, stage: str, done: int, total: int, sample: Sample, codebook
     run.report(Progress(stage, done, total, mean_error(cells), len(sample.rows), cells.count, codebook))
 
 
-def by_splitting(sample: Sample, k: int, run: Run, growth: float = 1.5, iterations: int = 1) -> NDArray:
+def by_splitting(sample: Sample, k: int, run: Run, growth: float = 1.5) -> NDArray:
     """Grow from the centroid. Only the cells that gain most are split, so codewords go where the error is."""
 
     def step(codebook: NDArray) -> tuple[NDArray, bool]:
         size = len(codebook)
         grown = split(sample, codebook, min(k, math.ceil(size * growth)) - size) if size < k else codebook
-        grown = iterate(sample, grown if len(grown) > size else padded(grown, k), iterations)
+        grown = iterate(sample, grown if len(grown) > size else padded(grown, k), 1)
         report(run, "split", len(grown), k, sample, grown)
         return grown, len(grown) == k
 

@@ -47,8 +47,9 @@ class Stream:
 
     @classmethod
     def start(cls, k: int, width: int, options: Options) -> Self:
-        is_given = not isinstance(options.init, str)
-        return cls(options.init if is_given else np.zeros((k, width)), np.zeros((k, 1)), is_given)
+        if isinstance(options.init, str):
+            return cls(np.zeros((k, width)), np.zeros((k, 1)))
+        return cls(options.init, np.zeros((k, 1)), is_given=True)
 
     @classmethod
     def after_fit(cls, codebook: NDArray, mass: NDArray, error: float) -> Self:

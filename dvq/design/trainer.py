@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from numpy.typing import NDArray
 
 from dvq.datasets.dataset import Dataset
-from dvq.datasets.sampling import Sample, SamplingWeights, draw
-from dvq.design.lbg import design_locally
-from dvq.design.loop import Design, Fit, Stopping, minimize
+from dvq.datasets.sampling import Sample, draw_up_to
+from dvq.design.exact import design_locally
+from dvq.design.loop import Fit, SomeDesign, Stopping, minimize
 from dvq.design.options import Options
 from dvq.design.refine import EFFORTS
 from dvq.engine import Run, Threads
@@ -20,12 +20,13 @@ from dvq.measures import Batch
 Search = Callable[[Batch], CellStatistics]
 Sampler = Callable[[Dataset, int, int], Sequence[Batch]]  # Of the data, the sample's size and the seed.
 
-SAMPLE_PARTS = 8
-_SAMPLE_VALUES, _LEAST_SAMPLE, _LEAST_PART = 1 << 24, 2048, 1 << 14
+SAMPLE_PARTS = 8  # For the driver's threads. The number is fixed, so that the sums do not depend on those.
+_LEAST_PART = 1 << 14  # Vectors. Fewer are not worth a thread.
+_SAMPLE_VALUES, _LEAST_SAMPLE = 1 << 24, 2048  # The most values, for the driver's memory; the fewest vectors.
 
 
 def _single_vectors(data: Dataset, size: int, seed: int) -> list[Batch]:
-    batch = draw(data, SamplingWeights.up_to(data, size), seed, 0)
+    batch = draw_up_to(data, size, seed, 0)
     step = max(-(-len(batch.rows) // SAMPLE_PARTS), _LEAST_PART)
     return [batch.take(slice(at, at + step)) for at in range(0, len(batch.rows), step)]
 
@@ -68,13 +69,13 @@ class Trainer:
     def best(
         self,
         name: str,
-        start: Design,
-        search: Callable[[Design], Search],
-        solve: Callable[[Design, CellStatistics, int], Design],
+        start: SomeDesign,
+        search: Callable[[SomeDesign], Search],
+        solve: Callable[[SomeDesign, CellStatistics, int], SomeDesign],
         patience: int = 2,
         least: int = 0,
         most: int | None = None,
-    ) -> Fit:
+    ) -> Fit[SomeDesign]:
         """`minimize`, under the user's options, for a design whose statistics are sums over batches."""
         stop = Stopping(
             self.options.tol, least + self.options.max_iter if most is None else most, patience, least

@@ -37,14 +37,21 @@ _LEAST_NOVELTY = 1e-6  # If nothing is new, the added cells still have rows to d
 _SPLITS, _ITERATIONS = 4, 5  # Trial cells for each added one, in as many rounds; then Lloyd's steps.
 
 
-def update_design(data: Dataset, old: NDArray, mass: NDArray, k: int, options: Options, run: Run) -> Fit:
+def update_design(
+    data: Dataset, old: NDArray, mass: NDArray, k: int, options: Options, run: Run
+) -> Fit[Design]:
     """k codewords. The first are `old` (m, d), moved, which stand for `mass` (m,) rows of mean weight."""
     with closing(Threads(data.local_threads)) as threads:
         update = _Update(data, old, mass, k, options, run, threads)
         start = run.stage("add", update.with_new_cells) if k > len(old) else old
         stop = Stopping(options.tol, options.max_iter)
         fit = minimize(
-            run, "update", {"codebook": start}, lambda each: data.cells(each["codebook"]), update.solve, stop
+            run,
+            "update",
+            Design(codebook=start),
+            lambda each: data.cells(each["codebook"]),
+            update.solve,
+            stop,
         )
     if unused := np.count_nonzero(fit["counts"][len(old) :] == 0):
         message = f"the data has too few distinct vectors, so {unused} of the added codewords are unused"
@@ -81,7 +88,7 @@ class _Update:
         size = sample_size(data.distortion.width, data.vector_bytes, self.k, self.options.effort)
         if data.census[0] > 2 * size:
             error = data.cells(self.old).error.sum() or np.inf
-            rates = SamplingWeights.even(data, size / 2)._replace(c=size / 2 / error, codebook=self.old)
+            rates = SamplingWeights.by_importance(data, size, error, self.old)
         return Sample.distinct(draw(data, rates, self.options.seed, 0), self.threads, data.distortion)
 
     def with_new_cells(self) -> NDArray:

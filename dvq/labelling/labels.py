@@ -4,22 +4,24 @@ from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.numbered import NumberedSource
 from dvq.datasets.partition import PartitionRecipe
-from dvq.datasets.passes import each_partition
 from dvq.datasets.training_set import Source, vector_starts
 from dvq.engine import Cluster, Run
 from dvq.engine.arrays import DaskRows, map_rows
+from dvq.engine.backends.references import Indexed
 from dvq.measures import Batch, Distortion
 from dvq.measures.batch import nearest_labels
 from dvq.readers.base import VectorSource
 
 Distance = Callable[[Batch, NDArray], NDArray]  # Of rows from what their labels stand for.
-Then = Callable[[int, "Labelled"], Any]
+_Result = TypeVar("_Result")
+Then = Callable[[int, "Labelled"], _Result]  # What a worker does with a partition's start and labels.
 
 
 class Label(Protocol):
@@ -54,7 +56,7 @@ class Nearest:
 
 
 class Labelled(NamedTuple):
-    """A skipped row has the label -1, and the distance NaN."""
+    """A skipped row has the label -1, and the distance NaN. The arrays are NumPy's, or else Dask's."""
 
     labels: Any  # (n, *tail)
     distances: Any = None  # (n,), if they were asked for; (n, *tail) of several nearest cells
@@ -73,7 +75,7 @@ def distance_tail(label: Label) -> tuple[int, ...]:
 
 
 def _labelled(
-    recipe: PartitionRecipe, label: Label, distance: Distance | None, *given: Any
+    recipe: PartitionRecipe, label: Label, distance: Distance | None, *given: NDArray
 ) -> tuple[Labelled, int]:
     """A partition's labels, and how many of its rows were skipped."""
     (batch, kept), dtype = recipe.read_kept(*given), _signed(label, recipe.skips)
@@ -91,7 +93,13 @@ def _labelled(
     return found, len(kept) - len(labels)
 
 
-def _label(recipes: Any, label: Label, distance: Distance | None, then: Then, *given: Any) -> tuple[Any, int]:
+def _label(
+    recipes: Indexed[PartitionRecipe],
+    label: Label,
+    distance: Distance | None,
+    then: Then[_Result],
+    *given: NDArray,
+) -> tuple[_Result, int]:
     found, missing = _labelled(recipes[0], label, distance, *given)
     return then(recipes[0].start, found), missing
 
@@ -124,16 +132,15 @@ class Labelling:
         labels = np.zeros((count, *self.label.tail), self.dtype)
         return Labelled(labels, self.distance and np.zeros((count, *distance_tail(self.label))))
 
-    def each(self, then: Callable[[PartitionRecipe], Then]) -> Iterator[Any]:
+    def each(self, then: Callable[[PartitionRecipe], Then[_Result]]) -> Iterator[_Result]:
         """For each partition in turn, what `then(recipe)(start, labelled)` returns on a worker."""
 
-        def arguments(recipe: PartitionRecipe) -> tuple[Any, ...]:
+        def arguments(recipe: PartitionRecipe) -> tuple[object, ...]:
             return self.label.part(recipe.start), self.distance, then(recipe)
 
-        run = Run("assign", self.cluster)
-        with closing(
-            each_partition(run, "assign", self.source, self.distortion, _label, arguments)
-        ) as results:
+        data = NumberedSource(Run("assign", self.cluster), self.source, self.distortion)
+        label: Callable[..., tuple[_Result, int]] = _label
+        with closing(data.each("assign", label, arguments)) as results:
             for result, missing in results:
                 self.missing += missing
                 yield result
@@ -155,7 +162,7 @@ def gather_labels(cluster: Cluster, source: Source, distortion: Distortion, labe
 
 def _of_rows(
     distortion: Distortion, skips: bool, label: Label, distance: Distance | None, rows: NDArray
-) -> Any:
+) -> NDArray:
     recipe = PartitionRecipe(None, None, distortion, 0, len(rows), 0, 0, skips)
     found, _ = _labelled(recipe, label, distance, rows)
     return found.labels if distance is None else found.distances

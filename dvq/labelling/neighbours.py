@@ -1,18 +1,23 @@
-"""The nearest rows of a whole data set to a few queries, and the recall of a search that has them wrong."""
+"""The nearest rows of a whole data set to a few queries, and the recall of a search that has them wrong.
+
+`Vectors.nearest_few` ranks a codebook that it prepares and holds whole. Here the ranked rows are the data
+itself, which passes by once, so this is a matrix product with a limit that falls.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.datasets.passes import each_batch
+from dvq.datasets.numbered import each_batch
 from dvq.engine import Run
 from dvq.engine.blas import one_blas_thread
 from dvq.measures import Batch, Distortion
 from dvq.readers.base import VectorSource
 
 NEIGHBOURS = 10  # How many a recall counts.
-_SCORES_AT_ONCE = 1 << 20
+_SCORES_AT_ONCE = 1 << 20  # 4 MB, which stay in the last cache.
+# So many queries give a recall to about 0.01. A small set spares no more than one row in so many.
 _QUERIES, _ROWS_A_QUERY = 500, 20
 
 

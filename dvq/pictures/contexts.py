@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dvq.datasets.dataset import Dataset
 from dvq.datasets.partition import Partition
 from dvq.datasets.sampling import Sample
-from dvq.design.lbg import design_locally
+from dvq.design.exact import design_locally
 from dvq.design.options import Options
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from fractions import Fraction
 from re import sub
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,7 @@ from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.storage.model import Arrays, StoredModel
+from dvq.types import Json
 
 
 class Designed(NamedTuple):
@@ -76,7 +77,7 @@ class Quantizer(ABC):
         return {field.metadata.get("key", field.name): field.name for field in own}
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Json]:
         return {key: getattr(self, name) for key, name in self.parameters().items()}
 
     @property
@@ -84,7 +85,7 @@ class Quantizer(ABC):
         """How many codewords are trained."""
         return self.k
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Json]:
         """What a model stores of its quantizer."""
         return {"scheme": self.name, "k": self.k, "states": None, "options": self.options}
 
@@ -123,7 +124,7 @@ class Quantizer(ABC):
         return list(model.codebook.reshape(len(self.alphabets(model)), -1, model.codebook.shape[-1]))
 
 
-def distortion_of(model: StoredModel, measure: Any = None) -> Distortion:
+def distortion_of(model: StoredModel, measure: object = None) -> Distortion:
     """The distortion that a model was designed for, or else `measure` on its vectors."""
     width, layout = model.settings["width"], model.layout
     if measure is not None:
@@ -132,7 +133,7 @@ def distortion_of(model: StoredModel, measure: Any = None) -> Distortion:
 
 
 def require_euclidean(batch: Batch, what: str) -> None:
-    """Refuse a measure that weighs the components of each vector in its own way."""
+    """Refuse a measure that weights the components of each vector in its own way."""
     if batch.pixel_weights is not None or batch.matrices is not None:
         raise InputError(f"{what} cannot be had under a measure that weighs each vector's components anew")
 

@@ -23,6 +23,13 @@ from dvq.storage import schema
 from dvq.storage.model import StoredModel
 
 
+class _GainShape(Design):
+    """Its `codebook` has the shapes."""
+
+    gain: NDArray  # (gains,) rising from 0
+    mean: NDArray  # (channels, means) rising
+
+
 @dataclass(frozen=True)
 class GainShape(Quantizer):
     """A vector's symbols are the level of each channel's mean, and then gain level * k + shape.
@@ -52,14 +59,13 @@ class GainShape(Quantizer):
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
         whole, offsets = Trainer(data, options, run), self.offsets(data.distortion)
 
-        def refined(trainer: Trainer, name: str, design: Design) -> Fit:
+        def refined(trainer: Trainer, name: str, design: _GainShape) -> Fit[_GainShape]:
             return trainer.best(name, design, lambda design: partial(_cells, design, offsets), _improved, 1)
 
-        def start() -> Design:
+        def start() -> _GainShape:
             with self.sample(whole) as sample:
-                return refined(sample, "shapes", run.stage("parts", lambda: self._start(sample, offsets)))[
-                    "design"
-                ]
+                first = run.stage("parts", lambda: self._start(sample, offsets))
+                return refined(sample, "shapes", first)["design"]
 
         best = (fit := refined(whole, "refine", run.stage("start", start)))["design"]
         arrays = {
@@ -69,7 +75,7 @@ class GainShape(Quantizer):
         }
         return Designed({**arrays, **offsets.arrays()}, fit["distortion"])
 
-    def _start(self, sample: Trainer, offsets: Offsets) -> Design:
+    def _start(self, sample: Trainer, offsets: Offsets) -> _GainShape:
         batch = sample.batch
         means, weights = _means(batch.rows, offsets), batch.weights
 
@@ -93,9 +99,9 @@ class GainShape(Quantizer):
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         offsets = self.offsets(distortion, model)
-        design = {"codebook": offsets.linear.forward(model.codebook), "gain": model["gain"]}
         levels, left = _without_means(model["mean"], offsets, batch)
-        return np.column_stack([levels, _details(design, left)]).astype(np.int32)
+        details = _details(offsets.linear.forward(model.codebook), model["gain"], left)
+        return np.column_stack([levels, details]).astype(np.int32)
 
     def decode(self, model: StoredModel, codes: NDArray) -> NDArray:
         means = np.take_along_axis(model["mean"].T, codes[:, :-1], axis=0)
@@ -129,9 +135,8 @@ def _without_means(mean: NDArray, offsets: Offsets, batch: Batch) -> tuple[NDArr
     return levels, batch._replace(rows=offsets.without(batch.rows, np.take_along_axis(mean.T, levels, 0)))
 
 
-def _details(design: Design, left: Batch) -> NDArray:
+def _details(shapes: NDArray, gains: NDArray, left: Batch) -> NDArray:
     """The best pair of a gain and a shape for each row, as gain level * k + shape."""
-    shapes, gains = design["codebook"], design["gain"]
     if left.pixel_weights is not None or not np.allclose(np.linalg.norm(shapes, axis=1), 1, 1e-9):
         return nearest_labels(left, _product(gains, shapes))
     # Among shapes of one length, the nearest is the best at every gain.
@@ -140,12 +145,13 @@ def _details(design: Design, left: Batch) -> NDArray:
     return np.where(levels > 0, levels * len(shapes) + labels, 0)
 
 
-def _cells(design: Design, offsets: Offsets, batch: Batch) -> CellStatistics:
+def _cells(design: _GainShape, offsets: Offsets, batch: Batch) -> CellStatistics:
     _, left = _without_means(design["mean"], offsets, batch)
-    return left.cells(_details(design, left), _product(design["gain"], design["codebook"]))
+    shapes, gains = design["codebook"], design["gain"]
+    return left.cells(_details(shapes, gains, left), _product(gains, shapes))
 
 
-def _improved(design: Design, cells: CellStatistics, _: int) -> Design:
+def _improved(design: _GainShape, cells: CellStatistics, _: int) -> _GainShape:
     """Least squares for the shapes given the gains, and then for the gains given the shapes."""
     shapes, gains = design["codebook"], design["gain"]
     size = len(gains), *shapes.shape

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +9,9 @@ from numpy.typing import NDArray
 from dvq.datasets.dataset import Dataset
 from dvq.datasets.partition import Partition
 from dvq.design.lbg import design_codebook, warn_of_unused
+from dvq.design.loop import Fit
 from dvq.design.options import Options
-from dvq.design.prices import PRICE, balanced, entropy_constrained
+from dvq.design.prices import PRICE, PricedDesign, balanced, entropy_constrained
 from dvq.design.scattered import Scattered
 from dvq.engine import Run
 from dvq.errors import InputError
@@ -21,6 +21,7 @@ from dvq.quantizers.base import Designed, check_balance, require_euclidean
 from dvq.quantizers.flat import Flat, prices_of
 from dvq.storage import schema
 from dvq.storage.model import StoredModel
+from dvq.types import Json
 
 _PRICED = "balance or lambda"
 
@@ -49,30 +50,33 @@ class Memoryless(Flat):
             raise InputError("balance evens the cells out, and lambda makes them uneven: give only one")
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Json]:
         # A plain model stores no options, so its fingerprint and its checkpoints are those of any version.
         return {key: value for key, value in super().options.items() if value is not None}
 
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
+        inverse, dimensions = data.distortion.inverse, schema.CODEBOOK_DIMENSIONS
         if self.options:
-            data.reduce(_check_measure)
-        if self.balance is not None:
-            fit = run.stage("plain", lambda: design_codebook(data, self.k, options, run))
-            fit = balanced(data, fit["design"]["codebook"], self.balance, options, run)
-        elif self.multiplier is not None:
-            fit = run.stage("plain", lambda: design_codebook(data, self.k, options, run))
-            fit = entropy_constrained(data, fit["design"]["codebook"], self.multiplier, options, run)
-        else:
-            warn_of_unused(fit := design_codebook(data, self.k, options, run, run.only_writes))
-        design = fit["design"]
-        prices = {PRICE: (schema.CODEBOOK_DIMENSIONS[:1], design[PRICE])} if self.options else {}
-        words, inverse = design["codebook"], data.distortion.inverse
-        codebook = (
-            schema.CODEBOOK_DIMENSIONS,
-            words.mapped(inverse) if isinstance(words, Scattered) else inverse(words),
+            priced = self._priced(data, options, run)
+            arrays = {
+                schema.CODEBOOK: (dimensions, inverse(priced["design"]["codebook"])),
+                PRICE: (dimensions[:1], priced["design"][PRICE]),
+            }
+            return Designed(arrays, priced["distortion"], counts=priced["counts"])
+        warn_of_unused(fit := design_codebook(data, self.k, options, run, run.only_writes))
+        words = fit["design"]["codebook"]
+        codebook = dimensions, words.mapped(inverse) if isinstance(words, Scattered) else inverse(words)
+        return Designed(
+            {schema.CODEBOOK: codebook}, fit["distortion"], fit.get("estimated", False), fit["counts"]
         )
-        arrays = {schema.CODEBOOK: codebook, **prices}
-        return Designed(arrays, fit["distortion"], fit.get("estimated", False), fit["counts"])
+
+    def _priced(self, data: Dataset, options: Options, run: Run) -> Fit[PricedDesign]:
+        data.reduce(_check_measure)
+        plain = run.stage("plain", lambda: design_codebook(data, self.k, options, run))["design"]["codebook"]
+        if self.balance is not None:
+            return balanced(data, plain, self.balance, options, run)
+        assert self.multiplier is not None
+        return entropy_constrained(data, plain, self.multiplier, options, run)
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         if self.options:

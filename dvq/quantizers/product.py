@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache, partial
+from typing import Final, NotRequired
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,13 +26,16 @@ from dvq.quantizers.books import BUDGETS, Books, whole_passes
 from dvq.quantizers.rotation import learn_rotation
 from dvq.storage.model import StoredModel
 
-ROTATION, DECODER = "rotation", "decoder"
-_DIMENSIONS = {
-    "codebook": ("part", "codeword", "part_component"),
-    ROTATION: ("component", "axis"),
-    DECODER: ("part", "codeword", "component"),
-}
+ROTATION: Final = "rotation"
+DECODER: Final = "decoder"
 WIDEST_ROTATION = 8192  # Each step takes the singular values of a square matrix of this side.
+
+
+class _Parts(Design):
+    """Its `codebook` is (m, k, w): see `parts.py`."""
+
+    rotation: NotRequired[NDArray]  # (d, d)
+    decoder: NotRequired[NDArray]  # (m, k, d)
 
 
 @dataclass(frozen=True)
@@ -67,32 +71,31 @@ class Product(Books):
                 require_euclidean(batch, "a rotation or an additive decoder")
             return batch
 
-        def design(rotate: bool) -> Fit:
-            def start() -> Design:
+        def design(rotate: bool) -> Fit[_Parts]:
+            def start() -> _Parts:
                 with closing(Threads(data.local_threads)) as threads:
-                    batch, found = sample(), {}
+                    batch, rotation = sample(), None
                     if rotate:
-                        found[ROTATION] = learn_rotation(
-                            batch, self.parts, self.k, budget.rotations, threads, run
-                        )
+                        rotation = learn_rotation(batch, self.parts, self.k, budget.rotations, threads, run)
                     run.report(Progress("start", 0))
-                    batch = split.rotated(batch, found.get(ROTATION))
-                    return found | {
-                        "codebook": split.design_parts(batch, self.parts, self.k, budget.epochs, threads)
-                    }
+                    batch = split.rotated(batch, rotation)
+                    found = _Parts(
+                        codebook=split.design_parts(batch, self.parts, self.k, budget.epochs, threads)
+                    )
+                    return found if rotation is None else found | {"rotation": rotation}
 
-            def cells(each: Design) -> CellStatistics:
+            def cells(each: _Parts) -> CellStatistics:
                 return data.total(
                     partial(split.part_cells, books=each["codebook"], rotation=each.get(ROTATION))
                 )
 
-            def solve(each: Design, cells: CellStatistics, _: int) -> Design:
+            def solve(each: _Parts, cells: CellStatistics, _: int) -> _Parts:
                 return each | {"codebook": split.update_parts(each["codebook"], cells)}
 
             stop = whole_passes(options, monotone=True)
             return minimize(run, "lloyd", run.stage("start", start), cells, solve, stop)
 
-        def decoded(fit: Fit) -> Fit:
+        def decoded(fit: Fit[_Parts]) -> Fit[_Parts]:
             return _with_decoder(data, fit, run) if self.decoder == "additive" else fit
 
         # A rotation is kept only if it beats the very design that there would be without it.
@@ -100,10 +103,13 @@ class Product(Books):
         if self.rotate:
             fits.append(run.stage("rotated", lambda: decoded(design(True))))
         best = min(fits, key=lambda fit: fit["distortion"])
-        arrays = ({ROTATION: np.eye(data.distortion.width)} if self.rotate else {}) | best["design"]
-        return Designed(
-            {name: (_DIMENSIONS[name], array) for name, array in arrays.items()}, best["distortion"]
-        )
+        found, arrays = best["design"], dict[str, tuple[tuple[str, ...], NDArray]]()
+        if self.rotate:
+            arrays[ROTATION] = ("component", "axis"), found.get(ROTATION, np.eye(data.distortion.width))
+        arrays["codebook"] = ("part", "codeword", "part_component"), found["codebook"]
+        if DECODER in found:
+            arrays[DECODER] = ("part", "codeword", "component"), found[DECODER]
+        return Designed(arrays, best["distortion"])
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         if self.rotate:
@@ -134,13 +140,13 @@ class Product(Books):
         return model[ROTATION] if self.rotate else None
 
 
-def _decoder_statistics(batch: Batch, design: Design) -> AdditiveStatistics:
+def _decoder_statistics(batch: Batch, design: _Parts) -> AdditiveStatistics:
     books, rotation = design["codebook"], design.get(ROTATION)
     wide = split.full_width(books, batch.rows.shape[1], rotation)
     return additive_statistics(batch, split.part_codes(batch, books, rotation), wide)
 
 
-def _with_decoder(data: Dataset, fit: Fit, run: Run) -> Fit:
+def _with_decoder(data: Dataset, fit: Fit[_Parts], run: Run) -> Fit[_Parts]:
     """The codes stay as they are, so one pass gives both the decoder and its error."""
     design = fit["design"]
     cells = data.total(partial(_decoder_statistics, design=design))

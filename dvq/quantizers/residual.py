@@ -1,8 +1,8 @@
 """Residual quantization: each stage codes what the stages before it have left."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from dvq.datasets.dataset import Dataset
 from dvq.design.additive import MOST_UNKNOWNS, sum_codewords
 from dvq.design.averaging import averaged_codebook
+from dvq.design.loop import Fit
 from dvq.design.options import Options
-from dvq.design.prices import PRICE, balanced
+from dvq.design.prices import PRICE, PricedDesign, balanced
 from dvq.engine import Run
 from dvq.engine.run import Progress
 from dvq.errors import InputError
@@ -67,7 +68,7 @@ class Residual(Summed):
         return Designed({"codebook": (_DIMENSIONS, fit["design"]["codebook"])}, fit["distortion"])
 
     def _balanced(self, data: Dataset, balance: float, options: Options, run: Run) -> Designed:
-        def stage(left: Dataset) -> Any:
+        def stage(left: Dataset) -> Fit[PricedDesign]:
             start = averaged_codebook(self.sample(left, options), self.k, BUDGETS[options.effort].epochs)
             return balanced(left, start, balance, options, run)
 
@@ -99,7 +100,9 @@ class Residual(Summed):
         return Choice(left, books[at], None if prices is None else prices[at])
 
 
-def _greedy(batch: Batch, books: Any, prices: NDArray | None = None) -> tuple[NDArray, Batch]:
+def _greedy(
+    batch: Batch, books: NDArray | Sequence[NDArray], prices: NDArray | None = None
+) -> tuple[NDArray, Batch]:
     """The codes (n, m) of the nearest codeword at each stage, and what they leave."""
     codes, dtype = np.empty((len(batch.rows), len(books)), np.int32), np.result_type(batch.rows, np.float32)
     for at, book in enumerate(books):

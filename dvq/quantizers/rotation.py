@@ -32,7 +32,7 @@ class _Turning(TypedDict):
 
 
 def _principal_start(sample: Batch, parts: int) -> NDArray:
-    """The principal axes, dealt to the parts so that their variances are about equal."""
+    """The principal axes, allocated to the parts so that their variances are about equal."""
     rows = sample.rows if sample.weights is None else sample.rows * np.sqrt(sample.weights)[:, None]
     variances, axes = np.linalg.eigh((rows.T @ rows).astype(np.float64))
     room, held, owners = part_widths(len(axes), parts), np.zeros(parts), []

@@ -57,7 +57,7 @@ class Summed(Books):
 
     def refined(
         self, data: Dataset, books: NDArray, options: Options, run: Run, most: int | None = None
-    ) -> Fit:
+    ) -> Fit[Design]:
         """Encode the whole set and refit all books together, in turn."""
         joint = books.shape[0] * books.shape[1] <= MOST_UNKNOWNS
 
@@ -69,7 +69,7 @@ class Summed(Books):
             return {"codebook": refit(books, cells)[0] if joint else nudge(books, cells)}
 
         return minimize(
-            run, "refit", {"codebook": books}, statistics, solve, whole_passes(options, most=most)
+            run, "refit", Design(codebook=books), statistics, solve, whole_passes(options, most=most)
         )
 
 

@@ -26,6 +26,13 @@ from dvq.storage.model import StoredModel
 _GROWTH = {"fast": (1.6, 3), "default": (1.3, 4), "best": (1.15, 8)}
 
 
+class _Tree(Design):
+    """Its `codebook` has the leaves."""
+
+    branch: NDArray  # (b, d)
+    children: NDArray  # (b, 2) int32: a leaf's number, or the complement of a branch's
+
+
 @dataclass(frozen=True)
 class Tree(Flat):
     """The leaves are the codebook. Each `branch` has a vector too, and two `children`."""
@@ -33,13 +40,13 @@ class Tree(Flat):
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
         whole, (growth, passes) = Trainer(data, options, run), _GROWTH[options.effort]
 
-        def improve(design: Design, cells: CellStatistics, _: int) -> Design:
+        def improve(design: _Tree, cells: CellStatistics, _: int) -> _Tree:
             return _recentred(design, cells, data)
 
-        def start() -> Design:
+        def start() -> _Tree:
             with whole.sample(self.k) as sample:
 
-                def grow(design: Design) -> tuple[Design, bool]:
+                def grow(design: _Tree) -> tuple[_Tree, bool]:
                     size, cells = len(design["codebook"]), sample.data.total(_searcher(design))
                     # A leaf that is coded exactly is split only when all are.
                     worthy = np.count_nonzero(cells.error >= 1e-12 * cells.error.max())
@@ -49,11 +56,7 @@ class Tree(Flat):
                     return design, size + count == self.k
 
                 first = sample.batch.rows[:1].astype(np.float64)
-                root: Design = {
-                    "codebook": first,
-                    "branch": first[:0],
-                    "children": np.zeros((0, 2), np.int32),
-                }
+                root = _Tree(codebook=first, branch=first[:0], children=np.zeros((0, 2), np.int32))
                 return run.loop("grow", root, grow)
 
         fit = whole.best("refine", run.stage("start", start), _searcher, improve, patience=1)
@@ -67,16 +70,16 @@ class Tree(Flat):
 
     def encode(self, model: StoredModel, distortion: Distortion, batch: Batch) -> NDArray:
         codebook, branch = distortion.forward(model.codebook), distortion.forward(model["branch_vector"])
-        design = {"codebook": codebook, "branch": branch, "children": model["children"]}
+        design = _Tree(codebook=codebook, branch=branch, children=model["children"])
         return _leaves(design, batch)[:, None]
 
 
-def _nodes(design: Design) -> NDArray:
+def _nodes(design: _Tree) -> NDArray:
     """The vectors of all nodes, so placed that `children` index them: leaves, then branches backwards."""
     return np.concatenate([design["codebook"], design["branch"][::-1]])
 
 
-def _leaves(design: Design, batch: Batch) -> NDArray:
+def _leaves(design: _Tree, batch: Batch) -> NDArray:
     batch.require_diagonal()
     children, rows = design["children"].flatten(), compact(batch.rows)
     labels, pairs = np.zeros(len(rows), np.int32), _nodes(design).take(children, axis=0)
@@ -97,15 +100,15 @@ def _planes(pairs: NDArray, dtype: np.dtype) -> tuple[NDArray, NDArray]:
     return normals, np.einsum("bd,bd->b", normals[:, :d], pairs[::2] + gaps / 2).astype(dtype)
 
 
-def _cells(design: Design, batch: Batch) -> CellStatistics:
+def _cells(design: _Tree, batch: Batch) -> CellStatistics:
     return batch.cells(_leaves(design, batch), design["codebook"])
 
 
-def _searcher(design: Design) -> Search:
+def _searcher(design: _Tree) -> Search:
     return partial(_cells, design)
 
 
-def _recentred(design: Design, cells: CellStatistics, data: Dataset) -> Design:
+def _recentred(design: _Tree, cells: CellStatistics, data: Dataset) -> _Tree:
     """Every node moves to the centroid of the vectors that reached it."""
     children, nodes, k = design["children"], _nodes(design), len(design["codebook"])
     mass = np.zeros((len(nodes), cells.mass.shape[1]))
@@ -123,7 +126,7 @@ def _recentred(design: Design, cells: CellStatistics, data: Dataset) -> Design:
     return design | {"codebook": nodes[:k], "branch": nodes[k:][::-1].copy()}
 
 
-def _split(design: Design, cells: CellStatistics, count: int) -> Design:
+def _split(design: _Tree, cells: CellStatistics, count: int) -> _Tree:
     """The worst leaves become branches. Their children part along the line to the farthest vector."""
     codebook, children = design["codebook"].copy(), design["children"]
     worst = np.argsort(-cells.error * (cells.count > 1), kind="stable")[:count]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dvq.datasets.passes import each_batch
+from dvq.datasets.numbered import each_batch
 from dvq.engine import Run
 from dvq.measures import Batch, Distortion
 from dvq.readers.base import VectorSource

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import entr
 
-from dvq.datasets.passes import each_batch
+from dvq.datasets.numbered import each_batch
 from dvq.engine import Run
 from dvq.errors import InputError
 from dvq.labelling.neighbours import NEIGHBOURS, Neighbours, neighbours, recall, rows_at, spare_rows

@@ -194,6 +194,19 @@ def test_any_start_goes_by_mini_batches(init):
     assert error(unseen, model.codebook) < 1.02 * error(unseen, plain().codebook)
 
 
+def test_a_named_start_is_not_drawn_again_on_resuming(tmp_path, monkeypatch):
+    def interrupt(_, progress):
+        if progress.stage == "mini-batch":
+            raise KeyboardInterrupt
+
+    train = functools.partial(dvq.train, patches()[0], k=K, init="random", effort="fast")
+    whole = train()
+    with observing(interrupt), pytest.raises(KeyboardInterrupt):
+        train(tmp_path / "model.zarr")
+    monkeypatch.setattr("dvq.design.batched.draw_up_to", None)
+    assert np.array_equal(train(tmp_path / "model.zarr").codebook, whole.codebook)
+
+
 @pytest.mark.parametrize("regions", [1, 4])
 def test_given_codewords_keep_their_numbers(regions, monkeypatch):
     monkeypatch.setattr(schedule, "region_count", lambda *_: regions)

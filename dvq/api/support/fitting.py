@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from dvq.datasets.partition import Partition, PartitionRecipe, row_spans
 from dvq.datasets.training_set import TrainingSet, training_set
-from dvq.design.lbg import design_codebook, measured, warn_of_unused
-from dvq.design.loop import Fit
+from dvq.design.batched import measured
+from dvq.design.lbg import design_codebook, warn_of_unused
+from dvq.design.loop import Design, Fit
 from dvq.design.options import Options
 from dvq.design.stream import Stream
 from dvq.engine import Cluster, connect, open_run
@@ -79,7 +80,7 @@ def best_fit(data: Weighted, distortion: Distortion, k: int, options: Options, t
 
 def _design(
     cluster: Cluster, training: TrainingSet, k: int, options: Options, labelled: bool
-) -> tuple[Fit, NDArray | None]:
+) -> tuple[Fit[Design], NDArray | None]:
     """One design and, if asked for, the labels of the rows that it saw."""
     with open_run("LBG", cluster, None, dict) as run:
         fit, labels = design_codebook(training, k, options, run), None

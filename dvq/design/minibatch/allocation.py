@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.minibatch.moves import SURE
+from dvq.design.minibatch.splits import SURE
 
 _LOT_GROWTH = 1.1  # The first codewords, which may matter most, are told of one by one.
 

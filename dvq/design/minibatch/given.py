@@ -27,7 +27,7 @@ class GivenStart(NamedTuple):
     def is_lopsided(self) -> bool:
         return bool(self.sizes.min() < _LEAST_SHARE * self.sizes.mean())
 
-    def regions(self, codebook: NDArray, atlas: Atlas, seed: int) -> list[InlinePart]:
+    def regions(self, codebook: NDArray, atlas: Atlas, seed: int) -> list[InlinePart[Region]]:
         words = np.split(codebook[self.order].astype(np.float32), self.sizes.cumsum()[:-1])
         return [
             InlinePart(Region.first(own, int(groups), np.random.default_rng([seed, 5, at])))

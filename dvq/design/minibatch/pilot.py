@@ -7,14 +7,14 @@ rows and their codewords: the unit of work. A *shard* is the part of a region th
 from contextlib import closing
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.sampling import Sample
 from dvq.design.method import NOT_EUCLIDEAN
-from dvq.design.starts import by_splitting
+from dvq.design.starts import DOUBLING, by_splitting
 from dvq.engine import Run, Threads
 from dvq.kernels.search.rounded import MAX_DISTANCE, RoundedVectors, middle_of
 from dvq.kernels.sums.cells import CellStatistics
@@ -68,7 +68,7 @@ class _RoundedSample(Sample):
         return self._labels
 
 
-def find_pilot(batch: Batch, count: int, weight: float) -> tuple[list[Any], Pilot | str]:
+def find_pilot(batch: Batch, count: int, weight: float) -> tuple[list[None], Pilot | str]:
     """A task. Its summary is the pilot for data of this whole `weight`, or why the 8-bit search is unfit."""
     with closing(Threads(1)) as pool:
         sample = _RoundedSample.distinct(batch, pool)
@@ -78,7 +78,7 @@ def find_pilot(batch: Batch, count: int, weight: float) -> tuple[list[Any], Pilo
         return [], "the data has few distinct vectors"
     if max(float(sample.rows.max()), -float(sample.rows.min())) > np.sqrt(MAX_DISTANCE):
         return [], BEYOND_FLOAT32
-    centres = by_splitting(sample, count, Run(), 2)
+    centres = by_splitting(sample, count, Run(), DOUBLING)
     cells = sample.cells(centres)
     error, used = float(cells.error.sum()), cells.count > 0
     # float32 must resolve a hundredth of the groups' deviation. A lone vector that it holds is resolved.

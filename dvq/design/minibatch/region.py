@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.minibatch import moves
+from dvq.design.minibatch import splits
 from dvq.design.minibatch.allocation import Lots, Offer
 from dvq.design.minibatch.averages import Cells, averaged
 from dvq.design.minibatch.borders import Border, BorderWords, ForeignRows, reach_of
@@ -15,12 +15,11 @@ from dvq.design.minibatch.lists import Lists, Seen, lists_of, revised
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.schedule import Schedule
 from dvq.design.minibatch.shards import RegionRows
-from dvq.design.minibatch.sums import BatchStatistics, shard_sums
+from dvq.design.minibatch.sums import BatchStatistics, draw_counts, shard_sums
 from dvq.engine import Threads
 from dvq.kernels.sums.batches import ERROR, RANK_BINS, UTILITY, Draw
 
-_LEAST_DRAW = 16  # Rows from each group in each step, so that a small group's codewords are judged fairly.
-_GROWTH_EXTRAS = 48
+_GROWTH_EXTRAS = 48  # The least: as many as the search scores at once.
 _FIRST_EXTRAS = 8  # times the codewords of an average group
 _MOST_UTILITY = 64  # times a cell's mean error. That of one far vector would else make every list long.
 _SHOWN_WORDS, _SHOWN_COUNTS = 256, 128  # What the dashboard draws: of all regions, and of each.
@@ -52,12 +51,12 @@ class Region(NamedTuple):
     extras: NDArray  # (g,) a list's codewords beyond those at home
     by_rank: NDArray  # (g, RANK_BINS) utility by place on the list, since that was made
     foreign: ForeignRows | None = None
-    idle: moves.Idle | None = None  # if a move is due
+    idle: splits.Idle | None = None  # if a move is due
     sent: NDArray | None = None  # if a meeting is due: the centroids at the last one
 
     @classmethod
-    def of(cls, stored: tuple[Any, ...]) -> "Region":
-        """From a region, or from the plain tuples of a checkpoint."""
+    def of(cls, stored: "Region") -> "Region":
+        """With its names, which it loses if it comes from a checkpoint."""
         cells, firsts, extras, by_rank, foreign, idle, sent = stored
         return cls(
             Cells(*cells),
@@ -65,7 +64,7 @@ class Region(NamedTuple):
             extras,
             by_rank,
             foreign and ForeignRows(*foreign),
-            idle and moves.Idle(*idle),
+            idle and splits.Idle(*idle),
             sent,
         )
 
@@ -84,19 +83,19 @@ class Region(NamedTuple):
 
     def with_idle(self, spare: bool, seen: Seen | None = None) -> "Region":
         """Ready for a move. See `idle_codewords`."""
-        return self._replace(idle=moves.idle_codewords(self._whole()[0], spare, seen))
+        return self._replace(idle=splits.idle_codewords(self._whole()[0], spare, seen))
 
     def offer(self) -> Offer:
         """Before growth, or before a move if it has its `idle` codewords."""
-        gains, k = moves.GAIN * np.sort(self._whole()[0].spread)[::-1], len(self.cells.mass)
+        gains, k = splits.GAIN * np.sort(self._whole()[0].spread)[::-1], len(self.cells.mass)
         if self.idle is None:
             return Offer(Lots.of(gains), Lots.of(gains[:0]))
         return Offer(Lots.of(gains[: k // 4]), Lots.of(self.cells.utility[self.idle.cells]))
 
     def moved(self, change: int, rng: np.random.Generator) -> "Region":
         """With its idle codewords moved, and `change` more of them."""
-        (cells, shares), idle = self._whole(), self.idle or moves.idle_codewords(self.cells, spare=False)
-        cells, numbers = moves.moved(cells, idle, change, rng)
+        (cells, shares), idle = self._whole(), self.idle or splits.idle_codewords(self.cells, spare=False)
+        cells, numbers = splits.moved(cells, idle, change, rng)
         cells = cells._replace(spread=cells.spread * shares[numbers])
         foreign = self.foreign and self.foreign.after_moves(cells, numbers)
         return self._replace(cells=cells, foreign=foreign, idle=None)
@@ -162,7 +161,7 @@ class Steps:
         if step.grows:
             share = min(max(round(step.size * len(self.sizes) / schedule.groups), k), 2 * k)
             size = share if change is None else k + change
-            region = region._replace(cells=moves.grown(region.cells, size, rng))
+            region = region._replace(cells=splits.grown(region.cells, size, rng))
             if step.size == schedule.steps[-1].size:
                 extras = _first_extras(step.size, schedule.groups)
                 region = region._replace(extras=np.full(len(self.sizes), extras))
@@ -176,11 +175,11 @@ class Steps:
         step = schedule.steps[turn]
         # While the codebook grows, each codeword should see enough rows, wherever it is.
         shares, whole = (self.lists.homes, schedule.size_at(turn)) if step.rate == 1 else (sizes, schedule.n)
-        counts = np.minimum(np.maximum(np.ceil(shares * (step.rows / whole)), _LEAST_DRAW), sizes)
+        counts = draw_counts(shares * (step.rows / whole), sizes)
         scales = (sizes / np.maximum(counts, 1)).astype(np.float32)
         # A checkpoint's groups may differ a little from these.
         firsts = self.region.firsts % np.maximum(sizes, 1)
-        return Draw(firsts, counts.astype(np.int64), scales, self.lists.lists, self.lists.ends)
+        return Draw(firsts, counts, scales, self.lists.lists, self.lists.ends)
 
     def step(self, turn: int) -> None:
         """One mini-batch."""

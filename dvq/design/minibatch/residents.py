@@ -4,19 +4,20 @@ import math
 import secrets
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from dvq.design.minibatch.pilot import Atlas
-from dvq.design.minibatch.shards import Survey, join_region
+from dvq.design.minibatch.shards import RegionRows, Survey, join_region
 from dvq.engine import Cluster, Run
 from dvq.engine.backends.cluster import Member, Tasks
-from dvq.engine.backends.scratch import Produced, ScratchLost, ScratchPart
+from dvq.engine.backends.scratch import Produced, Producer, ScratchLost, ScratchPart
 from dvq.engine.grouping import GroupedRows
 from dvq.engine.placement import placement
 from dvq.engine.recovery import retry_on_loss
 from dvq.engine.run import Progress
 
 _Result = TypeVar("_Result")
+_Summary = TypeVar("_Summary")
 
 
 class Residents:
@@ -25,7 +26,7 @@ class Residents:
     def __init__(self, cluster: Cluster, run: Run, atlas: Atlas, grouped: GroupedRows) -> None:
         self.cluster, self._run, self._atlas, self._grouped = cluster, run, atlas, grouped
         self.count = len(atlas.shards)
-        self.rows: dict[int, ScratchPart] = {}
+        self.rows: dict[int, ScratchPart[RegionRows]] = {}
         self.surveys: dict[int, Survey] = {}
         self.workers: list[str] = []
         self.threads: list[int] = []  # That each region's task may use.
@@ -62,7 +63,7 @@ class Residents:
             self._grouped.keep_only(())
         self._members = members
 
-    def _joining(self, region: int) -> tuple[Any, ...]:
+    def _joining(self, region: int) -> tuple[object, ...]:
         atlas, groups = self._atlas, self._atlas.groups_of(region)
         return self._grouped.pieces(region), int(groups.start), atlas.centres[groups], atlas.shards[region]
 
@@ -77,8 +78,8 @@ class Residents:
         return Survey(sum(rows), sum(errors), sum(noises))
 
     def each(
-        self, function: Callable[..., Any], tasks: Tasks, ended: Callable[[int], None] | None = None
-    ) -> Sequence[Produced]:
+        self, function: Producer[_Result, _Summary], tasks: Tasks, ended: Callable[[int], None] | None = None
+    ) -> Sequence[Produced[_Result, _Summary]]:
         """One task for each region, where it lives."""
         outcomes, name = {}, function.__name__
         seconds = self._longest.get(name, max(self._longest.values(), default=math.inf))

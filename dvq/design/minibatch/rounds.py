@@ -113,11 +113,13 @@ class Rounds:
             after = self._priced(after | {"regions": [x.kept for x in offered]}, [x.summary for x in offered])
         else:
             after["regions"] = self._meet(after, kept, share)
-        self._tell(state, totals, reports)
+        self._report(state, totals, reports)
         self._state = after
         return after, done
 
-    def _advance(self, state: State, regions: Sequence[Part | None], stop: int) -> Sequence[Produced]:
+    def _advance(
+        self, state: State, regions: Sequence[Part | None], stop: int
+    ) -> Sequence[Produced[object, Report]]:
         residents, tasks, turn = self._residents, [], state["turn"]
         for at, region in enumerate(regions):
             words = [sender.part(1 + at) for sender in self._words]
@@ -195,7 +197,7 @@ class Rounds:
             for at in range(residents.count)
         ]
 
-    def _tell(self, state: State, totals: NDArray, reports: Sequence[Report]) -> None:
+    def _report(self, state: State, totals: NDArray, reports: Sequence[Report]) -> None:
         """Report each step of the round that began in `state`."""
         schedule, self._sizes = self.settings.schedule, [report.size for report in reports]
         usage = np.ceil(

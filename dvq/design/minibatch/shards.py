@@ -5,14 +5,14 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.dataset import Dataset
 from dvq.datasets.partition import Partition
-from dvq.datasets.sampling import SamplingWeights, luck_of
+from dvq.datasets.sampling import SamplingWeights, uniforms
 from dvq.design.grouped import GroupedCodebook
 from dvq.design.minibatch.pilot import Atlas, Pilot
 from dvq.design.minibatch.schedule import sample_bytes
@@ -95,9 +95,7 @@ def _rounded(
     count, weights = len(groups), np.ones(len(groups)) if batch.weights is None else batch.weights
     is_beyond = ~(rows.norms < MAX_DISTANCE / 2)
     rows.norms[is_beyond], errors = np.inf, np.where(is_beyond, MAX_DISTANCE, 2 * rows.norms)
-    chances = np.minimum(rates.chances(weights, errors), 1)
-    picks = np.flatnonzero(luck_of(partition, count, seed, 3) < chances)
-    weights = weights[picks] / chances[picks]
+    picks, weights = rates.pick(uniforms(partition.start, count, seed, 3), weights, errors)
     costs = weights * errors[picks]
     copies = np.clip(costs / (_COSTLY * max(usual, costs.sum() / max(len(costs), 1))), 1, _MOST_COPIES)
     copies = copies.astype(int)
@@ -113,7 +111,7 @@ def _rounded(
 def grouped_sample(data: Dataset, pilot: Pilot, atlas: Atlas, size: int, seed: int) -> GroupedRows:
     """About `size` vectors. If that is not all, costly vectors are the likelier to be drawn."""
     count, weight = data.census
-    rates = SamplingWeights.even(data, size / 2)._replace(c=size / 2 / pilot.error)
+    rates = SamplingWeights.by_importance(data, size, pilot.error)
     rows_of = partial(
         _rounded,
         search=_GroupSearch(atlas.centres),
@@ -130,8 +128,8 @@ def _shuffled(rows: Rows) -> NDArray:
 
 
 def join_region(
-    pieces: Sequence[ScratchPart], first: int, centres: NDArray, firsts: NDArray
-) -> tuple[list[Any], Survey]:
+    pieces: Sequence[ScratchPart[Rows]], first: int, centres: NDArray, firsts: NDArray
+) -> tuple[list[RegionRows], Survey]:
     """A task that keeps the `RegionRows` of the groups from `first` on."""
     groups, _, (*arrays, weights, _) = joined(pieces, _shuffled)
     rows, bounds = ByteRows(*arrays), groups.searchsorted(first + np.arange(len(centres) + 1))

@@ -11,6 +11,8 @@ from dvq.kernels.forms import all_frozen, frozen
 from dvq.kernels.search.approximate import Scratch
 from dvq.kernels.sums.batches import COLUMNS, RANK_BINS, Draw, TouchedCells, sum_batch
 
+_LEAST_DRAW = 16  # Rows from each group, so that a small group's codewords are judged fairly.
+
 
 @dataclass(frozen=True)
 class BatchStatistics:
@@ -26,6 +28,11 @@ class BatchStatistics:
         for piece in self.pieces:
             totals[piece.cells] += piece.totals
         return totals.T.copy()
+
+
+def draw_counts(wanted: NDArray, sizes: NDArray) -> NDArray:
+    """How many rows to draw from groups of these sizes, (g,) int64."""
+    return np.asarray(np.minimum(np.maximum(np.ceil(wanted), _LEAST_DRAW), sizes), np.int64)
 
 
 def shard_sums(

@@ -2,24 +2,29 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.design.minibatch.allocation import Offer
-from dvq.design.minibatch.borders import absorbed, border_words
-from dvq.design.minibatch.distortion import MEASURED_ROWS, measured_error
+from dvq.design.minibatch.borders import BorderSums, BorderWords, absorbed, border_words
+from dvq.design.minibatch.estimate import MEASURED_ROWS, measured_error
 from dvq.design.minibatch.lists import Seen
 from dvq.design.minibatch.region import Region, Report, Round, Settings, Steps, codebook_of
+from dvq.design.minibatch.shards import RegionRows
 from dvq.design.minibatch.shrinkage import shrunk
 from dvq.engine import Threads
 from dvq.engine.backends.scratch import Part, read_parts
 
 
 def advance(
-    settings: Settings, order: Round, rows: Part, state: Part | None, words: Sequence[Part], reach: NDArray
-) -> tuple[list[Any], Report]:
+    settings: Settings,
+    order: Round,
+    rows: Part[RegionRows],
+    state: Part[Region] | None,
+    words: Sequence[Part[BorderWords]],
+    reach: NDArray,
+) -> tuple[list[object], Report]:
     """The steps of one round. It keeps the new state, what it has `Seen`, and its sums for each region.
 
     `words` are those that the other regions have for this one, if it looks across its borders.
@@ -42,7 +47,7 @@ def advance(
     return [after, seen if is_needed else None, *(border.sums() if border else [])], report
 
 
-def _after(settings: Settings, state: Part, sums: Sequence[Part], share: float) -> Region:
+def _after(settings: Settings, state: Part[Region], sums: Sequence[Part[BorderSums]], share: float) -> Region:
     region = Region.of(state.read())
     if region.sent is None:
         return region
@@ -54,7 +59,7 @@ def _after(settings: Settings, state: Part, sums: Sequence[Part], share: float) 
 
 
 def offer(
-    settings: Settings, state: Part, sums: Sequence[Part], share: float, seen: Part
+    settings: Settings, state: Part[Region], sums: Sequence[Part[BorderSums]], share: float, seen: Part[Seen]
 ) -> tuple[list[Region], Offer]:
     """Take in the other regions' sums before a move, and keep the new state."""
     region = _after(settings, state, sums, share).with_idle(True, seen.read())
@@ -62,8 +67,13 @@ def offer(
 
 
 def meet(
-    settings: Settings, order: Round, state: Part, sums: Sequence[Part], share: float, reach: NDArray
-) -> tuple[list[Any], None]:
+    settings: Settings,
+    order: Round,
+    state: Part[Region],
+    sums: Sequence[Part[BorderSums]],
+    share: float,
+    reach: NDArray,
+) -> tuple[list[object], None]:
     """Take in any sums, and make any move. It keeps the state, and its codewords for each region."""
     region = _after(settings, state, sums, share)
     if region.idle:
@@ -75,7 +85,13 @@ def meet(
 
 
 def finish(
-    settings: Settings, order: Round, rows: Part, state: Part, sums: Sequence[Part], share: float, seen: Part
+    settings: Settings,
+    order: Round,
+    rows: Part[RegionRows],
+    state: Part[Region],
+    sums: Sequence[Part[BorderSums]],
+    share: float,
+    seen: Part[Seen],
 ) -> tuple[list[NDArray], tuple[NDArray, float]]:
     """Take in the last sums, shrink, and keep the codewords. The summary is the cells' mass and error."""
     cells, (foreign, _, lists) = _after(settings, state, sums, share).cells, seen.read()

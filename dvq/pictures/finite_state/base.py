@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NotRequired
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +30,15 @@ from dvq.storage.model import StoredModel
 _SHAKES = {"fast": 0, "default": 40, "best": 300}
 _HEAT = 0.5
 
-Step = Callable[[Design, CellStatistics], Design]
+
+class StateDesign(Design):
+    """Its `codebook` is (states * k, d)."""
+
+    following: NDArray  # (states * k,) each codeword's next state
+    labels: NotRequired[NDArray]  # (states, d) in an omniscient design
+
+
+Step = Callable[[StateDesign, CellStatistics], StateDesign]
 
 
 @dataclass(frozen=True)
@@ -48,13 +57,13 @@ class FiniteState(Scheme):
             raise InputError(f"the {self.name} scheme needs k of at least 2: one codeword chooses no state")
 
     @abstractmethod
-    def start(self, sample: Trainer) -> Design:
-        """A first design: `codebook` (states * k, d) and `following` (states * k,)."""
+    def start(self, sample: Trainer) -> StateDesign:
+        """A first design."""
 
     def fit(self, data: Dataset, options: Options, run: Run) -> Designed:
         whole = Trainer(data, options, run)
 
-        def start() -> Design:
+        def start() -> StateDesign:
             with sample_of_scans(whole, self.k * self.states) as sample:
                 return self.start(sample)
 
@@ -68,18 +77,18 @@ class FiniteState(Scheme):
         return Designed(arrays, fit["distortion"])
 
     def refined(
-        self, trainer: Trainer, name: str, design: Design, shake: float = 0, step: Step | None = None
-    ) -> Fit:
+        self, trainer: Trainer, name: str, design: StateDesign, shake: float = 0, step: Step | None = None
+    ) -> Fit[StateDesign]:
         """After a series of steps, by default `recentred`. `shake` is the share of the effort's shakes."""
         shakes, seed = int(shake * _SHAKES[trainer.options.effort]), trainer.options.seed
 
-        def improve(design: Design, cells: CellStatistics, turn: int) -> Design:
+        def improve(design: StateDesign, cells: CellStatistics, turn: int) -> StateDesign:
             design = (step or self.recentred)(design, cells)
             return _shaken(design, cells, 1 - turn / shakes, [seed, turn]) if turn < shakes else design
 
         return trainer.best(name, design, self.searcher, improve, least=shakes)
 
-    def recentred(self, design: Design, cells: CellStatistics) -> Design:
+    def recentred(self, design: StateDesign, cells: CellStatistics) -> StateDesign:
         """Centroids. A state that no block visited takes the k fullest codewords of all."""
         counts = cells.count.reshape(-1, self.k)
         codebook = update_codebook(design["codebook"], cells, np.full(len(counts), self.k), HALF_WAY)
@@ -87,7 +96,7 @@ class FiniteState(Scheme):
         codebook.reshape(*counts.shape, -1)[~counts.any(axis=1)] = codebook[fullest]
         return design | {"codebook": codebook}
 
-    def searcher(self, design: Design) -> Search:
+    def searcher(self, design: StateDesign) -> Search:
         return self.scan(design["codebook"], design["following"]).cells
 
     def scan(self, codebook: NDArray, following: NDArray) -> Scan:
@@ -114,7 +123,7 @@ class FiniteState(Scheme):
         )
 
 
-def _shaken(design: Design, cells: CellStatistics, heat: float, seed: list[int]) -> Design:
+def _shaken(design: StateDesign, cells: CellStatistics, heat: float, seed: list[int]) -> StateDesign:
     """Stochastic relaxation: noise on the codewords, in step with the spread of their cells."""
     codebook, mass = design["codebook"], cells.mass.mean(axis=1)
     spread = np.sqrt(cells.error / np.where(mass > 0, mass, 1) / codebook.shape[1])

@@ -6,12 +6,11 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.loop import Design
 from dvq.design.trainer import Trainer
 from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.measures.specs import switch
-from dvq.pictures.finite_state.predictive import Predictive
+from dvq.pictures.finite_state.predictive import GroupDesign, Predictive
 from dvq.pictures.finite_state.scan import Scan
 from dvq.storage.model import Arrays
 
@@ -61,7 +60,7 @@ class Classified(Predictive):
         if self.k < len(CLASSES):
             raise InputError(f"the classified scheme has {len(CLASSES)} classes, so k must be at least that")
 
-    def start(self, sample: Trainer, batch: Batch, left: Batch) -> Design:
+    def start(self, sample: Trainer, batch: Batch, left: Batch) -> GroupDesign:
         classes = classify(batch.rows, sample.data.distortion, self.threshold)
         sizes = self._shares(sample, left, classes)
         books = [sample.lbg(left.take(np.flatnonzero(classes == at)), k) for at, k in enumerate(sizes) if k]
@@ -78,6 +77,6 @@ class Classified(Predictive):
         groups = partial(_groups, distortion=distortion, threshold=self.threshold, sizes=sizes)
         return Scan(codebook, sizes, classify=groups)
 
-    def arrays(self, design: Design, distortion: Distortion) -> Arrays:
+    def arrays(self, design: GroupDesign, distortion: Distortion) -> Arrays:
         sizes = design["sizes"].astype(np.int32)
         return {**super().arrays(design, distortion), "class_size": (("class",), sizes)}

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.design.loop import Design
 from dvq.design.trainer import Trainer
 from dvq.measures import Batch
 from dvq.measures.batch import nearest_labels
-from dvq.pictures.finite_state.base import FiniteState
+from dvq.pictures.finite_state.base import FiniteState, StateDesign
 from dvq.pictures.serpentine import scans
 
 
@@ -19,13 +18,13 @@ def next_states(codebook: NDArray, labels: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Ofsvq(FiniteState):
-    def start(self, sample: Trainer) -> Design:
+    def start(self, sample: Trainer) -> StateDesign:
         return self.refined(sample, "centroids", self.omniscient(sample), 1)["design"]
 
-    def omniscient(self, sample: Trainer) -> Design:
+    def omniscient(self, sample: Trainer) -> StateDesign:
         """Each state's codebook is designed for the blocks that follow those nearest to its label."""
 
-        def compute() -> Design:
+        def compute() -> StateDesign:
             batch = sample.batch
             labels = sample.lbg(batch, self.states)
             order = np.concatenate(list(scans(batch.grids)))

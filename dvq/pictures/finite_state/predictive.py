@@ -26,6 +26,10 @@ from dvq.storage.model import Arrays, StoredModel
 _PATIENCE = 4
 
 
+class GroupDesign(Design):
+    sizes: NDArray  # of the runs of codewords, of which a block searches one
+
+
 @dataclass(frozen=True)
 class Predictive(Scheme):
     """The codebook holds differences in the companded space. `step` is the mean of each.
@@ -42,7 +46,7 @@ class Predictive(Scheme):
         if self.predicts:
             Shading.stored(model, distortion)
 
-    def start(self, sample: Trainer, batch: Batch, left: Batch) -> Design:
+    def start(self, sample: Trainer, batch: Batch, left: Batch) -> GroupDesign:
         """A `codebook` for what prediction has `left` of a batch, and the `sizes` of its groups."""
         return {"codebook": sample.lbg(left, self.k), "sizes": np.array([self.k])}
 
@@ -56,20 +60,20 @@ class Predictive(Scheme):
         if self.predicts:
             shading.show_on_grey(run)
 
-        def scan(design: Design) -> Scan:
+        def scan(design: GroupDesign) -> Scan:
             plain = self.grouped(design["codebook"], design["sizes"], distortion)
             steps = shading.mean(design["codebook"])
             return replace(plain, shading=shading, steps=steps) if self.predicts else plain
 
-        def improve(design: Design, cells: CellStatistics, _: int) -> Design:
+        def improve(design: GroupDesign, cells: CellStatistics, _: int) -> GroupDesign:
             return design | {
                 "codebook": update_codebook(design["codebook"], cells, design["sizes"], HALF_WAY)
             }
 
-        def refined(trainer: Trainer, name: str, design: Design, patience: int) -> Fit:
+        def refined(trainer: Trainer, name: str, design: GroupDesign, patience: int) -> Fit[GroupDesign]:
             return trainer.best(name, design, lambda design: scan(design).cells, improve, patience)
 
-        def start() -> Design:
+        def start() -> GroupDesign:
             with sample_of_scans(whole, self.k) as sample:
                 batch = sample.batch
                 left = _open_loop(batch, shading) if self.predicts else batch
@@ -81,7 +85,7 @@ class Predictive(Scheme):
         best = refined(whole, "refine", run.stage("start", start), 2 if self.predicts else 1)
         return Designed(self.arrays(best["design"], distortion), best["distortion"])
 
-    def arrays(self, design: Design, distortion: Distortion) -> Arrays:
+    def arrays(self, design: GroupDesign, distortion: Distortion) -> Arrays:
         codebook, shading = design["codebook"], Shading.of(distortion)
         if not self.predicts:
             return {schema.CODEBOOK: (schema.CODEBOOK_DIMENSIONS, distortion.inverse(codebook))}

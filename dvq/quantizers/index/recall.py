@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.datasets.passes import each_batch
+from dvq.datasets.numbered import each_batch
 from dvq.engine import Run
 from dvq.labelling.neighbours import NEIGHBOURS, neighbours
 from dvq.measures import Batch

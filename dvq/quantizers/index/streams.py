@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.datasets.numbered import each_batch
 from dvq.datasets.partition import MOST_VALUES, PartitionRecipe
-from dvq.datasets.passes import each_batch
 from dvq.datasets.training_set import recipes_of
 from dvq.engine import Partitions, Run
 from dvq.engine.backends.scratch import ScratchLost, ScratchPart

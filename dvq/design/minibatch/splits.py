@@ -1,4 +1,7 @@
-"""Splits and moves, chosen from what mini-batches remember of each cell."""
+"""Splits and moves, chosen from what mini-batches remember of each cell.
+
+Unlike those of `design/moves.py`, they look at no rows, and so cost nothing beside a step.
+"""
 
 from typing import NamedTuple
 

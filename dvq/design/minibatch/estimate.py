@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from dvq.design.minibatch.lists import Lists
 from dvq.design.minibatch.shards import RegionRows
-from dvq.design.minibatch.sums import shard_sums
+from dvq.design.minibatch.sums import draw_counts, shard_sums
 from dvq.engine import Threads
 from dvq.kernels.sums.batches import ERROR, Draw
 
 MEASURED_ROWS = 16_384  # Of all regions. The estimate then has a deviation of under 1%.
-_LEAST_ROWS = 16  # Of a group.
 
 
 def measured_error(
@@ -27,7 +26,7 @@ def measured_error(
 ) -> float:
     """The weighted sum of all rows' squared distances, estimated from that `share` of each group."""
     firsts, sizes = rows.bounds[:-1], np.diff(rows.bounds)
-    counts = np.minimum(np.maximum(np.ceil(share * sizes), _LEAST_ROWS), sizes).astype(np.int64)
+    counts = draw_counts(share * sizes, sizes)
     # At random, since the rows that were used last have pulled their codewords least.
     starts = rng.integers(sizes - counts + 1)
     # A ratio estimate: a row's error goes with its distance from its group's centre, which is known for all.

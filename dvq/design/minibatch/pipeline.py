@@ -2,17 +2,17 @@
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import closing
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypedDict, final
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dvq.datasets.dataset import Dataset
 from dvq.datasets.sampling import SamplingWeights, draw
-from dvq.design.loop import Fit
+from dvq.design.loop import Design, Fit, with_design
 from dvq.design.minibatch import schedule
 from dvq.design.minibatch.averages import Cells
 from dvq.design.minibatch.given import GivenStart
@@ -24,7 +24,7 @@ from dvq.design.minibatch.shards import grouped_sample
 from dvq.design.options import Options
 from dvq.design.scattered import Scattered
 from dvq.engine import Run
-from dvq.engine.backends.scratch import InlinePart
+from dvq.engine.backends.scratch import InlinePart, Part
 from dvq.engine.run import Progress
 from dvq.kernels.search.rounded import MAX_DISTANCE
 
@@ -35,6 +35,14 @@ _OPTIMISM = 2.7
 _MOST_UNUSED = 0.01  # The share of given codewords that may end with no rows.
 _MISPLACED = "the given codewords leave much of the data out"
 _UNDIVIDED = "mini-batch"  # The loop of a checkpoint of version 2, which knew no regions.
+NO_REASON = "its checkpoint says so"  # Version 2 kept no reason why mini-batches were given up.
+
+
+@final
+class InParts(TypedDict):
+    """A design whose codewords are still with their regions."""
+
+    parts: Sequence[Part[NDArray]]
 
 
 class Unsuited(Exception):
@@ -42,11 +50,11 @@ class Unsuited(Exception):
 
 
 def by_mini_batches(
-    data: Dataset, k: int, options: Options, run: Run, scattered: bool, start: NDArray | None = None
-) -> Fit:
+    data: Dataset, k: int, options: Options, run: Run, scattered: bool, start: NDArray | None
+) -> Fit[Design] | Fit[InParts]:
     """A codebook of k words, grown or from a `start`. Raises `Unsuited` if that needs the exact search.
 
-    With `scattered`, its design may have the regions' `parts` in place of the codebook: see `with_codebook`.
+    With `scattered`, the design of several regions stays `InParts`.
     """
     data, effort, d = data.streamed(), schedule.EFFORTS[options.effort], data.distortion.width
     if data.census[0] < 4 * k:
@@ -62,7 +70,7 @@ def by_mini_batches(
         name = "second pilot" if last else "pilot"
         found = run.stage(name, partial(_pilot, data, rates, count, options.seed))
         if found is None or isinstance(found, str):
-            raise Unsuited(found or "its checkpoint says so")
+            raise Unsuited(found or NO_REASON)
         pilot = Pilot(*found)
         regions = 1 if run.has(_UNDIVIDED) else schedule.region_count(size, d, k, len(pilot.centres))
         atlas = Atlas(*run.stage(f"atlas of the {name}", partial(atlas_of, pilot, regions, nbytes)))
@@ -76,21 +84,23 @@ def by_mini_batches(
                 steps = schedule.schedule(*shape, effort, options.max_iter, start is not None)
                 settings = Settings(atlas, steps, effort.tail, options.seed, data.distortion.constrain)
                 rounds = Rounds(residents, settings, options.max_iter, run)
-                fit = partial(_fit, data, steps, unit, survey.noise)
+                ending = _Ending(data, steps, unit, survey.noise)
                 if start is not None:
-                    return _from_given(rounds, start, partial(fit, False))
-                return rounds.run_from(_start(run, steps), partial(fit, scattered and regions > 1))
+                    return _from_given(rounds, start, ending)
+                if scattered and regions > 1:
+                    return rounds.run_from(_start(run, steps), ending.in_parts)
+                return rounds.run_from(_start(run, steps), ending.gathered)
         logging.getLogger("dvq").info("The pilot sample missed some far vectors, so another is drawn")
-        rates = rates._replace(c=PILOT_ROWS * count / error, codebook=pilot.centres)
+        rates = rates._replace(by_error=PILOT_ROWS * count / error, codebook=pilot.centres)
     raise AssertionError
 
 
-def _from_given(rounds: Rounds, start: NDArray, fit_of: Callable[[State], Fit]) -> Fit:
+def _from_given(rounds: Rounds, start: NDArray, ending: "_Ending") -> Fit[Design]:
     atlas = rounds.settings.atlas
     if (given := GivenStart.of(start, atlas)).is_lopsided:
         raise Unsuited(_MISPLACED)
     state = first_state(len(given.sizes)) | {"regions": given.regions(start, atlas, rounds.settings.seed)}
-    fit = rounds.run_from(state, fit_of)
+    fit = rounds.run_from(state, ending.gathered)
     counts = given.restored(fit["counts"])
     if np.mean(counts == 0) > _MOST_UNUSED:
         raise Unsuited(_MISPLACED)
@@ -100,15 +110,14 @@ def _from_given(rounds: Rounds, start: NDArray, fit_of: Callable[[State], Fit]) 
 def _pilot(data: Dataset, rates: SamplingWeights, count: int, seed: int) -> Pilot | str:
     task = draw(data, rates, seed, 0), count, data.census[1]
     ((_, outcome),) = data.cluster.produce(find_pilot, [task], "pilot")
-    found: Pilot | str = outcome.summary
-    return found
+    return outcome.summary
 
 
 def _start(run: Run, steps: schedule.Schedule) -> State:
     """The first state, or that of a checkpoint of version 2, which goes on as one region."""
     if not run.has(_UNDIVIDED):
         return first_state(steps.regions)
-    old: Any = run.state_of(_UNDIVIDED)[0]
+    old = run.state_of(_UNDIVIDED)[0]
     named = old["next"] or old["best"]["design"]
     cells = Cells(named.get("means", named["codebook"]), *(named[name] for name in Cells._fields[1:]))
     region = Region(cells, named["firsts"], named["extras"], named["by_rank"])
@@ -120,30 +129,41 @@ def _start(run: Run, steps: schedule.Schedule) -> State:
     }
 
 
-def with_codebook(fit: Fit, data: Dataset, scattered: bool) -> Fit:
-    """A fit with a codebook in place of any parts: gathered, or else `Scattered`."""
-    if "parts" not in fit["design"]:
-        return fit
-    shape, parts = (len(fit["counts"]), data.distortion.width), fit["design"]["parts"]
-    codebook: Any = Scattered(list(parts), shape, (data.distortion.constrain,))
-    return fit | {"design": {"codebook": codebook if scattered else codebook.gathered(data.cluster)}}
+def codewords_of(design: Design | InParts, k: int, data: Dataset) -> NDArray | Scattered:
+    """Where a design's codewords are."""
+    return design["codebook"] if "codebook" in design else _scattered(design, k, data)
 
 
-def _fit(
-    data: Dataset, steps: schedule.Schedule, unit: float, noise: float, scattered: bool, state: State
-) -> Fit:
-    (count, weight), mass = data.census, state["mass"].astype(np.float64)
-    if noise > _MOST_NOISE * state["errors"].mean():
-        raise Unsuited("the cells are so tight that rounding to bytes would blur them")
-    left_out = max(1 - steps.n / count, 0)
-    error = (state["error"] - noise) * unit * (1 + left_out * _OPTIMISM * len(mass) / steps.n)
-    parts: Any = state["regions"]
-    fit = Fit(
-        design={"parts": parts},
-        counts=np.ceil(mass * (count / mass.sum())).astype(np.int64),
-        error=float(error),
-        distortion=float(error / weight / data.distortion.width),
-        iterations=math.ceil(steps.epochs + (state["taken"] - len(steps.steps)) / schedule.STEPS_AN_EPOCH),
-        estimated=True,
-    )
-    return fit if scattered else with_codebook(fit, data, scattered=False)
+def _scattered(design: InParts, k: int, data: Dataset) -> Scattered:
+    return Scattered(list(design["parts"]), (k, data.distortion.width), (data.distortion.constrain,))
+
+
+class _Ending(NamedTuple):
+    """Makes a fit of the last state."""
+
+    data: Dataset
+    steps: schedule.Schedule
+    unit: float  # of the sample's weights
+    noise: float  # see `Survey`
+
+    def in_parts(self, state: State) -> Fit[InParts]:
+        data, steps, unit, noise = self
+        (count, weight), mass = data.census, state["mass"].astype(np.float64)
+        if noise > _MOST_NOISE * state["errors"].mean():
+            raise Unsuited("the cells are so tight that rounding to bytes would blur them")
+        left_out = max(1 - steps.n / count, 0)
+        error = (state["error"] - noise) * unit * (1 + left_out * _OPTIMISM * len(mass) / steps.n)
+        repeated = (state["taken"] - len(steps.steps)) / schedule.STEPS_AN_EPOCH
+        return Fit(
+            design=InParts(parts=[part for part in state["regions"] if part is not None]),
+            counts=np.ceil(mass * (count / mass.sum())).astype(np.int64),
+            error=float(error),
+            distortion=float(error / weight / data.distortion.width),
+            iterations=math.ceil(steps.epochs + repeated),
+            estimated=True,
+        )
+
+    def gathered(self, state: State) -> Fit[Design]:
+        fit = self.in_parts(state)
+        codebook = _scattered(fit["design"], len(fit["counts"]), self.data).gathered(self.data.cluster)
+        return with_design(fit, Design(codebook=codebook))
