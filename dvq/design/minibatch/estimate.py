@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dvq.design.minibatch.lists import Lists
 from dvq.design.minibatch.shards import RegionRows
-from dvq.design.minibatch.sums import draw_counts, shard_sums
+from dvq.design.minibatch.sums import ShardSums, draw_counts
 from dvq.engine import Threads
 from dvq.kernels.sums.batches import ERROR, Draw
 
@@ -34,5 +34,5 @@ def measured_error(
     whole, drawn = np.diff(norms[rows.bounds]), norms[firsts + starts + counts] - norms[firsts + starts]
     scales = np.divide(whole, drawn, out=sizes / np.maximum(counts, 1), where=drawn > 0).astype(np.float32)
     draw = Draw(starts, counts, scales, lists.lists, lists.ends)
-    tasks = [(shard, draw, codebook, codebook, codebook[:0]) for shard in rows.shards()]
-    return float(sum(cells.totals[:, ERROR].sum() for cells, _ in threads.submit(shard_sums, tasks)))
+    tasks = [(ShardSums(shard), draw, codebook, codebook, codebook[:0]) for shard in rows.shards()]
+    return float(sum(cells.totals[:, ERROR].sum() for cells, _ in threads.submit(ShardSums.__call__, tasks)))

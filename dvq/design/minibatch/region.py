@@ -15,7 +15,7 @@ from dvq.design.minibatch.lists import Lists, Seen, lists_of, revised
 from dvq.design.minibatch.pilot import Atlas
 from dvq.design.minibatch.schedule import Schedule
 from dvq.design.minibatch.shards import RegionRows
-from dvq.design.minibatch.sums import BatchStatistics, draw_counts, shard_sums
+from dvq.design.minibatch.sums import BatchStatistics, ShardSums, draw_counts
 from dvq.engine import Threads
 from dvq.kernels.sums.batches import ERROR, RANK_BINS, UTILITY, Draw
 
@@ -134,7 +134,8 @@ class Steps:
         self, settings: Settings, order: Round, rows: RegionRows, region: Region, threads: Threads
     ) -> None:
         self.settings, self.order, self.region, self.threads = settings, order, region, threads
-        self.centres, self.sizes, self.shards = rows.centres, np.diff(rows.bounds), rows.shards()
+        self.centres, self.sizes = rows.centres, np.diff(rows.bounds)
+        self._sums = [ShardSums(shard) for shard in rows.shards()]
         self._border: Border | None = None
         self._totals: list[NDArray] = []
         if order.due is None or settings.schedule.steps[order.due].borders:
@@ -191,8 +192,8 @@ class Steps:
             is_plain, means = codebook is means, border.appended("means", means)
             codebook = means if is_plain else border.appended("codebook", codebook)
             axes = border.appended("axes", axes) if step.axes else axes  # Foreign spreads are not used.
-        tasks = [(shard, draw, codebook, means, axes) for shard in self.shards]
-        pieces, ranks = zip(*self.threads.submit(shard_sums, tasks), strict=True)
+        tasks = [(sums, draw, codebook, means, axes) for sums in self._sums]
+        pieces, ranks = zip(*self.threads.submit(ShardSums.__call__, tasks), strict=True)
         statistics = BatchStatistics(len(codebook), pieces)
         self._totals.append(statistics.totals.sum(axis=1))
         if self._border:

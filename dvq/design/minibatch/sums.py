@@ -35,18 +35,32 @@ def draw_counts(wanted: NDArray, sizes: NDArray) -> NDArray:
     return np.asarray(np.minimum(np.maximum(np.ceil(wanted), _LEAST_DRAW), sizes), np.int64)
 
 
-def shard_sums(
-    shard: Shard, draw: Draw, codebook: NDArray, means: NDArray, axes: NDArray
-) -> tuple[TouchedCells, NDArray]:
-    """A shard's part of a mini-batch, and its groups' utility by rank. See `sum_batch`."""
-    (k, d), g = codebook.shape, len(shard.groups.centres)
-    own, ends = slice(shard.first, shard.first + g), draw.ends[shard.first : shard.first + g + 1]
-    draw = all_frozen(Draw(draw.firsts[own], draw.counts[own], draw.scales[own], draw.lists, ends))
-    t = int(min(k, np.minimum(draw.counts, np.diff(ends)).sum()))
-    vectors = (np.empty((rows, d), np.float32) for rows in (t, t * bool(len(axes))))
-    out = TouchedCells(np.empty(t, np.int32), np.empty((t, COLUMNS)), *vectors)
-    by_rank = np.zeros((g, RANK_BINS))
-    model = (frozen(array, np.float32) for array in (codebook, means, axes))
-    scratch, places = Scratch.of(d, int(np.diff(ends).max())), np.full(k, -1, np.int32)
-    t = sum_batch(shard.groups, draw, *model, scratch, places, out, by_rank)
-    return TouchedCells(*(array[:t] for array in out)), by_rank
+class ShardSums:
+    """A shard's part of each mini-batch. Its sums are overwritten by the next.
+
+    They are as large as several codebooks. New ones in each step would leave the heap full of holes.
+    """
+
+    def __init__(self, shard: Shard) -> None:
+        self._shard, self._room = shard, _room(0, shard.groups.centres.shape[1])
+
+    def __call__(
+        self, draw: Draw, codebook: NDArray, means: NDArray, axes: NDArray
+    ) -> tuple[TouchedCells, NDArray]:
+        """The sums, and the groups' utility by rank. See `sum_batch`."""
+        (k, d), (first, groups) = codebook.shape, self._shard
+        own, ends = slice(first, first + len(groups.centres)), draw.ends[first : first + len(groups.bounds)]
+        draw = all_frozen(Draw(draw.firsts[own], draw.counts[own], draw.scales[own], draw.lists, ends))
+        if (most := int(min(k, np.minimum(draw.counts, np.diff(ends)).sum()))) > len(self._room.cells):
+            self._room = _room(most, d)
+        out = self._room if len(axes) else self._room._replace(spreads=self._room.spreads[:0])
+        by_rank = np.zeros((len(groups.centres), RANK_BINS))
+        model = (frozen(array, np.float32) for array in (codebook, means, axes))
+        scratch, places = Scratch.of(d, int(np.diff(ends).max())), np.full(k, -1, np.int32)
+        touched = sum_batch(groups, draw, *model, scratch, places, out, by_rank)
+        return TouchedCells(*(array[:touched] for array in out)), by_rank
+
+
+def _room(cells: int, d: int) -> TouchedCells:
+    residuals, spreads = (np.empty((cells, d), np.float32) for _ in range(2))
+    return TouchedCells(np.empty(cells, np.int32), np.empty((cells, COLUMNS)), residuals, spreads)
