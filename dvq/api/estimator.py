@@ -27,7 +27,7 @@ from dvq.checked import validated
 from dvq.datasets.partition import row_spans
 from dvq.datasets.training_set import training_set
 from dvq.datasets.weights import along_features, open_weights, with_weights
-from dvq.design.options import EffortName, Options, Positive, Tolerance
+from dvq.design.options import EffortName, Options, Positive, Tolerance, start_of
 from dvq.design.stream import Stream
 from dvq.engine import connect
 from dvq.engine.arrays import DaskRows, is_in_memory, map_rows, open_data
@@ -156,8 +156,8 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         check_codewords(k)
         check_count(k, count)
         distortion = Distortion.parse(measure, width)
-        options = Options(self.init, self.effort, given["max_iter"], given["tol"], self._seed())
-        options = options.ready(k, distortion, source.components.columns)
+        start = start_of(self.init, k, distortion, source.components.columns)
+        options = Options(start, self.effort, given["max_iter"], given["tol"], self._seed())
         tries = 1 if given["n_init"] == "auto" or not isinstance(options.init, str) else given["n_init"]
         fit, distortion, self._mass, labels = best_fit(data, distortion, k, options, tries)
         self._keep(fit["design"]["codebook"], distortion, replace(source.components, width=width))
@@ -200,7 +200,7 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
             if is_first:
                 check_codewords(k)
                 typed, components = Distortion.parse(measure, width), replace(source.components, width=width)
-                start = Options(self.init).ready(k, typed, components.columns)
+                start = Options(start_of(self.init, k, typed, components.columns))
                 distortion = surveyed(cluster, source, typed, data.weights)
                 stream = Stream.start(k, width, start.surveyed(typed, distortion))
             elif k != self._n_features_out:

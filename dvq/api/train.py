@@ -15,7 +15,7 @@ from dvq.checked import checked
 from dvq.datasets.training_set import Source, TrainingSet, form_of, training_set, vector_starts
 from dvq.datasets.weights import along_features, open_weights, with_weights
 from dvq.design.method import Choice, Method, Shape, choose
-from dvq.design.options import EffortName, Options, Positive, Seed, Tolerance
+from dvq.design.options import EffortName, Options, Positive, Seed, Tolerance, start_of
 from dvq.design.plan import DesignPlan, plan_design
 from dvq.design.scattered import Scattered, save_from_workers
 from dvq.engine import Cluster, Run, connect, open_run
@@ -158,7 +158,7 @@ def train(
     count = int(vector_starts(source, layout)[-1])
     designer.check_count(count)
     columns = source.components.columns if isinstance(source, VectorSource) else ()
-    options = Options(init, effort, max_iter, tol, seed).ready(k, distortion, columns)
+    options = Options(start_of(init, k, distortion, columns), effort, max_iter, tol, seed)
     if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
         raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
     if isinstance(source, VectorSource):

@@ -46,32 +46,33 @@ class Options:
         init = self.init if isinstance(self.init, str) else f"given {checksum(self.init):08x}"
         return vars(self) | {"init": init}
 
-    def ready(self, k: int, distortion: Distortion, columns: tuple[str, ...] = ()) -> "Options":
-        """With the user's `init` (an array, a model or a file) checked and in the search space.
-
-        Where a survey of the data will set that space, codewords stay as they are until `surveyed`.
-        Codewords that have the data's `columns` are matched with them by name.
-        """
-        if isinstance(self.init, str) and self.init in _OTHER_NAMES:
-            return replace(self, init=_OTHER_NAMES[self.init])
-        if isinstance(self.init, str) and self.init in STARTS:
-            return self
-        codewords, names = _codewords(self.init)
-        if set(names) == set(columns) and codewords.shape[1:] == (len(names),):
-            codewords = codewords[:, [names.index(name) for name in columns]]
-        if codewords.shape != (k, distortion.width):
-            raise InputError(f"init has shape {codewords.shape}; the codebook needs {(k, distortion.width)}")
-        try:
-            check_values(codewords, ArraySource(codewords), 0)
-        except InputError as error:
-            raise InputError(f"init: {str(error).removesuffix(SKIP_ADVICE)}") from None
-        return replace(self, init=codewords if _awaits_survey(distortion) else distortion.forward(codewords))
-
     def surveyed(self, before: Distortion, after: Distortion) -> "Options":
-        """These options, which were made ready for a distortion before it was fitted to the data."""
+        """These options, whose start was made for a distortion before that was fitted to the data."""
         if isinstance(self.init, str) or not _awaits_survey(before):
             return self
         return replace(self, init=after.forward(self.init))
+
+
+def start_of(init: object, k: int, distortion: Distortion, columns: tuple[str, ...] = ()) -> str | NDArray:
+    """The user's `init` (a name, an array, a model or a file), checked and in the search space.
+
+    Where a survey of the data will set that space, codewords stay as they are until `Options.surveyed`.
+    Codewords that have the data's `columns` are matched with them by name.
+    """
+    if isinstance(init, str) and init in _OTHER_NAMES:
+        return _OTHER_NAMES[init]
+    if isinstance(init, str) and init in STARTS:
+        return init
+    codewords, names = _codewords(init)
+    if set(names) == set(columns) and codewords.shape[1:] == (len(names),):
+        codewords = codewords[:, [names.index(name) for name in columns]]
+    if codewords.shape != (k, distortion.width):
+        raise InputError(f"init has shape {codewords.shape}; the codebook needs {(k, distortion.width)}")
+    try:
+        check_values(codewords, ArraySource(codewords), 0)
+    except InputError as error:
+        raise InputError(f"init: {str(error).removesuffix(SKIP_ADVICE)}") from None
+    return codewords if _awaits_survey(distortion) else distortion.forward(codewords)
 
 
 def _awaits_survey(distortion: Distortion) -> bool:

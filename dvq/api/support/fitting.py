@@ -47,7 +47,7 @@ class Weighted(NamedTuple):
 
 
 class BestFit(NamedTuple):
-    fit: Fit
+    fit: Fit[Design]
     distortion: Distortion  # With what it has learned from the data.
     mass: NDArray  # (k,) the weight in each cell, as if its rows had the mean weight
     labels: NDArray | None  # Only of data in memory.

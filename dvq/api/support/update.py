@@ -18,6 +18,7 @@ from dvq.quantizers.base import Designed, distortion_of
 from dvq.readers.reading import Components
 from dvq.storage import schema
 from dvq.storage.model import StoredModel
+from dvq.types import Json
 
 SEEN = "seen"  # The array in which an updated model keeps how many rows each codeword stands for.
 
@@ -89,7 +90,7 @@ class Update:
             raise InputError(f"an update keeps the old model's measure, which is {kept}: give no other")
         return given if is_bare or "function" in kept.names else kept
 
-    def settings(self) -> dict[str, object]:
+    def settings(self) -> dict[str, Json]:
         """What the new model stores of the old: its fingerprint, and its blocks, which may be in colour."""
         return {"update": self.old.fingerprint, "block": self.old.settings["block"]}
 
