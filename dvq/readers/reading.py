@@ -2,13 +2,30 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    NotRequired,
+    Self,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+)
 
 import numpy as np
 from annotated_types import Ge
 from numpy.typing import NDArray
 
 from dvq.errors import InputError
+from dvq.types import Json
+
+if TYPE_CHECKING:
+    from dask.array import Array
+
+EagerOrLazy = TypeVar("EagerOrLazy", np.ndarray, "Array")  # NumPy's array, or Dask's
 
 # The types of the arguments that every reader of vectors takes. Each has the default None.
 Names: TypeAlias = str | int | list[str | int] | None
@@ -36,6 +53,13 @@ def listed(noun: str, items: Sequence[str]) -> str:
     return f"{noun}{'s' * (len(items) > 1)} {few(items)}" if items else ""
 
 
+class AxisSettings(TypedDict):
+    name: str
+    size: int
+    dtype: NotRequired[str]
+    values: NotRequired[list[float | str]]
+
+
 class Axis(NamedTuple):
     """A dimension of a cube that lies along the vector, with its coordinate if it has one."""
 
@@ -43,7 +67,7 @@ class Axis(NamedTuple):
     size: int
     values: NDArray | None = None
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> AxisSettings:
         if (values := self.values) is None:
             return {"name": self.name, "size": self.size}
         if values.dtype.kind not in "biufmM":
@@ -53,7 +77,7 @@ class Axis(NamedTuple):
         return {"name": self.name, "size": self.size, "dtype": values.dtype.str, "values": stored}
 
     @classmethod
-    def from_settings(cls, stored: Mapping[str, Any]) -> Self:
+    def from_settings(cls, stored: AxisSettings) -> Self:
         values = np.array(stored["values"], stored["dtype"]) if "values" in stored else None
         return cls(stored["name"], stored["size"], values)
 
@@ -67,10 +91,10 @@ class Components:
     features: tuple[Axis, ...] = ()
     is_cube: bool = False  # whether each cell of a cube is a vector
     width: int = 0  # known once there is a model
-    attributes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # of variables and features
+    attributes: Mapping[str, Mapping[str, Json]] = field(default_factory=dict)  # of variables and features
     masked: tuple[tuple[int, int], ...] = ()  # runs of a map's cells, start and stop, that are no components
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"attributes": {}} | state)  # An estimator that a release pickled has none.
 
     def keeping(self, kept: NDArray) -> Self:
@@ -91,9 +115,9 @@ class Components:
             return values
         return np.where(kept, values[..., np.maximum(np.cumsum(kept) - 1, 0)], np.nan)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """As JSON, to join a model's settings. Plain arrays add nothing."""
-        stored: dict[str, Any] = {"columns": list(self.columns)} if self.columns else {}
+        stored: dict[str, object] = {"columns": list(self.columns)} if self.columns else {}
         if self.variables:
             stored["variables"] = {name: list(features) for name, features in self.variables.items()}
         if self.features:
@@ -150,11 +174,14 @@ class Reading:
         missing: Missing = None,
         order: Order = None,
         width: Width = None,
-        **more: Any,
+        *,
+        like: Components | None = None,
+        ids: tuple[str, ...] = (),
+        weighted: bool = False,
     ) -> Self:
         """From the arguments of a public function."""
         chosen = names(column, "column"), names(variable, "variable"), names(features, "features")
-        return cls(*chosen, missing, order, width, **more)
+        return cls(*chosen, missing, order, width, like or Components(), ids, weighted=weighted)
 
     @property
     def keeps_nan(self) -> bool:
@@ -166,7 +193,15 @@ class Reading:
         """Whether a TIFF file is a raster of vectors, and not a picture."""
         return bool(self.features) or self.like.is_cube
 
-    def settings(self) -> dict[str, Any]:
+    def takes_as_cube(self, ndim: int) -> bool:
+        """Whether an array with no names for its dimensions is a cube, and not rows."""
+        return bool(self.features) or (ndim > 2 and self.like.is_cube)
+
+    def of_one_array(self) -> Self:
+        """How to read a variable that has already been chosen."""
+        return replace(self, variable=(), like=replace(self.like, variables={}))
+
+    def settings(self) -> dict[str, object]:
         """The flags that were given, as JSON."""
         flags = ("column", "variable", "features", "missing", "order", "width")
         given = {flag: value for flag in flags if (value := getattr(self, flag))}
@@ -176,7 +211,7 @@ class Reading:
 AS_IT_LIES = Reading()
 
 
-def names(given: Any, flag: str) -> tuple[str, ...]:
+def names(given: Names | Sequence[str | int], flag: str) -> tuple[str, ...]:
     """One name or several, each of which must come once."""
     several = () if given is None else (given,) if isinstance(given, str | int) else given
     found = tuple(map(str, several))

@@ -1,7 +1,7 @@
 """The dvq store: vectors or whole pictures in a zarr group. docs/formats.md describes the format."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import zarr
 
@@ -17,6 +17,8 @@ from dvq.storage.outputs import check_format
 from dvq.storage.place import Place
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from dvq.readers.pictures.sets import Entry
 
 
@@ -42,7 +44,7 @@ class _WithIds(ZarrVectors):
         keys = [stored_ids.NULLS, *map(stored_ids.array_name, self._places)]
         self._id_readers = [ChunkReader(array(key), file.name, whole=True) for key in keys]
 
-    def ids(self, start: int, stop: int) -> Any:
+    def ids(self, start: int, stop: int) -> "DataFrame":
         nulls, *columns = (reader.read(start, stop) for reader in self._id_readers)
         return stored_ids.as_frame(self.id_columns, columns, nulls[:, self._places])
 
@@ -68,14 +70,16 @@ def _open_store(group: zarr.Group, file: Place, reading: Reading) -> "VectorSour
 
     fingerprint = str(attrs.get(schema.FINGERPRINT))
     if attrs.get(schema.CONTENT) == schema.VECTORS:
-        ids: Any = attrs.get(stored_ids.ATTRIBUTE)
+        ids = StoredIds.from_settings(attrs.get(stored_ids.ATTRIBUTE))
+        stored = attrs.get(schema.COMPONENTS, {})
+        if not isinstance(stored, Mapping) or (ids is None and attrs.get(stored_ids.ATTRIBUTE)):
+            raise InputError(f"{name} is damaged: its attributes are not those of a store")
         source = (
-            _WithIds(array, file, fingerprint, StoredIds.from_settings(ids), reading.ids)
+            _WithIds(array, file, fingerprint, ids, reading.ids)
             if ids
             else ZarrVectors(array(schema.VECTORS), file, fingerprint)
         )
-        stored: Any = attrs.get(schema.COMPONENTS, {})
-        source.file, source.masked = name, attrs.get(schema.MASKED) is True
+        source.masked = attrs.get(schema.MASKED) is True
         source.components = Components.from_settings(stored)
         ours, theirs = (each.columns or tuple(each.variables) for each in (source.components, reading.like))
         if ours != theirs and len(theirs) > 1 and set(ours) & set(theirs):

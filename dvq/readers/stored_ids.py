@@ -1,8 +1,7 @@
 """The ids of a store's rows: numbers as they are, and anything else as text."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from dvq.errors import InputError
 from dvq.readers.base import VectorSource, checksum, digest
 from dvq.readers.reading import few
 from dvq.storage.tables import without_bytes
+from dvq.types import Json
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -47,10 +47,13 @@ class StoredIds:
         return cls(source.id_columns, source.key_columns, source.is_identified)
 
     @classmethod
-    def from_settings(cls, stored: Mapping[str, Any]) -> Self:
-        return cls(tuple(stored["names"]), tuple(stored["keys"]), stored["identify"])
+    def from_settings(cls, stored: object) -> Self | None:
+        match stored:
+            case {"names": [*names], "keys": [*keys], "identify": is_identified}:
+                return cls(tuple(map(str, names)), tuple(map(str, keys)), bool(is_identified))
+        return None
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Json]:
         return {"names": list(self.names), "keys": list(self.keys), "identify": self.is_identified}
 
 

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from zarr.abc.buffer import Buffer, BufferPrototype
     from zarr.abc.store import ByteRequest
 
-_Decoder: TypeAlias = Callable[[Any], Any]
+_Bytes: TypeAlias = bytes | memoryview
+_Decoder: TypeAlias = Callable[[_Bytes], _Bytes]
 _COMPRESSORS = ("zstd", "blosc", "gzip")
 _LARGE_BAND_BYTES = 1 << 24
 _PIECE_BYTES = 1 << 20  # The least for which the checksum releases the GIL, which it does only for `bytes`.
@@ -49,7 +50,7 @@ class _NoGaps(WrapperStore):
         return value
 
 
-def _checked(data: Any) -> memoryview:
+def _checked(data: _Bytes) -> memoryview:
     view = memoryview(data)
     # Older versions of the library take an array, but no memoryview.
     if google_crc32c.value(np.frombuffer(view[:-4], np.uint8)).to_bytes(4, "little") != view[-4:]:
@@ -165,7 +166,7 @@ class ChunkReader:
                     if plain and rows[outside].shape == chunks:
                         _stream(file, rows[outside].reshape(-1).view(np.uint8), checked=bool(decoders))
                         continue
-                    data: Any = file.read()
+                    data: _Bytes = file.read()
                 for decode in decoders:
                     data = decode(data)
                 rows[outside] = np.frombuffer(data, stored).reshape(chunks)[inside]

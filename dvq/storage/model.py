@@ -3,8 +3,8 @@
 import hashlib
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeAlias, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,9 @@ from dvq.storage.locations import Location, redact
 from dvq.storage.outputs import format_attrs, new_group, open_group, write_bytes
 from dvq.storage.place import Place
 from dvq.storage.resolve import resolve
+
+if TYPE_CHECKING:
+    import zarr
 
 _CHUNK_BYTES = 1 << 22  # Of an array that comes in blocks. The chunks at a block's ends are written twice.
 _TEXT_TYPE = "numpy_dtype"  # of an array of text, as the fingerprint has it
@@ -40,16 +43,18 @@ def _blocks_of(values: NDArray | Blocks) -> Iterable[NDArray]:
     return values.blocks() if isinstance(values, Blocks) else [values]
 
 
-def _values(array: Any) -> NDArray:
-    values = array[...]
-    return np.array(values.tolist(), array.attrs[_TEXT_TYPE]) if _TEXT_TYPE in array.attrs else values
+def _loaded(array: "zarr.Array") -> tuple[Sequence[str], NDArray]:
+    if (dims := getattr(array.metadata, "dimension_names", None)) is None and array.ndim:
+        raise ValueError(f"the dimensions of {array.basename} have no names")
+    values, text_type = np.asarray(array[...]), array.attrs.get(_TEXT_TYPE)
+    return dims or (), np.array(values.tolist(), str(text_type)) if text_type else values
 
 
 class StoredModel:
     """Named arrays, each with the names of its dimensions; JSON `settings`; and the training `history`."""
 
     def __init__(
-        self, settings: Mapping[str, Any], arrays: Arrays, history: Sequence[Mapping[str, Any]] = ()
+        self, settings: Mapping[str, object], arrays: Arrays, history: Sequence[Mapping[str, Any]] = ()
     ) -> None:
         # Through JSON, so that a model is the same before and after it is stored.
         self.settings: dict[str, Any] = json.loads(json.dumps(settings, allow_nan=False))
@@ -111,26 +116,30 @@ class StoredModel:
         """Write the model's group in the draft of an output."""
         import zarr.codecs
 
-        attributes: Any = format_attrs("model") | {
-            schema.FINGERPRINT: self.fingerprint,
-            schema.SETTINGS: self.settings,
-            schema.HISTORY: self.history,
-        }
         group = zarr.open_group(draft.zarr_store(read_only=False), mode="a", zarr_format=3)
-        group.attrs.put(attributes)
+        group.attrs.put(
+            {
+                **format_attrs("model"),
+                schema.FINGERPRINT: self.fingerprint,
+                schema.SETTINGS: self.settings,
+                schema.HISTORY: self.history,
+            }
+        )
         for name, (dims, values) in self.arrays.items():
-            layout: Any = {"dimension_names": dims, "config": {"write_empty_chunks": True}}
+            create = partial(
+                group.create_array, name, dimension_names=dims, config={"write_empty_chunks": True}
+            )
             if values.dtype.kind == "U":  # Of zarr's types for text, only that of any length is a standard.
-                layout["attributes"] = {_TEXT_TYPE: values.dtype.str}
+                create = partial(create, attributes={_TEXT_TYPE: values.dtype.str})
                 values = values.astype(np.dtypes.StringDType())
             if not isinstance(values, Blocks):
-                group.create_array(name, data=values, chunks=tuple(max(1, x) for x in values.shape), **layout)
+                create(data=values, chunks=tuple(max(1, x) for x in values.shape))
                 continue
             (_, width), at = values.shape, 0
             chunks = max(1, _CHUNK_BYTES // width // values.dtype.itemsize), width
             # Quicker than zarr's default. Shuffling finds the zeros that end each float32 value.
-            layout["compressors"] = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
-            array = group.create_array(name, shape=values.shape, dtype=values.dtype, chunks=chunks, **layout)
+            codec = zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle")
+            array = create(shape=values.shape, dtype=values.dtype, chunks=chunks, compressors=codec)
             for block in values.blocks():
                 array[at : (at := at + len(block))] = block
 
@@ -141,10 +150,7 @@ class StoredModel:
         attributes: Any = group.attrs
         with place.errors("read"):
             try:
-                found: Any = dict(group.arrays())
-                arrays = {
-                    key: (array.metadata.dimension_names, _values(array)) for key, array in found.items()
-                }
+                arrays = {key: _loaded(array) for key, array in group.arrays()}
                 model = cls(attributes[schema.SETTINGS], arrays, attributes[schema.HISTORY])
             except (KeyError, ValueError, TypeError, RuntimeError, AttributeError) as error:
                 raise InputError(f"the model {place} is damaged: {redact(str(error))}") from None

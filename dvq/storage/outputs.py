@@ -127,8 +127,8 @@ def draft_array(draft: Place, name: str) -> "zarr.Array":
 
     array = zarr.open_array(draft.zarr_store(read_only=False), path=name, mode="r+", zarr_format=3)
     # Older versions of zarr have no `with_config`.
-    metadata: Any = array.metadata
-    return zarr.Array(zarr.AsyncArray(metadata, array.store_path, {"write_empty_chunks": True}))
+    assert array.metadata.zarr_format == 3
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, {"write_empty_chunks": True}))
 
 
 def format_attrs(kind: str) -> dict[str, str | int]:

@@ -150,7 +150,7 @@ class Place(ABC):
         return replace(whole, is_zarr_root=True) if whole.has_zarr_metadata() else None
 
     def open_zarr(self, what: str = "a zarr array or group") -> "zarr.Group | zarr.Array":
-        """Any zarr array or group, for reading. `what` is what a message says was expected."""
+        """The zarr array or group, for reading. `what` is what a message says was expected."""
         import zarr
 
         if (root := self.as_zarr()) is None:

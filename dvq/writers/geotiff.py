@@ -4,20 +4,22 @@ import json
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import rasterio
 import xarray as xr
-from numpy.typing import NDArray
-from rasterio import warp
+from numpy.typing import ArrayLike, NDArray
+from rasterio import CRS, Affine, warp
 from rasterio.control import GroundControlPoint
 from rasterio.rpc import RPC
 
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.cubes.axes import direction, on_the_globe
+from dvq.readers.cubes.axes import Direction, direction, on_the_globe
 from dvq.readers.cubes.grid import Grid
 from dvq.readers.cubes.projections import crs_of
+
+_Degrees: TypeAlias = tuple[ArrayLike, ArrayLike]  # longitudes and latitudes
 
 _ADVICE = "write .zarr or .nc"
 _UNEVEN = 0.05  # of a pixel: how far a coordinate may lie from its place on an even grid
@@ -31,10 +33,10 @@ class Placement(NamedTuple):
     down: str
     across: str
     is_flipped: bool  # whether the grid's rows run from south to north
-    profile: dict[str, Any]  # rasterio's `crs`, `transform`, `gcps` and `rpcs`
+    profile: dict[str, object]  # rasterio's `crs`, `transform`, `gcps` and `rpcs`
 
 
-def _curved(grid: Grid) -> dict[Any, xr.DataArray]:
+def _curved(grid: Grid) -> dict[Direction | None, xr.DataArray]:
     """A longitude and a latitude for each cell, by their direction, if the grid has both."""
     found = {on_the_globe(each): each for each in grid.coords.coords.values() if each.ndim == 2}
     has_both = {"x", "y"} <= found.keys() and set(found["x"].dims) == set(found["y"].dims) <= set(grid.dims)
@@ -81,15 +83,15 @@ def _side(coordinate: xr.DataArray, stored_step: float | None, name: str) -> tup
     return values[0] - step / 2, step
 
 
-def _transform(x: xr.DataArray, y: xr.DataArray, stored: Any, name: str) -> Any:
+def _transform(x: xr.DataArray, y: xr.DataArray, stored: Affine | None, name: str) -> Affine:
     """Coordinates are trusted first: a stored transform is stale once a map is cut."""
     (left, across), (top, down) = _side(x, stored and stored.a, name), _side(y, stored and stored.e, name)
-    found = rasterio.Affine(across, 0, left, 0, down, top)
+    found = Affine(across, 0, left, 0, down, top)
     is_stored = stored is not None and found.almost_equals(stored, 1e-7 * abs(across))
     return stored if is_stored else found  # which has no rounding of ours
 
 
-def _stored_points(stored: Any, pixels: Any) -> list[GroundControlPoint]:
+def _stored_points(stored: Any, pixels: Affine) -> list[GroundControlPoint]:
     """From GeoJSON, as rioxarray keeps them. `pixels` maps this grid to the one that they were taken on."""
     points = []
     for each in (json.loads(stored) if isinstance(stored, str) else stored)["features"]:
@@ -100,23 +102,23 @@ def _stored_points(stored: Any, pixels: Any) -> list[GroundControlPoint]:
     return points
 
 
-def _lattice(shape: tuple[int, int], places: Callable[[NDArray, NDArray], Any]) -> dict[str, Any]:
+def _lattice(shape: tuple[int, int], places: Callable[[NDArray, NDArray], _Degrees]) -> dict[str, object]:
     """Control points on the globe. `places` gives the longitudes and latitudes of some rows and columns."""
     sides = (np.unique(np.linspace(0, size - 1, _CONTROL_POINTS).astype(int)) for size in shape)
     rows, columns = (each.ravel() for each in np.meshgrid(*sides, indexing="ij"))
     table = np.column_stack([rows + 0.5, columns + 0.5, *places(rows, columns)])
     points = [GroundControlPoint(*each) for each in table[np.isfinite(table).all(axis=1)].tolist()]
-    return {"gcps": points, "crs": rasterio.CRS.from_epsg(4326)}
+    return {"gcps": points, "crs": CRS.from_epsg(4326)}
 
 
-def _projected(crs: Any, affine: Any, rows: NDArray, columns: NDArray) -> Any:
+def _projected(crs: CRS, affine: Affine, rows: NDArray, columns: NDArray) -> _Degrees:
     return warp.transform(crs, "EPSG:4326", *rasterio.transform.xy(affine, rows, columns))
 
 
-def _is_held(crs: Any) -> bool:
+def _is_held(crs: CRS) -> bool:
     """Whether GeoTIFF's keys can say it. GDAL puts any other, such as a rotated pole, in a second file."""
     with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as memory:
-        place = {"crs": crs, "transform": rasterio.Affine.scale(2, -2)}
+        place = {"crs": crs, "transform": Affine.scale(2, -2)}
         memory.open(driver="GTiff", width=1, height=1, count=1, dtype="uint8", **place).close()
         with memory.open() as written:
             return bool(written.crs and (written.crs.is_geographic or written.crs.is_projected))
@@ -129,7 +131,7 @@ def placement(grid: Grid | None, name: str) -> Placement:
     coords, attrs = grid.coords, dict(grid.coords[grid.mapping].attrs) if grid.mapping else {}
     stored = attrs.get("GeoTransform")
     numbers = stored.split() if isinstance(stored, str) else stored
-    transform = None if numbers is None else rasterio.Affine.from_gdal(*map(float, numbers))
+    transform = None if numbers is None else Affine.from_gdal(*map(float, numbers))
     has_axes = {down, across} <= set(coords.coords)
     factor = _factor(coords[across], attrs) if has_axes else 1.0
     if factor in _METRES.values():  # CF gives these two in the units of the coordinates.
@@ -138,14 +140,14 @@ def placement(grid: Grid | None, name: str) -> Placement:
     is_geographic = has_axes and (on_the_globe(coords[across]), on_the_globe(coords[down])) == ("x", "y")
     is_named = any(str(value) for key, value in attrs.items() if key not in ("GeoTransform", "rpcs", "gcps"))
     if crs is None and is_geographic and "grid_mapping_name" not in attrs:
-        crs = rasterio.CRS.from_epsg(4326)
+        crs = CRS.from_epsg(4326)
     if "gcps" in attrs:
-        pixels = rasterio.Affine.identity()
+        pixels = Affine.identity()
         pixels = _transform(coords[across], coords[down], pixels, name) if has_axes else pixels
         points = _stored_points(attrs["gcps"], pixels)
-        return Placement(down, across, False, profile | {"gcps": points, "crs": crs or rasterio.CRS()})
+        return Placement(down, across, False, profile | {"gcps": points, "crs": crs or CRS()})
     if (crs is None or not (has_axes or transform)) and (curved := _curved(grid)):
-        lon, lat = (curved[way].transpose(down, across).values for way in "xy")
+        lon, lat = (each.transpose(down, across).values for each in (curved["x"], curved["y"]))
         return Placement(down, across, False, _lattice(lon.shape, lambda *cells: (lon[cells], lat[cells])))
     if crs is None and is_named:
         kind = attrs.get("grid_mapping_name", grid.mapping)
@@ -158,7 +160,7 @@ def placement(grid: Grid | None, name: str) -> Placement:
         if is_flipped := high > 0 and grid.dims != ("y", "x"):  # A raster keeps its own way up.
             top, high = top + high * grid.sizes[down], -high
         scale = factor / crs.linear_units_factor[1] if factor != 1 and crs and crs.is_projected else 1
-        transform = rasterio.Affine.from_gdal(*(scale * each for each in (left, wide, 0, top, 0, high)))
+        transform = Affine.from_gdal(*(scale * each for each in (left, wide, 0, top, 0, high)))
     if crs and transform and (crs.is_geographic or crs.is_projected) and not _is_held(crs):
         shape = grid.sizes[down], grid.sizes[across]
         return Placement(down, across, is_flipped, _lattice(shape, partial(_projected, crs, transform)))

@@ -3,10 +3,11 @@
 import io
 import warnings
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dvq.datasets.training_set import Source
 from dvq.errors import DvqWarning, InputError
 from dvq.labelling.labels import Labelled, Labelling, distance_tail
 from dvq.optional_packages import optional
@@ -18,8 +19,13 @@ from dvq.storage.outputs import draft_array, format_attrs, new_group, write_byte
 from dvq.storage.place import Place
 from dvq.writers.label_tables import write_table
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+    from dvq.readers.cubes.grid import Grid
+
 DISTANCE = "distance"
-_CHUNK = 1 << 17
+_CHUNK_ROWS = 1 << 17  # Small, because the driver writes the chunks that two partitions share.
 _NETCDF, _TIFF = (".nc", ".nc4"), (".tif", ".tiff")
 _OTHER_FILES = (
     ".txt",
@@ -37,12 +43,12 @@ _OTHER_FILES = (
 _KEPT_ENCODING = ("units", "calendar", "bounds")  # The rest says how another format stored it.
 
 
-def _map_grid(source: Any) -> Any:
+def _map_grid(source: Source) -> "Grid | None":
     """The grid on which labels are laid out; None unless the data is a cube."""
     return source.grid if isinstance(source, VectorSource) and source.components.is_cube else None
 
 
-def check_format(output: Location, source: Any, has_distance: bool) -> None:
+def check_format(output: Location, source: Source, has_distance: bool) -> None:
     """Refuse, before any work, labels that the output's format cannot hold."""
     ending, name, grid = suffix(output), redact(output), _map_grid(source)
     if ending in tables.PARQUET:
@@ -75,12 +81,13 @@ def write_labels(labelling: Labelling, output: Location, overwrite: bool) -> Non
     elif ending in _TIFF:
         from dvq.writers.geotiff import geotiff
 
+        assert grid is not None  # `check_format` has refused any other data.
         write_bytes(output, geotiff(grid, labelling.gather().labels, redact(output)), overwrite)
     else:
         _write_zarr(labelling, grid, output, overwrite)
 
 
-def _coordinates(grid: Any) -> Any:
+def _coordinates(grid: "Grid | None") -> "Dataset":
     """A grid's coordinates, fit for any format."""
     import pandas as pd
     import xarray as xr
@@ -98,7 +105,7 @@ def _coordinates(grid: Any) -> Any:
     return coords.assign_attrs(format_attrs("labels"))
 
 
-def _netcdf(grid: Any, found: Labelled) -> bytes:
+def _netcdf(grid: "Grid | None", found: Labelled) -> bytes:
     data, arrays = _coordinates(grid), {schema.LABELS: found.labels, DISTANCE: found.distances}
     dims, shape = (grid.dims, grid.shape) if grid else (("vector",), (len(found.labels),))
     for name, values in arrays.items():
@@ -113,7 +120,7 @@ def _netcdf(grid: Any, found: Labelled) -> bytes:
     return file.getvalue()
 
 
-def _mapping(grid: Any) -> dict[str, str]:
+def _mapping(grid: "Grid | None") -> dict[str, str]:
     return {"grid_mapping": grid.mapping} if grid and grid.mapping else {}
 
 
@@ -138,36 +145,29 @@ def _put_whole_chunks(
     return [(start, found.rows(0, low)), (start + high, found.rows(high, len(found.labels)))]
 
 
-def _write_zarr(labelling: Labelling, grid: Any, output: Location, overwrite: bool) -> None:
+def _write_zarr(labelling: Labelling, grid: "Grid | None", output: Location, overwrite: bool) -> None:
     import zarr
 
     dims, shape = (grid.dims, grid.shape) if grid else (("vector",), (labelling.count,))
-    slab, tail = int(np.prod(shape[1:])), labelling.label.tail
-    chunks = (min(shape[0], max(1, _CHUNK // slab)), *shape[1:])  # Each is a run of rows.
+    slab = int(np.prod(shape[1:]))
+    chunks = (min(shape[0], max(1, _CHUNK_ROWS // slab)), *shape[1:])  # Each is a run of rows.
     with new_group(output, overwrite) as draft:
         store = draft.zarr_store(read_only=False)
         if grid:
             _coordinates(grid).to_zarr(store, mode="a", zarr_format=3, consolidated=False)
         group = zarr.open_group(store, mode="a", zarr_format=3)
         group.update_attributes(format_attrs("labels"))
-        group.create_array(
-            schema.LABELS,
-            shape=(*shape, *tail),
-            chunks=(*chunks, *tail),
-            dtype=labelling.dtype,
-            fill_value=-1 if labelling.dtype.kind == "i" else 0,
-            dimension_names=(*dims, *[schema.SYMBOL] * len(tail)),
-            attributes=dict(_mapping(grid)),
-        )
+        arrays = {schema.LABELS: (labelling.label.tail, labelling.dtype)}
         if labelling.distance:
-            ranks = distance_tail(labelling.label)
+            arrays[DISTANCE] = distance_tail(labelling.label), np.dtype(np.float64)
+        for name, (tail, dtype) in arrays.items():
             group.create_array(
-                DISTANCE,
-                shape=(*shape, *ranks),
-                chunks=(*chunks, *ranks),
-                dtype="f8",
-                fill_value=np.nan,
-                dimension_names=(*dims, *[schema.SYMBOL] * len(ranks)),
+                name,
+                shape=(*shape, *tail),
+                chunks=(*chunks, *tail),
+                dtype=dtype,
+                fill_value={"i": -1, "f": np.nan}.get(dtype.kind, 0),
+                dimension_names=(*dims, *[schema.SYMBOL] * len(tail)),
                 attributes=dict(_mapping(grid)),
             )
         labelling.cluster.require([draft.address])

@@ -1,11 +1,11 @@
 """Labels as a table that joins with the data: CSV or Parquet, with each row's ids."""
 
 import warnings
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -15,20 +15,33 @@ from dvq.datasets.training_set import Source
 from dvq.engine import Cluster
 from dvq.errors import DvqWarning
 from dvq.labelling.labels import Labelled, Labelling
-from dvq.readers.base import PictureSource, VectorSource, counted
+from dvq.readers.base import PictureSource, VectorSource
+from dvq.readers.reading import counted
 from dvq.storage import tables
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import new_file
 from dvq.storage.resolve import resolve
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from pyarrow import Schema
+
 # With more rows than this, Parquet is a folder of parts: one writer would hold the workers back.
-_LARGE = 1 << 21
+_MOST_ROWS_IN_ONE_FILE = 1 << 21
 
-# Given what a worker must do with the table of each number, the results of that, in order.
-Pieces = Callable[[Callable[[int], Callable[[Any], Any]]], Iterator[Any]]
+_Result = TypeVar("_Result")
+# What a worker must do with the table of each number.
+Finish: TypeAlias = Callable[[int], Callable[["DataFrame"], _Result]]
 
 
-def _row_ids(source: VectorSource, start: int, stop: int) -> Any:
+class Pieces(Protocol):
+    """A table that workers make in pieces."""
+
+    def __call__(self, finish: Finish[_Result], /) -> Iterator[_Result]:
+        """The results of finishing each piece, in order."""
+
+
+def _row_ids(source: VectorSource, start: int, stop: int) -> "DataFrame":
     if source.is_identified:
         return source.ids(start, stop)
     places = source.places(start, stop)
@@ -38,7 +51,7 @@ def _row_ids(source: VectorSource, start: int, stop: int) -> Any:
     return places.join(ids.rename(columns={name: f"input_{name}" for name in places}))
 
 
-def _block_ids(names: list[str], grids: list[tuple[int, int]]) -> Any:
+def _block_ids(names: list[str], grids: list[tuple[int, int]]) -> "DataFrame":
     from pandas import DataFrame
 
     rows, columns = np.hstack([np.indices(grid).reshape(2, -1) for grid in grids])
@@ -46,7 +59,7 @@ def _block_ids(names: list[str], grids: list[tuple[int, int]]) -> Any:
     return DataFrame({"file": files, "row": rows, "column": columns})
 
 
-def ids_of(source: Source, layout: Layout | None, first: int, last: int) -> Callable[[], Any]:
+def ids_of(source: Source, layout: Layout | None, first: int, last: int) -> Callable[[], "DataFrame"]:
     """What gives a worker the ids of some rows or pictures. It reads them itself from files."""
     if isinstance(source, PictureSource):
         assert layout is not None
@@ -64,7 +77,7 @@ def free_name(name: str, taken: Container[str]) -> str:
     return name
 
 
-def with_columns(ids: Any, columns: dict[str, Any]) -> Any:
+def with_columns(ids: "DataFrame", columns: Mapping[str, object]) -> "DataFrame":
     """A table of ids and more columns. An id that has the name of one of those gives way."""
     from pandas import DataFrame, concat
 
@@ -72,34 +85,34 @@ def with_columns(ids: Any, columns: dict[str, Any]) -> Any:
     return concat([ids, DataFrame(columns, ids.index)], axis=1)
 
 
-def _ranked(name: str, values: Any) -> dict[str, Any]:
+def _ranked(name: str, values: np.ndarray) -> dict[str, np.ndarray]:
     columns = values.T if values.ndim > 1 else [values]
     return {f"{name}_{at}" if at > 1 else name: each for at, each in enumerate(columns, 1)}
 
 
-def _table(ids: Any, found: Labelled, is_ranked: bool) -> Any:
+def _table(ids: "DataFrame", found: Labelled, is_ranked: bool) -> "DataFrame":
     if is_ranked or found.labels.ndim == 1:
         columns = _ranked("label", found.labels)
     else:
         columns = {f"code_{at}": each for at, each in enumerate(found.labels.T)}
-    return with_columns(
-        ids, columns | ({} if found.distances is None else _ranked("distance", found.distances))
-    )
+    if found.distances is not None:
+        columns |= _ranked("distance", found.distances)
+    return with_columns(ids, columns)
 
 
 @dataclass(frozen=True)
-class _Piece:
+class _Piece(Generic[_Result]):
     """What a worker does with one partition's labels: `finish(table)`."""
 
-    ids: Callable[[], Any]
+    ids: Callable[[], "DataFrame"]
     is_ranked: bool
-    finish: Callable[[Any], Any]
+    finish: Callable[["DataFrame"], _Result]
 
-    def __call__(self, _: int, found: Labelled) -> Any:
+    def __call__(self, _: int, found: Labelled) -> _Result:
         return self.finish(_table(self.ids(), found, self.is_ranked))
 
 
-def _write_part(draft: str, number: int, like: Any, table: Any) -> None:
+def _write_part(draft: str, number: int, like: "Schema", table: "DataFrame") -> None:
     tables.write_part(draft, number, tables.arrow_table(table, like))
 
 
@@ -107,8 +120,8 @@ def write_table(labelling: Labelling, output: Location, overwrite: bool) -> None
     """Label a source into CSV or Parquet, in the order of its rows."""
     ids, is_ranked = partial(ids_of, labelling.source, labelling.distortion.layout), labelling.label.is_ranked
 
-    def pieces(finish: Callable[[int], Callable[[Any], Any]]) -> Any:
-        def piece(recipe: PartitionRecipe) -> _Piece:
+    def pieces(finish: Finish[_Result]) -> Iterator[_Result]:
+        def piece(recipe: PartitionRecipe) -> _Piece[_Result]:
             return _Piece(ids(recipe.first, recipe.last), is_ranked, finish(next(numbers)))
 
         numbers = count()
@@ -118,7 +131,7 @@ def write_table(labelling: Labelling, output: Location, overwrite: bool) -> None
     write_pieces(labelling.cluster, pieces, first, labelling.count, output, overwrite)
 
 
-def _schema(first: Any) -> Any:
+def _schema(first: "DataFrame") -> "Schema":
     """pandas reads integers with gaps as floats, and so rounds long ids, unless the file has its note."""
     import pyarrow as pa
     from pandas.arrays import IntegerArray
@@ -133,7 +146,7 @@ def _schema(first: Any) -> Any:
 
 
 def write_pieces(
-    cluster: Cluster, pieces: Pieces, first: Any, rows: int, output: Location, overwrite: bool
+    cluster: Cluster, pieces: Pieces, first: "DataFrame", rows: int, output: Location, overwrite: bool
 ) -> None:
     """Write CSV or Parquet of so many `rows`. `first` is a table of one row, with the columns' types."""
     if delimiter := tables.DELIMITERS.get(suffix(output)):
@@ -154,7 +167,7 @@ def write_pieces(
 
     like = _schema(first)
     # An output that is replaced keeps its form: no file can take a folder's place in one step.
-    if (target := resolve(output)).is_folder() or (rows > _LARGE and not target.exists()):
+    if (target := resolve(output)).is_folder() or (rows > _MOST_ROWS_IN_ONE_FILE and not target.exists()):
         with tables.new_parts(target, overwrite) as draft:
             cluster.require([draft])
             list(pieces(lambda number: partial(_write_part, draft, number, like)))

@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import zarr
@@ -19,21 +19,30 @@ from dvq.storage import schema
 from dvq.storage.outputs import draft_array, format_attrs
 from dvq.storage.place import Place
 
-Map: TypeAlias = Callable[[Callable[..., Any], list[tuple[Any, ...]]], list[Any]]
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-VECTOR_CHUNK_BYTES = 1 << 22
+_Result = TypeVar("_Result")
+
+
+class Map(Protocol):
+    def __call__(
+        self, function: Callable[..., _Result], tasks: Sequence[tuple[object, ...]], /
+    ) -> list[_Result]:
+        """The result for each tuple of arguments, in order."""
+
+
+VECTOR_CHUNK_BYTES = 1 << 22  # Enough to hide the cost of a request, and no more than a partition reads.
 # Small, because reading one picture reads the whole of each chunk that it touches.
 PIXEL_CHUNK_SAMPLES = 1 << 20
+_PICTURES_A_CHUNK = 1 << 18  # of the names, shapes and offsets, which are read whole
 CHUNKS_A_TASK = 8
 # A task grows to cover a large chunk of its source, so as not to decode it many times, but only so far.
 _MAX_CHUNKS_A_TASK = 64
 
 
 def write_store(source: VectorSource | PictureSource, draft: Place, run: Map) -> int:
-    """Copy a source into a draft from `new_group`, and return how many rows are masked there.
-
-    `run(function, tasks)` gives the results, in order.
-    """
+    """Copy a source into a draft from `new_group`, and return how many rows are masked there."""
     group = zarr.create_group(draft.zarr_store(read_only=False), zarr_format=3)
     if isinstance(source, VectorSource):
         content, (marks, missing) = schema.VECTORS, _write_vectors(source, group, draft, run)
@@ -93,13 +102,13 @@ def _write_vectors(
     step = chunk * min(max(CHUNKS_A_TASK, math.ceil(source.chunk_rows / chunk)), _MAX_CHUNKS_A_TASK)
     id_dtypes = _create_ids(source, group, chunk) if ids else []
 
-    def task(start: int, stop: int) -> tuple[Any, ...]:
+    def task(start: int, stop: int) -> tuple[object, ...]:
         part, read_ids = source.part(start, stop), None
         if ids:  # A worker reads them itself from files.
             read_ids = partial(part.ids, start, stop) if source.locations else source.ids(start, stop).copy
         return part, draft, start, stop, chunk, source.skips, read_ids, id_dtypes
 
-    results: list[_Copied] = run(ingest_vectors, [task(*x) for x in pairwise([*range(0, rows, step), rows])])
+    results = run(ingest_vectors, [task(*x) for x in pairwise([*range(0, rows, step), rows])])
     marks = [shape, dtype.str, *(mark for each in results for mark in each.checksums)]
     if refusal := next(filter(None, (each.id_refusal for each in results)), None):
         warnings.warn(f"the store keeps no ids, since {refusal}", DvqWarning, stacklevel=2)
@@ -118,7 +127,7 @@ def ingest_vectors(
     stop: int,
     chunk: int,
     skips: bool,
-    read_ids: Callable[[], Any] | None,
+    read_ids: Callable[[], "DataFrame"] | None,
     id_dtypes: list[np.dtype],
 ) -> _Copied:
     """Copy rows and their ids into a store. Masked rows keep their places, so that labels line up."""
@@ -159,7 +168,9 @@ def _write_pictures(source: PictureSource, group: zarr.Group, draft: Place, run:
     columns = dict(zip(schema.SHAPE, source.shapes.astype(np.int64).T, strict=True))
     columns |= {schema.OFFSET: np.array(offsets, np.int64), schema.NAME: np.array(names, "T")}
     for name, values in columns.items():
-        _create(group, name, schema.PICTURE_DIMENSIONS, data=values, chunks=(min(len(values), 1 << 18),))
+        _create(
+            group, name, schema.PICTURE_DIMENSIONS, data=values, chunks=(min(len(values), _PICTURES_A_CHUNK),)
+        )
     spans = pairwise([*firsts, len(sizes)])
     marks = run(ingest_pictures, [(source.part(a, b), draft, a, b, offsets[a]) for a, b in spans])
     return [source.shapes.tolist(), source.dtype.str, *marks]

@@ -88,7 +88,7 @@ def test_no_id_is_a_formula():
 
 @pytest.mark.parametrize("folder", ["", "memory://bucket/"])
 def test_a_large_result_is_in_parts_and_appears_whole(monkeypatch, folder):
-    monkeypatch.setattr(label_tables, "_LARGE", 10)
+    monkeypatch.setattr(label_tables, "_MOST_ROWS_IN_ONE_FILE", 10)
     dvq.assign(ROWS, CENTRES, output := f"{folder}l.parquet", overwrite=True)
     with pytest.raises(dvq.InputError, match="--overwrite"):
         dvq.assign(ROWS, CENTRES, output)

@@ -4,13 +4,13 @@ import math
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.cubes.validity import CF_RULES
 from dvq.readers.reading import Components, few
+from dvq.types import Json
 
 # These describe one file's storage or other variables, and would be untrue of a codebook.
 _OF_THE_FILE = CF_RULES | {"actual_range", "coordinates", "grid_mapping", "bounds", "cell_measures"}
@@ -36,7 +36,7 @@ _SPELLINGS = {
 }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Json:
     """An attribute as JSON; None if it is not some text or finite numbers."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     value = value.decode(errors="replace") if isinstance(value, bytes) else value
@@ -48,7 +48,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, int | float) and math.isfinite(value) else None
 
 
-def descriptive(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+def descriptive(attrs: Mapping[str, object]) -> dict[str, Json]:
     """The attributes that stay true of a codebook, as JSON."""
     keys = [key for key in attrs if isinstance(key, str) and key not in _OF_THE_FILE and key[:1] != "_"]
     return {key: value for key in keys if (value := _plain(attrs[key])) is not None}
@@ -65,15 +65,16 @@ def _powers(units: str) -> dict[str, int]:
     return {word: power for word, power in powers.items() if power and word != "1"}
 
 
-def clash(ours: Any, theirs: Any) -> tuple[str, str] | None:
+def clash(ours: object, theirs: object) -> tuple[str, str] | None:
     """The two units, fit to print, if they differ. What states none agrees with all."""
-    are_stated = all(isinstance(each, str) and each.strip() for each in (ours, theirs))
-    return (few([ours]), few([theirs])) if are_stated and _powers(ours) != _powers(theirs) else None
+    if not (isinstance(ours, str) and isinstance(theirs, str) and ours.strip() and theirs.strip()):
+        return None
+    return (few([ours]), few([theirs])) if _powers(ours) != _powers(theirs) else None
 
 
-def check_units(units: Sequence[Mapping[str, Any]], names: Sequence[str]) -> None:
+def check_units(units: Sequence[Mapping[str, object]], names: Sequence[str]) -> None:
     """Refuse files that give one variable or coordinate different units."""
-    first: dict[str, tuple[Any, str]] = {}
+    first: dict[str, tuple[str, str]] = {}
     for own, name in zip(units, names, strict=True):
         for key, unit in own.items():
             known, other = first.setdefault(key, (unit, name)) if isinstance(unit, str) else (None, name)
@@ -84,7 +85,7 @@ def check_units(units: Sequence[Mapping[str, Any]], names: Sequence[str]) -> Non
                 )
 
 
-def units_of(components: Components) -> dict[str, Any]:
+def units_of(components: Components) -> dict[str, Json]:
     """The units of each variable and feature. A file's only variable stands for any other file's."""
     units = {key: attrs.get("units") for key, attrs in components.attributes.items()}
     own = [key for key in units if key not in {axis.name for axis in components.features}]

@@ -1,7 +1,7 @@
 """Which of a cube's dimensions run east and north, and which coordinate names its projection."""
 
 import re
-from typing import Any, Literal
+from typing import Literal
 
 import xarray as xr
 
@@ -15,7 +15,7 @@ Direction = Literal["x", "y"]
 _DIRECTIONS: tuple[Direction, ...] = ("x", "y")
 
 
-def _is(pattern: str, text: Any) -> bool:
+def _is(pattern: str, text: object) -> bool:
     return bool(re.fullmatch(pattern, str(text), re.IGNORECASE))
 
 

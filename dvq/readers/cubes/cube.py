@@ -23,6 +23,7 @@ from dvq.readers.cubes.validity import FROM_NETCDF, PACKING, Validity, validity_
 from dvq.readers.cubes.variables import all_that_fit, data_variables, is_position, the_only, titled
 from dvq.readers.reading import Axis, Components, Reading, few
 from dvq.readers.vectors.variables import asked_for, is_bounds_name
+from dvq.types import Json
 
 UNNAMED = ""  # the variable of an array that has no name
 
@@ -99,18 +100,20 @@ def _matched(axis: Axis, known: Axis, name: str) -> tuple[np.ndarray | None, str
     """What puts a coordinate into a model's order, and any caveat."""
     if axis.size != known.size:
         raise InputError(f"{name} has {axis.size} values of {axis.name}, and the model has {known.size}")
-    ours, theirs = (each.settings().get("values") for each in (axis, known))
     if axis.values is None or known.values is None:
         return None, None
+    ours, theirs = (list[object](each.settings()["values"]) for each in (axis, known))
     if axis.values.dtype.kind == known.values.dtype.kind == "M":
         ours, theirs = (each.astype("M8[us]").tolist() for each in (axis.values, known.values))
     elif {axis.values.dtype.kind, known.values.dtype.kind} <= set("iuf"):  # One may have been float32.
-        ours, theirs = ([f"{value:.6g}" for value in each] for each in (axis.values, known.values))
+        ours, theirs = (
+            list[object](f"{value:.6g}" for value in each) for each in (axis.values, known.values)
+        )
     if ours == theirs:
         return None, None
-    places = {value: at for at, value in enumerate(ours or ())}
-    if len(places) == axis.size and places.keys() == set(theirs or ()):
-        return np.array([places[value] for value in theirs or ()]), None
+    places = {value: at for at, value in enumerate(ours)}
+    if len(places) == axis.size and places.keys() == set(theirs):
+        return np.array([places[value] for value in theirs]), None
     return None, f"its values of {axis.name} are not the model's, so they are matched by position"
 
 
@@ -138,7 +141,9 @@ def _has_mask(variable: xr.DataArray) -> bool:
     return any(mark is not None and not np.isnan(mark).all() for mark in marks)
 
 
-def _attributes(data: xr.Dataset, keys: Sequence[str], like: Components) -> tuple[dict, list[str]]:
+def _attributes(
+    data: xr.Dataset, keys: Sequence[str], like: Components
+) -> tuple[dict[str, dict[str, Json]], list[str]]:
     """What a model keeps of some variables' attributes, and caveats where their units are not a model's."""
     found = {key: attrs for key in keys if key in data.variables and (attrs := descriptive(data[key].attrs))}
     known = dict(like.attributes)

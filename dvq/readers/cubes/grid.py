@@ -1,6 +1,6 @@
 """Where the vectors of a cube lie: its other dimensions, with their coordinates."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,7 +39,7 @@ class Grid:
         return next((str(key) for key, each in scalars if is_mapping(each)), None)
 
     @property
-    def _own_coords(self) -> Any:
+    def _own_coords(self) -> xr.Coordinates:
         return self.coords.drop_dims(set(self.coords.dims) - set(self.dims)).coords
 
     def ids(self, start: int, stop: int) -> pd.DataFrame:
@@ -74,7 +74,9 @@ class Grid:
         return np.asarray(weights.variable.compute().set_dims(self.sizes).values)
 
 
-def aligned(weights: xr.DataArray, indexes: Mapping[Any, Any], sizes: Mapping[str, int]) -> xr.DataArray:
+def aligned(
+    weights: xr.DataArray, indexes: Mapping[Hashable, pd.Index], sizes: Mapping[str, int]
+) -> xr.DataArray:
     """Weights in the order of the data's coordinates."""
     for dim, size in weights.sizes.items():
         ours, theirs = indexes.get(dim), weights.indexes.get(dim)

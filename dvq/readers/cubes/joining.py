@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -42,7 +41,7 @@ class Scenes(JoinedVectors):
         return part
 
 
-def _units(cube: Cube) -> dict[str, Any]:
+def _units(cube: Cube) -> dict[str, object]:
     """Of each variable and coordinate. Of a raster, of each band."""
     found = {str(key): each.attrs.get("units") for key, each in cube.data.variables.items()}
     if UNNAMED in found and "band" in cube.data.coords:
@@ -52,7 +51,7 @@ def _units(cube: Cube) -> dict[str, Any]:
     return found
 
 
-def _projection(cube: Cube) -> Mapping[str, Any] | None:
+def _projection(cube: Cube) -> Mapping[str, object] | None:
     return cube.grid.coords[cube.grid.mapping].attrs if cube.grid.mapping else None
 
 
@@ -91,7 +90,7 @@ def _by_variables(cubes: Sequence[Cube]) -> Iterable[list[Cube]]:
 def _joined(cubes: Sequence[Cube], stamps: Sequence[str], reading: Reading) -> xr.Dataset:
     """All the values of all the cubes, or a ValueError that says why they make up no one cube."""
     _check_projections(cubes)
-    whole: Any = xr.combine_by_coords(
+    whole = xr.combine_by_coords(
         [_part(cube, stamp, reading.weights) for cube, stamp in zip(cubes, stamps, strict=True)],
         data_vars="minimal",
         coords="minimal",
@@ -99,6 +98,7 @@ def _joined(cubes: Sequence[Cube], stamps: Sequence[str], reading: Reading) -> x
         join="exact",
         combine_attrs="drop_conflicts",
     )
+    assert isinstance(whole, xr.Dataset)
     for group in _by_variables(cubes):
         # Of files whose coordinates start alike, xarray keeps one. A static variable may repeat.
         if all(sum(each.data[key].size for each in group) != whole[key].size for key in group[0].data):
@@ -126,7 +126,7 @@ def _are_alike(cubes: Sequence[Cube]) -> bool:
     """Whether each holds vectors of the same meaning. A raster's bands may be matched by position."""
     first = cubes[0].components
 
-    def features(cube: Cube) -> list[Any]:
+    def features(cube: Cube) -> list[object]:
         is_raster = list(cube.stacking.variables) == [UNNAMED]
         return [
             (name, size, None if is_raster or values is None else sorted(np.asarray(values, str)))

@@ -1,7 +1,7 @@
 """Vectors that are whole maps: the cells that are masked in every one, and the weights of the others."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,9 @@ def always_masked(data: xr.Dataset, stacking: Stacking) -> np.ndarray | None:
 def component_weights(components: Components, weights: xr.DataArray) -> np.ndarray:
     """Weights along the features, as one for each component. A variable that lacks them gets their mean."""
     sizes = {axis.name: axis.size for axis in components.features}
-    indexes = {axis.name: pd.Index(axis.values) for axis in components.features if axis.values is not None}
+    indexes: dict[Hashable, pd.Index] = {
+        axis.name: pd.Index(axis.values) for axis in components.features if axis.values is not None
+    }
     weights, spread = aligned(weights, indexes, sizes).compute().astype(np.float64), []
     for features in components.variables.values() or [tuple(sizes)]:
         own = weights.mean([dim for dim in weights.dims if dim not in features])

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
 import xarray as xr
 
@@ -19,6 +19,9 @@ from dvq.readers.cubes.stored import Stored, decoded, unreadable
 from dvq.readers.cubes.validity import FROM_NETCDF
 from dvq.readers.reading import Reading, few
 from dvq.storage.place import Place
+
+if TYPE_CHECKING:
+    from h5netcdf import Group, Variable
 
 _NETCDF_C = threading.Lock()  # That library may not be called from two threads at once.
 
@@ -35,31 +38,42 @@ def _engine(file: Place, start: bytes) -> str:
 
 
 @contextmanager
-def _raw(file: Place, group: str | None, key: str | None = None) -> Iterator[Any]:
-    """The dataset, or one of its variables, with nothing decoded."""
+def _raw(file: Place, group: str | None = None) -> Iterator[xr.Dataset]:
+    """The dataset, with nothing decoded."""
     with ExitStack() as stack:
         opened = stack.enter_context(file.open())
         engine = _engine(file, opened.read(4))
         opened.seek(0)
         if engine == "netcdf4":
             stack.enter_context(_NETCDF_C)
-        options: dict[str, Any] = {"group": group, "phony_dims": "sort"} if engine == "h5netcdf" else {}
-        # SciPy maps a local file, and would load any other whole.
-        target: Any = file.address if not file.is_remote else opened if options else opened.read()
-        if isinstance(target, bytes) and engine == "scipy":
-            target = io.BytesIO(target)
+        target: str | bytes | BinaryIO = opened
+        if not file.is_remote:  # SciPy maps a local file, and would load any other whole.
+            target = file.address
+        elif engine != "h5netcdf":
+            target = io.BytesIO(opened.read()) if engine == "scipy" else opened.read()
         try:
             data = xr.open_dataset(
-                target, engine=engine, decode_cf=False, cache=False, create_default_indexes=False, **options
+                target,
+                engine=engine,
+                decode_cf=False,
+                cache=False,
+                create_default_indexes=False,
+                backend_kwargs={"group": group, "phony_dims": "sort"} if engine == "h5netcdf" else None,
             )
         except (OSError, ValueError, TypeError, IndexError, KeyError) as error:
             raise InputError(f"{file.name} is not a netCDF file, or is damaged: {error}") from None
         with data:
-            yield data if key is None else data.variables[key]
+            yield data
 
 
 @contextmanager
-def _root(file: Place) -> Iterator[Any]:
+def _classic_variable(file: Place, key: str) -> Iterator[xr.Variable]:
+    with _raw(file) as data:
+        yield data.variables[key]
+
+
+@contextmanager
+def _root(file: Place) -> Iterator["Group"]:
     """A netCDF-4 file as h5netcdf opens it, which is quicker than through xarray."""
     with file.open() as opened:
         target = opened if file.is_remote else file.address
@@ -68,7 +82,7 @@ def _root(file: Place) -> Iterator[Any]:
 
 
 @contextmanager
-def _variable(file: Place, path: str) -> Iterator[Any]:
+def _variable(file: Place, path: str) -> Iterator["Variable"]:
     with _root(file) as root:
         yield root[path]
 
@@ -76,7 +90,7 @@ def _variable(file: Place, path: str) -> Iterator[Any]:
 def _in_other_groups(file: Place, group: str) -> list[str]:
     """The paths of the variables that are no coordinates."""
 
-    def paths(node: Any) -> Iterator[str]:
+    def paths(node: "Group") -> Iterator[str]:
         if (path := node.name.strip("/")) != group.strip("/"):
             yield from (posixpath.join(path, key) for key in node.variables if key not in node.dimensions)
         for each in node.groups.values():
@@ -94,14 +108,15 @@ def open_netcdf(file: Place, reading: Reading) -> VectorSource:
     with file.open() as opened:
         is_hdf5 = _engine(file, opened.read(4)) == "h5netcdf"
     with _raw(file, group or None) as data:
-        for key, each in data.variables.items():
+        for name, each in data.variables.items():
+            key = str(name)
             if key in data.dims or not each.ndim or each.dtype.kind not in "biuf":
                 variables[key] = each.compute()
                 continue
             path, chunks = posixpath.join(group, key), each.encoding.get("chunksizes")
-            opener = partial(_variable, file, path) if is_hdf5 else partial(_raw, file, None, key)
+            opener = partial(_variable, file, path) if is_hdf5 else partial(_classic_variable, file, key)
             stored = Stored(opener, file.name, each.shape, each.dtype, chunks, each.attrs)
-            variables[key] = stored.variable(each.dims)
+            variables[key] = stored.variable(list(map(str, each.dims)))
             variables[key].encoding[FROM_NETCDF] = each.shape
         whole = decoded(xr.Dataset(variables, attrs=data.attrs), file.name)
     if group:

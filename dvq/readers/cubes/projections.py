@@ -5,12 +5,15 @@ import tempfile
 import warnings
 from collections.abc import Mapping
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from dvq.readers.cubes.axes import WKT
+
+if TYPE_CHECKING:
+    from rasterio import CRS
 
 _TEXTS = (*WKT, "esri_pe_string", "epsg_code", "proj4", "proj4text", "proj4_params", "proj4string")
 _PLACES = {"GeoTransform", "gcps", "rpcs"}  # These say where one map lies, in any projection.
@@ -18,7 +21,7 @@ _PROJECTED_AXES = {"x": "projection_x_coordinate", "y": "projection_y_coordinate
 _ROTATED_AXES = {"x": "grid_longitude", "y": "grid_latitude"}
 
 
-def _from_cf(attrs: Mapping[str, Any]) -> Any:
+def _from_cf(attrs: Mapping[str, object]) -> "CRS | None":
     """GDAL knows CF's parameters only in a netCDF file, so it is shown one of four cells."""
     import rasterio
 
@@ -41,7 +44,7 @@ def _from_cf(attrs: Mapping[str, Any]) -> Any:
             return None
 
 
-def crs_of(attrs: Mapping[str, Any]) -> Any:
+def crs_of(attrs: Mapping[str, object]) -> "CRS | None":
     """rasterio's CRS; None if the attributes name none that GDAL knows."""
     import rasterio
 
@@ -55,7 +58,7 @@ def crs_of(attrs: Mapping[str, Any]) -> Any:
     return _from_cf(attrs) if "grid_mapping_name" in attrs else None
 
 
-def same_projection(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+def same_projection(ours: Mapping[str, object], theirs: Mapping[str, object]) -> bool:
     """Whether two grid mappings agree. One projection has many spellings, which only GDAL can compare."""
     texts = [
         {key: str(value) for key, value in each.items() if key not in _PLACES} for each in (ours, theirs)

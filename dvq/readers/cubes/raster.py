@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,11 +17,19 @@ from dvq.readers.cubes.validity import Validity, validity_of
 from dvq.readers.reading import Reading
 from dvq.storage.place import Place
 
+if TYPE_CHECKING:
+    from rasterio import DatasetReader
+    from rasterio.control import GroundControlPoint
+
+    from dvq.readers.cubes.stored import BasicKey
+
+_Window: TypeAlias = tuple[tuple[int, int], ...]  # the start and the stop of the rows, and of the columns
+
 _SAMPLED_BLOCKS = 8
 _OPAQUE = (1, 255, 32767, 65535)  # what programs write for full opacity, by the band's type
 
 
-def _looks_like_opacity(page: Any, band: int) -> bool:
+def _looks_like_opacity(page: "DatasetReader", band: int) -> bool:
     """Whether a band is mostly clear or opaque, in the first of some blocks that is not all clear."""
     rows, columns = (-(-size // step) for size, step in zip(page.shape, page.block_shapes[0], strict=True))
     for share in np.roll(np.linspace(0, 1, _SAMPLED_BLOCKS), _SAMPLED_BLOCKS // 2):  # from the middle
@@ -42,7 +50,7 @@ class _Page(NamedTuple):
     caveats: tuple[str, ...]
 
     @classmethod
-    def of(cls, page: Any, number: int, keeps_alpha: bool) -> "_Page":
+    def of(cls, page: "DatasetReader", number: int, keeps_alpha: bool) -> "_Page":
         flags = {flag.name for band in page.mask_flag_enums for flag in band}
         marked = [
             band for band, use in zip(page.indexes, page.colorinterp, strict=True) if use.name == "alpha"
@@ -69,11 +77,11 @@ class _Page(NamedTuple):
         # For whole numbers, GDAL's mask is this comparison, made after reading the pixels once more.
         return cls(number, bands, alpha, [], nodata, tuple(caveats))
 
-    def dtype(self, page: Any) -> np.dtype:
+    def dtype(self, page: "DatasetReader") -> np.dtype:
         stored = np.dtype(page.dtypes[0])
         return with_nan(stored) if self.masks or self.alpha or self.nodata or _is_scaled(page) else stored
 
-    def read(self, page: Any, window: Any) -> np.ndarray:
+    def read(self, page: "DatasetReader", window: _Window) -> np.ndarray:
         stored = page.read(window=window)
         values = self.nodata(stored[np.array(self.bands) - 1] if self.alpha else stored)
         values = values.astype(self.dtype(page), copy=False)
@@ -86,34 +94,34 @@ class _Page(NamedTuple):
         return values * scales[:, None, None] + offsets[:, None, None]
 
 
-def _is_scaled(page: Any) -> bool:
+def _is_scaled(page: "DatasetReader") -> bool:
     return set(page.scales) != {1} or set(page.offsets) != {0}
 
 
 class _Bands:
     """Open pages as an array (band, y, x) in physical units, with NaN where they have no data."""
 
-    def __init__(self, pages: list[Any], layout: list[_Page]) -> None:
+    def __init__(self, pages: list["DatasetReader"], layout: list[_Page]) -> None:
         self._pages = [(each, pages[each.number]) for each in layout]
         self.shape = (sum(len(each.bands) for each in layout), *pages[0].shape)
         self.dtype = np.result_type(*(each.dtype(page) for each, page in self._pages))
 
-    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
+    def __getitem__(self, key: "BasicKey") -> np.ndarray:
         picks = [np.arange(size)[each] for each, size in zip(key, self.shape, strict=True)]
         window = tuple((int(each.min()), int(each.max()) + 1) for each in picks[1:])
         layers = [each.read(page, window) for each, page in self._pages]
         inside = [slice(None, None, each.step) if isinstance(each, slice) else 0 for each in key[1:]]
         return (layers[0] if len(layers) == 1 else np.concatenate(layers))[key[0], *inside]
 
-    def of_each(self, attribute: str) -> list[Any]:
+    def of_each(self, attribute: str) -> list[str | None]:
         """One of rasterio's tuples with an item for each band."""
         return [getattr(page, attribute)[band - 1] for each, page in self._pages for band in each.bands]
 
 
 @contextmanager
-def _pages(file: Place) -> Iterator[list[Any]]:
+def _pages(file: Place) -> Iterator[list["DatasetReader"]]:
     rasterio = optional("rasterio", "raster", file.name)
-    options: dict[str, Any] = {"driver": "GTiff"}
+    options: dict[str, object] = {"driver": "GTiff"}
     with ExitStack() as stack:
         stack.enter_context(file.open())  # which says if it is not there
         path = file.address
@@ -137,7 +145,7 @@ def _opened(file: Place, layout: list[_Page]) -> Iterator[_Bands]:
         yield _Bands(pages, layout)
 
 
-def _as_geojson(points: list[Any]) -> str:
+def _as_geojson(points: list["GroundControlPoint"]) -> str:
     features = [
         {
             "type": "Feature",
@@ -149,9 +157,10 @@ def _as_geojson(points: list[Any]) -> str:
     return json.dumps({"type": "FeatureCollection", "features": features})
 
 
-def _place(page: Any) -> dict[str, Any]:
+def _place(page: "DatasetReader") -> dict[str, object]:
     """As rioxarray gives them: the centre of each pixel, and the rest in `spatial_ref`."""
-    affine, (points, crs), coords, attrs = page.transform, page.gcps, {}, {}
+    affine, (points, crs), attrs = page.transform, page.gcps, {}
+    coords: dict[str, object] = {}
     if not affine.is_identity:
         attrs["GeoTransform"] = " ".join(map(repr, affine.to_gdal()))
         y, x = (np.arange(size) + 0.5 for size in page.shape)
@@ -161,11 +170,11 @@ def _place(page: Any) -> dict[str, Any]:
     if page.rpcs:
         attrs["rpcs"] = json.dumps(page.rpcs.to_dict())
     wkt = known.to_wkt() if (known := crs if "gcps" in attrs else page.crs) else ""
-    mapping = {"spatial_ref": ((), 0, attrs | {"crs_wkt": wkt, "spatial_ref": wkt})}
+    mapping: dict[str, object] = {"spatial_ref": ((), 0, attrs | {"crs_wkt": wkt, "spatial_ref": wkt})}
     return coords | mapping if attrs or wkt else coords
 
 
-def _layout(pages: list[Any], reading: Reading, name: str) -> list[_Page]:
+def _layout(pages: list["DatasetReader"], reading: Reading, name: str) -> list[_Page]:
     """The pages of the first one's size. A model that has as many bands as they have reads alpha too."""
     alike = [(at, page) for at, page in enumerate(pages) if page.shape == pages[0].shape]
     if stray := [page.dtypes[0] for _, page in alike if page.dtypes[0].startswith("complex")]:
@@ -174,7 +183,7 @@ def _layout(pages: list[Any], reading: Reading, name: str) -> list[_Page]:
     return [_Page.of(page, at, known == [sum(each.count for _, each in alike)]) for at, page in alike]
 
 
-def _left_out(pages: list[Any], layout: list[_Page]) -> tuple[LeftOut, ...]:
+def _left_out(pages: list["DatasetReader"], layout: list[_Page]) -> tuple[LeftOut, ...]:
     def title(at: int, band: int) -> str:
         return f"{band} of page {at + 1}" if len(pages) > 1 else str(band)
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,9 @@ from dvq.readers.cubes.stacking import chunks_of
 from dvq.readers.cubes.stored import Stored, decoded
 from dvq.readers.reading import Components, Reading
 from dvq.storage.place import Place
+
+if TYPE_CHECKING:
+    from dask.array import Array
 
 
 class CubeVectors(VectorSource):
@@ -43,7 +46,7 @@ class CubeVectors(VectorSource):
             rows[at : at + len(piece)], at = piece, at + len(piece)
         return rows
 
-    def lazy_rows(self) -> Any:
+    def lazy_rows(self) -> "Array":
         """All the rows as a Dask array, whose computation decodes each chunk once."""
         return self._stack(self._data.map(partial(chunked, token=self.fingerprint)))
 
@@ -92,7 +95,7 @@ def unnamed(array: Stored, name: str, reading: Reading, dims: Sequence[str] | No
     """The vectors of one array, which whoever found it has already chosen."""
     check_vectors((1, 1), array.dtype, name)
     data = decoded(xr.Dataset({UNNAMED: array.variable(dims)}), name)
-    cube = choose(data, name, replace(reading, variable=(), like=replace(reading.like, variables={})))
+    cube = choose(data, name, reading.of_one_array())
     return cube._replace(components=replace(cube.components, variables={}))
 
 

@@ -1,7 +1,7 @@
 """How the variables of a dataset become rows."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ import xarray as xr
 from dvq.readers.cubes.validity import Validity
 
 
-def chunks_of(array: xr.DataArray) -> dict[Any, Any]:
+def chunks_of(array: xr.DataArray) -> dict[Hashable, int | tuple[int, ...]]:
     """Dask's chunks, or else the file's."""
     return dict(array.chunksizes or array.encoding.get("preferred_chunks", {}))
 

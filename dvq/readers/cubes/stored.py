@@ -3,16 +3,22 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
 from xarray.backends import BackendArray
-from xarray.core import indexing
+from xarray.core import indexing  # documented, as what a backend needs to be lazy
 
 from dvq.errors import InputError
 from dvq.readers.cubes.validity import with_plain_rules
 from dvq.storage.locations import redact
+
+BasicKey: TypeAlias = tuple[int | slice, ...]
+
+
+class Sliceable(Protocol):
+    def __getitem__(self, key: BasicKey, /) -> object: ...
 
 
 @contextmanager
@@ -27,24 +33,24 @@ def unreadable(name: str) -> Iterator[None]:
 
 
 class Stored(BackendArray):
-    """`with open() as array` gives something that slices as NumPy does. `name` is that of its file."""
+    """`with open() as array` gives the values. `name` is that of its file."""
 
     def __init__(
         self,
-        open: Callable[[], AbstractContextManager[Any]],
+        open: Callable[[], AbstractContextManager[Sliceable]],
         name: str,
         shape: tuple[int, ...],
         dtype: np.dtype,
         chunks: Sequence[int] | None = None,
-        attrs: Mapping[str, Any] | None = None,
+        attrs: Mapping[str, object] | None = None,
     ) -> None:
         self._open, self._name, self._chunks, self._attrs = open, name, chunks, dict(attrs or {})
         self.shape, self.dtype = tuple(shape), dtype if dtype.isnative else dtype.newbyteorder("=")
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> np.ndarray:
+    def _read(self, key: BasicKey) -> np.ndarray:
         with unreadable(self._name), self._open() as array:
             values = np.asarray(array[key], self.dtype)
             return values if values.flags.owndata else values.copy()  # A view may be of a mapped file.

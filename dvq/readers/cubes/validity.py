@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dvq.readers.base import with_nan
+from dvq.readers.reading import EagerOrLazy
 
 _FILLS, _NODATA = ("_FillValue", "missing_value"), ("nodata", "nodatavals")
 _RANGES = ("valid_range", "valid_min", "valid_max")
@@ -26,22 +27,22 @@ _UNWRITTEN |= {"i8": -9223372036854775806, "u8": 18446744073709551614}
 _FLOAT32_END = 3.39e38
 
 
-def _numbers(value: Any) -> np.ndarray:
+def _numbers(value: object) -> np.ndarray:
     """An attribute's numbers. HDF5 may keep one as an array of one, and GDAL as text."""
-    values = np.ravel(value)
+    values = np.asarray(value).ravel()
     try:
         return values if values.dtype.kind in "iuf" else values.astype(np.float64)
     except (TypeError, ValueError):
         return np.empty(0)
 
 
-def cf_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def cf_attributes(attrs: Mapping[str, object]) -> dict[str, object]:
     """Those of an array's attributes that pack or mask it, in the forms that xarray knows."""
     given = {name: _numbers(attrs[name]) for name in sorted(CF_RULES - {"_Unsigned"}) if name in attrs}
-    found: dict[str, Any] = {
+    found: dict[str, object] = {
         name: each[0] if each.size == 1 else each for name, each in given.items() if each.size
     }
-    for word in np.ravel(attrs.get("_Unsigned", ()))[:1]:
+    for word in np.asarray(attrs.get("_Unsigned", ())).ravel()[:1]:
         found["_Unsigned"] = (word.decode(errors="replace") if isinstance(word, bytes) else str(word)).lower()
     return found
 
@@ -50,9 +51,9 @@ def cf_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
 class Validity:
     """Values that are one of `marks`, below `low` or above `high` are missing."""
 
-    marks: tuple[Any, ...] = ()
-    low: Any = None
-    high: Any = None
+    marks: tuple[np.number, ...] = ()
+    low: np.number | float | None = None
+    high: np.number | float | None = None
     caveats: tuple[str, ...] = ()
 
     def __bool__(self) -> bool:
@@ -61,7 +62,7 @@ class Validity:
     def dtype(self, given: np.dtype) -> np.dtype:
         return with_nan(given) if self else given
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: EagerOrLazy) -> EagerOrLazy:
         """A NumPy or Dask array, with NaN for what is missing."""
         if not self:
             return values
@@ -78,7 +79,7 @@ class Validity:
         return values
 
 
-def _as_stored(value: Any, stored: np.dtype, meant: np.dtype) -> np.ndarray | None:
+def _as_stored(value: np.number | float, stored: np.dtype, meant: np.dtype) -> np.ndarray | None:
     """A number in the type that the stored bits are `meant` as; None if that cannot hold it."""
     if stored.kind == "f":
         with np.errstate(over="ignore"):
@@ -90,7 +91,7 @@ def _as_stored(value: Any, stored: np.dtype, meant: np.dtype) -> np.ndarray | No
 
 
 def validity_of(
-    dtype: np.dtype, attrs: Mapping[str, Any], encoding: Mapping[str, Any], is_cube: bool = False
+    dtype: np.dtype, attrs: Mapping[str, object], encoding: Mapping[str, Any], is_cube: bool = False
 ) -> Validity:
     """The rules that are left to apply to a variable that xarray has decoded to `dtype`."""
     stored = np.dtype(encoding.get("dtype", dtype)).newbyteorder("=")
@@ -101,7 +102,7 @@ def validity_of(
     scale, offset = encoding.get("scale_factor"), encoding.get("add_offset")
     rules, caveats = cf_attributes(attrs), []
 
-    def decoded(value: Any) -> Any:
+    def decoded(value: np.number | float) -> np.number | None:
         """By xarray's own steps, so that it is rounded as the data was."""
         if (number := _as_stored(value, stored, meant)) is None:
             return None
@@ -145,12 +146,12 @@ def validity_of(
     return Validity(tuple(found), low, high, tuple(caveats[:1]))
 
 
-def with_plain_rules(dtype: np.dtype, attrs: Mapping[str, Any]) -> dict[str, Any]:
+def with_plain_rules(dtype: np.dtype, attrs: Mapping[str, object]) -> dict[str, object]:
     """A raw variable's attributes, fit for xarray to decode."""
     rules = cf_attributes(attrs)
     if rules.get("_Unsigned") == "true" and dtype.kind == "i" and "_FillValue" in rules:
         signed = dtype.newbyteorder("=")
-        fill = _as_stored(np.ravel(rules.pop("_FillValue"))[0], signed, np.dtype(f"u{dtype.itemsize}"))
+        fill = _as_stored(_numbers(rules.pop("_FillValue"))[0], signed, np.dtype(f"u{dtype.itemsize}"))
         rules |= {} if fill is None else {"_FillValue": fill.view(signed)[0]}
     # The type of a scale decides that of the result, so one that is a number stays as it was given.
     rules |= {key: attrs[key] for key in rules if isinstance(attrs[key], float) and key != "_FillValue"}

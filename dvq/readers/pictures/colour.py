@@ -2,13 +2,16 @@
 
 import io
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from PIL import Image
 
 from dvq.blocks import to_grey as to_grey  # It lies lower, since a measure needs it.
 from dvq.readers.pictures.notes import note
+
+if TYPE_CHECKING:
+    from PIL.ImageCms import ImageCmsTransform
 
 # Profiles that move no probe colour by more than this many levels are sRGB under another name.
 _SRGB_TOLERANCE = 2
@@ -46,7 +49,7 @@ def on_white(pixels: np.ndarray, alpha: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def _transform(profile: bytes, mode: str) -> Any:
+def _transform(profile: bytes, mode: str) -> "ImageCmsTransform | None":
     """What takes `mode` pixels with this profile to sRGB, or None if they are sRGB already."""
     from PIL import ImageCms
 

@@ -3,7 +3,6 @@
 import io
 import struct
 import zlib
-from typing import Any
 
 import numpy as np
 from PIL import Image, PngImagePlugin, TiffImagePlugin, TiffTags
@@ -18,8 +17,9 @@ from dvq.readers.pictures.metadata import (
     photoshop_resource,
 )
 
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "PNG": {"compress_level": 1},
+_PNG_LEVEL = 1  # zlib's quickest: a higher one would take longer than decoding the picture did.
+_OPTIONS: dict[str, dict[str, object]] = {
+    "PNG": {"compress_level": _PNG_LEVEL},
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
     "AVIF": {"quality": 95, "subsampling": "4:4:4"},
@@ -49,7 +49,7 @@ def too_long(kind: str, metadata: Metadata) -> list[str]:
 
 
 def encode_picture(
-    pixels: np.ndarray, kind: str, profile: bytes | None, metadata: Metadata, **options: Any
+    pixels: np.ndarray, kind: str, profile: bytes | None, metadata: Metadata, **options: object
 ) -> bytes:
     """`pixels` are (h, w, 1 to 4), which the Pillow format `kind` must hold. `options` are Pillow's."""
     if kind == "TIFF":
@@ -62,7 +62,7 @@ def encode_picture(
     return _deep_png(file.getvalue(), pixels) if deep_colour else file.getvalue()
 
 
-def _metadata_options(kind: str, metadata: Metadata) -> dict[str, Any]:
+def _metadata_options(kind: str, metadata: Metadata) -> dict[str, object]:
     exif, xmp, iptc = metadata.exif and b"Exif\0\0" + metadata.exif, metadata.xmp, metadata.iptc
     if kind == "JPEG":
         lost = too_long(kind, metadata)
@@ -84,7 +84,7 @@ def _metadata_options(kind: str, metadata: Metadata) -> dict[str, Any]:
 
 def _deep_png(model: bytes, pixels: np.ndarray) -> bytes:
     """Pillow writes 16 bits only in grey. This is its `model` of one pixel, with other pixels put in."""
-    file, packer = io.BytesIO(), zlib.compressobj(_OPTIONS["PNG"]["compress_level"])
+    file, packer = io.BytesIO(), zlib.compressobj(_PNG_LEVEL)
     file.write(model[:8])
     PngImagePlugin.putchunk(file, b"IHDR", struct.pack(">IIB", *pixels.shape[1::-1], 16), model[25:29])
     at = 33

@@ -4,7 +4,7 @@ import io
 import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, BinaryIO, TypeAlias
+from typing import BinaryIO, TypeAlias
 
 import numpy as np
 from PIL import Image, ImageFile
@@ -55,7 +55,7 @@ def opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
         raise InputError(f"{name} {why_unreadable(file.read(1 << 20), error)}") from None
 
 
-def _png_layout(image: ImageFile.ImageFile) -> Any:
+def _png_layout(image: ImageFile.ImageFile) -> object:
     return image.tile[0].args if image.format == "PNG" and image.tile else None
 
 

@@ -4,6 +4,7 @@ import io
 from itertools import pairwise
 
 from PIL import ImageFile, UnidentifiedImageError
+from PIL.JpegImagePlugin import JpegImageFile
 
 from dvq.errors import InputError
 from dvq.readers.pictures.opening import open_image
@@ -72,12 +73,12 @@ def _scans_are_complete(frame: int, components: bytes, scans: list[bytes]) -> bo
     return not missing
 
 
-def _intact_jpeg(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.ImageFile:
+def _intact_jpeg(image: JpegImageFile, data: bytes, name: str) -> ImageFile.ImageFile:
     """libjpeg makes up whatever a scan lacks when it meets a marker, and Pillow hides its warning."""
     found = list(segments(data))
     frame, header = next((marker, body) for marker, body, *_ in found if marker in _FRAMES)
     scans, ends = zip(*((body, stop) for marker, body, _, stop in found if marker == SCAN), strict=True)
-    if any(0 in image.quantization.get(table, ()) for table in header[8::3]):  # type: ignore[attr-defined]
+    if any(0 in image.quantization.get(table, ()) for table in header[8::3]):
         raise InputError(f"{name} is damaged: its quantization table holds a zero")
     cut = InputError(f"{name} is cut short or damaged: its coded data ends before the picture does")
     if not _scans_are_complete(frame, header[6::3], list(scans)):
@@ -100,7 +101,7 @@ def _intact_jpeg(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFil
 
 def intact(image: ImageFile.ImageFile, data: bytes, name: str) -> ImageFile.ImageFile:
     """The image to take pixels from, for one just opened from `data`. Raises if they would be made up."""
-    if image.format in ("JPEG", "MPO"):
+    if isinstance(image, JpegImageFile):
         return _intact_jpeg(image, data, name)
     if not image.tile and image.format == "PNG":
         raise InputError(f"{name} is damaged: it has no pixel data")

@@ -4,7 +4,6 @@ import re
 import struct
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 from PIL import Image, TiffImagePlugin
 
@@ -85,7 +84,7 @@ def image_metadata(image: Image.Image) -> Metadata:
     return Metadata(exif, xmp if isinstance(xmp, bytes) else None, iptc, dpi or _exif_dpi(exif))
 
 
-def exif_tags(exif: bytes | None) -> dict[int, Any]:
+def exif_tags(exif: bytes | None) -> dict[int, object]:
     """The tags that a TIFF file can take over. Broken EXIF spoils no picture, so it counts as none."""
     with suppress(*_BROKEN):
         (parsed := Image.Exif()).load(exif or b"")
@@ -107,7 +106,7 @@ def iptc_segments(iptc: bytes) -> bytes:
     return b"".join(struct.pack(">BBH", 0xFF, _APP13, len(body) + 2) + body for body in bodies)
 
 
-def _descriptive(exif: Image.Exif) -> dict[int, Any]:
+def _descriptive(exif: Image.Exif) -> dict[int, object]:
     tags = {tag: value for tag, value in exif.items() if tag in _DESCRIPTIVE}
     for pointer in (_EXIF, _GPS):
         if pointer in exif and (inner := dict(exif.get_ifd(pointer))):

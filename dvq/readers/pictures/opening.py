@@ -1,11 +1,13 @@
 """Opening a picture under dvq's limit on pixels. Pillow's is lower, and is the whole process's to set."""
 
+import math
 import struct
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import BinaryIO
 
 from PIL import Image, ImageFile, UnidentifiedImageError
+from PIL.TiffImagePlugin import IMAGELENGTH, IMAGEWIDTH, TiffImageFile
 
 from dvq.limits import check_pixels
 
@@ -31,5 +33,6 @@ def open_image(file: BinaryIO, formats: Iterable[str], name: str = "the picture"
 
 def make_room(image: ImageFile.ImageFile) -> None:
     """Call before loading. Pillow checks the size of a TIFF again, unless its memory is there already."""
-    if image.format == "TIFF" and image.width * image.height > (Image.MAX_IMAGE_PIXELS or float("inf")):
-        image.im = Image.new(image.mode, image._tile_size, None).im  # type: ignore[attr-defined]
+    if isinstance(image, TiffImageFile) and image.width * image.height > (Image.MAX_IMAGE_PIXELS or math.inf):
+        stored_size = image.tag_v2[IMAGEWIDTH], image.tag_v2[IMAGELENGTH]  # `size` is that once it is turned.
+        image.im = Image.new(image.mode, stored_size, None).im

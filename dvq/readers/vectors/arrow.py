@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +18,9 @@ from dvq.readers.vectors.binary import FileVectors
 from dvq.readers.vectors.columns import VECTORS, Kind, TableColumn, choose, is_id_name
 from dvq.readers.vectors.schemas import ANY_INTEGER, as_type, conformed, joined_schema, without_views
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _Path: TypeAlias = tuple[str, ...]  # of a column, and of the fields within it
 
 _BATCH_VALUES = 1 << 20
@@ -26,12 +29,12 @@ _SEARCHED_ROWS = 1 << 14  # for the first cells of a column that starts empty
 _SPARK_VECTOR = {"type", "size", "indices", "values"}
 
 
-def _plain(kind: Any) -> Any:
+def _plain(kind: pa.DataType) -> pa.DataType:
     """What an extension type, such as a tensor, or a dictionary holds."""
     return kind.value_type if types.is_dictionary(kind) else getattr(kind, "storage_type", kind)
 
 
-def _number(kind: Any) -> np.dtype | None:
+def _number(kind: pa.DataType) -> np.dtype | None:
     """The NumPy type of an Arrow type, if it is a number."""
     if types.is_decimal(kind):
         return np.dtype(np.float64)
@@ -41,7 +44,7 @@ def _number(kind: Any) -> np.dtype | None:
     return np.dtype(bool) if types.is_boolean(kind) else None
 
 
-def _is_list(kind: Any) -> bool:
+def _is_list(kind: pa.DataType) -> bool:
     return bool(
         types.is_nested(kind)
         and hasattr(kind, "value_type")
@@ -50,27 +53,27 @@ def _is_list(kind: Any) -> bool:
     )
 
 
-def _is_spark(kind: Any) -> bool:
+def _is_spark(kind: pa.DataType) -> bool:
     return types.is_struct(kind) and {field.name for field in kind} == _SPARK_VECTOR
 
 
-def _is_text(kind: Any) -> bool:
+def _is_text(kind: pa.DataType) -> bool:
     return str(kind) in ("string", "large_string", "string_view")
 
 
-def _dtype(kind: Any) -> np.dtype | None:
+def _dtype(kind: pa.DataType) -> np.dtype | None:
     """The type of the numbers in a column."""
     if _is_spark(kind):
         kind = kind.field("values").type
     return _number(kind.value_type if _is_list(kind) else kind)
 
 
-def _is_nested(kind: Any) -> bool:
+def _is_nested(kind: pa.DataType) -> bool:
     """Whether a column holds lists of lists of fractions."""
     return _is_list(kind) and _is_list(kind.value_type) and _kind(kind.value_type, None) == Kind.VECTOR
 
 
-def _fields(fields: Iterable[Any], above: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _fields(fields: Iterable[pa.Field], above: _Path = ()) -> Iterator[tuple[_Path, pa.DataType]]:
     """The path and the type of each column, and of the lists of fractions inside its records."""
     for field in fields:
         path, kind = (*above, field.name), _plain(field.type)
@@ -80,21 +83,21 @@ def _fields(fields: Iterable[Any], above: tuple[str, ...] = ()) -> Iterator[tupl
         yield from inside or [(path, kind)] * (not above or _kind(kind, None) == Kind.VECTOR)
 
 
-def _values(column: Any) -> Any:
+def _values(column: pa.Array) -> pa.Array:
     column = getattr(column, "storage", column)
     if (kind := without_views(column.type)) != column.type:
         column = column.cast(kind)
     return column.dictionary_decode() if hasattr(column, "dictionary_decode") else column
 
 
-def _numbers(column: Any) -> np.ndarray:
+def _numbers(column: pa.Array) -> np.ndarray:
     """With NaN for null."""
     if column.null_count or str(column.type).startswith("decimal"):
         column = column.cast("float64", safe=False)
     return np.asarray(column.to_numpy(zero_copy_only=False))
 
 
-def _lengths(column: Any) -> np.ndarray:
+def _lengths(column: pa.Array) -> np.ndarray:
     """The width of each vector; 0 if it is absent."""
     if column.null_count == len(column):
         return np.zeros(len(column), int)
@@ -107,7 +110,7 @@ def _lengths(column: Any) -> np.ndarray:
     return np.asarray(column.value_lengths().fill_null(0).to_numpy())
 
 
-def _column(batch: Any, path: Sequence[str]) -> Any:
+def _column(batch: "pa.RecordBatch | dict[str, pa.Array]", path: Sequence[str]) -> pa.Array:
     """A column, or a field within one, in the type that it is stored with."""
     column = batch[path[0]]
     for name in path[1:]:
@@ -122,9 +125,9 @@ def _tops(paths: Iterable[Sequence[str]]) -> list[str]:
     return list(dict.fromkeys(path[0] for path in paths))
 
 
-def _sample(part: Part, paths: list[_Path]) -> dict[_Path, list[Any]]:
+def _sample(part: Part, paths: list[_Path]) -> dict[_Path, list[object]]:
     """The first few cells of some columns that are not null."""
-    found, seen = {path: list[Any]() for path in paths}, 0
+    found, seen = {path: list[object]() for path in paths}, 0
     for batch in part.batches(0, _tops(paths), _SAMPLED_ROWS) if paths else ():
         for path in paths:
             found[path] = found[path] or _values(_column(batch, path)).drop_null()[:_SAMPLED_ROWS].to_pylist()
@@ -145,7 +148,7 @@ def _width(part: Part, path: _Path) -> int | None:
     return None
 
 
-def _integer_type(parts: Sequence[Part], name: str) -> Any:
+def _integer_type(parts: Sequence[Part], name: str) -> pa.DataType:
     """For a column that is int64 in some parts and uint64 in others: one of the two, if its values allow."""
     kinds = [pa.int64(), pa.uint64()]
     for part in parts:
@@ -172,7 +175,7 @@ def open_parts(parts: Sequence[Part], reading: Reading) -> list[VectorSource]:
     return parts[0].place.map_requests(lambda part: _Table(part, schema, reading, any_width), parts)
 
 
-def _visible(part: Part, schema: Any, reading: Reading) -> list[Any]:
+def _visible(part: Part, schema: pa.Schema, reading: Reading) -> list[pa.Field]:
     """A part's fields, in the table's order. One that it lacks counts only as an id, or if asked for."""
     if not part.ranges and part.schema == schema:
         return list(schema)
@@ -192,7 +195,7 @@ class _Table(FileVectors):
     """The vectors of one part of a table that has this schema."""
 
     def __init__(
-        self, part: Part, schema: Any, reading: Reading, any_width: Callable[[_Path], int | None]
+        self, part: Part, schema: pa.Schema, reading: Reading, any_width: Callable[[_Path], int | None]
     ) -> None:
         self._part, self._schema, self._keeps_nan, name = part, schema, reading.keeps_nan, part.place.name
         fields = dict(_fields(_visible(part, schema, reading)))
@@ -226,11 +229,11 @@ class _Table(FileVectors):
         self._deleted = part.deleted
         choice.describe(self)
 
-    def _slices(self, start: int, stop: int, names: Sequence[str]) -> Iterator[tuple[int, Any]]:
+    def _slices(self, start: int, stop: int, names: Sequence[str]) -> Iterator[tuple[int, pa.RecordBatch]]:
         stop, size = min(stop, self.shape[0]), max(1, _BATCH_VALUES // self.shape[1])
         return self._part.slices(start, stop, names, size) if start < stop else iter(())
 
-    def ids(self, start: int, stop: int) -> Any:
+    def ids(self, start: int, stop: int) -> "DataFrame":
         import pandas as pd
 
         found = []
@@ -242,10 +245,10 @@ class _Table(FileVectors):
         plain = [each.dictionary_decode() if types.is_dictionary(each.type) else each for each in found]
         return pa.table(plain, names=list(self.id_columns)).to_pandas(types_mapper=pd.ArrowDtype)
 
-    def table_schema(self) -> Any:
+    def table_schema(self) -> pa.Schema:
         return self._schema
 
-    def table(self, start: int, stop: int, schema: Any) -> Any:
+    def table(self, start: int, stop: int, schema: pa.Schema) -> pa.Table:
         tables = [
             conformed({name: batch[name] for name in schema.names}, len(batch), schema, self.place.name)
             for _, batch in self._slices(start, stop, schema.names)
@@ -261,7 +264,7 @@ class _Table(FileVectors):
                 self._convert(_values(_column(batch, path)), out, first)
         return rows
 
-    def _convert(self, column: Any, out: np.ndarray, first: int) -> None:
+    def _convert(self, column: pa.Array, out: np.ndarray, first: int) -> None:
         """Write a column's numbers to `out`. Its first row is the file's row `first`."""
         if _is_text(column.type) or _is_nested(column.type):
             cells.fill_vectors(
@@ -287,7 +290,7 @@ class _Table(FileVectors):
         if not present.all():
             out[~present] = np.nan
 
-    def _convert_spark(self, column: Any, out: np.ndarray, first: int) -> None:
+    def _convert_spark(self, column: pa.Array, out: np.ndarray, first: int) -> None:
         """Spark ML's vectors: of `type` 0 they are sparse, and `indices` places their `values`."""
         fields = dict(zip((field.name for field in column.type), column.flatten(), strict=True))
         counts, is_sparse = _lengths(fields["values"]), _numbers(fields["type"]) == 0
@@ -304,13 +307,13 @@ class _Table(FileVectors):
         out[:] = 0
         out[rows, places] = _numbers(fields["values"].flatten())
 
-    def _refuse_nulls(self, values: Any, first: int, width: int) -> None:
+    def _refuse_nulls(self, values: pa.Array, first: int, width: int) -> None:
         if values.null_count and not self._keeps_nan:
             row = first + int(values.is_null().to_numpy(zero_copy_only=False).argmax()) // width
             raise InputError(f"{self.describe_row(row)} has a missing value{SKIP_ADVICE}")
 
 
-def _kind(kind: Any, sample: Sequence[Any] | None) -> Kind:
+def _kind(kind: pa.DataType, sample: Sequence[object] | None) -> Kind:
     if sample is not None:
         return found if (found := cells.kind_of(sample)) in VECTORS else Kind.TEXT
     if (dtype := _dtype(kind)) is None:

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -17,13 +17,16 @@ from dvq.readers.vectors.cursors import Cursors
 from dvq.storage.locations import redact
 from dvq.storage.place import Place
 
+if TYPE_CHECKING:
+    from pyarrow import Array, RecordBatch, Schema, parquet
+
 
 class _Cursor(NamedTuple):
     """Where a read stopped within a group of rows: the batch from `row` on, and those after it."""
 
     row: int
-    batch: Any
-    rest: Iterator[Any]
+    batch: "RecordBatch"
+    rest: Iterator["RecordBatch"]
 
 
 # A row group decodes only from its start and may hold gigabytes, so a read goes on from an earlier one.
@@ -69,11 +72,11 @@ class Part(ABC):
         return np.frombuffer(self.deleted, np.int64)
 
     @abstractmethod
-    def _survey(self) -> tuple[Any, list[int]]:
+    def _survey(self) -> tuple["Schema", list[int]]:
         """The schema, and the rows of each group at which a read can start."""
 
     @abstractmethod
-    def _stored(self, group: int, names: Sequence[str], size: int) -> Iterator[Any]:
+    def _stored(self, group: int, names: Sequence[str], size: int) -> Iterator["RecordBatch"]:
         """Some of the file's columns from a group on, in batches of `size` rows where there is a choice."""
 
     @contextmanager
@@ -89,7 +92,7 @@ class Part(ABC):
                 f"{self.place.name} is not {self.what}, or is damaged: {redact(str(error))}"
             ) from None
 
-    def batches(self, group: int, names: Sequence[str], size: int) -> Iterator[Any]:
+    def batches(self, group: int, names: Sequence[str], size: int) -> Iterator["RecordBatch"]:
         """The live rows of some columns, from a group on. A column that this part lacks is null."""
         import pyarrow as pa
 
@@ -107,7 +110,7 @@ class Part(ABC):
             first = last
             yield batch
 
-    def _column(self, batch: Any, name: str, first: int, last: int) -> Any:
+    def _column(self, batch: "RecordBatch", name: str, first: int, last: int) -> "Array":
         import pyarrow as pa
 
         if name in self._stored_names:
@@ -117,7 +120,9 @@ class Part(ABC):
             return pa.array(np.arange(numbers.start, numbers.stop, numbers.step))
         return pa.repeat(self.keys.get(name), last - first)
 
-    def slices(self, start: int, stop: int, names: Sequence[str], size: int) -> Iterator[tuple[int, Any]]:
+    def slices(
+        self, start: int, stop: int, names: Sequence[str], size: int
+    ) -> Iterator[tuple[int, "RecordBatch"]]:
         """The batches of a range that is not empty, each with its first row."""
         group, key = int(np.searchsorted(self.starts, start, "right")) - 1, (self._token, *names)
         if (cursor := _CURSORS.take(key, int(self.starts[group]), start)) is None:
@@ -140,19 +145,19 @@ class ParquetFile(Part):
     what = "a Parquet file"
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        parquet = optional("pyarrow.parquet", "parquet", self.place.name)
+    def _opened(self) -> Iterator["parquet.ParquetFile"]:
+        library = optional("pyarrow.parquet", "parquet", self.place.name)
         with self.place.open() as opened, self._errors():
-            yield parquet.ParquetFile(
+            yield library.ParquetFile(
                 opened, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
             )
 
-    def _survey(self) -> tuple[Any, list[int]]:
+    def _survey(self) -> tuple["Schema", list[int]]:
         with self._opened() as file:
             groups = map(file.metadata.row_group, range(file.num_row_groups))
             return file.schema_arrow, [group.num_rows for group in groups]
 
-    def _stored(self, group: int, names: Sequence[str], size: int) -> Iterator[Any]:
+    def _stored(self, group: int, names: Sequence[str], size: int) -> Iterator["RecordBatch"]:
         with self._opened() as file:
             for at in range(group, file.num_row_groups):
                 yield from file.iter_batches(size, [at], list(names), use_threads=False)
@@ -163,7 +168,7 @@ class ArrowFile(Part):
 
     what = "an Arrow file"
 
-    def _from(self, group: int) -> Iterator[Any]:
+    def _from(self, group: int) -> Iterator["RecordBatch"]:
         import pyarrow
 
         with self.place.open() as opened, self._errors():
@@ -177,9 +182,9 @@ class ArrowFile(Part):
             else:
                 yield from islice(pyarrow.ipc.open_stream(data), group, None)
 
-    def _survey(self) -> tuple[Any, list[int]]:
+    def _survey(self) -> tuple["Schema", list[int]]:
         found = [(batch.schema, len(batch)) for batch in self._from(0)]
         return found[0][0] if found else None, [size for _, size in found]
 
-    def _stored(self, group: int, names: Sequence[str], size: int) -> Iterator[Any]:
+    def _stored(self, group: int, names: Sequence[str], size: int) -> Iterator["RecordBatch"]:
         return (batch.select(list(names)) for batch in self._from(group))

@@ -4,9 +4,10 @@ import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from numbers import Real
-from typing import Any
+from typing import NotRequired, TypedDict, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dvq.errors import InputError
 from dvq.limits import MAX_WIDTH
@@ -31,6 +32,15 @@ _NUMERALS = re.compile(
 )
 
 
+class _SparkVector(TypedDict):
+    """Spark ML's record. Where it was printed, the numbers are still text."""
+
+    type: NotRequired[int]  # 0 if it is sparse, 1 if dense
+    size: int | str
+    indices: Sequence[int | str] | None
+    values: Sequence[float] | Sequence[str]
+
+
 def _inside(text: str) -> str | None:
     if not text.lstrip().startswith(("[", "{", "(", "array(", "tensor(", "DenseVector(")):
         return None
@@ -52,12 +62,12 @@ def is_loose_vector(text: str) -> bool:
     return sum(each.count(".") == 1 for each in numerals) >= _LEAST_LOOSE
 
 
-def is_spark_vector(cell: Any) -> bool:
+def is_spark_vector(cell: object) -> TypeGuard[_SparkVector]:
     """Whether a cell is a record of Spark ML's `size`, `indices` and `values`."""
     return isinstance(cell, dict) and {"size", "indices", "values"} <= cell.keys()
 
 
-def _dense(record: dict[str, Any]) -> Any:
+def _dense(record: _SparkVector) -> ArrayLike:
     if record.get("type") == 1 or record["indices"] is None:
         return record["values"]
     size, indices = int(record["size"]), np.asarray(record["indices"], np.int64)
@@ -72,11 +82,11 @@ def _dense(record: dict[str, Any]) -> Any:
     return vector
 
 
-def _is_nested(cell: Any) -> bool:
+def _is_nested(cell: object) -> TypeGuard[Sequence[ArrayLike]]:
     return isinstance(cell, _LISTS) and len(cell) > 0 and isinstance(cell[0], _LISTS)
 
 
-def is_absent(cell: Any) -> bool:
+def is_absent(cell: object) -> bool:
     """Whether a cell is null, NaN or empty."""
     if isinstance(cell, str):
         return is_missing(cell.strip()) or cell.strip() == "[]"
@@ -85,7 +95,7 @@ def is_absent(cell: Any) -> bool:
     return cell is None or type(cell).__name__ == "NAType" or bool(cell != cell)
 
 
-def _kind(cell: Any) -> Kind:
+def _kind(cell: object) -> Kind:
     if isinstance(cell, Real | np.bool_):
         return Kind.NUMBER
     if isinstance(cell, str):
@@ -104,13 +114,13 @@ def _kind(cell: Any) -> Kind:
     return Kind.MAYBE_VECTOR if is_quoted else Kind.OTHER
 
 
-def _has_fractions(cell: Any) -> bool:
+def _has_fractions(cell: object) -> bool:
     if isinstance(cell, _LISTS):
         return any(isinstance(each, float | np.floating) for each in cell)
     return is_spark_vector(cell) or (isinstance(cell, str) and bool(re.search(r"\.|\de", cell)))
 
 
-def kind_of(cells: Sequence[Any]) -> Kind:
+def kind_of(cells: Sequence[object]) -> Kind:
     """What a column holds, from some of its cells. Most decide, so a bad one is refused when read."""
     known = [cell for cell in cells if not is_absent(cell)]
     kinds = Counter(map(_kind, known[:_VOTERS]))
@@ -118,9 +128,9 @@ def kind_of(cells: Sequence[Any]) -> Kind:
     return Kind.WHOLE_VECTOR if kind == Kind.VECTOR and not any(map(_has_fractions, known)) else kind
 
 
-def vector_of(cell: Any, place: Callable[[], str]) -> np.ndarray:
+def vector_of(cell: object, place: Callable[[], str]) -> np.ndarray:
     """The numbers of a cell that is not absent. `place()` names it."""
-    values = cell
+    values: object = cell
     if isinstance(cell, str) and cell.startswith("(") and (sparse := _PRINTED_SPARSE.fullmatch(cell)):
         size, indices, numerals = (each.strip("[]").replace(",", " ").split() for each in sparse.groups())
         values = {"size": size[0], "indices": indices, "values": numerals}
@@ -148,7 +158,7 @@ def vector_of(cell: Any, place: Callable[[], str]) -> np.ndarray:
     return vector
 
 
-def width_of(cells: Sequence[Any], name: str) -> int:
+def width_of(cells: Sequence[object], name: str) -> int:
     """The length of the first vector that is there."""
     known = [cell for cell in cells if not is_absent(cell)]
     first = next((cell for cell in known if _kind(cell) in VECTORS), known[0] if known else None)
@@ -157,7 +167,9 @@ def width_of(cells: Sequence[Any], name: str) -> int:
     return len(vector_of(first, lambda: name))
 
 
-def fill_vectors(out: np.ndarray, cells: Sequence[Any], keeps_nan: bool, place: Callable[[int], str]) -> None:
+def fill_vectors(
+    out: np.ndarray, cells: Sequence[object], keeps_nan: bool, place: Callable[[int], str]
+) -> None:
     """Write the vectors of some cells to `out` (n, d). `place(at)` names a cell."""
     for at, cell in enumerate(cells):
         if is_absent(cell):

@@ -4,7 +4,6 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from typing import IO, NamedTuple, TypeAlias
 
 from dvq.errors import InputError
@@ -37,11 +36,13 @@ _CODECS = [
 
 
 def _member(opened: IO[bytes], name: str) -> IO[bytes]:
-    archive = import_module("zipfile").ZipFile(opened)
+    import zipfile
+
+    archive = zipfile.ZipFile(opened)
     names = [each for each in archive.namelist() if not each.endswith("/") and "__MACOSX/" not in each]
     if len(names) != 1:
         raise InputError(f"{name} is a zip archive of {len(names)} files: unpack it")
-    return archive.open(names[0])  # type: ignore[no-any-return]
+    return archive.open(names[0])
 
 
 def _pieces(file: Place, codec: _Codec) -> Iterator[bytes]:

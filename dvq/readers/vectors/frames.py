@@ -2,7 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,14 @@ from dvq.readers.vectors import cells
 from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, TableColumn, choose, is_id_name
 
 if TYPE_CHECKING:
-    from pyarrow import Schema, Table
+    from pyarrow import Array, Schema, Table
 
 SAMPLED_ROWS = 100
 _NAME = "the data frame"
 _IN_INDEX = -1  # the position of an id that is a level of the index
 
 
-def from_arrow(table: Any) -> pd.DataFrame:
+def from_arrow(table: "Table") -> pd.DataFrame:
     """pyarrow itself would round integers that have a null among them, and make bytes of UUIDs."""
     import pyarrow as pa
 
@@ -133,7 +133,7 @@ class FrameLayout:
             found = pd.concat([frame.index.to_frame(index=False), found], axis=1)
         return found.set_axis(list(self.choice.ids), axis=1)
 
-    def columns(self, frame: pd.DataFrame, names: Container[str] | None = None) -> dict[str, Any]:
+    def columns(self, frame: pd.DataFrame, names: Container[str] | None = None) -> "dict[str, Array]":
         """Some columns or all, as Arrow arrays. The levels of the index that are ids come first."""
         import pyarrow as pa
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dvq.errors import InputError
 from dvq.optional_packages import optional
@@ -19,11 +19,14 @@ from dvq.readers.reading import Reading
 from dvq.readers.vectors.variables import open_variables
 from dvq.storage.place import Place
 
+if TYPE_CHECKING:
+    from h5py import Dataset, Group
+
 _DESCRIPTIVE = ("units", "long_name", "standard_name")  # Others may have types that h5py cannot read.
 
 
 @contextmanager
-def _opened(file: Place, key: str = "/") -> Iterator[Any]:
+def _opened(file: Place, key: str = "/") -> Iterator["Group | Dataset"]:
     h5py = optional("h5py", "hdf5", file.name)
     with ExitStack() as stack:
         opened = stack.enter_context(file.open())
@@ -39,10 +42,10 @@ def open_hdf5(file: Place, reading: Reading) -> VectorSource:
     arrays: dict[str, Stored] = {}
     others: list[str] = []
 
-    def note(key: str, node: Any) -> None:
+    def note(key: str, node: "Group | Dataset") -> None:
         if getattr(node, "shape", None) and node.dtype.kind in "biuf":
-            attrs = descriptive({name: node.attrs[name] for name in _DESCRIPTIVE if name in node.attrs})
-            attrs |= cf_attributes(node.attrs)
+            described = descriptive({name: node.attrs[name] for name in _DESCRIPTIVE if name in node.attrs})
+            attrs = {**described, **cf_attributes(node.attrs)}
             opener = partial(_opened, file, key)
             arrays[key] = Stored(opener, file.name, node.shape, node.dtype, node.chunks, attrs)
         elif hasattr(node, "shape"):

@@ -2,9 +2,9 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,12 @@ from dvq.readers.vectors.lines import LineVectors, Rows, Text
 from dvq.storage.place import Place
 
 if TYPE_CHECKING:
-    from pyarrow import Schema
+    from pandas import DataFrame
+    from pyarrow import DataType, Schema
+
+    from dvq.readers.vectors.schemas import Column
+
+_Record: TypeAlias = dict[str, object]
 
 _FRACTIONS = re.compile(r"\[(?=[^]]*\.)[-+.\deE, ]{64,}+\]")
 _ADVICE = "; save one whole record on each line"
@@ -28,7 +33,7 @@ _SAMPLED_ROWS = 200
 _SAMPLED_IN_BLOCK = 8  # further rows, for fields that are empty at the start
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(record: _Record, prefix: str = "") -> Iterator[tuple[str, object]]:
     """With those of nested objects under names such as `meta.id`."""
     for key, value in record.items():
         if isinstance(value, list) and len(value) == 1 and isinstance(value[0], dict):
@@ -45,7 +50,7 @@ class JsonLines(LineVectors):
 
     def __init__(self, file: Place, reading: Reading, membership: Membership) -> None:
         self.file, self._keeps_nan, text = file.name, reading.keeps_nan, Text(file, has_quotes=False)
-        blocks, counts, sample = [], [], list[dict[str, Any]]()
+        blocks, counts, sample = [], [], list[_Record]()
         for block, lines in text.blocks():
             blocks.append(block)
             counts.append(len(rows := self._rows(lines, block.line)))
@@ -82,7 +87,7 @@ class JsonLines(LineVectors):
     def _rows(self, lines: list[str], first: int) -> Rows:
         return [(number, line) for number, line in enumerate(lines, first) if line and not line.isspace()]
 
-    def _records(self, rows: Rows) -> list[dict[str, Any]]:
+    def _records(self, rows: Rows) -> list[_Record]:
         records = []
         for number, line in rows:
             try:
@@ -94,7 +99,7 @@ class JsonLines(LineVectors):
                 ) from None
         return records
 
-    def _outlines(self, rows: Rows) -> list[dict[str, Any]]:
+    def _outlines(self, rows: Rows) -> list[_Record]:
         """Records with a stand-in for each long list of fractions, whose parsing takes most of the time."""
         return self._records([(number, _FRACTIONS.sub(_STAND_IN, line)) for number, line in rows])
 
@@ -112,7 +117,7 @@ class JsonLines(LineVectors):
                 raise InputError(f"{place(int(absent.argmax()))} has a missing value{SKIP_ADVICE}")
         return values
 
-    def _ids(self, rows: Rows) -> Any:
+    def _ids(self, rows: Rows) -> "DataFrame":
         import pandas as pd
 
         records, columns = self._outlines(rows), {}
@@ -143,7 +148,7 @@ class JsonLines(LineVectors):
             schemas.append(pa.schema([(key, _type([each.get(key) for each in records])) for key in keys]))
         return joined_schema(schemas)
 
-    def _columns(self, rows: Rows, schema: "Schema") -> dict[str, Any]:
+    def _columns(self, rows: Rows, schema: "Schema") -> "dict[str, Column]":
         records = self._records(rows)
         found = {key: [record.get(key) for record in records] for key in schema.names}
         return {
@@ -151,11 +156,11 @@ class JsonLines(LineVectors):
         }
 
 
-def _texts(found: list[Any]) -> list[str | None]:
+def _texts(found: Sequence[object]) -> list[object]:
     return [cell if cell is None or isinstance(cell, str) else json.dumps(cell) for cell in found]
 
 
-def _type(found: list[Any]) -> Any:
+def _type(found: Sequence[object]) -> "DataType":
     import pyarrow as pa
 
     try:
@@ -164,5 +169,5 @@ def _type(found: list[Any]) -> Any:
         return pa.string()
 
 
-def _is_whole(cell: Any) -> bool:
+def _is_whole(cell: object) -> bool:
     return cell is None or (type(cell) is int and -(1 << 63) <= cell < 1 << 63)

@@ -7,7 +7,7 @@ import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,7 +20,10 @@ from dvq.storage.place import Place
 from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
-    from pyarrow import Schema, Table
+    from pandas import DataFrame
+    from pyarrow import Scalar, Schema, Table
+
+    from dvq.readers.vectors.schemas import Column
 
 Rows: TypeAlias = Sequence[tuple[int, str]]  # each line of data, after its number from 1
 
@@ -174,7 +177,7 @@ class LineVectors(FileVectors):
     """A vector on each of some lines. They are counted once, and parsed when they are read."""
 
     _held: ArraySource | None = None
-    _keys: dict[str, Any]  # those of the file's keys that are none of its own columns
+    _keys: "dict[str, Scalar]"  # those of the file's keys that are none of its own columns
 
     def __init__(
         self, text: Text, blocks: list[LineBlock], counts: list[int], width: int, is_alone: bool
@@ -193,7 +196,7 @@ class LineVectors(FileVectors):
         """The vectors (n, d) of some rows."""
 
     @abstractmethod
-    def _ids(self, rows: Rows) -> Any:
+    def _ids(self, rows: Rows) -> "DataFrame":
         """The file's own id columns of some rows, as a data frame."""
 
     @abstractmethod
@@ -201,7 +204,7 @@ class LineVectors(FileVectors):
         """The file's own columns."""
 
     @abstractmethod
-    def _columns(self, rows: Rows, schema: "Schema") -> dict[str, Any]:
+    def _columns(self, rows: Rows, schema: "Schema") -> "dict[str, Column]":
         """Those columns of a schema that some rows have, as Arrow arrays or as lists."""
 
     def _span(self, start: int, stop: int) -> range:
@@ -225,7 +228,7 @@ class LineVectors(FileVectors):
             values[at : at + len(rows)], at = self._parse(rows), at + len(rows)
         return values
 
-    def ids(self, start: int, stop: int) -> Any:
+    def ids(self, start: int, stop: int) -> "DataFrame":
         from pandas import ArrowDtype, Series, concat
 
         found = concat(map(self._ids, self._pieces(start, stop)), ignore_index=True)

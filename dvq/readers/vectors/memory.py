@@ -2,17 +2,20 @@
 
 from functools import cached_property
 from operator import methodcaller
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dvq.errors import InputError
 from dvq.readers.base import ArraySource, VectorSource, check_vectors, checksum, digest, with_nan
 from dvq.readers.cubes.validity import cf_attributes
-from dvq.readers.reading import Reading
+from dvq.readers.reading import EagerOrLazy, Reading
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
 
 
-def library_of(data: Any) -> str:
+def library_of(data: object) -> str:
     """The package of an object's type, or of the nearest base that dvq knows, without importing any."""
     packages = [each.__module__.partition(".")[0] for each in type(data).__mro__]
     return next(
@@ -20,18 +23,21 @@ def library_of(data: Any) -> str:
     )
 
 
-def as_numbers(array: Any) -> Any:
+def as_numbers(array: EagerOrLazy) -> EagerOrLazy:
     """A NumPy or Dask array, in float32 if it has one of ml_dtypes' small floats, such as bfloat16.
 
     Dask's sparse chunks become dense, each when it is read.
     """
-    if library_of(getattr(array, "_meta", None)) == "scipy":
-        array = array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
+    if not isinstance(array, np.ndarray):
+        from dask.array.utils import meta_from_array
+
+        if library_of(meta_from_array(array)) == "scipy":
+            array = array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
     is_small = array.dtype.type.__module__ == "ml_dtypes"
     return array.astype(np.float32) if is_small else array
 
 
-def has_mask(data: Any) -> bool:
+def has_mask(data: object) -> bool:
     """Whether any value of an array, or of a list of rows, is masked."""
     return any(map(np.ma.is_masked, data)) if isinstance(data, list | tuple) else bool(np.ma.is_masked(data))
 
@@ -45,14 +51,14 @@ class SparseRows(VectorSource):
     """A SciPy sparse matrix, made dense a range at a time. It may hold only the rows from `first` on."""
 
     def __init__(
-        self, matrix: Any, name: str = "the matrix", first: int = 0, total: int | None = None
+        self, matrix: "sparray | spmatrix", name: str = "the matrix", first: int = 0, total: int | None = None
     ) -> None:
         shape = matrix.shape if total is None else (total, matrix.shape[1])
         check_vectors(shape, matrix.dtype, name)
         self._matrix, self._first = matrix.tocsr(), first
         self.shape, self.dtype = shape, matrix.dtype
 
-    def _rows(self, start: int, stop: int) -> Any:
+    def _rows(self, start: int, stop: int) -> "sparray | spmatrix":
         return self._matrix[start - self._first : stop - self._first]
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -103,7 +109,7 @@ def open_object(data: Any, reading: Reading) -> VectorSource:
             rows = as_numbers(unmasked(np.ma.asarray(data)) if is_masked else np.asarray(data))
         except ValueError:
             raise InputError("the rows of the data differ in length") from None
-        if not reading.features and not (rows.ndim > 2 and reading.like.is_cube):
+        if not reading.takes_as_cube(rows.ndim):
             rows = rows[:, None] if rows.ndim == 1 and reading.width else rows
             check_vectors(rows.shape, rows.dtype, "the array")
             source = ArraySource(rows)

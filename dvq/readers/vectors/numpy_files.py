@@ -6,10 +6,9 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from tokenize import TokenError
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
@@ -46,17 +45,13 @@ def _mapped(file: Place) -> Iterator[np.ndarray]:
     yield np.load(file.address, mmap_mode="r")
 
 
-def _is_cube(shape: tuple[int, ...], reading: Reading) -> bool:
-    return bool(reading.features) or (len(shape) > 2 and reading.like.is_cube)
-
-
 def _loaded_cube(opened: IO[bytes], file: Place, reading: Reading) -> VectorSource:
     """The cells of an array that cannot be mapped."""
     try:
         values = np.lib.format.read_array(opened)
     except (ValueError, EOFError) as error:
         raise InputError(f"{file.name} is cut short, or holds no numbers: {error}") from None
-    source = open_object(values, replace(reading, variable=(), like=replace(reading.like, variables={})))
+    source = open_object(values, reading.of_one_array())
     source.file = file.name
     return source
 
@@ -65,7 +60,7 @@ def open_npy(file: Place, reading: Reading) -> VectorSource:
     """The rows of a .npy file. A 1-D array is a set of scalars."""
     with file.open() as opened:
         shape, _, dtype = _header(opened, file.name)
-        if _is_cube(shape, reading):
+        if reading.takes_as_cube(len(shape)):
             from dvq.readers.cubes.source import open_stored
             from dvq.readers.cubes.stored import Stored
 
@@ -81,9 +76,11 @@ def open_npy(file: Place, reading: Reading) -> VectorSource:
     return source
 
 
-def _member(file: Place, opened: Any, archive: zipfile.ZipFile, reading: Reading, key: str) -> VectorSource:
+def _member(
+    file: Place, opened: IO[bytes], archive: zipfile.ZipFile, reading: Reading, key: str
+) -> VectorSource:
     with archive.open(member := archive.getinfo(f"{key}.npy")) as packed:
-        if _is_cube(_header(packed, file.name)[0], reading):
+        if reading.takes_as_cube(len(_header(packed, file.name)[0])):
             packed.seek(0)
             return _loaded_cube(packed, file, reading)
     if member.compress_type != zipfile.ZIP_STORED:

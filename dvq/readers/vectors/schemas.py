@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from typing import Any
+from typing import TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
 from dvq.errors import InputError
 from dvq.readers.reading import few
+
+Column: TypeAlias = "pa.Array | list[object]"
 
 ANY_INTEGER = pa.decimal128(20, 0)  # holds both int64 and uint64
 
@@ -47,7 +50,7 @@ def joined_schema(schemas: Sequence[pa.Schema]) -> pa.Schema:
     return pa.schema([(name, joined_type(each)) for name, each in kinds.items()])
 
 
-def as_type(column: Any, field: pa.Field, name: str) -> Any:
+def as_type(column: Column, field: pa.Field, name: str) -> pa.Array:
     """An array or a list in the type of a field, if that loses nothing."""
     try:
         column = pa.array(column, field.type) if isinstance(column, list) else column
@@ -61,7 +64,7 @@ def as_type(column: Any, field: pa.Field, name: str) -> Any:
         ) from None
 
 
-def conformed(columns: Mapping[str, Any], rows: int, schema: pa.Schema, name: str) -> pa.Table:
+def conformed(columns: Mapping[str, Column], rows: int, schema: pa.Schema, name: str) -> pa.Table:
     """Arrays or lists as a table of this schema. A column that is not among them is null."""
     absent = pa.nulls(rows)
     return pa.Table.from_arrays(
@@ -69,6 +72,6 @@ def conformed(columns: Mapping[str, Any], rows: int, schema: pa.Schema, name: st
     )
 
 
-def as_lists(rows: Any) -> pa.Array:
+def as_lists(rows: np.ndarray) -> pa.Array:
     """Vectors (n, d) as a column of lists."""
     return pa.FixedSizeListArray.from_arrays(rows.ravel(), rows.shape[1]).cast(pa.list_(pa.float64()))

@@ -182,7 +182,7 @@ class Table:
 def _kind(cells: list[str]) -> Kind:
     known = [cell for cell in cells if not is_missing(cell)]
     if known and 2 * sum(map(is_printed_vector, known)) >= len(known):
-        return kind_of(list(filter(is_printed_vector, known)))
+        return kind_of([cell for cell in known if is_printed_vector(cell)])
     # A column of amounts with units counts, so that it is refused rather than left out.
     if cells and 2 * sum(
         is_number(c) or c in BOOLEANS or bool(_WITH_UNIT.fullmatch(c)) for c in known

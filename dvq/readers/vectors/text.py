@@ -1,9 +1,10 @@
 """Vectors from tables in text: CSV, its relatives, and word vectors."""
 
 import warnings
+from collections.abc import Callable
 from itertools import chain, islice
 from math import isfinite, nan
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,7 +24,10 @@ from dvq.storage.place import Place
 from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
     from pyarrow import Schema
+
+    from dvq.readers.vectors.schemas import Column
 
 _SAMPLED_CELLS = 2000
 # Fewer rows than this could count upward by chance.
@@ -112,7 +116,7 @@ class TextTable(LineVectors):
     def _rows(self, lines: list[str], first: int) -> Rows:
         return self._table.rows(lines, first)
 
-    def _ids(self, rows: Rows) -> Any:
+    def _ids(self, rows: Rows) -> "DataFrame":
         from pandas import DataFrame
 
         ids, found = {name: at for name, at in self._choice.ids.items() if name not in self._keys}, []
@@ -140,13 +144,13 @@ class TextTable(LineVectors):
         kinds = {at: pa.list_(pa.float64()) if width else pa.float64() for at, width in self._widths.items()}
         return pa.schema([(name, kinds.get(at, pa.string())) for at, name in enumerate(self._names())])
 
-    def _columns(self, rows: Rows, schema: "Schema") -> dict[str, Any]:
+    def _columns(self, rows: Rows, schema: "Schema") -> "dict[str, Column]":
         import pyarrow as pa
 
         from dvq.readers.vectors.schemas import as_lists
 
         wanted = {at: name for at, name in enumerate(self._names()) if name in schema.names}
-        found: dict[str, Any] = {}
+        found: dict[str, Column] = {}
         if wanted.keys() & self._widths.keys():
             values, place = self._parse(rows), 0
             for at, width in self._widths.items():
@@ -194,7 +198,9 @@ class TextTable(LineVectors):
             if table.delimiter == "," or any("." in line for line in lines):
                 return None  # each point may mark thousands
             lines = [line.replace(",", ".") for line in lines]
-        others: Any = dict.fromkeys(set(range(table.has_words, table.width)) - set(self._scalars), len)
+        others: dict[int | str, Callable[[str], float]] = dict.fromkeys(
+            set(range(table.has_words, table.width)) - set(self._scalars), len
+        )
         others |= {at: BOOLEANS.__getitem__ for at in table.booleans if at in self._widths}
         if not all(lines):
             return None

@@ -3,10 +3,11 @@
 import base64
 import os
 import struct
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import zarr
@@ -79,15 +80,23 @@ class ZarrVectors(VectorSource):
         return digest([*marks, *(checksum(self.read(chunk * step, (chunk + 1) * step)) for chunk in chunks)])
 
 
-def _dimensions(array: Any) -> tuple[str, ...] | None:
+def dimension_names(array: zarr.Array) -> Sequence[object]:
+    """As zarr 3 stores them, or as xarray does in zarr 2."""
+    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return names if isinstance(names, Sequence) else ()
+
+
+def _dimensions(array: zarr.Array) -> tuple[str, ...] | None:
     """The names of an array's dimensions, if it has them all."""
-    names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
-    return tuple(names) if len(names) == array.ndim and all(names) else None
+    names = dimension_names(array)
+    return tuple(map(str, names)) if len(names) == array.ndim and all(names) else None
 
 
-def _attributes(array: Any, reading: Reading) -> dict[str, Any]:
+def _attributes(array: zarr.Array, reading: Reading) -> dict[str, object]:
     """An array's attributes as xarray reads them, without a fill value that masks nothing."""
-    attrs = {key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"}
+    attrs: dict[str, object] = {
+        key: value for key, value in array.attrs.items() if key != "_ARRAY_DIMENSIONS"
+    }
     if (
         array.metadata.zarr_format == 2
         and "_ARRAY_DIMENSIONS" in array.attrs
@@ -107,21 +116,27 @@ def _attributes(array: Any, reading: Reading) -> dict[str, Any]:
     return attrs
 
 
-def _stored(array: Any, name: str, reading: Reading) -> "Stored":
+def _already_open(array: zarr.Array) -> nullcontext[zarr.Array]:
+    return nullcontext(array)
+
+
+def _stored(array: zarr.Array, name: str, reading: Reading) -> "Stored":
     from dvq.readers.cubes.stored import Stored
 
     attrs = _attributes(array, reading)
-    return Stored(partial(nullcontext, array), name, array.shape, array.dtype, array.chunks, attrs)
+    return Stored(partial(_already_open, array), name, array.shape, array.dtype, array.chunks, attrs)
 
 
-def _stamp(arrays: list[Any]) -> str:
+def _stamp(arrays: list[zarr.Array]) -> str:
     folders = [folder for array in arrays if (folder := _folder_of(array))]
     if len(folders) == len(arrays):
         return digest(sorted(resolve(folder).stamps().items()) for folder in folders)
     return digest(checksum(np.asarray(array[: array.chunks[0]])) for array in arrays)
 
 
-def _cube_source(cube: "Cube", arrays: list[Any], file: Place | None, reading: Reading) -> VectorSource:
+def _cube_source(
+    cube: "Cube", arrays: list[zarr.Array], file: Place | None, reading: Reading
+) -> VectorSource:
     """The cube, by the fast path if it is the plain rows of one array."""
     from dvq.readers.cubes.source import CubeVectors
 
@@ -141,7 +156,7 @@ def _cube_source(cube: "Cube", arrays: list[Any], file: Place | None, reading: R
     return source
 
 
-def _open_array(array: Any, file: Place | None, reading: Reading) -> VectorSource:
+def _open_array(array: zarr.Array, file: Place | None, reading: Reading) -> VectorSource:
     if array.ndim <= 2 and not reading.wants_bands and not CF_RULES & set(_attributes(array, reading)):
         source = ZarrVectors(array, file)
         if "units" in array.attrs:
@@ -154,18 +169,18 @@ def _open_array(array: Any, file: Place | None, reading: Reading) -> VectorSourc
     return _cube_source(cube, [array], file, reading)
 
 
-def open_node(node: Any, reading: Reading, file: Place | None = None) -> VectorSource:
+def open_node(node: zarr.Array | zarr.Group, reading: Reading, file: Place | None = None) -> VectorSource:
     """The vectors of an open array or group. `file` is given if dvq opened it."""
     name = file.name if file else "the zarr group"
-    if not hasattr(node, "arrays"):
-        if not (file and reading.wants_bands and _dimensions(node) and file.parent.has_zarr_metadata()):
+    if isinstance(node, zarr.Array):
+        is_variable = file and reading.wants_bands and _dimensions(node) and file.parent.has_zarr_metadata()
+        if not (file and is_variable and isinstance(group := file.parent.open_zarr(), zarr.Group)):
             return _open_array(node, file, reading)
-        # The group around it has its coordinates.
-        node, reading = file.parent.open_zarr(), replace(reading, variable=(os.path.basename(file.address),))
+        node, reading = group, replace(reading, variable=(os.path.basename(file),))  # It has the coordinates.
     with file.errors("read") if file else nullcontext():
         arrays = dict(sorted(node.arrays()))
         for key in (*reading.variable, *reading.like.variables):
-            if "/" in key and hasattr(nested := node.get(key), "shape"):
+            if "/" in key and isinstance(nested := node.get(key), zarr.Array):
                 arrays[key] = nested
         groups = sorted(node.group_keys())
         if not arrays and groups:
@@ -176,7 +191,9 @@ def open_node(node: Any, reading: Reading, file: Place | None = None) -> VectorS
     return source
 
 
-def _open_group(node: Any, arrays: dict[str, Any], file: Place | None, reading: Reading) -> VectorSource:
+def _open_group(
+    node: zarr.Group, arrays: dict[str, zarr.Array], file: Place | None, reading: Reading
+) -> VectorSource:
     name = file.name if file else "the zarr group"
     is_simple = len(arrays) == 1 and not reading.wants_bands
     if is_simple or any(_dimensions(array) is None for array in arrays.values()):
