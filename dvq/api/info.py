@@ -1,7 +1,7 @@
 """What is at a location."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, BinaryIO
 
 from dvq.api.model import Model, load
 from dvq.api.support.data_facts import Facts, left_out_facts, vector_facts
@@ -19,10 +19,13 @@ from dvq.storage.outputs import check_format
 from dvq.storage.place import Place
 from dvq.storage.resolve import resolve
 
-_LONGEST_VALUE = 200
+if TYPE_CHECKING:
+    import zarr
+
+_LONGEST_VALUE = 200  # characters of a list or a record, so that a fact stays on two lines of a terminal
 
 
-class Info(dict[str, Any]):
+class Info(Facts):
     """Facts by name, fit for JSON. As text, they take a line each."""
 
     def __str__(self) -> str:
@@ -58,7 +61,7 @@ def _missing(found: Facts, count: int) -> str:
     return f"{counted(found['rows'], 'row')}{among}: {where}" if found["rows"] else f"none{among}"
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{printable(key)} {_text(item)}" for key, item in value.items() if item is not None)
     if isinstance(value, list):
@@ -143,7 +146,7 @@ def _facts(location: Location, reading: Reading) -> Facts:
     return facts | earlier_jpeg_facts(path)
 
 
-def _index(file: Any) -> Facts | None:
+def _index(file: BinaryIO) -> Facts | None:
     from dvq.quantizers.index.earlier import index_facts
 
     return index_facts(file)
@@ -182,8 +185,9 @@ def _data(path: Location | list[Location], reading: Reading) -> Facts:
 
 
 def _zarr(path: Place, reading: Reading) -> Facts:
-    node: Any = path.open_zarr()
-    if not hasattr(node, "arrays"):
+    import zarr
+
+    if isinstance(node := path.open_zarr(), zarr.Array):
         return (
             {"kind": "zarr array", "zarr_format": node.metadata.zarr_format}
             | _array(node)
@@ -198,7 +202,7 @@ def _zarr(path: Place, reading: Reading) -> Facts:
         return content | facts | {"fingerprint": node.attrs.get(schema.FINGERPRINT)} | version
     with path.errors("read"):
         members = sorted(node.members(max_depth=None), key=lambda member: member[0])
-    arrays = {name: _array(member) for name, member in members if hasattr(member, "shape")}
+    arrays = {name: _array(member) for name, member in members if isinstance(member, zarr.Array)}
     if kind != "labels":
         return {
             "kind": "zarr group",
@@ -211,10 +215,11 @@ def _zarr(path: Place, reading: Reading) -> Facts:
     return {"kind": "labels"} | arrays[schema.LABELS] | version
 
 
-def _array(array: Any) -> Facts:
-    dimensions = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+def _array(array: "zarr.Array") -> Facts:
+    from dvq.readers.vectors.zarr_arrays import dimension_names
+
     facts = {"shape": array.shape, "dtype": str(array.dtype), "chunks": array.chunks}
-    return facts | {"shards": array.shards, "dimensions": dimensions}
+    return facts | {"shards": array.shards, "dimensions": dimension_names(array) or None}
 
 
 def _model(model: Model) -> Facts:
@@ -238,7 +243,7 @@ def _model(model: Model) -> Facts:
     return facts | _progress(model.history) | {"arrays": dict(sorted(arrays.items()))}
 
 
-def _progress(history: Sequence[Mapping[str, Any]]) -> Facts:
+def _progress(history: Sequence[Mapping[str, object]]) -> Facts:
     return {"steps": len(history), "seconds": history[-1].get("seconds") if history else None}
 
 

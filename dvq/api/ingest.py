@@ -3,18 +3,18 @@
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+from dvq.api.support.arguments import Data
 from dvq.checked import checked
 from dvq.engine.arrays import is_in_memory, open_data
 from dvq.engine.backends.connect import connect
 from dvq.engine.lock import sole_writer
 from dvq.engine.run import Run
-from dvq.readers.base import counted, say_read
-from dvq.readers.reading import Missing, Names, Order, Reading, Width, names
+from dvq.readers.base import say_read
+from dvq.readers.reading import Missing, Names, Order, Reading, Width, counted, names
 from dvq.storage.locations import redact
 from dvq.storage.outputs import check_output, new_group
-from dvq.writers.store import write_store
+from dvq.writers.ingestion import write_store
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Ingested:
 @checked
 @sole_writer
 def ingest(
-    sources: Any,
+    sources: Data,
     output: str | Path,
     *,
     grey: bool = False,

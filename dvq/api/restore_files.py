@@ -16,7 +16,8 @@ from dvq.readers.pictures.encoding import holds_16_bits
 from dvq.readers.pictures.files import check_picture_format, write_picture
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.png_colour import chunks_to_srgb
-from dvq.storage.locations import Location, read_bytes
+from dvq.storage.locations import Location
+from dvq.storage.resolve import resolve
 
 __all__ = ["Outcome", "Outcomes", "restore_files"]  # Released pickles name the first two here.
 
@@ -96,7 +97,7 @@ def restore_files(
 def _restore_file(
     restorer: Restorer, strip: bool, source: str, output: str, name: str, overwrite: bool
 ) -> list[str]:
-    restored = restorer(read_bytes(source), f"{name}: ")
+    restored = restorer(resolve(source).read_bytes(), f"{name}: ")
     restored = _stripped(restored, name) if strip else restored
     write_picture(output, restored.pixels, overwrite, restored.icc_profile, restored.metadata)
     return restored.notes

@@ -108,7 +108,7 @@ def split(
     def work(run: Run) -> Split:
         numbered = NumberedSource(run, source, distortion)
         with new_parts(output, overwrite) as draft:
-            run.cluster.require([draft, *(keeping.source.locations if keeping else ())])
+            run.cluster.require([draft.address, *(keeping.source.locations if keeping else ())])
             if cells:
                 sizes, skipped = write_cells(numbered, cells.label, cells.k, keeping, draft)
                 rows, folders = int(sizes.sum()), int(np.count_nonzero(sizes))

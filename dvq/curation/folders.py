@@ -17,9 +17,9 @@ from dvq.engine.ordered import each_in_order, produce_in_order
 from dvq.errors import InputError
 from dvq.labelling.labels import Label
 from dvq.readers.base import VectorSource
-from dvq.readers.columns import Columns
+from dvq.readers.whole_rows import Columns
 from dvq.storage import tables
-from dvq.storage.locations import join
+from dvq.storage.place import Place
 from dvq.writers.label_tables import free_name
 
 if TYPE_CHECKING:
@@ -75,14 +75,14 @@ class WholeRows:
         return float(first.nbytes / len(first))
 
 
-def _write_kept(read: Reader, keep: Callable[[], NDArray], draft: str, number: int) -> int:
+def _write_kept(read: Reader, keep: Callable[[], NDArray], draft: Place, number: int) -> int:
     table = read().filter(keep())
     if len(table) or not number:  # Even an empty table has its columns.
         tables.write_part(draft, number, table)
     return len(table)
 
 
-def write_kept(data: NumberedSource, keep: KeepColumn, draft: str) -> int:
+def write_kept(data: NumberedSource, keep: KeepColumn, draft: Place) -> int:
     """The rows to keep, in their order. Returns how many they are."""
     rows = WholeRows(data)
 
@@ -141,7 +141,7 @@ def _cut(
     return [(numbers[order[a:b]], table.take(places[order[a:b]])) if a < b else None for a, b in spans], None
 
 
-def _write(pieces: list[ScratchPart[_Piece]], files: NDArray, draft: str) -> None:
+def _write(pieces: list[ScratchPart[_Piece]], files: NDArray, draft: Place) -> None:
     import pyarrow as pa
 
     found = [piece for piece in fetched(pieces) if piece]
@@ -149,7 +149,7 @@ def _write(pieces: list[ScratchPart[_Piece]], files: NDArray, draft: str) -> Non
         spans = [(table, *numbers.searchsorted([file, file + 1])) for numbers, table in found]
         whole = pa.concat_tables([table[a:b] for table, a, b in spans if a < b])
         cell = int(files.searchsorted(file, "right")) - 1
-        tables.write_part(join(draft, f"{KEY}={cell + _SKIPPED}"), file - int(files[cell]), whole)
+        tables.write_part(draft / f"{KEY}={cell + _SKIPPED}", file - int(files[cell]), whole)
 
 
 class Written(NamedTuple):
@@ -157,7 +157,7 @@ class Written(NamedTuple):
     missing: int
 
 
-def write_cells(data: NumberedSource, label: Label, k: int, keep: KeepColumn | None, draft: str) -> Written:
+def write_cells(data: NumberedSource, label: Label, k: int, keep: KeepColumn | None, draft: Place) -> Written:
     """Each cell's rows, in their order, as `label=7/part-000000.parquet` and so on."""
     rows, run, count = WholeRows(data), data.run, len(data.recipes)
     sizes, stops, starts = np.zeros(k + 2, np.int64), np.zeros(k + 2, np.int64), np.full(k + 2, data.count)

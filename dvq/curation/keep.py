@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from dvq.engine.arrays import open_data
 from dvq.errors import InputError
 from dvq.readers.base import VectorSource, counted
-from dvq.readers.columns import Columns
 from dvq.readers.reading import Reading, few
+from dvq.readers.whole_rows import Columns
 from dvq.writers.label_tables import free_name
 
 if TYPE_CHECKING:

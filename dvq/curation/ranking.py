@@ -18,7 +18,7 @@ from dvq.engine.ordered import produce_in_order
 from dvq.errors import InputError
 from dvq.labelling.labels import Distance, Label
 from dvq.readers.base import VectorSource
-from dvq.readers.columns import Columns
+from dvq.readers.whole_rows import Columns
 from dvq.writers.label_tables import free_name, with_columns
 
 if TYPE_CHECKING:

@@ -142,7 +142,7 @@ def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
         data = as_numbers(data)
         if is_masked:
             data = data.map_blocks(unmasked, meta=np.empty((0,) * data.ndim, with_nan(data.dtype)))
-        if not reading.features and not (data.ndim > 2 and reading.like.is_cube):
+        if not reading.takes_as_cube(data.ndim):
             source = DaskRows(data[:, None] if data.ndim == 1 and reading.width else data)
             source.masked = is_masked
             return source
@@ -156,7 +156,7 @@ def _lazy_source(data: Any, reading: Reading) -> VectorSource | None:
     cube = given_cube(data, reading)
     if any(each.chunks for each in cube.data.values()):
         return cube.describe(DaskRows(cube.stacking(cube.data)))
-    return cube.describe(ArraySource(cube.stacking(cube.data.compute())))
+    return cube.in_memory()
 
 
 def open_data(

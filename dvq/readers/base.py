@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     from dvq.readers.cubes.grid import Grid
 
 
+_CHECKED_BYTES = 1 << 22  # copied at a time, where rows do not lie in order
+
+
 class NoRows(InputError):
     """A whole file that holds no vectors. Among others, it is passed over."""
 
@@ -44,7 +47,7 @@ def file_fingerprint(file: Place, deleted: bytes = b"") -> str:
 
 def checksum(array: np.ndarray) -> int:
     """The CRC-32 of an array's values in row order, with no large copy."""
-    value, step = 0, max(1, (1 << 22) // max(1, array[:1].nbytes))
+    value, step = 0, max(1, _CHECKED_BYTES // max(1, array[:1].nbytes))
     for start in range(0, len(array), step):
         value = zlib.crc32(np.ascontiguousarray(array[start : start + step]).view(np.uint8).data, value)
     return value
@@ -132,7 +135,7 @@ class VectorSource(_Listed, ABC):
         return DataFrame(file | {"row": np.arange(start, stop)})
 
     def table_schema(self) -> "Schema | None":
-        """All the columns of a table. `dvq.readers.columns` is the way to read them."""
+        """All the columns of a table. `dvq.readers.whole_rows` is the way to read them."""
         return None
 
     def table(self, start: int, stop: int, schema: "Schema") -> "Table":

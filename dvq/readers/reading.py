@@ -33,7 +33,7 @@ Missing: TypeAlias = Literal["refuse", "skip"] | None
 Order: TypeAlias = Literal["path", "number"] | None
 Width: TypeAlias = Annotated[int, Ge(1)] | None
 
-_MOST_LISTED = 12
+_MOST_LISTED = 12  # names, which is about a line of a message
 
 
 def few(items: Sequence[str]) -> str:

@@ -88,6 +88,6 @@ def _open_store(group: zarr.Group, file: Place, reading: Reading) -> "VectorSour
                 "ingest those, in that order"
             )
         return source
-    from dvq.readers.pictures.store import stored_entries
+    from dvq.readers.pictures.in_store import stored_entries
 
     return stored_entries(array, file, fingerprint)

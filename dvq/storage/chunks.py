@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 _Bytes: TypeAlias = bytes | memoryview
 _Decoder: TypeAlias = Callable[[_Bytes], _Bytes]
 _COMPRESSORS = ("zstd", "blosc", "gzip")
-_LARGE_BAND_BYTES = 1 << 24
+_LARGE_BAND_BYTES = 1 << 24  # A larger row of chunks serves several partitions, and so is kept.
 _PIECE_BYTES = 1 << 20  # The least for which the checksum releases the GIL, which it does only for `bytes`.
 
 

@@ -2,11 +2,7 @@
 
 import os
 import re
-from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, BinaryIO, TypeAlias
-
-if TYPE_CHECKING:
-    from dvq.storage.place import Place
+from typing import TypeAlias
 
 Location: TypeAlias = str | os.PathLike[str]
 
@@ -39,35 +35,7 @@ def suffix(location: Location) -> str:
     return os.path.splitext(redact(location))[1].lower()
 
 
-def _place(location: Location) -> "Place":
+def is_folder(location: Location) -> bool:
     from dvq.storage.resolve import resolve
 
-    return resolve(location)
-
-
-def absolute(location: Location) -> str:
-    return _place(location).address
-
-
-def exists(location: Location) -> bool:
-    return _place(location).exists()
-
-
-def is_folder(location: Location) -> bool:
-    return _place(location).is_folder()
-
-
-def open_file(location: Location) -> AbstractContextManager[BinaryIO]:
-    return _place(location).open()
-
-
-def is_remote(location: Location) -> bool:
-    return is_url(location)
-
-
-def is_zarr(location: Location) -> bool:
-    return _place(location).has_zarr_metadata()
-
-
-def read_bytes(location: Location) -> bytes:
-    return _place(location).read_bytes()
+    return resolve(location).is_folder()

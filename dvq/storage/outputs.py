@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING
 
 import numpy as np
 
@@ -159,11 +159,3 @@ def open_group(location: Location, kind: str) -> "zarr.Group":
     if not isinstance(node, zarr.Group):
         raise InputError(f"{place} is not a dvq {kind}: it is a single zarr array")
     return node
-
-
-def open_zarr(location: Location) -> "zarr.Group | zarr.Array":
-    return resolve(location).open_zarr()
-
-
-def zarr_store(location: Location, read_only: bool = True) -> Any:
-    return resolve(location).zarr_store(read_only)

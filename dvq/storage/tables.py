@@ -13,6 +13,7 @@ from dvq.errors import InputError
 from dvq.storage import schema
 from dvq.storage.locations import Location
 from dvq.storage.outputs import check_output, format_attrs, write_bytes
+from dvq.storage.place import Place
 from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
@@ -86,23 +87,23 @@ def arrow_table(table: "DataFrame", like: "Schema | None" = None) -> "Table":
         raise InputError(f"the ids fit no one Parquet column, so write a .csv file: {error}") from None
 
 
-def write_part(draft: Location, number: int, table: "Table") -> None:
+def write_part(draft: Place, number: int, table: "Table") -> None:
     """Write one of the parts of `new_parts`. A task that runs twice writes the same."""
     import pyarrow.parquet
 
     # A dictionary of the numbers in vectors only takes time and room.
     flat = [field.name for field in table.schema if not pyarrow.types.is_nested(field.type)]
     pyarrow.parquet.write_table(table, data := io.BytesIO(), use_dictionary=flat)
-    write_bytes(resolve(draft) / f"part-{number:06}.parquet", data.getvalue(), overwrite=True)
+    write_bytes(draft / f"part-{number:06}.parquet", data.getvalue(), overwrite=True)
 
 
 @contextmanager
-def new_parts(location: Location, overwrite: bool = False, kind: str = "labels") -> Iterator[str]:
+def new_parts(location: Location, overwrite: bool = False, kind: str = "labels") -> Iterator[Place]:
     """Yield a folder that workers write parts into, and publish it as `location` on success."""
     check_output(target := resolve(location), overwrite)
     with target.folder_draft() as draft, target.writing():
         with target.errors("write"):
             (draft / schema.PARTS_MARK).put(json.dumps(format_attrs(kind)).encode())
-        yield draft.address
+        yield draft
         check_output(target, overwrite)
         target.publish_parts(draft, overwrite)

@@ -20,6 +20,7 @@ from dvq.readers.reading import counted
 from dvq.storage import tables
 from dvq.storage.locations import Location, redact, suffix
 from dvq.storage.outputs import new_file
+from dvq.storage.place import Place
 from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ class _Piece(Generic[_Result]):
         return self.finish(_table(self.ids(), found, self.is_ranked))
 
 
-def _write_part(draft: str, number: int, like: "Schema", table: "DataFrame") -> None:
+def _write_part(draft: Place, number: int, like: "Schema", table: "DataFrame") -> None:
     tables.write_part(draft, number, tables.arrow_table(table, like))
 
 
@@ -169,7 +170,7 @@ def write_pieces(
     # An output that is replaced keeps its form: no file can take a folder's place in one step.
     if (target := resolve(output)).is_folder() or (rows > _MOST_ROWS_IN_ONE_FILE and not target.exists()):
         with tables.new_parts(target, overwrite) as draft:
-            cluster.require([draft])
+            cluster.require([draft.address])
             list(pieces(lambda number: partial(_write_part, draft, number, like)))
         return
     with new_file(target, overwrite) as file, ParquetWriter(file, like) as writer:

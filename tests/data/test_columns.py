@@ -17,7 +17,7 @@ from numpy.testing import assert_array_equal
 import dvq
 from dvq.engine.arrays import open_data
 from dvq.readers.account import Account, LeftOut, merged
-from dvq.readers.columns import Columns
+from dvq.readers.whole_rows import Columns
 
 ROWS = np.random.default_rng(0).normal(size=(30, 8))
 FRAME = pd.DataFrame(

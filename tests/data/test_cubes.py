@@ -32,7 +32,7 @@ PACKED = {"dtype": "int16", "scale_factor": 0.01, "add_offset": 273, "_FillValue
 def several_partitions(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(partition, "_LEAST_VALUES", 50)
-    monkeypatch.setattr(label_files, "_CHUNK", 10)
+    monkeypatch.setattr(label_files, "_CHUNK_ROWS", 10)
 
 
 @pytest.fixture

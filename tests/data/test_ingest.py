@@ -9,7 +9,7 @@ from dvq.engine.run import observing
 from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import write_picture
 from dvq.readers.sources import open_source
-from dvq.writers import store
+from dvq.writers import ingestion
 
 COLOUR = np.random.default_rng(0).integers(0, 256, (9, 7, 3), np.uint8)
 
@@ -58,7 +58,7 @@ def test_bad_input_gets_one_message_and_leaves_nothing(tmp_path, source, message
 
 
 def test_progress_counts_up_and_workers_change_nothing(monkeypatch):
-    monkeypatch.setattr(store, "VECTOR_CHUNK_BYTES", 16)
+    monkeypatch.setattr(ingestion, "VECTOR_CHUNK_BYTES", 16)
     rows, steps = COLOUR.reshape(-1, 3), []
     with observing(lambda _, progress: steps.append((progress.done, progress.total))):
         assert str(dvq.ingest(rows, "a", workers=3)) == "a: 63 vectors of 3 components, uint8"

@@ -18,7 +18,7 @@ import dvq
 from dvq.readers.reading import Reading
 from dvq.readers.sources import open_source
 from dvq.readers.vectors.views import end_to_end
-from dvq.writers import store
+from dvq.writers import ingestion
 
 CENTRES = np.array([[0.0, 0], [9, 9]])
 
@@ -165,7 +165,7 @@ def test_an_estimator_drops_no_column_of_a_frame():
 
 @pytest.mark.parametrize("form", ["parquet", "csv", "jsonl", "frame"])
 def test_a_store_keeps_the_ids(form, monkeypatch):
-    monkeypatch.setattr(store, "VECTOR_CHUNK_BYTES", 16)
+    monkeypatch.setattr(ingestion, "VECTOR_CHUNK_BYTES", 16)
     numbers = pd.array([None, *range(2**60, 2**60 + 19)], "Int64")
     frame = pd.DataFrame({"id": numbers, "a/b": [f"é{at:03}" for at in range(20)], "emb": [[0.5, 9]] * 20})
     frame.to_parquet("t.parquet"), frame.to_csv("t.csv", index=False)

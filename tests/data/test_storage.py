@@ -23,10 +23,10 @@ from dvq.storage.resolve import resolve
 # Replaces a store of ones with twos, and kills itself just after a given step.
 KILLED = """
 import os, signal, sys, dvq, numpy
-from dvq.writers import store
+from dvq.writers import ingestion
 from dvq.storage import publish
 path, step = sys.argv[1:]
-module = {"_put": store, "_exchange": publish, "rename": os}[step]
+module = {"_put": ingestion, "_exchange": publish, "rename": os}[step]
 real = getattr(module, step)
 setattr(module, step, lambda *arguments: (real(*arguments), os.kill(os.getpid(), signal.SIGKILL)))
 if step == "rename":  # as on NFS

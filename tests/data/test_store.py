@@ -15,7 +15,7 @@ from dvq.readers.pictures.files import write_picture
 from dvq.readers.sources import open_source
 from dvq.storage import chunks
 from dvq.storage.outputs import new_group
-from dvq.writers import store
+from dvq.writers import ingestion
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 RNG = np.random.default_rng(0)
@@ -26,9 +26,9 @@ PICTURES = [RNG.integers(0, 256, shape, np.uint8) for shape in [(1, 1, 1), (30, 
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(store, "VECTOR_CHUNK_BYTES", 256)
+    monkeypatch.setattr(ingestion, "VECTOR_CHUNK_BYTES", 256)
     monkeypatch.setattr(chunks, "_PIECE_BYTES", 100)
-    monkeypatch.setattr(store, "PIXEL_CHUNK_SAMPLES", 256)
+    monkeypatch.setattr(ingestion, "PIXEL_CHUNK_SAMPLES", 256)
 
 
 @pytest.fixture
@@ -88,7 +88,7 @@ def test_tasks_may_run_twice_and_in_any_order(vectors, tmp_path):
         return [function(*task) and function(*task) for task in pickle.loads(pickle.dumps(tasks))[::-1]][::-1]
 
     with new_group(tmp_path / "again.zarr") as draft:
-        store.write_store(open_source(ROWS), draft, run)
+        ingestion.write_store(open_source(ROWS), draft, run)
     again = open_source(tmp_path / "again.zarr")
     assert np.array_equal(again.read(0, 150), ROWS) and again.fingerprint == open_source(vectors).fingerprint
     ingest(ROWS[::-1], vectors, overwrite=True)
@@ -140,7 +140,7 @@ def test_memory_does_not_grow_with_the_data(tmp_path, monkeypatch):
         def read(self, start, stop):
             return np.ones((stop - start, 16), np.uint8)
 
-    monkeypatch.setattr(store, "VECTOR_CHUNK_BYTES", 1 << 18)
+    monkeypatch.setattr(ingestion, "VECTOR_CHUNK_BYTES", 1 << 18)
     tracemalloc.start()
     try:
         ingest(Ones(), tmp_path / "v.zarr", workers=1)

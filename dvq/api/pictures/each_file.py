@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, TypeAlias
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.pictures.destinations import Destinations
 from dvq.readers.pictures.notes import collected
-from dvq.storage.locations import absolute, is_folder, redact
+from dvq.storage.locations import redact
 from dvq.storage.outputs import check_output, exists
+from dvq.storage.resolve import resolve
 
 # From a source, an output, the source's name and whether to overwrite, to notes for the user.
 Conversion: TypeAlias = Callable[[str, str, str, bool], list[str]]
@@ -55,11 +56,11 @@ class Batch(NamedTuple):
         is_single = len(planned.pairs) == 1 and self.scheduler is None and self.workers is None
         # One worker spares the import that counts the cores.
         with connect(self.scheduler, 1 if is_single else self.workers, dashboard=False) as cluster:
-            cluster.require([absolute(location) for pair in planned.pairs for location in pair])
+            cluster.require([resolve(location).address for pair in planned.pairs for location in pair])
             (shared,) = cluster.broadcast(convert)
             flags = self.verb, self.overwrite, self.skip_existing
             tasks: list[Any] = [
-                (shared, absolute(source), absolute(target), redact(source), *flags)
+                (shared, resolve(source).address, resolve(target).address, redact(source), *flags)
                 for source, target in planned.pairs
             ]
             results = Run(self.verb, cluster).map("files", _convert_file, tasks)
@@ -84,7 +85,7 @@ def _convert_file(
 ) -> tuple[str | None, list[str], bool]:
     """The error, if any, the notes, and whether the file was skipped."""
     try:
-        if skip_existing and exists(output) and not is_folder(output):
+        if skip_existing and exists(output) and not resolve(output).is_folder():
             return None, [], True
         check_output(output, overwrite)
         with collected() as notes:

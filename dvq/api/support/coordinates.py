@@ -1,8 +1,9 @@
 """A codebook with the coordinates of the cube that it was trained on."""
 
 import math
+from collections.abc import Hashable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,10 +14,13 @@ from dvq.readers.reading import Components
 from dvq.storage import schema
 from dvq.storage.model import Arrays, StoredModel
 
-_CODEWORD, _COMPONENT = schema.CODEBOOK_DIMENSIONS
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+_COMPONENT = schema.CODEBOOK_DIMENSIONS[1]
 
 
-def labelled_vectors(values: NDArray, components: Components, *dims: str) -> Any:
+def labelled_vectors(values: NDArray, components: Components, *dims: Hashable) -> "DataArray | Dataset":
     """Vectors (..., d) on `dims` and their features: a DataArray or, of several variables, a Dataset."""
     import xarray as xr
 
@@ -41,7 +45,7 @@ def labelled_vectors(values: NDArray, components: Components, *dims: str) -> Any
     return xr.Dataset(arrays) if len(arrays) > 1 else arrays.popitem()[1]
 
 
-def labelled_codebook(model: StoredModel) -> Any:
+def labelled_codebook(model: StoredModel) -> "DataArray | Dataset":
     """`Model.to_xarray`."""
     import xarray as xr
 
@@ -51,7 +55,7 @@ def labelled_codebook(model: StoredModel) -> Any:
     return labelled_vectors(codebook, Components.from_settings(model.settings), *dims[:-1])
 
 
-def decoded_cube(model: StoredModel, labels: Any, symbols: int) -> Any:
+def decoded_cube(model: StoredModel, labels: Any, symbols: int) -> "DataArray | Dataset":
     """The vectors that a DataArray of labels stands for, on its coordinates. It is lazy if they are."""
     if schema.SYMBOL in labels.dims:
         labels = labels.transpose(..., schema.SYMBOL)[..., :symbols]  # Unique codes may have one more.

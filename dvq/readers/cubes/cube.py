@@ -12,15 +12,15 @@ import xarray as xr
 from dvq.errors import InputError
 from dvq.limits import check_width
 from dvq.readers.account import LeftOut
-from dvq.readers.base import NoRows, VectorSource
+from dvq.readers.base import ArraySource, NoRows, VectorSource
 from dvq.readers.cubes.attributes import clash, descriptive
 from dvq.readers.cubes.axes import is_mapping, mapping_of
+from dvq.readers.cubes.data_variables import all_that_fit, data_variables, is_position, the_only, titled
 from dvq.readers.cubes.grid import Grid
+from dvq.readers.cubes.lazy_arrays import decoded
 from dvq.readers.cubes.maps import always_masked, are_maps
 from dvq.readers.cubes.stacking import Stacking
-from dvq.readers.cubes.stored import decoded
 from dvq.readers.cubes.validity import FROM_NETCDF, PACKING, Validity, validity_of
-from dvq.readers.cubes.variables import all_that_fit, data_variables, is_position, the_only, titled
 from dvq.readers.reading import Axis, Components, Reading, few
 from dvq.readers.vectors.variables import asked_for, is_bounds_name
 from dvq.types import Json
@@ -45,6 +45,10 @@ class Cube(NamedTuple):
         source.is_identified = self.components.is_cube or self.grid.dims[0] in self.grid.coords.coords
         source.id_columns = source.id_columns if source.is_identified else source.id_columns[1:]
         return source
+
+    def in_memory(self) -> VectorSource:
+        """All the rows, computed at once."""
+        return self.describe(ArraySource(self.stacking(self.data.compute())))
 
     def first_variable(self) -> xr.DataArray:
         """With its coordinates, and NaN for all that is missing."""

@@ -18,7 +18,7 @@ from dvq.readers.cubes.axes import is_mapping
 from dvq.readers.cubes.cube import UNNAMED, Cube, choose
 from dvq.readers.cubes.grid import Grid
 from dvq.readers.cubes.projections import same_projection
-from dvq.readers.cubes.source import CubeVectors, chunked
+from dvq.readers.cubes.rows import CubeVectors, chunked
 from dvq.readers.reading import Reading, few
 from dvq.readers.vectors.views import JoinedVectors
 

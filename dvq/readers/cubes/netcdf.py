@@ -14,8 +14,8 @@ from dvq.errors import InputError
 from dvq.optional_packages import optional
 from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource
-from dvq.readers.cubes.source import open_dataset
-from dvq.readers.cubes.stored import Stored, decoded, unreadable
+from dvq.readers.cubes.lazy_arrays import Stored, decoded, unreadable
+from dvq.readers.cubes.rows import open_dataset
 from dvq.readers.cubes.validity import FROM_NETCDF
 from dvq.readers.reading import Reading, few
 from dvq.storage.place import Place

@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from rasterio import DatasetReader
     from rasterio.control import GroundControlPoint
 
-    from dvq.readers.cubes.stored import BasicKey
+    from dvq.readers.cubes.lazy_arrays import BasicKey
 
 _Window: TypeAlias = tuple[tuple[int, int], ...]  # the start and the stop of the rows, and of the columns
 
-_SAMPLED_BLOCKS = 8
+_SAMPLED_BLOCKS = 8  # at most, since each may be a request to a server
 _OPAQUE = (1, 255, 32767, 65535)  # what programs write for full opacity, by the band's type
 
 
@@ -198,8 +198,8 @@ def open_raster(file: Place, reading: Reading) -> VectorSource:
     import xarray as xr
 
     from dvq.readers.cubes.cube import UNNAMED
-    from dvq.readers.cubes.source import open_dataset
-    from dvq.readers.cubes.stored import Stored, unreadable
+    from dvq.readers.cubes.lazy_arrays import Stored, unreadable
+    from dvq.readers.cubes.rows import open_dataset
 
     with _pages(file) as pages, unreadable(file.name):
         layout = _layout(pages, reading, file.name)

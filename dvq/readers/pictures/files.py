@@ -32,6 +32,7 @@ from dvq.storage.resolve import resolve
 
 Layers: TypeAlias = tuple[np.ndarray, np.ndarray | None]  # colours (h, w, 1 or 3), and any opacity (h, w)
 
+_HEADER_BYTES = 1 << 20  # Metadata may lie before the header that says what kind of JPEG a file is.
 # TIFF tags
 _BITS, _COMPRESSION, _PHOTOMETRIC, _PLANAR, _SAMPLE_FORMAT = 258, 259, 262, 284, 339
 
@@ -52,7 +53,7 @@ def opened(file: BinaryIO, name: str) -> Iterator[ImageFile.ImageFile]:
         raise InputError(f"{name} claims more pixels than the limit of PIL.Image.MAX_IMAGE_PIXELS") from None
     except Exception as error:  # decoders raise OSError, SyntaxError, ValueError, struct.error and more
         file.seek(0)
-        raise InputError(f"{name} {why_unreadable(file.read(1 << 20), error)}") from None
+        raise InputError(f"{name} {why_unreadable(file.read(_HEADER_BYTES), error)}") from None
 
 
 def _png_layout(image: ImageFile.ImageFile) -> object:

@@ -20,6 +20,10 @@ class Holder(Protocol):
     """A file or a store, which holds pictures."""
 
     @property
+    def place(self) -> Place | None:
+        """None for pictures in memory, which travel with their tasks."""
+
+    @property
     def fingerprint(self) -> str: ...
 
     def read(self, offset: int, shape: tuple[int, ...]) -> np.ndarray: ...
@@ -56,12 +60,8 @@ def file_entry(file: Place) -> Entry:
     return Entry(file.name, shape, dtype == np.uint16, _File(file))
 
 
-def _place(holder: Holder) -> Place | None:
-    return getattr(holder, "place", None)
-
-
 def _addresses(entries: Sequence[Entry]) -> list[str]:
-    return list(dict.fromkeys(place.address for entry in entries if (place := _place(entry.holder))))
+    return list(dict.fromkeys(place.address for entry in entries if (place := entry.holder.place)))
 
 
 class PictureSet(PictureSource):
@@ -101,7 +101,7 @@ class PictureSet(PictureSource):
 
     @cached_property
     def fingerprint(self) -> str:
-        holders = list({_place(x.holder) or x.holder: x.holder for x in self._entries}.values())
-        each = place.map_requests if (place := _place(holders[0])) else map
+        holders = list({x.holder.place or x.holder: x.holder for x in self._entries}.values())
+        each = place.map_requests if (place := holders[0].place) else map
         marks = each(attrgetter("fingerprint"), holders)
         return digest([*marks, self.shapes.tolist()])

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 
 _Path: TypeAlias = tuple[str, ...]  # of a column, and of the fields within it
 
-_BATCH_VALUES = 1 << 20
-_SAMPLED_ROWS = 16
+_BATCH_VALUES = 1 << 20  # decoded at a time: a few MB, whatever the size of a row group
+_SAMPLED_ROWS = 16  # enough for `cells.kind_of` to outvote a bad cell
 _SEARCHED_ROWS = 1 << 14  # for the first cells of a column that starts empty
 _SPARK_VECTOR = {"type", "size", "indices", "values"}
 

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from pyarrow import Array, RecordBatch, Schema, parquet
 
 
+_BUFFER_BYTES = 1 << 20  # With no buffer, pyarrow loads a column of a whole row group.
+
+
 class _Cursor(NamedTuple):
     """Where a read stopped within a group of rows: the batch from `row` on, and those after it."""
 
@@ -149,7 +152,7 @@ class ParquetFile(Part):
         library = optional("pyarrow.parquet", "parquet", self.place.name)
         with self.place.open() as opened, self._errors():
             yield library.ParquetFile(
-                opened, buffer_size=1 << 20, pre_buffer=False, page_checksum_verification=True
+                opened, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True
             )
 
     def _survey(self) -> tuple["Schema", list[int]]:

@@ -24,7 +24,7 @@ _PRINTED_SPARSE = re.compile(
 )  # Spark's: size, indices, values
 _AROUND_NUMBERS = re.compile(r"^\s*c\(|[][()'\";|,]")
 _LISTS = list | tuple | np.ndarray
-_VOTERS = 9
+_VOTERS = 9  # Odd, and few, since each is parsed whole.
 _LEAST_LOOSE = 3  # Two numbers in a cell are more often a place, or one with a decimal comma.
 _SCALAR = re.compile(r"np\.\w+\(([^()]*)\)")
 _NUMERALS = re.compile(

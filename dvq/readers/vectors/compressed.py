@@ -13,7 +13,7 @@ from dvq.storage.place import Place
 
 Read: TypeAlias = Callable[[int, int], bytes]  # of an offset, which never falls, and a size
 
-_PIECE_BYTES = 1 << 20
+_PIECE_BYTES = 1 << 20  # unpacked at a time: less than a block of lines, so little is held twice
 
 
 class _Codec(NamedTuple):

@@ -11,9 +11,9 @@ from dvq.optional_packages import optional
 from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource
 from dvq.readers.cubes.attributes import descriptive
+from dvq.readers.cubes.lazy_arrays import Stored
 from dvq.readers.cubes.netcdf import open_netcdf
-from dvq.readers.cubes.source import open_stored
-from dvq.readers.cubes.stored import Stored
+from dvq.readers.cubes.rows import open_stored
 from dvq.readers.cubes.validity import cf_attributes
 from dvq.readers.reading import Reading
 from dvq.readers.vectors.variables import open_variables

@@ -29,7 +29,7 @@ _Record: TypeAlias = dict[str, object]
 _FRACTIONS = re.compile(r"\[(?=[^]]*\.)[-+.\deE, ]{64,}+\]")
 _ADVICE = "; save one whole record on each line"
 _STAND_IN = "[0.5]"
-_SAMPLED_ROWS = 200
+_SAMPLED_ROWS = 200  # parsed to find the fields, some of which most records may lack
 _SAMPLED_IN_BLOCK = 8  # further rows, for fields that are empty at the start
 
 

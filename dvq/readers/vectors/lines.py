@@ -29,6 +29,7 @@ Rows: TypeAlias = Sequence[tuple[int, str]]  # each line of data, after its numb
 
 # Parsing takes some ten times a block's size in memory, and the first block must show a table's layout.
 BLOCK_BYTES = 1 << 21
+_SNIFFED_BYTES = 4096  # Some lines of most tables, which show their encoding.
 _LONGEST_CELL = 1 << 23  # bytes, after which a quote that is still open is taken for a stray one
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -57,8 +58,8 @@ def _encoding(start: bytes, name: str) -> str:
         if start.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows by the zero byte beside each ASCII character.
-    even, odd = start[:4096:2].count(0), start[1:4096:2].count(0)
-    if 4 * abs(even - odd) > min(len(start), 4096):
+    even, odd = start[:_SNIFFED_BYTES:2].count(0), start[1:_SNIFFED_BYTES:2].count(0)
+    if 4 * abs(even - odd) > min(len(start), _SNIFFED_BYTES):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
 
@@ -136,7 +137,7 @@ class Text:
     def __init__(self, file: Place, has_quotes: bool) -> None:
         self.file, self._has_quotes, self._bytes = file, has_quotes, Bytes(file)
         with self._bytes.reading(0) as read:
-            self._encoding = _encoding(read(0, 4096), file.name)
+            self._encoding = _encoding(read(0, _SNIFFED_BYTES), file.name)
 
     def _lines(self, data: bytes, offset: int, line: int) -> tuple[list[str], bool]:
         text = _decode(data, self._encoding, self.file.name, offset, line)[0]

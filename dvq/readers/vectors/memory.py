@@ -120,5 +120,4 @@ def open_object(data: Any, reading: Reading) -> VectorSource:
         data = DataArray(rows)
     from dvq.readers.cubes.cube import given_cube
 
-    cube = given_cube(data, reading)
-    return cube.describe(ArraySource(cube.stacking(cube.data.compute())))
+    return given_cube(data, reading).in_memory()

@@ -61,8 +61,8 @@ def open_npy(file: Place, reading: Reading) -> VectorSource:
     with file.open() as opened:
         shape, _, dtype = _header(opened, file.name)
         if reading.takes_as_cube(len(shape)):
-            from dvq.readers.cubes.source import open_stored
-            from dvq.readers.cubes.stored import Stored
+            from dvq.readers.cubes.lazy_arrays import Stored
+            from dvq.readers.cubes.rows import open_stored
 
             if file.is_remote:
                 opened.seek(0)

@@ -18,7 +18,7 @@ from dvq.readers.vectors.columns import VECTORS, ColumnChoice, Kind, choose, key
 from dvq.readers.vectors.formats import content_suffix
 from dvq.readers.vectors.lines import LineBlock, LineVectors, Rows, Text
 from dvq.readers.vectors.numerals import BOOLEANS, Marks, is_missing, is_number, to_float
-from dvq.readers.vectors.tables import survey
+from dvq.readers.vectors.text_layout import survey
 from dvq.storage.locations import Location
 from dvq.storage.place import Place
 from dvq.storage.resolve import resolve
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
     from dvq.readers.vectors.schemas import Column
 
-_SAMPLED_CELLS = 2000
+_SAMPLED_CELLS = 2000  # looked at one by one, which takes some milliseconds
 # Fewer rows than this could count upward by chance.
 _COUNTED_ROWS = 10
 

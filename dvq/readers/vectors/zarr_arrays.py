@@ -27,9 +27,9 @@ from dvq.storage.resolve import resolve
 
 if TYPE_CHECKING:
     from dvq.readers.cubes.cube import Cube
-    from dvq.readers.cubes.stored import Stored
+    from dvq.readers.cubes.lazy_arrays import Stored
 
-_SAMPLED_CHUNKS = 16
+_SAMPLED_CHUNKS = 16  # for the fingerprint of an array that has no files, whose reading may be slow
 
 
 def _folder_of(array: zarr.Array) -> str | None:
@@ -121,7 +121,7 @@ def _already_open(array: zarr.Array) -> nullcontext[zarr.Array]:
 
 
 def _stored(array: zarr.Array, name: str, reading: Reading) -> "Stored":
-    from dvq.readers.cubes.stored import Stored
+    from dvq.readers.cubes.lazy_arrays import Stored
 
     attrs = _attributes(array, reading)
     return Stored(partial(_already_open, array), name, array.shape, array.dtype, array.chunks, attrs)
@@ -138,7 +138,7 @@ def _cube_source(
     cube: "Cube", arrays: list[zarr.Array], file: Place | None, reading: Reading
 ) -> VectorSource:
     """The cube, by the fast path if it is the plain rows of one array."""
-    from dvq.readers.cubes.source import CubeVectors
+    from dvq.readers.cubes.rows import CubeVectors
 
     (array, *others), stacking = arrays, cube.stacking
     is_plain = (
@@ -162,7 +162,7 @@ def _open_array(array: zarr.Array, file: Place | None, reading: Reading) -> Vect
         if "units" in array.attrs:
             source.components = Components(attributes={"": descriptive(array.attrs)})
         return source
-    from dvq.readers.cubes.source import unnamed
+    from dvq.readers.cubes.rows import unnamed
 
     name = file.name if file else "the zarr array"
     cube = unnamed(_stored(array, name, reading), name, reading, _dimensions(array))
@@ -204,7 +204,7 @@ def _open_group(
     import xarray as xr
 
     from dvq.readers.cubes.cube import choose
-    from dvq.readers.cubes.stored import decoded
+    from dvq.readers.cubes.lazy_arrays import decoded
 
     variables = {
         key: _stored(each, name, reading).variable(_dimensions(each)) for key, each in arrays.items()

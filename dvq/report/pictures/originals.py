@@ -14,8 +14,9 @@ from dvq.readers.sources import open_source
 
 @dataclass(eq=False)
 class _InMemory:
-    location: str
+    name: str
     pixels: NDArray
+    place = None
 
     @property
     def fingerprint(self) -> str:
@@ -30,10 +31,8 @@ def open_pictures(pictures: object, grey: bool, crop: tuple[int, int] | None) ->
     given = pictures if isinstance(pictures, list | tuple) else [pictures]
     if given and len(arrays := [each for each in given if isinstance(each, np.ndarray)]) == len(given):
         held = [_InMemory(f"array {number}", as_pixels(each)) for number, each in enumerate(arrays)]
-        entries = [Entry(each.location, each.pixels.shape, each.pixels.itemsize > 1, each) for each in held]
-        in_memory = PictureSet(entries, grey, crop)
-        in_memory.locations = []  # They travel with their tasks.
-        return in_memory
+        entries = [Entry(each.name, each.pixels.shape, each.pixels.itemsize > 1, each) for each in held]
+        return PictureSet(entries, grey, crop)
     if not isinstance(source := open_source(pictures, grey, crop), PictureSource):
         raise InputError("the data is vectors, which only quantizers of plain vectors are evaluated on")
     return source

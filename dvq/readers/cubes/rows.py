@@ -14,8 +14,8 @@ from dvq.readers.account import LeftOut
 from dvq.readers.base import VectorSource, check_vectors, digest, file_fingerprint
 from dvq.readers.cubes.boxes import boxes
 from dvq.readers.cubes.cube import UNNAMED, Cube, choose
+from dvq.readers.cubes.lazy_arrays import Stored, decoded
 from dvq.readers.cubes.stacking import chunks_of
-from dvq.readers.cubes.stored import Stored, decoded
 from dvq.readers.reading import Components, Reading
 from dvq.storage.place import Place
 

@@ -17,8 +17,9 @@ from dvq.readers.vectors.lines import Rows
 from dvq.readers.vectors.numerals import BOOLEANS, is_missing, is_number
 from dvq.storage.place import Place
 
-_SAMPLED_LINES = 60
-_MANY_VALUES = 16
+# Each delimiter is tried on a sample of this size, which bounds the cost of a long or a wide table.
+_SAMPLED_LINES, _SAMPLED_COLUMNS = 60, 200
+_MANY_VALUES = 16  # more than a line of prose holds
 _NUMERIC = (Kind.NUMBER, Kind.VECTOR, Kind.WHOLE_VECTOR)
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]\s*-?[\d.,]+\)?|[-+]?[\d.,\s]+[%$€£¥]")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|\d+[,;\t])|//|%|```)")
@@ -78,7 +79,7 @@ def _delimiter(sample: Sequence[str]) -> str | None:
     """Of the delimiters that split most lines, the one that leaves the largest share of numbers."""
     best, best_share = None, 0.0
     for delimiter in "\t;|,":
-        rows = [_split(line, delimiter)[:200] for line in sample]
+        rows = [_split(line, delimiter)[:_SAMPLED_COLUMNS] for line in sample]
         if 2 * sum(any(map(is_printed_vector, row)) for row in rows) > len(sample):
             return delimiter  # Any other would cut the vectors up.
         rows = [row for row, line in zip(rows, sample, strict=True) if delimiter in line.strip()]
@@ -87,7 +88,7 @@ def _delimiter(sample: Sequence[str]) -> str | None:
             if (share := sum(map(_is_value, cells)) / max(1, len(cells))) > best_share:
                 best, best_share = delimiter, share
     # White space also parts the words of a label, so it must leave nothing but numbers to win.
-    spaced = [[is_number(cell) for cell in _split(line, None)[:200]] for line in sample]
+    spaced = [[is_number(cell) for cell in _split(line, None)[:_SAMPLED_COLUMNS]] for line in sample]
     wholly = sum(all(row) and len(row) > 1 for row in spaced)
     return None if wholly > best_share * len(sample) else best
 

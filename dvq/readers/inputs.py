@@ -1,5 +1,0 @@
-"""The former home of `optional`."""
-
-from dvq.optional_packages import optional
-
-__all__ = ["optional"]
