@@ -162,10 +162,8 @@ def train(
     if not coder.takes_codebook and (not isinstance(options.init, str) or options.init != "split"):
         raise InputError(f"the {coder.name} scheme takes no init: it cannot start from given codewords")
     if isinstance(source, VectorSource):
-        row_weights, components = (
-            open_weights(by_row, source, found, reading),
-            stored_components(source, reading),
-        )
+        row_weights = open_weights(by_row, source, found, reading)
+        components = stored_components(source, reading)
         components = components if components.settings() else like
     elif weights is None:
         row_weights, components = None, Components()

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from dvq.readers.base import counted
 
-Row: TypeAlias = Mapping[str, object]  # Any record of figures, which a `Column` reads by its key.
+Row: TypeAlias = Mapping[str, object]  # A record of figures, which a `Column` reads by its key.
 
 _MOST_PICTURES_PRINTED = 24
 
