@@ -53,7 +53,7 @@ def test_nearly_all_duplicates_and_no_others_on_any_workers(measure, threshold, 
 
 
 def test_a_low_recall_is_estimated_and_warned_of(monkeypatch):
-    monkeypatch.setattr(cells, "_AIM", 0.1)
+    monkeypatch.setattr(cells, "_TARGET_RECALL", 0.1)
     with pytest.warns(dvq.DvqWarning, match="only about"):
         table = dvq.dedup(rows := planted(), threshold=0.9)
     recall = check(table, rows, rows, "cosine", 0.9)
