@@ -131,7 +131,9 @@ def test_the_training_is_as_good_as_that_of_faiss(embeddings, tmp_path, factory)
     assert ours > theirs - 0.01
 
 
-@pytest.mark.parametrize("factory", ["IVF8,Flat", "IVF8,SQ4", "IVF8,PQ4x4", "IVF8,RQ2x4", "PQ6x4fs,RFlat"])
+@pytest.mark.parametrize(
+    "factory", ["IVF8,Flat", "IVF8,SQ4", "IVF8,SQ8", "IVF8,PQ4x4", "IVF8,RQ2x4", "PQ6x4fs,RFlat"]
+)
 def test_cosine_keeps_the_recall_of_l2_on_unit_vectors(embeddings, tmp_path, factory):
     rows, queries = (unit(each + 6) for each in embeddings)
     by_distance = built(rows, tmp_path / "a.faiss", factory, queries=queries)[0]
@@ -340,6 +342,11 @@ def test_no_id_is_used_twice_after_a_skipped_row(embeddings, tmp_path, in_pieces
     kept = np.delete(np.arange(4000), skipped)
     assert facts.measure == "cosine"
     np.testing.assert_array_equal(found(index, unit(rows[kept]), 8, 1)[:, 0], kept)
+
+
+def test_an_index_is_written_to_memory_and_added_to_there(embeddings, tmp_path):
+    dvq.index(embeddings[1], first := f"memory://{tmp_path.name}/a", factory="IVF2,Flat", effort="fast")
+    assert built(embeddings[1], tmp_path / "b", None, add_to=first)[1].ntotal == 1000
 
 
 def test_what_cannot_be_added_to_is_refused(embeddings, tmp_path):

@@ -15,6 +15,7 @@ from dvq.quantizers.index.pretransforms import NUMBER, OPQ, L2Norm, Transform, p
 _FORMS = (
     "it builds IVFn,Flat and others of the form [transform,][IVFn or IVFn_HNSWm,]code[,RFlat or Refine(…)]"
 )
+_COSINE_WIDTH = 64  # A narrower SQ8 has too few symbols to move, and loses up to 0.1 of recall.
 _LINKS = range(2, 1025)  # Of a node in a graph.
 
 
@@ -73,15 +74,15 @@ class Factory:
         own = [part.sample_size(effort) for part in self._learners]
         return max(*own, self.refinement.sample_size(effort) if self.refinement else 0)
 
-    @property
-    def gives_cosines(self) -> bool:
+    def gives_cosines(self, width: int) -> bool:
         """Whether it ranks vectors of length 1 as well by inner product as by distance.
 
         A code's error counts with the whole query in an inner product, and in a distance only with the
         query's gap from the row. Only a fine code can have its error along the row taken out.
         """
         is_whole = all(isinstance(each, L2Norm) for each in self.transforms)
-        return self.code in (Flat(), Scalar(8)) and is_whole and not self.refinement
+        is_fine = self.code == Flat() or (self.code == Scalar(8) and width >= _COSINE_WIDTH)
+        return is_fine and is_whole and not self.refinement
 
     def check_width(self, width: int) -> None:
         if self.refinement:

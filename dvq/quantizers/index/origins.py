@@ -53,7 +53,7 @@ class Origin(ABC):
 class Fresh(Origin):
     def __init__(self, factory: Factory, measure: str, width: int) -> None:
         self._parts, self.factory, self.measure = factory, factory.text, measure
-        by_product = measure == "ip" or (measure == "cosine" and factory.gives_cosines)
+        by_product = measure == "ip" or (measure == "cosine" and factory.gives_cosines(width))
         self.layers = factory.empty_index(width, by_product)
         self.least_rows = factory.least_rows
         if self.layers.refiner is not None:

@@ -29,16 +29,18 @@ class _Allowance(NamedTuple):
 
     probes: int  # So many are always tried.
     scans_a_row: int  # More are, if all queries together then scan each row no more often,
-    scans: int  # or if every list can be reached, and they scan no more rows than this.
+    scanned_bytes: int  # or if every list can be reached, and they scan no more: about 0.2 s.
 
 
-_USUAL, _DECODING = _Allowance(64, 16, 1 << 26), _Allowance(16, 2, 1 << 20)
+_USUAL, _DECODING = _Allowance(64, 16, 1 << 30), _Allowance(16, 2, 1 << 23)
 
 
 def probes_to_try(base: Store, rows: int, queries: int, stored: int) -> list[int]:
     """Powers of two, for as long as trying them costs little beside the build; and the stored `nprobe`."""
-    lists, (usual, scans_a_row, scans) = base.lists, _DECODING if base.decodes else _USUAL
-    most = max(scans_a_row, scans / rows * (lists <= _MOST_PROBES)) * lists / max(queries, 1)
+    lists, (usual, scans_a_row, scanned) = base.lists, _DECODING if base.decodes else _USUAL
+    most = (
+        max(scans_a_row, scanned / base.code_size / rows * (lists <= _MOST_PROBES)) * lists / max(queries, 1)
+    )
     powers = (1 << power for power in range(_MOST_PROBES.bit_length()))
     tried = {nprobe for nprobe in powers if nprobe <= usual or min(nprobe, lists) <= most}
     return sorted({min(nprobe, max(lists, 1)) for nprobe in (*tried, stored)})
