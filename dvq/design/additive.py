@@ -8,8 +8,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
+import scipy  # It loads a subpackage when that is first used, and `linalg` takes a fifth of a second.
 from numpy.typing import NDArray
 
 from dvq.kernels.sums.cells import CellStatistics
@@ -30,7 +29,7 @@ def solve_ridge(gram: NDArray, moments: NDArray, prior: NDArray | float) -> NDAr
 
 def selection_of(
     codes: NDArray, k: int, dtype: np.dtype, weights: NDArray | None = None
-) -> scipy.sparse.csr_array:
+) -> "scipy.sparse.csr_array":
     """The matrix (n, m k) with a 1, or the row's weight, for each codeword of each code."""
     n, m = codes.shape
     columns = (codes + np.arange(m, dtype=np.int32) * k).ravel()

@@ -75,16 +75,21 @@ def neighbours(
     points = np.pad(-2 / unit * (queries - centre), ((0, 0), (0, 1)), constant_values=not by_product).astype(
         "f4"
     )
-    room = np.empty((min(step, len(rows)), width + 1), np.float32)
+    # The arrays are used again: on a Dask worker, each new one is fresh pages from the system.
+    room = np.empty((most := min(step, len(rows)), width + 1), np.float32)
+    gaps, products = np.empty((most, width), centre.dtype), np.empty(most * len(queries), np.float32)
+    is_near = np.empty(len(products), bool)
     for start in range(0, len(rows), step):
         some = room[: len(rows) - start]
-        np.divide(rows[start : start + step] - centre, unit, out=some[:, :width])
+        np.subtract(rows[start : start + step], centre, out=gaps[: len(some)])
+        np.divide(gaps[: len(some)], unit, out=some[:, :width])
         some[:, width] = np.einsum("nd,nd->n", some[:, :width], some[:, :width])
-        scores = points @ some.T
+        scores = np.matmul(points, some.T, out=products[: len(queries) * len(some)].reshape(len(queries), -1))
         limit = found.scores[:, -1:]
         if not start and len(some) > count:
             limit = np.nextafter(np.partition(scores, count - 1)[:, count - 1 : count], np.inf)
-        which, places = np.divmod(np.flatnonzero(scores < limit), len(some))
+        near = np.less(scores, limit, out=is_near[: scores.size].reshape(scores.shape))
+        which, places = np.divmod(np.flatnonzero(near), len(some))
         ranks = np.arange(len(which)) - which.searchsorted(which)
         more = Neighbours.none(len(queries), ranks.max(initial=0) + 1)
         more.numbers[which, ranks], more.scores[which, ranks] = numbers[start + places], scores[which, places]
