@@ -30,13 +30,16 @@ def repeated(_: Context, eight: Vector) -> Intrinsic:
 
 @intrinsic
 def load_as(_: Context, like: Vector, array: types.Array, offset: types.Integer) -> Intrinsic:
-    """As many float32 as the register `like` holds."""
+    """As many numbers as the register `like` holds, from an array of float32 or of signed integers."""
 
     def emit(context: BaseContext, builder: IRBuilder, signature: Signature, args: Values) -> Value:
         first = builder.gep(context.make_array(array)(context, builder, args[1]).data, [args[2]])
-        return like.join(builder, [builder.load(builder.bitcast(first, like.register.as_pointer()), align=1)])
+        pointer = ir.VectorType(context.get_data_type(array.dtype), like.width).as_pointer()
+        loaded = builder.load(builder.bitcast(first, pointer), align=1)
+        return like.join(builder, [builder.sitofp(loaded, like.register) if is_whole else loaded])
 
-    fits = array.layout == "C" and array.dtype == like.dtype and like.count == 1
+    is_whole = array.dtype in types.signed_domain
+    fits = array.layout == "C" and (is_whole or array.dtype == like.dtype) and like.count == 1
     return (like(like, array, types.intp), emit) if fits else None
 
 
@@ -55,7 +58,7 @@ def splat_as(_: Context, like: Vector, number: types.Number) -> Intrinsic:
 def aligned_floats(count: int) -> np.ndarray:
     """Room for float32 that starts on a cache line. numba itself aligns only to half of one."""
     room = np.empty(count + 16, np.float32)
-    return room[-np.intp(room.ctypes.data >> 2) & 15 :]
+    return room[-np.intp(room.ctypes.data >> 2) & 15 :][:count]
 
 
 @helper

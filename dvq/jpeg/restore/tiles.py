@@ -17,7 +17,7 @@ from dvq.kernels.jpeg.cell import survey
 from dvq.kernels.jpeg.lanes import interleave
 from dvq.kernels.search.tile import aligned
 
-_MOST_KEPT = 1 << 26  # Bytes of one idle workspace: enough for the planes of two megapixels.
+_MOST_KEPT = 1 << 26  # Bytes of one idle workspace: enough for the planes of a megapixel.
 
 
 class Workspace:

@@ -4,7 +4,7 @@
 cascade, named after the planes that they serve: `luma_steer`, `chroma_blend-guided`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dvq.jpeg.restore.stages import FILTERS
 from dvq.jpeg.restore.tiles import Workspace
-from dvq.kernels.pictures.quadtree.blocks import SIDE, Frame
+from dvq.kernels.pictures.quadtree.blocks import Frame
 from dvq.kernels.pictures.quadtree.seam import SEAM_REACH, SEAM_SHAPE, seam, seam_sums
 from dvq.kernels.pictures.quadtree.settle import SETTLE_SHAPE, settle, settle_sums, signed_weights
 from dvq.pictures.quadtree.filters import (
@@ -24,10 +24,10 @@ from dvq.pictures.quadtree.filters import (
     tile_windows,
     tiles_of,
 )
-from dvq.pictures.quadtree.pipeline import Pipeline, Task
+from dvq.pictures.quadtree.pipeline import Pipeline, Task, bands
 
 _SERVED = {"luma": slice(1), "chroma": slice(1, 3)}
-_OF_BLOCKS = {"seam": (seam_sums, SEAM_SHAPE), "settle": (settle_sums, SETTLE_SHAPE)}
+_OF_BLOCKS = {"seam": SEAM_SHAPE, "settle": SETTLE_SHAPE}
 # Part of the format. Below it a frame is all but exact, and the stages would only add error.
 _FINEST_STEP = 1.0
 _PLACES = 256  # Of each tile, that are sampled for the normal equations.
@@ -43,12 +43,6 @@ class DecoderStage(NamedTuple):
 def is_known(name: str) -> bool:
     planes, _, own = name.partition("_")
     return name in _OF_BLOCKS or (planes in _SERVED and own in FILTERS)
-
-
-def bands(height: int, work: Callable[[int, int, Workspace], None]) -> list[Task]:
-    """A task for each row of the largest blocks. `work` gets the range of its rows."""
-    ranges = ((top, min(top + SIDE, height)) for top in range(0, height, SIDE))
-    return [Task(top, bottom, partial(work, top, bottom)) for top, bottom in ranges]
 
 
 def restore(frame: Frame, stages: Sequence[DecoderStage]) -> NDArray:
@@ -121,7 +115,7 @@ def _settle(
 ) -> None:
     _copy(source, planes, top, bottom, room)
     np.copyto(work := room.array("work", frame.work.shape), frame.work)
-    settle(frame, top, bottom, table, work, planes)
+    settle(frame, top, table, work, planes)
 
 
 def stage_sums(
@@ -132,9 +126,12 @@ def stage_sums(
     Errors count in steps, as they do in distortion + λ · rate.
     """
     if name in _OF_BLOCKS:
-        kernel, (systems, terms, outputs) = _OF_BLOCKS[name]
+        systems, terms, outputs = _OF_BLOCKS[name]
         sums: NDArray = np.zeros((systems, terms, terms + outputs), np.float32)
-        kernel(frame, planes, truth, sums)
+        if name == "seam":
+            seam_sums(frame, truth - planes, sums)
+        else:
+            settle_sums(frame, planes - frame.pixels, truth - planes, sums)
         return sums / np.float64(frame.step**2)
     kind, _, own = name.partition("_")
     stage, room = FILTERS[own], Workspace()

@@ -6,11 +6,13 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numba
 
 from dvq.jpeg.restore.tiles import Workspace, reused_workspace
+from dvq.kernels.pictures.quadtree.blocks import SIDE
 
 _MOST_THREADS = 4  # Entropy decoding is serial, and a quarter of the work or more.
 _PIXELS_A_THREAD = 1 << 14  # Starting a thread takes about as long as decoding a sixth of these.
@@ -24,17 +26,23 @@ class Task(NamedTuple):
     work: Callable[[Workspace], None]
 
 
+def bands(height: int, work: Callable[[int, int, Workspace], None]) -> list[Task]:
+    """A task for each row of the largest blocks. `work` gets the range of its rows."""
+    ranges = ((top, min(top + SIDE, height)) for top in range(0, height, SIDE))
+    return [Task(top, bottom, partial(work, top, bottom)) for top, bottom in ranges]
+
+
 @dataclass
 class _Step:
     waiting: deque[Task]
     reach: int
     in_order: bool
-    running: list[Task] = field(default_factory=list)
+    running: list[int] = field(default_factory=list)  # The tops of tasks that have begun.
+    rows_done: int = 0
 
-    @property
-    def rows_done(self) -> int:
-        unfinished = [*self.running, self.waiting[0]] if self.waiting else self.running
-        return min((task.top for task in unfinished), default=sys.maxsize)
+    def finish(self, task: Task) -> None:
+        self.running.remove(task.top)
+        self.rows_done = min([*self.running, self.waiting[0].top if self.waiting else sys.maxsize])
 
 
 def threads_for(pixels: int) -> int:
@@ -64,7 +72,7 @@ class Pipeline:
         self._errors: list[BaseException] = []
 
     def add(self, tasks: Iterable[Task], reach: int = 0, in_order: bool = False) -> None:
-        """A step, with its tasks from the top down.
+        """A step, with tasks that cover the picture from the top down.
 
         Each waits until the earlier steps have done its rows and `reach` more. If they are `in_order`, it
         also waits for the task before it.
@@ -93,13 +101,13 @@ class Pipeline:
             is_free = step.waiting and not (step.in_order and step.running)
             if is_free and step.waiting[0].bottom + step.reach <= rows_done:
                 return step
-            rows_done = min(rows_done, step.rows_done)
+            rows_done = step.rows_done
         return None
 
     def _take(self) -> tuple[_Step, Task] | None:
-        while not self._errors and any(step.waiting for step in self._steps):
+        while not self._errors and self._steps and self._steps[-1].waiting:
             if step := self._ready():
-                step.running.append(task := step.waiting.popleft())
+                step.running.append((task := step.waiting.popleft()).top)
                 return step, task
             self._changed.wait()
         return None
@@ -114,7 +122,7 @@ class Pipeline:
                     task.work(workspace)
                     # Under one lock, so that a serial step stays on the core that has its tables in cache.
                     with self._changed:
-                        step.running.remove(task)
+                        step.finish(task)
                         self._changed.notify_all()
                         taken = self._take()
         except BaseException as error:  # An interrupt too must stop the other threads.

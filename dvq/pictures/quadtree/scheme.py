@@ -15,8 +15,8 @@ from dvq.jpeg.restore.tiles import reused_workspace
 from dvq.kernels.pictures.quadtree.blocks import CLASS, CLASSES
 from dvq.measures import Distortion
 from dvq.pictures.quadtree import shipped, stream
-from dvq.pictures.quadtree.decoder import DecoderStage, add_stages, bands, is_known
-from dvq.pictures.quadtree.pipeline import Pipeline, threads_for
+from dvq.pictures.quadtree.decoder import DecoderStage, add_stages, is_known
+from dvq.pictures.quadtree.pipeline import Pipeline, bands, threads_for
 from dvq.pictures.quadtree.planes import to_planes, write_pixels
 from dvq.pictures.quadtree.predictors import illustrate
 from dvq.pictures.quadtree.rate import encode_within
@@ -105,10 +105,10 @@ class Quadtree(VariableRateScheme):
         fits = _BYTES_A_SAMPLE * channels * height * width <= psutil.virtual_memory().total
         if not fits and len(payload) >= stream.least_size(height, width):
             raise MemoryError
-        frame = stream.decode(payload, tables_of(model), channels, height, width)
-        pipeline, pixels = Pipeline(threads_for(height * width)), np.empty(shape, f"u{depth // 8}")
+        pipeline = Pipeline(threads_for(height * width))
         with reused_workspace("planes") as room:
-            planes = add_stages(pipeline, frame, stages, room)
+            frame = stream.add_decoding(pipeline, payload, tables_of(model), shape, room)
+            planes, pixels = add_stages(pipeline, frame, stages, room), np.empty(shape, f"u{depth // 8}")
             pipeline.add(bands(height, lambda top, bottom, _: write_pixels(planes, top, pixels[top:bottom])))
             pipeline.run()
         return pixels

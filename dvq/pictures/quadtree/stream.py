@@ -9,11 +9,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.jpeg.restore.tiles import Workspace
+from dvq.kernels.forms import frozen
 from dvq.kernels.pictures.quadtree import bits
 from dvq.kernels.pictures.quadtree.blocks import FIELDS, MARGIN, SIDE, WEIGHT, Frame, new_work
 from dvq.kernels.pictures.quadtree.levels import TRELLIS
 from dvq.kernels.pictures.quadtree.search import Search, choose_tree
-from dvq.kernels.pictures.quadtree.walk import code_picture
+from dvq.kernels.pictures.quadtree.walk import code_picture, most_entries, rebuild_blocks
+from dvq.pictures.quadtree.pipeline import Pipeline, bands
 from dvq.pictures.quadtree.planes import padded
 
 RUNGS = 12 * 256  # The steps that a picture can have: 256 to the octave, from 1/4 up.
@@ -21,6 +24,8 @@ LOGIT_SHIFT = 11  # A stored logit counts 32nds.
 _RUNG = struct.Struct("<H")
 # Zeros pad a payload to a byte for this many pixels, so that a small file cannot ask for much memory.
 _PIXELS_A_BYTE = 2048
+# With more pixels to a byte than this, a payload is quick to read, and is checked before more is allocated.
+_SPARSE = 256
 _NO_EVENTS = np.zeros((0, bits.MOST_CONTEXTS + 1), np.uint16)
 _PARTS = 32  # At most; between them, a rate control may change λ.
 DEFAULT_SEARCH = Search()
@@ -65,13 +70,14 @@ def least_size(height: int, width: int) -> int:
     return padded(height) * padded(width) // _PIXELS_A_BYTE
 
 
-def _frame(shape: tuple[int, ...], tables: Tables, rung: int) -> Frame:
-    planes, height, width = shape[0], shape[1], shape[2] - MARGIN
+def _frame(shape: tuple[int, ...], tables: Tables, rung: int, room: Workspace | None = None) -> Frame:
+    """Its arrays are zeros, unless they come from a `room` that has been used."""
+    planes, height, width, room = shape[0], shape[1], shape[2] - MARGIN, room or Workspace()
     return Frame(
-        pixels=np.zeros(shape, np.float32),
-        cells=np.zeros((height // 4, width // 4, FIELDS), np.uint8),
-        values=np.zeros((planes, height, width), np.int8),
-        energy=np.zeros((planes, height, width), np.uint8),
+        pixels=room.array("pixels", shape),
+        cells=room.array("cells", (height // 4, width // 4, FIELDS), np.uint8),
+        values=room.array("values", (planes, height, width), np.int8),
+        energy=room.array("energy", (planes, height, width), np.uint8),
         work=new_work(*tables.masking or ()),
         predictors=tables.predictors,
         step=step_of(rung),
@@ -79,12 +85,14 @@ def _frame(shape: tuple[int, ...], tables: Tables, rung: int) -> Frame:
     )
 
 
-def _coder(tables: Tables, data: NDArray, decoding: bool, events: NDArray = _NO_EVENTS) -> bits.BinaryCoder:
-    logits = np.left_shift(tables.logits.ravel(), LOGIT_SHIFT, dtype=np.int32)
+def _coder(
+    tables: Tables, data: NDArray, decoding: bool, events: NDArray = _NO_EVENTS, room: Workspace | None = None
+) -> bits.BinaryCoder:
+    logits = (room or Workspace()).array("logits", (bits.LANES * bits.LANE_PITCH,), np.int32)
+    bits.start_logits(frozen(tables.logits.ravel(), np.int8), 1 << LOGIT_SHIFT, logits)
     state = np.zeros(5, np.int64)
     state[bits.HIGH], state[bits.WINDOW] = bits.FULL, int.from_bytes(data[: bits.WINDOW_BYTES])
-    rows = np.zeros(bits.MOST_CONTEXTS, np.uint32)
-    return bits.BinaryCoder(logits, rows, state, data, events, decoding, tables.adaptation)
+    return bits.BinaryCoder(logits, state, data, events, decoding, tables.adaptation)
 
 
 def _ending(coder: bits.BinaryCoder) -> bytes:
@@ -142,10 +150,10 @@ def encode(
     data = np.zeros(4 * source.size + 64, np.uint8)
     coder = _coder(tables, data, False, np.zeros((events, _NO_EVENTS.shape[1]), np.uint16))
     roots, sizes = _roots(frame), [_RUNG.size + 2]
-    parts = min(roots, _PARTS)
+    parts, entries = min(roots, _PARTS), np.empty(most_entries(SIDE), np.int32)
     for part in pairwise(roots * number // parts for number in range(parts + 1)):
         priced = search._replace(price=search.price * control(sizes)) if control else search
-        code_picture(coder, frame, source, part, _coarseness(rung), tables.trellis, priced)
+        code_picture(coder, frame, source, part, _coarseness(rung), tables.trellis, priced, entries)
         sizes.append(sizes[0] + int(coder.state[bits.BYTES]))
     payload = _RUNG.pack(rung) + data[: coder.state[bits.BYTES]].tobytes() + _ending(coder)
     least = least_size(*frame.values.shape[1:])
@@ -154,17 +162,40 @@ def encode(
 
 def decode(payload: bytes, tables: Tables, channels: int, height: int, width: int) -> Frame:
     """The frame in a payload. Raises ValueError if it holds no picture of this size."""
-    least = least_size(height, width)
+    frame = add_decoding(pipeline := Pipeline(), payload, tables, (height, width, channels), Workspace())
+    pipeline.run()
+    return frame
+
+
+def add_decoding(
+    pipeline: Pipeline, payload: bytes, tables: Tables, shape: tuple[int, ...], room: Workspace
+) -> Frame:
+    """Add the steps that fill the frame of a picture of `shape` (h, w, channels). Its arrays use `room`."""
+    least, height, width = least_size(*shape[:2]), padded(shape[0]), padded(shape[1])
     if len(payload) < max(least, _RUNG.size + 1) or (rung := _RUNG.unpack_from(payload)[0]) >= RUNGS:
         raise ValueError("the payload is too short, or has no such step")
     data = np.frombuffer(payload, np.uint8, offset=_RUNG.size).copy()
-    frame = _frame((channels, padded(height), padded(width) + MARGIN), tables, rung)
-    coder = _coder(tables, data, True)
+    frame = _frame((shape[2], height, width + MARGIN), tables, rung, room)
+    coder = _coder(tables, data, True, room=room)
     coder.state[bits.WINDOW] <<= 8 * max(bits.WINDOW_BYTES - len(data), 0)
-    code_picture(
-        coder, frame, frame.pixels, (0, _roots(frame)), _coarseness(rung), tables.trellis, DEFAULT_SEARCH
-    )
-    size = _RUNG.size + coder.state[bits.BYTES]
-    if payload != (payload[:size] + _ending(coder)).ljust(least, b"\0"):
-        raise ValueError("the payload does not end where the picture does")
+    entries, across = room.array("entries", (most_entries(width),), np.int32), -(-width // SIDE)
+    waiting: dict[int, NDArray] = {}
+
+    def read(top: int, bottom: int, _: Workspace) -> None:
+        frame.cells[top // 4 : bottom // 4] = frame.values[:, top:bottom] = frame.energy[:, top:bottom] = 0
+        roots = top // SIDE * across, (top // SIDE + 1) * across
+        count = code_picture(
+            coder, frame, frame.pixels, roots, _coarseness(rung), tables.trellis, DEFAULT_SEARCH, entries
+        )
+        size = _RUNG.size + coder.state[bits.BYTES]
+        if count < 0 or (
+            bottom == height and payload != (payload[:size] + _ending(coder)).ljust(least, b"\0")
+        ):
+            raise ValueError("the payload does not end where the picture does")
+        waiting[top] = entries[:count].copy()
+
+    pipeline.add(bands(height, read), in_order=True)
+    pipeline.add(bands(height, lambda top, *_: rebuild_blocks(frame, waiting.pop(top))), in_order=True)
+    if _SPARSE * len(payload) < height * width:
+        pipeline.run()
     return frame

@@ -5,15 +5,26 @@ Each context of a decision names a row of a table, and each row has a logit for 
 The same calls encode and decode: they take the value to write, and return the value written or read.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
+from numba.extending import intrinsic
 
 from dvq.kernels.jit import helper, kernel
+from dvq.kernels.jpeg.dct import load_block
+from dvq.kernels.simd import Intrinsic, Values, Vector, lanewise, splat8, store, transpose8
 
 SLOTS, ROWS, LANES = 36, 1280, 16  # A slot is the table of one context.
 MOST_CONTEXTS = 10
 LOGIT_UNIT = 1 << 16
+# A coder holds its logits lane by lane, so that those of the common decisions lie together in the cache. The
+# spare entries keep a row's lanes out of one set of that cache.
+LANE_PITCH = SLOTS * ROWS + 80
 # What `BinaryCoder.state` holds: the interval, the decoder's window on the data, and two counts.
 LOW, HIGH, WINDOW, BYTES, EVENTS = range(5)
 WINDOW_BYTES = 7
@@ -22,13 +33,14 @@ TOP = 8 * WINDOW_BYTES - 8
 
 _REACH = 1280  # The tables below cover logits from -10 to 10, in steps of 1/128.
 # The probability of a one, out of 2¹⁶. No entry is near enough to a half for a library's exp to matter.
-ODDS = np.rint(65536 / (1 + np.exp(-(np.arange(-_REACH, _REACH) + 0.5) / 128))).astype(np.int32)
+ODDS = np.rint(65536 / (1 + np.exp(-(np.arange(-_REACH, _REACH) + 0.5) / 128))).astype(np.uint16)
 _COSTS = -np.log2(ODDS / 65536).astype(np.float32)
+
+Rows = tuple[int, ...]  # One for each of a decision's contexts.
 
 
 class BinaryCoder(NamedTuple):
-    logits: np.ndarray  # int32 (SLOTS * ROWS * LANES,)
-    rows: np.ndarray  # uint32 (MOST_CONTEXTS,): where the current contexts' rows start in `logits`
+    logits: np.ndarray  # int32 (LANES * LANE_PITCH,)
     state: np.ndarray  # int64 (5,)
     data: np.ndarray  # uint8
     events: np.ndarray  # uint16 (n, MOST_CONTEXTS + 1): the first n decisions' rows, then 2 * lane + bit
@@ -37,17 +49,59 @@ class BinaryCoder(NamedTuple):
 
 
 @helper
-def set_context(coder: BinaryCoder, number: int, first_slot: int, context: int) -> None:
-    coder.rows[number] = ((first_slot + number) * ROWS + context) * LANES
+def row_of(slot: int, context: int) -> int:
+    return slot * ROWS + context
 
 
-@helper
-def logit(coder: BinaryCoder, first: int, count: int, lane: int) -> int:
-    """The sum over the contexts from `first` up to `count`."""
-    total = 0
-    for i in range(first, count):
-        total += coder.logits[np.uintp(coder.rows[i] + lane)]
-    return total
+def _places(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> Values:
+    logits = context.make_array(signature.args[0])(context, builder, args[0]).data
+    lane = builder.gep(logits, [builder.mul(args[2], ir.IntType(64)(LANE_PITCH))])
+    return [builder.gep(lane, [builder.extract_value(args[1], i)]) for i in range(signature.args[1].count)]
+
+
+@intrinsic
+def logit(_: Context, logits: types.Array, rows: types.UniTuple, lane: types.Integer) -> Intrinsic:
+    """The sum of one lane over `rows`. As a loop, it would keep them out of registers."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+        terms = [builder.load(place) for place in _places(context, builder, signature, args)]
+        return builder.sext(reduce(builder.add, terms), ir.IntType(64))
+
+    return types.int64(logits, types.UniTuple(types.intp, len(rows)), types.intp), emit
+
+
+@intrinsic
+def _add_to(
+    _: Context, logits: types.Array, rows: types.UniTuple, lane: types.Integer, move: types.Integer
+) -> Intrinsic:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> None:
+        for place in _places(context, builder, signature, args):
+            builder.store(builder.add(builder.load(place), args[3]), place)
+
+    return types.void(logits, types.UniTuple(types.intp, len(rows)), types.intp, types.int32), emit
+
+
+@intrinsic
+def _whole(_: Context, value: Vector) -> Intrinsic:
+    """The bits of the int32 that equal each lane."""
+
+    def emit(builder: ir.IRBuilder, kind: Vector, register: ir.Value) -> ir.Value:
+        return builder.bitcast(
+            builder.fptosi(register, ir.VectorType(ir.IntType(32), kind.width)), kind.register
+        )
+
+    return lanewise(emit, value)
+
+
+@kernel(allocates=False)
+def start_logits(stored: np.ndarray, unit: int, logits: np.ndarray) -> None:
+    """Fill a coder's `logits` from `stored` ones, int8 (SLOTS * ROWS * LANES,), in which 1 counts `unit`."""
+    floats = logits.view(np.float32)
+    for row in range(0, SLOTS * ROWS, 8):
+        for first in range(0, LANES, 8):
+            lanes = transpose8(load_block(stored, LANES * row + first, LANES))
+            for i in range(8):
+                store(floats, (first + i) * LANE_PITCH + row, _whole(lanes[i] * splat8(unit)))
 
 
 @helper
@@ -67,9 +121,9 @@ def _narrow(coder: BinaryCoder, odds: int, bit: int) -> int:
     state, data = coder.state, coder.data
     low, high, window = state[LOW], state[HIGH], state[WINDOW]
     middle = low + ((high - low) >> 16) * odds
-    if coder.decoding:
-        bit = 1 if window <= middle else 0
-    low, high = (low, middle) if bit else (middle + 1, high)
+    # All ones if the bit is one. A branch on a sign or a symbol would go wrong half of the time.
+    ones = (window - middle - 1) >> 63 if coder.decoding else -bit
+    low, high = middle + 1 + (low - middle - 1 & ones), high + (middle - high & ones)
     while (low ^ high) >> TOP == 0:
         at = state[BYTES]
         if coder.decoding:
@@ -78,21 +132,18 @@ def _narrow(coder: BinaryCoder, odds: int, bit: int) -> int:
             data[at] = low >> TOP
         low, high, state[BYTES] = low << 8 & FULL, (high << 8 & FULL) | 255, at + 1
     state[LOW], state[HIGH], state[WINDOW] = low, high, window
-    return bit
+    return -ones
 
 
 @helper
-def code_bit(coder: BinaryCoder, count: int, lane: int, bit: int) -> int:
-    """Code a decision under the first `count` contexts."""
-    odds = ODDS[np.uintp(_entry(logit(coder, 0, count, lane)))]
+def code_bit(coder: BinaryCoder, rows: Rows, lane: int, bit: int) -> int:
+    odds = np.int64(ODDS.flat[_entry(logit(coder.logits, rows, lane))])
     bit = _narrow(coder, odds, bit)
-    move = (((bit << 16) - odds) * coder.adaptation + 2048) >> 12
-    for i in range(count):
-        coder.logits[np.uintp(coder.rows[i] + lane)] += move
+    _add_to(coder.logits, rows, lane, (((bit << 16) - odds) * coder.adaptation + 2048) >> 12)
     at = coder.state[EVENTS]
     if at < len(coder.events):
-        for i in range(count):
-            coder.events[at, i] = coder.rows[i] // LANES
+        for i in range(len(rows)):
+            coder.events[at, i] = rows[i]
         coder.events[at, MOST_CONTEXTS], coder.state[EVENTS] = 2 * lane + bit, at + 1
     return bit
 
@@ -106,21 +157,21 @@ def code_raw(coder: BinaryCoder, bits: int, value: int) -> int:
     return found
 
 
-@kernel(allocates=False)
-def code_symbol(coder: BinaryCoder, count: int, bits: int, value: int) -> int:
+@helper
+def code_symbol(coder: BinaryCoder, rows: Rows, bits: int, value: int) -> int:
     """Code a number of up to four `bits`, with a lane for each node of their binary tree."""
     node = 1
     for place in range(bits - 1, -1, -1):
-        node = 2 * node + code_bit(coder, count, node, value >> place & 1)
+        node = 2 * node + code_bit(coder, rows, node, value >> place & 1)
     return node - (1 << bits)
 
 
 @helper
-def symbol_costs(coder: BinaryCoder, count: int, bits: int, tree: np.ndarray) -> None:
+def symbol_costs(coder: BinaryCoder, rows: Rows, bits: int, tree: np.ndarray) -> None:
     """Write what `code_symbol` would spend on each value at `tree[2**bits + value]`."""
     tree[1] = 0
     for node in range(1, 1 << bits):
-        zero, one = costs(logit(coder, 0, count, node))
+        zero, one = costs(logit(coder.logits, rows, node))
         tree[2 * node], tree[2 * node + 1] = tree[node] + zero, tree[node] + one
 
 

@@ -7,13 +7,16 @@ A *plane* array is float32 (planes, height, width + MARGIN), with sides that are
 coefficients lie in `work`, at the offsets named below, and their rows are always `SIDE` apart.
 """
 
+import functools
 import math
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.simd import load8, lowest_bit, maximum, minimum, splat8, store
+from dvq.kernels.simd import WIDTH as REGISTER
+from dvq.kernels.simd import Lanes, load8, lowest_bit, maximum, minimum, splat8, store
+from dvq.kernels.wide import aligned_floats, load_as, load_wide, splat_as, splat_wide
 
 # Widens a byte, and keeps numba from compiling a function anew for each constant. To mypy it is an int.
 if TYPE_CHECKING:
@@ -69,14 +72,22 @@ def dct_matrix(size: int) -> np.ndarray:
     return np.rint(matrix * 2**20) / 2**20
 
 
-def new_work(scales: np.ndarray | float = 1, matrices: np.ndarray | float = 1) -> np.ndarray:
-    """Room for one block, with each side's DCT and its transpose, and the factors of the step."""
-    work = np.zeros(RECIPROCALS + 6 * AREA, np.float32)
-    work[SCALES : SCALES + 3 * ACTIVITIES] = np.ravel(scales)
-    work[MATRICES:RECIPROCALS], work[RECIPROCALS:] = np.ravel(matrices), 1 / np.ravel(matrices)
-    for number, pair in enumerate(work[_BASES:MATRICES].reshape(5, 2, SIDE, SIDE)):
+@functools.cache
+def _bases() -> np.ndarray:
+    bases = np.zeros((5, 2, SIDE, SIDE), np.float32)
+    for number, pair in enumerate(bases):
         matrix = dct_matrix(size := 4 << number)
         pair[:, :size, :size] = matrix, matrix.T
+    return bases
+
+
+def new_work(scales: np.ndarray | float = 1, matrices: np.ndarray | float = 1) -> np.ndarray:
+    """Room for one block, with each side's DCT and its transpose, and the factors of the step."""
+    work = aligned_floats(RECIPROCALS + 6 * AREA)
+    work[:_BASES] = 0
+    work[SCALES : SCALES + 3 * ACTIVITIES] = np.ravel(scales)
+    work[MATRICES:RECIPROCALS], work[RECIPROCALS:] = np.ravel(matrices), 1 / np.ravel(matrices)
+    work[_BASES:MATRICES] = _bases().ravel()
     return work
 
 
@@ -107,25 +118,42 @@ def _basis(side: int) -> int:
 
 
 @helper
+def _multiply_by(
+    like: Lanes,
+    work: np.ndarray,
+    left: int,
+    array: np.ndarray,
+    right: int,
+    pitch: int,
+    to: int,
+    m: int,
+    k: int,
+) -> None:
+    """As many columns of `_multiply` as `like` has lanes, four rows at a time."""
+    for row in range(0, SIDE * m, 4 * SIDE):
+        a = b = c = d = like
+        for i in range(k):
+            line, at = load_as(like, array, right + i * pitch), left + row + i
+            a += splat_as(like, work.flat[at]) * line
+            b += splat_as(like, work.flat[at + SIDE]) * line
+            c += splat_as(like, work.flat[at + 2 * SIDE]) * line
+            d += splat_as(like, work.flat[at + 3 * SIDE]) * line
+        store(work, to + row, a)
+        store(work, to + row + SIDE, b)
+        store(work, to + row + 2 * SIDE, c)
+        store(work, to + row + 3 * SIDE, d)
+
+
+@helper
 def _multiply(
     work: np.ndarray, left: int, array: np.ndarray, right: int, pitch: int, to: int, m: int, k: int, n: int
 ) -> None:
-    """A product of (m, k) in `work` and (k, n) in `array`. It is written four rows by eight at a time."""
-    for row in range(0, m, 4):
-        at = left + SIDE * row
-        for column in range(0, n, 8):
-            a = b = c = d = splat8(0)
-            for i in range(k):
-                line, j = load8(array, right + i * pitch + column), np.uintp(at + i)
-                a += splat8(work[j]) * line
-                b += splat8(work[j + np.uintp(SIDE)]) * line
-                c += splat8(work[j + np.uintp(2 * SIDE)]) * line
-                d += splat8(work[j + np.uintp(3 * SIDE)]) * line
-            out = to + SIDE * row + column
-            store(work, out, a)
-            store(work, out + SIDE, b)
-            store(work, out + 2 * SIDE, c)
-            store(work, out + 3 * SIDE, d)
+    """A product of (m, k) in `work` and (k, n) in `array`."""
+    if REGISTER > 8 and n <= 8:
+        _multiply_by(splat8(0), work, left, array, right, pitch, to, m, k)
+        return
+    for column in range(0, n, REGISTER):
+        _multiply_by(splat_wide(0), work, left, array, right + column, pitch, to + column, m, k)
 
 
 @kernel(allocates=False)
@@ -161,16 +189,14 @@ def read_borders(pixels: np.ndarray, y: int, x: int, h: int, w: int, work: np.nd
         corner = pixels[plane, max(y - 1, 0), max(x - 1, 0)] if x or y else np.float32(0)
         for side in range(2):
             count, more, present = (h, below, x > 0) if side else (w, right, y > 0)
+            along, across = (pitch, 1) if side else (1, pitch)
+            start = (plane * height + y) * pitch + x - across
             near, slope, onward, basis = splat8(0), splat8(0), splat8(0), _basis(count) + AREA
             for i in range(count):
                 a = b = c = corner
-                j = min(count + i, count + more - 1)
-                if present and side:
-                    a, b = pixels[plane, y + i, x - 1], pixels[plane, y + i, x - 2]
-                    c = pixels[plane, y + j, x - 1]
-                elif present:
-                    a, b = pixels[plane, y - 1, x + i], pixels[plane, y - 2, x + i]
-                    c = pixels[plane, y - 1, x + j]
+                if present:
+                    a, b = pixels.flat[start + i * along], pixels.flat[start + i * along - across]
+                    c = pixels.flat[start + (count + min(i, more - 1)) * along]
                 line = load8(work, basis + SIDE * i)
                 near += splat8(a) * line
                 slope += splat8(a - b) * line
@@ -203,6 +229,26 @@ def predict(predictors: np.ndarray, kind: int, plane: int, h: int, w: int, work:
         store(work, to + half + 16, c * unit)
         store(work, to + half + 24, d * unit)
     work[to] += work[border + INPUTS] * math.sqrt(h * w)
+
+
+@kernel(allocates=False)
+def predict_colour(predictors: np.ndarray, kind: int, h: int, w: int, work: np.ndarray) -> None:
+    """`predict` for three planes at once, which then share the conversion of each weight."""
+    table, unit = (shape_number(h, w) * CLASSES + kind) * INPUTS * 64, splat_wide(1 / PREDICTOR_UNIT)
+    for part in range(0, 8 * min(h, 8), 2 * REGISTER):
+        a = b = c = d = e = f = splat_wide(0)
+        for line in range(7):
+            for i in range(8 * line, 8 * line + (1 if line == 6 else min(w if line < 3 else h, 8))):
+                at, inputs = table + 64 * i + part, BORDERS + i
+                low, high = load_wide(predictors, at), load_wide(predictors, at + REGISTER)
+                luma, first = splat_wide(work.flat[inputs]), splat_wide(work.flat[inputs + 64])
+                second = splat_wide(work.flat[inputs + 128])
+                a, b, c, d = a + luma * low, b + luma * high, c + first * low, d + first * high
+                e, f = e + second * low, f + second * high
+        for i, value in enumerate((a, b, c, d, e, f)):
+            store(work, PREDICTIONS + part + 64 * (i >> 1) + REGISTER * (i & 1), value * unit)
+    for at in range(0, 192, 64):
+        work[PREDICTIONS + at] += work[BORDERS + at + INPUTS] * math.sqrt(h * w)
 
 
 @helper
@@ -252,7 +298,7 @@ def rebuild(
             else:
                 store(work, SAMPLES, line)
                 for j in range(4):
-                    pixels[plane, y + row, x + j] = work[SAMPLES + j]
+                    pixels.flat[to + j] = work[SAMPLES + j]
 
 
 @helper

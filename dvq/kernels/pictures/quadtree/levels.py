@@ -7,16 +7,7 @@ both. Its parity gives the next state (Marcellin and Fischer's quantizer, in the
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.pictures.quadtree.bits import (
-    LANES,
-    ROWS,
-    BinaryCoder,
-    code_bit,
-    code_raw,
-    costs,
-    logit,
-    set_context,
-)
+from dvq.kernels.pictures.quadtree.bits import LANES, BinaryCoder, code_bit, code_raw, costs, logit
 from dvq.kernels.pictures.quadtree.blocks import (
     AREA,
     COEFFICIENTS,
@@ -32,21 +23,17 @@ from dvq.kernels.pictures.quadtree.blocks import (
     shapes,
 )
 from dvq.kernels.pictures.quadtree.contexts import (
-    ENERGY,
-    FOR_CODED,
-    FOR_LEVEL,
-    FOR_SIGN,
-    LEVEL_SLOT,
-    VALUES,
     Block,
     coded_contexts,
-    fine,
+    energy_of,
     forget,
     level_contexts,
+    neighbours,
     note_sign,
     note_value,
     sign_contexts,
-    state_context,
+    state_row,
+    witnesses,
 )
 from dvq.kernels.simd import splat8, store
 
@@ -61,6 +48,7 @@ _END_LANE = 14  # Whether a level of 1 is the block's last; the next lane does t
 _WORTH_CODING = 1.3  # The trellis ends at the last coefficient of this many steps.
 _HOPELESS = 10  # A path that is this many bits behind the best is dropped.
 _NEVER = 1e30
+HEAD = 3  # The numbers before a residual's values. See `code_levels`.
 
 
 def _scan(h: int, w: int) -> np.ndarray:
@@ -107,8 +95,8 @@ def choose_levels(
         length -= 1
     if not length:
         return 0
-    coded_contexts(coder, frame.cells, block)
-    empty, coded = costs(logit(coder, 0, FOR_CODED, 0))
+    empty, coded = costs(logit(coder.logits, coded_contexts(frame.cells, block), 0))
+    beside = neighbours(frame, block)
     # A path's cost is in bits, beside that of leaving all of its coefficients at zero.
     best, best_length, best_move, leader = float(empty), intp(0), intp(0), float(coded)
     for state in range(STATES):
@@ -118,31 +106,31 @@ def choose_levels(
         at = intp(SCANS[start + n])
         u, v, now, then = at >> 6, at & 63, n & 1, 1 - (n & 1)
         size = abs(work[np.uintp(base + at)]) * work[np.uintp(matrix + at)] * scale
-        level_contexts(coder, frame, marks, block, u, v, count, run)
-        first = (LEVEL_SLOT * ROWS + state_context(marks, block.plane, u, v)) * LANES
+        first = state_row(marks, block.plane, u, v)
+        others = level_contexts(frame, marks, block, beside, at, count, run)
         for lane in range(min(_group(int(size + 1) // 2 + 1) + 1, _LAST_GROUP)):
-            sums[2, lane] = logit(coder, 1, FOR_LEVEL, lane)
+            sums[2, lane] = logit(coder.logits, others, lane)
         for lane in range(_END_LANE, LANES if size >= 1 else LANES - 1):
-            sums[2, lane] = logit(coder, 1, FOR_LEVEL, lane)
+            sums[2, lane] = logit(coder.logits, others, lane)
         for state in range(STATES):
             sums[then, state] = _NEVER
         limit, leader, leading = leader + _HOPELESS, _NEVER, 0
         for state in range(STATES):
             if sums[now, state] > limit:
                 continue
-            row, odd = first + LANES * state, state & 1
+            row, odd = (first + state,), state & 1
             lower, group, climbed = int(size + odd) >> 1, 0, sums[now, state]
-            stop, go = costs(int(sums[2, 0]) + coder.logits[np.uintp(row)])
+            stop, go = costs(int(sums[2, 0]) + logit(coder.logits, row, 0))
             level = 0 if lower <= 1 else lower
             while level <= lower + 1:
                 while level >= _FIRSTS[group + 1] and group < _LAST_GROUP:
                     group, climbed = group + 1, climbed + go
-                    stop, go = costs(int(sums[2, group]) + coder.logits[np.uintp(row + group)])
+                    stop, go = costs(int(sums[2, group]) + logit(coder.logits, row, group))
                 cost, value = climbed + (stop if group < _LAST_GROUP else 0), max(2 * level - odd, 0)
                 if level:
                     cost += 1 + _EXTRA_BITS[group] + value * (value - 2 * size) * worth
                     lane = _END_LANE + (level > 1)
-                    more, end = costs(int(sums[2, lane]) + coder.logits[np.uintp(row + lane)])
+                    more, end = costs(int(sums[2, lane]) + logit(coder.logits, row, lane))
                     if cost + end < best:
                         best, best_length, best_move = cost + end, n + 1, level * STATES + state
                     cost += more
@@ -172,45 +160,63 @@ def code_levels(
     trellis: np.ndarray,
     levels: np.ndarray,
     length: int,
-) -> tuple[int, int, int]:
+    entries: np.ndarray,
+) -> int:
     """Code `length` of `levels`, with the signs of the block's COEFFICIENTS; a decoder needs neither.
 
-    It writes the block's RESIDUALS, and its values and energy in the frame. Returns how many values are not
-    zero, and the rows and columns that hold them.
+    It writes the block's values and energy in the frame, and its residual into `entries`: three numbers, and
+    then AREA * value + place for each value that is not zero. The three are how many those are, which it also
+    returns, and the rows and the columns that hold them.
     """
     plane, y, x, h, w = block[:5]
-    work, start = frame.work, SCAN_STARTS[shape_number(h, w)]
-    step, matrix = block_step(work, plane), MATRICES + matrix_at(plane, h, w)
-    for u in range(h):
-        for v in range(0, w, 8):
-            store(work, RESIDUALS + AREA * plane + SIDE * u + v, splat8(0))
-    coded_contexts(coder, frame.cells, block)
-    count = run = rows = columns = state = intp(0)
-    if not code_bit(coder, FOR_CODED, 0, intp(length > 0)):
-        return count, rows, columns
+    entries[0] = entries[1] = entries[2] = count = run = rows = columns = state = intp(0)
+    if not code_bit(coder, coded_contexts(frame.cells, block), 0, intp(length > 0)):
+        return count
+    start, beside = SCAN_STARTS[shape_number(h, w)], neighbours(frame, block)
+    width = frame.values.shape[2]
+    corner = (plane * frame.values.shape[1] + y) * width + x
     for n in range(h * w):
-        at, wanted = intp(SCANS[start + n]), intp(levels[n])
+        at, wanted = intp(SCANS.flat[start + n]), intp(levels.flat[n])
         u, v, group = at >> 6, at & 63, intp(0)
-        level_contexts(coder, frame, marks, block, u, v, count, run)
-        set_context(coder, 0, LEVEL_SLOT, state_context(marks, plane, u, v) + state)
-        while group < _LAST_GROUP and code_bit(coder, FOR_LEVEL, group, intp(wanted >= _FIRSTS[group + 1])):
+        first = state_row(marks, plane, u, v) + state
+        contexts = (first, *level_contexts(frame, marks, block, beside, at, count, run))
+        while group < _LAST_GROUP and code_bit(
+            coder, contexts, group, intp(wanted >= _FIRSTS.flat[group + 1])
+        ):
             group += 1
-        level = _FIRSTS[group] + code_raw(coder, _EXTRA_BITS[group], wanted - _FIRSTS[group])
-        value, state, run = 2 * level - (state & 1), intp(trellis[state, level & 1]), run + 1
+        level = _FIRSTS.flat[group]
+        level += code_raw(coder, _EXTRA_BITS.flat[group], wanted - level)
+        value, state, run = 2 * level - (state & 1), intp(trellis.flat[2 * state + (level & 1)]), run + 1
         if not level:
             continue
-        ended = code_bit(coder, FOR_LEVEL, _END_LANE + (level > 1), intp(n + 1 == length))
-        sign_contexts(coder, frame, marks, block, u, v)
-        sign = 1 - 2 * code_bit(coder, FOR_SIGN, 0, intp(work[COEFFICIENTS + AREA * plane + at] < 0))
-        note_sign(frame, marks, block, u, v, sign)
-        note_value(marks, u, v, sign * value)
-        work[RESIDUALS + AREA * plane + at] = sign * value * step * work[np.uintp(matrix + at)]
+        ended = code_bit(coder, contexts, _END_LANE + (level > 1), intp(n + 1 == length))
+        heard = witnesses(frame, marks, block, u, v)
+        negative = intp(not coder.decoding and frame.work[COEFFICIENTS + AREA * plane + at] < 0)
+        negative = code_bit(coder, sign_contexts(marks, block, heard, u, v), 0, negative)
+        value *= 1 - 2 * negative
+        note_sign(marks, heard, negative)
+        note_value(marks, u, v, value)
+        frame.values.flat[corner + u * width + v] = min(max(value, -127), 127)
+        entries.flat[HEAD + count] = AREA * value + at
         count, run, rows, columns = count + 1, 0, max(rows, u + 1), max(columns, v + 1)
         if ended:
             break
     for u in range(min(rows + 2, h)):
-        for v in range(min(columns + 2, w)):
-            frame.values[plane, y + u, x + v] = min(max(marks[VALUES, u + 2, v + 2], -127), 127)
-            frame.energy[plane, y + u, x + v] = fine(marks[ENERGY, u + 2, v + 2])
+        for v in range(0, min(columns + 2, w), 4):  # Four at a time, for a loop that is easier to foresee.
+            for i in range(4):
+                frame.energy.flat[corner + u * width + v + i] = energy_of(marks, u, v + i)
     forget(marks, rows, columns)
-    return count, rows, columns
+    entries[0], entries[1], entries[2] = count, rows, columns
+    return count
+
+
+@helper
+def write_residuals(entries: np.ndarray, plane: int, h: int, w: int, work: np.ndarray) -> None:
+    """Turn what `code_levels` left in `entries` into a plane's RESIDUALS."""
+    step, matrix, to = block_step(work, plane), MATRICES + matrix_at(plane, h, w), RESIDUALS + AREA * plane
+    for v in range(0, w, 8):
+        for u in range(h):
+            store(work, to + SIDE * u + v, splat8(0))
+    for n in range(HEAD, HEAD + entries[0]):
+        value, at = entries.flat[n] >> 12, entries.flat[n] & AREA - 1
+        work.flat[to + at] = value * step * work.flat[matrix + at]

@@ -171,10 +171,9 @@ def seam(frame: Frame, top: int, bottom: int, vectors: np.ndarray, planes: np.nd
 
 
 @kernel
-def seam_sums(frame: Frame, planes: np.ndarray, truth: np.ndarray, sums: np.ndarray) -> None:
-    """Add to the normal equations, float32 (128, 16, 32), of the vectors that take `planes` to `truth`."""
-    cells, (count, height, pitch) = frame.cells, planes.shape
-    plain, out, wanted = frame.pixels.reshape(-1), planes.reshape(-1), truth.reshape(-1)
+def seam_sums(frame: Frame, missed: np.ndarray, sums: np.ndarray) -> None:
+    """Add to the normal equations, float32 (128, 16, 32), given the truth less the planes so far."""
+    cells, (count, height, pitch), plain = frame.cells, missed.shape, frame.pixels.reshape(-1)
     terms, level = np.zeros(32, np.float32), np.empty(128, np.float32)
     for row in range(len(cells)):
         for column in range(cells.shape[1]):
@@ -198,7 +197,7 @@ def seam_sums(frame: Frame, planes: np.ndarray, truth: np.ndarray, sums: np.ndar
                             terms[i] = level[8 * i]
                     for i in range(16):
                         to = at + (i - 8) * stride
-                        terms[16 + i] = wanted[to] - out[to] if _LAPPED[system >> 2 & 15, i] else 0
+                        terms[16 + i] = missed.flat[to] if _LAPPED[system >> 2 & 15, i] else 0
                     for i in range(0, 512, 8):
                         to, term = 512 * system + i, terms[i >> 5] / (scale * scale)
                         store(sums, to, fma(splat8(term), load8(terms, i & 31), load8(sums, to)))
