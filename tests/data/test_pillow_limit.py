@@ -22,7 +22,15 @@ def test_importing_dvq_leaves_the_limit():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("name", "options"),
-    [("a.png", {}), ("a.jpg", {}), ("a.bmp", {}), ("a.tif", {}), ("a.tif", {"compression": "tiff_lzw"})],
+    [
+        ("a.png", {}),
+        ("a.jpg", {}),
+        ("a.bmp", {}),
+        ("a.tif", {}),
+        ("a.tif", {"compression": "tiff_lzw"}),
+        ("a.tif", {"tiffinfo": {274: 6}}),
+        ("a.tif", {"tiffinfo": {274: 6}, "compression": "tiff_lzw"}),
+    ],
 )
 def test_a_picture_beyond_the_limit_is_read(tmp_path, monkeypatch, name, options):
     Image.fromarray(np.arange(3600, dtype=np.uint8).reshape(30, 40, 3)).save(tmp_path / name, **options)

@@ -157,3 +157,11 @@ def test_version_1_fixtures():
     assert source.names == ["colour.png", "grey.png"]
     assert source.read(0).tolist() == [[[255, 0, 0], [0, 128, 255]]]
     assert source.read(1).tolist() == [[[0], [1], [2]], [[3], [4], [5]]]
+
+
+@pytest.mark.parametrize("attributes", [{"ids": {"names": ["id"]}}, {"components": ["a"]}])
+def test_damaged_attributes_are_named(tmp_path, attributes):
+    ingest(ROWS, path := tmp_path / "v.zarr")
+    zarr.open_group(path, mode="r+").update_attributes(attributes)
+    with pytest.raises(InputError, match=r"v\.zarr is damaged: its attributes"):
+        open_source(path)
