@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 from typing import IO, TYPE_CHECKING, BinaryIO, ClassVar, Literal, Self, TypeVar
 
 from dvq.errors import InputError, StorageError
-from dvq.storage.locations import join, redact
+from dvq.storage.locations import redact
 from dvq.storage.publish import DISK_ERRORS
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Place(ABC):
         return self.name
 
     def __truediv__(self, inner: str) -> Self:
-        return type(self)(f"{self.address.rstrip('/')}/{inner}", join(self.name, inner))
+        return type(self)(f"{self.address.rstrip('/')}/{inner}", os.path.join(self.name, inner))
 
     def _at(self, address: str) -> Self:
         return type(self)(address, redact(address))
