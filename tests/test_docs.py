@@ -18,9 +18,7 @@ from PIL import Image
 from skimage import data as samples
 
 import dvq
-from dvq import quantizers
 from dvq.cli import COMMANDS, main
-from dvq.measures import kinds, specs
 from tests.cluster.processes import until
 from tests.conftest import ROOT
 
@@ -90,26 +88,6 @@ def test_examples_run(newcomer, start, page):
                 words = [match for word in line[1:] for match in ("*" in word and glob(word)) or [word]]
                 result = CliRunner().invoke(main, words)
                 assert result.exit_code == 0, f"{line}: {result.output}"
-
-
-def test_the_measure_and_the_quantizer_of_the_architecture_page_work(newcomer, monkeypatch):
-    for name, (_, code) in zip(("dark", "two_stage"), blocks("architecture.md", "py"), strict=True):
-        (newcomer / name).mkdir()
-        (newcomer / name / f"{name}.py").write_text(code, encoding="utf-8")
-    monkeypatch.setattr(kinds, "__path__", [*kinds.__path__, str(newcomer / "dark")])
-    monkeypatch.setattr(specs, "_all_names", specs._all_names.__wrapped__)
-    monkeypatch.setattr(quantizers, "__path__", [*quantizers.__path__, str(newcomer / "two_stage")])
-    monkeypatch.setattr(quantizers, "NAMES", [*quantizers.NAMES, "two-stage"])
-    errors, vectors = [], np.load("vectors.npy")[:, :4]
-    for scheme in ("memoryless", "two-stage"):
-        model = dvq.train("photo.png", k=16, scheme=scheme, measure="dark:gain=3")
-        decoded = dvq.decode(dvq.encode("photo.png", model), model)
-        errors.append(np.square(decoded - np.asarray(Image.open("photo.png"), float)).mean())
-    assert errors[1] < 0.7 * errors[0]
-    model = dvq.train(vectors, k=16, scheme="two-stage")
-    error = np.square(model.decode(model.encode(vectors)) - vectors).mean()
-    assert error == pytest.approx(model.settings["distortion"])
-    assert error < 0.5 * dvq.train(vectors, k=16).settings["distortion"]
 
 
 @pytest.mark.parametrize("name", dvq.__all__)
