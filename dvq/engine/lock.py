@@ -89,10 +89,14 @@ def _folder(path: str) -> Iterator[None]:
                 os.rmdir(path)
 
 
+def _never_lost() -> None:
+    """The `Check` of a lock that ends only with its process."""
+
+
 @contextmanager
 def _file_lock(lock: Place) -> Iterator[Check]:
     with _folder(lock.parent.address), open(lock, "ab") as file, ExitStack() as stack:
-        check: Check = lambda: None  # noqa: E731
+        check: Check = _never_lost
         try:
             # `FileLock` would neither notice a deletion over NFS, nor let the lease stand in for it.
             if not lock_descriptor(file.fileno(), blocking=False):

@@ -143,7 +143,7 @@ def _run_step(watch: Watch, number: int, ready: Ready, patience: float) -> tuple
             stack.enter_context(locked(step.mark, patience))
         note(state="running")
         watch.check()
-        origin = records.origin(step) if step.output else ""  # First, as inputs may change meanwhile.
+        origin = records.origin(step) if step.output else ""  # First, as inputs may change while it runs.
         value = ready.function(**ready.arguments)
         text = "" if value is None or isinstance(value, np.ndarray) else redact(str(value))
         if step.output:

@@ -65,6 +65,6 @@ def test_a_pass_outlives_the_worker_that_held_its_model(dask):
 
     with connect(dask.address) as cluster, Partitions(cluster, recipes(7)) as data:
         data.reduce(abs)
-        lost, real, cluster.share = [], cluster.share, then_a_loss
+        lost, real, cluster.broadcast = [], cluster.broadcast, then_a_loss
         assert data.reduce(np.multiply, MODEL).tobytes() == EXPECTED.tobytes()
     assert len(lost) == 1

@@ -52,10 +52,10 @@ def test_a_task_adds_a_plugin_and_a_handler_and_calls_a_worker(client):
         before = internals.on_event_loop(worker, calls[0])
         internals.add_plugin(worker, Echo(), "repeat")
         members = [internals.is_member(worker, x) for x in (worker.address, "tcp://127.0.0.1:1")]
-        running = [internals.is_running({key}, worker) for key in ("this", "other")]
+        running = [internals.is_running(group, worker) for group in ("this", "other")]
         return before, [internals.on_event_loop(worker, x) for x in [calls[1], *members]], running
 
-    assert client.submit(task, key="this").result() == (None, ["a", True, False], [True, False])
+    assert client.submit(task, key=("this", 0)).result() == (None, ["a", True, False], [True, False])
 
 
 def test_a_client_calls_the_scheduler_and_a_worker(client):

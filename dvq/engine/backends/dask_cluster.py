@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import asyncio
 import itertools
 import json
 import math
 import operator
-import os
-import pickle
 import sys
 import time
 import uuid
@@ -21,8 +18,6 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
 
-import numpy as np
-from dask.task_spec import Task
 from dask.typing import Key
 from distributed import Client, Future, KilledWorker, as_completed
 from distributed.comm import CommClosedError
@@ -30,6 +25,7 @@ from numpy.typing import NDArray
 
 import dvq
 from dvq.engine.backends import internals
+from dvq.engine.backends.calls import or_loss, sealed, task_keys
 from dvq.engine.backends.cluster import (
     LARGE_BYTES,
     Cancelled,
@@ -44,11 +40,10 @@ from dvq.engine.backends.cluster import (
 from dvq.engine.backends.holders import Holders, Needs, cancel_unfinished
 from dvq.engine.backends.peers import POLL_SECONDS, produced_on_worker, run_on_parts
 from dvq.engine.backends.scratch import PartTask, Produced, Producer, ScratchLost, pickled_parts
-from dvq.engine.backends.versions import SameVersions, wrong_dvq
+from dvq.engine.backends.versions import wrong_dvq
+from dvq.engine.backends.visibility import check_visible
 from dvq.engine.dashboard.install import PLUGIN, BoardSource
-from dvq.errors import InputError
 from dvq.storage.locations import redact
-from dvq.storage.resolve import resolve
 from dvq.types import Json
 
 _T = TypeVar("_T")
@@ -56,61 +51,9 @@ _Summary = TypeVar("_Summary")
 # Dask starts to spill at 0.6 of a worker's memory.
 MEMORY_SHARE = 0.55
 _UNLIMITED_BYTES = 1 << 32  # What a worker with no limit is taken to have.
-_MOST_PROBES = 32  # Folders that each worker looks for: on object storage each takes a request.
 _DRAIN_SECONDS = 5  # For cancelled tasks to end. A user who has pressed Ctrl-C waits no longer.
 RUN_SECONDS = 3.0  # Of tasks that go to Dask as one. Each costs the driver and the scheduler some 5 ms.
 _DIRECT_SECONDS = 3  # For a worker to answer this process, which a firewall may keep it from.
-
-
-class _Bound:
-    """A call that waits for the results of the futures among its arguments."""
-
-    def __init__(self, function: Callable[..., object], arguments: tuple[object, ...]) -> None:
-        self.guard, self.function = SameVersions(), function  # In this order, in the pickle too.
-        self.slots = [at for at, argument in enumerate(arguments) if isinstance(argument, Future)]
-        self.arguments = [None if at in self.slots else argument for at, argument in enumerate(arguments)]
-
-    def __call__(self, results: list[object]) -> object:
-        filled = dict(zip(self.slots, results, strict=True))
-        return self.function(*(filled.get(at, argument) for at, argument in enumerate(self.arguments)))
-
-
-def _or_loss(function: Callable[..., _T], *arguments: object) -> _T | ScratchLost:
-    """A loss is a result, since the driver recovers from it. Dask would log a failure and its traceback."""
-    try:
-        return function(*arguments)
-    except ScratchLost as lost:
-        return ScratchLost(lost.cause, lost.place)
-
-
-def _sealed(bound: _Bound, arrays: dict[int, NDArray]) -> Task:
-    """A call that only a worker unpickles, so the scheduler needs no dvq, and searches no argument for keys.
-
-    Arrays are not copied, and through `arrays` one that many tasks share is sent once.
-    """
-    pickled, buffers = internals.pickled(bound)
-    views = [arrays.setdefault(id(buffer.obj), np.frombuffer(buffer, np.uint8)) for buffer in buffers]
-    arrays[id(pickled)] = whole = np.frombuffer(pickled, np.uint8)
-    return Task(None, pickle.loads, whole, buffers=views)
-
-
-def _keys(name: str, count: int) -> list[tuple[str, int]]:
-    group = f"dvq-{name.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
-    return [(group, index) for index in range(count)]
-
-
-def _unseen(locations: list[str]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for location in locations:
-        try:
-            found |= {} if resolve(location).exists() else {location: ""}
-        except InputError as error:
-            found[location] = f": {error}"
-    return found
-
-
-async def _probe(locations: list[str]) -> dict[str, str]:
-    return await asyncio.to_thread(_unseen, locations)  # Slow storage must not stall the worker's heartbeat.
 
 
 class DaskCluster(Cluster):
@@ -182,7 +125,7 @@ class DaskCluster(Cluster):
         return int(sum(max(0, MEMORY_SHARE * limit - used) for limit, used in limits))
 
     def submit(self, function: Callable[..., _T], tasks: Tasks, name: str | None = None) -> list[Future[_T]]:
-        return self.start(function, tasks, _keys(name or task_name(function), len(tasks)))
+        return self.start(function, tasks, task_keys(name or task_name(function), len(tasks)))
 
     def start(
         self,
@@ -196,7 +139,7 @@ class DaskCluster(Cluster):
         """`submit`, with the tasks' keys given. The parts that the tasks name join `needs`."""
         arrays: dict[int, NDArray] = {}
         with pickled_parts() as parts:
-            calls = [_sealed(_Bound(function, arguments), arrays) for arguments in tasks]
+            calls = [sealed(function, arguments, arrays) for arguments in tasks]
         if needs:
             needs.parts += parts
         futures = [
@@ -263,8 +206,8 @@ class DaskCluster(Cluster):
                 yield future.key[1], result
 
     def each(self, function: Callable[..., _T], tasks: Tasks) -> Generator[tuple[int, _T], None, None]:
-        keys, needs = _keys(task_name(function), len(tasks)), Needs()
-        futures = self.start(partial(_or_loss, function), tasks, keys, needs)
+        keys, needs = task_keys(task_name(function), len(tasks)), Needs()
+        futures = self.start(partial(or_loss, function), tasks, keys, needs)
         try:
             with closing(self._as_completed(futures, needs)) as ended:
                 for at, result in ended:
@@ -272,7 +215,7 @@ class DaskCluster(Cluster):
                     yield at, result
         except BaseException:
             with suppress(Exception):
-                self._drain(futures)
+                self._drain(futures, keys[0][0])
             raise
 
     def members(self) -> list[Member]:
@@ -296,7 +239,7 @@ class DaskCluster(Cluster):
         seconds: float = math.inf,
     ) -> Generator[tuple[int, Produced[_T, _Summary]], None, None]:
         runs = self._runs(workers, seconds) if workers else [[at] for at in range(len(tasks))]
-        keys, needs = _keys(name, len(runs)), Needs(workers=set(workers or ()))
+        keys, needs = task_keys(name, len(runs)), Needs(workers=set(workers or ()))
         futures: list[Future[list[Produced[_T, _Summary]] | ScratchLost]] = []
         try:
             for worker, own in itertools.groupby(
@@ -309,7 +252,7 @@ class DaskCluster(Cluster):
                     for x in numbers
                 ]
                 futures += self.start(
-                    partial(_or_loss, produced_on_worker),
+                    partial(or_loss, produced_on_worker),
                     calls,
                     [keys[x] for x in numbers],
                     needs,
@@ -371,7 +314,7 @@ class DaskCluster(Cluster):
         results = {worker: iter(answer) for worker, answer in answers.items()}
         return [next(results[task[0].place]) for task in tasks]
 
-    def _drain(self, futures: list[Future]) -> None:
+    def _drain(self, futures: list[Future], group: str) -> None:
         """Cancel tasks, and wait for those that run: they may write to a draft that is about to go."""
         if self.client.status != "running":
             return
@@ -379,11 +322,7 @@ class DaskCluster(Cluster):
         deadline = time.monotonic() + _DRAIN_SECONDS
         while time.monotonic() < deadline:
             time.sleep(0.1)
-            if not any(
-                self.client.run(
-                    internals.is_running, {future.key for future in futures}, on_error="ignore"
-                ).values()
-            ):
+            if not any(self.client.run(internals.is_running, group, on_error="ignore").values()):
                 return
 
     def abort(self) -> None:
@@ -392,21 +331,9 @@ class DaskCluster(Cluster):
             self.client.cancel(list(self._awaited))
 
     def require(self, locations: Iterable[str]) -> None:
-        if self.in_process:
-            return
-        # A mount or a bucket is there or not as a whole, so one file of a folder speaks for the rest.
-        probes = list({os.path.dirname(location): location for location in locations}.values())
-        probes = probes[:: 1 + len(probes) // _MOST_PROBES]
-        unwritten = _unseen(probes)  # Object storage has no empty folders.
-        with self._explained():
-            answers = self.client.run(_probe, probes, on_error="ignore")
-        for worker, unseen in sorted(answers.items()):
-            for location, reason in unseen.items():
-                if reason or location not in unwritten:
-                    raise InputError(
-                        f"the worker {worker} cannot see {redact(location)}{reason}. Use storage that all "
-                        "workers share: a disk mounted at the same path, or an s3:// URL"
-                    )
+        if not self.in_process:
+            with self._explained():
+                check_visible(self.client, locations)
 
     def call_board(self, verb: str, **arguments: object) -> Json:
         client = self.client

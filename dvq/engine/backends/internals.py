@@ -9,7 +9,6 @@ import pickle
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from dask.typing import Key
 from distributed import Client, Scheduler, Worker, WorkerPlugin
 from distributed.deploy import Cluster as Manager
 from distributed.protocol.pickle import dumps
@@ -58,9 +57,9 @@ def answers(client: Client, worker: str, seconds: float) -> bool:
         return False
 
 
-def is_running(keys: set[Key], dask_worker: Worker) -> bool:
-    """Whether a worker has a thread in one of these tasks. The scheduler forgets those that are cancelled."""
-    return not keys.isdisjoint(dask_worker.active_keys)
+def is_running(group: str, dask_worker: Worker) -> bool:
+    """Whether a worker has a thread in a task of this group. The scheduler forgets cancelled ones."""
+    return any(key[0] == group for key in list(dask_worker.active_keys) if isinstance(key, tuple))
 
 
 def on_event_loop(worker: Worker, coroutine: Coroutine[object, None, _T]) -> _T:
