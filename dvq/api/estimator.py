@@ -259,9 +259,9 @@ class LBG(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ClusterMixin, BaseE
         source = self._open(X)[0].source
         of_rows = partial(distances, self._distortion, self._words, source.skips)
         if isinstance(source, DaskRows):
-            found = map_rows(of_rows, source.array, np.float64, self._n_features_out)
-        else:
-            found = np.concatenate([of_rows(source.read(a, b), a) for a, b in row_spans(*source.shape)])
+            lazy = map_rows(of_rows, source.array, np.float64, self._n_features_out)
+            return _labelled(X, source, lazy, "distance", "cluster")
+        found = np.concatenate([of_rows(source.read(a, b), a) for a, b in row_spans(*source.shape)])
         return _labelled(X, source, found, "distance", "cluster")
 
     def score(self, X: Data, y: object = None, sample_weight: Weights | None = None) -> float:

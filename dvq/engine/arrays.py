@@ -203,7 +203,7 @@ def persist_if_fits(
     return source, list(client.compute(list(lazy.array.rechunk(chunks).to_delayed().ravel())))
 
 
-def map_rows(function: Callable[[NDArray], NDArray], array: Array, dtype: DTypeLike, *tail: int) -> Any:
+def map_rows(function: Callable[[NDArray], NDArray], array: Array, dtype: DTypeLike, *tail: int) -> Array:
     """A lazy array (n, *tail) of `function` on each run of whole rows of a Dask array (n, d)."""
     array = array.rechunk({1: -1})
     chunks, meta = (array.chunks[0], *tail), np.empty((0, *tail), dtype)
