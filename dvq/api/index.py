@@ -75,9 +75,9 @@ def index(
         As for ``faiss.index_factory``: any transforms, lists, a code, and a refinement, such as
         ``IVF4096,PQ32`` or ``OPQ64,IVF65536_HNSW32,PQ64x4fs,RFlat``.
     measure : {"l2", "cosine", "ip"}
-        For cosine, the index holds vectors of length 1, and queries must have that length too. ``Flat``, and
-        ``SQ8`` from 64 components on, then return cosines. Other codes would find far fewer neighbours that
-        way, and return squared distances, 2 - 2 cos. "ip" is the inner product. "mse" is "l2".
+        For cosine, the index holds vectors of length 1, and queries must have that length too. ``Flat``
+        vectors then give cosines. Any other index gives squared distances, 2 - 2 cos, since its codes find
+        far fewer neighbours by inner product. "ip" is the inner product. "mse" is "l2".
     add_to : location, optional
         An index whose training and rows the output starts from, in place of a `factory`. It is not changed.
     nprobe : int, optional

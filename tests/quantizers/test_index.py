@@ -146,17 +146,6 @@ def test_cosine_keeps_the_recall_of_l2_on_unit_vectors(embeddings, tmp_path, fac
     assert ("returns cosines" if gives_cosines else "not cosines") in repr(facts)
 
 
-def test_sq8_returns_cosines_with_the_recall_of_l2(tmp_path):
-    rows = unit(np.random.default_rng(0).normal(1, 1, (2000, 64))).astype("f4")
-    by_distance = built(rows, tmp_path / "a", "IVF4,SQ8")[0]
-    facts, index = built(rows, tmp_path / "b", "IVF4,SQ8", measure="cosine", nprobe=4)
-    assert facts.recall[-1].recall > by_distance.recall[-1].recall - 0.005
-    np.testing.assert_allclose(index.search(rows, 1)[0], 1, atol=0.01)  # A held-out row may be clipped.
-    ours, theirs = (held_vectors(each) - rows for each in (index, filled_by_faiss(index, rows)))
-    assert (ours * rows).sum(axis=1).std() < (theirs * rows).sum(axis=1).std() / 2.5
-    assert np.square(ours).sum() < 1.25 * np.square(theirs).sum()
-
-
 def test_the_driver_keeps_no_list_that_it_has_searched():
     layers = Factory.parse("IVF1,Flat").empty_index(1024, False)
     layers.index.train(query := np.ones((1, 1024), "f4"))

@@ -54,11 +54,8 @@ class Flat(Code):
     pass
 
 
-@dataclass(frozen=True)
 class Scalar(Code):
     """Equal steps over each component's range."""
-
-    bits: int
 
     def sample_size(self, effort: str) -> int:
         return _RANGE_ROWS
@@ -156,7 +153,7 @@ def parse_code(word: str) -> Code | None:
     if word in ("SQfp16", "SQbf16"):
         return Code()
     if word in ("SQ4", "SQ6", "SQ8"):
-        return Scalar(int(word[2]))
+        return Scalar()
     if re.fullmatch("RaBitQ[1-9]?", word):
         return RaBitQ()
     if match := re.fullmatch(f"PQ{NUMBER}x4fsr?(?:_{NUMBER})?", word, re.ASCII):

@@ -106,30 +106,11 @@ def _halves(rows: NDArray) -> NDArray:
     return np.ascontiguousarray(rows, "<f2").view(np.uint8)
 
 
-@dataclass(frozen=True)
-class _Uniform:
-    """faiss reads the symbol c as low + (c + 0.5) · span / top, where top is the largest symbol."""
-
-    low: NDArray
-    span: NDArray
-    bits: int
-
-    def __call__(self, rows: NDArray, directions: NDArray | None = None) -> NDArray:
-        """With `directions`, one symbol of each row is moved so that its error along its direction is least.
-
-        That part of the error counts in full in an inner product with a near query (Guo et al., 2020).
-        """
-        top, levels = (1 << self.bits) - 1, np.subtract(rows, self.low, dtype=np.float32)
-        levels *= np.divide(top, self.span, out=np.zeros_like(self.span), where=self.span > 0)
-        symbols = np.clip(levels, 0, top).astype(np.uint8)
-        if directions is not None:
-            slopes = directions * self.span
-            levels -= 0.5
-            errors = np.einsum("nd,nd->n", slopes, np.subtract(symbols, levels, out=levels))
-            steepest = np.arange(len(rows)), np.abs(slopes, out=levels).argmax(axis=1)
-            moves = np.rint(errors / np.where(slopes[steepest] != 0, slopes[steepest], np.inf))
-            symbols[steepest] = np.clip(symbols[steepest] - moves, 0, top)
-        return packed(symbols, self.bits)
+def _levels(rows: NDArray, low: NDArray, span: NDArray, bits: int) -> NDArray:
+    """faiss reads the symbol c as low + (c + 0.5) / top · span."""
+    top, levels = (1 << bits) - 1, np.subtract(rows, low, dtype=np.float32)
+    levels *= np.divide(top, span, out=np.zeros_like(span), where=span > 0)
+    return packed(np.clip(levels, 0, top, out=levels).astype(np.uint8), bits)
 
 
 def _parts(rows: NDArray, books: NDArray, bits: int) -> NDArray:
@@ -188,7 +169,7 @@ def _code_of(store: Store) -> Step:
             return _halves
         if bits := {kinds.QT_4bit: 4, kinds.QT_6bit: 6, kinds.QT_8bit: 8}.get(sq.qtype):
             low, span = faiss.vector_to_array(sq.trained).reshape(2, -1)
-            return _Uniform(low, span, bits)
+            return partial(_levels, low=low, span=span, bits=bits)
     if (aq := store.aq) and len(widths := set(faiss.vector_to_array(aq.nbits).tolist())) == 1:
         books = faiss.vector_to_array(aq.codebooks).reshape(aq.M, k := 1 << widths.pop(), -1)
         kind = Residual if isinstance(aq, faiss.ResidualQuantizer) else Additive
@@ -207,13 +188,11 @@ class Encoder:
     by_residual: bool
     code: Step
     code_size: int
-    by_cosine: bool
 
     @classmethod
-    def of(cls, store: Store, assigner: Assigner | None = None, is_unit: bool = False) -> Self:
-        """`is_unit` says that the rows have the length 1."""
+    def of(cls, store: Store, assigner: Assigner | None = None) -> Self:
         steps, code = [*map(step_of, store.transforms)], _code_of(store)
-        return cls(steps, assigner, store.by_residual, code, store.code_size, is_unit and store.by_product)
+        return cls(steps, assigner, store.by_residual, code, store.code_size)
 
     def __call__(self, rows: NDArray) -> tuple[NDArray, NDArray]:
         """Each row's list (n,) int32, which is 0 if there are none, and its bytes (n, code_size)."""
@@ -228,7 +207,4 @@ class Encoder:
     def _codes(self, rows: NDArray, lists: NDArray) -> NDArray:
         if self.assigner and isinstance(self.code, _InFaiss) and not self.code.sums:
             return self.code(rows, lists)  # faiss takes the centroids off.
-        coded = self.assigner.residuals(rows, lists) if self.assigner and self.by_residual else rows
-        if self.by_cosine and isinstance(self.code, _Uniform) and self.code.bits == 8:
-            return self.code(coded, rows)
-        return self.code(coded)
+        return self.code(self.assigner.residuals(rows, lists) if self.assigner and self.by_residual else rows)

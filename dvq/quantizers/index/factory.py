@@ -8,14 +8,13 @@ from dvq.errors import InputError
 from dvq.limits import check_codewords
 from dvq.quantizers.in_faiss import import_faiss
 from dvq.quantizers.index.advice import nearest_factory
-from dvq.quantizers.index.codes import PQ, Code, Flat, RaBitQ, Scalar, parse_code
+from dvq.quantizers.index.codes import PQ, Code, Flat, RaBitQ, parse_code
 from dvq.quantizers.index.layers import Layers, faiss_reason
 from dvq.quantizers.index.pretransforms import NUMBER, OPQ, L2Norm, Transform, parse_transform
 
 _FORMS = (
     "it builds IVFn,Flat and others of the form [transform,][IVFn or IVFn_HNSWm,]code[,RFlat or Refine(…)]"
 )
-_COSINE_WIDTH = 64  # A narrower SQ8 has too few symbols to move, and loses up to 0.1 of recall.
 _LINKS = range(2, 1025)  # Of a node in a graph.
 
 
@@ -74,15 +73,11 @@ class Factory:
         own = [part.sample_size(effort) for part in self._learners]
         return max(*own, self.refinement.sample_size(effort) if self.refinement else 0)
 
-    def gives_cosines(self, width: int) -> bool:
-        """Whether it ranks vectors of length 1 as well by inner product as by distance.
-
-        A code's error counts with the whole query in an inner product, and in a distance only with the
-        query's gap from the row. Only a fine code can have its error along the row taken out.
-        """
+    @property
+    def is_exact(self) -> bool:
+        """Whether it ranks the rows that it reads by their very vectors."""
         is_whole = all(isinstance(each, L2Norm) for each in self.transforms)
-        is_fine = self.code == Flat() or (self.code == Scalar(8) and width >= _COSINE_WIDTH)
-        return is_fine and is_whole and not self.refinement
+        return isinstance(self.code, Flat) and is_whole and not self.refinement
 
     def check_width(self, width: int) -> None:
         if self.refinement:

@@ -53,7 +53,10 @@ class Origin(ABC):
 class Fresh(Origin):
     def __init__(self, factory: Factory, measure: str, width: int) -> None:
         self._parts, self.factory, self.measure = factory, factory.text, measure
-        by_product = measure == "ip" or (measure == "cosine" and factory.gives_cosines(width))
+        # Between unit vectors, distance and inner product rank alike. But a code's error counts with the
+        # whole query in an inner product, and in a distance only with the query's gap from the row. Coding
+        # so that the error is across the row wins back only some: even SQ8 then confuses near-duplicates.
+        by_product = measure == "ip" or (measure == "cosine" and factory.is_exact)
         self.layers = factory.empty_index(width, by_product)
         self.least_rows = factory.least_rows
         if self.layers.refiner is not None:

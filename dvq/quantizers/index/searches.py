@@ -38,9 +38,8 @@ _USUAL, _DECODING = _Allowance(64, 16, 1 << 30), _Allowance(16, 2, 1 << 23)
 def probes_to_try(base: Store, rows: int, queries: int, stored: int) -> list[int]:
     """Powers of two, for as long as trying them costs little beside the build; and the stored `nprobe`."""
     lists, (usual, scans_a_row, scanned) = base.lists, _DECODING if base.decodes else _USUAL
-    most = (
-        max(scans_a_row, scanned / base.code_size / rows * (lists <= _MOST_PROBES)) * lists / max(queries, 1)
-    )
+    scans = max(scans_a_row, scanned / base.code_size / rows * (lists <= _MOST_PROBES))
+    most = scans * lists / max(queries, 1)
     powers = (1 << power for power in range(_MOST_PROBES.bit_length()))
     tried = {nprobe for nprobe in powers if nprobe <= usual or min(nprobe, lists) <= most}
     return sorted({min(nprobe, max(lists, 1)) for nprobe in (*tried, stored)})
@@ -179,7 +178,7 @@ class Searches:
         inside = np.flatnonzero((places >= 0) & (places < len(codes)))
 
         def work() -> None:
-            for some in np.split(inside, range(step, len(inside), step)):
+            for some in (inside[start : start + step] for start in range(0, len(inside), step)):
                 rows, scores = store.leaf.sa_decode(codes[places.flat[some]]), np.empty(len(some), np.float32)
                 arrays = points, some // self._depth, rows, np.arange(len(some)), scores
                 compare(store.leaf.d, len(some), *map(faiss.swig_ptr, arrays))

@@ -39,15 +39,14 @@ class Writer:
         self._bounds = self._before + np.arange(shards + 1) * data.count // shards
         self._lists, self._codes = None, dict[Slot, CodeStream]()
         if base.lists:
-            encoder = Encoder.of(base, assigner, data.is_unit)
-            self._lists = ListStream(run, data, ids, encoder, base.block, self._bounds)
+            self._lists = ListStream(run, data, ids, Encoder.of(base, assigner), base.block, self._bounds)
             self._stack.enter_context(closing(self._lists))
         for slot, stage, store in (
             (Slot.CODES, "encode", base),
             (Slot.REFINEMENT, "refinement", layers.refinement),
         ):
             if store and not store.lists:
-                stream = CodeStream(run, stage, data, Encoder.of(store, None, data.is_unit))
+                stream = CodeStream(run, stage, data, Encoder.of(store))
                 self._codes[slot] = self._stack.enter_context(closing(stream))
 
     def close(self) -> None:
