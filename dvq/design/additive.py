@@ -17,7 +17,7 @@ from dvq.measures import Batch
 MOST_UNKNOWNS = 8192  # Codewords in all books together. The matrix then takes 512 MB, and 5 s to factor.
 _PRIOR_COUNT = 1  # Each codeword is held in its place as if by this many vectors that it codes exactly.
 _DAMPING = 0.7  # Books share some of each error, and would overshoot if each took all of it.
-_VALUES_AT_ONCE = 1 << 20
+_VALUES_AT_ONCE = 1 << 20  # So many residuals stay in a cache until they are summed.
 
 
 def solve_ridge(gram: NDArray, moments: NDArray, prior: NDArray | float) -> NDArray:

@@ -12,9 +12,9 @@ from dvq.measures import Batch
 _MOST_CANDIDATES = 1 << 23  # In all, in a round that asks again about some rows: about 100 MB.
 _CANDIDATES = 8  # For each row. Nearly all rows end in one of their first three.
 _ROUNDS = 40  # Of the auction. Rows that are still left are mostly copies, which no price can part.
-_LAST_CANDIDATES = 256
+_LAST_CANDIDATES = 256  # For each row that is left, whose nearest cells are full.
 _SHORT_LIST = 32  # The search keeps its list sorted by insertion, so a longer one is found by sorting.
-_SCORES_AT_ONCE = 1 << 22
+_SCORES_AT_ONCE = 1 << 22  # 32 MB.
 
 
 class Candidates(NamedTuple):

@@ -21,6 +21,7 @@ _LEAST_CODEWORDS, _LEAST_WIDTH = 1024, 32  # Below either, the exact search is a
 _WORDS_A_CENTRE = 16  # The centres are designed on so many codewords each.
 _WORDS_A_GROUP = 256  # At least. Rounding a row for one more group costs as much as a hundred codewords.
 _LEAST_ROWS = 256  # Fewer do not repay the rounding of the codewords.
+# Scores stay in a cache. Marks take 64 MB, since each run of them rounds every list again.
 _SCORES_AT_ONCE, _MARKS_AT_ONCE = 1 << 18, 1 << 26
 # So many rows of a batch are searched exactly, and its reach is set where it would miss five of them.
 # Were 1% of all rows missed, a check would show at most twelve misses with a chance of 1 in 450.

@@ -18,7 +18,7 @@ _PASS_SECONDS = 10e-9  # For a value of the data: what its exact passes take.
 _START_SECONDS, _EPOCH_SECONDS, _WORD_SECONDS = 0.05, 0.008, 1e-4  # Of mini-batches, whatever their rows.
 _ROW_SECONDS, _BYTE_SECONDS = 150e-9, 0.6e-9  # For each row of an epoch.
 _GROUPING_SECONDS = 200e-9  # For each row of the data.
-_TRANSFER_SECONDS = 0.05
+_TRANSFER_SECONDS = 0.05  # Only small sets have transfers, so their size hardly matters.
 # In cells of fewer vectors, single transfers gain over 0.7% after mini-batches.
 _SMALL_CELL, _SMALL_NARROW_CELL, _NARROW = 64, 256, 16
 BATCH_TOL = 1e-3  # About the most that an exact iteration gains after mini-batches.

@@ -17,7 +17,7 @@ from dvq.engine.grouping import TASK_BYTES
 from dvq.errors import InputError
 
 _IDLE_BYTES, _WARM_BYTES = 200_000_000, 320_000_000  # A worker with its libraries; and with its kernels too.
-_SMALL_BYTES = 1 << 24
+_SMALL_BYTES = 1 << 24  # A design that needs less is not the cause if a worker is short of memory.
 _PAUSE_SHARE = 0.8  # Of its limit: there a Dask worker stops taking tasks.
 # A region sees the codewords of so many others, each of which goes out as bytes and may come back as a sum.
 _NEIGHBOURS_EXPONENT = 0.45  # Of the number of regions; fitted to SIFT descriptors.
@@ -74,7 +74,6 @@ class DesignPlan:
         """Refuse a design that cannot fit a worker's memory."""
         for member in self.members:
             need = (tasks := self._tasks_on(member)) * self.work.least
-            # A small design is not the cause if a worker is short of memory.
             if need > _SMALL_BYTES and member.memory < _IDLE_BYTES + need:
                 who = f"the worker {member.address}" if member.address else "this machine"
                 fewer = f", or {_size(self.work.limit(1))} with one thread" if tasks > 1 else ""

@@ -18,6 +18,7 @@ from dvq.design.averaging import shuffled_sample
 from dvq.design.capacity import Candidates, cheapest, fill_cells
 from dvq.design.loop import Design, Fit, Stopping, mean_error, minimize, with_design
 from dvq.design.options import Options
+from dvq.design.refine import LEAST_SAMPLED_WORDS
 from dvq.engine import Run
 from dvq.engine.run import Progress
 from dvq.kernels.sums.cells import CellStatistics
@@ -25,7 +26,7 @@ from dvq.measures import Batch
 
 PRICE: Final = "price"
 
-_BALANCING_PASSES = {"fast": 15, "default": 45, "best": 120}
+_BALANCING_PASSES = {"fast": 15, "default": 45, "best": 120}  # Prices settle slowly, and all are run.
 _SETTLING = 0.15  # The last share of those passes, in which only the prices move.
 _MOMENTUM = 0.9  # Of the codewords, which have far to drift towards the dense regions.
 _AUCTIONS = 8  # Iterations on the sample. Each is slow, and the first few gain most.
@@ -108,7 +109,7 @@ def balanced(
 
 def _by_auctions(data: Dataset, k: int, balance: float, seed: int, run: Run) -> PricedDesign:
     """Lloyd's iteration on a sample, with cells that an auction keeps balanced. It is slower, and sure."""
-    sample = shuffled_sample(data, _ROWS_A_CELL * max(k, 256), seed)
+    sample = shuffled_sample(data, _ROWS_A_CELL * max(k, LEAST_SAMPLED_WORDS), seed)
     n, codebook = len(sample.rows), data.constrain(_equal_cells(sample.rows, k))
     for turn in range(_AUCTIONS):
         run.report(Progress("auctions", turn, _AUCTIONS))

@@ -12,6 +12,8 @@ from dvq.design.starts import report
 from dvq.engine import Run
 
 _SAMPLE_VALUES = 1 << 25  # 128 MB of float32, in the driver.
+LEAST_SAMPLED_WORDS = 256  # A smaller codebook gets the sample of this one, which costs little.
+LEAST_ROWS_A_WORD = 16  # Whatever memory that takes: with fewer, moves would only fit the sample.
 
 
 class SampleEffort(NamedTuple):
@@ -24,7 +26,7 @@ class SampleEffort(NamedTuple):
 
     def size(self, k: int) -> int:
         """How many vectors a sample for k codewords should hold."""
-        return self.sample * max(k, 256)
+        return self.sample * max(k, LEAST_SAMPLED_WORDS)
 
 
 EFFORTS = {
@@ -39,7 +41,7 @@ _TINY_CELL = 32  # Vectors. Mini-batches judge the splits of smaller cells badly
 def sample_size(d: int, vector_bytes: int, k: int, effort: str) -> int:
     """About how many vectors the driver's sample for k codewords should hold."""
     values = max(d, vector_bytes // 32)  # More with matrices.
-    return max(min(EFFORTS[effort].size(k), _SAMPLE_VALUES // values), 16 * k)
+    return max(min(EFFORTS[effort].size(k), _SAMPLE_VALUES // values), LEAST_ROWS_A_WORD * k)
 
 
 def refined(sample: Sample, codebook: NDArray, effort: SampleEffort, seed: int, run: Run) -> NDArray:

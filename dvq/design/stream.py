@@ -24,7 +24,7 @@ from dvq.measures import Batch, Distortion
 from dvq.measures.batch import for_one_search
 
 _POINTS = {"fast": 8, "default": 16, "best": 32}  # of the summary, for each codeword
-_LEAST_POINTS, _MOST_VALUES = 2048, 1 << 23
+_LEAST_POINTS, _MOST_VALUES = 2048, 1 << 23  # Of the summary, which a pickle holds: up to 64 MB.
 _HELD = 3  # times the summary's size: so many points and rows are summarised anew
 _SURPRISE = 1.05  # An error of so many times the usual says that the rows are of a new kind.
 _FAR = 16  # times the usual error, as in a split: one such row may be the first of a small cluster

@@ -11,7 +11,7 @@ from dvq.datasets.sampling import Sample, draw_up_to
 from dvq.design.exact import design_locally
 from dvq.design.loop import Fit, SomeDesign, Stopping, minimize
 from dvq.design.options import Options
-from dvq.design.refine import EFFORTS
+from dvq.design.refine import EFFORTS, LEAST_ROWS_A_WORD
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.kernels.sums.cells import CellStatistics
@@ -46,7 +46,7 @@ class Trainer:
             EFFORTS[self.options.effort].size(words) * times, _SAMPLE_VALUES // self.data.distortion.width
         )
         self.run.report(Progress("sample", 0))
-        batches = sampler(self.data, max(size, 16 * words, _LEAST_SAMPLE), self.options.seed)
+        batches = sampler(self.data, max(size, LEAST_ROWS_A_WORD * words, _LEAST_SAMPLE), self.options.seed)
         with closing(Threads(self.data.local_threads)) as threads:
             sample = Sample(batches, self.data.distortion, threads)
             batches[0].require_diagonal()

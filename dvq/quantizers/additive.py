@@ -22,12 +22,12 @@ from dvq.quantizers.sum_search import SumSearch, random_kicks
 from dvq.quantizers.summed import MOST_BOOKS, Encoder, Summed
 from dvq.storage.model import StoredModel
 
-_MOST_ROUNDS = 4096
+_MOST_ROUNDS = 4096  # Far beyond any gain, so more is surely a slip.
 _BEAM = 16  # Of the search that gives a code to start from. It gains 1%, for a quarter more time.
 _TRAINING_ROUNDS = 3  # In each step of the annealing, which starts from the codes of the step before.
 _HEAT, _COOLING = 1.0, 0.5  # The noise at first, and the power of the share of steps left that scales it.
 _TURNS = 2  # Rows take turns to be searched: a refit is cheaper than a search, and gains as much.
-_ROWS_A_TASK = 1 << 12
+_ROWS_A_TASK = 1 << 12  # Fixed, so that the codes do not depend on the threads.
 
 
 class _Annealing(TypedDict):

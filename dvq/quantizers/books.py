@@ -8,6 +8,7 @@ import numpy as np
 from dvq.design.additive import MOST_UNKNOWNS
 from dvq.design.loop import Stopping
 from dvq.design.options import Options
+from dvq.design.refine import LEAST_SAMPLED_WORDS
 from dvq.errors import InputError
 from dvq.quantizers.base import Quantizer
 from dvq.storage.model import StoredModel
@@ -23,7 +24,7 @@ class Budget(NamedTuple):
     passes: int  # at most, over the whole set
 
     def sample_size(self, k: int) -> int:
-        return self.rows * max(k, 256)
+        return self.rows * max(k, LEAST_SAMPLED_WORDS)
 
 
 BUDGETS = {

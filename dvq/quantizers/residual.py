@@ -25,9 +25,9 @@ from dvq.quantizers.summed import MOST_BOOKS, Encoder, Summed
 from dvq.storage.model import StoredModel
 
 _DIMENSIONS = ("stage", "codeword", "component")
-_DEFAULT_BEAM, _WIDEST_BEAM = 8, 1024
+_DEFAULT_BEAM, _WIDEST_BEAM = 8, 1024  # The time grows with the beam, and the gain ever less.
 _FINEST = 3e-3  # Of the coarsest stage's size. The float32 tables cannot tell finer codewords apart.
-_VALUES_AT_ONCE = 1 << 23
+_VALUES_AT_ONCE = 1 << 23  # 64 MB of residuals.
 
 
 @dataclass(frozen=True)

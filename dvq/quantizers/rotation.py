@@ -11,12 +11,14 @@ from numpy.typing import NDArray
 
 from dvq.design.additive import selection_of
 from dvq.design.averaging import batches_of
+from dvq.design.refine import LEAST_SAMPLED_WORDS
 from dvq.engine import Run, Threads
 from dvq.engine.run import Progress
 from dvq.kernels.codes.parts import nearest_parts
 from dvq.measures import Batch
 from dvq.quantizers.parts import design_parts, part_widths, real_components, rotated
 
+# In one mini-batch; and in each thread's part of it, which is fixed so that the sums are too.
 _ROWS_A_CODEWORD, _ROWS_A_TASK = 32, 4096
 _RATE = 0.7  # The newest batch's share of the averages.
 _MOMENTUM = 0.85  # Codes follow the axes closely, so plain steps are short and keep one direction.
@@ -79,7 +81,7 @@ def learn_rotation(sample: Batch, parts: int, k: int, steps: int, threads: Threa
 
     Embeddings do best from their principal axes, and descriptors from their own. Both starts are tried.
     """
-    size, width = _ROWS_A_CODEWORD * max(k, 256), sample.rows.shape[1]
+    size, width = _ROWS_A_CODEWORD * max(k, LEAST_SAMPLED_WORDS), sample.rows.shape[1]
     sample = sample.take(slice(steps * size))
     rows = sample.rows - sample.rows[:size].mean(axis=0, dtype=np.float64).astype(
         np.result_type(sample.rows, "f4")

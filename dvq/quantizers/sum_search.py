@@ -12,7 +12,7 @@ from dvq.kernels.search.tile import aligned
 _SINGLES_AT_ONCE = 1 << 19  # They stay in cache between the matrix product and the search.
 _FARTHEST = 1e12  # In units of the codewords' size. Rows beyond are drawn in, so float32 cannot overflow.
 _NEVER = 1e30  # The cost of a codeword that only pads its book.
-_LEVELS, _FINEST_STEP = 32767, 1e-30
+_LEVELS, _FINEST_STEP = 32767, 1e-30  # Of int16; and a floor, for a row of zeros.
 
 
 def _pairs_of(words: NDArray, k: int) -> Pairs:

@@ -30,7 +30,7 @@ from dvq.storage.model import StoredModel
 
 Encoder = Callable[[NDArray], NDArray]  # From rows (n, d) to codes (n, m).
 
-MOST_BOOKS = 256
+MOST_BOOKS = 256  # A search's cost grows as their square, so more is surely a slip.
 # An encoder's tables cost as much as a few thousand rows, so a model keeps them.
 _ENCODERS: WeakKeyDictionary[StoredModel, Encoder] = WeakKeyDictionary()
 

@@ -24,6 +24,8 @@ from dvq.storage.model import StoredModel
 
 # How much the tree grows in one round, and the passes after each.
 _GROWTH = {"fast": (1.6, 3), "default": (1.3, 4), "best": (1.15, 8)}
+_EXACT = 1e-12  # Of the worst leaf's error: less is rounding.
+_NUDGE = 1 / 16  # Of the way to the farthest vector. It need only set the plane between two children.
 
 
 class _Tree(Design):
@@ -49,7 +51,7 @@ class Tree(Flat):
                 def grow(design: _Tree) -> tuple[_Tree, bool]:
                     size, cells = len(design["codebook"]), sample.data.total(_searcher(design))
                     # A leaf that is coded exactly is split only when all are.
-                    worthy = np.count_nonzero(cells.error >= 1e-12 * cells.error.max())
+                    worthy = np.count_nonzero(cells.error >= _EXACT * cells.error.max())
                     count = min(math.ceil(size * growth) - size, self.k - size, int(worthy))
                     design = _split(improve(design, cells, 0), cells, count)
                     design = sample.best("split", design, _searcher, improve, passes, most=passes)["design"]
@@ -132,7 +134,7 @@ def _split(design: _Tree, cells: CellStatistics, count: int) -> _Tree:
     worst = np.argsort(-cells.error * (cells.count > 1), kind="stable")[:count]
     centres, names = codebook[worst], np.arange(len(codebook), dtype=np.int32)
     names[worst] = ~np.arange(len(children), len(children) + count)
-    nudges = (cells.far[worst] - centres) * (cells.error[worst, None] > 0) / 16
+    nudges = (cells.far[worst] - centres) * (cells.error[worst, None] > 0) * _NUDGE
     codebook[worst] -= nudges
     born = np.column_stack([worst, len(codebook) + np.arange(count)]).astype(np.int32)
     return {

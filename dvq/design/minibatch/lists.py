@@ -15,10 +15,14 @@ from dvq.kernels.search.rounded import middle_of
 from dvq.kernels.sums.batches import RANK_BINS
 
 BLOCK = 4096  # Codewords whose margins are held at once.
-_STRIDE = 8
+_STRIDE = 8  # One margin in so many is sorted, to find how far a list reaches.
 _WORTH_TWO_THREADS = 1 << 18  # Values in the codebook.
 _MULTIPLE = 48  # The search scores so many at once with AVX-512, and half as many with AVX2.
+_TAIL_PARTS = 4  # The last of so many parts of a list shows what its end is worth.
 _MOST_CHANGE = 1.5  # Of a list's length, in one revision.
+# A key has a group, a margin without its lowest bits, and a codeword.
+_WORD_BITS, _DROPPED_BITS = 28, 7
+_GROUP_BIT = _WORD_BITS + 31 - _DROPPED_BITS
 
 
 class Lists(NamedTuple):
@@ -74,7 +78,7 @@ def _candidates(
     )
     picks = np.flatnonzero(margins <= reach[:, None])
     (groups, words), bits = np.divmod(picks, margins.shape[1]), margins.ravel()[picks].view(np.int32)
-    keys = groups << 52 | bits.astype(np.int64) >> 7 << 28 | words * blocks + at
+    keys = groups << _GROUP_BIT | bits.astype(np.int64) >> _DROPPED_BITS << _WORD_BITS | words * blocks + at
     return keys, np.bincount(groups[bits == 0], minlength=len(centres))
 
 
@@ -84,16 +88,16 @@ def lists_of(centres: NDArray, codebook: NDArray, extras: NDArray, threads: Thre
     tasks = [(centres, codebook, at, blocks, extras) for at in range(blocks)]
     found, at_home = zip(*threads.submit(_candidates, tasks), strict=True)
     keys, homes = np.sort(np.concatenate(found)), np.sum(at_home, axis=0)
-    firsts = keys.searchsorted(np.arange(len(centres) + 1) << 52)
+    firsts = keys.searchsorted(np.arange(len(centres) + 1) << _GROUP_BIT)
     lengths = np.minimum(whole_tiles(homes + extras), np.diff(firsts))
     ends = np.append(0, lengths.cumsum())
     places = np.arange(ends[-1]) + (firsts - ends)[:-1].repeat(lengths)
-    return Lists((keys[places] & (1 << 28) - 1).astype(np.int32), ends, homes)
+    return Lists((keys[places] & (1 << _WORD_BITS) - 1).astype(np.int32), ends, homes)
 
 
 def revised(extras: NDArray, by_rank: NDArray, lengths: NDArray, tail: float, k: int) -> NDArray:
     """New `extras`, so that a hundred codewords at a list's end hold the share `tail` of its utility."""
-    last, whole = by_rank[:, -RANK_BINS // 4 :].sum(axis=1), by_rank.sum(axis=1)
-    aim = tail * lengths / 400 * whole
+    last, whole = by_rank[:, -RANK_BINS // _TAIL_PARTS :].sum(axis=1), by_rank.sum(axis=1)
+    aim = tail * lengths / (100 * _TAIL_PARTS) * whole
     change = np.cbrt(np.divide(last, aim, out=np.ones(len(aim)), where=aim > 0))
     return np.clip(extras * change.clip(1 / _MOST_CHANGE, _MOST_CHANGE), _MULTIPLE / 2, k)

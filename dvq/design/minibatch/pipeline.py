@@ -28,6 +28,7 @@ from dvq.engine.backends.scratch import InlinePart, Part
 from dvq.engine.run import Progress
 from dvq.kernels.search.rounded import MAX_DISTANCE
 
+_LEAST_PILOT_GROUPS = 32  # A pilot for fewer has the sample of so many, or its error would be too noisy.
 _MISSED = 2  # times the pilot's error: if the whole set has more, the pilot missed a far cluster
 _MOST_NOISE = 0.25  # The share of the error that may be due to rounding. Beyond it, the search is too coarse.
 # Rows beyond the sample have more error: this much, over its rows in a cell. For fixed cells it would be 2.
@@ -63,7 +64,7 @@ def by_mini_batches(
         raise Unsuited(BEYOND_FLOAT32)
     size = schedule.sample_size(data.census[0], d, k, effort)
     count, nbytes = schedule.group_count(size, k), schedule.sample_bytes(size, d)
-    rates = SamplingWeights.even(data, PILOT_ROWS * max(count, 32))
+    rates = SamplingWeights.even(data, PILOT_ROWS * max(count, _LEAST_PILOT_GROUPS))
     for last in (False, True):
         run.report(Progress("sample", 0))
         # Stored, since the regions are made of these groups, and another processor might find others.

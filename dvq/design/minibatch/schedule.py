@@ -11,7 +11,7 @@ from dvq.kernels.search.approximate import padded
 _ROWS_A_GROUP = 1024  # Laying out a list costs as much as searching it for 70 rows, in each step.
 # Every row of the data is searched among the groups, so only a codebook that would have long lists gets more.
 _USUAL_GROUPS, _MOST_GROUPS, _WORDS_A_GROUP = 1024, 4096, 256
-_SAMPLE_BYTES = 1 << 31
+_SAMPLE_BYTES = 1 << 31  # Beyond this, more rows for each codeword cost more memory than they gain.
 _LEAST_SAMPLED_WORDS = 128  # A smaller codebook gets the sample of this one, which costs little.
 ROW_FIELDS = 32  # Bytes beside a rounded row: its unit, norm, start, weight, group, number and random key.
 
@@ -32,7 +32,7 @@ _ROWS_A_MEETING, _LEAST_BETWEEN = 12, 3  # The second is in steps.
 _GROWTH = 1.5  # Slower growth finds a codebook that is no better.
 _GROWTH_ROWS = 8, 32  # For each codeword, in a step of growth: the least that can choose a split, and plenty.
 _GIVEN_EPOCHS = 1.1  # A given start has the time of the growth to mend it.
-STEPS_AN_EPOCH = 12
+STEPS_AN_EPOCH = 12  # Each step lays out every list and moves every codeword, however few its rows.
 # A codebook of more values settles more slowly. Codewords beyond so many add nothing, as they seldom compete.
 _QUICK_VALUES, _COMPETING = 1 << 19, 4096
 # The first rate, over the root of a cell's rows in one step. With more, small cells starve in wide spaces.

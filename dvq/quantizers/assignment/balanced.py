@@ -16,13 +16,13 @@ def apportioned(total: NDArray | int, weights: NDArray) -> NDArray:
 
 
 def shared_room(counts: NDArray, capacity: int) -> NDArray:
-    """Each group's share (g, k) of each cell's capacity, given how many of its rows (g, k) want that cell.
+    """Each group's share (g, k) of each cell's capacity, given how many of its rows (g, k) lie in that cell.
 
-    A cell that has room for all who want it keeps that for them. The rest goes to the groups by their need.
+    A cell that has room for all of its rows keeps that for them. The rest goes to the groups by their need.
     """
-    wanted = counts.sum(axis=0)
-    room = apportioned(np.minimum(wanted, capacity), counts)
-    free, needs = np.maximum(capacity - wanted, 0), (counts - room).sum(axis=1)
+    demand = counts.sum(axis=0)
+    room = apportioned(np.minimum(demand, capacity), counts)
+    free, needs = np.maximum(capacity - demand, 0), (counts - room).sum(axis=1)
     spare = apportioned(int(free.sum() - needs.sum()), counts.sum(axis=1))
     for group, seats in enumerate((needs + spare).tolist()):
         # In Python's integers, since a loose balance has more free seats than a product in int64 can hold.

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from dvq.kernels.codes.auction import separate
 from dvq.quantizers.assignment.coded_set import CodedSet
 
-_COSTS_AT_ONCE, _FEWEST_ROWS = 1 << 20, 256
+_COSTS_AT_ONCE, _FEWEST_ROWS = 1 << 20, 256  # 8 MB; but enough rows to repay a call.
 _SWEEPS = 2  # Under a balance, the moves of the first make room for others.
 
 
