@@ -166,3 +166,11 @@ def test_counts_pass_two_to_the_31():
     assert update_codebook(codebook, cells).tolist() == [[1], [9]]
     spans = row_spans(5 << 31, 2)
     assert sum(stop - start for start, stop in spans) == spans[-1][1] == 5 << 31
+
+
+def test_a_masked_weight_in_a_dask_array_is_none():
+    import dask.array as da
+
+    rows, weights = np.arange(8.0)[:, None], np.ma.masked_equal([9e9, 1, 1, 1, 1, 1, 1, 1], 9e9)
+    model = dvq.train(rows, k=1, weights=da.from_array(weights, 3, asarray=False), workers=1)
+    assert model.codebook.tolist() == [[4]]
