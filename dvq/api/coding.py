@@ -10,6 +10,7 @@ from annotated_types import Ge, Gt, Le
 
 from dvq.api.model import Model
 from dvq.api.pictures.each_file import Batch
+from dvq.blocks import Layout
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec import extras
@@ -19,6 +20,7 @@ from dvq.pictures.codec.planes import as_picture, flattened, picture_model
 from dvq.pictures.quadtree import shipped
 from dvq.pictures.scheme import Target, VariableRateScheme
 from dvq.pictures.schemes import scheme_of
+from dvq.pictures.smoothing import check_smoothing, smoothed
 from dvq.readers.picture_formats import PICTURE_FORMATS
 from dvq.readers.pictures.colour import colours_of, high_bytes
 from dvq.readers.pictures.destinations import FORMATS, Wanted, check_named_format, plan
@@ -175,6 +177,7 @@ def decode(
     output: Location | None = None,
     *,
     half: bool = False,
+    smooth: bool = False,
     format: Literal["png", "tiff", "webp"] | None = None,
     skip_existing: bool = False,
     overwrite: bool = False,
@@ -194,6 +197,8 @@ def decode(
         colour space. For many, a folder.
     half : bool
         Halve the width and the height. For a transform model.
+    smooth : bool
+        Soften the edges between blocks with a sigma filter. For a model of block codebooks.
     format : {"png", "tiff", "webp"}, optional
         Of the pictures in a folder. PNG by default; WebP is lossless.
     skip_existing, overwrite, scheduler, workers
@@ -211,24 +216,39 @@ def decode(
     array([[200, 200]], dtype=uint8)
     """
     stored = None if model is None else picture_model(model)[0]
+    block = check_smoothing(stored) if smooth else None
     (batch := Batch("decode", overwrite, skip_existing, scheduler, workers)).check()
     if _are_many(file, output, batch):
         planned = plan(file, output, Wanted(".dvq files", [".dvq"]), FORMATS[format or "png"])
         check_named_format(planned.pairs[0][1], format)
-        return batch.run(partial(_decode_file, stored, half), planned)
+        return batch.run(partial(_decode_file, stored, half, block), planned)
     if output is not None:
         check_named_format(output, format)
         check_output(output, overwrite)
-    picture = decoded_picture(file, stored, half)
+    picture = _decoded(file, stored, half, block)
     if output is not None:
         write_picture(output, picture.pixels, overwrite, picture.icc_profile, picture.metadata)
     return flat_if_grey(picture.as_read(name_of(file)))
 
 
+def _decoded(
+    file: Location | bytes, model: StoredModel | None, half: bool, block: Layout | None
+) -> StoredPicture:
+    """Smoothed, if the model's `block` is given."""
+    picture = decoded_picture(file, model, half)
+    return replace(picture, pixels=smoothed(picture.pixels, block)) if block else picture
+
+
 def _decode_file(
-    model: StoredModel | None, half: bool, source: str, output: str, name: str, overwrite: bool
+    model: StoredModel | None,
+    half: bool,
+    block: Layout | None,
+    source: str,
+    output: str,
+    name: str,
+    overwrite: bool,
 ) -> list[str]:
-    picture = decoded_picture(source, model, half)
+    picture = _decoded(source, model, half, block)
     write_picture(output, picture.pixels, overwrite, picture.icc_profile, picture.metadata)
     return []
 

@@ -12,6 +12,7 @@ from dvq.storage.locations import redact
 @options.model("The quantizer that coded the file.  [default: the shipped codec]", required=False)
 @options.output("PICTURE_OR_DIR", "Where to write, in the format that the name ends in; or a folder.")
 @click.option("--half", is_flag=True, help="Half the width and height; for a transform model.")
+@click.option("--smooth", is_flag=True, help="Soften the edges between blocks; for block codebooks.")
 @click.option("--format", type=click.Choice(["png", "tiff", "webp"]), help="In a folder.  [default: png]")
 @click.option("--skip-existing", is_flag=True, help="Pass over the files whose results exist.")
 @options.overwrite
