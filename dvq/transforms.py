@@ -5,10 +5,10 @@ For blocks in two dimensions, take `np.kron` of two covariances, two windows or 
 """
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pydantic import Field
 
 from dvq.checked import checked
@@ -113,7 +113,7 @@ def markov_covariance(size: _Size, rho: _Correlation) -> NDArray:
     return rho ** np.abs(np.subtract.outer(np.arange(size), np.arange(size)))
 
 
-def klt(signal: Any) -> tuple[NDArray, NDArray]:
+def klt(signal: ArrayLike) -> tuple[NDArray, NDArray]:
     """The variances of a covariance's Karhunen-Loève transform, largest first, and that transform.
 
     Parameters
@@ -199,7 +199,7 @@ def block_wavelet(size: _Size, order: Annotated[int, Field(ge=1, le=20)] = 2) ->
 
 
 @checked
-def noise_covariance(signal: Any, rate: _Rate, window: Any = None) -> NDArray:
+def noise_covariance(signal: object, rate: _Rate, window: object = None) -> NDArray:
     """The noise of an ideal coder with `rate` bits a sample: reverse water-filling in the windowed KLT.
 
     Parameters
@@ -230,7 +230,7 @@ def noise_covariance(signal: Any, rate: _Rate, window: Any = None) -> NDArray:
     return basis.T * np.minimum(variances, 2 ** levels.max()) @ basis / scale
 
 
-def noise_profile(signal: Any, rate: float, window: Any = None) -> NDArray:
+def noise_profile(signal: ArrayLike, rate: float, window: ArrayLike | None = None) -> NDArray:
     """That coder's noise variance at each sample of the block, after de-emphasis.
 
     Parameters
@@ -255,7 +255,7 @@ def noise_profile(signal: Any, rate: float, window: Any = None) -> NDArray:
     return noise_covariance(signal, rate, window).diagonal().copy()
 
 
-def snr1(signal: Any, noise: Any, window: Any = None) -> float:
+def snr1(signal: ArrayLike, noise: ArrayLike, window: ArrayLike | None = None) -> float:
     """The ratio of powers in the window domain, in dB.
 
     Parameters
@@ -282,7 +282,7 @@ def snr1(signal: Any, noise: Any, window: Any = None) -> float:
     return 10 * math.log10(np.trace(signal * scale) / np.trace(noise * scale))
 
 
-def snr2(signal: Any, noise: Any) -> float:
+def snr2(signal: ArrayLike, noise: ArrayLike) -> float:
     """The ratio of powers in the signal domain, in dB.
 
     Parameters
@@ -305,7 +305,7 @@ def snr2(signal: Any, noise: Any) -> float:
     return snr1(signal, noise)
 
 
-def snr3(signal: Any, noise: Any) -> float:
+def snr3(signal: ArrayLike, noise: ArrayLike) -> float:
     """The ratio of the geometric means of the eigenvalues, in dB. It is the same in either domain.
 
     Parameters
@@ -325,10 +325,10 @@ def snr3(signal: Any, noise: Any) -> float:
     >>> round(dvq.transforms.snr3(np.eye(2), np.diag([0.01, 0.1])), 1)
     15.0
     """
-    signs, logs = np.linalg.slogdet(_pair(signal, noise))
+    signs, logs = np.linalg.slogdet(pair := _pair(signal, noise))
     if (signs <= 0).any():
         raise InputError("SNR3 needs signal and noise covariances that are positive definite")
-    return float(10 / math.log(10) * (logs[0] - logs[1]) / len(signal))
+    return float(10 / math.log(10) * (logs[0] - logs[1]) / len(pair[0]))
 
 
 class _Ratios(NamedTuple):
@@ -383,14 +383,14 @@ def _daubechies(order: int) -> NDArray:
     return taps * math.sqrt(2) / taps.sum()
 
 
-def _numbers(values: Any, name: str) -> NDArray:
+def _numbers(values: object, name: str) -> NDArray:
     try:
-        return np.asarray_chkfinite(values, np.float64)
+        return np.asarray_chkfinite(np.asarray(values, np.float64))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of finite numbers") from None
 
 
-def _covariance(values: Any, name: str) -> NDArray:
+def _covariance(values: object, name: str) -> NDArray:
     matrix = _numbers(values, name)
     if matrix.ndim != 2 or not 0 < len(matrix) == matrix.shape[1]:
         raise InputError(f"{name} must be a square covariance matrix, not of shape {matrix.shape}")
@@ -401,14 +401,14 @@ def _covariance(values: Any, name: str) -> NDArray:
     return matrix
 
 
-def _pair(signal: Any, noise: Any) -> tuple[NDArray, NDArray]:
+def _pair(signal: ArrayLike, noise: ArrayLike) -> tuple[NDArray, NDArray]:
     signal, noise = _covariance(signal, "signal"), _covariance(noise, "noise")
     if signal.shape != noise.shape:
         raise InputError(f"signal is {signal.shape} and noise {noise.shape}: they must have one shape")
     return signal, noise
 
 
-def _scale(window: Any, size: int) -> NDArray:
+def _scale(window: object, size: int) -> NDArray:
     """What a window multiplies a covariance by."""
     weights = np.ones(size) if window is None else _numbers(window, "window").ravel()
     if len(weights) != size or weights.min() <= 0:

@@ -2,10 +2,11 @@
 
 import os
 import warnings
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
+from dvq.api.support.arguments import StoredModelLike
 from dvq.errors import DvqWarning, InputError
 from dvq.jpeg.restore.picture import Effort, Method, Restorer
 from dvq.storage.locations import Location, redact
@@ -16,7 +17,7 @@ def restore(
     jpeg: Location | bytes | np.ndarray,
     *,
     method: Method | None = None,
-    model: Any = None,
+    model: StoredModelLike | None = None,
     effort: Effort = "default",
     strength: float = 1.0,
     depth: Literal[8, 16] | None = None,

@@ -1,11 +1,12 @@
 """`restore_files`: many pictures in, picture files out, one task a file."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from dvq.api.pictures.each_file import Batch, Outcome, Outcomes
+from dvq.api.support.arguments import StoredModelLike
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.jpeg.restore.picture import Effort, Method, Restored, Restorer
@@ -28,7 +29,7 @@ def restore_files(
     output: Location | None = None,
     *,
     method: Method | None = None,
-    model: Any = None,
+    model: StoredModelLike | None = None,
     effort: Effort = "default",
     strength: float = 1.0,
     depth: Literal[8, 16] | None = None,

@@ -1,15 +1,16 @@
 """`train_decoder`: each table of a decoder is one sum over the pictures and one solve. Tuning may follow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self, TypedDict
 
 import numpy as np
 from pydantic import Field
 
 from dvq.api.model import Model
+from dvq.api.support.arguments import Data, StoredModelLike
 from dvq.checked import checked
 from dvq.engine import Partitions, Run, connect, open_run
 from dvq.engine.run import Progress
@@ -35,14 +36,31 @@ _PARTITION_PIXELS = 1 << 22
 _MOST_SQUARES = 160
 
 
+class _Settings(TypedDict):
+    """As the model and its checkpoint store them."""
+
+    method: str
+    solver: str
+    support: int
+    levels: int
+    neighbours: bool
+    scale: tuple[float, ...]
+    scale_per: str
+    subsampling: tuple[int, int]
+    spread: float
+    augment: int
+    drawings: float
+    seed: int
+
+
 @checked
 def train_decoder(
-    data: Any,
+    data: Data,
     output: Location | None = None,
     *,
     quality: Annotated[int, Field(ge=1, le=100)] | None = None,
-    like: Any = None,
-    table: Any = None,
+    like: Data | None = None,
+    table: Data | None = None,
     method: Literal["additive", "cascade"] = "additive",
     solver: Literal["exact", "cyclic"] = "exact",
     support: Annotated[int, Field(ge=8, le=40, multiple_of=2)] = 24,
@@ -55,7 +73,7 @@ def train_decoder(
     drawings: Annotated[float, Field(ge=0, le=1)] = 0.0,
     tune: Annotated[int, Field(ge=0)] = 0,
     tune_best: Annotated[int, Field(ge=0)] = 0,
-    init: Any = None,
+    init: StoredModelLike | None = None,
     grey: bool = False,
     seed: Annotated[int, Field(ge=0)] = 0,
     overwrite: bool = False,
@@ -128,7 +146,7 @@ def train_decoder(
     source = open_source(data, grey)
     if not isinstance(source, PictureSource):
         raise InputError("a decoder learns from pictures, and the data is vectors")
-    settings: dict[str, Any] = {
+    settings: _Settings = {
         "method": method,
         "solver": solver,
         "support": support,
@@ -145,13 +163,14 @@ def train_decoder(
     start = None if init is None else as_model(init, "decoder")
     if start is not None and start.settings["method"] != "cascade":
         raise InputError("init is an additive decoder, which has no stages to start from")
-    if tune or tune_best:  # Only then, so that older checkpoints still fit.
-        settings |= {"tune": tune, "tune_best": tune_best, "init": start.fingerprint if start else None}
+    tuning = {"tune": tune, "tune_best": tune_best, "init": start.fingerprint if start else None}
+    # Only if it is asked for, so that older checkpoints still fit.
+    recorded: Mapping[str, object] = {**settings, **tuning} if tune or tune_best else settings
     augmenter = Augmenter(encoder, augment, spread, drawings, seed)
     first = Decoder.open(start) if start else None
 
-    def identity() -> dict[str, Any]:
-        return settings | {"tables": encoder.tables.tolist(), "data": source.fingerprint}
+    def identity() -> Mapping[str, object]:
+        return {**recorded, "tables": encoder.tables.tolist(), "data": source.fingerprint}
 
     with (
         connect(scheduler, workers) as cluster,
@@ -168,8 +187,8 @@ def train_decoder(
             if tune_best:
                 best = lengthen(best or planes[0], BEST_LADDER)
                 best = tune_stages(run, "luma tuning, best", pooled, augmenter, best, tune_best)
-        decoder = Decoder(settings | {"pictures": len(source)}, encoder.tables, planes, best)
-        stored = decoder.to_model(run.history)
+        decoder = Decoder(method, encoder, spread, planes, best)
+        stored = decoder.to_model({**recorded, "pictures": len(source)}, run.history)
         model = Model(stored.settings, stored.arrays, stored.history)
         if output is not None:
             model.save(output, overwrite)
@@ -177,7 +196,7 @@ def train_decoder(
 
 
 def check_train_decoder(
-    *, method: str, support: int, levels: int, scale_per: str, augment: int, drawings: float, **others: Any
+    *, method: str, support: int, levels: int, scale_per: str, augment: int, drawings: float, **others: object
 ) -> None:
     """The refusals that need no file."""
     check_encoder(others["quality"], others["like"], others["table"], others["scale"], scale_per)
@@ -229,7 +248,7 @@ def _sum_stage(
     pictures: _Pictures, augmenter: Augmenter, planes: list[PlaneDecoder], name: str
 ) -> NormalEquations:
     kind = len(planes) - 1
-    # Each stage sees new pieces, so none learns the luck of an earlier one.
+    # Each stage sees new pieces, so none learns the chance errors of an earlier one.
     random = augmenter.generator(pictures.numbers.start, kind, 1 + len(planes[kind].stages))
     luma = planes[0].codebooks if kind else None
     pieces = (
@@ -244,7 +263,7 @@ class _DecoderDesign:
         run: Run,
         dataset: Partitions,
         augmenter: Augmenter,
-        settings: Any,
+        settings: _Settings,
         kinds: int,
         init: Decoder | None,
     ) -> None:

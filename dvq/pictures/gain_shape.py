@@ -11,9 +11,9 @@ from dvq.design.options import Options
 from dvq.design.trainer import Trainer
 from dvq.engine import Run
 from dvq.measures import Distortion
-from dvq.pictures.sampling import sample_of_scans
 from dvq.pictures.scheme import Scheme
 from dvq.pictures.shading import Shading
+from dvq.pictures.stretches import sample_of_scans
 from dvq.quantizers import gain_shape
 from dvq.quantizers.base import Designed
 from dvq.storage.model import StoredModel

@@ -83,3 +83,8 @@ def test_two_tables_as_people_save_them(tmp_path, text):
 def test_bad_tables_are_refused_with_their_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, text)
+
+
+def test_like_must_be_a_file():
+    with pytest.raises(InputError, match="like is a JPEG file's path or its bytes, not int"):
+        choose_encoder(None, 75, None, 1, "picture")

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from dvq.errors import DvqWarning, InputError
 from dvq.readers.pictures.destinations import Destinations
@@ -59,7 +59,7 @@ class Batch(NamedTuple):
             cluster.require([resolve(location).address for pair in planned.pairs for location in pair])
             (shared,) = cluster.broadcast(convert)
             flags = self.verb, self.overwrite, self.skip_existing
-            tasks: list[Any] = [
+            tasks = [
                 (shared, resolve(source).address, resolve(target).address, redact(source), *flags)
                 for source, target in planned.pairs
             ]

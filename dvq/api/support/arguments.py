@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
     Values: TypeAlias = ArrayLike | Shaped
     Data: TypeAlias = Location | Sequence[Location] | Values | Dataset
+    StoredModelLike: TypeAlias = StoredModel | Location
     ModelLike: TypeAlias = StoredModel | Location | Values | Fitted
     Start: TypeAlias = StoredModel | Location | Values  # A string may also name a method.
     Weights: TypeAlias = Location | Values  # A string may also name a column.
@@ -42,6 +43,7 @@ if TYPE_CHECKING:
 else:
     Values = NewType("Values", object)
     Data = NewType("Data", object)
+    StoredModelLike = NewType("StoredModelLike", object)
     ModelLike = NewType("ModelLike", object)
     Start = NewType("Start", object)
     Weights = NewType("Weights", object)

@@ -2,9 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -55,9 +53,9 @@ def vary(steps: np.ndarray, spread: float, random: np.random.Generator) -> np.nd
         even = np.exp(np.maximum(radius - 1.5, 0) * random.uniform(0, 0.45))
         shape = (standard if random.random() < 0.5 else even) * random.lognormal(0, 0.08, 64)
         shape[0] *= random.uniform(0.6, 1.1)
-    wanted = coarseness(steps) * spread ** random.uniform(-1, 1)
+    target = coarseness(steps) * spread ** random.uniform(-1, 1)
     largest = 255 if steps.max() <= 255 and random.random() < 0.8 else _LARGEST_STEP
-    return np.clip(np.rint(shape * wanted / coarseness(shape)), 1, largest)
+    return np.clip(np.rint(shape * target / coarseness(shape)), 1, largest)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +68,7 @@ class Encoder:
     scale_per: str = "picture"
 
 
-def check_encoder(quality: Any, like: Any, table: Any, scale: Any, scale_per: str) -> None:
+def check_encoder(quality: object, like: object, table: object, scale: object, scale_per: str) -> None:
     """Check the arguments that `train_decoder` and `evaluate` share, but open no file."""
     named = {"quality": quality, "like": like, "table": table}
     if len(given := [name for name, value in named.items() if value is not None]) > 1:
@@ -83,7 +81,7 @@ def check_encoder(quality: Any, like: Any, table: Any, scale: Any, scale_per: st
 
 
 def choose_encoder(
-    quality: int | None, like: Any, table: Any, scale: float | Sequence[float], scale_per: str
+    quality: int | None, like: object, table: object, scale: object, scale_per: str
 ) -> Encoder:
     """The encoder that these arguments name. With none of the first three, the quality is 75."""
     check_encoder(quality, like, table, scale, scale_per)
@@ -95,14 +93,14 @@ def choose_encoder(
     return Encoder(tables, subsampling, tuple(_numbers(scale, "scale").tolist()), scale_per)
 
 
-def _numbers(value: Any, name: str) -> np.ndarray:
+def _numbers(value: object, name: str) -> np.ndarray:
     try:
         return np.asarray(value, np.float64).ravel()
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, not {value!r}") from None
 
 
-def _read_tables(table: Any) -> np.ndarray:
+def _read_tables(table: object) -> np.ndarray:
     name = "table"
     if isinstance(table, str | os.PathLike):
         from dvq.jpeg.bitstream.table_files import read_steps
@@ -119,10 +117,12 @@ def _read_tables(table: Any) -> np.ndarray:
     return np.resize(steps, (2, 64)).astype(np.int64)
 
 
-def _tables_of(like: Any) -> tuple[np.ndarray, tuple[int, int]]:
+def _tables_of(like: object) -> tuple[np.ndarray, tuple[int, int]]:
     from dvq.jpeg.bitstream.reader import read_jpeg
     from dvq.storage.locations import redact
 
+    if not isinstance(like, bytes | str | os.PathLike):
+        raise InputError(f"like is a JPEG file's path or its bytes, not {type(like).__name__}")
     data = like if isinstance(like, bytes) else resolve(like).read_bytes()
     try:
         jpeg = read_jpeg(data)

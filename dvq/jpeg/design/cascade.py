@@ -10,8 +10,8 @@ import scipy.linalg
 from dvq.jpeg.design.examples import Augmenter, Example, NormalEquations, to_planes
 from dvq.jpeg.restore.additive import Codebooks
 from dvq.jpeg.restore.cascade import PlaneDecoder
-from dvq.jpeg.restore.sampling import Span, whole_blocks
 from dvq.jpeg.restore.stages import FOLLOW, HALO, SHAPES, STAGES, fit_lines
+from dvq.jpeg.restore.subsampling import Span, whole_blocks
 from dvq.jpeg.restore.tiles import Tiles, Workspace
 
 # The stages of luma and of chroma.

@@ -2,7 +2,6 @@
 
 import functools
 import string
-from typing import Any
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -34,7 +33,7 @@ def _colour(random: np.random.Generator) -> tuple[int, ...]:
     )
 
 
-def _shape(pen: Any, side: int, zoom: int, random: np.random.Generator) -> None:
+def _shape(pen: ImageDraw.ImageDraw, side: int, zoom: int, random: np.random.Generator) -> None:
     points = random.uniform(0, side, 2) + random.normal(0, side * random.uniform(0.03, 0.4), (6, 2))
     path = [tuple(point) for point in (np.rint(points) * zoom).tolist()]
     box = [*map(min, path[0], path[1]), *map(max, path[0], path[1])]

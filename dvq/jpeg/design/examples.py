@@ -10,7 +10,7 @@ from dvq.jpeg.bitstream.tables import Encoder, coarseness, scaled, vary
 from dvq.jpeg.design.drawings import draw
 from dvq.jpeg.restore.additive import DCT
 from dvq.jpeg.restore.colour import YCBCR
-from dvq.jpeg.restore.sampling import whole_blocks
+from dvq.jpeg.restore.subsampling import whole_blocks
 
 _DRAWING_SIDE = 256
 _SUBSAMPLINGS = ((2, 2), (2, 2), (2, 2), (2, 1), (1, 1))

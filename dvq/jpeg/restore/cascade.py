@@ -7,8 +7,8 @@ import numpy as np
 
 from dvq.jpeg.bitstream.coefficients import Component
 from dvq.jpeg.restore.additive import Codebooks
-from dvq.jpeg.restore.sampling import Span
 from dvq.jpeg.restore.stages import FOLLOW, HALO, STAGES, fit_lines
+from dvq.jpeg.restore.subsampling import Span
 from dvq.jpeg.restore.tiles import Tiles, Workspace
 from dvq.kernels.jpeg.lanes import separate
 

@@ -5,15 +5,15 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dvq.errors import InputError
-from dvq.jpeg.bitstream.tables import coarseness, quality_tables
+from dvq.jpeg.bitstream.tables import Encoder, coarseness, quality_tables
 from dvq.jpeg.restore.additive import Codebooks
 from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.stages import SHAPES
+from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel, as_model
 
 KINDS = ("luma", "chroma")
@@ -29,16 +29,21 @@ _SHARES = 8
 class Decoder:
     """What restores luma and, if it was trained in colour, chroma."""
 
-    settings: Mapping[str, Any]
-    tables: np.ndarray  # (2, 64): the steps that it was trained around
+    method: str
+    encoder: Encoder  # that it was trained for,
+    spread: float  # and for tables up to this many times finer or coarser
     planes: Sequence[PlaneDecoder]
     best: PlaneDecoder | None = None  # luma's longer cascade, on the same code vectors
 
     def plane(self, kind: int, best: bool = False) -> PlaneDecoder:
         return self.best if best and self.best and not kind else self.planes[kind]
 
-    def to_model(self, history: Sequence[Mapping[str, Any]]) -> StoredModel:
-        arrays: dict[str, Any] = {"tables": (("plane", "frequency"), self.tables.astype(np.uint16))}
+    def to_model(
+        self, settings: Mapping[str, object], history: Sequence[Mapping[str, object]]
+    ) -> StoredModel:
+        """`settings` are those of its design."""
+        arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        arrays["tables"] = ("plane", "frequency"), self.encoder.tables.astype(np.uint16)
         stages = {}
         for kind, plane in zip(KINDS, self.planes, strict=False):
             arrays[f"{kind}_codebook"] = (("codebook", "level", "y", "x"), plane.codebooks.corrections)
@@ -50,11 +55,10 @@ class Decoder:
                 stages[kind] = [name for name, _ in plane.stages]
                 weights = np.concatenate([weights.ravel() for _, weights in plane.stages])
                 arrays[f"{kind}_weights"] = ((f"{kind}_weight",), weights)
-        return StoredModel({**self.settings, "kind": "decoder", "stages": stages}, arrays, history)
+        return StoredModel({**settings, "kind": "decoder", "stages": stages}, arrays, history)
 
     @classmethod
-    def open(cls, model: Any) -> "Decoder":
-        """From a `StoredModel` or its location."""
+    def open(cls, model: StoredModel | Location) -> "Decoder":
         model = as_model(model, "decoder")
         planes = [
             _plane(model, kind, Codebooks(model[f"{kind}_codebook"]))
@@ -62,12 +66,14 @@ class Decoder:
             if f"{kind}_codebook" in model.arrays
         ]
         best = _plane(model, _BEST, planes[0].codebooks) if _BEST in model.settings["stages"] else None
-        return cls(model.settings, model["tables"], planes, best)
+        settings, (across, down) = model.settings, model.settings["subsampling"]
+        encoder = Encoder(model["tables"], (across, down), tuple(settings["scale"]), settings["scale_per"])
+        return cls(settings["method"], encoder, settings["spread"], planes, best)
 
     def mismatch(self, steps: np.ndarray) -> float:
         """How many times coarser or finer a luma table is than any that this decoder was trained for."""
-        ratio = coarseness(steps) / coarseness(self.tables[0])
-        scales, spread = self.settings["scale"], self.settings["spread"]
+        ratio = coarseness(steps) / coarseness(self.encoder.tables[0])
+        scales, spread = self.encoder.scales, self.spread
         return float(max(ratio / (max(scales) * spread), min(scales) / (ratio * spread), 1))
 
 

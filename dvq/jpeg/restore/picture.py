@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 
@@ -21,6 +21,8 @@ from dvq.readers.pictures.stored import StoredPicture, read_stored
 
 if TYPE_CHECKING:
     from dvq.jpeg.restore.decoder import Decoder
+    from dvq.storage.locations import Location
+    from dvq.storage.model import StoredModel
 
 Method = Literal["cascade", "additive", "pocs", "idct"]
 Effort = Literal["default", "best"]
@@ -42,7 +44,7 @@ class Restorer:
     def __init__(
         self,
         method: str | None = None,
-        model: Any = None,
+        model: "StoredModel | Location | None" = None,
         effort: str = "default",
         strength: float = 1.0,
         depth: int | None = None,
@@ -62,7 +64,7 @@ class Restorer:
             from dvq.jpeg.restore import decoder
 
             self.decoder = decoder.Decoder.open(model)
-        own = self.decoder.settings["method"] if self.decoder else "cascade"
+        own = self.decoder.method if self.decoder else "cascade"
         if (method, own) == ("cascade", "additive"):
             raise InputError("the model is an additive decoder: train it with the method cascade to have one")
         self.method: str = method or own

@@ -10,8 +10,8 @@ from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.decoder import Decoder, shipped
 from dvq.jpeg.restore.plain import float_plane
 from dvq.jpeg.restore.safeguards import additive_share, is_noise, mosaics
-from dvq.jpeg.restore.sampling import Span, whole_blocks
 from dvq.jpeg.restore.stages import FOLLOW
+from dvq.jpeg.restore.subsampling import Span, whole_blocks
 from dvq.kernels.jpeg.smooth import smooth
 
 # A mean step this fine leaves hardly more error than the rounding to 8 bits does.

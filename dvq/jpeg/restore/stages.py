@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dvq.jpeg.restore.additive import BASIS
-from dvq.jpeg.restore.sampling import Span
+from dvq.jpeg.restore.subsampling import Span
 from dvq.jpeg.restore.tiles import Tiles
 from dvq.kernels.jpeg import blend, cell, follow, shrink, steer
 

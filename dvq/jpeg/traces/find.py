@@ -11,7 +11,7 @@ from dvq.jpeg.bitstream.coefficients import Jpeg
 from dvq.jpeg.bitstream.tables import coarseness
 from dvq.jpeg.restore.additive import BASIS, DCT
 from dvq.jpeg.restore.colour import YCBCR
-from dvq.jpeg.restore.sampling import Span
+from dvq.jpeg.restore.subsampling import Span
 from dvq.jpeg.traces.steps import find_steps
 from dvq.readers.pictures.colour import to_8_bits
 

@@ -8,7 +8,7 @@ from scipy.ndimage import correlate1d
 from dvq.jpeg.bitstream.coefficients import Component, Jpeg
 from dvq.jpeg.restore.additive import DCT
 from dvq.jpeg.restore.colour import YCBCR
-from dvq.jpeg.restore.sampling import whole_blocks
+from dvq.jpeg.restore.subsampling import whole_blocks
 from dvq.jpeg.traces.find import UNBLUR, PlaneTrace, Trace
 
 # A picture is restored in bands of about so many pixels, with rows of surroundings, to bound the memory.

@@ -81,14 +81,14 @@ class Steps:
 def find_steps(coefficients: np.ndarray, noise: np.ndarray) -> Steps:
     """From float32 (blocks, frequencies), and the standard deviation of each frequency's `noise`."""
     steps, evidence, counts = (np.zeros(len(noise), kind) for kind in (int, float, int))
-    weights = np.empty(_LARGEST_STEP + 1)
+    scores = np.empty(_LARGEST_STEP + 1)
     for k, column in enumerate(np.abs(coefficients.T)):
         values, finest = column[column > _ZERO * noise[k]], int(np.ceil(_FINEST * noise[k]))
         counts[k] = len(values)
         if len(values) and finest < _LARGEST_STEP:
-            score_steps(values, float(noise[k]), weights)
-            step = finest + int(weights[finest:].argmax())
-            steps[k], evidence[k] = step * (weights[step] >= _SEEN), weights[step]
+            score_steps(values, float(noise[k]), scores)
+            step = finest + int(scores[finest:].argmax())
+            steps[k], evidence[k] = step * (scores[step] >= _SEEN), scores[step]
     return Steps(steps, evidence, counts, noise, len(coefficients))
 
 

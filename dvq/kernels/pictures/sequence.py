@@ -140,7 +140,7 @@ def walk(
             word += _place(costs, count, least)
         labels[row] = word
         if len(book.following):
-            state = np.int64(book.following[word])  # type: ignore[assignment]
+            state = int(np.int64(book.following[word]))
         if len(book.steps):
             mean = _moved(mean, book.steps[word], book.limits)
     return state, mean

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +29,7 @@ def picture_model(model: StoredModel | Location) -> tuple[StoredModel, Layout]:
     return model, model.layout
 
 
-def as_picture(picture: Any, name: str) -> StoredPicture:
+def as_picture(picture: object, name: str) -> StoredPicture:
     """A path, a picture file's bytes or an array. It has opacity only if some pixel is not opaque."""
     if isinstance(picture, StoredPicture):
         return replace(picture, pixels=without_idle_alpha(picture.pixels))
@@ -65,7 +64,7 @@ def plane_count(channels: int, layout: Layout) -> int:
     return -(-channels // layout.channels)
 
 
-def quantize(pixels: NDArray, model: StoredModel, measure: Any = None, entropy: bool = False) -> NDArray:
+def quantize(pixels: NDArray, model: StoredModel, measure: object = None, entropy: bool = False) -> NDArray:
     """The symbols (planes, rows, columns, s) of a picture (h, w, channels), for `entropy` coding or not."""
     (model, layout), scheme = picture_model(model), scheme_of(model)
     distortion = distortion_of(model, measure)

@@ -19,9 +19,9 @@ from dvq.kernels.pictures.sequence import follow
 from dvq.kernels.sums.cells import CellStatistics
 from dvq.measures import Batch, Distortion
 from dvq.pictures.finite_state.scan import HALF_WAY, Scan
-from dvq.pictures.sampling import sample_of_scans
 from dvq.pictures.scheme import Scheme
 from dvq.pictures.serpentine import scanned
+from dvq.pictures.stretches import sample_of_scans
 from dvq.quantizers.base import Designed
 from dvq.storage import schema
 from dvq.storage.model import StoredModel

@@ -100,13 +100,13 @@ def _prepare(
 ) -> tuple[Restorer, list[Encoder]]:
     """What `try_decoder` takes: an encoder for each scale. What is not given is as the model was trained."""
     restorer = Restorer(method, model)
-    trained = restorer.decoder.settings if restorer.decoder else {}
-    scale = trained.get("scale", 1) if given.scale is None else given.scale
-    scale_per = given.scale_per or trained.get("scale_per")
-    encoder = choose_encoder(quality, given.like, given.table, scale, scale_per or "picture")
+    trained = restorer.decoder.encoder if restorer.decoder else None
+    scale = (trained.scales if trained else 1) if given.scale is None else given.scale
+    scale_per = given.scale_per or (trained.scale_per if trained else "picture")
+    encoder = choose_encoder(quality, given.like, given.table, scale, scale_per)
     tables, subsampling = encoder.tables, encoder.subsampling
-    if restorer.decoder and quality is None and not given.are_given:
-        tables, subsampling = restorer.decoder.tables, tuple(trained["subsampling"])
+    if trained and quality is None and not given.are_given:
+        tables, subsampling = trained.tables, trained.subsampling
     if scale_per != "block":
         return restorer, [Encoder(tables, subsampling, (each,)) for each in encoder.scales]
     if restorer.method != "additive":

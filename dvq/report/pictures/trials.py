@@ -12,7 +12,7 @@ from dvq.jpeg.design.examples import Augmenter, to_planes
 from dvq.jpeg.restore.colour import to_pixels
 from dvq.jpeg.restore.decoder import Decoder, shipped
 from dvq.jpeg.restore.picture import Restorer
-from dvq.jpeg.restore.sampling import whole_blocks
+from dvq.jpeg.restore.subsampling import whole_blocks
 from dvq.readers.pictures.colour import to_8_bits
 
 _SUBSAMPLINGS = {(1, 1): "4:4:4", (2, 1): "4:2:2"}

@@ -30,6 +30,6 @@ def _stretches(partition: Partition, chance: float, seed: int) -> list[Batch]:
     if chance >= 1:
         return [batch]
     order = np.concatenate(list(scans(batch.grids)))
-    luck = np.random.default_rng([seed, partition.start]).random(-(-len(order) // _STRETCH))
-    picks = order[(luck < chance).repeat(_STRETCH)[: len(order)]]
+    draws = np.random.default_rng([seed, partition.start]).random(-(-len(order) // _STRETCH))
+    picks = order[(draws < chance).repeat(_STRETCH)[: len(order)]]
     return [batch.take(picks)._replace(grids=((1, len(picks)),))] if len(picks) else []
