@@ -1,4 +1,4 @@
-"""Duda's asymmetric numeral systems (rANS), for a picture's codewords. docs/coding.md gives the format.
+"""Duda's asymmetric numeral systems (rANS), for a picture's codewords. docs/formats.md gives the format.
 
 A coder is a stack of uint32 `words`, and `coder`, two uint64: the state, and how many words are in use.
 """
