@@ -169,8 +169,6 @@ def test_counts_pass_two_to_the_31():
 
 
 def test_a_masked_weight_in_a_dask_array_is_none():
-    import dask.array as da
-
     rows, weights = np.arange(8.0)[:, None], np.ma.masked_equal([9e9, 1, 1, 1, 1, 1, 1, 1], 9e9)
     model = dvq.train(rows, k=1, weights=da.from_array(weights, 3, asarray=False), workers=1)
     assert model.codebook.tolist() == [[4]]

@@ -74,7 +74,7 @@ def test_grey_pictures_join_a_colour_set(here):
 
 @pytest.mark.parametrize("chunk", [100, 1777, 1 << 17])
 def test_assign_writes_the_nearest_codewords(here, monkeypatch, chunk):
-    monkeypatch.setattr(label_files, "_CHUNK", chunk)
+    monkeypatch.setattr(label_files, "_CHUNK_ROWS", chunk)
     model = dvq.train(ROWS, "model.zarr", k=30, effort="fast")
     for output in ("labels.zarr", "labels.npy"):
         assert CliRunner().invoke(main, f"assign rows.npy -m model.zarr -o {output}").exit_code == 0
