@@ -19,7 +19,7 @@ from dvq.readers.pictures.stored import StoredPicture
 
 
 class DvqImageFile(ImageFile.ImageFile):
-    """If the file needs another model than the shipped one, set `model` before the pixels are used."""
+    """If the file needs another model than a shipped one, set `model` before the pixels are used."""
 
     format, format_description = "DVQ", "dvq's picture codec"
     model: Any = None
@@ -86,7 +86,9 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
     xmp = xmp.encode() if isinstance(xmp, str) else xmp
     metadata = Metadata(exif and bare_exif(exif), xmp, dpi=dpi and dots_an_inch(dpi[0], dpi[1], 2))
     picture = StoredPicture(pixels, options.get("icc_profile", image.info.get("icc_profile")), metadata)
-    settings = {key: options[key] for key in ("model", "rate", "quality", "flatten") if key in options}
+    settings = {
+        key: options[key] for key in ("model", "rate", "quality", "tune", "flatten") if key in options
+    }
     file.write(Encoder.of(**settings).coded(picture))
 
 

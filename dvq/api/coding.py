@@ -18,7 +18,7 @@ from dvq.pictures.codec.container import Coded, name_of
 from dvq.pictures.codec.files import Coding, check_target, decoded_picture, encoded, flat_if_grey
 from dvq.pictures.codec.planes import as_picture, flattened, picture_model
 from dvq.pictures.quadtree import shipped
-from dvq.pictures.scheme import Target, VariableRateScheme
+from dvq.pictures.scheme import Target, Tune, VariableRateScheme
 from dvq.pictures.schemes import scheme_of
 from dvq.pictures.smoothing import check_smoothing, smoothed
 from dvq.readers.picture_formats import PICTURE_FORMATS
@@ -28,10 +28,11 @@ from dvq.readers.pictures.files import write_picture
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.stored import StoredPicture
-from dvq.storage.locations import Location, is_folder, redact
+from dvq.storage.locations import Location, redact
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import check_output, is_output_folder, write_bytes
 from dvq.storage.patterns import matches
+from dvq.storage.resolve import resolve
 
 Rate: TypeAlias = Annotated[float, Gt(0), Le(48)] | None
 Quality: TypeAlias = Annotated[float, Ge(1), Le(100)] | None
@@ -58,13 +59,14 @@ class Encoder:
         measure: Any = None,
         coding: Coding = "entropy",
         strip: bool = False,
+        tune: Tune | None = None,
     ) -> Any:
         stored = None if model is None else picture_model(model)[0]
-        check_target(stored or shipped.model(), target := Target(rate, quality))
+        check_target(stored or shipped.model(tune), target := Target(rate, quality, tune))
         return Encoder(stored, target, flatten, measure, coding, strip)
 
     def coded(self, given: Any) -> Coded:
-        model = self.model or shipped.model()
+        model = self.model or shipped.model(self.target.tune)
         name = (
             redact(given)
             if isinstance(given, str | os.PathLike)
@@ -108,6 +110,7 @@ def encode(
     *,
     rate: Rate = None,
     quality: Quality = None,
+    tune: Tune | None = None,
     flatten: bool = False,
     measure: Any = None,
     coding: Coding = "entropy",
@@ -132,6 +135,9 @@ def encode(
         The file's size at most, in bits a pixel. For the shipped codec and other quadtree models.
     quality : float, optional
         From 1 to 100, instead of a rate. The default is 75.
+    tune : {"psnr", "look"}, optional
+        Spend the bits on the least squared error, which is the default, or where the eye sees errors most.
+        It picks the shipped model. A given model serves only the tune that it was trained for.
     flatten : bool
         Lay transparency over white. Otherwise a quadtree model keeps it exactly, and the others warn.
     measure : str or list, optional
@@ -158,7 +164,7 @@ def encode(
     >>> 1.9 < dvq.encode(picture, rate=2).bits_per_pixel <= 2
     True
     """
-    encoder = Encoder.of(model, rate, quality, flatten, measure, coding, strip)
+    encoder = Encoder.of(model, rate, quality, flatten, measure, coding, strip, tune)
     (batch := Batch("encode", overwrite, skip_existing, scheduler, workers)).check()
     if _are_many(picture, output, batch):
         return batch.run(encoder.write, plan(picture, output, Wanted("pictures", PICTURE_FORMATS), ".dvq"))
@@ -257,7 +263,7 @@ def _are_many(given: Any, output: Location | None, batch: Batch) -> bool:
     """Whether files are worked through as a batch. So is one that goes to a folder, or is sent to workers."""
     is_path = isinstance(given, str | os.PathLike)
     is_list = isinstance(given, list | tuple) and all(isinstance(each, str | os.PathLike) for each in given)
-    many = is_list or (is_path and (is_folder(given) or bool(matches(given))))
+    many = is_list or (is_path and (resolve(given).is_folder() or bool(matches(given))))
     asked = batch.skip_existing or batch.scheduler is not None or batch.workers is not None
     if (many or asked) and (output is None or not (is_path or is_list)):
         what = (
@@ -268,4 +274,4 @@ def _are_many(given: Any, output: Location | None, batch: Batch) -> bool:
         raise InputError(f"{what} an output")
     if many or asked or output is None or not is_path:
         return many or asked
-    return os.fspath(output).endswith("/") or (is_folder(output) and not is_output_folder(output))
+    return os.fspath(output).endswith("/") or (resolve(output).is_folder() and not is_output_folder(output))

@@ -12,6 +12,11 @@ from dvq.cli.outcomes import show_outcomes
 @options.output("FILE_OR_DIR", "Where to write the .dvq file, or a folder for many.")
 @click.option("--rate", type=float, metavar="BPP", help="The file's size at most, in bits a pixel.")
 @click.option("--quality", type=float, metavar="1..100", help="Instead of a rate.  [default: 75]")
+@click.option(
+    "--tune",
+    type=click.Choice(["psnr", "look"]),
+    help="Aim at the least squared error, or at the best look.  [default: psnr, or the model's]",
+)
 @click.option("--flatten", is_flag=True, help="Lay transparency over white, and keep no alpha.")
 @options.measure("Instead of the model's own.")
 @click.option("--coding", type=options.CODINGS, help="How indices become bits.  [default: entropy]")

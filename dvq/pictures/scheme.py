@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,8 @@ from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.quantizers.base import Quantizer
 from dvq.storage.model import StoredModel
+
+Tune = Literal["psnr", "look"]
 
 
 @dataclass(frozen=True)
@@ -62,10 +64,11 @@ class Scheme(Quantizer):
 
 
 class Target(NamedTuple):
-    """What a user asks of one file: one of these, or neither."""
+    """What a user asks of one file. A rate and a quality exclude each other."""
 
     rate: float | None = None  # Bits a pixel, of the whole file.
     quality: float | None = None
+    tune: Tune | None = None  # By default, the model's.
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,11 @@ class VariableRateScheme(Scheme):
     """One model serves all rates. With no fixed grid of blocks, it goes from pixels straight to bytes."""
 
     codes_itself = True
+
+    @property
+    @abstractmethod
+    def tuned_for(self) -> Tune:
+        """The one tune that its model serves."""
 
     @abstractmethod
     def compress(

@@ -26,7 +26,7 @@ EXTREMES = [0, 1, 2, 63, 65, 1000, 23170, 1 << 16, 1 << 29, (1 << 31) - 1, 1 << 
 
 def originals():
     """Each kind of payload and of chunk, with its model."""
-    found = [(path, None) for path in sorted(FIXTURES.glob("quadtree-v*/*.dvq"))]
+    found = [(path, None) for path in sorted(FIXTURES.glob("quadtree-*/*.dvq"))]
     found.append((FIXTURES / "transform-v1.dvq", dvq.load(FIXTURES / "transform-v1.zarr")))
     for name in ("memoryless", "gain-shape", "iofsvq"):
         model = dvq.load(FIXTURES / f"schemes-v1/{name}.zarr")

@@ -35,9 +35,12 @@ PHOTO = samples.chelsea()
 CROP = np.ascontiguousarray(PHOTO[80:176, 130:258])
 
 
-def test_the_shipped_model_never_changes():
-    assert shipped.model().fingerprint == shipped.FINGERPRINT == "249582df339c9774"
-    assert sum(path.stat().st_size for path in shipped.PATH.rglob("*") if path.is_file()) < 500_000
+@pytest.mark.parametrize(
+    ("tune", "fingerprint"), [("psnr", "249582df339c9774"), ("look", "208be97cf8f5c410")]
+)
+def test_a_shipped_model_never_changes(tune, fingerprint):
+    assert shipped.model(tune).fingerprint == fingerprint and shipped.TUNES[fingerprint] == tune
+    assert sum(path.stat().st_size for path in shipped.PATHS[tune].rglob("*") if path.is_file()) < 500_000
 
 
 @pytest.mark.parametrize(
@@ -159,8 +162,9 @@ def test_the_wrong_model_is_named():
         dvq.decode(dvq.encode(CROP), half=True)
 
 
-def test_damage_behind_a_right_checksum_is_refused_or_harmless():
-    file, random, refused = dvq.encode(CROP, rate=1), np.random.default_rng(0), 0
+@pytest.mark.parametrize("tune", ["psnr", "look"])
+def test_damage_behind_a_right_checksum_is_refused_or_harmless(tune):
+    file, random, refused = dvq.encode(CROP, rate=1, tune=tune), np.random.default_rng(0), 0
     for turn in range(400):
         payload, header = bytearray(file.payload), file.header
         if turn % 4 == 0:

@@ -124,7 +124,7 @@ def test_each_choice_lowers_the_cost(coded, less):
         error = np.square(one.frame.pixels - SOURCE)[..., :128].sum() / one.frame.step**2
         return error + Search().price * 8 * len(one.payload)
 
-    assert cost(coded) < cost(stream.encode(SOURCE, TABLES, RUNG, search=Search(**less)))
+    assert cost(coded) < cost(stream.encode(SOURCE, TABLES._replace(search=Search(**less)), RUNG))
 
 
 def test_examples_are_counted_by_shape_and_class(coded):

@@ -43,7 +43,7 @@ class OnPictures(NamedTuple):
         """With no model, the shipped codec."""
         from dvq.report.pictures.coders import coders, evaluate_quantizers
 
-        models = models or [("shipped", StoredModel.read(shipped.PATH))]
+        models = models or [("shipped", StoredModel.read(shipped.PATHS["psnr"]))]
         return self._evaluated(
             "quantizer", coders(models, measure, coding or "entropy", rate), evaluate_quantizers
         )

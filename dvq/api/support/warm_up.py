@@ -60,6 +60,7 @@ def _picture_codebooks() -> None:
 def _codec() -> None:
     for picture in (_picture(), _picture()[..., 0]):
         dvq.decode(dvq.encode(picture, rate=1))
+    dvq.decode(dvq.encode(_picture(), rate=1, tune="look"))
 
 
 def _restore() -> None:

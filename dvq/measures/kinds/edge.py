@@ -10,12 +10,24 @@ from dvq.errors import InputError
 from dvq.kernels.pictures.maps import classify, sobel
 from dvq.measures.base import Measure
 
+_CLASSES = 32  # As in the thesis.
+
+
+def edge_bits(luma: NDArray, classes: int = _CLASSES) -> NDArray:
+    """The weight of each pixel of a plane, as float32. A flat plane has ones."""
+    magnitude, labels = np.empty(luma.shape), np.empty(luma.shape, np.uint8)
+    counts = np.zeros(classes, np.int64)
+    sobel(np.ascontiguousarray(np.pad(luma, 1, "edge"), np.float32), magnitude)
+    classify(magnitude.ravel(), labels.ravel(), counts)
+    bits = np.ones(classes) if counts.max() == luma.size else np.log2(luma.size / np.maximum(counts, 1))
+    return bits.astype(np.float32)[labels]
+
 
 @dataclass(frozen=True, eq=False)
 class Edge(Measure):
     """A pixel weighs −log₂ of the share of its picture that is in its class of Sobel magnitude."""
 
-    classes: int = 32
+    classes: int = _CLASSES
 
     for_pictures = True
 
@@ -29,12 +41,5 @@ class Edge(Measure):
     def weights(self, rows: NDArray, picture: NDArray | None) -> NDArray:
         if picture is None:
             raise InputError("the edge measure needs whole pictures, not blocks cut from them")
-        luma = to_grey(picture)[:, :, 0]
-        magnitude, classes = np.empty(luma.shape), np.empty(luma.shape, np.uint8)
-        counts = np.zeros(self.classes, np.int64)
-        sobel(np.ascontiguousarray(np.pad(luma, 1, "edge"), np.float32), magnitude)
-        classify(magnitude.ravel(), classes.ravel(), counts)
-        flat = counts.max() == luma.size
-        bits = np.ones(self.classes) if flat else np.log2(luma.size / np.maximum(counts, 1))
-        by_sample = np.repeat(classes[:, :, None], self.block.channels, axis=2)
-        return bits.astype(np.float32).take(self.block.cut(by_sample))
+        bits = edge_bits(to_grey(picture)[:, :, 0], self.classes)
+        return self.block.cut(np.repeat(bits[:, :, None], self.block.channels, axis=2))

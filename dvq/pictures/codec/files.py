@@ -35,7 +35,7 @@ def flat_if_grey(pixels: NDArray) -> NDArray:
 
 
 def decoded_picture(file: Any, model: StoredModel | None, half: bool = False) -> StoredPicture:
-    """All of a file, given by its path or its bytes. Without a model, it needs the shipped one."""
+    """All of a file, given by its path or its bytes. Without a model, it needs a shipped one."""
     coded, name = read_coded(file), name_of(file)
     with extras.reading_extras(name):
         profile, metadata = extras.described(coded.extras)
@@ -47,11 +47,11 @@ def decoded_picture(file: Any, model: StoredModel | None, half: bool = False) ->
 
 def _colours(coded: Coded, name: str, model: StoredModel | None, half: bool) -> NDArray:
     header = coded.header
-    if model is None and header.model != shipped.FINGERPRINT:
+    if model is None and header.model not in shipped.TUNES:
         raise InputError(
-            f"{name} needs the model {header.model}, which is not the shipped one: give it with -m"
+            f"{name} needs the model {header.model}, which is not a shipped one: give it with -m"
         )
-    model = shipped.model() if model is None else model
+    model = shipped.model(shipped.TUNES[header.model]) if model is None else model
     if not isinstance(scheme := scheme_of(model), VariableRateScheme):
         return reconstruct(symbols_of(coded, model, name), model, header, half)
     if half:
@@ -99,13 +99,19 @@ def _counted(chunks: bytes, target: Target, area: int) -> int:
 
 
 def check_target(model: StoredModel, target: Target) -> None:
-    """Refuse a rate or a quality that this model cannot be asked for."""
+    """Refuse a rate, a quality or a tune that this model cannot be asked for."""
     given = [name for name, value in target._asdict().items() if value is not None]
-    if len(given) > 1:
+    if target.rate is not None and target.quality is not None:
         raise InputError("give a rate or a quality, not both")
-    if given and not isinstance(scheme := scheme_of(model), VariableRateScheme):
+    if not isinstance(scheme := scheme_of(model), VariableRateScheme):
+        if given:
+            raise InputError(
+                f"{given[0]} needs a quadtree model, such as a shipped one, and this is a {scheme.name} model"
+            )
+    elif target.tune not in (None, scheme.tuned_for):
         raise InputError(
-            f"{given[0]} needs a quadtree model, such as the shipped one, and this is a {scheme.name} model"
+            f"this model is tuned for {scheme.tuned_for}, and cannot serve tune {target.tune}: give no "
+            f"model, to use the shipped one, or train one with --scheme quadtree:tune={target.tune}"
         )
 
 
@@ -121,7 +127,7 @@ def symbols_of(coded: Coded, model: StoredModel, name: str) -> NDArray:
 def _reading(header: Header, model: StoredModel, name: str) -> Iterator[None]:
     """Refuse the wrong model, and say what a ValueError or a MemoryError inside means."""
     if header.model != model.fingerprint:
-        hint = ": give no model, to use the shipped one" * (header.model == shipped.FINGERPRINT)
+        hint = ": give no model, to use the shipped one" * (header.model in shipped.TUNES)
         raise InputError(
             f"{name} needs the model {header.model}, and this model is {model.fingerprint}{hint}"
         )

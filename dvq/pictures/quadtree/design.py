@@ -4,7 +4,7 @@ The predictors and the contexts improve together, as in Lloyd's algorithm: the e
 tables, and the tables are fitted to its choices. Then each stage of the decoder is one sum and one solve.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypedDict
@@ -18,15 +18,16 @@ from dvq.datasets.partition import Partition
 from dvq.design.options import Options
 from dvq.engine.run import Progress, Run
 from dvq.kernels.pictures.quadtree.bits import LANES, LOGIT_UNIT, ROWS, SLOTS, descend
-from dvq.kernels.pictures.quadtree.blocks import CLASSES, INPUTS, MARGIN, SHAPES
+from dvq.kernels.pictures.quadtree.blocks import ACTIVITY, CLASSES, INPUTS, MARGIN, SHAPES
 from dvq.kernels.pictures.quadtree.examples import add_examples
+from dvq.kernels.pictures.quadtree.search import Search
 from dvq.pictures.quadtree import stream
 from dvq.pictures.quadtree.decoder import DecoderStage, restore, solve_stage, stage_sums
-from dvq.pictures.quadtree.planes import to_planes
+from dvq.pictures.quadtree.masking import Masking
 from dvq.pictures.quadtree.predictors import solve_predictors
 from dvq.pictures.quadtree.stream import Encoding, Tables
+from dvq.pictures.quadtree.tunes import Tuning
 
-LADDER = ("seam", "luma_shrink", "luma_steer", "luma_blend", "chroma_blend-guided", "settle")
 # The pixels that a pass codes, and the passes for the tables. A pass for the decoder needs half the pixels.
 _EFFORTS = {"fast": (1 << 21, 3), "default": (1 << 23, 6), "best": (1 << 24, 14)}
 _MOST_VISITS = 4  # A pass codes a small set this often at most.
@@ -43,6 +44,7 @@ class _Pass:
     """How one pass draws its pieces."""
 
     layout: Layout
+    to_planes: Callable[[NDArray], NDArray]
     share: float  # Of all pixels.
     coarsest: float  # Step.
     seed: tuple[int, int]
@@ -61,7 +63,7 @@ class _Pass:
                 top, left = (random.integers(side - min(side, _PIECE) + 1) for side in shape)
                 piece = picture[top : top + size[0], left : left + size[1]]
                 step = np.exp(random.uniform(*np.log([_FINEST_STEP, self.coarsest])))
-                yield to_planes(piece), stream.rung_of(step), random
+                yield self.to_planes(piece), stream.rung_of(step), random
 
 
 @dataclass(frozen=True)
@@ -82,9 +84,14 @@ class _Sums:
         )
 
 
-def _cost(source: NDArray, planes: NDArray, coded: Encoding) -> tuple[float, int]:
-    errors = (source - planes)[..., :-MARGIN].ravel() / np.float64(coded.frame.step)
-    return errors @ errors + stream.DEFAULT_SEARCH.price * 8 * len(coded.payload), len(errors)
+def _cost(source: NDArray, planes: NDArray, coded: Encoding, tables: Tables) -> tuple[float, int]:
+    errors = (source - planes)[..., :-MARGIN] / np.float64(coded.frame.step)
+    if tables.masking:
+        errors /= (
+            tables.masking.scales[: len(source), coded.frame.cells[..., ACTIVITY]].repeat(4, 1).repeat(4, 2)
+        )
+    errors = errors.ravel()
+    return errors @ errors + tables.search.price * 8 * len(coded.payload), len(errors)
 
 
 def _no_examples() -> list[NDArray]:
@@ -97,7 +104,7 @@ def _table_sums(partition: Partition, draw: _Pass, tables: Tables) -> _Sums:
         coded = stream.encode(source, tables, rung, events=8 * source.size)
         add_examples(coded.frame, source, *equations)
         kept = random.permutation(len(coded.events))[: int(_EVENTS_A_PIXEL * source[0].size)]
-        total += _Sums([], [coded.events[np.sort(kept)]], *_cost(source, coded.frame.pixels, coded))
+        total += _Sums([], [coded.events[np.sort(kept)]], *_cost(source, coded.frame.pixels, coded, tables))
     return _Sums(equations, total.events, total.cost, total.samples)
 
 
@@ -109,7 +116,7 @@ def _decoder_sums(
         coded = stream.encode(source, tables, rung)
         planes = restore(coded.frame, stages)
         total += _Sums(
-            [stage_sums(name, coded.frame, planes, source, random)], [], *_cost(source, planes, coded)
+            [stage_sums(name, coded.frame, planes, source, random)], [], *_cost(source, planes, coded, tables)
         )
     return total
 
@@ -122,9 +129,9 @@ class _State(TypedDict):
     squares: NDArray
 
 
-def _tables(state: _State) -> Tables:
+def _tables(state: _State, masking: Masking | None, search: Search) -> Tables:
     logits = np.clip(np.rint(state["logits"] * _LOGIT_SCALE), -127, 127).astype(np.int8)
-    return Tables(state["predictors"], logits.reshape(SLOTS, ROWS, LANES))
+    return Tables(state["predictors"], logits.reshape(SLOTS, ROWS, LANES), masking, search)
 
 
 class CodecDesign(NamedTuple):
@@ -132,23 +139,25 @@ class CodecDesign(NamedTuple):
     options: Options
     run: Run
     coarsest: float  # The largest step to design for.
+    tuning: Tuning
 
     def _sum(self, function: "partial[_Sums]", number: int, pixels: float) -> _Sums:
         layout = self.data.distortion.layout
         assert layout is not None
         share = min(pixels / (self.data.count * layout.height * layout.width), _MOST_VISITS)
-        return self.data.reduce(
-            partial(function, draw=_Pass(layout, share, self.coarsest, (self.options.seed, number)))
-        )
+        draw = _Pass(layout, self.tuning.to_planes, share, self.coarsest, (self.options.seed, number))
+        return self.data.reduce(partial(function, draw=draw))
 
     def tables(self, start: Tables | None) -> Tables:
         """The predictors and the contexts, from those of another model or from none."""
         pixels, passes = _EFFORTS[self.options.effort]
         passes, known = min(passes, self.options.max_iter), None if start is None else start.predictors
+        masking = self.tuning.new_masking() if self.tuning.new_masking else None
+        tables_in = partial(_tables, masking=masking, search=self.tuning.search)
 
         def improve(state: _State) -> tuple[_State, bool]:
             turn, logits, squares = state["turn"] + 1, state["logits"].copy(), state["squares"].copy()
-            sums = self._sum(partial(_table_sums, tables=_tables(state)), turn, pixels)
+            sums = self._sum(partial(_table_sums, tables=tables_in(state)), turn, pixels)
             self.run.report(Progress("predictors and contexts", turn, passes, sums.cost / sums.samples))
             events = np.concatenate(sums.events)
             order = np.random.default_rng([self.options.seed, turn]).permutation(len(events))
@@ -171,7 +180,7 @@ class CodecDesign(NamedTuple):
             else start.logits.reshape(shape) / np.float32(_LOGIT_SCALE),
             squares=np.full(shape, _FIRST_SQUARES, np.float32),
         )
-        return _tables(self.run.loop("tables", first, improve))
+        return tables_in(self.run.loop("tables", first, improve))
 
     def decoder(self, tables: Tables) -> tuple[list[DecoderStage], float]:
         """The stages, and the cost of a sample after the last."""
@@ -182,10 +191,10 @@ class CodecDesign(NamedTuple):
             sums = self._sum(function, passes + 1 + len(stages), pixels / 2)
             stage, gain = solve_stage(name, sums.equations[0])
             cost = max(sums.cost - gain, 0) / sums.samples
-            self.run.report(Progress(name.replace("_", " "), len(stages) + 1, len(LADDER), cost))
+            self.run.report(Progress(name.replace("_", " "), len(stages) + 1, len(self.tuning.ladder), cost))
             return stage.weights, cost
 
-        for number, name in enumerate(LADDER):
+        for number, name in enumerate(self.tuning.ladder):
             weights, cost = self.run.stage(f"stage {number}", partial(fit, name))
             stages.append(DecoderStage(name, weights))
         return stages, cost

@@ -1,6 +1,7 @@
 """Pixels as the planes that are coded, and back."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,14 +25,20 @@ def _bands(height: int, width: int) -> list[slice]:
     return [slice(top, min(top + rows, height)) for top in range(0, height, rows)]
 
 
-def to_planes(pixels: NDArray) -> NDArray:
-    """A picture (h, w, 1 or 3) as planes around zero, on the scale of 8 bits. Edge pixels pad them."""
+def _rotated(pixels: NDArray) -> NDArray:
+    matrix, scale = _COLOUR if pixels.shape[1] == 3 else _GREY, np.float32(255 / np.iinfo(pixels.dtype).max)
+    return np.asarray(matrix @ (pixels * scale - np.float32(128)).T)
+
+
+def to_planes(pixels: NDArray, convert: Callable[[NDArray], NDArray] = _rotated) -> NDArray:
+    """A picture (h, w, 1 or 3) as planes around zero, on the scale of 8 bits. Edge pixels pad them.
+
+    `convert` turns pixels (n, channels) into samples (channels, n).
+    """
     height, width, channels = pixels.shape
-    matrix, scale = _COLOUR if channels == 3 else _GREY, np.float32(255 / np.iinfo(pixels.dtype).max)
     planes = np.empty((channels, padded(height), padded(width) + MARGIN), np.float32)
     for band in _bands(height, width):
-        values = pixels[band].reshape(-1, channels) * scale - np.float32(128)
-        planes[:, band, :width] = (matrix @ values.T).reshape(channels, -1, width)
+        planes[:, band, :width] = convert(pixels[band].reshape(-1, channels)).reshape(channels, -1, width)
     planes[:, :height, width:] = planes[:, :height, width - 1 : width]
     planes[:, height:] = planes[:, height - 1 : height]
     return planes

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvq.kernels.pictures.quadtree.blocks import MARGIN, dct_matrix
+from dvq.pictures.quadtree.masking import Masking
 from dvq.pictures.quadtree.stream import RUNGS, Encoding, Tables, choose_blocks, encode, step_of
 
 _SAMPLED_BLOCKS = 2048
@@ -25,13 +26,15 @@ _TRUSTED_PASSES, _MOST_PASSES = 3, 10
 class _Estimate:
     """A payload's size at each rung, roughly."""
 
-    def __init__(self, source: NDArray) -> None:
+    def __init__(self, source: NDArray, masking: Masking | None) -> None:
         planes, down, across = len(source), source.shape[1] // 8, (source.shape[2] - MARGIN) // 8
         picks = np.random.default_rng(0).choice(down * across, min(down * across, _SAMPLED_BLOCKS), False)
         blocks = source.reshape(planes, down, 8, -1, 8)[:, picks // across, :, picks % across]
         matrix = np.kron(dct_matrix(8), dct_matrix(8))[1:].astype(np.float32)
-        # In eighths of an octave, from 1/16 up.
-        grades = 8 * np.log2(16 * np.abs(blocks.reshape(-1, 64) @ matrix.T).ravel().clip(1 / 16)) + 0.5
+        sizes = np.abs(blocks.reshape(-1, 64) @ matrix.T).reshape(len(picks), planes, -1)
+        if masking:
+            sizes /= masking.matrices[:planes, 8:16, 8:16].reshape(planes, -1)[:, 1:]
+        grades = 8 * np.log2(16 * sizes.ravel().clip(1 / 16)) + 0.5  # In eighths of an octave, from 1/16 up.
         self._counts = np.bincount(grades.astype(np.intp)) * (down * across / len(picks))
         self._sizes = 2 ** (np.arange(len(self._counts)) / 8) / 16
 
@@ -60,7 +63,7 @@ class _Steering:
 
 def encode_within(source: NDArray, tables: Tables, budget: int) -> Encoding:
     """The finest coding whose payload has at most `budget` bytes; or the coarsest, if none has."""
-    estimate, goal = _Estimate(source), _AIM * budget
+    estimate, goal = _Estimate(source, tables.masking), _AIM * budget
     rung, too_fine, fits = estimate.rung(goal), -1, RUNGS
     blocks, blocks_rung = choose_blocks(source, tables, rung), rung
     best, steering, passes = None, None, 0

@@ -16,6 +16,7 @@ from dvq.kernels.pictures.quadtree.blocks import FIELDS, MARGIN, SIDE, WEIGHT, F
 from dvq.kernels.pictures.quadtree.levels import TRELLIS
 from dvq.kernels.pictures.quadtree.search import Search, choose_tree
 from dvq.kernels.pictures.quadtree.walk import code_picture, most_entries, rebuild_blocks
+from dvq.pictures.quadtree.masking import Masking, cell_weights
 from dvq.pictures.quadtree.pipeline import Pipeline, bands
 from dvq.pictures.quadtree.planes import padded
 
@@ -31,19 +32,13 @@ _PARTS = 32  # At most; between them, a rate control may change λ.
 DEFAULT_SEARCH = Search()
 
 
-class Masking(NamedTuple):
-    """How steps depart from the picture's."""
-
-    scales: NDArray  # float32 (3, ACTIVITIES), by plane and activity class
-    matrices: NDArray  # float32 MATRICES_SHAPE, by plane, shape and frequency
-
-
 class Tables(NamedTuple):
     """What encoder and decoder share."""
 
     predictors: NDArray  # int16 (SHAPES, CLASSES, INPUTS, 64)
     logits: NDArray  # int8 (SLOTS, ROWS, LANES)
     masking: Masking | None = None
+    search: Search = DEFAULT_SEARCH  # Only the encoder uses it.
     adaptation: int = 80  # See `BinaryCoder`.
     trellis: NDArray = TRELLIS
 
@@ -112,21 +107,12 @@ def _roots(frame: Frame) -> int:
     return math.prod(-(-side // SIDE) for side in frame.values.shape[1:])
 
 
-def choose_blocks(
-    source: NDArray,
-    tables: Tables,
-    rung: int,
-    search: Search = DEFAULT_SEARCH,
-    weights: NDArray | None = None,
-) -> NDArray:
-    """The cells of a frame, with the sizes of the blocks that suit this rung and those near it.
-
-    `weights`, int8 (height / 4, width / 4, planes), are those of the cells' errors under masking.
-    """
+def choose_blocks(source: NDArray, tables: Tables, rung: int) -> NDArray:
+    """The cells of a frame, with their weights and the block sizes that suit this rung and those near it."""
     frame = _frame(source.shape, tables, rung)
-    if weights is not None:
-        frame.cells[..., WEIGHT : WEIGHT + len(source)] = weights.view(np.uint8)
-    choose_tree(frame, source, search)
+    if frame.masked:
+        frame.cells[..., WEIGHT : WEIGHT + len(source)] = cell_weights(source).view(np.uint8)
+    choose_tree(frame, source, tables.search)
     return frame.cells
 
 
@@ -135,7 +121,6 @@ def encode(
     tables: Tables,
     rung: int,
     blocks: NDArray | None = None,
-    search: Search = DEFAULT_SEARCH,
     events: int = 0,
     control: Callable[[list[int]], float] | None = None,
 ) -> Encoding:
@@ -143,14 +128,14 @@ def encode(
 
     `control` turns the sizes so far into a factor on the next part's λ.
     """
-    blocks = choose_blocks(source, tables, rung, search) if blocks is None else blocks
+    blocks = choose_blocks(source, tables, rung) if blocks is None else blocks
     frame = _frame(source.shape, tables, rung)
     frame.cells[:] = blocks
     # Noise at the finest step takes 10 bits a sample. Pages that are never written cost nothing.
     data = np.zeros(4 * source.size + 64, np.uint8)
     coder = _coder(tables, data, False, np.zeros((events, _NO_EVENTS.shape[1]), np.uint16))
     roots, sizes = _roots(frame), [_RUNG.size + 2]
-    parts, entries = min(roots, _PARTS), np.empty(most_entries(SIDE), np.int32)
+    parts, search, entries = min(roots, _PARTS), tables.search, np.empty(most_entries(SIDE), np.int32)
     for part in pairwise(roots * number // parts for number in range(parts + 1)):
         priced = search._replace(price=search.price * control(sizes)) if control else search
         code_picture(coder, frame, source, part, _coarseness(rung), tables.trellis, priced, entries)
