@@ -1,215 +1,251 @@
-"""The quadtree codec beside JPEG, WebP, JPEG 2000 and AVIF, for docs/codec.md. Times are processor time.
+"""The picture codec beside JPEG, WebP, JPEG 2000, JPEG XL and AVIF, for docs/performance.md.
 
-Usage: python benchmarks/codec.py DATA [photographs|speed|parts|pages]...
+Usage: python benchmarks/codec.py DATA [look|psnr|speed|crops|pages]...
+
+`look` takes about eight minutes. `crops` draws the picture in docs/codec.md, and `pages` only prints.
 """
 
 import io
+import math
+import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pillow_jxl  # noqa: F401
 import skimage
 from matplotlib import get_data_path
-from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw, ImageFilter, ImageFont
-from tables import DOCS, machine, publish, table
-from threadpoolctl import threadpool_limits
+from scipy.interpolate import PchipInterpolator
+from scipy.ndimage import gaussian_filter
+from ssimulacra2 import compute_ssimulacra2
+from tables import DOCS, excerpt, machine, publish, table
 
 import dvq
-from dvq.kernels.pictures.quadtree.bits import LANES, descend
-from dvq.kernels.pictures.quadtree.search import Search
-from dvq.pictures.codec.container import OVERHEAD
-from dvq.pictures.quadtree import shipped, stream
-from dvq.pictures.quadtree.decoder import restore
-from dvq.pictures.quadtree.planes import to_pixels, to_planes
-from dvq.pictures.quadtree.scheme import stages_of, tables_of
 from dvq.readers.pictures.files import read_picture
-from dvq.report.metrics import psnr, ssim
+from dvq.report import metrics
 from dvq.report.pictures.baseline import decompress
 from dvq.report.pictures.peers import PEERS, Peer
+from dvq.report.pictures.views import as_image
 
-PAGE, RATES = "codec.md", (0.25, 0.5, 1.0)
-SAMPLES = Path(skimage.data_dir)
-HELD_OUT = ("astronaut", "chelsea", "coffee", "motorcycle_left")
-JPEG = Peer("JPEG", "jpg", 65500, (), lambda q, _: {"quality": q, "optimize": True})
-# The best PSNR that Pillow's AVIF gives in reasonable time. Its defaults halve the chroma.
-TUNED = {"subsampling": "4:4:4", "speed": 4, "advanced": {"tune": "psnr"}}
-AVIF_TUNED = PEERS["AVIF"]._replace(options=lambda q, _: {"quality": q, "max_threads": 1} | TUNED)
-RIVALS = {"JPEG": JPEG, **PEERS, "AVIF, tuned for PSNR": AVIF_TUNED}
-
-Measure = Callable[[NDArray], NDArray]  # A picture's PSNR and SSIM at each rate, (rates, 2).
+PAGE = "performance.md"
+LOOK_RATES, PSNR_RATES = (0.5, 1.0, 1.5), (0.25, 0.5, 1.0)
+NEAR, MOST_TRIES = 0.06, 5  # A rival's file lies within this share of each rate, if so many tries find one.
+Metric = Callable[[NDArray, NDArray], float]
 
 
-def figures(picture: NDArray, data: bytes, decoded: NDArray) -> tuple[float, float, float]:
-    decoded = decoded.reshape(picture.shape)
-    return 8 * len(data) / picture[..., 0].size, psnr(picture, decoded), ssim(picture, decoded)
+def rival(format: str, **options: object) -> Peer:
+    return Peer(format, "", 0, (), lambda quality, _: {"quality": quality, **options})
 
 
-def at_rates(points: Sequence[Sequence[float]], rates: Sequence[float]) -> NDArray:
-    """Linear in the rate's logarithm, between the two files around each rate or else beyond the last two."""
-    known = np.array(sorted({point[0]: point for point in points}.values()))
-    upper = np.searchsorted(known[:, 0], rates).clip(1, len(known) - 1)
-    low, high = known[upper - 1], known[upper]
-    share = np.log(rates / low[:, 0]) / np.log(high[:, 0] / low[:, 0])
-    return low[:, 1:] + share[:, None] * (high[:, 1:] - low[:, 1:])
+# From libavif 1.4 on, `tune=iq` is the default: naming it changes no byte.
+RIVALS = PEERS | {
+    "JPEG": rival("JPEG", optimize=True),
+    "JPEG XL": rival("JXL"),
+    "AVIF, speed=4": rival("AVIF", speed=4, advanced={"tune": "iq"}),
+    "AVIF, speed=4, 4:4:4": rival("AVIF", speed=4, subsampling="4:4:4", advanced={"tune": "iq"}),
+    "AVIF, tuned for PSNR": rival("AVIF", speed=4, subsampling="4:4:4", advanced={"tune": "psnr"}),
+}
 
 
-def by_peer(peer: Peer, rates: Sequence[float], picture: NDArray) -> NDArray:
-    """From files at every tenth quality or so, in as much of that range as spans the rates."""
-    ladder = (
-        (0.9 * rates[0], *rates) if peer.format == "JPEG2000" else (0, 3, 6, 10, 15, *range(20, 100, 9), 97)
-    )
-    points = []
-    for setting in ladder:
-        data = peer.compress(picture, setting)
-        points.append(figures(picture, data, decompress(data, picture)))
-        if len(points) > 1 and points[-1][0] > max(rates[-1], points[0][0]):
-            break
-    return at_rates(points, rates)
+def ssimulacra2(original: NDArray, decoded: NDArray) -> float:
+    files = io.BytesIO(), io.BytesIO()
+    for pixels, file in zip((original, decoded), files, strict=True):
+        as_image(pixels).save(file, "BMP")
+    return compute_ssimulacra2(*files)
 
 
-def by_dvq(model: dvq.Model | None, rates: Sequence[float], picture: NDArray) -> NDArray:
-    """Of files that were asked for each rate, and are a little smaller."""
-    files = [dvq.encode(picture, model, rate=rate) for rate in rates]
-    assert all(file.bits_per_pixel <= rate for file, rate in zip(files, rates, strict=True))
-    return np.array([figures(picture, file, dvq.decode(file, model))[1:] for file in files])
+def ms_ssim(original: NDArray, decoded: NDArray) -> float:
+    """Wang, Simoncelli and Bovik's multi-scale SSIM of luma, as -10 log(1 - x) in dB."""
+    x, y = (pixels @ (0.299, 0.587, 0.114) / 255 for pixels in (original, decoded))
+    product, exponents = 1.0, (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)
+    for scale, exponent in enumerate(exponents, 1):
+        planes = x, y, x * x + y * y, x * y
+        mx, my, squares, cross = (gaussian_filter(plane, 1.5, radius=5)[5:-5, 5:-5] for plane in planes)
+        similarity = (2 * (cross - mx * my) + 0.03**2) / (squares - mx * mx - my * my + 0.03**2)
+        if scale == len(exponents):
+            similarity *= (2 * mx * my + 0.01**2) / (mx * mx + my * my + 0.01**2)
+        product *= similarity.mean() ** exponent
+        x, y = (skimage.transform.downscale_local_mean(plane, 2) for plane in (x, y))
+    return -10 * math.log10(1 - product)
 
 
-def compare(name: str, codecs: dict[str, Measure], pictures: list[NDArray]) -> dict[str, NDArray]:
-    found = {title: np.mean([measure(x) for x in pictures], axis=0) for title, measure in codecs.items()}
-    header = ["bits a pixel", *(f"{kind} at {rate:g}" for kind in ("PSNR", "SSIM") for rate in RATES)]
-    rows = [
-        [title, *(f"{x:.2f}" for x in at[:, 0]), *(f"{x:.4f}" for x in at[:, 1])]
-        for title, at in found.items()
-    ]
-    publish(PAGE, name, table(header, rows))
+def rate_of(file: bytes, picture: NDArray) -> float:
+    return 8 * len(file) / picture[..., 0].size
+
+
+def files_near(peer: Peer, rates: Sequence[float], picture: NDArray) -> list[bytes]:
+    """For each rate, a file of about that rate, by the secant method on the quality."""
+    if peer.format == "JPEG2000":
+        return [peer.compress(picture, rate) for rate in rates]
+    files, found = {60: peer.compress(picture, 60)}, []
+
+    def octaves_above(rate: float, quality: int) -> float:
+        return math.log2(rate_of(files[quality], picture) / rate)
+
+    for rate in rates:
+        for tries in range(MOST_TRIES + 1):
+            best, *others = sorted(files, key=lambda quality, rate=rate: abs(octaves_above(rate, quality)))
+            excess, slope = octaves_above(rate, best), 20.0  # Qualities to the octave.
+            if others and (rise := octaves_above(rate, others[0]) - excess) * (others[0] - best) > 0:
+                slope = (others[0] - best) / rise
+            quality = min(max(round(best - slope * excess), best // 3), (200 + best) // 3)
+            if abs(2**excess - 1) < NEAR or quality in files or tries == MOST_TRIES:
+                break
+            files[quality] = peer.compress(picture, quality)
+        found.append(files[best])
     return found
+
+
+def by_rival(name: str, rates: Sequence[float], kinds: Sequence[Metric], picture: NDArray) -> NDArray:
+    """The metrics (rates, kinds), interpolated in the rate's logarithm from a file near each rate."""
+    files = sorted({len(file): file for file in files_near(RIVALS[name], rates, picture)}.values(), key=len)
+    figures = [[metric(picture, decompress(file, picture)) for metric in kinds] for file in files]
+    return PchipInterpolator(np.log([rate_of(file, picture) for file in files]), figures)(np.log(rates))
+
+
+def by_dvq(
+    rates: Sequence[float],
+    kinds: Sequence[Metric],
+    picture: NDArray,
+    model: dvq.Model | None = None,
+    tune: str | None = None,
+) -> NDArray:
+    """The same, of files that were asked for each rate, and are a little smaller."""
+    files = [dvq.encode(picture, model, rate=rate, tune=tune) for rate in rates]
+    assert all(rate_of(file, picture) <= rate for file, rate in zip(files, rates, strict=True))
+    decoded = [dvq.decode(file, model).reshape(picture.shape) for file in files]
+    return np.array([[metric(picture, each) for metric in kinds] for each in decoded])
+
+
+def compare(
+    pictures: list[NDArray],
+    rates: Sequence[float],
+    kinds: dict[str, tuple[Metric, int]],
+    rivals: Sequence[str],
+    own: dict[str, dict[str, object]],
+) -> str:
+    """A table of means. Each kind of metric comes with its decimals, and each of `own` with its arguments."""
+    measures, decimals = zip(*kinds.values(), strict=True)
+    codecs = {name: partial(by_rival, name, rates, measures) for name in rivals}
+    codecs |= {name: partial(by_dvq, rates, measures, **arguments) for name, arguments in own.items()}
+    rows = []
+    for name, codec in codecs.items():
+        means = np.mean([codec(picture) for picture in pictures], axis=0).T
+        cells = (", ".join(f"{x:.{n}f}" for x in at) for at, n in zip(means, decimals, strict=True))
+        rows.append([name, *cells])
+    return table([f"at {', '.join(f'{rate:g}' for rate in rates)} bits a pixel", *kinds], rows)
 
 
 def held_out(data: Path) -> list[NDArray]:
     """Settings were chosen on the first, third and so on of the validation pictures. These are the others."""
-    return [
-        picture
-        for path in sorted((data / "validation").iterdir())[1::2]
-        if (picture := read_picture(path)).shape[2] == 3
-    ]
+    pictures = map(read_picture, sorted((data / "validation").iterdir())[1::2])
+    return [picture for picture in pictures if picture.shape[2] == 3]
 
 
-def samples() -> list[NDArray]:
-    return [read_picture(SAMPLES / f"{name}.png") for name in HELD_OUT]
+TUNES = {f"dvq, {tune}": {"tune": tune} for tune in ("psnr", "look")}
+SQUARED_ERROR = {"PSNR (dB)": (metrics.psnr, 2), "SSIM": (metrics.ssim, 4)}
 
 
-def photographs(data: Path) -> None:
-    codecs = {name: partial(by_peer, peer, RATES) for name, peer in RIVALS.items()}
-    codecs["dvq"] = partial(by_dvq, None, RATES)
-    compare("samples", codecs, samples())
-    del codecs["AVIF, tuned for PSNR"]  # It alone would take minutes.
-    figure = Figure((7, 4.2), layout="constrained")
-    axes = figure.subplots()
-    for title, at in reversed(compare("photographs", codecs, held_out(data)).items()):
-        axes.plot(RATES, at[:, 0], "o-", label=title, linewidth=2.5 if title == "dvq" else 1.2)
-    axes.set(xlabel="bits a pixel, from the size of the files", ylabel="RGB PSNR (dB)", xscale="log")
-    axes.set_xticks(RATES, [f"{rate:g}" for rate in RATES])
-    axes.minorticks_off()
-    axes.grid(alpha=0.3)
-    axes.legend(frameon=False)
-    figure.savefig(DOCS / "images/codec.png", dpi=100)
+def look(data: Path) -> None:
+    kinds = {"SSIMULACRA 2": (ssimulacra2, 1), "MS-SSIM (dB)": (ms_ssim, 2)}
+    rivals = "WebP", "JPEG XL", "AVIF, speed=4", "AVIF, speed=4, 4:4:4"
+    note = "`look` was tuned for SSIMULACRA 2, and never for MS-SSIM, which is of luma. AVIF has `tune=iq`."
+    publish(PAGE, "codec-look", f"{compare(held_out(data), LOOK_RATES, kinds, rivals, TUNES)}\n\n{note}")
 
 
-def pace(work: Callable[[int], object], pictures: list[NDArray]) -> str:
-    """Megapixels a second, in the better of two runs."""
+def psnr(data: Path) -> None:
+    rivals = "JPEG", "WebP", "JPEG 2000", "AVIF"
+    publish(PAGE, "codec-psnr", compare(held_out(data), PSNR_RATES, SQUARED_ERROR, rivals, TUNES))
 
-    def seconds() -> float:
-        start = time.process_time()
-        for number in range(len(pictures)):
-            work(number)
-        return time.process_time() - start
 
-    return f"{sum(x[..., 0].size for x in pictures) / 1e6 / min(seconds(), seconds()):.1f}"
+class Pace(NamedTuple):
+    """Megapixels a second."""
+
+    wall: float
+    processor: float  # Of all threads' time: what one core would do.
+
+
+def pace(work: Callable[[], object], pictures: list[NDArray], runs: int) -> Pace:
+    def seconds() -> tuple[float, float]:
+        wall, processor = time.perf_counter(), time.process_time()
+        work()
+        return time.perf_counter() - wall, time.process_time() - processor
+
+    least = np.min([seconds() for _ in range(runs)], axis=0)
+    return Pace(*sum(picture[..., 0].size for picture in pictures) / 1e6 / least)
+
+
+def process_seconds(*arguments: str) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-m", "dvq", *arguments, "--overwrite"], check=True, capture_output=True)
+    return time.perf_counter() - start
 
 
 def speed(data: Path) -> None:
-    pictures, rows = held_out(data), []
-
-    def row(title: str, encode: Callable[[NDArray], bytes], decode: Callable[[bytes], object]) -> None:
-        files = [encode(x) for x in pictures]
-        rate = 8 * sum(map(len, files)) / sum(x[..., 0].size for x in pictures)
-        paces = pace(lambda n: encode(pictures[n]), pictures), pace(lambda n: decode(files[n]), pictures)
-        rows.append([title, f"{rate:.2f}", *paces])
-
-    with threadpool_limits(1):
-        for key, value in (*(("rate", rate) for rate in RATES), ("quality", 75)):
-            row(f"dvq, `--{key} {value:g}`", partial(dvq.encode, **{key: value}), dvq.decode)
-        for name, setting in ("JPEG", 25), ("WebP", 50), ("JPEG 2000", 0.5), ("AVIF", 50):
-            row(
-                name,
-                partial(RIVALS[name].compress, setting=setting),
-                lambda x: Image.open(io.BytesIO(x)).load(),
-            )
-    header = ["megapixels a second", "bits a pixel", "encode", "decode"]
-    publish(PAGE, "speed", f"{table(header, rows)}\n\nOn one of {machine()}.")
-
-
-def with_new_contexts(tables: stream.Tables, search: Search, scale: float, data: Path) -> stream.Tables:
-    """Tables whose logits have gone on learning, from what this search makes of training pictures."""
-    logits, random = tables.logits.reshape(-1, LANES) / np.float32(32), np.random.default_rng(0)
-    squares, paths = np.full_like(logits, 30), sorted((data / "train").rglob("*.png"))
-    for first in range(2):
-        sources = (to_planes(read_picture(path)[:256, :256]) for path in paths[first::4])
-        rungs = (stream.rung_of(scale * step) for step in random.uniform(6, 30, len(paths)))
-        coded = (
-            stream.encode(x, tables, r, None, search, 1 << 17) for x, r in zip(sources, rungs, strict=False)
+    """At about a bit a pixel, from arrays to bytes and back. The large picture is a mosaic of the ten."""
+    small = held_out(data)[::2]
+    sizes = {"": small, ", large": [np.vstack([np.hstack(small[:5]), np.hstack(small[5:])])]}
+    codecs = {name: (partial(dvq.encode, **arguments), dvq.decode) for name, arguments in TUNES.items()}
+    for name, quality in ("WebP", 70), ("JPEG XL", 70), ("AVIF, speed=4", 68):
+        codecs[name] = (
+            partial(RIVALS[name].compress, setting=quality),
+            lambda x: Image.open(io.BytesIO(x)).load(),
         )
-        descend(random.permutation(np.concatenate([each.events for each in coded])), 0.1, logits, squares)
-        tables = tables._replace(
-            logits=np.rint(32 * logits).clip(-127, 127).astype("i1").reshape(tables.logits.shape)
+
+    def cells(encode: Callable[[NDArray], bytes], decode: Callable[[bytes], object], pictures: list) -> list:
+        files = [encode(pictures[0][:256, :256])]
+        decode(files.pop())  # Loads the kernels.
+        encoding = pace(lambda: files.extend(map(encode, pictures)), pictures, 1)
+        decoding = pace(lambda: list(map(decode, files)), pictures, 5)
+        rate = np.mean([rate_of(*pair) for pair in zip(files, pictures, strict=True)])
+        return [f"{rate:.2f}", *(f"{x:.1f}" if x < 10 else f"{x:.0f}" for x in (*encoding, *decoding))]
+
+    titles = "bits", "encode", "encode, CPU", "decode", "decode, CPU"
+    header = ["megapixels a second", *(title + size for size in sizes for title in titles)]
+    rows = [
+        [name, *(x for each in sizes.values() for x in cells(*both, each))] for name, both in codecs.items()
+    ]
+    shown = excerpt(header, rows, header[0], "encode", "decode", "decode, CPU", "decode, large")
+    with tempfile.TemporaryDirectory() as folder:
+        as_image(small[0]).save(picture := f"{folder}/a.png")
+        lines = (
+            ("encode", picture, "-o", f"{folder}/a.dvq", "--tune", "look"),
+            ("decode", f"{folder}/a.dvq", "-o", f"{folder}/b.png"),
         )
-    return tables
+        encoding, decoding = (min(process_seconds(*line) for _ in range(3)) for line in lines)
+    conditions = f"About one bit a pixel, 512×512 or ten times larger, on {machine()}."
+    commands = f"From the shell, encoding takes {encoding:.1f} s and decoding {decoding:.1f} s."
+    publish(PAGE, "codec-speed", f"{shown}\n\n{conditions} {commands}")
 
 
-def parts(data: Path) -> None:
-    """Take each tool away from the shipped model, and then add its decoder stage by stage."""
-    tables, stages = tables_of(shipped.model()), stages_of(shipped.model())
-    pictures = [picture[128:384, 128:384] for picture in held_out(data)]
-
-    def curve(
-        tables: stream.Tables, search: Search, scale: float = 1, counts: Sequence[int] = (0,)
-    ) -> NDArray:
-        """For each count of stages, the mean log rate and PSNR at two steps."""
-        points = np.zeros((len(counts), 2, 2))
-        for picture in pictures:
-            for at, step in enumerate((10, 24)):
-                coded = stream.encode(to_planes(picture), tables, stream.rung_of(scale * step), search=search)
-                for point, count in zip(points, counts, strict=True):
-                    decoded = to_pixels(restore(coded.frame, stages[:count]), *picture.shape[:2])
-                    point[at] += np.log(len(coded.payload) + OVERHEAD), psnr(picture, decoded)
-        return points / len(pictures)
-
-    def gain(better: NDArray, worse: NDArray) -> str:
-        middle = (better[:, 0].mean() + worse[:, 0].mean()) / 2
-        ours, theirs = (np.polyval(np.polyfit(*points.T, 1), middle) for points in (better, worse))
-        return f"{ours - theirs:+.2f}"
-
-    whole = curve(tables, Search(), counts=range(len(stages) + 1))
-    unlearned = curve(tables._replace(logits=0 * tables.logits), Search())[0]
-    # In one state the quantizer is uniform, with twice the step: this scale gives it about the same error.
-    scalar, scale = tables._replace(trellis=0 * tables.trellis), 0.75
-    search = Search(price=Search().price / scale**2)
-    uniform = curve(with_new_contexts(scalar, search, scale, data), search, scale)[0]
-    gains = {
-        "block sizes, over 8×8 alone": gain(whole[0], curve(tables, Search(smallest=8, largest=8))[0]),
-        "16 predictors, over one": gain(whole[0], curve(tables, Search(classes=1))[0]),
-        "chroma from luma": gain(whole[0], curve(tables, Search(slopes=1))[0]),
-        "learned contexts, over ones that only adapt": gain(whole[0], unlearned),
-        "the trellis, over a uniform quantizer with its own contexts": gain(whole[0], uniform),
-    }
-    gains |= {f"decoder: `{name}`": gain(whole[n + 1], whole[n]) for n, (name, _) in enumerate(stages)}
-    publish(PAGE, "parts", table(["part", "dB at equal rate"], gains.items()))
+def crops(_: Path) -> None:
+    """A face, text, sky and grass from scikit-image's samples, which NOTICE credits, at twice their size."""
+    samples = [
+        ("astronaut.png", 0.5, 75, 165),
+        ("text.png", 0.5, 30, 110),
+        ("rocket.jpg", 0.25, 150, 200),
+        ("camera.png", 0.5, 410, 370),
+    ]
+    titles, (height, width), top = ("original", "AVIF, speed=4, 4:4:4", *TUNES), (90, 120), 26
+    sheet = Image.new("RGB", ((2 * width + 4) * len(titles), top + (2 * height + 4) * len(samples)), "white")
+    font = ImageFont.truetype(Path(get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 16)
+    for column, title in enumerate(titles):
+        ImageDraw.Draw(sheet).text(((2 * width + 4) * column + 2, 3), title, "black", font)
+    for row, (name, rate, y, x) in enumerate(samples):
+        picture = read_picture(Path(skimage.data_dir, name))
+        (avif,) = files_near(RIVALS[titles[1]], [rate], picture)
+        files = (dvq.encode(picture, rate=rate_of(avif, picture), **each) for each in TUNES.values())
+        for column, pixels in enumerate([picture, decompress(avif, picture), *map(dvq.decode, files)]):
+            crop = np.atleast_3d(pixels)[y : y + height, x : x + width].repeat(2, 0).repeat(2, 1)
+            sheet.paste(as_image(crop), ((2 * width + 4) * column, top + (2 * height + 4) * row))
+    sheet.save(DOCS / "images/codec.png", optimize=True)
 
 
 def page(seed: int) -> NDArray:
@@ -230,14 +266,12 @@ def pages(_: Path) -> None:
         for seed in range(32):
             Image.fromarray(page(seed)[..., 0]).save(f"{folder}/{seed}.png")
         model = dvq.train(folder, scheme="quadtree", workers=1)
-    codecs = {name: partial(by_peer, RIVALS[name], RATES) for name in ("AVIF", "AVIF, tuned for PSNR")}
-    codecs["dvq, shipped"], codecs["dvq, trained on pages"] = (
-        partial(by_dvq, m, RATES) for m in (None, model)
-    )
-    compare("pages", codecs, [page(seed) for seed in range(100, 103)])
+    own = {"dvq, shipped": {}, "dvq, trained on pages": {"model": model}}
+    unseen = [page(seed) for seed in range(100, 103)]
+    print(compare(unseen, PSNR_RATES, SQUARED_ERROR, ("AVIF", "AVIF, tuned for PSNR"), own))
 
 
 if __name__ == "__main__":
-    PARTS = {part.__name__: part for part in (photographs, speed, parts, pages)}
+    PARTS = {part.__name__: part for part in (look, psnr, speed, crops, pages)}
     for name in sys.argv[2:] or PARTS:
         PARTS[name](Path(sys.argv[1]))
