@@ -114,7 +114,9 @@ def _settle(
     frame: Frame, table: NDArray, source: NDArray, planes: NDArray, top: int, bottom: int, room: Workspace
 ) -> None:
     _copy(source, planes, top, bottom, room)
-    np.copyto(work := room.array("work", frame.work.shape), frame.work)
+    # Each thread needs its own. `settle` only reads the DCT's bases in it, which serve every picture.
+    if not (work := room.array("work", frame.work.shape))[-1]:
+        work[:] = frame.work
     settle(frame, top, table, work, planes)
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.jpeg.bitstream.tables import coarseness
 from dvq.jpeg.restore.stages import Filter
 from dvq.jpeg.restore.tiles import Tiles, Workspace
 from dvq.kernels.pictures.quadtree.blocks import MARGIN
@@ -85,7 +86,10 @@ def stack_of(name: str, plane: NDArray, windows: Windows, workspace: Workspace) 
 
 
 def tiles_of(stack: NDArray, guide: NDArray | None, step: float, plane: int, workspace: Workspace) -> Tiles:
-    return Tiles(stack, _NO_INDICES, np.full((64, 8), _JPEG_STEP * step, np.float32), guide, workspace, plane)
+    steps = np.full((64, 8), _JPEG_STEP * step, np.float32)
+    tiles = Tiles(stack, _NO_INDICES, steps, guide, workspace, plane)
+    tiles.coarseness = np.full(8, coarseness(steps[:, 0]), np.float32)  # All lanes have the same.
+    return tiles
 
 
 def apply_filters(

@@ -136,8 +136,18 @@ def _narrow(coder: BinaryCoder, odds: int, bit: int) -> int:
 
 
 @helper
+def odds_of(coder: BinaryCoder, rows: Rows, lane: int) -> int:
+    return int(np.int64(ODDS.flat[_entry(logit(coder.logits, rows, lane))]))
+
+
+@helper
 def code_bit(coder: BinaryCoder, rows: Rows, lane: int, bit: int) -> int:
-    odds = np.int64(ODDS.flat[_entry(logit(coder.logits, rows, lane))])
+    return code_at_odds(coder, rows, lane, odds_of(coder, rows, lane), bit)
+
+
+@helper
+def code_at_odds(coder: BinaryCoder, rows: Rows, lane: int, odds: int, bit: int) -> int:
+    """`code_bit`, given the decision's `odds_of`. No decision in another lane changes those."""
     bit = _narrow(coder, odds, bit)
     _add_to(coder.logits, rows, lane, (((bit << 16) - odds) * coder.adaptation + 2048) >> 12)
     at = coder.state[EVENTS]

@@ -304,16 +304,18 @@ def sign_contexts(marks: np.ndarray, block: Block, heard: tuple[int, ...], u: in
 
 
 @helper
-def note_sign(marks: np.ndarray, heard: tuple[int, ...], negative: int) -> None:
+def note_sign(marks: np.ndarray, heard: tuple[int, ...], u: int, v: int, value: int) -> None:
+    """Let a value from -127 to 127, which is not zero, bear on later signs."""
+    marks.flat[_WITNESSES + _PITCH * u + v] = _WITNESS_OF.flat[value + 127]
     for number in range(6):
-        marks.flat[_AGREEMENT + number] = _AGREEMENTS.flat[2 * heard[number] + negative]
+        marks.flat[_AGREEMENT + number] = _AGREEMENTS.flat[2 * heard[number] + (value < 0)]
 
 
 @helper
-def note_value(marks: np.ndarray, u: int, v: int, value: int) -> None:
-    """Let a value that is not zero bear on the contexts of later ones."""
-    size, byte, at, flat = min(abs(value), 255), min(max(value, -127), 127) + 127, _PITCH * u + v, marks.flat
-    flat[_GRADES + at], flat[_WITNESSES + at] = _GRADE_OF.flat[byte], _WITNESS_OF.flat[byte]
+def note_size(marks: np.ndarray, u: int, v: int, size: int) -> None:
+    """Let a value's size, which is not zero, bear on later levels."""
+    size, at, flat = min(size, 255), _PITCH * u + v, marks.flat
+    flat[_GRADES + at] = _COARSE.flat[size]
     flat[_ROW_SUMS + u] += size
     flat[_COLUMN_SUMS + v] += size
     for i in range(5):

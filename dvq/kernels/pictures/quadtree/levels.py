@@ -7,7 +7,16 @@ both. Its parity gives the next state (Marcellin and Fischer's quantizer, in the
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.pictures.quadtree.bits import LANES, BinaryCoder, code_bit, code_raw, costs, logit
+from dvq.kernels.pictures.quadtree.bits import (
+    LANES,
+    BinaryCoder,
+    code_at_odds,
+    code_bit,
+    code_raw,
+    costs,
+    logit,
+    odds_of,
+)
 from dvq.kernels.pictures.quadtree.blocks import (
     AREA,
     COEFFICIENTS,
@@ -30,7 +39,7 @@ from dvq.kernels.pictures.quadtree.contexts import (
     level_contexts,
     neighbours,
     note_sign,
-    note_value,
+    note_size,
     sign_contexts,
     state_row,
     witnesses,
@@ -142,7 +151,7 @@ def choose_levels(
                 level += 1
         run += 1
         if leading:
-            note_value(marks, u, v, leading)
+            note_size(marks, u, v, leading)
             count, run, rows, columns = count + 1, 0, max(rows, u + 1), max(columns, v + 1)
     forget(marks, rows, columns)
     for n in range(best_length - 1, -1, -1):
@@ -180,23 +189,28 @@ def code_levels(
         u, v, group = at >> 6, at & 63, intp(0)
         first = state_row(marks, plane, u, v) + state
         contexts = (first, *level_contexts(frame, marks, block, beside, at, count, run))
-        while group < _LAST_GROUP and code_bit(
-            coder, contexts, group, intp(wanted >= _FIRSTS.flat[group + 1])
-        ):
-            group += 1
+        odds = odds_of(coder, contexts, group)
+        while group < _LAST_GROUP:
+            # Before the branch, which often goes wrong: what comes after it then starts at once.
+            next_odds = odds_of(coder, contexts, group + 1)
+            if not code_at_odds(coder, contexts, group, odds, intp(wanted >= _FIRSTS.flat[group + 1])):
+                break
+            group, odds = group + 1, next_odds
         level = _FIRSTS.flat[group]
         level += code_raw(coder, _EXTRA_BITS.flat[group], wanted - level)
         value, state, run = 2 * level - (state & 1), intp(trellis.flat[2 * state + (level & 1)]), run + 1
         if not level:
             continue
+        note_size(
+            marks, u, v, value
+        )  # First, since the next level's contexts wait for it and not for the sign.
         ended = code_bit(coder, contexts, _END_LANE + (level > 1), intp(n + 1 == length))
         heard = witnesses(frame, marks, block, u, v)
         negative = intp(not coder.decoding and frame.work[COEFFICIENTS + AREA * plane + at] < 0)
         negative = code_bit(coder, sign_contexts(marks, block, heard, u, v), 0, negative)
         value *= 1 - 2 * negative
-        note_sign(marks, heard, negative)
-        note_value(marks, u, v, value)
-        frame.values.flat[corner + u * width + v] = min(max(value, -127), 127)
+        frame.values.flat[corner + u * width + v] = byte = min(max(value, -127), 127)
+        note_sign(marks, heard, u, v, byte)
         entries.flat[HEAD + count] = AREA * value + at
         count, run, rows, columns = count + 1, 0, max(rows, u + 1), max(columns, v + 1)
         if ended:

@@ -8,6 +8,7 @@ Under masking, limits and errors count in the mean of the two blocks' steps.
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
+from dvq.kernels.jpeg.lanes import clamp
 from dvq.kernels.pictures.quadtree.blocks import (
     ACTIVITIES,
     ACTIVITY,
@@ -18,7 +19,7 @@ from dvq.kernels.pictures.quadtree.blocks import (
     Frame,
     intp,
 )
-from dvq.kernels.simd import Lanes, fma, load8, lowest_bit, maximum, minimum, splat8, store
+from dvq.kernels.simd import Lanes, fma, load8, lowest_bit, splat8, store
 
 SEAM_SHAPE = (128, 16, 16)  # Systems, terms and outputs.
 SEAM_REACH = 8  # Pixels into a block.
@@ -36,7 +37,7 @@ def clip(value: float, limit: float) -> float:
 
 @helper
 def clip8(value: Lanes, limit: float) -> Lanes:
-    return minimum(maximum(value, splat8(-limit)), splat8(limit))
+    return clamp(value, -limit, limit)
 
 
 @helper
