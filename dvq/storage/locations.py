@@ -33,9 +33,3 @@ def redact(text: Location) -> str:
 def suffix(location: Location) -> str:
     """The last suffix of a file's name, in lower case, with its dot."""
     return os.path.splitext(redact(location))[1].lower()
-
-
-def is_folder(location: Location) -> bool:
-    from dvq.storage.resolve import resolve
-
-    return resolve(location).is_folder()
