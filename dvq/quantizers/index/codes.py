@@ -23,6 +23,8 @@ from dvq.quantizers.summed import Summed
 
 _ROWS_A_TASK = 1 << 14  # Each search prepares its codebooks anew.
 _LEAST_SAMPLE = 1 << 14  # For a product code. More rows cost its small codebooks little.
+# A sample smaller than the effort's is passed over more often. Without that, recall is 0.005 below faiss's.
+_MOST_REPEATS = 4
 _RANGE_ROWS = 1 << 15  # For a range or a mean. One value in 16,000 then lies outside, and is clipped.
 _NORM_ROWS = 1 << 14  # Enough for the 256 levels of a norm.
 _NORMS = "_N(?:none|float|qint8|qint4|cqint8|cqint4)"
@@ -99,7 +101,8 @@ class PQ(Code):
 
     def learn(self, rows: NDArray, training: Training) -> list[NDArray]:
         training.run.report(Progress("product code", 0))
-        epochs = BUDGETS[training.options.effort].epochs
+        budget = BUDGETS[training.options.effort]
+        epochs = budget.epochs * min(max(round(budget.rows * self.k / len(rows)), 1), _MOST_REPEATS)
         return [design_parts(Batch(rows), self.parts, self.k, epochs, training.threads)]
 
     def put(self, learned: list[NDArray], store: Store) -> None:
