@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from dvq.errors import InputError
 from dvq.measures import Batch, Distortion
 from dvq.quantizers.base import Quantizer
 from dvq.storage.model import StoredModel
+from dvq.types import Json
 
 Tune = Literal["psnr", "look"]
 
@@ -28,7 +29,7 @@ class Scheme(Quantizer):
     def size(self) -> int:
         return self.k * (self.states or 1)
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Json]:
         return super().settings() | {"states": self.states}
 
     def decode(self, model: StoredModel, codes: NDArray) -> NDArray:

@@ -2,6 +2,7 @@
 
 import multiprocessing
 import threading
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,15 +10,16 @@ import pytest
 from skimage import data as samples
 
 import dvq
+from dvq.jpeg.restore import tiles
 from dvq.pictures.codec.container import seal
 from dvq.pictures.quadtree import scheme
 from dvq.pictures.quadtree.pipeline import Pipeline, Task, threads_for
 
 
-@pytest.fixture(scope="module")
-def file():
-    """Fifteen tiles, in two stacks."""
-    return dvq.encode(np.tile(samples.coffee(), (2, 1, 1))[:650, :530], quality=50)
+@pytest.fixture(scope="module", params=["psnr", "look"])
+def file(request):
+    """Nine tiles, in two stacks."""
+    return dvq.encode(np.tile(samples.coffee(), (2, 1, 1))[:530, :530], quality=50, tune=request.param)
 
 
 def test_the_threads_change_no_pixel(file, monkeypatch):
@@ -76,3 +78,13 @@ def test_a_task_waits_for_the_rows_that_it_reaches():
         pipeline.add([Task(y, y + 1, lambda _, y=y, work=work: work(y)) for y in range(4)], reach, True)
     pipeline.run()
     assert done.index(("second", 1)) < done.index(("first", 3)) < done.index(("second", 2)) and len(done) == 8
+
+
+def test_idle_workspaces_are_reused_up_to_a_limit(monkeypatch):
+    monkeypatch.setattr(tiles, "_IDLE", defaultdict(list))
+    monkeypatch.setattr(tiles, "_MOST_KEPT", 1000)
+    with tiles.reused_workspace("a") as first, tiles.reused_workspace("a") as second:
+        for each in first, second:
+            each.array("x", (200,))
+    with tiles.reused_workspace("a") as kept, tiles.reused_workspace("a") as new:
+        assert kept is second and new is not first

@@ -151,6 +151,10 @@ def test_a_stage_removes_the_error_that_its_sums_promise(coded, name):
     assert before - after == pytest.approx(gain, rel=0.3 if name == "seam" else 0.01)
 
 
+def test_a_stage_that_needs_jpeg_indices_is_unknown():
+    assert decoder.is_known("luma_steer") and not decoder.is_known("luma_cell")
+
+
 def test_the_seams_are_sums_of_code_vectors(coded):
     frame, vectors = coded.frame, np.random.default_rng(0).normal(0, 0.1, SEAM_SHAPE).astype(np.float32)
     expected = frame.pixels.astype(float)

@@ -1,11 +1,11 @@
 """Eight tiles on their way through the cascade, and the memory that they work in."""
 
 import math
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,7 +17,7 @@ from dvq.kernels.jpeg.cell import survey
 from dvq.kernels.jpeg.lanes import interleave
 from dvq.kernels.search.tile import aligned
 
-_MOST_KEPT = 1 << 26  # Bytes of one idle workspace: enough for the planes of a megapixel.
+_MOST_KEPT = 96 << 20  # Bytes of all idle workspaces: enough to decode a megapixel on two threads.
 
 
 class Workspace:
@@ -28,7 +28,7 @@ class Workspace:
 
     @property
     def nbytes(self) -> int:
-        return sum(buffer.nbytes for buffer in self._buffers.values())
+        return sum(buffer.nbytes for buffer in list(self._buffers.values()))
 
     def array(self, name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> np.ndarray:
         """It holds zeros, or else whatever the last array of this name held."""
@@ -44,8 +44,8 @@ class Workspace:
         return stack
 
 
-# By their use, for the next picture. A deque needs no lock, so a fork finds none held.
-_IDLE = defaultdict[str, deque[Workspace]](partial(deque, maxlen=4))
+# By their use, for the next picture. Lists need no lock, so a fork finds none held.
+_IDLE = defaultdict[str, list[Workspace]](list)
 
 
 @contextmanager
@@ -56,7 +56,8 @@ def reused_workspace(use: str) -> Iterator[Workspace]:
     except IndexError:
         workspace = Workspace()
     yield workspace
-    if workspace.nbytes <= _MOST_KEPT:
+    kept = [each for idle in list(_IDLE.values()) for each in idle]
+    if workspace.nbytes + sum(each.nbytes for each in kept) <= _MOST_KEPT:
         _IDLE[use].append(workspace)
 
 

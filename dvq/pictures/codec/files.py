@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
 from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.stored import StoredPicture
+from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel
 
 Coding = Literal["entropy", "fixed"]
@@ -25,16 +26,16 @@ Coding = Literal["entropy", "fixed"]
 _NOTED_SHARE, _MOST_SHARE = 0.25, 0.5
 
 
-def decoded(file: Any, model: StoredModel | None, half: bool = False) -> NDArray:
+def decoded(file: Location | bytes, model: StoredModel | None) -> NDArray:
     """The pixels of a file, with no last axis if they are grey and opaque."""
-    return flat_if_grey(decoded_picture(file, model, half).as_read(name_of(file)))
+    return flat_if_grey(decoded_picture(file, model).as_read(name_of(file)))
 
 
 def flat_if_grey(pixels: NDArray) -> NDArray:
     return pixels[:, :, 0] if pixels.shape[2] == 1 else pixels
 
 
-def decoded_picture(file: Any, model: StoredModel | None, half: bool = False) -> StoredPicture:
+def decoded_picture(file: Location | bytes, model: StoredModel | None, half: bool = False) -> StoredPicture:
     """All of a file, given by its path or its bytes. Without a model, it needs a shipped one."""
     coded, name = read_coded(file), name_of(file)
     with extras.reading_extras(name):
@@ -64,7 +65,7 @@ def _colours(coded: Coded, name: str, model: StoredModel | None, half: bool) -> 
 def encoded(
     pixels: NDArray,
     model: StoredModel,
-    measure: Any = None,
+    measure: object = None,
     coding: Coding = "entropy",
     target: Target | None = None,
     chunks: bytes = b"",

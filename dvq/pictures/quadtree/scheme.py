@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import psutil
 from numpy.typing import NDArray
 
 from dvq.datasets.dataset import Dataset
@@ -32,7 +31,8 @@ _DEFAULT_QUALITY = 75
 # Qualities and their steps. Between them the step's logarithm is interpolated. The last is the tune's.
 _QUALITIES, _STEPS = (1, 10, 25, 50, 75, 90, 100), (160, 64, 36, 20, 11, 5)
 _LEAST_BUDGET = 16  # Bytes of payload. An icon's rate may not even pay for the header.
-_BYTES_A_SAMPLE = 14  # Of memory, at the peak of decoding.
+_BYTES_A_SAMPLE = 16  # Of memory, at the peak of decoding.
+_SURELY_FITS = 1 << 26  # Bytes: less than the process has taken already. Asking the system takes time.
 _STARTS = ("shipped", "blank")
 _PREDICTORS, _LOGITS, _STAGE = "predictors", "logits", "stage_"
 _SCALES, _MATRICES = "activity_scales", "matrices"
@@ -125,8 +125,8 @@ class Quadtree(VariableRateScheme):
     def decompress(self, model: StoredModel, payload: bytes, shape: tuple[int, ...], depth: int) -> NDArray:
         (height, width, channels), stages = shape, stages_of(model)
         # Pages are only claimed as they are written, so the system would kill the process, and not refuse it.
-        fits = _BYTES_A_SAMPLE * channels * height * width <= psutil.virtual_memory().total
-        if not fits and len(payload) >= stream.least_size(height, width):
+        needed = _BYTES_A_SAMPLE * channels * height * width
+        if needed > _SURELY_FITS and needed > _memory() and len(payload) >= stream.least_size(height, width):
             raise MemoryError
         pipeline, write_pixels = Pipeline(threads_for(height * width)), TUNINGS[self.tune].write_pixels
         with reused_workspace("planes") as room:
@@ -135,6 +135,12 @@ class Quadtree(VariableRateScheme):
             pipeline.add(bands(height, lambda top, bottom, _: write_pixels(planes, top, pixels[top:bottom])))
             pipeline.run()
         return pixels
+
+
+def _memory() -> int:
+    import psutil
+
+    return int(psutil.virtual_memory().total)
 
 
 def tables_of(model: StoredModel) -> Tables:
