@@ -120,9 +120,10 @@ def test_a_worker_that_joins_gets_regions(dask, regions):
 
 def test_workers_that_cannot_see_the_output_leave_the_writing_to_the_driver(dask, client, regions, tmp_path):
     def blind():
-        import dvq.design.scattered
+        from dvq.storage.local import LocalPlace
 
-        dvq.design.scattered.exists = dvq.engine.checkpoint.exists = lambda _: False
+        exists = LocalPlace.exists
+        LocalPlace.exists = lambda place: not place.address.startswith(str(tmp_path)) and exists(place)
 
     def interrupt(run, _):
         if len(run.history) == regions.middle:

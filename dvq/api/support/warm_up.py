@@ -82,7 +82,7 @@ TASKS: dict[str, Callable[[], None]] = {
 _SIDE_BY_SIDE = "codec", "restore"  # They share no kernel with the rest, and together take as long.
 
 
-def start_compiling(task: str) -> subprocess.Popen[bytes]:
+def start_compiling(task: str) -> "subprocess.Popen[bytes]":
     """Another process, which compiles one task's kernels into the cache."""
     command, quiet = [sys.executable, "-m", "dvq", "compile", task], subprocess.DEVNULL
     return subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
