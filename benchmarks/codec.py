@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/codec.py DATA [look|psnr|speed|crops|pages]...
 
-`look` takes about eight minutes. `crops` draws the picture in docs/codec.md, and `pages` only prints.
+`look` takes about ten minutes. `crops` draws the picture in docs/codec.md, and `pages` only prints.
 """
 
 import io
@@ -228,10 +228,10 @@ def speed(data: Path) -> None:
 def crops(_: Path) -> None:
     """A face, text, sky and grass from scikit-image's samples, which NOTICE credits, at twice their size."""
     samples = [
-        ("astronaut.png", 0.5, 75, 165),
-        ("text.png", 0.5, 30, 110),
+        ("astronaut.png", 0.35, 75, 165),
+        ("text.png", 0.25, 30, 110),
         ("rocket.jpg", 0.25, 150, 200),
-        ("camera.png", 0.5, 410, 370),
+        ("camera.png", 0.25, 410, 370),
     ]
     titles, (height, width), top = ("original", "AVIF, speed=4, 4:4:4", *TUNES), (90, 120), 26
     sheet = Image.new("RGB", ((2 * width + 4) * len(titles), top + (2 * height + 4) * len(samples)), "white")

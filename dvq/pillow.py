@@ -1,11 +1,11 @@
 """A plugin for Pillow. Once this is imported, `Image.open` and `Image.save` know .dvq files."""
 
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from PIL import Image, ImageFile
 
-from dvq.api.coding import Encoder
+from dvq.api.coding import encoder_of
 from dvq.errors import InputError
 from dvq.pictures.codec import extras
 from dvq.pictures.codec.container import MAGIC, read_coded
@@ -16,13 +16,15 @@ from dvq.readers.pictures.metadata import Metadata, dots_an_inch
 from dvq.readers.pictures.orientation import bare_exif
 from dvq.readers.pictures.png_colour import chunks_to_srgb
 from dvq.readers.pictures.stored import StoredPicture
+from dvq.storage.locations import Location
+from dvq.storage.model import StoredModel
 
 
 class DvqImageFile(ImageFile.ImageFile):
     """If the file needs another model than a shipped one, set `model` before the pixels are used."""
 
     format, format_description = "DVQ", "dvq's picture codec"
-    model: Any = None
+    model: StoredModel | Location | None = None
 
     def _open(self) -> None:
         assert self.fp is not None
@@ -55,7 +57,7 @@ class DvqImageFile(ImageFile.ImageFile):
 class _Decoder(ImageFile.PyDecoder):
     _pulls_fd = True
 
-    def decode(self, buffer: Any) -> tuple[int, int]:
+    def decode(self, buffer: object) -> tuple[int, int]:
         assert self.fd is not None
         (model,) = self.args
         try:
@@ -89,7 +91,7 @@ def _save(image: Image.Image, file: IO[bytes], filename: str | bytes) -> None:
     settings = {
         key: options[key] for key in ("model", "rate", "quality", "tune", "flatten") if key in options
     }
-    file.write(Encoder.of(**settings).coded(picture))
+    file.write(encoder_of(**settings).coded(picture))
 
 
 Image.register_open(DvqImageFile.format, DvqImageFile, lambda start: start.startswith(MAGIC))

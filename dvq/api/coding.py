@@ -10,11 +10,12 @@ from annotated_types import Ge, Gt, Le
 
 from dvq.api.model import Model
 from dvq.api.pictures.each_file import Batch
+from dvq.api.support.arguments import Files, MeasureLike
 from dvq.blocks import Layout
 from dvq.checked import checked
 from dvq.errors import InputError
 from dvq.pictures.codec import extras
-from dvq.pictures.codec.container import Coded, name_of
+from dvq.pictures.codec.container import Coded, name_of, path_or_bytes
 from dvq.pictures.codec.files import Coding, check_target, decoded_picture, encoded, flat_if_grey
 from dvq.pictures.codec.planes import as_picture, flattened, picture_model
 from dvq.pictures.quadtree import shipped
@@ -28,7 +29,7 @@ from dvq.readers.pictures.files import write_picture
 from dvq.readers.pictures.metadata import Metadata
 from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.stored import StoredPicture
-from dvq.storage.locations import Location, redact
+from dvq.storage.locations import Location
 from dvq.storage.model import StoredModel
 from dvq.storage.outputs import check_output, is_output_folder, write_bytes
 from dvq.storage.patterns import matches
@@ -45,35 +46,13 @@ class Encoder:
     model: StoredModel | None
     target: Target
     flatten: bool
-    measure: Any
+    measure: MeasureLike | None
     coding: Coding
     strip: bool
 
-    @staticmethod
-    @checked
-    def of(
-        model: Any = None,
-        rate: Rate = None,
-        quality: Quality = None,
-        flatten: bool = False,
-        measure: Any = None,
-        coding: Coding = "entropy",
-        strip: bool = False,
-        tune: Tune | None = None,
-    ) -> Any:
-        stored = None if model is None else picture_model(model)[0]
-        check_target(stored or shipped.model(tune), target := Target(rate, quality, tune))
-        return Encoder(stored, target, flatten, measure, coding, strip)
-
-    def coded(self, given: Any) -> Coded:
+    def coded(self, given: object) -> Coded:
         model = self.model or shipped.model(self.target.tune)
-        name = (
-            redact(given)
-            if isinstance(given, str | os.PathLike)
-            else "the data"
-            if isinstance(given, bytes)
-            else "the picture"
-        )
+        name = name_of(given) if isinstance(given, str | os.PathLike | bytes) else "the picture"
         picture = as_picture(given, name)
         # The codebook schemes' files hold only what shows, since their rates are compared.
         is_codec = isinstance(scheme_of(model), VariableRateScheme)
@@ -103,8 +82,24 @@ class Encoder:
 
 
 @checked
+def encoder_of(
+    model: Model | Location | None = None,
+    rate: Rate = None,
+    quality: Quality = None,
+    flatten: bool = False,
+    measure: MeasureLike | None = None,
+    coding: Coding = "entropy",
+    strip: bool = False,
+    tune: Tune | None = None,
+) -> Encoder:
+    stored = None if model is None else picture_model(model)[0]
+    check_target(stored or shipped.model(tune), target := Target(rate, quality, tune))
+    return Encoder(stored, target, flatten, measure, coding, strip)
+
+
+@checked
 def encode(
-    picture: Any,
+    picture: Files,
     model: Model | Location | None = None,
     output: Location | None = None,
     *,
@@ -112,7 +107,7 @@ def encode(
     quality: Quality = None,
     tune: Tune | None = None,
     flatten: bool = False,
-    measure: Any = None,
+    measure: MeasureLike | None = None,
     coding: Coding = "entropy",
     strip: bool = False,
     skip_existing: bool = False,
@@ -164,10 +159,10 @@ def encode(
     >>> 1.9 < dvq.encode(picture, rate=2).bits_per_pixel <= 2
     True
     """
-    encoder = Encoder.of(model, rate, quality, flatten, measure, coding, strip, tune)
+    encoder = encoder_of(model, rate, quality, flatten, measure, coding, strip, tune)
     (batch := Batch("encode", overwrite, skip_existing, scheduler, workers)).check()
-    if _are_many(picture, output, batch):
-        return batch.run(encoder.write, plan(picture, output, Wanted("pictures", PICTURE_FORMATS), ".dvq"))
+    if (paths := _batch_paths(picture, output, batch)) is not None:
+        return batch.run(encoder.write, plan(paths, output, Wanted("pictures", PICTURE_FORMATS), ".dvq"))
     if output is not None:
         check_output(output, overwrite)
     coded = encoder.coded(picture)
@@ -178,7 +173,7 @@ def encode(
 
 @checked
 def decode(
-    file: Any,
+    file: Files,
     model: Model | Location | None = None,
     output: Location | None = None,
     *,
@@ -224,17 +219,17 @@ def decode(
     stored = None if model is None else picture_model(model)[0]
     block = check_smoothing(stored) if smooth else None
     (batch := Batch("decode", overwrite, skip_existing, scheduler, workers)).check()
-    if _are_many(file, output, batch):
-        planned = plan(file, output, Wanted(".dvq files", [".dvq"]), FORMATS[format or "png"])
+    if (paths := _batch_paths(file, output, batch)) is not None:
+        planned = plan(paths, output, Wanted(".dvq files", [".dvq"]), FORMATS[format or "png"])
         check_named_format(planned.pairs[0][1], format)
         return batch.run(partial(_decode_file, stored, half, block), planned)
     if output is not None:
         check_named_format(output, format)
         check_output(output, overwrite)
-    picture = _decoded(file, stored, half, block)
+    picture = _decoded(source := path_or_bytes(file), stored, half, block)
     if output is not None:
         write_picture(output, picture.pixels, overwrite, picture.icc_profile, picture.metadata)
-    return flat_if_grey(picture.as_read(name_of(file)))
+    return flat_if_grey(picture.as_read(name_of(source)))
 
 
 def _decoded(
@@ -259,19 +254,22 @@ def _decode_file(
     return []
 
 
-def _are_many(given: Any, output: Location | None, batch: Batch) -> bool:
-    """Whether files are worked through as a batch. So is one that goes to a folder, or is sent to workers."""
-    is_path = isinstance(given, str | os.PathLike)
-    is_list = isinstance(given, list | tuple) and all(isinstance(each, str | os.PathLike) for each in given)
-    many = is_list or (is_path and (resolve(given).is_folder() or bool(matches(given))))
+def _batch_paths(given: object, output: Location | None, batch: Batch) -> Location | list[Location] | None:
+    """The paths, if they are a batch: many files, or one that goes to a folder or is sent to workers."""
+    paths: Location | list[Location] | None = None
+    if isinstance(given, str | os.PathLike):
+        paths, many = given, resolve(given).is_folder() or bool(matches(given))
+    elif isinstance(given, list | tuple) and all(isinstance(each, str | os.PathLike) for each in given):
+        paths, many = list(given), True
+    else:
+        many = False
     asked = batch.skip_existing or batch.scheduler is not None or batch.workers is not None
-    if (many or asked) and (output is None or not (is_path or is_list)):
-        what = (
-            "a folder or several files need"
-            if many
-            else "skip_existing, scheduler and workers need paths and"
-        )
-        raise InputError(f"{what} an output")
-    if many or asked or output is None or not is_path:
-        return many or asked
-    return os.fspath(output).endswith("/") or (resolve(output).is_folder() and not is_output_folder(output))
+    if output is None or paths is None:
+        if many:
+            raise InputError("a folder or several files need an output")
+        if asked:
+            raise InputError("skip_existing, scheduler and workers need paths and an output")
+        return None
+    if many or asked or os.fspath(output).endswith("/"):
+        return paths
+    return paths if resolve(output).is_folder() and not is_output_folder(output) else None

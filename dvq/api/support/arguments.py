@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     MeasureLike: TypeAlias = _Measure | Sequence[_Measure]
     RandomState: TypeAlias = int | random.Generator | random.RandomState | None
     Features: TypeAlias = Names
+    Files: TypeAlias = Location | Sequence[Location] | bytes | NDArray  # Or what one of them holds.
 else:
     Values = NewType("Values", object)
     Data = NewType("Data", object)
@@ -50,3 +51,4 @@ else:
     MeasureLike = NewType("MeasureLike", object)
     RandomState = NewType("RandomState", object)
     Features = NewType("Features", object)
+    Files = NewType("Files", object)

@@ -83,16 +83,23 @@ def seal(header: Header, payload: bytes, extras: bytes = b"") -> Coded:
     return Coded(body + _CHECKSUM.pack(zlib.crc32(body)))
 
 
+def path_or_bytes(file: object) -> Location | bytes:
+    """A .dvq file as a user gave it."""
+    if isinstance(file, bytearray | memoryview):
+        return bytes(file)
+    if not isinstance(file, str | os.PathLike | bytes):
+        raise InputError(f"a .dvq file is given by its path or its bytes, not as {type(file).__name__}")
+    return file
+
+
 def name_of(file: Location | bytes) -> str:
     """What messages call a file."""
-    if not isinstance(file, str | os.PathLike | bytes | bytearray | memoryview):
-        raise InputError(f"a .dvq file is given by its path or its bytes, not as {type(file).__name__}")
     return redact(file) if isinstance(file, str | os.PathLike) else "the data"
 
 
 def read_coded(file: Location | bytes) -> Coded:
     """A .dvq file whose format and checksum are right."""
-    name = name_of(file)
+    name = name_of(file := path_or_bytes(file))
     if not isinstance(file, str | os.PathLike):
         data = Coded(file)
     else:
