@@ -192,8 +192,11 @@ def speed(data: Path) -> None:
     """At about a bit a pixel, from arrays to bytes and back. The large picture is a mosaic of the ten."""
     small = held_out(data)[::2]
     sizes = {"": small, ", large": [np.vstack([np.hstack(small[:5]), np.hstack(small[5:])])]}
-    codecs = {name: (partial(dvq.encode, **arguments), dvq.decode) for name, arguments in TUNES.items()}
-    for name, quality in ("WebP", 70), ("JPEG XL", 70), ("AVIF, speed=4", 68):
+    codecs = {
+        f"dvq, {tune}": (partial(dvq.encode, tune=tune, quality=quality), dvq.decode)
+        for tune, quality in (("psnr", 69), ("look", 78))
+    }
+    for name, quality in ("WebP", 72), ("JPEG XL", 74), ("AVIF, speed=4", 66):
         codecs[name] = (
             partial(RIVALS[name].compress, setting=quality),
             lambda x: Image.open(io.BytesIO(x)).load(),
