@@ -11,6 +11,7 @@ import rasterio
 import tifffile
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from packaging.version import Version
 from rasterio.enums import ColorInterp
 
 import dvq
@@ -76,6 +77,8 @@ def write_netcdf(seed):
 @pytest.mark.parametrize("seed", range(25))
 def test_values_are_valid_where_netcdf4_finds_them_so(seed):
     stored, attrs = write_netcdf(seed)
+    if stored.itemsize == 1 and "_FillValue" not in attrs and Version(netCDF4.__version__) < Version("1.7.6"):
+        pytest.skip("an older netCDF4 masks bytes by a default fill value, which netCDF says that they lack")
     with netCDF4.Dataset("c.nc") as file:
         expected = as_rows(file["v"][...])
     assert_allclose(rows_of("c.nc", features="band"), expected, rtol=1e-6)

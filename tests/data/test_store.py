@@ -57,11 +57,7 @@ def test_vectors_come_back_through_dvq_and_xarray(tmp_path, dtype):
     assert np.array_equal(opened, rows)
 
 
-# zarr 3.1.0 alone calls its own codec for text no standard, whoever opens the array.
-ZARRS_OWN_WARNINGS = ["ignore:The codec `vlen-utf8`"] if zarr.__version__ == "3.1.0" else []
-
-
-@pytest.mark.filterwarnings("error", *ZARRS_OWN_WARNINGS)
+@pytest.mark.filterwarnings("error")
 def test_pictures_come_back_through_dvq_and_xarray(pictures):
     source, data = open_source(pictures), xr.open_zarr(pictures, chunks=None)
     for index, pixels in enumerate(PICTURES):

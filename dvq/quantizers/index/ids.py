@@ -42,11 +42,9 @@ class _Fault(NamedTuple):
 
 def _integers(values: "Series") -> NDArray | _Fault | None:
     """Ids that faiss can give back as they are; None for text. Text counts if it is a plain number."""
-    from pandas.api.types import is_integer_dtype
-
     if (is_null := values.isna().to_numpy()).any():
         return _Fault(int(is_null.argmax()), "no value")
-    if is_integer_dtype(values.dtype):
+    if values.dtype.kind in "iu":
         numbers = values.to_numpy()
     elif (
         isinstance(values.iloc[0], str | int | np.integer)
@@ -212,7 +210,7 @@ class Ids:
 
         for start, stop in _spans(self.source):
             table = self.source.ids(start, stop).rename(columns={FAISS_ID: f"input_{FAISS_ID}"})
-            mixed = [name for name, column in table.items() if infer_dtype(column).startswith("mixed")]
+            mixed = [name for name, x in table.items() if x.dtype == object and "mixed" in infer_dtype(x)]
             table = table.astype(dict.fromkeys(mixed, str))  # Parquet has no column for numbers and text.
             table.insert(0, FAISS_ID, self.reader(start, stop)())
             yield table

@@ -39,7 +39,8 @@ def _sample(series: pd.Series) -> list[object]:
 
 
 def _kind(series: pd.Series) -> Kind:
-    if pd.api.types.is_numeric_dtype(series.dtype):
+    # pandas 2 raises if it is asked this of UUIDs.
+    if "uuid" not in str(series.dtype) and pd.api.types.is_numeric_dtype(series.dtype):
         return Kind.OTHER if series.dtype.kind == "c" else Kind.NUMBER
     kind = cells.kind_of(_sample(series))
     return Kind.TEXT if isinstance(series.dtype, pd.CategoricalDtype) and kind != Kind.NUMBER else kind
