@@ -19,9 +19,9 @@ from dvq.kernels.pictures.quadtree.settle import SETTLE_SHAPE, settle, settle_su
 from dvq.pictures.quadtree.filters import (
     HALO,
     apply_filters,
-    shared_windows,
+    groups_of,
     stack_of,
-    tile_windows,
+    tile_corners,
     tiles_of,
 )
 from dvq.pictures.quadtree.pipeline import Pipeline, Task, bands
@@ -95,7 +95,7 @@ def _filtering(
     if not filters:
         return bands(planes.shape[1], partial(_copy, source[served], planes[served]))
     apply = partial(apply_filters, filters, step, source[served], luma, planes[served])
-    return [Task(*each.rows, partial(apply, each)) for each in shared_windows(planes, filters, threads)]
+    return [Task(*each.rows, partial(apply, each)) for each in groups_of(planes, threads)]
 
 
 def _copy(source: NDArray, planes: NDArray, top: int, bottom: int, _: Workspace) -> None:
@@ -138,14 +138,16 @@ def stage_sums(
     kind, _, own = name.partition("_")
     stage, room = FILTERS[own], Workspace()
     sums = np.zeros((1, stage.shape[1], stage.shape[1] + 1))
+    shape, every = tile_corners(planes)
     for plane in range(len(planes))[_SERVED[kind]]:
-        for windows in tile_windows(planes):
-            guide = stack_of("guide", planes[0], windows, room) if plane else None
-            tiles = tiles_of(stack_of("pixels", planes[plane], windows, room), guide, frame.step, 0, room)
-            size = [side - 2 * HALO for side in windows.shape]
+        for own_corners in (every[first : first + 8] for first in range(0, len(every), 8)):
+            stack = partial(stack_of, corners=np.resize(own_corners, (8, 2)), shape=shape, room=room)
+            guide = stack("guide", planes[0]) if plane else None
+            tiles = tiles_of(stack("pixels", planes[plane]), guide, frame.step, 0, room)
+            size = [side - 2 * HALO for side in shape]
             places = HALO + random.integers(size, size=(_PLACES, 2))
-            rows = stage.features(tiles, stack_of("truth", truth[plane], windows, room), places)
-            rows = rows[0, ..., : windows.lanes].reshape(sums.shape[2], -1)
+            rows = stage.features(tiles, stack("truth", truth[plane]), places)
+            rows = rows[0, ..., : len(own_corners)].reshape(sums.shape[2], -1)
             sums += (rows @ rows.T)[:-1] * (size[0] * size[1] / _PLACES / frame.step**2)
     return sums
 

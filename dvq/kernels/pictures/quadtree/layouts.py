@@ -51,6 +51,18 @@ def paste_stack(
                     store(plane, row * pitch + column, rows[lane])
 
 
+@kernel(allocates=False)
+def restack(stack: np.ndarray, origins: np.ndarray, out: np.ndarray) -> None:
+    """Fill each row of each lane of `out` from `stack`. `origins`, (rows, 8), holds 8 * row + lane there."""
+    stride = 8 * stack.shape[1]
+    for y in range(len(out)):
+        for lane in range(8):
+            start, to = (origins[y, lane] >> 3) * stride + (origins[y, lane] & 7), y * stride + lane
+            for x in range(0, stride, 64):
+                for i in range(0, 64, 8):
+                    out.flat[to + x + i] = stack.flat[start + x + i]
+
+
 @helper
 def _sample(value: np.float32, offset: np.float32, peak: np.float32) -> np.int32:
     return np.int32(min(max(value + offset, np.float32(0)), peak))
