@@ -8,9 +8,10 @@ coefficient, its neighbours in frequency and its whole block are beside the nois
 import numpy as np
 
 from dvq.kernels.jit import helper, kernel
-from dvq.kernels.jpeg.lanes import TERMS, forward, monomials, polynomial, spread
+from dvq.kernels.jpeg.lanes import TERMS, Terms, forward, monomials, polynomial
 from dvq.kernels.jpeg.sizes import add_inverse, analyse
-from dvq.kernels.simd import Lanes, fma, load8, minimum, splat8, store
+from dvq.kernels.simd import WIDTH, Lanes, fma, load8, minimum, splat8, store
+from dvq.kernels.wide import aligned_floats, load_as, load_wide, repeated, splat_as
 
 
 @helper
@@ -37,31 +38,45 @@ def measure_block(block: np.ndarray, size: int, sharpness: np.ndarray, energy: n
 
 
 @helper
-def evidence(energy: np.ndarray, size: int, row: int, column: int) -> tuple[Lanes, Lanes]:
-    """From 0 to 1: how small a coefficient is, and how small its neighbours in frequency are."""
-    pitch, one = 8 * size + 16, splat8(1)
+def evidence(energy: np.ndarray, size: int, row: int, column: int, like: Lanes) -> tuple[Lanes, Lanes]:
+    """From 0 to 1: how small a coefficient is, and how small its neighbours in frequency are.
+
+    They are those of as many coefficients as `like` holds.
+    """
+    pitch, one = 8 * size + 16, splat_as(like, 1)
     at = pitch * (row + 1) + 8 * column + 8
     up, down = at - pitch, at + pitch
-    sides = (load8(energy, at - 8) + load8(energy, at + 8)) + (load8(energy, up) + load8(energy, down))
-    above, below = load8(energy, up - 8) + load8(energy, up + 8), load8(energy, down - 8)
-    corners = above + (below + load8(energy, down + 8))
-    small = one / fma(load8(energy, at), splat8(8), one)
-    alone = one / fma(sides, splat8(1.4), fma(corners, splat8(0.7), one))
+    sides = _beside(energy, at, like) + (load_as(like, energy, up) + load_as(like, energy, down))
+    corners = _beside(energy, up, like) + _beside(energy, down, like)
+    small = one / fma(load_as(like, energy, at), splat_as(like, 8), one)
+    alone = one / fma(sides, splat_as(like, 1.4), fma(corners, splat_as(like, 0.7), one))
     return small, alone
 
 
 @helper
+def _beside(energy: np.ndarray, at: int, like: Lanes) -> Lanes:
+    return load_as(like, energy, at - 8) + load_as(like, energy, at + 8)
+
+
+@helper
+def _four(table: np.ndarray, at: int) -> Terms:
+    first = load_wide(table, at), load_wide(table, at + WIDTH)
+    return *first, load_wide(table, at + 2 * WIDTH), load_wide(table, at + 3 * WIDTH)
+
+
+@helper
 def _scale_block(
-    block: np.ndarray, size: int, sharpness: np.ndarray, energy: np.ndarray, weights: np.ndarray
+    block: np.ndarray, size: int, sharpness: np.ndarray, energy: np.ndarray, table: np.ndarray
 ) -> None:
-    calm = measure_block(block, size, sharpness, energy)
+    """`table` has `TERMS` registers of weights for each register of `block`."""
+    calm = repeated(measure_block(block, size, sharpness, energy))
     for row in range(size):
-        for column in range(size):
-            k = size * row + column
-            small, alone = evidence(energy, size, row, column)
-            store(
-                block, 8 * k, polynomial(small, alone, calm, spread(weights, k, calm)) * load8(block, 8 * k)
-            )
+        for column in range(0, size, WIDTH // 8):
+            at = 8 * (size * row + column)
+            small, alone = evidence(energy, size, row, column, calm)
+            first = TERMS * at
+            w = *_four(table, first), *_four(table, first + 4 * WIDTH), *_four(table, first + 8 * WIDTH)
+            store(block, at, polynomial(small, alone, calm, w) * load_wide(block, at))
 
 
 @kernel
@@ -74,15 +89,18 @@ def shrink(
     """
     height, width, _ = stack.shape
     stride, size = 8 * width, len(starts)
-    block, energy = np.empty(256 * 8, np.float32), np.empty(324 * 8, np.float32)
+    block, energy, table = aligned_floats(256 * 8), aligned_floats(324 * 8), aligned_floats(8 * weights.size)
+    for k in range(size * size):
+        for i in range(TERMS):
+            store(table, (8 * k // WIDTH * TERMS + i) * WIDTH + 8 * k % WIDTH, splat8(weights[k, i]))
     for y in range(height - size + 1):
         for x in range(starts[y % size], width - size + 1 if starts[y % size] >= 0 else -1, size):
             at = y * stride + 8 * x
             analyse(stack, at, stride, block, size)
             if size == 8:  # as a constant, so that the loops of the usual size are unrolled
-                _scale_block(block, 8, sharpness, energy, weights)
+                _scale_block(block, 8, sharpness, energy, table)
             else:
-                _scale_block(block, size, sharpness, energy, weights)
+                _scale_block(block, size, sharpness, energy, table)
             add_inverse(block, size, out, at, stride)
 
 
@@ -113,7 +131,7 @@ def shrink_features(
             calm = measure_block(block, 8, sharpness, energy)
             for k in range(64):
                 value = load8(block, 8 * k) * splat8(basis[k, down, across])
-                small, alone = evidence(energy, 8, k >> 3, k & 7)
+                small, alone = evidence(energy, 8, k >> 3, k & 7, calm)
                 terms = monomials(small, alone, calm)
                 for i in range(TERMS):
                     to = 8 * ((n * out.shape[1] + groups[k]) * TERMS + i)

@@ -40,7 +40,7 @@ def shrink_adjoint(
             for row in range(size):
                 for column in range(size):
                     k = size * row + column
-                    small, alone = evidence(energy, size, row, column)
+                    small, alone = evidence(energy, size, row, column, calm)
                     w, slope = spread(weights, k, zero), load8(slopes, 8 * k)
                     of_gain = slope * load8(block, 8 * k)
                     by_small, by_alone, by_calm = partials(small, alone, calm, w)

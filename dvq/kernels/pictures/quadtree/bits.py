@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
@@ -34,6 +35,7 @@ TOP = 8 * WINDOW_BYTES - 8
 _REACH = 1280  # The tables below cover logits from -10 to 10, in steps of 1/128.
 # The probability of a one, out of 2¹⁶. No entry is near enough to a half for a library's exp to matter.
 ODDS = np.rint(65536 / (1 + np.exp(-(np.arange(-_REACH, _REACH) + 0.5) / 128))).astype(np.uint16)
+_LEAST_ODDS, _MOST_ODDS = int(ODDS[0]), int(ODDS[-1])
 _COSTS = -np.log2(ODDS / 65536).astype(np.float32)
 
 Rows = tuple[int, ...]  # One for each of a decision's contexts.
@@ -65,7 +67,9 @@ def logit(_: Context, logits: types.Array, rows: types.UniTuple, lane: types.Int
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         terms = [builder.load(place) for place in _places(context, builder, signature, args)]
-        return builder.sext(reduce(builder.add, terms), ir.IntType(64))
+        # Widening the partial sums keeps LLVM from joining them in one long chain.
+        parts = [reduce(builder.add, terms[i : i + 4]) for i in range(0, len(terms), 4)]
+        return reduce(builder.add, [builder.sext(part, ir.IntType(64)) for part in parts[::-1]])
 
     return types.int64(logits, types.UniTuple(types.intp, len(rows)), types.intp), emit
 
@@ -104,6 +108,27 @@ def start_logits(stored: np.ndarray, unit: int, logits: np.ndarray) -> None:
                 store(floats, (first + i) * LANE_PITCH + row, _whole(lanes[i] * splat8(unit)))
 
 
+@intrinsic
+def _rarely(_: Context, condition: types.Boolean) -> Intrinsic:
+    """The condition. LLVM then branches on it, so that the usual case does not wait for it."""
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
+        kind = ir.FunctionType(bit := ir.IntType(1), [bit, bit])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1"), [*args, bit(0)]
+        )
+
+    return types.boolean(types.boolean), emit
+
+
+@intrinsic
+def _select(_: Context, condition: types.Boolean, yes: types.Integer, no: types.Integer) -> Intrinsic:
+    """`yes if condition else no`, with no branch."""
+    return types.int64(types.boolean, types.int64, types.int64), lambda _, builder, __, args: builder.select(
+        *args
+    )
+
+
 @helper
 def _entry(total: int) -> int:
     return min(max((total >> 9) + _REACH, 0), 2 * _REACH - 1)
@@ -121,10 +146,10 @@ def _narrow(coder: BinaryCoder, odds: int, bit: int) -> int:
     state, data = coder.state, coder.data
     low, high, window = state[LOW], state[HIGH], state[WINDOW]
     middle = low + ((high - low) >> 16) * odds
-    # All ones if the bit is one. A branch on a sign or a symbol would go wrong half of the time.
-    ones = (window - middle - 1) >> 63 if coder.decoding else -bit
-    low, high = middle + 1 + (low - middle - 1 & ones), high + (middle - high & ones)
-    while (low ^ high) >> TOP == 0:
+    is_one = window <= middle if coder.decoding else bit != 0
+    # A branch on a sign or a symbol would go wrong half of the time.
+    low, high = _select(is_one, low, middle + 1), _select(is_one, middle, high)
+    while _rarely((low ^ high) >> TOP == 0):
         at = state[BYTES]
         if coder.decoding:
             window = (window << 8 & FULL) | (data[at + WINDOW_BYTES] if at + WINDOW_BYTES < len(data) else 0)
@@ -132,12 +157,15 @@ def _narrow(coder: BinaryCoder, odds: int, bit: int) -> int:
             data[at] = low >> TOP
         low, high, state[BYTES] = low << 8 & FULL, (high << 8 & FULL) | 255, at + 1
     state[LOW], state[HIGH], state[WINDOW] = low, high, window
-    return -ones
+    return int(np.int64(is_one))
 
 
 @helper
 def odds_of(coder: BinaryCoder, rows: Rows, lane: int) -> int:
-    return int(np.int64(ODDS.flat[_entry(logit(coder.logits, rows, lane))]))
+    entry = (logit(coder.logits, rows, lane) >> 9) + _REACH
+    if _rarely(np.uintp(entry) >= np.uintp(2 * _REACH)):
+        return _LEAST_ODDS if entry < 0 else _MOST_ODDS
+    return int(np.int64(ODDS.flat[entry]))
 
 
 @helper

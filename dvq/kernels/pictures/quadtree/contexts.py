@@ -25,18 +25,21 @@ from dvq.kernels.simd import lowest_bit, splat8, store
 # The first slot of each kind of symbol, which has one for each of its contexts. Slot 0 is padding.
 _LEVEL_SLOT, _SIGN_SLOT, _CODED_SLOT, _SPLIT_SLOT, _CLASS_SLOT, _SLOPE_SLOT = 1, 11, 18, 23, 26, 31
 _ACTIVITY_SLOT = 35
+# A value's weight in the energy of the frequencies around it.
+_SPREAD = np.array([[0, 1, 2, 1, 0], [1, 3, 4, 3, 1], [2, 4, 5, 4, 2], [1, 3, 4, 3, 1], [0, 1, 2, 1, 0]])
+_LARGEST_SIZE = 255  # A larger value leaves the same marks.
+# No energy, half sum of a line or count of a block's values is larger, whatever a file holds.
+_MOST_GRADED = max(_LARGEST_SIZE * int(_SPREAD.sum()), _LARGEST_SIZE * SIDE // 2, SIDE * SIDE)
 
 
 def _scale(*starts: int) -> np.ndarray:
-    return np.searchsorted(starts, np.arange(1024), "right").astype(np.uint8)
+    return np.searchsorted(starts, np.arange(_MOST_GRADED + 1), "right").astype(np.uint8)
 
 
 # Roughly logarithmic scales, of 24, 10 and 6 grades.
 _FINE = _scale(1, 2, 3, 5, 7, 9, 12, 15, 19, 24, 30, 38, 48, 61, 78, 100, 130, 175, 240, 340, 480, 700, 1000)
 _COARSE = _scale(1, 2, 3, 4, 6, 9, 15, 28, 60)
 _FREQUENCY = _scale(1, 2, 3, 6, 12)
-# A value's weight in the energy of the frequencies around it.
-_SPREAD = np.array([[0, 1, 2, 1, 0], [1, 3, 4, 3, 1], [2, 4, 5, 4, 2], [1, 3, 4, 3, 1], [0, 1, 2, 1, 0]])
 
 # By the place SIDE * u + v of a frequency.
 _U, _V = np.divmod(np.arange(SIDE * SIDE), SIDE)
@@ -80,12 +83,12 @@ class Block(NamedTuple):
 
 @helper
 def fine(value: int) -> int:
-    return intp(_FINE[np.uintp(min(value, 1023))])
+    return intp(_FINE[np.uintp(value)])
 
 
 @helper
 def coarse(value: int) -> int:
-    return intp(_COARSE[np.uintp(min(value, 1023))])
+    return intp(_COARSE[np.uintp(value)])
 
 
 @helper
@@ -314,7 +317,7 @@ def note_sign(marks: np.ndarray, heard: tuple[int, ...], u: int, v: int, value: 
 @helper
 def note_size(marks: np.ndarray, u: int, v: int, size: int) -> None:
     """Let a value's size, which is not zero, bear on later levels."""
-    size, at, flat = min(size, 255), _PITCH * u + v, marks.flat
+    size, at, flat = min(size, _LARGEST_SIZE), _PITCH * u + v, marks.flat
     flat[_GRADES + at] = _COARSE.flat[size]
     flat[_ROW_SUMS + u] += size
     flat[_COLUMN_SUMS + v] += size
