@@ -18,7 +18,7 @@ from dvq.pictures.quadtree.pipeline import Pipeline, Task, threads_for
 
 @pytest.fixture(scope="module", params=["psnr", "look"])
 def file(request):
-    """Nine tiles, in two stacks."""
+    """Nine tiles, so that one is left over."""
     return dvq.encode(np.tile(samples.coffee(), (2, 1, 1))[:530, :530], quality=50, tune=request.param)
 
 

@@ -11,7 +11,7 @@ from dvq.jpeg.restore.stages import FILTERS
 from dvq.jpeg.restore.tiles import Workspace
 from dvq.kernels.pictures.quadtree import bits, blocks
 from dvq.kernels.pictures.quadtree.examples import add_examples
-from dvq.kernels.pictures.quadtree.layouts import paste_stack
+from dvq.kernels.pictures.quadtree.layouts import paste_stack, restack
 from dvq.kernels.pictures.quadtree.levels import TRELLIS
 from dvq.kernels.pictures.quadtree.seam import SEAM_SHAPE
 from dvq.kernels.pictures.quadtree.search import Search
@@ -206,23 +206,35 @@ def test_stacks_hold_tiles_and_cover_a_plane_once():
     for height, width in itertools.product((8, 72, 520), (8, 72, 1032)):
         plane = np.random.default_rng(0).random((height, width + blocks.MARGIN), np.float32)
         padded, total = np.pad(plane[:, :width], ((8, 256), (8, 256)), "edge"), np.zeros_like(plane)
-        for windows in filters.tile_windows(plane[None]):
-            stack, (h, w) = filters.stack_of("", plane, windows, Workspace()), windows.shape
-            for lane, (top, left) in enumerate(windows.corners + 8):
+        for group in filters.groups_of(plane[None], 1):
+            (h, w), corners = group.shape, np.resize(group.corners, (8, 2))
+            stack = filters.stack_of("", plane, corners, group.shape, Workspace())
+            for lane, (top, left) in enumerate(corners + 8):
                 assert np.array_equal(stack[..., lane], padded[top : top + h, left : left + w])
-            paste_stack(stack, windows.corners, windows.kept, filters.HALO, part := np.zeros_like(plane))
+            paste_stack(stack, corners, np.array([(8, h - 8)] * 8), 8, part := np.zeros_like(plane))
             total += part
         assert np.array_equal(total[:, :width], plane[:, :width])
 
 
+def test_restack_moves_rows_between_lanes():
+    random = np.random.default_rng(0)
+    stack, origins = random.random((5, 24, 8), np.float32), random.integers(40, size=(7, 8))
+    restack(stack, origins, out := np.empty((7, 24, 8), np.float32))
+    assert np.array_equal(out, stack[origins >> 3, :, origins & 7].transpose(0, 2, 1))
+
+
 @pytest.mark.parametrize("name", [f"{kind}_{own}" for own in FILTERS for kind in ("luma", "chroma")][1::3])
-def test_strips_have_the_bits_of_whole_tiles(coded, name, monkeypatch):
-    frame = coded.frame._replace(pixels=to_planes(np.tile(PICTURE[:, :40], (4, 1, 1))))
-    lanes = [(top - 8, -8, 8, 136) for top in range(0, 512, 128)]
-    monkeypatch.setattr(filters, "tile_windows", lambda _: [filters.Windows.of((144, 56), lanes)])
-    weights = np.random.default_rng(0).normal(0, 0.02, (*FILTERS[name.partition("_")[2]].shape, 1))
-    stages = [decoder.DecoderStage(name, weights.astype(np.float32))] * 2
-    halved = decoder.restore(frame, stages)
-    assert filters.shared_windows(halved, [(FILTERS["steer"], weights)], 1)[0].lanes == 8
-    monkeypatch.setattr(filters, "_halved", lambda tiles, _: [tiles])
-    assert np.array_equal(halved, decoder.restore(frame, stages))
+@pytest.mark.parametrize("height", [24, 152])
+def test_strips_have_the_bits_of_whole_tiles(name, height):
+    (kind, _, own), random = name.partition("_"), np.random.default_rng(0)
+    planes = random.normal(0, 9, (3, 8 * (height - 16), 40 + blocks.MARGIN)).astype(np.float32)
+    stages = [FILTERS[own], FILTERS["steer"], FILTERS[own], FILTERS[own]]
+    weighted = [(stage, random.normal(0, 0.02, stage.shape).astype(np.float32)) for stage in stages]
+    source, luma = (planes[:1], None) if kind == "luma" else (planes[1:], planes[0])
+    corners, found = [(top - 8, -8) for top in range(0, planes.shape[1], height - 16)], []
+    for size in 8, 4, 2, 1:
+        found.append(out := np.zeros_like(source))
+        for first in range(0, 8, size):
+            group = filters.Group((height, 56), tuple(corners[first : first + size]))
+            filters.apply_filters(weighted, 10.0, source, luma, out, group, Workspace())
+    assert found[0][..., :40].all() and all(np.array_equal(found[0], each) for each in found)

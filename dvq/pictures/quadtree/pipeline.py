@@ -62,12 +62,13 @@ def threads_for(pixels: int) -> int:
 class Pipeline:
     """A free thread takes the next task of the earliest step that has one ready.
 
-    Threads last for one `run`, so a forked process inherits none.
+    Threads last until the end of a `run`, so a forked process inherits none.
     """
 
     def __init__(self, threads: int = 1) -> None:
         self.threads = threads
         self._steps: list[_Step] = []
+        self._others: list[threading.Thread] = []
         self._changed = threading.Condition()
         self._errors: list[BaseException] = []
 
@@ -79,19 +80,22 @@ class Pipeline:
         """
         self._steps.append(_Step(deque(tasks), reach, in_order))
 
+    def start(self) -> None:
+        """Let one more thread, if any is left, begin on the steps so far. It ends when none has a task."""
+        if len(self._others) < self.threads - 1:
+            try:
+                (thread := threading.Thread(target=self._work, name="dvq-decode")).start()
+                self._others.append(thread)
+            except RuntimeError as error:
+                logging.getLogger(__name__).info("decoding on fewer threads: %s", error)
+
     def run(self) -> None:
         """Do all that was added, or raise the first error."""
-        others = []
-        try:
-            for _ in range(self.threads - 1):
-                thread = threading.Thread(target=self._work, name="dvq-decode")
-                thread.start()
-                others.append(thread)
-        except RuntimeError as error:
-            logging.getLogger(__name__).info("decoding on fewer threads: %s", error)
+        for _ in range(self.threads - 1):
+            self.start()
         self._work()
-        for thread in others:
-            thread.join()
+        while self._others:
+            self._others.pop().join()
         if self._errors:
             raise self._errors[0]
 

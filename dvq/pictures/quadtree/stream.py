@@ -155,7 +155,10 @@ def decode(payload: bytes, tables: Tables, channels: int, height: int, width: in
 def add_decoding(
     pipeline: Pipeline, payload: bytes, tables: Tables, shape: tuple[int, ...], room: Workspace
 ) -> Frame:
-    """Add the steps that fill the frame of a picture of `shape` (h, w, channels). Its arrays use `room`."""
+    """Add the steps that fill the frame of a picture of `shape` (h, w, channels). Its arrays use `room`.
+
+    They may start at once.
+    """
     least, height, width = least_size(*shape[:2]), padded(shape[0]), padded(shape[1])
     if len(payload) < max(least, _RUNG.size + 1) or (rung := _RUNG.unpack_from(payload)[0]) >= RUNGS:
         raise ValueError("the payload is too short, or has no such step")
@@ -167,10 +170,9 @@ def add_decoding(
     waiting: dict[int, NDArray] = {}
 
     def read(top: int, bottom: int, _: Workspace) -> None:
-        frame.cells[top // 4 : bottom // 4] = frame.values[:, top:bottom] = frame.energy[:, top:bottom] = 0
         roots = top // SIDE * across, (top // SIDE + 1) * across
         count = code_picture(
-            coder, frame, frame.pixels, roots, _coarseness(rung), tables.trellis, DEFAULT_SEARCH, entries
+            coder, frame, None, roots, _coarseness(rung), tables.trellis, DEFAULT_SEARCH, entries
         )
         size = _RUNG.size + coder.state[bits.BYTES]
         if count < 0 or (
@@ -183,4 +185,6 @@ def add_decoding(
     pipeline.add(bands(height, lambda top, *_: rebuild_blocks(frame, waiting.pop(top))), in_order=True)
     if _SPARSE * len(payload) < height * width:
         pipeline.run()
+    else:
+        pipeline.start()
     return frame

@@ -114,9 +114,8 @@ def _rarely(_: Context, condition: types.Boolean) -> Intrinsic:
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Values) -> ir.Value:
         kind = ir.FunctionType(bit := ir.IntType(1), [bit, bit])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1"), [*args, bit(0)]
-        )
+        expect = cgutils.get_or_insert_function(builder.module, kind, "llvm.expect.i1")
+        return builder.call(expect, [*args, bit(0)])
 
     return types.boolean(types.boolean), emit
 
@@ -124,9 +123,8 @@ def _rarely(_: Context, condition: types.Boolean) -> Intrinsic:
 @intrinsic
 def _select(_: Context, condition: types.Boolean, yes: types.Integer, no: types.Integer) -> Intrinsic:
     """`yes if condition else no`, with no branch."""
-    return types.int64(types.boolean, types.int64, types.int64), lambda _, builder, __, args: builder.select(
-        *args
-    )
+    signature = types.int64(types.boolean, types.int64, types.int64)
+    return signature, lambda context, builder, _, args: builder.select(*args)
 
 
 @helper

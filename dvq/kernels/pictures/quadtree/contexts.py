@@ -207,6 +207,15 @@ def _energy_at(energy: np.ndarray, block: Block, neighbour: Neighbour, u: int, v
 
 
 @helper
+def energies_around(
+    frame: Frame, block: Block, beside: tuple[Neighbour, Neighbour], at: int
+) -> tuple[int, int]:
+    """Those of the `neighbours`, at a place of the scan."""
+    u, v = at >> 6, at & 63
+    return _energy_at(frame.energy, block, beside[0], u, v), _energy_at(frame.energy, block, beside[1], u, v)
+
+
+@helper
 def _mark(marks: np.ndarray, layer: int, u: int, v: int) -> int:
     return intp(marks.flat[layer + _PITCH * u + v])
 
@@ -227,17 +236,19 @@ def level_contexts(
     frame: Frame,
     marks: np.ndarray,
     block: Block,
-    beside: tuple[Neighbour, Neighbour],
+    around: tuple[int, int],
     at: int,
     count: int,
     run: int,
 ) -> Rows:
-    """All contexts but the first, at a place of the scan, after `count` values and then a `run` of zeros."""
+    """All contexts but the first, at a place of the scan, after `count` values and then a `run` of zeros.
+
+    `around` is from `energies_around`.
+    """
     (plane, y, x, h, w, kind, _, coarseness), u, v = block, at >> 6, at & 63
     chroma, own, shape = min(plane, 1), energy_of(marks, u, v), shape_number(h, w)
     place, axis, band = intp(_PLACE.flat[at]), chroma * 3 + intp(_AXIS.flat[at]), intp(_BAND.flat[at])
-    above = _energy_at(frame.energy, block, beside[0], u, v)
-    left = _energy_at(frame.energy, block, beside[1], u, v)
+    above, left = around
     up, back = _mark(marks, _GRADES, u - 1, v), _mark(marks, _GRADES, u, v - 1)
     (_, height, width), values, energy = frame.values.shape, frame.values.flat, frame.energy.flat
     here = (y + u) * width + x + v

@@ -34,6 +34,7 @@ from dvq.kernels.pictures.quadtree.blocks import (
 from dvq.kernels.pictures.quadtree.contexts import (
     Block,
     coded_contexts,
+    energies_around,
     energy_of,
     forget,
     level_contexts,
@@ -116,7 +117,9 @@ def choose_levels(
         u, v, now, then = at >> 6, at & 63, n & 1, 1 - (n & 1)
         size = abs(work[np.uintp(base + at)]) * work[np.uintp(matrix + at)] * scale
         first = state_row(marks, block.plane, u, v)
-        others = level_contexts(frame, marks, block, beside, at, count, run)
+        others = level_contexts(
+            frame, marks, block, energies_around(frame, block, beside, at), at, count, run
+        )
         for lane in range(min(_group(int(size + 1) // 2 + 1) + 1, _LAST_GROUP)):
             sums[2, lane] = logit(coder.logits, others, lane)
         for lane in range(_END_LANE, LANES if size >= 1 else LANES - 1):
@@ -184,26 +187,34 @@ def code_levels(
     start, beside = SCAN_STARTS[shape_number(h, w)], neighbours(frame, block)
     width = frame.values.shape[2]
     corner = (plane * frame.values.shape[1] + y) * width + x
+    following = intp(SCANS.flat[start])
+    around = energies_around(frame, block, beside, following)
     for n in range(h * w):
-        at, wanted = intp(SCANS.flat[start + n]), intp(levels.flat[n])
+        at, wanted = following, intp(levels.flat[n])
         u, v, group = at >> 6, at & 63, intp(0)
         first = state_row(marks, plane, u, v) + state
-        contexts = (first, *level_contexts(frame, marks, block, beside, at, count, run))
+        contexts = (first, *level_contexts(frame, marks, block, around, at, count, run))
         odds = odds_of(coder, contexts, group)
+        # Branches on decisions often go wrong. What either side needs first is therefore found before them.
+        following = intp(SCANS.flat[start + min(n + 1, h * w - 1)])
+        around, next_odds = (
+            energies_around(frame, block, beside, following),
+            odds_of(coder, contexts, group + 1),
+        )
+        if not code_at_odds(coder, contexts, group, odds, intp(wanted > 0)):
+            state, run = intp(trellis.flat[2 * state]), run + 1
+            continue
+        group, odds = group + 1, next_odds
         while group < _LAST_GROUP:
-            # Before the branch, which often goes wrong: what comes after it then starts at once.
             next_odds = odds_of(coder, contexts, group + 1)
             if not code_at_odds(coder, contexts, group, odds, intp(wanted >= _FIRSTS.flat[group + 1])):
                 break
             group, odds = group + 1, next_odds
         level = _FIRSTS.flat[group]
         level += code_raw(coder, _EXTRA_BITS.flat[group], wanted - level)
-        value, state, run = 2 * level - (state & 1), intp(trellis.flat[2 * state + (level & 1)]), run + 1
-        if not level:
-            continue
-        note_size(
-            marks, u, v, value
-        )  # First, since the next level's contexts wait for it and not for the sign.
+        value, state = 2 * level - (state & 1), intp(trellis.flat[2 * state + (level & 1)])
+        # First, since the next level's contexts wait for it and not for the sign.
+        note_size(marks, u, v, value)
         ended = code_bit(coder, contexts, _END_LANE + (level > 1), intp(n + 1 == length))
         heard = witnesses(frame, marks, block, u, v)
         negative = intp(not coder.decoding and frame.work[COEFFICIENTS + AREA * plane + at] < 0)

@@ -1,4 +1,7 @@
-"""The order of a picture's symbols. One walk encodes and decodes, so the two cannot disagree."""
+"""The order of a picture's symbols. One walk encodes and decodes, so the two cannot disagree.
+
+A decoder's `source` is None, so numba compiles the walk for it without the encoder's searches.
+"""
 
 import numpy as np
 
@@ -54,12 +57,20 @@ _Place = tuple[int, int, int, int]  # A block's top, left, height and width.
 
 @helper
 def _code_activity(
-    coder: BinaryCoder, frame: Frame, y: int, x: int, side: int, cut: int, tree: np.ndarray, search: Search
+    coder: BinaryCoder,
+    frame: Frame,
+    source: np.ndarray | None,
+    y: int,
+    x: int,
+    side: int,
+    cut: int,
+    tree: np.ndarray,
+    search: Search,
 ) -> None:
     """A square's activity class, which sets the steps of the blocks in it."""
     cells, activity = frame.cells, intp(0)
     contexts = activity_contexts(cells, y, x, side, cut)
-    if not coder.decoding:
+    if source is not None:
         symbol_costs(coder, contexts, 3, tree)
         activity = choose_activity(frame, y, x, side, tree, search)
     activity = code_symbol(coder, contexts, intp(3), activity)
@@ -94,7 +105,7 @@ def _rebuild_plane(
 def _code_block(
     coder: BinaryCoder,
     frame: Frame,
-    source: np.ndarray,
+    source: np.ndarray | None,
     place: _Place,
     coarseness: int,
     trellis: np.ndarray,
@@ -110,7 +121,7 @@ def _code_block(
     cells, work, planes, cell = frame.cells, frame.work, len(frame.pixels), frame.cells[y >> 2, x >> 2]
     kind = end = intp(0)
     for_class = class_contexts(cells, y, x, h, w, coarseness)
-    if not coder.decoding:
+    if source is not None:
         _begin_block(frame, y, x, h, w)
         symbol_costs(coder, for_class, 4, tree)
         kind = choose_class(frame, source, y, x, h, w, planes, intp(ALL_CLASSES), tree, search)
@@ -120,7 +131,7 @@ def _code_block(
         symbol = length = intp(0)
         if plane and entries[0]:
             for_slope = slope_contexts(cells, plane, y, x, h, w)
-            if not coder.decoding:
+            if source is not None:
                 symbol_costs(coder, for_slope, 3, tree)
                 matrix, rows, columns = matrix_at(plane, h, w), intp(entries[1]), intp(entries[2])
                 symbol = choose_slope(work, plane, matrix, rows, columns, frame.step, tree, search)
@@ -128,7 +139,7 @@ def _code_block(
         if plane:
             cell[SLOPE + plane - 1] = symbol
         block = Block(plane, y, x, h, w, kind, symbol, coarseness)
-        if not coder.decoding:
+        if source is not None:
             price = search.price
             if frame.masked:  # λ makes up for what the class misses of the block's own weight.
                 scale = work[SCALES + cell[ACTIVITY] + ACTIVITIES * plane]
@@ -136,7 +147,7 @@ def _code_block(
             length = choose_levels(coder, frame, marks, block, trellis, price, paths, levels, sums)
         count = code_levels(coder, frame, marks, block, trellis, levels, length, entries[end:])
         cell[DENSITY + plane] = coarse(count)
-        if not coder.decoding:
+        if source is not None:
             _rebuild_plane(frame, place, plane, symbol, entries, end)
         end += HEAD + count
     # The fields so far are the first two words of a cell.
@@ -145,6 +156,23 @@ def _code_block(
         for column in range(np.uintp(x >> 2), np.uintp(x + w >> 2)):
             words[row, column, 0], words[row, column, 1] = first, second
     return end
+
+
+@helper
+def _clear(array: np.ndarray, start: int, stop: int) -> None:
+    for at in range(np.uintp(start), np.uintp(stop)):
+        array.flat[at] = 0
+
+
+@helper
+def _clear_rows(frame: Frame, top: int) -> None:
+    """Of the largest squares from `top`, since a decoder's arrays have served other pictures."""
+    planes, height, width = frame.values.shape
+    bottom, pitch = min(top + SIDE, height), frame.cells[0].size
+    _clear(frame.cells, (top >> 2) * pitch, (bottom >> 2) * pitch)
+    for first in range(0, planes * height, height):
+        _clear(frame.values, (first + top) * width, (first + bottom) * width)
+        _clear(frame.energy, (first + top) * width, (first + bottom) * width)
 
 
 def most_entries(width: int) -> int:
@@ -156,7 +184,7 @@ def most_entries(width: int) -> int:
 def code_picture(
     coder: BinaryCoder,
     frame: Frame,
-    source: np.ndarray,
+    source: np.ndarray | None,
     roots: tuple[int, int],
     coarseness: int,
     trellis: np.ndarray,
@@ -169,12 +197,16 @@ def code_picture(
     those to `rebuild_blocks`, and writes each block's place and residuals into `entries`, int32. It returns
     how many it wrote, or -1 at the end of the coder's data.
     """
+    if source is None:  # As constants, so that each decision is spared two tests.
+        coder = BinaryCoder(coder.logits, coder.state, coder.data, coder.events[:0], True, coder.adaptation)
     height, width = frame.values.shape[1], frame.pixels.shape[2] - MARGIN
     marks, tree = np.zeros(MARKS, np.int32), np.zeros(3 * CLASSES, np.float32)
     paths, levels = np.empty((AREA, STATES), np.int32), np.zeros(AREA, np.int32)
     scratch = marks, tree, paths, levels, np.zeros((3, LANES)), frame.cells.view(np.uint32)
     across, stack, end = -(-width // SIDE), np.empty((16, 3), np.intp), intp(0)
     for root in range(roots[0], roots[1]):
+        if source is None and not root % across:
+            _clear_rows(frame, root // across * SIDE)
         stack[0, 0], stack[0, 1], stack[0, 2], waiting = root // across * SIDE, root % across * SIDE, SIDE, 1
         while waiting:
             if coder.state[BYTES] >= len(coder.data):
@@ -191,7 +223,7 @@ def code_picture(
                 cut = code_symbol(coder, split_contexts(frame.cells, y, x, side, coarseness), bits, cut)
                 cut *= 3 if bits == 1 else 1
             if frame.masked and (side == ACTIVITY_SIDE or (side > ACTIVITY_SIDE and not cut)):
-                _code_activity(coder, frame, y, x, side, cut, tree, search)
+                _code_activity(coder, frame, source, y, x, side, cut, tree, search)
             h, w = side >> (cut & 1), side >> (cut >> 1)
             if cut == 3 and side > 8:
                 for child in range(3, -1, -1):
