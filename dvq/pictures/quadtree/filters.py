@@ -126,7 +126,7 @@ def apply_filters(
     (height, width), count = group.shape, len(group.corners)
     cuts, stacks = [_strips(height, 8 // count, stage) for stage, _ in filters], list[NDArray]()
     for (stage, weights), strips, before in zip(filters, cuts, [None, *cuts], strict=False):
-        if strips != before:
+        if strips.reach or strips != before:  # Whole tiles can stay where they are.
             shape = strips.height, width
             corners = np.array([(y + top, x) for top in strips.tops for y, x in group.corners])
             guide = None if luma is None else stack_of("guide", luma, corners, shape, room)
