@@ -206,7 +206,7 @@ def speed(data: Path) -> None:
         files = [encode(pictures[0][:256, :256])]
         decode(files.pop())  # Loads the kernels.
         encoding = pace(lambda: files.extend(map(encode, pictures)), pictures, 1)
-        decoding = pace(lambda: list(map(decode, files)), pictures, 5)
+        decoding = pace(lambda: list(map(decode, files)), pictures, 12)
         rate = np.mean([rate_of(*pair) for pair in zip(files, pictures, strict=True)])
         return [f"{rate:.2f}", *(f"{x:.1f}" if x < 10 else f"{x:.0f}" for x in (*encoding, *decoding))]
 
