@@ -1,11 +1,11 @@
 """Labels as a table that joins with the data: CSV or Parquet, with each row's ids."""
 
 import warnings
-from collections.abc import Callable, Container, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
-from typing import TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar
+from typing import IO, TYPE_CHECKING, Generic, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -146,22 +146,27 @@ def _schema(first: "DataFrame") -> "Schema":
     )
 
 
+def write_csv_rows(file: IO[bytes], pieces: Iterable[tuple[bytes, int]]) -> str | None:
+    """Write results of `tables.csv_rows`. Returns what to tell the user, if any id was changed."""
+    marked = 0
+    for text, changed in pieces:
+        file.write(text)
+        marked += changed
+    if not marked:
+        return None
+    return f"an apostrophe stands before {counted(marked, 'id')} that a spreadsheet would take for a formula"
+
+
 def write_pieces(
     cluster: Cluster, pieces: Pieces, first: "DataFrame", rows: int, output: Location, overwrite: bool
 ) -> None:
     """Write CSV or Parquet of so many `rows`. `first` is a table of one row, with the columns' types."""
     if delimiter := tables.DELIMITERS.get(suffix(output)):
-        marked = 0
         with new_file(output, overwrite) as file:
             file.write(tables.csv_header(list(first.columns), delimiter))
-            for text, changed in pieces(lambda _: partial(tables.csv_rows, delimiter=delimiter)):
-                file.write(text)
-                marked += changed
-        if marked:
-            message = (
-                f"{redact(output)}: an apostrophe stands before {counted(marked, 'id')} that a spreadsheet "
-                "would take for a formula; a .parquet output keeps ids exactly"
-            )
+            caveat = write_csv_rows(file, pieces(lambda _: partial(tables.csv_rows, delimiter=delimiter)))
+        if caveat:
+            message = f"{redact(output)}: {caveat}; a .parquet output keeps ids exactly"
             warnings.warn(message, DvqWarning, stacklevel=2)
         return
     from pyarrow.parquet import ParquetWriter

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from importlib.util import find_spec
-from itertools import islice
+from itertools import chain, islice
 from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from dvq.readers.base import VectorSource, counted
 from dvq.storage import tables
 from dvq.storage.locations import redact
 from dvq.storage.resolve import resolve
+from dvq.writers.label_tables import write_csv_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -238,18 +239,13 @@ def table_ending() -> str:
 
 
 def _write_csv(file: IO[bytes], pieces: "Iterator[DataFrame]", earlier: IO[bytes] | None) -> None:
+    first = next(pieces)
     if earlier:
         shutil.copyfileobj(earlier, file)
-    marked = 0
-    for at, table in enumerate(pieces):
-        text, changed = tables.csv_rows(table, ",")
-        file.write(text if at or earlier else tables.csv_header(list(table.columns), ",") + text)
-        marked += changed
-    if marked:
-        message = (
-            f"an apostrophe stands before {counted(marked, 'id')} that a spreadsheet would take for a "
-            "formula; with the extra `parquet`, the table keeps ids exactly"
-        )
+    else:
+        file.write(tables.csv_header(list(first.columns), ","))
+    if caveat := write_csv_rows(file, (tables.csv_rows(table, ",") for table in chain([first], pieces))):
+        message = f"{caveat}; with the extra `parquet`, the table keeps ids exactly"
         warnings.warn(message, DvqWarning, stacklevel=2)
 
 
