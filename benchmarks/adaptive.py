@@ -46,7 +46,7 @@ def cell(design: Callable[[], NDArray], unseen: NDArray, reference: float) -> st
     return f"{workloads.distortion(unseen, codebook) / reference - 1:+z.1%}" + f", {seconds:.2f} s" * TIMED
 
 
-def show(name: str, header: list[str], lines: list[list[str]]) -> None:
+def show(header: list[str], lines: list[list[str]]) -> None:
     print(table(header, lines) + f"\n\nOn {machine()}." * TIMED)
 
 
@@ -68,7 +68,7 @@ def starts() -> None:
         designs = (partial(trained, rows, k, init=init, effort="fast") for init in STARTS)
         columns.append([cell(design, unseen, reference) for design in designs])
     names = [f"`{init}`".replace("|", "\\|") for init in STARTS]
-    show("starts", ["`init`", *sets], [list(line) for line in zip(names, *columns, strict=True)])
+    show(["`init`", *sets], [list(line) for line in zip(names, *columns, strict=True)])
 
 
 def updated(name: str, topic: NDArray, before: int, after: int) -> list[str]:
@@ -90,7 +90,7 @@ def update() -> None:
     cases = [(name, 50, 54) for name in TOPICS] + [(first, 256, 280), ("none", 50, 50), ("none", 50, 60)]
     header = ["new topics", "cells", "old rows that keep their labels", "new topics' rows in new cells"]
     header += ["other rows in new cells", "error on the new data"]
-    show("update", header, [updated(name, topic, *sizes) for name, *sizes in cases])
+    show(header, [updated(name, topic, *sizes) for name, *sizes in cases])
 
 
 def streamed(make: Callable[[], Any], rows: NDArray) -> NDArray:
@@ -114,7 +114,7 @@ def stream() -> None:
         reference = workloads.distortion(unseen, trained(rows, k))
         makers = partial(dvq.LBG, k), partial(MiniBatchKMeans, k, random_state=0)
         lines.append([name, str(k), *(cell(partial(streamed, x, rows), unseen, reference) for x in makers)])
-    show("stream", ["stream", "codewords", "`LBG`", "`MiniBatchKMeans`"], lines)
+    show(["stream", "codewords", "`LBG`", "`MiniBatchKMeans`"], lines)
 
 
 if __name__ == "__main__":

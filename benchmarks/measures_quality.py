@@ -13,10 +13,9 @@ from numpy.typing import NDArray
 from tables import publish, table
 
 import dvq
-from dvq.blocks import Layout
+from dvq.blocks import Layout, to_grey
 from dvq.measures import Distortion
 from dvq.quantizers.base import distortion_of
-from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr, psnr_b
 from dvq.report.pictures.regions import borders, edges

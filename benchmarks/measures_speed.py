@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from tables import machine, table
 from timing import best_of, in_turns
 
-from dvq.blocks import Layout
+from dvq.blocks import Layout, to_grey
 from dvq.measures import Batch, Distortion
-from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_picture
 
 faiss = loaded("faiss")

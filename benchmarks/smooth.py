@@ -13,7 +13,7 @@ from ssimulacra2 import compute_ssimulacra2
 from tables import publish, table
 
 import dvq
-from dvq.readers.pictures.colour import to_grey
+from dvq.blocks import to_grey
 from dvq.readers.pictures.files import read_picture
 from dvq.report.metrics import psnr
 from dvq.report.pictures.views import as_image

@@ -4,9 +4,9 @@ import xarray as xr
 from click.testing import CliRunner
 
 import dvq
+from dvq.blocks import to_grey
 from dvq.cli import main
 from dvq.engine.run import observing
-from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import write_picture
 from dvq.readers.sources import open_source
 from dvq.writers import ingestion

@@ -9,8 +9,8 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
 
+from dvq.blocks import to_grey
 from dvq.errors import DvqWarning, InputError
-from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.destinations import find_files
 from dvq.readers.pictures.files import PICTURE_FORMATS, read_header, read_picture, write_picture
 

@@ -8,9 +8,9 @@ import xarray as xr
 import zarr
 
 from dvq import ingest
+from dvq.blocks import to_grey
 from dvq.errors import InputError
 from dvq.readers.base import VectorSource
-from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import write_picture
 from dvq.readers.sources import open_source
 from dvq.storage import chunks

@@ -17,7 +17,7 @@ from dvq.kernels.pictures.quadtree.seam import SEAM_SHAPE
 from dvq.kernels.pictures.quadtree.search import Search
 from dvq.kernels.pictures.quadtree.settle import SETTLE_SHAPE
 from dvq.pictures.quadtree import decoder, filters, predictors, shipped, stream
-from dvq.pictures.quadtree.planes import to_pixels, to_planes
+from dvq.pictures.quadtree.planes import to_planes, write_pixels
 from dvq.pictures.quadtree.scheme import stages_of, tables_of
 
 TABLES = tables_of(shipped.model())
@@ -29,6 +29,11 @@ SHAPES = pytest.mark.parametrize(("h", "w"), blocks.shapes())
 @pytest.fixture(scope="module")
 def coded():
     return stream.encode(SOURCE, TABLES, RUNG, events=1 << 20)
+
+
+def to_pixels(planes, height, width, depth=8):
+    write_pixels(planes, 0, pixels := np.empty((height, width, len(planes)), f"u{depth // 8}"))
+    return pixels
 
 
 def block_at(work, start, h, w):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from dvq.readers.pictures.colour import to_grey
+from dvq.blocks import to_grey
 
 
 def picture(layout, height=37, width=42, seed=0):

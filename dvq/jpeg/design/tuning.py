@@ -10,6 +10,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from dvq.blocks import to_grey
 from dvq.engine import Partitions, Run
 from dvq.engine.run import Progress
 from dvq.jpeg.design.descent import Moments, descend, no_moments, schedule
@@ -19,7 +20,7 @@ from dvq.jpeg.restore.cascade import PlaneDecoder
 from dvq.jpeg.restore.stages import SHAPES
 from dvq.jpeg.restore.tiles import Workspace
 from dvq.readers.base import PictureSource
-from dvq.readers.pictures.colour import to_8_bits, to_grey
+from dvq.readers.pictures.colour import to_8_bits
 
 # A step takes eight pieces of this side from each pool. More steps gain more than larger ones do.
 _POOLS, _SIDE = 4, 96

@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dvq.blocks import Layout
+from dvq.blocks import Layout, to_grey
 from dvq.errors import InputError
 from dvq.limits import check_pixels
 from dvq.pictures.codec.container import Header
 from dvq.pictures.conditional import encode_in_context, is_entropy_constrained
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
-from dvq.readers.pictures.colour import high_bytes, on_white, to_depth, to_grey
+from dvq.readers.pictures.colour import high_bytes, on_white, to_depth
 from dvq.readers.pictures.notes import note
 from dvq.readers.pictures.stored import StoredPicture, read_stored, without_idle_alpha
 from dvq.storage.locations import Location

@@ -44,12 +44,6 @@ def to_planes(pixels: NDArray, convert: Callable[[NDArray], NDArray] = _rotated)
     return planes
 
 
-def to_pixels(planes: NDArray, height: int, width: int, depth: int = 8) -> NDArray:
-    """The picture (h, w, channels) that planes hold."""
-    write_pixels(planes, 0, pixels := np.empty((height, width, len(planes)), f"u{depth // 8}"))
-    return pixels
-
-
 def write_pixels(planes: NDArray, top: int, pixels: NDArray) -> None:
     """Fill `pixels`, (rows, w, channels), with the picture's rows from `top`."""
     peak = np.iinfo(pixels.dtype).max

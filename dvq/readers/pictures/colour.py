@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from PIL import Image
 
-from dvq.blocks import to_grey as to_grey  # It lies lower, since a measure needs it.
 from dvq.readers.pictures.notes import note
 
 if TYPE_CHECKING:

@@ -9,10 +9,11 @@ from typing import BinaryIO, TypeAlias
 import numpy as np
 from PIL import Image, ImageFile
 
+from dvq.blocks import to_grey
 from dvq.errors import InputError
 from dvq.readers.picture_formats import PICTURE_FORMATS, SUFFIXES
 from dvq.readers.pictures.bands import check_bands
-from dvq.readers.pictures.colour import on_white, pixels_to_srgb, to_8_bits, to_grey, to_srgb
+from dvq.readers.pictures.colour import on_white, pixels_to_srgb, to_8_bits, to_srgb
 from dvq.readers.pictures.encoding import (
     encode_picture,
     holds_16_bits,

@@ -8,9 +8,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from dvq.blocks import to_grey
 from dvq.errors import InputError
 from dvq.readers.base import PictureSource, digest
-from dvq.readers.pictures.colour import to_grey
 from dvq.readers.pictures.files import read_header, read_picture
 from dvq.storage.locations import redact
 from dvq.storage.place import Place

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
+from dvq.blocks import to_grey
 from dvq.engine import Cluster, Run
 from dvq.errors import InputError
 from dvq.measures import Distortion
@@ -18,7 +19,6 @@ from dvq.pictures.scheme import Target, VariableRateScheme
 from dvq.pictures.schemes import scheme_of
 from dvq.quantizers.base import distortion_of
 from dvq.readers.base import PictureSource
-from dvq.readers.pictures.colour import to_grey
 from dvq.report.metrics import psnr, psnr_b, ssim
 from dvq.report.pictures.figures import ModelFigures, PictureFigures, exact_pictures, joint_rate, mean
 from dvq.report.pictures.regions import borders, edges, error_within

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from dvq.blocks import Layout
-from dvq.readers.pictures.colour import to_grey
+from dvq.blocks import Layout, to_grey
 from dvq.report.metrics import decibels
 
 EDGE_SHARE = 0.1
